@@ -5,6 +5,7 @@ from typing import Any
 from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
 from heatlab.twin.plant.room import Room
 from heatlab.twin.rules.comfort import Comfort
+from heatlab.twin.rules.cooling import into_room_w
 from heatlab.twin.settings import parse
 from heatlab.twin.span import Span
 
@@ -19,7 +20,7 @@ class _Heater(Entity):
     ) -> None:
         self._room = parse(Room, room or {}, table="room")
         self._cooling = parse(Comfort, comfort or {}, table="comfort").cooling
-        self._heat_w = -self._room.heat_w if self._cooling else self._room.heat_w
+        self._heat_w = into_room_w(self._room.heat_w, self._cooling)
 
     def step(self, now: Now, signals: Signals) -> Signals:
         if not signals["applied"]:

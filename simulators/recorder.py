@@ -10,7 +10,7 @@ from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
 from heatlab.twin.feeds.extra import ObjectiveTable
 from heatlab.twin.records.checkpoints import Checkpoint
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.records.quality import OK, SENSOR
+from heatlab.twin.records.quality import OK, SENSOR, words_of
 from heatlab.twin.records.state import unpack
 from heatlab.twin.records.steps import HEADER, format_row
 from heatlab.twin.rules.objective import Objective, energy_cost_eur, is_start, step_objective_eur
@@ -24,7 +24,7 @@ def row_of(now: Now, signals: Signals, was_on: bool, objective: Objective) -> st
     """Return a step's line of `steps.csv`."""
     power_w, price_eur_mwh = signals["power_w"], signals["price_eur_mwh"]
     row = {"quality": OK} | signals
-    if row["quality"] != OK and SENSOR in row["quality"].split("+"):
+    if SENSOR in words_of(row["quality"]):
         row["measured_c"] = None  # what the controller was shown is an older reading
     room_c = row["measured_c"] if row["indoor_c"] is None else row["indoor_c"]
     row["objective_eur"] = step_objective_eur(

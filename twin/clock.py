@@ -28,6 +28,11 @@ def iso(time_s: float) -> str:
     return (_EPOCH + timedelta(seconds=int(time_s))).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
+def file_stamp(time_s: int) -> str:
+    """Spell a moment for a file's name, so that names sort by time on any system."""
+    return iso(time_s).replace("-", "").replace(":", "")
+
+
 def step_times(start_s: int, steps: int) -> Ints:
     """Return the starts of consecutive steps."""
     return start_s + STEP_S * np.arange(steps, dtype=np.int64)

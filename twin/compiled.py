@@ -7,7 +7,7 @@ import numba
 from numba.extending import register_jitable
 
 from heatlab.twin.plant import network, sensor
-from heatlab.twin.rules import backup, objective
+from heatlab.twin.rules import backup, cooling, objective
 
 FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
@@ -15,6 +15,8 @@ for _rule in (
     network.advance,
     sensor.reading_c,
     backup.applied_action,
+    backup.as_heating,
+    cooling.into_room_w,
     objective.energy_kwh,
     objective.energy_cost_eur,
     objective.too_cold_kh,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from heatlab.twin.clock import iso
+from heatlab.twin.clock import file_stamp
 from heatlab.twin.errors import InputError
 from heatlab.twin.records.atomic import write_atomically
 from heatlab.twin.records.state import MOST_BYTES, pack, unpack
@@ -23,7 +23,7 @@ class Checkpoint:
 
     def write(self, folder: Path) -> Path:
         """Store it in a folder of checkpoints, and return its path."""
-        path = folder / f"{iso(self.time_s).replace('-', '').replace(':', '')}.zip"
+        path = folder / f"{file_stamp(self.time_s)}.zip"
         folder.mkdir(exist_ok=True)
         write_atomically(path, pack(vars(self), compress=True))
         return path

@@ -30,9 +30,14 @@ def spelled(words: Iterable[str]) -> str:
     return "+".join(sorted(set(words), key=_ORDER.index)) or OK
 
 
+def words_of(cell: str) -> frozenset[str]:
+    """Return the words in a cell."""
+    return frozenset(cell.split("+")) - {OK}
+
+
 def has(quality: pd.Series, *words: str) -> pd.Series:
     """Tell which rows have any of these words."""
-    cells = [cell for cell in quality.dropna().unique() if set(cell.split("+")) & set(words)]
+    cells = [cell for cell in quality.dropna().unique() if words_of(cell) & set(words)]
     return quality.isin(cells)
 
 

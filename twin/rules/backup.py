@@ -26,6 +26,14 @@ def applied_action(
     return (locked & was_on) | ((locked ^ True) & wanted)
 
 
+def as_heating(measured_c: Any, low_c: Any, high_c: Any, cooling: Any) -> tuple[Any, Any, Any]:
+    """Return a reading and its band for `applied_action`, which knows only heating.
+
+    A change of sign is exact, so a reading on the band's edge stays on it.
+    """
+    return (-measured_c, -high_c, -low_c) if cooling else (measured_c, low_c, high_c)
+
+
 @dataclass(frozen=True)
 class BackupRule:
     """The rule's options. All that it remembers is a *mode*: on or off, and for how long.
@@ -71,8 +79,7 @@ class BackupRule:
     ) -> tuple[bool, int]:
         """Return the applied action and the next mode."""
         was_on, wait = self._modes[mode]
-        if self.cooling:
-            measured_c, low_c, high_c = -measured_c, -high_c, -low_c
+        measured_c, low_c, high_c = as_heating(measured_c, low_c, high_c, self.cooling)
         on = bool(
             applied_action(requested, measured_c, low_c, high_c, was_on, self.latch, wait > 0)
         )
