@@ -1,10 +1,12 @@
 """The `[influxdb]` table. No message here repeats a value, since it may be a misplaced secret."""
 
+import os
 import re
 from urllib.parse import parse_qs, urlsplit
 
 from pydantic import Field, field_validator
 
+from heatlab.twin.errors import InputError
 from heatlab.twin.settings import Settings
 
 _WRITE_OPTIONS = {"db", "rp", "precision", "_"}
@@ -47,6 +49,14 @@ class InfluxDB(Settings):
                 "should be the name of an environment variable, in capitals, not the token itself"
             )
         return name
+
+
+def token_of(settings: InfluxDB) -> str:
+    """Return the token, or `user:password`, from the environment; empty if there is none."""
+    token = os.environ.get(settings.token_env, "").strip()
+    if not (token.isascii() and token.isprintable()):
+        raise InputError(f"{settings.token_env} holds a line break, or is not plain ASCII")
+    return token
 
 
 def _is_address(url: str) -> bool:

@@ -1,7 +1,6 @@
 """Writing lines to any version of InfluxDB, and saying why it failed."""
 
 import json
-import os
 from http import HTTPStatus
 from urllib.parse import parse_qs, urlencode
 
@@ -11,8 +10,8 @@ from influxdb_client.rest import ApiException
 from urllib3.exceptions import HTTPError, NewConnectionError
 from urllib3.exceptions import TimeoutError as RequestTimeoutError
 
-from heatlab.twin.errors import HeatlabError, InputError
-from heatlab.twin.records.influx_settings import InfluxDB
+from heatlab.twin.errors import HeatlabError
+from heatlab.twin.records.influx_settings import InfluxDB, token_of
 
 TIMEOUT_S = 20
 
@@ -35,9 +34,7 @@ class Writer:
 
     def __init__(self, settings: InfluxDB) -> None:
         self._settings = settings
-        self._token = os.environ.get(settings.token_env, "").strip()
-        if not self._token.isprintable():
-            raise InputError(f"{settings.token_env} holds a line break or control character")
+        self._token = token_of(settings)
         address, _, query = settings.url.partition("?")
         if query:
             options = {key: values[0] for key, values in parse_qs(query).items()}
