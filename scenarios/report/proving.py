@@ -6,14 +6,14 @@ from functools import partial
 import pandas as pd
 from plotly.graph_objects import Figure, Scatter
 
+from heatlab.scenarios.proving.estimate import ROOMS, estimate, plausible_rooms
+from heatlab.scenarios.proving.interval import CONFIDENCE, Interval
+from heatlab.scenarios.proving.proof import LEAST_COVERAGE, LEAST_PAIRS, Proof, prove
 from heatlab.scenarios.report.charts import GREY, INK, panels, wall_clock
 from heatlab.scenarios.report.run import Run
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import count, date, duration, euros, number
 from heatlab.scenarios.runs.scores import in_control, saving_percent
-from heatlab.scenarios.watch.interval import CONFIDENCE, Interval
-from heatlab.scenarios.watch.proof import LEAST_COVERAGE, LEAST_PAIRS, Proof, prove
-from heatlab.scenarios.watch.savings import ROOMS, estimate, plausible_rooms
 from heatlab.twin.clock import STEPS_PER_DAY
 from heatlab.twin.errors import InputError
 from heatlab.twin.records.quality import BASELINE, SHADOW, has

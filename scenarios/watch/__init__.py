@@ -1,1 +1,1 @@
-"""Watching a live lab, and proving what it saves."""
+"""The status page of a live lab, and its server."""

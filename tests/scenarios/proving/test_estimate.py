@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from lab_folder import COMFORT, ROOM, START_S, days_of, simulated
 
+from heatlab.scenarios.proving.estimate import estimate, plausible_rooms
 from heatlab.scenarios.runs.scores import in_control
-from heatlab.scenarios.watch.savings import estimate, plausible_rooms
 from heatlab.twin.plant.room import Room
 from heatlab.twin.rules.comfort import Comfort
 

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy.stats import t as student
 
+from heatlab.scenarios.proving.interval import CONFIDENCE, Interval
+from heatlab.scenarios.proving.trial import Trial
 from heatlab.scenarios.runs.scores import in_control, room_c, started
-from heatlab.scenarios.watch.interval import CONFIDENCE, Interval
-from heatlab.scenarios.watch.trial import Trial
 from heatlab.twin.clock import STEP_S, STEPS_PER_DAY
 from heatlab.twin.records.quality import BASELINE, FALLBACK, MANUAL, has
 from heatlab.twin.rules.objective import energy_kwh, too_cold_kh, too_warm_kh

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from heatlab.scenarios.watch.interval import CONFIDENCE, Interval
+from heatlab.scenarios.proving.interval import CONFIDENCE, Interval
 from heatlab.twin.arrays import Bools, Floats, Ints
 from heatlab.twin.calibration.fitting import fit
 from heatlab.twin.calibration.room_log import RoomLog
