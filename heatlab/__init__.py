@@ -13,8 +13,9 @@ if TYPE_CHECKING:
     from heatlab.scenarios.agents.making import make_env
     from heatlab.scenarios.agents.policy import Policy
     from heatlab.scenarios.calibration.calibrating import calibrate
+    from heatlab.scenarios.resuming import resume
     from heatlab.scenarios.runs.result import Run
-    from heatlab.scenarios.runs.running import resume, run
+    from heatlab.scenarios.runs.running import run
     from heatlab.scenarios.schema.template import init
     from heatlab.scenarios.studies.running import study
     from heatlab.scenarios.whatif.forking import whatif
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 # Imported at first use, so that the command line starts quickly.
 _HOMES = {
     "run": "scenarios.runs.running",
-    "resume": "scenarios.runs.running",
+    "resume": "scenarios.resuming",
     "init": "scenarios.schema.template",
     "study": "scenarios.studies.running",
     "calibrate": "scenarios.calibration.calibrating",

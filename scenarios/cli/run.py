@@ -41,9 +41,9 @@ def resume(
     out: Out = None,
 ) -> None:
     """Finish a stopped run, in a new folder."""
-    from heatlab.scenarios.runs import running
+    from heatlab.scenarios import resuming
 
-    show(lambda: running.resume(directory, out=out))
+    show(lambda: resuming.resume(directory, out=out))
 
 
 def init(

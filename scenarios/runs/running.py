@@ -4,8 +4,10 @@ import shlex
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, nullcontext, suppress
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from heatlab.scenarios.runs.inputs import Inputs
 from heatlab.scenarios.runs.layout import check_outside, check_unchanged, new_run
@@ -16,11 +18,8 @@ from heatlab.scenarios.runs.start import Start, sound_steps
 from heatlab.scenarios.runs.stepping import step_through
 from heatlab.scenarios.schema.loading import find, load_scenario, stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.scenarios.whatif.branches import Branches
-from heatlab.scenarios.whatif.comparison import compare
 from heatlab.twin.errors import HeatlabError, InputError
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.records.steps import HEADER
 
 
 class Interrupted(KeyboardInterrupt):
@@ -46,60 +45,84 @@ def run(
     path = find(scenario)
     inputs = Inputs.load(load_scenario(path, overrides))
     folder, kept = new_run(out, path.stem, inputs, inputs.provenance())
-    return carry_out(folder, kept, lambda: Start.afresh(inputs), progress)
+    start = partial(Start.afresh, inputs)
+    return carry_out(folder, lambda: step_to_the_end(folder, kept, start, progress))
 
 
-def resume(directory: str | Path, *, out: str | Path | None = None, progress: bool = True) -> Run:
-    """Finish a stopped run in a new folder, from its last checkpoint. The old one is left alone."""
-    source = RunFolder.open(Path(directory).expanduser())
-    summary = source.summary()
-    if summary.get("live"):
-        raise InputError(
-            f"{directory} is a live lab; it goes on with: "
-            f"heatlab live SCENARIO --out {shlex.quote(str(directory))}"
-        )
-    scenario = stored_scenario(source)
-    inputs = Inputs.load(scenario)
-    check_unchanged(source, scenario)
-    check_outside(out, source)
-    start = Start.latest(source, scenario, sound_steps(source, scenario))
-    more = {"fork": summary["fork"] | {"comparison": None}} if "fork" in summary else {}
-    stem = f"{source.path.resolve().name}-resumed"
-    folder, kept = new_run(out, stem, inputs, summary["inputs"], more)
-    if start is not None:
-        start.copy_the_past(source, folder)
-    Branches(source).copy_to(folder)
-    return carry_out(folder, kept, lambda: start or Start.afresh(inputs), progress)
+def resume(directory: Path, *, out: str | Path | None, progress: bool) -> Run:
+    """Finish a stopped run in a new folder."""
+    stopped = StoppedRun.open(RunFolder.open(directory))
+    folder, kept = stopped.lay_out(out)
+    return carry_out(folder, lambda: step_to_the_end(folder, kept, stopped.start, progress))
 
 
-def carry_out(
-    folder: RunFolder,
-    scenario: Scenario,
-    start: Callable[[], Start],
-    progress: bool,
-    report: bool = True,
-) -> Run:
-    """Step a run that is laid out to its end, and conclude it however it ends."""
+@dataclass(frozen=True, eq=False)
+class StoppedRun:
+    """A run that can go on in a new folder."""
+
+    folder: RunFolder
+    inputs: Inputs
+    latest: Start | None  # None if it has no checkpoint to go on from
+
+    @classmethod
+    def open(cls, folder: RunFolder) -> Self:
+        """Read a run, or say why it cannot go on."""
+        if folder.summary().get("live"):
+            raise InputError(
+                f"{folder.path} is a live lab; it goes on with: "
+                f"heatlab live SCENARIO --out {shlex.quote(str(folder.path))}"
+            )
+        scenario = stored_scenario(folder)
+        inputs = Inputs.load(scenario)
+        check_unchanged(folder, scenario)
+        return cls(folder, inputs, Start.latest(folder, scenario, sound_steps(folder, scenario)))
+
+    def start(self) -> Start:
+        """Return the states that it goes on from."""
+        return self.latest or Start.afresh(self.inputs)
+
+    def lay_out(
+        self, out: str | Path | None, more: dict[str, Any] | None = None
+    ) -> tuple[RunFolder, Scenario]:
+        """Do as `new_run`, and add the records from before the start."""
+        check_outside(out, self.folder)
+        stem = f"{self.folder.path.resolve().name}-resumed"
+        folder, kept = new_run(out, stem, self.inputs, self.folder.summary()["inputs"], more)
+        if self.latest is not None:
+            self.latest.copy_the_past(self.folder, folder)
+        return folder, kept
+
+
+def step_to_the_end(
+    folder: RunFolder, scenario: Scenario, start: Callable[[], Start], progress: bool
+) -> None:
+    """Step a run that is laid out. Its `start` may take long, so the progress bar shows first."""
+    with ExitStack() as stack:
+        if scenario.influxdb is not None:
+            from heatlab.twin.records.influx import streaming
+
+            stack.enter_context(streaming(folder, scenario.influxdb, _warn))
+        bar = showing_progress(scenario.steps) if progress else nullcontext(lambda done: None)
+        with bar as show:
+            step_through(scenario, start(), folder.path, show)
+
+
+def carry_out(folder: RunFolder, work: Callable[[], None]) -> Run:
+    """Do a run's work, and conclude the run however that ends."""
     try:
-        _finish_unchanged(folder, progress)
-        with ExitStack() as stack:
-            if scenario.influxdb is not None:
-                from heatlab.twin.records.influx import streaming
-
-                stack.enter_context(streaming(folder, scenario.influxdb, _warn))
-            _step(folder, scenario, start, progress)
+        work()
     except KeyboardInterrupt:
         with suppress(KeyboardInterrupt):  # a second Ctrl-C skips the report
-            conclude(folder, "stopped", report=report)
+            conclude(folder, "stopped")
         raise Interrupted(folder.path) from None
     except Exception as error:
         with suppress(OSError):  # a full disk must not hide the first error
-            conclude(folder, "failed", str(error) or type(error).__name__, report=report)
+            conclude(folder, "failed", str(error) or type(error).__name__)
         if isinstance(error, HeatlabError | OSError):
             raise HeatlabError(f"{error}\nThe steps before it are in {folder.path}") from error
         raise
     try:
-        return conclude(folder, "finished", report=report)
+        return conclude(folder, "finished")
     except OSError as error:
         raise HeatlabError(
             f"{folder.path} has all its steps, but no report: {error.strerror}\n"
@@ -114,36 +137,11 @@ def conclude(
     rows, summary = common_steps(folder), folder.summary()
     steps, scores = min(map(len, rows.values())), score_run(folder, rows)
     summary |= {"status": status, "error": error, "steps": steps, "controllers": scores}
-    if report and "fork" in summary:
-        summary["fork"]["comparison"] = compare(folder, rows)
     folder.write_summary(summary)
     result = Run(folder.path)
     if report:
         result.report()
     return result
-
-
-def _step(
-    folder: RunFolder, scenario: Scenario, start: Callable[[], Start], progress: bool
-) -> None:
-    with showing_progress(scenario.steps) if progress else nullcontext(lambda done: None) as show:
-        step_through(scenario, start(), folder.path, show)
-
-
-def _finish_unchanged(fork: RunFolder, progress: bool) -> None:
-    """Run the branch that a fork is compared with, from its beginning, unless it is whole."""
-    folder = Branches(fork).unchanged
-    if folder == fork or folder.summary()["status"] == "finished":
-        return
-    scenario = stored_scenario(folder)
-    for name in scenario.controllers:
-        folder.steps_path(name).write_bytes(HEADER.encode())
-        folder.replans_path(name).write_bytes(b"")
-        folder.events_path(name).unlink(missing_ok=True)
-    if progress:
-        print("First without the changes, then with them.", file=sys.stderr)
-    _step(folder, scenario, lambda: Start.of_fork(folder, scenario), progress)
-    conclude(folder, "finished", report=False)
 
 
 def _warn(message: str) -> None:

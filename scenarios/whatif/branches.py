@@ -1,6 +1,5 @@
 """What a fork's folder holds beside its own run. No controller's name begins with `_`."""
 
-import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,21 +25,21 @@ class Branches:
         """The run to compare with. A fork without changes may be its own."""
         return RunFolder(self.unchanged_path) if self.unchanged_path.is_dir() else self.fork
 
+    def unfinished(self) -> RunFolder | None:
+        """Return the unchanged branch, if that has steps of its own left to run."""
+        branch = self.unchanged
+        return None if branch == self.fork or branch.summary()["status"] == "finished" else branch
+
     @property
-    def _recorded_path(self) -> Path:
+    def recorded_path(self) -> Path:
         return self.fork.path / "_recorded"
 
     def keep_recorded(self, lines: Mapping[str, list[bytes]]) -> None:
         """Store the source's rows for each of its controllers."""
-        self._recorded_path.mkdir()
+        self.recorded_path.mkdir()
         for name, rows in lines.items():
-            (self._recorded_path / f"{name}.csv").write_bytes(b"".join(rows))
+            (self.recorded_path / f"{name}.csv").write_bytes(b"".join(rows))
 
     def recorded(self) -> dict[str, pd.DataFrame]:
         """Return those rows, of which a fork in the source's own room has none."""
-        return {path.stem: read_steps(path) for path in sorted(self._recorded_path.glob("*.csv"))}
-
-    def copy_to(self, target: RunFolder) -> None:
-        """Give them to the folder in which the fork is resumed."""
-        for path in filter(Path.is_dir, (self.unchanged_path, self._recorded_path)):
-            shutil.copytree(path, target.path / path.name)
+        return {path.stem: read_steps(path) for path in sorted(self.recorded_path.glob("*.csv"))}

@@ -12,11 +12,11 @@ from threadpoolctl import threadpool_limits
 from heatlab.scenarios.runs.inputs import Inputs
 from heatlab.scenarios.runs.layout import check_outside, new_run
 from heatlab.scenarios.runs.result import Run
-from heatlab.scenarios.runs.running import carry_out, conclude
-from heatlab.scenarios.runs.start import Start
+from heatlab.scenarios.runs.running import conclude
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.whatif import changes
 from heatlab.scenarios.whatif.branches import Branches
+from heatlab.scenarios.whatif.finishing import finish_fork
 from heatlab.scenarios.whatif.origin import Moment, Origin
 from heatlab.scenarios.whatif.source import Source
 from heatlab.twin.clock import iso
@@ -43,10 +43,10 @@ def whatif(
     # One thread, as in a run: a replayed controller must come to the same sums.
     with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
         try:
-            folder, scenario = _laid_out(path, overrides or {}, at, out, Path(scratch))
+            folder = _laid_out(path, overrides or {}, at, out, Path(scratch))
         except InputError as error:
             raise changes.without_scratch(error, Path(scratch)) from None
-    return carry_out(folder, scenario, lambda: Start.of_fork(folder, scenario), progress)
+    return finish_fork(folder, progress)
 
 
 def _laid_out(
@@ -55,7 +55,7 @@ def _laid_out(
     at: str | date | None,
     out: str | Path | None,
     scratch: Path,
-) -> tuple[RunFolder, Scenario]:
+) -> RunFolder:
     """Check everything and restore the moment. Only then write the folders of both branches."""
     source = Source.open(path, scratch)
     check_outside(out, source.folder)
@@ -73,7 +73,7 @@ def _laid_out(
     about = {"of": source.summary["run_id"], "at": iso(at_s), "twin": twin is not None}
     fork = _Branch.of(moment, inputs, about | {"changes": changed})
     other = _Branch.of(moment, unchanged, about | {"changes": {}})
-    folder, kept = fork.lay_out(out, f"{path.resolve().name}-whatif")
+    folder = fork.lay_out(out, f"{path.resolve().name}-whatif")
     branches = Branches(folder)
     rows = {name: _lines(source, name, scenario) for name in unchanged.scenario.controllers}
     if twin is not None:
@@ -85,7 +85,7 @@ def _laid_out(
         for name, lines in rows.items():
             branches.unchanged.steps_path(name).write_bytes(b"".join(lines))
         conclude(branches.unchanged, "finished", report=False)
-    return folder, kept
+    return folder
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,13 +106,13 @@ class _Branch:
         }
         return cls(inputs, provenance, moment.origins(inputs, changed), about)
 
-    def lay_out(self, out: str | Path | None, stem: str) -> tuple[RunFolder, Scenario]:
+    def lay_out(self, out: str | Path | None, stem: str) -> RunFolder:
         entries = {name: origin.entry for name, origin in self.origins.items()}
         fork = self.about | {"controllers": entries}
-        folder, scenario = new_run(out, stem, self.inputs, self.provenance, {"fork": fork})
+        folder, _ = new_run(out, stem, self.inputs, self.provenance, {"fork": fork})
         for name, origin in self.origins.items():
             origin.checkpoint.write(folder.checkpoints(name))
-        return folder, scenario
+        return folder
 
 
 def _lines(source: Source, name: str, scenario: Scenario) -> list[bytes]:

@@ -180,6 +180,19 @@ def test_a_stopped_fork_is_resumed_with_its_comparison(plain, fork, tmp_path, st
         heatlab.resume(stopped, out=tmp_path / "lost")
 
 
+def test_an_unfinished_unchanged_branch_goes_on_from_its_checkpoint(plain, fork, tmp_path):
+    whole = fork(cut(plain, tmp_path / "going", 140), at(130), {"comfort.low_c": 21.5})
+    unchanged = heatlab.Run(whole.path / "_unchanged")
+    stopped = cut(whole, tmp_path / "stopped", 0)
+    shutil.rmtree(stopped / "_unchanged")
+    cut(unchanged, stopped / "_unchanged", 295)
+    checkpoint_files(stopped / "_unchanged" / "thermostat" / "checkpoints")[0].unlink()
+    resumed = heatlab.resume(stopped, out=tmp_path / "resumed", progress=False)
+    again = heatlab.Run(resumed.path / "_unchanged")
+    assert rows(again, "price-rule") == rows(unchanged, "price-rule")
+    assert resumed.summary()["fork"] == whole.summary()["fork"]
+
+
 def test_the_following_twin_goes_on_in_a_fork_and_in_a_resumed_run(plain, fork, tmp_path):
     def estimates(result):
         return (result.path / "thermostat" / "twin.csv").read_text().splitlines()
