@@ -2,11 +2,14 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from heatlab.scenarios.cli import hint_options as hints
+from heatlab.scenarios.cli.hint_options import Bucket, Org, option, parse_flags, with_hints
+
+if TYPE_CHECKING:
+    from heatlab.twin.data.context import Context
 
 fetch = typer.Typer(
     help="Download prices, weather or a room's log, in clean form.",
@@ -91,35 +94,34 @@ def open_meteo_past_forecasts(
 
 
 @fetch.command()
+@with_hints("column", "unit", "label", "max_gap_minutes")
 def influxdb(
     query: Annotated[str, typer.Argument(metavar="QUERY", help="An InfluxQL SELECT, or Flux.")],
-    url: Annotated[str, typer.Option(help="The server. Its token is read from INFLUXDB_TOKEN.")],
+    url: Annotated[str, option("ADDRESS", "The server. Its token is read from INFLUXDB_TOKEN.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="A new file.")],
-    bucket: Annotated[str, typer.Option(help="The database of an InfluxQL query.")] = "heatlab",
-    org: Annotated[str, typer.Option(help="The organisation, for Flux on 2.x.")] = "-",
-    column: hints.Columns = None,
-    unit: hints.Units = None,
-    label: hints.Label = None,
-    max_gap_minutes: hints.MaxGapMinutes = None,
+    bucket: Bucket = None,
+    org: Org = None,
+    *,
+    context: "Context",
 ) -> None:
     """A room's log, by a query to InfluxDB."""
     from heatlab.twin.data.fetching import query_file
     from heatlab.twin.records.influx_settings import InfluxDB
 
-    context = hints.context_of(column, unit, label=label, max_gap_minutes=max_gap_minutes)
-    server = hints.parse_flags(InfluxDB, {"url": url, "bucket": bucket, "org": org})
+    server = parse_flags(InfluxDB, {"url": url, "bucket": bucket, "org": org})
     print(query_file(server, query, context, _tell, out))
 
 
 def _download(
     service: str, start: str | None, end: str | None, out: Path | None, refresh: bool, **place: Any
 ) -> None:
+    from heatlab.twin.data.context import Context
     from heatlab.twin.data.fetching import fetch_file, span_of
     from heatlab.twin.data.services.session import Question, Session
-    from heatlab.twin.data.source import DataSource
+    from heatlab.twin.data.source import DataSource, Hints
 
-    hints.parse_flags(DataSource, place)
-    session = Session(hints.context_of(None, None), _tell, refresh)
+    parse_flags(DataSource, place)
+    session = Session(Context(Hints()), _tell, refresh)
     print(fetch_file(service, Question(*span_of(start, end), **place), session, out))
 
 

@@ -1,6 +1,8 @@
-"""The flags that settle what a data file leaves open."""
+"""The flags of commands that read data, such as those that settle what a file leaves open."""
 
 import re
+from collections.abc import Callable
+from inspect import Parameter, Signature, signature
 from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
@@ -11,41 +13,69 @@ if TYPE_CHECKING:
     from heatlab.twin.data.context import Context
     from heatlab.twin.settings import SettingsT
 
-
-def _text(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, show_default=False)
+_Command = Callable[..., None]
 
 
-Timezone = Annotated[
-    str | None, _text("ZONE", "The zone of times without one: Europe/Brussels, UTC, UTC+1.")
-]
-DateOrder = Annotated[str | None, _text("ORDER", "day-first, month-first or year-first.")]
-Decimal = Annotated[str | None, _text("MARK", "The decimal mark: point or comma.")]
-Sheet = Annotated[str | None, _text("NAME", "The sheet of an Excel workbook.")]
-Columns = Annotated[
-    list[str] | None,
-    _text("QUANTITY=NAME", "The column of a quantity, as in indoor_c=living; none leaves it out."),
-]
-Units = Annotated[
-    list[str] | None, _text("QUANTITY=UNIT", "The unit of a quantity, as in price_eur_mwh=ct/kWh.")
-]
-Label = Annotated[str | None, _text("SIDE", "The side of its interval that a time is: start, end.")]
-ElapsedFrom = Annotated[str | None, _text("TIME", "The start of a log that counts elapsed time.")]
-MaxGapMinutes = Annotated[
-    float | None, _text("MINUTES", "Fill gaps up to this long with the last value. [default: 180]")
-]
-KeepGaps = Annotated[
-    bool, typer.Option("--keep-gaps", help="Leave longer gaps empty, in place of refusing them.")
-]
+def option(metavar: str, text: str, *names: str) -> Any:
+    """Return a flag whose default, if it has one, is a key's and is told in `text`."""
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
 
 
-def context_of(column: list[str] | None, unit: list[str] | None, **flags: Any) -> "Context":
-    """Return the context for reading with these flags. The others are named as their keys."""
-    from heatlab.twin.data.context import Context
-    from heatlab.twin.data.source import Hints
+Bucket = Annotated[str | None, option("NAME", "The database of InfluxQL. [default: heatlab]")]
+Org = Annotated[str | None, option("NAME", "The organisation, for Flux on 2.x.")]
 
-    pairs = {"columns": _pairs("--column", column), "units": _pairs("--unit", unit)}
-    return Context(parse_flags(Hints, flags | pairs))
+_HINTS: dict[str, Any] = {
+    "timezone": Annotated[
+        str | None, option("ZONE", "The zone of times without one: Europe/Brussels, UTC, UTC+1.")
+    ],
+    "date_order": Annotated[str | None, option("ORDER", "day-first, month-first or year-first.")],
+    "decimal": Annotated[str | None, option("MARK", "The decimal mark: point or comma.")],
+    "sheet": Annotated[str | None, option("NAME", "The sheet of an Excel workbook.")],
+    "column": Annotated[
+        list[str] | None,
+        option("QUANTITY=NAME", "A quantity's column, as in indoor_c=living; none leaves it out."),
+    ],
+    "unit": Annotated[
+        list[str] | None, option("QUANTITY=UNIT", "A quantity's unit, as in price_eur_mwh=ct/kWh.")
+    ],
+    "label": Annotated[
+        str | None, option("SIDE", "The side of its interval that a time is: start, end.")
+    ],
+    "elapsed_from": Annotated[
+        str | None, option("TIME", "The start of a log that counts elapsed time.")
+    ],
+    "max_gap_minutes": Annotated[
+        float | None,
+        option("MINUTES", "Fill gaps up to this long with the last value. [default: 180]"),
+    ],
+}
+
+
+def with_hints(*only: str) -> Callable[[_Command], _Command]:
+    """Show a command's keyword `context` as the flags that make it: all, or `only` these."""
+    hints = {name: _HINTS[name] for name in only or _HINTS}
+    flags = [
+        Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+        for name, annotation in hints.items()
+    ]
+
+    def decorate(command: _Command) -> _Command:
+        def hinted(**arguments: Any) -> None:
+            context = _context_of({name: arguments.pop(name) for name in hints})
+            command(**arguments, context=context)
+
+        parameters = [
+            shown
+            for own in signature(command).parameters.values()
+            for shown in (flags if own.name == "context" else [own])
+        ]
+        # These are what typer reads.
+        hinted.__name__, hinted.__doc__ = command.__name__, command.__doc__
+        hinted.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+        hinted.__annotations__ = {each.name: each.annotation for each in parameters}
+        return hinted
+
+    return decorate
 
 
 def parse_flags(model: "type[SettingsT]", flags: dict[str, Any]) -> "SettingsT":
@@ -57,6 +87,14 @@ def parse_flags(model: "type[SettingsT]", flags: dict[str, Any]) -> "SettingsT":
     except InputError as error:
         as_flags = re.sub(r"(?m)^\w+(?=:)", lambda key: f"--{key[0].replace('_', '-')}", str(error))
         raise InputError(as_flags) from None
+
+
+def _context_of(flags: dict[str, Any]) -> "Context":
+    from heatlab.twin.data.context import Context
+    from heatlab.twin.data.source import Hints
+
+    pairs = {f"{name}s": _pairs(f"--{name}", flags.pop(name, None)) for name in ("column", "unit")}
+    return Context(parse_flags(Hints, flags | pairs))
 
 
 def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
