@@ -22,13 +22,15 @@ from support.tables import print_table
 
 import heatlab
 from heatlab.controllers.optimum.labels import best_schedule
-from heatlab.controllers.optimum.milp import solve
 from heatlab.controllers.registry import KINDS
 from heatlab.scenarios.runs import wiring
 from heatlab.scenarios.runs.inputs import Inputs
 from heatlab.scenarios.runs.start import Start
 from heatlab.scenarios.runs.stepping import step_through
 from heatlab.scenarios.schema.loading import find, load_scenario
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests" / "support"))
+from milp import solve
 
 Row = tuple[str, str, str]
 CASE = reference_case("2024-25")

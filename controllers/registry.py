@@ -26,11 +26,14 @@ class Kind:
 
 
 KINDS = {
-    "thermostat": Kind("baselines.thermostat:Thermostat", None, False),
+    "thermostat": Kind("baselines.thermostat:Thermostat", reads_temperatures=False),
     "price-rule": Kind(
-        "baselines.price_rule:PriceRule", "baselines.price_rule:PriceRuleSettings", False
+        "baselines.price_rule:PriceRule",
+        "baselines.price_rule:PriceRuleSettings",
+        reads_temperatures=False,
     ),
-    "optimum": Kind("baselines.timetable:Timetable", None, False),  # a run works it out beforehand
+    # A run works out the optimum's timetable beforehand.
+    "optimum": Kind("baselines.timetable:Timetable", reads_temperatures=False),
     "brl-paper": Kind("learning.learner:Learner", "learning.presets:BrlPaper"),
     "mabrl-paper": Kind("learning.learner:Learner", "learning.settings:LearnerSettings"),
     "mabrl": Kind("learning.learner:Learner", "learning.presets:Mabrl"),

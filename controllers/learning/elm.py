@@ -1,12 +1,10 @@
 """An ensemble of extreme learning machines: random sigmoid layers with a ridge read-out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 
-from heatlab.controllers.protocol import State
 from heatlab.twin.arrays import Floats
 
 HIDDEN_NODES = (5, 10, 20, 40)
@@ -27,15 +25,6 @@ class Ensemble:
         members = zip(self.input_weights, self.biases, self.output_weights, strict=True)
         outputs = [beta @ _hidden(weights, biases, inputs) for weights, biases, beta in members]
         return np.mean(outputs, axis=0)
-
-    def save_state(self) -> State:
-        """Return the weights."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    @classmethod
-    def from_state(cls, state: State) -> Self:
-        """Return the ensemble that saved `state`."""
-        return cls(*(np.asarray(state[field.name]) for field in fields(cls)))
 
 
 def fit_ensemble(

@@ -2,7 +2,7 @@
 
 from heatlab.controllers.history import History
 from heatlab.controllers.learning.exploration import exploration_rate, random_request
-from heatlab.controllers.learning.grid_planner import GridPlanner
+from heatlab.controllers.learning.grid_planner import LearningPlanner
 from heatlab.controllers.learning.plan import Plan
 from heatlab.controllers.learning.settings import LearnerSettings
 from heatlab.controllers.learning.tree_plan import elm_support, tree_plan
@@ -25,7 +25,7 @@ class Learner(Controller):
         self.settings = settings
         self._history = History(settings.history_days)
         self._steps_lived = 0
-        self._grid_planner = GridPlanner(briefing, settings)
+        self._grid_planner = LearningPlanner(briefing, settings)
         self._plan: Plan | GridPlan | None = None
 
     def act(self, observation: Observation) -> bool:

@@ -11,7 +11,7 @@ from heatlab.controllers.protocol import Outlook
 from heatlab.twin.arrays import Floats
 from heatlab.twin.estimation.grey_box import drivers
 
-Policy = Callable[[int, bool, float, float], bool]
+Asking = Callable[[int, bool, float, float], bool]
 """From step, previous action, indoor temperature and memory to a request."""
 
 _MARGINS_K = np.array([0.3, 0.2])  # indoor, memory
@@ -53,7 +53,7 @@ class Grid:
         return cls(*map(np.linspace, first_c - _MARGINS_K, last_c + _MARGINS_K, nodes))
 
 
-def course(state_c: Floats, moves: Floats, task: Task, ask: Policy) -> Floats:
+def course(state_c: Floats, moves: Floats, task: Task, ask: Asking) -> Floats:
     """Return the states, a row a step, that a policy is expected to lead to."""
     air_c, memory_c = state_c.tolist()
     mode, states_c = 0, []

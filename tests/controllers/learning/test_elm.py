@@ -3,8 +3,7 @@ import pytest
 from scipy.special import expit
 from sklearn.linear_model import Ridge
 
-from heatlab.controllers.learning.elm import Ensemble, fit_ensemble
-from heatlab.twin.records.state import pack, unpack
+from heatlab.controllers.learning.elm import fit_ensemble
 
 LOW, HIGH = np.array([0, 19, 0]), np.array([95, 24, 600])
 
@@ -75,10 +74,3 @@ def test_a_feature_that_never_varied_is_ignored():
 def test_few_samples_give_finite_answers_even_far_away(count):
     ensemble = fitted(samples(count), smooth(samples(count)))
     assert np.isfinite(ensemble.predict(1e6 * samples(5))).all()
-
-
-def test_a_saved_ensemble_predicts_the_same():
-    inputs = samples(50)
-    ensemble = fitted(inputs, smooth(inputs), members=3)
-    loaded = Ensemble.from_state(unpack(pack(ensemble.save_state())))
-    assert np.array_equal(loaded.predict(inputs), ensemble.predict(inputs))

@@ -2,10 +2,10 @@ from itertools import product
 
 import numpy as np
 import pytest
+from milp import solve
 from running import inputs
 
 from heatlab.controllers.optimum.labels import best_schedule
-from heatlab.controllers.optimum.milp import solve
 from heatlab.twin.plant.network import advance
 from heatlab.twin.plant.sensor import reading_c
 
