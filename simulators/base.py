@@ -24,6 +24,7 @@ class Now:
     wall_s: int
     replans: bool
     checkpoints: bool
+    only_to_begin: bool = False  # the replan is no scheduled one: the run begins here
 
 
 class Entity:
@@ -92,12 +93,14 @@ class StepSimulator(mosaik_api_v3.Simulator):
 
     def _now(self, step: int) -> Now:
         time_s, timezone = self._start_s + step * STEP_S, self._span.timezone
+        is_scheduled = is_replan_time(time_s, timezone)
         return Now(
             step,
             time_s,
             wall_s(time_s, timezone),
-            replans=step == 0 or is_replan_time(time_s, timezone),
+            replans=step == 0 or is_scheduled,
             checkpoints=step > 0 and (step % STEPS_PER_DAY == 0 or step == self._last_step),
+            only_to_begin=step == 0 and not is_scheduled,
         )
 
     def get_data(self, outputs: dict[str, list[str]]) -> dict[str, Signals]:

@@ -1,16 +1,15 @@
 """Any controller as a simulator."""
 
-import base64
 import time
 from typing import Any
 
 from heatlab.controllers.guard import Guarded
 from heatlab.controllers.protocol import Briefing, Observation, Outlook, PolicyMap
 from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
-from heatlab.twin.clock import DAY_S, HOUR_S, is_replan_time, iso, quarter_of_day
+from heatlab.twin.clock import DAY_S, HOUR_S, iso, quarter_of_day
 from heatlab.twin.errors import InputError
 from heatlab.twin.feeds.extra import ObjectiveTable
-from heatlab.twin.records.state import unpack
+from heatlab.twin.records.state import as_text, from_text
 from heatlab.twin.rules.comfort import Comfort
 from heatlab.twin.settings import parse
 from heatlab.twin.span import Span
@@ -44,19 +43,18 @@ class _Controller(Entity):
         rates = parse(ObjectiveTable, objective or {}, table="objective").rates()
         briefing = Briefing.of(span, comfort_table, rates)
         self._controller = Guarded(name, type, briefing, settings or {})
-        self._planned = _planned  # a fork's plan still stands at its step 0
+        self._planned = _planned  # its state holds a plan that still stands
         if _state is not None:
-            self._controller.load_state(unpack(base64.b64decode(_state)))
+            self._controller.load_state(from_text(_state))
 
     def step(self, now: Now, signals: Signals) -> Signals:
         saved = self._controller.packed_state(now.time_s) if now.checkpoints else None
-        replans = now.replans or signals.get("late_news")
-        if self._planned and now.step == 0:
-            replans = is_replan_time(now.time_s, self._timezone)
+        is_due = now.replans and not (now.only_to_begin and self._planned)
+        replans = is_due or signals.get("late_news")
         return {
             "requested": self._controller.act(observation_of(now, signals)),
             "replan": self._replan(now, signals) if replans else None,
-            "controller_state": saved and base64.b64encode(saved).decode(),
+            "controller_state": saved and as_text(saved),
         }
 
     def _replan(self, now: Now, signals: Signals) -> Signals:

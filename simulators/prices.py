@@ -3,7 +3,7 @@
 from typing import Any
 
 from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
-from heatlab.twin.clock import OUTLOOK_STEPS
+from heatlab.twin.arrays import as_lists
 from heatlab.twin.feeds.extra import ObjectiveTable
 from heatlab.twin.feeds.prices import PriceFeed, Prices
 from heatlab.twin.feeds.tariff import Tariff
@@ -32,18 +32,10 @@ class _Prices(Entity):
         self._extra_eur_mwh = self._feed.extra_eur_mwh(span.start_s, span.steps)
 
     def step(self, now: Now, signals: Signals) -> Signals:
-        known = None
-        if now.replans:
-            price_eur_mwh, is_estimate = self._feed.known_at(now.time_s)
-            known = {
-                "price_eur_mwh": price_eur_mwh.tolist(),
-                "price_is_estimate": is_estimate.tolist(),
-                "extra_eur_mwh": self._feed.extra_eur_mwh(now.time_s, OUTLOOK_STEPS).tolist(),
-            }
         return {
             "price_eur_mwh": self._paid_eur_mwh.item(now.step),
             "extra_eur_mwh": self._extra_eur_mwh.item(now.step),
-            "known_prices": known,
+            "known_prices": as_lists(self._feed.outlook(now.time_s)) if now.replans else None,
         }
 
 

@@ -1,6 +1,5 @@
 """The recorder, which writes a controller's rows, replans and checkpoints to the run folder."""
 
-import base64
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -10,10 +9,9 @@ from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
 from heatlab.twin.feeds.extra import ObjectiveTable
 from heatlab.twin.records.checkpoints import Checkpoint
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.records.quality import OK, SENSOR, words_of
-from heatlab.twin.records.state import unpack
-from heatlab.twin.records.steps import HEADER, format_row
-from heatlab.twin.rules.objective import Objective, energy_cost_eur, is_start, step_objective_eur
+from heatlab.twin.records.state import from_text
+from heatlab.twin.records.steps import HEADER, format_row, row_values
+from heatlab.twin.rules.objective import Objective
 from heatlab.twin.settings import parse
 from heatlab.twin.span import Span
 
@@ -22,23 +20,7 @@ HEATER_OFF = {"on": False, "power_w": 0.0}
 
 def row_of(now: Now, signals: Signals, was_on: bool, objective: Objective) -> str:
     """Return a step's line of `steps.csv`."""
-    power_w, price_eur_mwh = signals["power_w"], signals["price_eur_mwh"]
-    row = {"quality": OK} | signals
-    if SENSOR in words_of(row["quality"]):
-        row["measured_c"] = None  # what the controller was shown is an older reading
-    room_c = row["measured_c"] if row["indoor_c"] is None else row["indoor_c"]
-    row["objective_eur"] = step_objective_eur(
-        power_w,
-        price_eur_mwh + signals.get("extra_eur_mwh", 0.0),
-        is_start(signals["applied"], was_on),
-        signals["low_c"] if room_c is None else room_c,
-        signals["low_c"],
-        signals["high_c"],
-        objective.start_cost_eur,
-        objective.discomfort_cost_eur_kh,
-    )
-    row["cost_eur"] = energy_cost_eur(power_w, price_eur_mwh) + 0.0  # never a negative zero
-    return format_row(now.time_s, row)
+    return format_row(now.time_s, row_values(signals, was_on, objective))
 
 
 def checkpoint_of(now: Now, signals: Signals, heater: Signals) -> Checkpoint:
@@ -49,8 +31,8 @@ def checkpoint_of(now: Now, signals: Signals, heater: Signals) -> Checkpoint:
         room=signals["room_state"],
         backup=signals["backup_state"],
         heater=heater,
-        controller=saved and unpack(base64.b64decode(saved)),
-        twin=twin and unpack(base64.b64decode(twin)),
+        controller=saved and from_text(saved),
+        twin=twin and from_text(twin),
     )
 
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
-from heatlab.twin.clock import OUTLOOK_STEPS
+from heatlab.twin.arrays import as_lists
 from heatlab.twin.feeds.series import window
-from heatlab.twin.feeds.weather import QUANTITIES, Weather
+from heatlab.twin.feeds.weather import QUANTITIES, Weather, coming_weather
 from heatlab.twin.settings import parse
 from heatlab.twin.span import Span
 
@@ -21,12 +21,7 @@ class _Weather(Entity):
         )
 
     def step(self, now: Now, signals: Signals) -> Signals:
-        coming = None
-        if now.replans:
-            coming = {
-                name: window(self._series, name, now.time_s, OUTLOOK_STEPS).tolist()
-                for name in QUANTITIES
-            }
+        coming = as_lists(coming_weather(self._series, now.time_s)) if now.replans else None
         return {
             "outdoor_c": self._outdoor_c.item(now.step),
             "ghi_w_m2": self._ghi_w_m2.item(now.step),

@@ -15,7 +15,8 @@ from heatlab.twin.errors import HeatlabError, InputError
 from heatlab.twin.feeds.series import window
 from heatlab.twin.plant.base import Plant
 from heatlab.twin.plant.registry import plant_of
-from heatlab.twin.rules.objective import energy_cost_eur, is_start, step_objective_eur
+from heatlab.twin.records.steps import row_values
+from heatlab.twin.rules.cooling import into_room_w
 
 _LARGEST = 1e9  # no feature has a natural limit, but Gymnasium wants a finite one
 
@@ -31,8 +32,7 @@ class RoomEnv(gymnasium.Env[Vector, int]):
         self.observation_space = gymnasium.spaces.Box(-_LARGEST, _LARGEST, (SIZE,), np.float32)
         self._inputs, self._given = inputs, _given(inputs)
         self._rule = inputs.scenario.comfort.rule()
-        heat_w = inputs.scenario.room.heat_w
-        self._heat_w = -heat_w if self._rule.cooling else heat_w
+        self._heat_w = into_room_w(inputs.scenario.room.heat_w, self._rule.cooling)
         self._plant: Plant | None = None
         self._is_first_episode = True
 
@@ -58,38 +58,18 @@ class RoomEnv(gymnasium.Env[Vector, int]):
         assert plant is not None
         if action not in (0, 1):
             raise InputError(f"the action is 0 or 1, not {action!r}")
-        rates, band_c = self._inputs.scenario.objective, (now["low_c"], now["high_c"])
+        band_c = now["low_c"], now["high_c"]
         on, self._mode = self._rule.step(self._mode, bool(action), seen.measured_c, *band_c)
-        power_w, price_eur_mwh = on * now["running_w"], now["price_eur_mwh"]
-        objective_eur = step_objective_eur(
-            power_w,
-            price_eur_mwh + now["extra_eur_mwh"],
-            is_start(on, seen.was_on),
-            plant.indoor_c,
-            *band_c,
-            rates.start_cost_eur,
-            rates.discomfort_cost_eur_kh,
-        )
-        row = {
-            "time_s": seen.time_s,
-            "indoor_c": plant.indoor_c,
-            "measured_c": seen.measured_c,
-            "outdoor_c": seen.outdoor_c,
-            "ghi_w_m2": seen.ghi_w_m2,
-            "price_eur_mwh": price_eur_mwh,
-            "low_c": now["low_c"],
-            "high_c": now["high_c"],
-            "requested": int(action),
-            "applied": int(on),
-            "power_w": power_w,
-            "cost_eur": energy_cost_eur(power_w, price_eur_mwh) + 0.0,
-            "objective_eur": objective_eur,
-        }
+        power_w = on * now["running_w"]
+        signals = now | {"indoor_c": plant.indoor_c, "measured_c": seen.measured_c}
+        signals |= {"requested": int(action), "applied": int(on), "power_w": power_w}
+        row = row_values(signals, seen.was_on, self._inputs.scenario.objective)
         if now["replans"]:  # after the request, as in a run
             self._features.look_ahead(outlook_at(self._inputs, seen.time_s))
         plant.advance(now["wall_s"], seen.outdoor_c, seen.ghi_w_m2, on * self._heat_w)
         self._step += 1
-        return self._observe(plant, on, power_w), -objective_eur, False, self._is_over, row
+        info = {"time_s": seen.time_s} | row
+        return self._observe(plant, on, power_w), -row["objective_eur"], False, self._is_over, info
 
     def close(self) -> None:
         """End the plant, which may be another process."""

@@ -1,7 +1,6 @@
 """What an agent sees: a controller's observation and last outlook, as one flat array."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,7 +45,7 @@ class Features:
         """Return the running mean and the last outlook."""
         return {"mean_c": self._mean_c, "issued_s": self._issued_s, "coming": self._coming}
 
-    def load_state(self, state: dict[str, Any]) -> None:
+    def load_state(self, state: State) -> None:
         """Take what `save_state` returned."""
         self._mean_c, self._issued_s = state["mean_c"], state["issued_s"]
         self._coming = state["coming"]

@@ -21,7 +21,7 @@ def make_env(
     from heatlab.scenarios.agents.environment import RoomEnv
 
     loaded = load_scenario(find(scenario), overrides)
-    if getattr(loaded, "faults", None):
+    if loaded.faults:
         raise InputError("faults: the environment injects none; try a trained policy in a run")
     # The agent takes the place of the controllers, whose files may not even exist yet.
     return RoomEnv(Inputs.load(loaded.model_copy(update={"controller": {}})))

@@ -6,7 +6,6 @@ from typing import Any, Self, TypeVar
 
 from heatlab.controllers.guard import Guarded
 from heatlab.controllers.optimum.problem import Problem
-from heatlab.controllers.protocol import Briefing
 from heatlab.scenarios.runs.room_files import keep_room, room_provenance
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.data.forecasts import Forecasts, write_forecasts
@@ -36,14 +35,13 @@ class Inputs:
     def load(cls, scenario: Scenario) -> Self:
         """Read every input and try every controller, or raise an InputError."""
         learned = {}
-        briefing = Briefing.of(scenario, scenario.comfort, scenario.objective.rates())
         for name, table in scenario.controller.items():
             if table.type == "optimum" and scenario.room.plant != "etp":
                 raise InputError(
                     f'controllers: {name} needs the equations of the plant "etp", so it cannot '
                     f'run on "{scenario.room.plant}"; leave it out, and compare with thermostat'
                 )
-            controller = Guarded(name, table.type, briefing, table.settings)
+            controller = Guarded(name, table.type, scenario.briefing(), table.settings)
             if table.state is not None:
                 learned[name] = saved_state(table.state, f"controller.{name}.state")
                 controller.load_state(learned[name].controller or {})
@@ -53,7 +51,7 @@ class Inputs:
             scenario,
             weather,
             PriceFeed.load(scenario, scenario.prices, scenario.tariff, scenario.objective.extra),
-            Archive.load(scenario.weather.archive, scenario) if scenario.weather.archive else None,
+            scenario.weather.load_archive(scenario),
             learned,
         )
 

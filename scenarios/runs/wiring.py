@@ -1,6 +1,5 @@
 """The mosaik world of a run. Each controller has its own room, as entities of shared simulators."""
 
-import base64
 import shlex
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -13,7 +12,7 @@ from heatlab.scenarios.runs.start import Start
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.simulators.recorder import HEATER_OFF
 from heatlab.twin.clock import STEP_S
-from heatlab.twin.records.state import pack
+from heatlab.twin.records.state import as_text, pack
 from heatlab.twin.span import Span
 
 SIMULATORS = {
@@ -122,7 +121,7 @@ async def wire(
                 name=name,
                 type=table.type,
                 settings=table.settings,
-                _state=None if saved is None else base64.b64encode(pack(saved)).decode(),
+                _state=None if saved is None else as_text(pack(saved)),
                 _planned=name in start.planned,
             ),
             "Backup": await create(

@@ -4,6 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
+from heatlab.controllers.protocol import Briefing
 from heatlab.scenarios.live.settings import Live
 from heatlab.scenarios.schema.controllers import MOST_CONTROLLERS, ControllerTable
 from heatlab.twin.feeds.extra import ObjectiveTable
@@ -61,3 +62,7 @@ class Scenario(Span):
         if self.safety is not None:
             self.safety.check_against(self.comfort)
         return self
+
+    def briefing(self) -> Briefing:
+        """Return what each of its controllers is told once."""
+        return Briefing.of(self, self.comfort, self.objective.rates())

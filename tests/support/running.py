@@ -14,6 +14,19 @@ from heatlab.twin.feeds.synthetic import generate
 HEATLAB = [sys.executable, "-m", "heatlab"]
 START = "2024-12-02T00:00:00Z"
 SHORT = {"start": START, "days": 1, "controllers": ["thermostat"], "objective.start_cost_eur": 0}
+HARD = {
+    "start": "2024-10-26T00:00:00Z",  # the clocks go back in the second night
+    "days": 2,
+    "room.internal_gain_w": 100,
+    "room.cop_slope_per_k": 0.05,
+    "room.sensor_resolution_k": 0.1,
+    "comfort.min_on_minutes": 15,
+    "comfort.min_off_minutes": 10,
+    "comfort.schedule": [{"start": "23:00", "end": "06:00", "low_c": 18, "high_c": 22}],
+    "objective.start_cost_eur": 0.01,
+    "objective.discomfort_cost_eur_kh": 0.05,
+    "tariff.vat_percent": 6,
+}
 
 
 def run(out, changes=None):

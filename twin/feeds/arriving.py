@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from heatlab.twin.arrays import as_lists
 from heatlab.twin.clock import (
     DAY_S,
     HOUR_S,
@@ -18,12 +19,11 @@ from heatlab.twin.data.loading import Loaded
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.errors import InputError
 from heatlab.twin.feeds.archive import Archive
-from heatlab.twin.feeds.forecast_error import with_error
 from heatlab.twin.feeds.prices import PRICE, PROFILE_DAYS, PriceFeed, Prices, known_until_s
 from heatlab.twin.feeds.series import is_named, made_up, window
 from heatlab.twin.feeds.supplies import Renewed, Supply, end_s, until
 from heatlab.twin.feeds.tariff import Tariff
-from heatlab.twin.feeds.weather import QUANTITIES, Weather
+from heatlab.twin.feeds.weather import QUANTITIES, Weather, coming_weather
 from heatlab.twin.safety.faults import Faults
 from heatlab.twin.span import Span
 
@@ -70,7 +70,7 @@ class Feeds:
             "objective.extra": feed.extra,
         }
         supplies = {table: Supply(each) for table, each in series.items() if each}
-        archive = Archive.load(weather.archive, span) if weather.archive else None
+        archive = weather.load_archive(span)
         return cls(span, prices, tariff, weather, supplies, faults, True, archive)
 
     @classmethod
@@ -116,15 +116,9 @@ class Feeds:
 
     def known_prices(self, now_s: int) -> dict[str, Any]:
         """Return the prices of the outlook."""
-        feed = self._arrived(now_s)
-        price_eur_mwh, is_estimate = feed.known_at(now_s)
-        if self.price_is_estimate(now_s):
-            is_estimate[:] = True
-        return {
-            "price_eur_mwh": price_eur_mwh.tolist(),
-            "price_is_estimate": is_estimate.tolist(),
-            "extra_eur_mwh": feed.extra_eur_mwh(now_s, OUTLOOK_STEPS).tolist(),
-        }
+        known = self._arrived(now_s).outlook(now_s)
+        known["price_is_estimate"] |= self.price_is_estimate(now_s)
+        return as_lists(known)
 
     def weather_at(self, now_s: int) -> tuple[float, float]:
         """Return the outdoor temperature and the irradiance."""
@@ -138,17 +132,10 @@ class Feeds:
     def forecast(self, now_s: int) -> dict[str, Any]:
         """Return the weather of the outlook. Past the end of what is known, a day repeats."""
         series, is_missing = self._weather(now_s), "missing-forecast" in self.faults.at(now_s)
-        if is_missing:
-            series = until(series, now_s)
-        outdoor_c, ghi_w_m2 = (window(series, name, now_s, OUTLOOK_STEPS) for name in QUANTITIES)
+        coming = coming_weather(until(series, now_s) if is_missing else series, now_s)
         if self.is_simulated and not is_missing:
-            if self.archive is not None:
-                outdoor_c, ghi_w_m2 = self.archive.known_at(now_s)
-                outdoor_c = outdoor_c + self.weather.offset_k
-            else:
-                how = self.weather.forecast_error, self.span.seed, now_s
-                outdoor_c, ghi_w_m2 = with_error(outdoor_c, ghi_w_m2, *how)
-        return {"outdoor_c": outdoor_c.tolist(), "ghi_w_m2": ghi_w_m2.tolist()}
+            coming = self.weather.forecast(coming, self.archive, self.span.seed, now_s)
+        return as_lists(coming)
 
     def troubles(self, now_s: int) -> dict[str, str]:
         """Return what is wrong with prices and forecast, with an empty text where nothing is."""
@@ -177,9 +164,8 @@ class Feeds:
             _begun(self._series(table), now_s)
             for table in ("prices", "prices.estimate", "objective.extra")
         )
-        market, known = market or _constant(now_s, {PRICE: 0.0}), self.prices.known
-        if market.imbalance and known == "day-ahead":
-            known = "afterwards"
+        market = market or _constant(now_s, {PRICE: 0.0})
+        known = self.prices.known_for(market)
         return PriceFeed(self.span.timezone, known, self.tariff, market, estimate, extra)
 
     def _arrived(self, now_s: int) -> PriceFeed:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from datetime import datetime, time, timedelta
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -39,6 +39,10 @@ class Prices(DataSource):
     estimate: NamedSource | None = None
     """Day-ahead prices, shown as the forecast of prices that are only known afterwards."""
 
+    def known_for(self, market: Loaded) -> Known:
+        """Return when these prices are really known."""
+        return "afterwards" if market.imbalance and self.known == "day-ahead" else self.known
+
 
 @dataclass(frozen=True, eq=False)
 class PriceFeed:
@@ -62,9 +66,7 @@ class PriceFeed:
             market = made_up(span.start_s, {PRICE: np.zeros(span.steps)}, "fixed tariff")
         else:
             market = read(prices, "prices")
-        known = prices.known
-        if market.imbalance and known == "day-ahead":
-            known = "afterwards"
+        if (known := prices.known_for(market)) != prices.known:
             note = "imbalance prices are not published ahead, so controllers see an estimate"
             market = replace(market, notes=[*market.notes, note])
         return cls(
@@ -94,6 +96,15 @@ class PriceFeed:
             market = np.where(is_estimate, stand_in, market)
         is_estimate &= self.tariff.fixed_eur_mwh is None
         return self.tariff.paid_eur_mwh(market, wall_s), is_estimate
+
+    def outlook(self, now_s: int) -> dict[str, Any]:
+        """Return the prices' fields of the outlook at a moment."""
+        price_eur_mwh, is_estimate = self.known_at(now_s)
+        return {
+            "price_eur_mwh": price_eur_mwh,
+            "price_is_estimate": is_estimate,
+            "extra_eur_mwh": self.extra_eur_mwh(now_s, OUTLOOK_STEPS),
+        }
 
     def _seen(self, series: Loaded, known: Known, now_s: int, wall_s: Ints) -> tuple[Floats, Bools]:
         until_s = known_until_s(known, now_s, self.timezone)

@@ -5,9 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from heatlab.twin.clock import iso
-from heatlab.twin.errors import InputError
 from heatlab.twin.records.atomic import append_whole
-from heatlab.twin.records.steps import whole_lines
+from heatlab.twin.records.steps import read_json_lines
 
 
 def append_event(path: Path, time_s: float, kind: str, message: str) -> None:
@@ -22,9 +21,4 @@ def event_line(time_s: float, kind: str, message: str) -> str:
 
 def read_events(path: Path) -> list[dict[str, Any]]:
     """Return the events so far, oldest first. A run without any has no such file."""
-    if not path.exists():
-        return []
-    try:
-        return [json.loads(line) for line in whole_lines(path).splitlines()]
-    except ValueError as error:
-        raise InputError(f"{path}: not the events as heatlab wrote them ({error})") from None
+    return read_json_lines(path, "events") if path.exists() else []

@@ -9,7 +9,8 @@ import pandas as pd
 
 from heatlab.twin.errors import InputError
 from heatlab.twin.records.atomic import write_atomically
-from heatlab.twin.records.steps import read_steps, whole_lines
+from heatlab.twin.records.steps import read_json_lines, read_steps
+from heatlab.twin.records.versions import check_format
 
 FORMAT = 1
 _ALWAYS_THERE = {"inputs", "run_id", "status", "steps_planned", "synthetic", "versions"}
@@ -81,11 +82,7 @@ class RunFolder:
             version, _ = summary["format"], summary["controllers"].keys()
         except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
             raise InputError(f"{self.summary_path}: not a run's summary ({error})") from None
-        if version != FORMAT:
-            raise InputError(
-                f"{self.summary_path}: format {version!r} needs a newer heatlab; "
-                f"this one reads format {FORMAT}"
-            )
+        check_format(version, FORMAT, self.summary_path)
         return summary
 
     def write_summary(self, summary: dict[str, Any]) -> None:
@@ -103,8 +100,4 @@ class RunFolder:
 
     def replans(self, name: str) -> list[dict[str, Any]]:
         """Return a controller's replans so far: `time`, `duration_s`, and daily a `policy_map`."""
-        path = self.replans_path(name)
-        try:
-            return [json.loads(line) for line in whole_lines(path).splitlines()]
-        except ValueError as error:
-            raise InputError(f"{path}: not the replans as heatlab wrote them ({error})") from None
+        return read_json_lines(self.replans_path(name), "replans")

@@ -1,5 +1,6 @@
 """Saved state: nested JSON values and numeric arrays in one zip file. Nothing is ever pickled."""
 
+import base64
 import io
 import json
 import zipfile
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from heatlab.twin.errors import InputError
+from heatlab.twin.records.versions import check_format
 
 FORMAT = 1
 MOST_BYTES = 500_000_000
@@ -64,8 +66,15 @@ def unpack(content: bytes, origin: object = "saved state") -> Any:
         version, state = index["format"], index["state"]
     except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{origin}: not a state that heatlab saved ({error})") from None
-    if version != FORMAT:
-        raise InputError(
-            f"{origin}: format {version!r} needs a newer heatlab; this one reads format {FORMAT}"
-        )
+    check_format(version, FORMAT, origin)
     return state
+
+
+def as_text(packed: bytes) -> str:
+    """Return a packed state as text, which is how it passes between simulators."""
+    return base64.b64encode(packed).decode()
+
+
+def from_text(text: str) -> Any:
+    """Return the state itself from what `as_text` gave."""
+    return unpack(base64.b64decode(text))

@@ -1,6 +1,7 @@
 """`steps.csv`: a row for each step of one controller."""
 
 import io
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,8 @@ import pandas as pd
 
 from heatlab.twin.clock import iso
 from heatlab.twin.errors import InputError
+from heatlab.twin.records.quality import OK, SENSOR, words_of
+from heatlab.twin.rules.objective import Objective, energy_cost_eur, is_start, step_objective_eur
 
 _FORMATS = {
     "indoor_c": ".6f",
@@ -30,6 +33,27 @@ HEADER = ",".join(COLUMNS) + "\n"
 _TYPES = {"d": "int64", "s": "str", "f": "float64"}
 
 
+def row_values(signals: Mapping[str, Any], was_on: bool, rates: Objective) -> dict[str, Any]:
+    """Return a step's columns but its time: those among the signals, and what the step cost."""
+    power_w, price_eur_mwh = signals["power_w"], signals["price_eur_mwh"]
+    row = {"quality": OK, **signals}
+    if SENSOR in words_of(row["quality"]):
+        row["measured_c"] = None  # what the controller was shown is an older reading
+    room_c = row["measured_c"] if row["indoor_c"] is None else row["indoor_c"]
+    row["objective_eur"] = step_objective_eur(
+        power_w,
+        price_eur_mwh + signals.get("extra_eur_mwh", 0.0),
+        is_start(signals["applied"], was_on),
+        signals["low_c"] if room_c is None else room_c,
+        signals["low_c"],
+        signals["high_c"],
+        rates.start_cost_eur,
+        rates.discomfort_cost_eur_kh,
+    )
+    row["cost_eur"] = energy_cost_eur(power_w, price_eur_mwh) + 0.0  # never a negative zero
+    return {column: row[column] for column in _FORMATS}
+
+
 def format_row(time_s: int, values: Mapping[str, Any]) -> str:
     """Return one line of the file. A value that is None is left empty."""
     cells = (
@@ -46,6 +70,14 @@ def whole_lines(path: Path) -> bytes:
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     return content[: content.rfind(b"\n") + 1]
+
+
+def read_json_lines(path: Path, what: str) -> list[dict[str, Any]]:
+    """Return the whole lines so far of a file that holds `what`, such as events."""
+    try:
+        return [json.loads(line) for line in whole_lines(path).splitlines()]
+    except ValueError as error:
+        raise InputError(f"{path}: not the {what} as heatlab wrote them ({error})") from None
 
 
 def read_steps(path: Path) -> pd.DataFrame:

@@ -6,26 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from running import SHORT, hourly_data, rows, run, saved
+from running import HARD, SHORT, hourly_data, rows, run, saved
 from services import library
 
 import heatlab
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
-HARD = {
-    "start": "2024-10-26T00:00:00Z",  # the clocks go back in the second night
-    "days": 2,
-    "seed": 7,
-    "room.schedule": [{"start": "17:00", "end": "22:00", "internal_gain_w": 500}],
-    "room.cop_slope_per_k": 0.05,
-    "room.sensor_resolution_k": 0.1,
-    "comfort.min_on_minutes": 15,
-    "comfort.min_off_minutes": 10,
-    "comfort.schedule": [{"start": "23:00", "end": "06:00", "low_c": 18, "high_c": 22}],
-    "objective.start_cost_eur": 0.01,
-    "objective.discomfort_cost_eur_kh": 0.05,
-    "tariff.vat_percent": 6,
-}
 # Any change in any feature changes its answers.
 FICKLE = """import zlib
 import heatlab
@@ -74,13 +60,16 @@ def test_a_policy_gives_the_same_rows_in_the_environment_and_in_a_run(tmp_path, 
     module = {}
     exec(FICKLE, module)
     keys = HARD | {"comfort.mode": mode, "controllers": [f"{tmp_path / 'fickle.py'}:Fickle"]}
+    keys["room.schedule"] = [{"start": "17:00", "end": "22:00", "internal_gain_w": 500}]
+    keys["seed"] = 7
     if mode == "cooling":
         keys["room.internal_gain_w"] = 2500
     _, infos = episode(make(keys), module["choose"])
     result = run(tmp_path / "run", keys)
     steps = result.steps("Fickle")
     assert infos.pop("time_s").tolist() == [time.timestamp() for time in steps.index]
-    assert set(steps) - set(infos) == {"quality"}
+    assert list(infos) == list(steps)
+    assert infos.pop("quality").tolist() == steps["quality"].tolist()
     np.testing.assert_allclose(infos, steps[infos.columns], rtol=0, atol=5.1e-7)
     assert 10 < steps["requested"].sum() != steps["applied"].sum()
 

@@ -7,32 +7,17 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from running import hourly_data, rows, run, saved
+from running import HARD, hourly_data, rows, run, saved
 from scipy.linalg import expm
 
 import heatlab
 from heatlab.controllers.registry import KINDS
 from heatlab.scenarios.runs.scores import savings_share, undercut_warnings
 
-HARD = {
-    "controllers": list(KINDS),
-    "start": "2024-10-26T00:00:00Z",  # the clocks go back in the second night
-    "days": 2,
-    "room.internal_gain_w": 100,
-    "room.cop_slope_per_k": 0.05,
-    "room.sensor_resolution_k": 0.1,
-    "comfort.min_on_minutes": 15,
-    "comfort.min_off_minutes": 10,
-    "comfort.schedule": [{"start": "23:00", "end": "06:00", "low_c": 18, "high_c": 22}],
-    "objective.start_cost_eur": 0.01,
-    "objective.discomfort_cost_eur_kh": 0.05,
-    "tariff.vat_percent": 6,
-}
-
 
 @pytest.fixture(scope="module")
 def result(tmp_path_factory):
-    return run(tmp_path_factory.mktemp("hard"), HARD)
+    return run(tmp_path_factory.mktemp("hard"), HARD | {"controllers": list(KINDS)})
 
 
 @pytest.mark.parametrize("name", KINDS)

@@ -3,6 +3,7 @@ import pytest
 from running import inputs, rows, run
 
 import heatlab
+from heatlab.scenarios.runs.outlooks import outlook_at
 from heatlab.twin.span import Span
 
 SPY = """
@@ -38,6 +39,11 @@ def test_a_forecast_is_seen_from_its_issue_time_on(tmp_path, now, issue):
     outdoor_c, ghi_w_m2 = replayed.known_at(Span(start=f"2024-12-02T{now}Z").start_s)
     assert set(outdoor_c) == {issue}
     assert ghi_w_m2[::12].tolist() == [(int(now[:2]) + hour) % 24 for hour in range(36)]
+
+
+def test_an_offset_shifts_the_forecast_that_a_fork_or_an_agent_is_shown(tmp_path):
+    given = inputs(archive(tmp_path / "a.csv", ISSUES) | {"weather.offset_k": -5})
+    assert set(outlook_at(given, given.scenario.start_s).outdoor_c) == {1 - 5}
 
 
 def test_a_replan_without_a_forecast_is_refused_beforehand(tmp_path):

@@ -1,0 +1,25 @@
+"""A replan, and its line in `replans.jsonl`."""
+
+import time
+from typing import Any
+
+from heatlab.controllers.guard import Guarded
+from heatlab.controllers.protocol import Outlook, PolicyMap
+from heatlab.twin.clock import iso
+
+
+def replanned(controller: Guarded, outlook: Outlook, with_map: bool) -> dict[str, Any]:
+    """Let a controller plan anew, and return the record of that."""
+    time_s, began_s = int(outlook.time_s[0]), time.perf_counter()
+    controller.replan(outlook)
+    record = {"time": iso(time_s), "duration_s": round(time.perf_counter() - began_s, 6)}
+    policy = controller.policy_map(time_s) if with_map else None
+    return record | ({"policy_map": _plain(policy)} if policy else {})
+
+
+def _plain(policy: PolicyMap) -> dict[str, Any]:
+    return {
+        "time_s": policy.time_s.tolist(),
+        "indoor_c": policy.indoor_c.round(3).tolist(),
+        "on": ["".join("01"[on] for on in row) for row in policy.on.tolist()],
+    }
