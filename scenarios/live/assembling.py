@@ -1,107 +1,101 @@
 """Putting a lab's parts together, from its scenario and from what its last process left."""
 
-from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from typing import Any, Self
+import shlex
+import threading
+from contextlib import ExitStack, closing
+from pathlib import Path
 
-from heatlab.scenarios.live.folder import Values
-from heatlab.scenarios.live.loading import live_of
+from heatlab.controllers.apart.journal import Journal
+from heatlab.controllers.apart.proxy import Proxy
+from heatlab.scenarios.live.folder import Values, lay_out
+from heatlab.scenarios.live.loading import bars_to_control, live_of, refuse, unguarded
+from heatlab.scenarios.live.outside import Outside, provenance
+from heatlab.scenarios.live.status import Status
+from heatlab.scenarios.live.telling import call_out, say, warn
 from heatlab.scenarios.runs.inputs import saved_state
-from heatlab.scenarios.runs.rigs import Params, Rig, simulated_feeds, supervised
-from heatlab.scenarios.runs.start import Start
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.simulators.lab.journal import Journal
-from heatlab.simulators.lab.learner import Learner
+from heatlab.scenarios.watch.server import serving
 from heatlab.simulators.lab.site import Lab
-from heatlab.simulators.recorder import HEATER_OFF
-from heatlab.twin.clock import STEP_S
-from heatlab.twin.devices.hardware import Hardware
-from heatlab.twin.devices.settings import Devices
-from heatlab.twin.emulation.lab import EmulatedLab
-from heatlab.twin.errors import InputError
-from heatlab.twin.feeds.arriving import Feeds
-from heatlab.twin.feeds.series import is_named
-from heatlab.twin.following.follower import Follower
-from heatlab.twin.lab.claims import claimed
-from heatlab.twin.lab.clocks import Clock, EmulatedClock
+from heatlab.twin.lab.clocks import Clock, Timeline
+from heatlab.twin.lab.commanding import Commander, limits_of
 from heatlab.twin.lab.keeping import Keeper
+from heatlab.twin.lab.operator import Operator, first_mode
 from heatlab.twin.lab.record import PRIVATE
-from heatlab.twin.records import quality
-from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
+from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.state import pack
+from heatlab.twin.safety.mode import Mode
+from heatlab.twin.safety.settings import Safety
+from heatlab.twin.safety.supervisor import Supervisor
 from heatlab.twin.span import Span
 
-_OWN_BOXES = ("Weather", "Room", "Controller", "Backup", "Heater", "Twin", "Recorder")
+_FIRST_SOURCE_S = 30
 
 
-@dataclass(frozen=True)
-class Outside:
-    """A lab's sources, devices and clock."""
+def assembled(
+    path: Path,
+    scenario: Scenario,
+    folder: RunFolder,
+    earlier: Values,
+    clock: Clock,
+    exiting: threading.Event,
+    stack: ExitStack,
+) -> Lab:
+    """Return a lab that is ready for its first step. No command has been sent."""
+    live, keeper = live_of(scenario), Keeper(folder, scenario.controllers[0], scenario.start_s)
+    saved, after_step = keeper.found, call_out(scenario, keeper, stack)
+    outside = Outside.reach(scenario, stack, clock, keeper.next_s, saved.get("emulator"))
+    devices, clock, feeds = outside.devices, outside.clock, outside.feeds
+    mode = first_mode(folder.path, live.mode, earlier["live"].get("mode") if earlier else None)
+    bars = bars_to_control(scenario, devices)
+    refuse(path, bars if mode == "control" else [])
+    if not earlier:
+        feeds.check(scenario.start_s, _FIRST_SOURCE_S)
+    controller = _started_controller(scenario, keeper, earlier, clock, stack)
 
-    feeds: Feeds
-    devices: Devices
-    hardware: Hardware
-    clock: Clock
-    emulator: EmulatedLab | None
+    def tell(kind: str, message: str) -> None:
+        keeper.tell(clock.wall_s(), kind, message)
 
-    @classmethod
-    def reach(
-        cls,
-        scenario: Scenario,
-        stack: ExitStack,
-        clock: Clock,
-        next_s: int,
-        emulator_state: Values | None = None,
-        claim: bool = True,
-    ) -> Self:
-        """Connect to the real devices, or start the emulated ones. `stack` ends both."""
-        s, live, emulator = scenario, live_of(scenario), None
-        devices: Devices = live
-        if live.emulator is None:
-            feeds = Feeds.live(s, s.prices, s.tariff, s.objective.extra, s.weather)
-        else:
-            feeds = simulated_feeds(scenario)
-            span = s.model_copy(update={"start": datetime.fromtimestamp(next_s, UTC)})
-            if emulator_state:  # it is behind only if the newest state was damaged
-                emulator_state = emulator_state | {"time_s": next_s}
-            emulated = live.emulator, s.room, s.comfort, span, feeds.weather_at, emulator_state
-            emulator = stack.enter_context(EmulatedLab(*emulated))
-            devices, clock = (
-                emulator.devices(),
-                EmulatedClock(emulator, live.speed, feeds.faults, s.end_s),
-            )
-        if claim:
-            stack.enter_context(claimed(devices))
-        hardware = stack.enter_context(Hardware(devices, s.comfort.cooling, clock.steady_s))
-        if emulator is not None:
-            emulator.announce()
-        return cls(feeds, devices, hardware, clock, emulator)
-
-
-def provenance(scenario: Scenario, feeds: Feeds) -> Values:
-    """Return the summary's account of the sources."""
-    s, found = scenario, {}
-    sources = {"prices": s.prices, "weather": s.weather, "prices.estimate": s.prices.estimate}
-    for table, source in (sources | {"objective.extra": s.objective.extra}).items():
-        if source is None:
-            continue
-        series = feeds.supplies[table].series if table in feeds.supplies else None
-        is_fixed = table == "prices" and s.tariff.fixed_eur_mwh is not None
-        named = source.file.name if source.file else source.source or "fixed tariff"
-        found[table] = {
-            "origin": series.origin if series else named,
-            "sha256": series.sha256 if series else "",
-            "synthetic": source.synthetic or not (is_named(source) or is_fixed),
-            "credit": series and series.credit,
-            "notes": series.notes if series else [],
-        }
-    return found
+    operator = Operator(folder.path, mode, bars, tell)
+    lay_out(keeper, scenario, provenance(scenario, feeds), earlier)
+    limits, safety = limits_of(devices, scenario.comfort), scenario.safety or Safety()
+    supervisor = Supervisor(safety, scenario.comfort, limits, keeper.tell, saved.get("supervisor"))
+    if outside.emulator and not saved:
+        supervisor.bank.rest()
+    timeline, holding = Timeline(clock, saved.get("timeline")), saved.get("holding", False)
+    commander = Commander(devices, outside.hardware, supervisor, clock, timeline, holding)
+    lab = Lab(scenario, feeds, commander, controller, keeper, outside.emulator, operator, exiting)
+    lab.after_step, keeper.notes = after_step, {"bars": bars}
+    if trial := live.trial:
+        lab.is_baseline = lambda t: trial.thermostat_rules(t, scenario.seed, scenario.timezone)
+    keeper.save(lab.save_state())
+    _show(scenario, lab, operator, mode, stack)
+    tell("start", "The lab goes on." if earlier else "The lab starts.")
+    operator.announce()
+    return lab
 
 
-def start_learner(
+def _show(scenario: Scenario, lab: Lab, operator: Operator, mode: Mode, stack: ExitStack) -> None:
+    """Start the status page and the stream, and say what the operator has to know."""
+    live, folder = live_of(scenario), lab.keeper.folder
+    say(f"{scenario.title}: {scenario.controllers[0]}, in {folder.path}")
+    status = Status(scenario, lab)
+    lab.show, lab.commander.on_change = status.take, status.renew
+    if url := stack.enter_context(serving(live.status, folder, status, operator.switch, warn)):
+        say(f"Status page: {url}")
+    if scenario.influxdb is not None:
+        from heatlab.twin.records.influx import streaming
+
+        stack.enter_context(streaming(folder, scenario.influxdb, warn, lasting=True))
+    for warning in unguarded(lab.commander.devices):
+        warn(warning)
+    if mode != live.mode:
+        again = f"heatlab switch {shlex.quote(str(folder.path))} {live.mode}"
+        warn(f"this lab was switched to {mode}, which outlasts a restart; to undo that: {again}")
+
+
+def _started_controller(
     scenario: Scenario, keeper: Keeper, earlier: Values, clock: Clock, stack: ExitStack
-) -> Learner:
+) -> Proxy:
     """Start the controller from its journal, or from a `state` that it has not had before."""
     name, table = next(iter(scenario.controller.items()))
     journal = Journal(keeper.folder.path / PRIVATE, keeper.spool)
@@ -122,51 +116,8 @@ def start_learner(
         "objective": scenario.objective.rates().model_dump(mode="json"),
     }
     timeout_s = live_of(scenario).controller_timeout_s
-    learner = stack.enter_context(closing(Learner(tables, journal, timeout_s, clock.lockstep)))
-    learner.start()
+    controller = stack.enter_context(closing(Proxy(tables, journal, timeout_s, clock.lockstep)))
+    controller.start()
     if is_new or not earlier:  # later, nothing that is wrong with it may keep the lab down
-        learner.check()
-    return learner
-
-
-def rig_of(lab: Lab) -> Rig:
-    """Return the boxes and the clock of a lab."""
-
-    def params(model: str, usual: Params) -> Params:
-        if model in ("Forecast", "Prices"):
-            return {"_feeds": lab.feeds}
-        kept = {"Twin": usual, "Recorder": {"objective": usual.get("objective")}}
-        return kept.get(model, {}) | {"_lab": lab}
-
-    own = {model: f"heatlab.simulators.lab.boxes:{model}" for model in _OWN_BOXES}
-    return Rig(supervised("Forecast", "Prices") | own, params, lambda: lab.now, lab.next_step)
-
-
-def start_of(scenario: Scenario, keeper: Keeper) -> Start:
-    """Return the states of those boxes that the lab does not keep itself."""
-    states: dict[str, Any] = {"heater": keeper.heater or HEATER_OFF}
-    if scenario.twin.follow and keeper.next_s > scenario.start_s:
-        with suppress(Exception):  # it only watches, and can learn the room anew
-            states["twin"] = _twin_state(scenario, keeper)
-    return Start((keeper.next_s - scenario.start_s) // STEP_S, {keeper.name: states})
-
-
-def _twin_state(scenario: Scenario, keeper: Keeper) -> Values:
-    """Return the twin of the last checkpoint, once it has seen the rows since then."""
-    follower, since_s = Follower(scenario.comfort.cooling), 0
-    for file in reversed(checkpoint_files(keeper.folder.checkpoints(keeper.name))):
-        with suppress(InputError):
-            if (checkpoint := Checkpoint.read(file)).twin and checkpoint.time_s < keeper.next_s:
-                follower.load_state(checkpoint.twin)
-                since_s = checkpoint.time_s
-                break
-    steps = keeper.folder.steps(keeper.name)
-    steps["time_s"] = steps["time"].dt.as_unit("s").astype("int64")
-    steps["was_on"] = steps["applied"].shift(fill_value=0) > 0
-    was_unknown = quality.has(steps["quality"], quality.HEATER, quality.PARTIAL)
-    is_unsound = quality.has(steps["quality"], quality.SENSOR, quality.WEATHER, quality.PARTIAL)
-    steps["valid"] = ~is_unsound & ~was_unknown.shift(fill_value=False)
-    seen = ["time_s", "valid", "measured_c", "outdoor_c", "ghi_w_m2", "was_on"]
-    for time_s, valid, *values in steps.loc[steps["time_s"] >= since_s, seen].to_numpy().tolist():
-        follower.step(time_s, tuple(values) if valid else None)
-    return follower.save_state()
+        controller.check()
+    return controller

@@ -5,10 +5,17 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from heatlab.scenarios.live.assembling import Outside
-from heatlab.scenarios.live.loading import bars_to_control, lab_scenario, live_of, refuse, unguarded
-from heatlab.scenarios.live.running import posted, starting_now
+from heatlab.scenarios.live.loading import (
+    bars_to_control,
+    lab_scenario,
+    live_of,
+    refuse,
+    starting_now,
+    unguarded,
+)
+from heatlab.scenarios.live.outside import Outside
 from heatlab.scenarios.live.status import sensor_rows
+from heatlab.scenarios.live.telling import posted
 from heatlab.scenarios.schema.loading import find
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.clock import HOUR_S, STEP_S, iso
@@ -17,7 +24,7 @@ from heatlab.twin.errors import HeatlabError
 from heatlab.twin.feeds.supplies import end_s
 from heatlab.twin.lab.calling_out import address_in, call
 from heatlab.twin.lab.clocks import Clock
-from heatlab.twin.lab.driving import limits_of
+from heatlab.twin.lab.commanding import limits_of
 from heatlab.twin.lab.metering import metered
 from heatlab.twin.safety.sensors import INDOOR_C, usable
 from heatlab.twin.safety.settings import Safety
@@ -147,9 +154,7 @@ def check_lab(
 ) -> None:
     """Show what every device and source gives. Raise a HeatlabError if one of them fails."""
     path, clock = find(scenario_name), Clock()
-    scenario = lab_scenario(path, changes)
-    if live_of(scenario).emulator is None:
-        scenario = starting_now(scenario, clock)
+    scenario = starting_now(lab_scenario(path, changes), clock)
     with ExitStack() as stack:
         outside = Outside.reach(scenario, stack, clock, scenario.start_s, claim=try_heaters)
         bars, check = bars_to_control(scenario, outside.devices), _Check(scenario, outside, show)

@@ -10,7 +10,7 @@ from heatlab.scenarios.live.loading import live_of
 from heatlab.scenarios.runs.layout import first_summary
 from heatlab.scenarios.schema.loading import as_toml
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.twin.clock import iso
+from heatlab.twin.clock import file_stamp
 from heatlab.twin.errors import InputError
 from heatlab.twin.lab.keeping import Keeper
 from heatlab.twin.lab.operator import lock_path
@@ -89,8 +89,7 @@ def lay_out(keeper: Keeper, scenario: Scenario, provenance: Values, earlier: Val
     folder, text = keeper.folder, as_toml(scenario, keeper.folder.path)
     try:
         if earlier and (before := folder.scenario_path.read_text(encoding="utf-8")) != text:
-            stamp = iso(keeper.next_s).replace("-", "").replace(":", "")
-            kept = folder.path / PRIVATE / f"scenario-until-{stamp}.toml"
+            kept = folder.path / PRIVATE / f"scenario-until-{file_stamp(keeper.next_s)}.toml"
             if not kept.exists():
                 write_atomically(kept, before)
             where = kept.relative_to(folder.path).as_posix()

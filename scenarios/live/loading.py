@@ -1,16 +1,19 @@
 """A scenario as a lab runs it, and what it needs before it may control a heater."""
 
 from collections.abc import Mapping
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from heatlab.scenarios.live.settings import Live
 from heatlab.scenarios.schema.loading import BUNDLED, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.twin.clock import STEP_S
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.errors import InputError
 from heatlab.twin.feeds.series import is_named
-from heatlab.twin.lab.driving import limits_of
+from heatlab.twin.lab.clocks import Clock
+from heatlab.twin.lab.commanding import limits_of
 from heatlab.twin.safety.settings import Safety
 from heatlab.twin.settings import suggestion
 from heatlab.twin.span import MOST_DAYS
@@ -40,6 +43,14 @@ def lab_scenario(path: Path, changes: Mapping[str, Any] | None) -> Scenario:
             "safety": scenario.safety or Safety(),
         }
     )
+
+
+def starting_now(scenario: Scenario, clock: Clock) -> Scenario:
+    """Return the scenario with the present step as its start, unless its lab is emulated."""
+    if live_of(scenario).emulator is not None:
+        return scenario
+    start = datetime.fromtimestamp(clock.wall_s() // STEP_S * STEP_S, UTC)
+    return scenario.model_copy(update={"start": start})
 
 
 def live_of(scenario: Scenario) -> Live:

@@ -83,7 +83,7 @@ class Status:
             "emulated": live_of(scenario).emulator is not None,
             "timezone": scenario.timezone,
             "stepped_at_s": time.time(),
-            "step_wall_s": lab.driver.clock.step_wall_s,
+            "step_wall_s": lab.commander.clock.step_wall_s,
             "reason": "The lab is starting.",
             "troubles": [],
             "sensors": [],
@@ -102,7 +102,7 @@ class Status:
 
     def renew(self) -> None:
         """Make a snapshot of the step in hand."""
-        lab, supervisor, driver = self._lab, self._lab.supervisor, self._lab.driver
+        lab, supervisor, commander = self._lab, self._lab.supervisor, self._lab.commander
         before, time_s = lab.keeper.heater or {}, lab.now.time_s
         if iso(time_s) != self._snapshot["time"]:
             self._news |= {"stepped_at_s": time.time(), "price_eur_mwh": lab.feeds.paid_eur_mwh}
@@ -121,11 +121,11 @@ class Status:
                 "power_w": before.get("power_w"),
                 "reason": reason(supervisor),
                 "troubles": [{"kind": kind, **trouble} for kind, trouble in troubles.items()],
-                "sensors": sensor_rows(driver.readings, supervisor.safety),
+                "sensors": sensor_rows(commander.readings, supervisor.safety),
                 "heaters": [
-                    {"name": name, "on": seen.ran, "power_w": driver.latest.own_w[name]}
-                    | {"problem": driver.readings.heaters[name].problem}
-                    for name, seen in driver.latest.seen.items()
+                    {"name": name, "on": seen.ran, "power_w": commander.latest.own_w[name]}
+                    | {"problem": commander.readings.heaters[name].problem}
+                    for name, seen in commander.latest.seen.items()
                 ],
             }
         )

@@ -1,1 +1,1 @@
-"""The boxes of a live lab, and the process that keeps its controller at arm's length."""
+"""The boxes of a live lab."""

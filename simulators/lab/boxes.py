@@ -43,7 +43,7 @@ class _Weather(_Box):
 
 
 def _sensed_weather(lab: Lab) -> tuple[float | None, float | None]:
-    readings, safety = lab.driver.readings, lab.supervisor.safety
+    readings, safety = lab.commander.readings, lab.supervisor.safety
     outdoor_c = usable(readings.outdoor, OUTDOOR_C, safety)
     return outdoor_c, usable(readings.irradiance, IRRADIANCE_W_M2, safety)
 
@@ -59,8 +59,8 @@ class _Room(_Box):
         is_guessed = lab.feeds.weather_is_stand_in(now.time_s) and None in _sensed_weather(lab)
         guess = "No sensor or source gives the present weather, so nothing is learned."
         lab.supervisor.note("weather", guess if is_guessed else "")
-        words = [quality.WEATHER] * is_guessed + [quality.PARTIAL] * lab.is_late
-        return sense(lab.supervisor, lab.feeds, now, lab.driver.readings.indoor, *words) | {
+        words = [quality.WEATHER] * is_guessed + [quality.PARTIAL] * lab.pace.is_late
+        return sense(lab.supervisor, lab.feeds, now, lab.commander.readings.indoor, *words) | {
             "indoor_c": emulator and emulator.indoor_c,
             "room_state": emulator.state()["room"] if emulator and now.checkpoints else None,
         }
@@ -71,15 +71,15 @@ class _Controller(_Box):
 
     def step(self, now: Now, signals: Signals) -> Signals:
         lab, supervisor = self._lab, self._lab.supervisor
-        if not lab.is_recorded:
+        if not lab.pace.is_recorded:
             return {"requested": False, "replan": None, "controller_state": None}
         if supervisor.unlearn_steps:
-            lab.learner.unlearn(now.time_s - supervisor.unlearn_steps * STEP_S)
+            lab.controller.unlearn(now.time_s - supervisor.unlearn_steps * STEP_S)
         feeds = signals["forecast"] and signals["forecast"] | signals["known_prices"]
-        answer = lab.learner.step(observation_of(now, signals), feeds, now.checkpoints, lab.mode)
+        answer = lab.controller.step(observation_of(now, signals), feeds, now.checkpoints, lab.mode)
         is_down = "controller-down" in lab.feeds.faults.at(now.time_s)
         supervisor.note_controller("it is down" if is_down else answer.problem)
-        problem = lab.learner.plan_problem
+        problem = lab.controller.plan_problem
         supervisor.note("replan", problem and f"The old plan stays in force: {problem}.")
         if answer.state_error:
             lab.keeper.tell(now.time_s, "afresh", f"It starts afresh: {answer.state_error}.")
@@ -117,7 +117,7 @@ class _Heater(_Box):
     def step(self, now: Now, signals: Signals) -> Signals:
         lab = self._lab
         lab.show(outdoor_c=signals["outdoor_c"])
-        outcome = lab.driver.run_step(now.time_s, signals["outdoor_c"], lab.mode)
+        outcome = lab.commander.run_step(now.time_s, signals["outdoor_c"], lab.mode)
         return outcome._asdict() | {"heat_w": 0.0}  # the room gets its heat without us
 
 
@@ -132,7 +132,7 @@ class _Twin(_Box):
         self._drifted: bool | None = None
 
     def step(self, now: Now, signals: Signals) -> Signals:
-        if not self._lab.is_recorded:
+        if not self._lab.pace.is_recorded:
             return dict.fromkeys(self.outputs)
         found, keeper = self._plain.step(now, signals), self._lab.keeper
         if self._drifted not in (None, found["drifting"]):
@@ -157,7 +157,7 @@ class _Recorder(_Box):
         lab, keeper = self._lab, self._lab.keeper
         before = keeper.heater or HEATER_OFF
         keeper.heater = {"on": signals["applied"], "power_w": signals["power_w"]}
-        if not lab.is_recorded:
+        if not lab.pace.is_recorded:
             keeper.save(lab.save_state())
             return {}
         if now.checkpoints:

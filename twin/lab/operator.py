@@ -7,13 +7,12 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal
 
 from heatlab.twin.errors import InputError
 from heatlab.twin.lab.record import PRIVATE, StateFile
 from heatlab.twin.records.lock import locked
+from heatlab.twin.safety.mode import Mode
 
-Mode = Literal["stop", "shadow", "control"]
 _MEANINGS: dict[Mode, str] = {
     "stop": "The heaters are held off, whatever the temperature.",
     "shadow": "The room's own thermostat rules, and heatlab sends no command.",

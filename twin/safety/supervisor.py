@@ -9,12 +9,12 @@ from typing import Any, Literal
 
 from heatlab.twin.clock import STEP_S
 from heatlab.twin.devices.readings import Reading
-from heatlab.twin.lab.operator import Mode
 from heatlab.twin.records import quality
 from heatlab.twin.rules.comfort import Comfort
 from heatlab.twin.rules.objective import too_cold_kh, too_warm_kh
 from heatlab.twin.safety.heaters import Bank, Limits, Seen
-from heatlab.twin.safety.limits import Conduct, Duty
+from heatlab.twin.safety.last_day import Conduct, Duty
+from heatlab.twin.safety.mode import Mode
 from heatlab.twin.safety.order import Decision, decide
 from heatlab.twin.safety.sensors import IndoorWatch
 from heatlab.twin.safety.settings import Safety

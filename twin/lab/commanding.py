@@ -11,10 +11,10 @@ from heatlab.twin.devices.readings import Readings
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.lab.clocks import Clock, Timeline
 from heatlab.twin.lab.metering import Metered, metered
-from heatlab.twin.lab.operator import Mode
 from heatlab.twin.records import quality
 from heatlab.twin.rules.comfort import Comfort
 from heatlab.twin.safety.heaters import HeaterWatch, Limits
+from heatlab.twin.safety.mode import Mode
 from heatlab.twin.safety.supervisor import Supervisor
 
 LATE_S = 60  # a step that begins or ends later than this is partial
@@ -45,7 +45,7 @@ def limits_of(devices: Devices, comfort: Comfort) -> dict[str, Limits]:
 
 
 @dataclass(eq=False)
-class Driver:
+class Commander:
     """Carries out a supervisor's decisions. Nothing else sends a command."""
 
     devices: Devices

@@ -1,0 +1,82 @@
+"""What a lab reaches out to: its sources, its devices and its clock, real or emulated."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Self
+
+from heatlab.scenarios.live.folder import Values
+from heatlab.scenarios.live.loading import live_of
+from heatlab.scenarios.runs.rigs import simulated_feeds
+from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.twin.devices.hardware import Hardware
+from heatlab.twin.devices.settings import Devices
+from heatlab.twin.emulation.lab import EmulatedLab
+from heatlab.twin.feeds.arriving import Feeds
+from heatlab.twin.feeds.series import is_named
+from heatlab.twin.lab.claims import claimed
+from heatlab.twin.lab.clocks import Clock, EmulatedClock
+
+
+@dataclass(frozen=True)
+class Outside:
+    """A lab's sources, devices and clock."""
+
+    feeds: Feeds
+    devices: Devices
+    hardware: Hardware
+    clock: Clock
+    emulator: EmulatedLab | None
+
+    @classmethod
+    def reach(
+        cls,
+        scenario: Scenario,
+        stack: ExitStack,
+        clock: Clock,
+        next_s: int,
+        emulator_state: Values | None = None,
+        claim: bool = True,
+    ) -> Self:
+        """Connect to the real devices, or start the emulated ones. `stack` ends both."""
+        s, live, emulator = scenario, live_of(scenario), None
+        devices: Devices = live
+        if live.emulator is None:
+            feeds = Feeds.live(s, s.prices, s.tariff, s.objective.extra, s.weather)
+        else:
+            feeds = simulated_feeds(scenario)
+            span = s.model_copy(update={"start": datetime.fromtimestamp(next_s, UTC)})
+            if emulator_state:  # it is behind only if the newest state was damaged
+                emulator_state = emulator_state | {"time_s": next_s}
+            emulated = live.emulator, s.room, s.comfort, span, feeds.weather_at, emulator_state
+            emulator = stack.enter_context(EmulatedLab(*emulated))
+            devices, clock = (
+                emulator.devices(),
+                EmulatedClock(emulator, live.speed, feeds.faults, s.end_s),
+            )
+        if claim:
+            stack.enter_context(claimed(devices))
+        hardware = stack.enter_context(Hardware(devices, s.comfort.cooling, clock.steady_s))
+        if emulator is not None:
+            emulator.announce()
+        return cls(feeds, devices, hardware, clock, emulator)
+
+
+def provenance(scenario: Scenario, feeds: Feeds) -> Values:
+    """Return the summary's account of the sources."""
+    s, found = scenario, {}
+    sources = {"prices": s.prices, "weather": s.weather, "prices.estimate": s.prices.estimate}
+    for table, source in (sources | {"objective.extra": s.objective.extra}).items():
+        if source is None:
+            continue
+        series = feeds.supplies[table].series if table in feeds.supplies else None
+        is_fixed = table == "prices" and s.tariff.fixed_eur_mwh is not None
+        named = source.file.name if source.file else source.source or "fixed tariff"
+        found[table] = {
+            "origin": series.origin if series else named,
+            "sha256": series.sha256 if series else "",
+            "synthetic": source.synthetic or not (is_named(source) or is_fixed),
+            "credit": series and series.credit,
+            "notes": series.notes if series else [],
+        }
+    return found
