@@ -45,13 +45,13 @@ class LinkTable(Settings):
     """A server or gateway that devices are reached through."""
 
     protocol: str
-    """`home-assistant`, `mqtt` or `modbus`. It decides the other keys, here and in each device."""
+    """One of those below. It decides the other keys, here and in each device."""
     timeout_s: float = Field(default=5, ge=0.05, le=60)
     """The longest wait for one answer. A command, or a round of readings, takes at most three."""
 
     @property
     def server(self) -> tuple[str, int]:
-        """Its host and port."""
+        """Its host and port. With a heater's `target` they tell that heater from any other."""
         raise NotImplementedError
 
 

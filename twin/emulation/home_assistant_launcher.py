@@ -1,6 +1,6 @@
 """Start a Home Assistant that holds an emulated lab's entities, and nothing else.
 
-    PYTHON -P home_assistant_launcher.py FOLDER PORT [--fahrenheit]
+    PYTHON -I home_assistant_launcher.py FOLDER PORT [--fahrenheit]
 
 PYTHON has the package homeassistant, and needs no heatlab. The server listens on loopback, and
 loads nothing that discovers devices or calls another host. Once it is up, FOLDER/token holds an

@@ -1,30 +1,23 @@
 """An emulated lab: its clock, its faults, and the tables by which it is reached."""
 
 import threading
-import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pkgutil import resolve_name
 from typing import Any, Self
 
-from heatlab.twin.clock import STEP_S
 from heatlab.twin.devices.driver import DeviceError
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.emulation.front import Front
 from heatlab.twin.emulation.model import Model, Received, Truth, WeatherAt
-from heatlab.twin.emulation.settings import OWN_LINK, Emulation
+from heatlab.twin.emulation.settings import FRONTS, OWN_LINK, Emulation
 from heatlab.twin.errors import InputError
 from heatlab.twin.plant.room import Room
 from heatlab.twin.rules.comfort import Comfort
 from heatlab.twin.settings import parse, suggestion
 from heatlab.twin.span import Span
 
-FRONTS = {
-    "home-assistant": "heatlab.twin.emulation.home_assistant:HomeAssistantFront",
-    "modbus": "heatlab.twin.emulation.modbus:ModbusFront",
-    "mqtt": "heatlab.twin.emulation.mqtt:MqttFront",
-}
 FAULTS = ("dead-sensor", "frozen-sensor", "absurd-sensor", "ignored-commands", "link-down")
 
 
@@ -51,8 +44,7 @@ class EmulatedLab:
         used = [emulation.sensor_link, *(heater.link for heater in emulation.heaters.values())]
         try:
             for name in dict.fromkeys(used):
-                protocol = "modbus" if name == OWN_LINK else emulation.links[name].protocol
-                self._fronts[name] = resolve_name(FRONTS[protocol])(name, emulation, self._model)
+                self._fronts[name] = _front(name, emulation, self._model)
         except BaseException:
             self.close()
             raise
@@ -114,13 +106,6 @@ class EmulatedLab:
             for front in self._fronts.values():
                 front.forget()
 
-    def run(self, speed: float, stop: threading.Event) -> None:
-        """Step `speed` times faster than the clock until `stop`. Lost time is not made up."""
-        due_s = time.monotonic() + STEP_S / speed
-        while not stop.wait(max(due_s - time.monotonic(), 0)):
-            due_s = max(due_s, time.monotonic() - STEP_S / speed / 2) + STEP_S / speed
-            self.step()
-
     def inject(self, fault: str, heater: str | None = None) -> None:
         """Start a fault, in one heater or link or in all. It lasts until it is repaired."""
         self._set(fault, heater, True)
@@ -179,3 +164,11 @@ class EmulatedLab:
                     front.report()
                 except DeviceError:
                     front.forget()
+
+
+def _front(link: str, emulation: Emulation, model: Model) -> Front:
+    protocol = "modbus" if link == OWN_LINK else emulation.links[link].protocol
+    try:
+        return resolve_name(FRONTS[protocol])(link, emulation, model)
+    except InputError as error:
+        raise InputError(f"live.emulator.links.{link}.{error}") from None

@@ -12,6 +12,7 @@ from heatlab.twin.errors import InputError
 from heatlab.twin.plant.etp import EtpPlant
 from heatlab.twin.plant.room import Room
 from heatlab.twin.rules.comfort import Comfort
+from heatlab.twin.rules.cooling import into_room_w
 from heatlab.twin.span import Span
 
 FORMAT = 1
@@ -102,7 +103,7 @@ class Model:
         full_w = float(self._room.power_w(outdoor_c, self._cooling)) / len(self.heaters)
         runs = {name: heater.run(now, full_w) for name, heater in self.heaters.items()}
         heat_w = self._room.heat_w * sum(share for _, share in runs.values()) / len(runs)
-        self.plant.advance(clock_s, outdoor_c, ghi_w_m2, -heat_w if self._cooling else heat_w)
+        self.plant.advance(clock_s, outdoor_c, ghi_w_m2, into_room_w(heat_w, self._cooling))
         on = {name: ran for name, (ran, _) in runs.items()}
         power_w = sum(heater.power_w for heater in self.heaters.values())
         self.history.append(Truth(self.time_s, now.indoor_c, measured_c, on, power_w))

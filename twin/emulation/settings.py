@@ -10,6 +10,11 @@ from heatlab.twin.devices.tables import HeaterKind, Setpoint
 from heatlab.twin.settings import Settings, suggestion
 
 OWN_LINK = "modbus"
+FRONTS = {
+    "home-assistant": "heatlab.twin.emulation.home_assistant:HomeAssistantFront",
+    "modbus": "heatlab.twin.emulation.modbus:ModbusFront",
+    "mqtt": "heatlab.twin.emulation.mqtt:MqttFront",
+}
 
 
 class EmulatedHeater(Settings):
@@ -61,6 +66,8 @@ class Emulation(Settings):
         for name, link in self.links.items():
             if OWN_LINK in (name, link.protocol):
                 raise ValueError(f"links.{name}: the emulator brings its own link {OWN_LINK}")
+            if link.protocol not in FRONTS:
+                raise ValueError(f"links.{name}: the emulator has no devices for {link.protocol}")
             if not is_loopback(link.server[0]):
                 raise ValueError(f"links.{name}: should be on this machine, at 127.0.0.1")
         known = [OWN_LINK, *self.links]

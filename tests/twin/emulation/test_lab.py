@@ -2,11 +2,11 @@
 
 import json
 import socket
-import threading
 
 import pytest
 from emulated_lab import emulated
 from pymodbus.client import ModbusTcpClient
+from services import free_port
 
 from heatlab.twin.emulation.settings import Emulation
 from heatlab.twin.errors import HeatlabError, InputError
@@ -79,20 +79,6 @@ def test_a_restored_lab_goes_on_as_the_first_would():
             pass
 
 
-def test_it_runs_on_a_faster_clock_until_stopped():
-    class AfterThreeWaits(threading.Event):
-        waits_s = ()
-
-        def wait(self, timeout):
-            self.waits_s += (timeout,)
-            return len(self.waits_s) > 3
-
-    with emulated() as (lab, _):
-        lab.run(0.01, stop := AfterThreeWaits())
-        assert len(lab.history) == 3
-    assert stop.waits_s[0] == pytest.approx(30_000, rel=0.01)
-
-
 def test_its_server_refuses_what_no_heater_takes():
     with emulated(TWO) as (lab, _):
         link = lab.devices().links["modbus"]
@@ -126,6 +112,14 @@ def test_a_port_that_is_taken_is_named():
 def test_bad_tables_are_refused(table, cause):
     with pytest.raises(InputError, match=cause):
         parse(Emulation, table)
+
+
+def test_a_missing_secret_is_named_with_its_link(monkeypatch):
+    monkeypatch.delenv("HOME_ASSISTANT_TOKEN", raising=False)
+    link = {"protocol": "home-assistant", "url": f"http://127.0.0.1:{free_port()}"}
+    table = {"links": {"house": link}, "sensor_link": "house"}
+    with pytest.raises(InputError, match=r"^live.emulator.links.house.token_env"), emulated(table):
+        pass
 
 
 def test_an_unknown_fault_is_refused():
