@@ -6,6 +6,7 @@ from urllib.parse import parse_qs, urlsplit
 
 from pydantic import Field, field_validator
 
+from heatlab.twin.devices.tables import Variable
 from heatlab.twin.errors import InputError
 from heatlab.twin.settings import Settings
 
@@ -21,7 +22,7 @@ class InfluxDB(Settings):
     """The organisation. Only 2.x needs one."""
     bucket: str = Field(default="heatlab", min_length=1, max_length=255)
     """The bucket, or on 1.x and 3 the database. On 1.x it may be `database/retention_policy`."""
-    token_env: str = "INFLUXDB_TOKEN"
+    token_env: Variable = "INFLUXDB_TOKEN"
     """The environment variable that holds the token, which on 1.x is `user:password`."""
 
     @field_validator("url")
@@ -40,15 +41,6 @@ class InfluxDB(Settings):
         if "?" in url and not (names_database and options.keys() <= _WRITE_OPTIONS):
             raise ValueError("should be the server's address alone, or end in /write?db=NAME")
         return url
-
-    @field_validator("token_env")
-    @classmethod
-    def _is_a_name(cls, name: str) -> str:
-        if not re.fullmatch(r"[A-Z_][A-Z0-9_]{0,63}", name):
-            raise ValueError(
-                "should be the name of an environment variable, in capitals, not the token itself"
-            )
-        return name
 
 
 def token_of(settings: InfluxDB) -> str:

@@ -70,14 +70,6 @@ def stored(server, database):
     return server.query("SELECT * FROM heatlab_step GROUP BY controller", database)
 
 
-@pytest.fixture(autouse=True)
-def quick_and_without_token(monkeypatch):
-    monkeypatch.delenv("INFLUXDB_TOKEN", raising=False)
-    monkeypatch.setattr(influx, "POLL_S", 0.01)
-    monkeypatch.setattr(influx, "LONGEST_PAUSE_S", 0.1)
-    monkeypatch.setattr(influx, "PATIENCE_S", 30)
-
-
 @pytest.fixture
 def run(tmp_path):
     return new_run(tmp_path / "my run")

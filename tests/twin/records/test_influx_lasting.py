@@ -8,18 +8,10 @@ from waiting import eventually
 
 from heatlab.twin.errors import HeatlabError
 from heatlab.twin.following.record import Estimate, append_estimate, begin_estimates
-from heatlab.twin.records import influx, influx_backlog
+from heatlab.twin.records import influx_backlog
 from heatlab.twin.records.events import append_event
 from heatlab.twin.records.influx import streaming, write_test_point
 from heatlab.twin.records.influx_settings import InfluxDB
-
-
-@pytest.fixture(autouse=True)
-def quick_and_without_token(monkeypatch):
-    monkeypatch.delenv("INFLUXDB_TOKEN", raising=False)
-    monkeypatch.setattr(influx, "POLL_S", 0.01)
-    monkeypatch.setattr(influx, "LONGEST_PAUSE_S", 0.02)
-    monkeypatch.setattr(influx, "PATIENCE_S", 30)
 
 
 @pytest.fixture
