@@ -90,7 +90,7 @@ export function drawChart(svg, { time, timezone, history, outlook, policy_map })
   const planned = policy_map && rows.length ? planBoxes(policy_map, [nowS, view[1]]) : [];
   path("plan", planned.map(([fromS, toS, lowC, highC]) => box(fromS, toS, y(lowC), y(highC))).join(""));
   path("measured", line(past, "measured_c", (r) => `${x(r.time_s)} ${y(r.measured_c)}h0`));
-  add(svg, "text", { class: "heading", x: LEFT_PX, y: PANELS.applied[0] - 7 }, "Ran; grey: asked for");
+  add(svg, "text", { class: "heading", x: LEFT_PX, y: PANELS.applied[0] - 7 }, "Heater");
   for (const key of ["applied", "requested"]) {
     path(key, past.filter((r) => r[key]).map((r) => box(r.time_s, r.time_s + STEP_S, ...PANELS[key])).join(""));
   }

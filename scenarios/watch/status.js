@@ -85,7 +85,8 @@ function show(lab) {
   showNow(lab);
   drawChart(byId("chart"), lab);
   const until = lab.policy_map && when(planEndS(lab.policy_map) * 1000);
-  say("plan", until ? `the plan, up to ${until}, would start the heater` : "no plan to show");
+  say("plan", until && `the plan, up to ${until}, would start the heater`);
+  byId("plan").parentElement.hidden = !until;
   showDevices(lab);
   byId("savings").replaceChildren(...lab.savings.map((text) => element("p", "", text)));
   say("twin", twinText(lab.twin));

@@ -70,6 +70,7 @@ def test_it_follows_the_lab_from_its_start_to_its_silence(page, lab):
     lab.now = stepping | dict.fromkeys([*empty, "outlook", "policy_map", "power_w", "reason"])
     page.goto("/")
     shows(page, "#clock", "before the first step")
+    expect(page.locator(".legend .plan")).to_be_hidden()
     lab.now = stepping
     page.get_by_role("button", name="Control").click()
     shows(page, "#switched", "The token is missing or wrong.")
