@@ -1,0 +1,87 @@
+"""Writes a small synthetic sample of every stored format: python tests/support/samples.py FOLDER
+
+A release that brings a new version of a format keeps them as tests/released/format-N.
+"""
+
+import shutil
+import sys
+import tempfile
+from contextlib import chdir
+from pathlib import Path
+
+from running import hourly_data, run, saved
+
+import heatlab
+from heatlab.scenarios.live.running import run_lab
+from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.records.influx_lines import spellings
+
+_SPAN = "format = 1\nstart = 2024-12-02T09:00:00Z\ndays = 0.15\n"
+_WRITTEN_BY_A_USER = {
+    "scenario.toml": _SPAN
+    + """controllers = ["thermostat", "mabrl", "mabrl-paper", "mpc", "optimum"]
+prices = { file = "synthetic.csv", synthetic = true }
+weather = { file = "synthetic.csv", synthetic = true }
+room = { initial_c = 19.9 }
+twin = { follow = true }
+
+[controller]
+mabrl = { indoor_nodes = 8, memory_nodes = 4 }
+mpc = { indoor_nodes = 8, memory_nodes = 4 }
+""",
+    "lab.toml": _SPAN
+    + """controllers = ["mpc"]
+controller.mpc = { indoor_nodes = 8, memory_nodes = 4 }
+room = { initial_c = 19.9 }
+comfort = { min_on_minutes = 10, min_off_minutes = 10 }
+safety = { hard_low_c = 12, hard_high_c = 28 }
+
+[live]
+mode = "control"
+speed = 1e6
+status = { enabled = false }
+emulator.heaters.heater = { kind = "relay" }
+""",
+    "study.toml": """format = 1
+scenario = "scenario.toml"
+seeds = [1]
+set = { controllers = ["thermostat"] }
+
+[grid]
+"comfort.high_c" = [22, 23]
+""",
+}
+
+
+def points(lab, most=None):
+    """Return the lines that InfluxDB is sent for each of a lab's files."""
+    return [
+        spelling.point(line)
+        for path, spelling in spellings(RunFolder(lab)).items()
+        for line in path.read_text().splitlines()[bool(spelling.header) :][:most]
+    ]
+
+
+def write_here():
+    for name, text in _WRITTEN_BY_A_USER.items():
+        Path(name).write_text(text, "utf-8")
+    saved(hourly_data("2024-12-02", days=1), "synthetic.csv")
+    heatlab.run("scenario.toml", out="run")
+    narrow = {"controllers": ["thermostat"], "comfort.high_c": 22}
+    heatlab.whatif("run", narrow, at="2024-12-02T11:00:00Z", out="fork")
+    heatlab.study("study.toml", out="study", workers=1)
+    run_lab("lab.toml", {}, Path("lab"))
+    Path("influxdb.lp").write_text("".join(f"{line}\n" for line in points(Path("lab"), 2)), "utf-8")
+    with tempfile.TemporaryDirectory() as scratch:
+        with chdir(scratch):
+            run("simulated", {"days": 2})
+            heatlab.calibrate("simulated", out="twin.toml")
+        shutil.copy(Path(scratch, "twin.toml"), "twin.toml")
+    for page in Path().rglob("*.html"):  # megabytes each, and drawn anew from the rest
+        page.unlink()
+
+
+if __name__ == "__main__":
+    (folder := Path(sys.argv[1])).mkdir()
+    with chdir(folder):
+        write_here()
