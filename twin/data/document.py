@@ -8,9 +8,9 @@ import re
 import stat
 import zipfile
 import zlib
-from functools import cached_property
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from heatlab.twin.data.tables.records import table_of_json
 from heatlab.twin.data.tables.table import Table
 from heatlab.twin.data.tables.workbook import read_workbook
 from heatlab.twin.errors import InputError
+
+T = TypeVar("T")
 
 MAX_BYTES = 200_000_000
 MAX_TREE_BYTES = 50_000_000
@@ -67,39 +69,61 @@ def check_size(size: int, limit: int = MAX_BYTES) -> None:
         )
 
 
+class NoSuchViewError(InputError):
+    """A document is no text, JSON or table. It may yet be of a format that needs none."""
+
+
+class _View(Generic[T]):
+    """A property that is made once, when it is first asked for. A failure is remembered too."""
+
+    def __init__(self, make: Callable[["Document"], T]) -> None:
+        self._make = make
+
+    def __get__(self, document: "Document", _: object) -> T:
+        name = self._make.__name__
+        if name not in document.faults:
+            try:
+                view = vars(document)[name] = self._make(document)
+                return view
+            except InputError as error:
+                document.faults[name] = str(error)
+        raise NoSuchViewError(document.faults[name])
+
+
 class Document:
-    """Each view is made when it is first asked for."""
+    """An unpacked file."""
 
     def __init__(self, content: bytes, context: Context) -> None:
         self.context = context
+        self.faults: dict[str, str] = {}
         try:
-            self._content, self._is_workbook = _unpacked(content)
+            self.content, self._is_workbook = _unpacked(content)
         except _DAMAGED:
             raise InputError("this archive or workbook is damaged or locked") from None
 
-    @cached_property
+    @_View
     def text(self) -> str:
         """The decoded text, which is empty for a workbook."""
         if self._is_workbook:
             return ""
-        text = decoded(self._content).lstrip("\ufeff").rstrip("\x1a\0")
+        text = decoded(self.content).lstrip("\ufeff").rstrip("\x1a\0")
         if not text or text.isspace():
             raise InputError("the file is empty")
         if "\0" in text[:4096] and text[:4096].count("\0") > 2:
             raise InputError("this is not text; save the data as CSV, JSON or .xlsx")
         return text
 
-    @cached_property
+    @_View
     def _utf8(self) -> bytes:
         """The text as UTF-8, without a copy if only its beginning is more than ASCII."""
-        start = self._content[:LEAST_BYTES]
-        if len(self._content) > LEAST_BYTES and not self._is_workbook and b"\0" not in start:
-            rest = np.frombuffer(self._content, dtype=np.uint8, offset=LEAST_BYTES - 4)
+        start = self.content[:LEAST_BYTES]
+        if len(self.content) > LEAST_BYTES and not self._is_workbook and b"\0" not in start:
+            rest = np.frombuffer(self.content, dtype=np.uint8, offset=LEAST_BYTES - 4)
             if rest.max() < 128 and start.decode(errors="replace").encode() == start:
-                return self._content
+                return self.content
         return self.text.encode(errors="replace")
 
-    @cached_property
+    @_View
     def _start(self) -> str:
         return self._utf8[: 10 * LEAST_BYTES].decode(errors="replace").lstrip("\ufeff")
 
@@ -107,7 +131,7 @@ class Document:
     def is_xml(self) -> bool:
         return bool(re.match(r"\s*<[?!a-zA-Z]", self._start))
 
-    @cached_property
+    @_View
     def json(self) -> Any:
         """The parsed JSON, or None if the text is none. Lines of JSON give a list."""
         start = _JSON_START.match(self._start)
@@ -127,7 +151,7 @@ class Document:
         except (RecursionError, ValueError):
             raise InputError("the JSON is nested too deeply, or holds a huge number") from None
 
-    @cached_property
+    @_View
     def head(self) -> Grid | None:
         """The cells of at least the first rows, which are enough to tell the format."""
         if len(self._utf8) < LEAST_BYTES or self.is_xml or self.json is not None:
@@ -138,14 +162,14 @@ class Document:
         except InputError:
             return self.grid
 
-    @cached_property
+    @_View
     def grid(self) -> Grid | None:
         """The cells of a sheet or of separated text."""
         if self._is_workbook:
-            return read_workbook(self._content, self.context)
+            return read_workbook(self.content, self.context)
         return None if self.is_xml or self.json is not None else split_text(self.text)
 
-    @cached_property
+    @_View
     def table(self) -> Table:
         """The named columns of a sheet, of separated text or of JSON."""
         if self.head is not None and (table := bulk_table(self._utf8, self.context)):
