@@ -1,12 +1,13 @@
 """A scenario's inputs: one value for each step, from a file or a service."""
 
 import hashlib
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from heatlab.twin.arrays import Floats
-from heatlab.twin.clock import STEP_S, iso, step_times
+from heatlab.twin.clock import DAY_S, STEP_S, iso, step_times
 from heatlab.twin.data import gaps, typical_year
 from heatlab.twin.data.clean import csv_text, time_cells, value_cells
 from heatlab.twin.data.context import Context
@@ -109,16 +110,26 @@ def _reach(
     if last_s < end_s <= file_end_s and end_s - last_s <= context.max_gap_s:
         last_s = end_s
     if start_s < first_s or end_s > last_s:
+        advice = "".join(f"; {note}" for note in context.notes if "elapsed time" in note)
         raise InputError(
             f"{iso(start_s)} to {iso(end_s)} is needed, "
             f"but it holds {name} from {iso(first_s)} to {iso(last_s)}"
-            + "".join(f"; {note}" for note in context.notes if "elapsed time" in note)
+            + (advice or _longest_run(all_series, start_s, end_s))
         )
     long = list(series.gaps())
     if within := [gap for gap in long if gap.end_s > start_s and gap.start_s < end_s]:
         raise InputError(gaps.refused(name, within, context))
     first_s = max([first_s, *(gap.end_s for gap in long if gap.end_s <= start_s)])
     return first_s, min([last_s, *(gap.start_s for gap in long if gap.start_s >= end_s)])
+
+
+def _longest_run(all_series: dict[str, Series], start_s: int, end_s: int) -> str:
+    """Return the keys of a run in whole days that the data would cover, as a clause."""
+    first_s = math.ceil(max(series.time_s[0] for series in all_series.values()) / STEP_S) * STEP_S
+    days = int((min(series.until_s[-1] for series in all_series.values()) - first_s) // DAY_S)
+    if days < 1 or end_s - start_s <= STEP_S:  # A lab asks for its present step, and has no choice.
+        return ""
+    return f"; that allows start = {iso(first_s)} with up to days = {days}"
 
 
 def _note_filled(name: str, series: Series, first_s: int, last_s: int, context: Context) -> None:

@@ -5,8 +5,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
+
 from heatlab.twin.data.building import build
-from heatlab.twin.data.choosing import Chooser
+from heatlab.twin.data.choosing import NO_COLUMN, Chooser
 from heatlab.twin.data.contents import Channel, Contents
 from heatlab.twin.data.context import Context, listed
 from heatlab.twin.data.converting import converted
@@ -16,6 +18,8 @@ from heatlab.twin.data.quantities import QUANTITIES
 from heatlab.twin.data.series import Dataset, Series
 from heatlab.twin.data.words import squashed
 from heatlab.twin.errors import InputError
+
+_SUN = "ghi_w_m2"
 
 
 @contextmanager
@@ -63,7 +67,7 @@ def dataset_of(
             if channel := chooser.channel(quantity):
                 chosen[quantity] = channel
             elif quantity in wanted:
-                raise missing_column(quantity, [c.name for c in contents.channels], context)
+                _check_dispensable(quantity, contents, context)
     zone, log_end_s = "", None
     with noting_questions():
         zone = next(iter([*chosen.values(), *contents.channels])).times().zone
@@ -76,6 +80,10 @@ def dataset_of(
             series[quantity] = build(channel, quantity, values, unit, context, log_end_s)
     if questions:
         raise InputError("\n".join(questions))
+    if _SUN in wanted and _SUN not in series:
+        context.note(f"{_SUN} is left out, so the sun never shines")
+        air = series["outdoor_c"]
+        series[_SUN] = replace(air, values=np.zeros_like(air.values), column=NO_COLUMN, unit="W/m²")
     price = chosen.get("price_eur_mwh")
     imbalance = price is not None and (contents.imbalance or "imbalance" in squashed(price.name))
     unused = [channel.name for channel in contents.channels if channel not in chosen.values()]
@@ -89,3 +97,14 @@ def missing_column(quantity: str, names: list[str], context: Context) -> InputEr
         f"no column with values is recognised as {quantity} among {listed(names, most=30)}; "
         f"name one with {context.setting(f'columns.{quantity}', 'NAME')}"
     )
+
+
+def _check_dispensable(quantity: str, contents: Contents, context: Context) -> None:
+    """Refuse the lack of a wanted quantity, unless it is the sun and the user has left it out."""
+    error = missing_column(quantity, [channel.name for channel in contents.channels], context)
+    if quantity != _SUN:
+        raise error
+    if context.column(_SUN) != NO_COLUMN:
+        raise InputError(
+            f"{error}, or do without sun with {context.setting(f'columns.{_SUN}', NO_COLUMN)}"
+        )

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from heatlab.twin.data.document import MAX_BYTES
+from heatlab.twin.data.issues import WEATHER
 from heatlab.twin.data.loading import load, write_clean
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.errors import InputError
@@ -59,6 +60,22 @@ def test_dates_that_are_not_covered_are_refused(loaded, start_s):
         loaded(table(PRICE, [1, 2]), 2, start_s=start_s)
 
 
+def test_the_refusal_names_a_run_that_the_data_covers(loaded):
+    text = table("temperature_2m,shortwave_radiation", [1] * 73, [0] * 73)
+    with pytest.raises(InputError, match=r"start = 2024-01-15T00:00:00Z with up to days = 3$"):
+        loaded(text, 24, WEATHER, start_s=START_S - HOUR_S)
+    assert len(loaded(text, 72, WEATHER).values["ghi_w_m2"]) == 3 * 288
+
+
+def test_weather_without_irradiance_is_used_only_if_that_is_left_out(loaded):
+    text = table("outdoor_c", [3, 4])
+    with pytest.raises(InputError, match=r'without sun with prices.columns.ghi_w_m2 = "none"'):
+        loaded(text, 2, WEATHER)
+    result = loaded(text, 2, WEATHER, columns={"ghi_w_m2": "none"})
+    assert result.values["ghi_w_m2"].tolist() == [0] * 24 and result.values["outdoor_c"][12] == 4
+    assert result.notes == ["ghi_w_m2 is left out, so the sun never shines"]
+
+
 def test_every_question_names_its_key_at_once(loaded):
     with pytest.raises(InputError, match=r"(?s)prices.timezone = .*prices.units.price_eur_mwh = "):
         loaded(table("price", [1, 2]).replace("Z", ""), 2)
@@ -74,7 +91,7 @@ def test_a_bare_temperature_is_what_is_asked_for(loaded):
 
 def test_a_run_may_use_the_whole_of_an_open_meteo_file(loaded):
     text = table("temperature_2m,shortwave_radiation", [1, 2, 3], [100, 200, 300])
-    result = loaded(text, 3, ["outdoor_c", "ghi_w_m2"])
+    result = loaded(text, 3, WEATHER)
     assert result.values["ghi_w_m2"][::12].tolist() == [200, 300, 300]
     assert any("1 gap filled" in note for note in result.notes)
 
@@ -96,7 +113,7 @@ def typical_year():
     [("2024-02-27T23:00", [59, 59, 60]), ("2030-12-30T23:00", [365, 1, 2])],
 )
 def test_a_typical_year_is_mapped_onto_the_dates(loaded, start, days):
-    values = loaded(typical_year(), 72, ["outdoor_c", "ghi_w_m2"], start_s=seconds(start)).values
+    values = loaded(typical_year(), 72, WEATHER, start_s=seconds(start)).values
     assert values["ghi_w_m2"].tolist() == np.repeat(days, 288).tolist()
     assert values["outdoor_c"][::12].tolist() == [24, *range(1, 24)] * 3
 
