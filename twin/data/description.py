@@ -37,7 +37,7 @@ def describe_forecasts(issues: Issues, context: Context) -> str:
     lines = [
         line("format", "weather forecasts by their issue time"),
         line("issues", f"{len(issued_s):,}, from {iso(issued_s[0])} to {iso(issued_s[-1])}"),
-        line("span", f"{iso(issues.time_s.min())} to {iso(issues.time_s.max())}"),
+        line("span", f"{iso(int(issues.time_s.min()))} to {iso(int(issues.time_s.max()))}"),
         line("horizon", f"up to {duration(int((issues.time_s - issues.issued_s).max()))}"),
         line("outdoor_c", f"{issues.outdoor_c.min():g} to {issues.outdoor_c.max():g} °C"),
         line("ghi_w_m2", f"{issues.ghi_w_m2.min():g} to {issues.ghi_w_m2.max():g} W/m²"),
@@ -62,7 +62,7 @@ def _facts(quantity: str, series: Series, context: Context) -> Iterator[tuple[st
     yield "unit", unit if series.unit == unit else f"{series.unit}, converted to {unit}"
     yield "span", f"{iso(series.time_s[0])} to {iso(series.until_s[-1])}"
     yield "resolution", f"{_resolution(lengths_s, series.regular)}; {counted(len(values), 'value')}"
-    yield "range", f"{values.min():g} to {values.max():g} {unit}, mean {mean:.4g}"
+    yield "range", f"{values.min():g} to {values.max():g} {unit}, mean {float(f'{mean:.4g}'):g}"
     every = list(series.gaps())
     if short := [gap for gap in every if gap.length_s <= context.max_gap_s]:
         yield "gaps", f"{len(short):,} filled with the last value: {gaps.dates_of(short)}"

@@ -19,6 +19,8 @@ def inspect_file(path: Path, context: Context, out: Path | None, *, keep_gaps: b
     if out is not None:
         check_new(out)
     with blamed_on(str(path)):
+        if path.suffix == ".toml":
+            raise InputError("this holds settings, not data; inspect the files that it names")
         document = Document(read_file(path), context)
         if issues := _several_forecasts(document):
             return describe_forecasts(issues, context) + written(issues.columns(), out)

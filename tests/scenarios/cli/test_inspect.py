@@ -81,3 +81,13 @@ def test_bad_flags_are_bad_input(inspect, flags, said):
 def test_a_files_text_cannot_steer_the_terminal(inspect):
     status, out, _ = inspect(table("outdoor_c,\x1b[2Jnote", [1, 2], "ab"))
     assert status == 0 and "note" in out and "\x1b" not in out
+
+
+def test_a_large_mean_is_written_out(inspect):
+    assert "mean 35120\n" in inspect(table("heat_w", [35_000, 35_246]))[1]
+
+
+def test_a_scenario_is_not_taken_for_a_table(capsys, tmp_path):
+    run_command(capsys, "init", tmp_path)
+    status, _, error = run_command(capsys, "inspect", tmp_path / "scenario.toml")
+    assert status == 2 and "inspect the files that it names" in error

@@ -236,3 +236,22 @@ def test_open_meteos_times_follow_the_clock_only_if_they_show_its_change(day, ho
     text = f"utc_offset_seconds,timezone\n7200,Europe/Brussels\n\ntime,temperature_2m\n{rows}"
     expected = {seconds(first) + 3600 * value: value for value in range(4)}
     assert Reading(reply).by_time("outdoor_c") == Reading(text).by_time("outdoor_c") == expected
+
+
+def test_a_fault_below_open_meteos_location_is_told_with_the_files_line():
+    rows = "".join(f"2024-07-01T1{hour}:00,20{',5' * (hour == 2)}\n" for hour in range(4))
+    text = f"utc_offset_seconds,timezone\n0,GMT\n\ntime,temperature_2m\n{rows}"
+    assert "line 7 has more cells" in refusal(text)
+
+
+def test_home_assistants_units_may_be_the_first_column():
+    text = (
+        "unit_of_measurement,entity_id,state,last_changed\nEUR/kWh,sensor.a,0.1,2025-01-15T00:00Z"
+    )
+    assert Reading(text).values(PRICE) == [100]
+
+
+def test_means_of_windows_are_pointed_out_until_a_label_is_given():
+    text = "#default,mean,,,,\n,result,table,_time,_value,_field\n,,0,2025-01-15T00:00Z,900,power_w"
+    assert "--label end" in Reading(text).notes
+    assert "--label end" not in Reading(text, label="end").notes

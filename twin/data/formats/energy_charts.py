@@ -28,8 +28,6 @@ def read(document: Document) -> Contents | None:
         document.context.note("Energy-Charts marks this kind of reply as deprecated")
     unit = str(reply.get("unit") or "EUR/MWh")
     channels = [replace(channel, unit=unit) for channel in channels_of(table, document.context)]
-    licence = "".join(
-        filter(str.isprintable, str(reply.get("licenseinfo") or reply.get("license")))
-    )
-    credit = CREDIT if licence == "None" else f"{CREDIT}; {licence[:300]}"
+    licence = str(reply.get("licenseinfo") or reply.get("license") or "")
+    credit = f"{CREDIT}; {''.join(filter(str.isprintable, licence))[:300]}" if licence else CREDIT
     return Contents("Energy-Charts prices", channels, credit)

@@ -11,7 +11,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
 from heatlab.twin.arrays import Floats
-from heatlab.twin.clock import DAY_S, HOUR_S
+from heatlab.twin.clock import DAY_S, HOUR_S, QUARTER_S
 from heatlab.twin.data.contents import Channel, Contents, Numbers, Times
 from heatlab.twin.data.context import Context, counted, shown
 from heatlab.twin.data.document import MAX_TREE_BYTES, Document, check_size
@@ -122,7 +122,7 @@ def _channel(area: str, unit: str, periods: list[_Period], context: Context) -> 
         context.note(f"{counted(others, 'period')} of other auctions left out")
     by_step: dict[tuple[bool, int], list[_Period]] = defaultdict(list)
     for period in coupled:
-        traded_s = 900 if period.start_s >= _QUARTER_HOURS_SINCE_S else HOUR_S
+        traded_s = QUARTER_S if period.start_s >= _QUARTER_HOURS_SINCE_S else HOUR_S
         by_step[period.step_s != traded_s, period.step_s].append(period)
     time_s, span_s, prices = np.zeros((3, 0))
     for (_, step_s), group in sorted(by_step.items()):

@@ -10,7 +10,7 @@ from heatlab.twin.data.context import Context
 from heatlab.twin.data.document import Document
 from heatlab.twin.data.formats import open_meteo
 from heatlab.twin.data.tables.channels import channels_of, groups, with_units_from_elsewhere
-from heatlab.twin.data.tables.numbers import are_states, is_number
+from heatlab.twin.data.tables.numbers import holds_values, is_number
 from heatlab.twin.data.tables.table import Table
 from heatlab.twin.data.tables.time_columns import (
     TimeColumns,
@@ -55,15 +55,11 @@ def holds_several_forecasts(table: Table, context: Context) -> bool:
 
 def _series(key: list[str], table: Table, time: TimeColumns, context: Context) -> list[Channel]:
     channels = channels_of(with_units_from_elsewhere(table), context, time)
-    numeric = {
-        name
-        for name, cells in zip(table.names, table.samples, strict=True)
-        if _numeric(cells) or are_states(cells)
-    }
+    valued = {n for n, cells in zip(table.names, table.samples, strict=True) if holds_values(cells)}
     return [
         replace(c, name=" ".join(key if squashed(c.name) in _VALUE_NAMES else [*key, c.name]))
         for c in channels
-        if c.name in numeric
+        if c.name in valued
     ]
 
 

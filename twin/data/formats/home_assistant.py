@@ -73,9 +73,8 @@ def _channel(entity: str, table: Table, state: int, time: int, context: Context)
         channel_of(table, state, times, context), name=entity, numbers=numbers, most_kw=_HOME_KW
     )
     unit = table.find("unit_of_measurement")
-    return (
-        replace(channel, unit=table.samples[unit][0]) if unit and table.samples[unit] else channel
-    )
+    units = [] if unit is None else table.samples[unit]
+    return replace(channel, unit=units[0]) if units else channel
 
 
 def _numbers(table: Table, column: int, context: Context) -> Numbers:

@@ -13,7 +13,7 @@ from heatlab.twin.data.document import Document
 from heatlab.twin.data.quantities import QUANTITIES
 from heatlab.twin.data.tables.channels import channels_of, groups
 from heatlab.twin.data.tables.grid import Grid
-from heatlab.twin.data.tables.numbers import are_states, is_number
+from heatlab.twin.data.tables.numbers import holds_values
 from heatlab.twin.data.tables.records import table_of_json
 from heatlab.twin.data.tables.table import Table
 from heatlab.twin.data.tables.time_columns import TimeColumns
@@ -22,15 +22,15 @@ from heatlab.twin.data.words import squashed
 from heatlab.twin.errors import InputError
 
 _BOOKKEEPING = ("", "result", "table", "start", "stop")
+_MEANS = re.compile(r"(?i)#default\W+(mean|median)\b")
 
 
 def read(document: Document) -> Contents | None:
     context = document.context
     if document.head and (marker := _time_name(document.head)) and document.grid:
         name, tables = "InfluxDB annotated CSV", list(_blocks(document.grid, marker))
-        if any(
-            re.search(r"(?i)#default\W+(mean|median)\b", " ".join(r)) for r in document.grid.head
-        ):
+        are_means = any(_MEANS.search(" ".join(row)) for row in document.grid.head)
+        if are_means and context.hints.label is None:
             context.note(
                 "these look like means of windows, which Flux labels by their end; to move power "
                 f"and irradiance to the start, give {context.setting('label', 'end')}"
@@ -97,10 +97,6 @@ def _series(results: list[dict[str, Any]]) -> Iterator[Table]:
             raise InputError("this answer of InfluxDB has a broken series") from None
 
 
-def _holds_values(cells: list[str]) -> bool:
-    return any(map(is_number, cells)) or are_states(cells)
-
-
 def _channels(table: Table, context: Context) -> Iterator[Channel]:
     """Name each series by its measurement, tags and field."""
     if (time := table.find("time")) is None:
@@ -108,7 +104,7 @@ def _channels(table: Table, context: Context) -> Iterator[Channel]:
     field = table.find("field")
     value = table.find("value") if field is not None else None
     others = [column for column in range(len(table.names)) if column not in (time, field, value)]
-    tags = [i for i in others if value is not None or not _holds_values(table.samples[i])]
+    tags = [i for i in others if value is not None or not holds_values(table.samples[i])]
     tags.sort(key=lambda i: (squashed(table.names[i]) != "measurement", table.names[i]))
     keys = tags if field is None else [*tags, field]
     for key, part in groups(table, keys):

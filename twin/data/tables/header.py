@@ -74,7 +74,7 @@ def find_table(grid: Grid, context: Context, lines: Ints | None = None) -> Table
     is_block = len(body) == body[-1] - body[0] + 1
     columns = [cells[body[0] : body[-1] + 1] if is_block else cells[body] for cells in grid.columns]
     if grid.separator == "," and any(names):
-        _check_width(grid, names, body)
+        _check_width(grid, names, body, lines)
     kept = [i for i, cells in enumerate(columns) if names[i] or any(cells[:HEAD_ROWS])]
     return Table(
         unique_names([names[index] for index in kept]),
@@ -180,13 +180,13 @@ def _is_aside(row: list[str], names: list[str]) -> bool:
     return any(map(_SUMMARY.match, row)) or not any(map(is_number, row))
 
 
-def _check_width(grid: Grid, names: list[str], body: Ints) -> None:
+def _check_width(grid: Grid, names: list[str], body: Ints, lines: Ints) -> None:
     """Refuse numbers beyond the header's end, as a decimal comma may have split a cell."""
     width = max(index for index, name in enumerate(names) if name) + 1
     for cells in grid.columns[width : width + 1]:
         for index in body[cells[body] != ""][:HEAD_ROWS].tolist():
             if is_number(cells[index].strip()):
                 raise InputError(
-                    f"line {index + 1} has more cells than the header has names; if commas are "
+                    f"line {lines[index]} has more cells than the header has names; if commas are "
                     "also the decimal mark, save the file with semicolons between cells"
                 )

@@ -45,6 +45,11 @@ def is_number(cell: str) -> bool:
     return _parts(cell) is not None
 
 
+def holds_values(cells: list[str]) -> bool:
+    """Tell a column of numbers or states from one of names."""
+    return any(map(is_number, cells)) or are_states(cells)
+
+
 def parse_numbers(table: Table, column: int, context: Context) -> Numbers:
     """Return a column's numbers. Text that is neither a number nor "missing" is refused."""
     if table.raw[column].dtype.kind == "f":
