@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from heatlab.twin.clock import DAY_S, HOUR_S
 from heatlab.twin.data.source import Hints
 
 _FLAGS = {"columns": "column", "units": "unit"}
@@ -58,10 +59,10 @@ def listed(texts: Iterable[str], most: int = 12) -> str:
 
 def duration(seconds: float) -> str:
     """Spell a length of time in the unit that suits it."""
-    if seconds > 172_800:
-        return f"{seconds / 86_400:.1f} days"
-    if seconds > 7200:
-        return f"{seconds / 3600:.3g} h"
+    if seconds > 2 * DAY_S:
+        return f"{seconds / DAY_S:.1f} days"
+    if seconds > 2 * HOUR_S:
+        return f"{seconds / HOUR_S:.3g} h"
     return f"{seconds / 60:.3g} min" if seconds >= 60 else f"{seconds:.3g} s"
 
 

@@ -20,13 +20,13 @@ from heatlab.twin.records.influx_settings import InfluxDB
 
 PAST_FORECASTS = "open-meteo-past-forecasts"
 _MOST_YEARS = 30
-_FORECAST_DAYS = 7
+_DEFAULT_DAYS = 7
 
 
 def span_of(start: str | None, end: str | None) -> tuple[int, int]:
     """Read `--start` and `--end`. Without them, the span is today and the coming six days."""
     start_s = _moment_s("--start", start) if start else int(time.time()) // DAY_S * DAY_S
-    end_s = _moment_s("--end", end) if end else start_s + _FORECAST_DAYS * DAY_S
+    end_s = _moment_s("--end", end) if end else start_s + _DEFAULT_DAYS * DAY_S
     if end_s <= start_s:
         raise InputError("--end is before --start")
     if end_s - start_s > _MOST_YEARS * 366 * DAY_S:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from heatlab.twin.arrays import Floats, Ints
+from heatlab.twin.arrays import Ints
 from heatlab.twin.clock import iso
 from heatlab.twin.data import previous_runs
 from heatlab.twin.data.clean import csv_text
@@ -22,18 +22,13 @@ from heatlab.twin.records.atomic import write_atomically
 _LAST_ROW_S = 6 * 3600
 
 
-@dataclass(frozen=True, eq=False)
-class Forecasts:
-    """Rows in order of issue, then of time. Each holds until the next row of its issue."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Forecasts(Issues):
+    """The issues that a run uses, and where they came from."""
 
-    issued_s: Ints
-    time_s: Ints
-    outdoor_c: Floats
-    ghi_w_m2: Floats
     origin: str
     sha256: str
     notes: list[str]
-    credit: str | None
 
 
 def load_forecasts(source: DataSource, start_s: int, end_s: int, *, table: str) -> Forecasts:
@@ -60,17 +55,16 @@ def load_forecasts(source: DataSource, start_s: int, end_s: int, *, table: str) 
         issues.time_s[rows],
         issues.outdoor_c[rows],
         issues.ghi_w_m2[rows],
-        source.file.name if source.file else str(source.source),
-        hashlib.sha256(content).hexdigest(),
-        context.notes,
         issues.credit,
+        origin=source.file.name if source.file else str(source.source),
+        sha256=hashlib.sha256(content).hexdigest(),
+        notes=context.notes,
     )
 
 
 def write_forecasts(path: Path, forecasts: Forecasts) -> None:
     """Store forecasts so that `load_forecasts` returns them bit for bit."""
-    issues = Issues(forecasts.issued_s, forecasts.time_s, forecasts.outdoor_c, forecasts.ghi_w_m2)
-    write_atomically(path, csv_text(issues.columns()))
+    write_atomically(path, csv_text(forecasts.columns()))
 
 
 def _useful_rows(issues: Issues, start_s: int, end_s: int) -> Ints:

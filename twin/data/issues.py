@@ -30,7 +30,7 @@ WEATHER = ("outdoor_c", "ghi_w_m2")
 
 @dataclass(frozen=True, eq=False)
 class Issues:
-    """Rows of forecasts in order of issue, then of time."""
+    """Rows of forecasts in order of issue, then of time. Each holds until its issue's next."""
 
     issued_s: Ints
     time_s: Ints

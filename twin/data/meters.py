@@ -15,7 +15,7 @@ def is_meter(energy_j: Floats) -> bool:
     if falls:  # Each interval's own energy would fall about as often as it rises.
         resets = int((changes_j < np.minimum(0, -readings_j[:-1] / 2)).sum())
         return rises > 8 and rises >= 3 * resets + 20 * (falls - resets)
-    return rises > 2 or (len(changes_j) > 24 and 0 < 10 * changes_j.sum() < readings_j[0])
+    return rises > 2 or bool(len(changes_j) > 24 and 0 < 10 * changes_j.sum() < readings_j[0])
 
 
 def power_w(time_s: Floats, energy_j: Floats, name: str, context: Context) -> Floats:

@@ -1,4 +1,4 @@
-"""The services that data is downloaded from. A new one is a module and a line below."""
+"""The services that data is downloaded from."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace

@@ -100,10 +100,7 @@ def ask(request: Request, tell: Tell) -> Reply:
             )
         tell(f"{request.service} {trouble}; trying again in {pause_s:.0f} s")
         sleep(pause_s)
-    raise HeatlabError(
-        f"{request.service} {trouble}, {len(_WAITS_S) + 1} times at {request.url}; "
-        "what was downloaded is kept, so try again later"
-    )
+    raise HeatlabError(f"{request.service} {trouble}, {len(_WAITS_S) + 1} times at {request.url}")
 
 
 def failure(reply: Reply, request: Request) -> HeatlabError:

@@ -15,6 +15,7 @@ from heatlab.twin.data.services.session import Question, Session
 _NEW_FIELDS_S = int(datetime(2024, 5, 21, 22, tzinfo=UTC).timestamp())
 # A month is validated in the second half of the next.
 _FINAL_AFTER_S = 62 * DAY_S
+_NO_ROWS = ([b"[]"], [b"[", b"]"])
 
 
 def pages(question: Question, session: Session) -> Iterator[Dataset | None]:
@@ -44,17 +45,11 @@ def pages(question: Question, session: Session) -> Iterator[Dataset | None]:
             )
 
 
-_NO_ROWS = ([b"[]"], [b"[", b"]"])
-
-
 def _prices(document: Document) -> Dataset:
     """Read a reply. Where the two old prices differ, a consumer pays the one for being short."""
     for record in document.json if isinstance(document.json, list) else []:
         if isinstance(record, dict) and "negativeimbalanceprice" in record:
-            long, short = (
-                record.pop("positiveimbalanceprice", None),
-                record["negativeimbalanceprice"],
-            )
-            if long != short:
+            long = record.pop("positiveimbalanceprice", None)
+            if long != record["negativeimbalanceprice"]:
                 document.context.note("Elia's two prices differ; the negative imbalance's is used")
     return read(document, ["price_eur_mwh"])
