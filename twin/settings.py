@@ -106,7 +106,7 @@ def table_of(annotation: Any) -> type[Settings] | None:
 
 
 def _explain(model: type[Settings], fault: Mapping[str, Any], table: str) -> str:
-    place = fault["loc"]
+    place = tuple(part for part in fault["loc"] if part != "[key]")  # pydantic's mark of a bad key
     steps = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)
     key = (table + steps).lstrip(".")
     if fault["type"] == "extra_forbidden":

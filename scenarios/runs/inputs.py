@@ -1,5 +1,6 @@
 """A run's inputs: read and checked before anything runs, then kept in its folder."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -45,15 +46,14 @@ class Inputs:
             if table.state is not None:
                 learned[name] = saved_state(table.state, f"controller.{name}.state")
                 controller.load_state(learned[name].controller or {})
-        weather = scenario.weather.load(scenario)
-        plant_of(scenario.room).check(scenario.room, scenario, weather)
-        return cls(
-            scenario,
-            weather,
-            PriceFeed.load(scenario, scenario.prices, scenario.tariff, scenario.objective.extra),
-            scenario.weather.load_archive(scenario),
-            learned,
+        s = scenario
+        weather, prices, archive = _all_or_faults(
+            lambda: s.weather.load(s),
+            lambda: PriceFeed.load(s, s.prices, s.tariff, s.objective.extra),
+            lambda: s.weather.load_archive(s),
         )
+        plant_of(scenario.room).check(scenario.room, scenario, weather)
+        return cls(scenario, weather, prices, archive, learned)
 
     def problem(self, start: tuple[float, float, int] | None = None) -> Problem:
         """Return what only `optimum` may know, from a `start` as `Problem.of` takes it."""
@@ -121,6 +121,19 @@ class Inputs:
     def _is_synthetic(self, source: DataSource) -> bool:
         unused = source is self.scenario.prices and self.scenario.tariff.fixed_eur_mwh is not None
         return source.synthetic or not (is_named(source) or unused)
+
+
+def _all_or_faults(*loaders: Callable[[], Any]) -> list[Any]:
+    """Return what each one loads. Faults are raised together, so that one try shows them all."""
+    loaded, faults = [], []
+    for loader in loaders:
+        try:
+            loaded.append(loader())
+        except InputError as error:
+            faults.append(str(error))
+    if faults:
+        raise InputError("\n".join(faults))
+    return loaded
 
 
 def saved_state_file(path: Path, key: str) -> Path:

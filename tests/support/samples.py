@@ -21,9 +21,13 @@ _WRITTEN_BY_A_USER = {
     "scenario.toml": _SPAN
     + """controllers = ["thermostat", "mabrl", "mabrl-paper", "mpc", "optimum"]
 prices = { file = "synthetic.csv", synthetic = true }
-weather = { file = "synthetic.csv", synthetic = true }
 room = { initial_c = 19.9 }
 twin = { follow = true }
+
+[weather]
+file = "synthetic.csv"
+synthetic = true
+archive = { file = "forecast.csv", synthetic = true }
 
 [controller]
 mabrl = { indoor_nodes = 8, memory_nodes = 4 }
@@ -65,7 +69,9 @@ def points(lab, most=None):
 def write_here():
     for name, text in _WRITTEN_BY_A_USER.items():
         Path(name).write_text(text, "utf-8")
-    saved(hourly_data("2024-12-02", days=1), "synthetic.csv")
+    data = hourly_data("2024-12-02", days=1)
+    saved(data, "synthetic.csv")
+    saved(data[["outdoor_c", "ghi_w_m2"]].assign(issued=data.index[0]), "forecast.csv")
     heatlab.run("scenario.toml", out="run")
     narrow = {"controllers": ["thermostat"], "comfort.high_c": 22}
     heatlab.whatif("run", narrow, at="2024-12-02T11:00:00Z", out="fork")

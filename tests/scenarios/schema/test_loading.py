@@ -30,6 +30,8 @@ BAD = {
     "[weather]\nforecast_error = 'some'": "weather.forecast_error: should be 'none'",
     "[weather]\nfile = 'nowhere.csv'": "weather.file",
     "start = 2025-01-01\n[prices]\nfile = 'data.csv'": "prices.file",
+    "weather.file = 'nowhere.csv'\nprices.file = 'gone.csv'": "\nprices.file: ",
+    "prices.columns.price = 'x'": "prices.columns.price: should be 'time'",
     "[objective.extra]": "objective.extra: needs a file",
     "[[tariff.schedule]]\nfixed_eur_mwh = 1": "tariff: a period has a fixed price",
     "controllers = []": "controllers: ",
