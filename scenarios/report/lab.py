@@ -33,7 +33,7 @@ def lab_answer(run: Run) -> Section:
     )
     notes = [KELVIN_HOURS]
     if len(table) > 1:
-        notes.insert(0, "These rows had other weather and prices, so their bills show no saving.")
+        notes.insert(0, "Each row had its own weather and prices, so the bills prove no saving.")
     if steps["indoor_c"].isna().all():
         notes.append("Temperatures are the sensor's. A step without a reading adds no discomfort.")
     paragraphs = [headline, comfort(run, name), _lacks(steps)]

@@ -9,7 +9,7 @@ from plotly.graph_objects import Figure, Scatter
 from heatlab.scenarios.proving.estimate import ROOMS, estimate, plausible_rooms
 from heatlab.scenarios.proving.interval import CONFIDENCE, Interval
 from heatlab.scenarios.proving.proof import LEAST_COVERAGE, LEAST_PAIRS, Proof, prove
-from heatlab.scenarios.report.charts import GREY, INK, panels, wall_clock
+from heatlab.scenarios.report.charts import GREY, INK, panels, wall_clock_texts
 from heatlab.scenarios.report.run import Run
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import count, date, duration, euros, number
@@ -109,10 +109,7 @@ def trial_result(run: Run) -> Section | None:
         f"{proof.pairs_over}, of which {proof.pairs} can be counted.",
     ]
     notes = [
-        f"Each block begins with {count(trial.washout_days, 'day')} of washout, left out since "
-        f"the room still holds what the last block stored. A day counts if it, and the washout "
-        f"before it, have {LEAST_COVERAGE:.0%} of their steps as scheduled; a pair, if both of its "
-        f"blocks have such a day. Fallbacks count against whoever's block it is.",
+        _counting(trial.washout_days),
         "The adjusted bill is what the day would have cost under the trial's mean weather and "
         "prices, had it left the room as warm as it found it. Power is the meter's or, in a lab "
         "without one, the rating times the time on.",
@@ -120,6 +117,19 @@ def trial_result(run: Run) -> Section | None:
     if not proof.pairs:
         return Section("Trial", paragraphs, notes=notes)
     return Section("Trial", paragraphs, [_pairs_figure(proof)], _sides(proof, name), notes)
+
+
+def _counting(washout_days: int) -> str:
+    days = f"A day counts if it has {LEAST_COVERAGE:.0%} of its steps as scheduled"
+    if washout_days:
+        days = (
+            f"Each block begins with {count(washout_days, 'day')} of washout, left out since the "
+            f"room still holds what the last block stored. {days}, and so has the washout before it"
+        )
+    return (
+        f"{days}; a pair, if both of its blocks have such a day. "
+        f"Fallbacks count against whoever's block it is."
+    )
 
 
 def _verdict(proof: Proof, name: str, under_way: bool) -> str:
@@ -135,7 +145,7 @@ def _verdict(proof: Proof, name: str, under_way: bool) -> str:
         f"{name} {_saved(saving, thermostat_eur)}."
     )
     if saving.low <= 0 <= saving.high:
-        verdict += " The interval includes zero, so the trial shows no difference."
+        verdict += " The interval includes zero, so the trial cannot tell the two apart."
     if under_way:
         verdict += " It is not over: ending it because this looks good would bias the result."
     return verdict
@@ -178,8 +188,9 @@ def _sides(proof: Proof, name: str) -> pd.DataFrame:
 
 
 def _pairs_figure(proof: Proof) -> Figure:
-    differences, figure = proof.differences_eur, panels(["Saved a day, adjusted, EUR"], [180])
-    if saving := proof.daily_saving_eur:
+    differences, saving = proof.differences_eur, proof.daily_saving_eur
+    figure = panels([f"Saved a day{', with mean and interval' if saving else ''}, EUR"], [180])
+    if saving:
         figure.add_hrect(saving.low, saving.high, fillcolor=GREY, opacity=0.2, line_width=0)
         figure.add_hline(saving.middle, line={"color": INK, "width": 1})
     marker = {"color": INK, "size": 8}
@@ -191,7 +202,7 @@ def _pairs_figure(proof: Proof) -> Figure:
 
 
 def _so_far_figure(so_far_eur: pd.DataFrame, run: Run) -> Figure:
-    moments = wall_clock(so_far_eur["time"], run.timezone).dt.strftime("%Y-%m-%d %H:%M").tolist()
+    moments = wall_clock_texts(so_far_eur["time"], run.timezone)
     line = partial(Scatter, x=moments, mode="lines", yhoverformat=",.2f")
     edge = {"line": {"width": 0}, "fillcolor": "rgba(0, 114, 178, 0.2)"}
     return (

@@ -82,3 +82,11 @@ def test_a_trial_gives_its_result_once_there_are_enough_blocks(tmp_path, browser
     with opened(browser, late.report_path, width=390) as drawn:
         assert drawn.locator(".plot .main-svg .scatterlayer").count() >= 4
         assert drawn.evaluate("document.documentElement.scrollWidth") == 390
+
+
+@pytest.mark.parametrize("washout_days", [0, 1])
+def test_a_trial_speaks_of_a_washout_only_if_it_has_one(tmp_path, washout_days):
+    keys = {"start": date(2024, 12, 1), "washout_days": washout_days}
+    page = text(stored_lab(tmp_path, simulated(days_of(ok=0.1)), {"live": {"trial": keys}}))
+    assert "A day counts if it has 90% of its steps as scheduled" in page
+    assert ("washout" in page) == bool(washout_days)
