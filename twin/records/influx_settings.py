@@ -40,7 +40,10 @@ class InfluxDB(Settings):
         names_database = parts.path.endswith("/write") and any(options.get("db", []))
         if "?" in url and not (names_database and options.keys() <= _WRITE_OPTIONS):
             raise ValueError("should be the server's address alone, or end in /write?db=NAME")
-        return url
+        if options:
+            return url
+        # Manuals show the address with the path for writing, which the writer adds itself.
+        return parts._replace(path=re.sub(r"(/api/v2)?/write/?$", "", parts.path)).geturl()
 
 
 def token_of(settings: InfluxDB) -> str:

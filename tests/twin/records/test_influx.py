@@ -114,6 +114,13 @@ def test_send_fills_gaps_without_duplicates(run, server, database):
     assert stored(server, database) == expected(40)
 
 
+@pytest.mark.parametrize("path", ["/write", "/api/v2/write"])
+def test_a_url_may_end_in_the_path_for_writing(run, server, database, path):
+    append(run, range(3))
+    send(run, InfluxDB(url=server.url + path, bucket=database))
+    assert stored(server, database) == expected(3)
+
+
 @pytest.mark.parametrize("options", ["&precision=s&_=", "&precision=ns&_=", ""])
 def test_a_url_may_name_the_database(run, server, database, options):
     append(run, range(3))
