@@ -42,6 +42,7 @@ class Proxy:
         self._why_down = ""
         self._answer, self._time_s = Answer(), 0
         self.plan_problem = ""
+        self.owes_replan = False  # one was due while another ran, so it needs `feeds` again
 
     def start(self) -> None:
         """Start a process, and let it catch up."""
@@ -84,11 +85,13 @@ class Proxy:
         self._resting_steps -= 1
         self._journal.add(calls[0])
         self._ask([{"call": "save", "time_s": seen.time_s}] * save + calls, poll)
-        self._watch_the_planning(is_due_again=feeds is not None)
+        self._watch_the_planning()
         if feeds is not None:
-            replan = {"call": "replan", "time_s": seen.time_s, "feeds": feeds}
-            self._journal.add(replan)
-            self._ask([replan], poll)
+            self.owes_replan = self._planning is not None
+            if not self.owes_replan:
+                replan = {"call": "replan", "time_s": seen.time_s, "feeds": feeds}
+                self._journal.add(replan)
+                self._ask([replan], poll)
         if self._answer.state:
             state = base64.b64decode(self._answer.state)
             self._journal.offer(seen.time_s, state, seen.measured_c)
@@ -148,12 +151,12 @@ class Proxy:
             answer.requested, answer.problem = said.get("requested"), said.get("error", "")
             self._failures = 0
 
-    def _watch_the_planning(self, is_due_again: bool) -> None:
+    def _watch_the_planning(self) -> None:
         if self._planning is None:
             return
         began_s = self._planning["time_s"]
         self.plan_problem = f"the replan of {iso(began_s)} is late"
-        if is_due_again or self._time_s - began_s >= _LONGEST_REPLAN_S:
+        if self._time_s - began_s >= _LONGEST_REPLAN_S:
             self._lose("a replan did not end", self._planning)
 
     def _lose(self, why: str, call: Message) -> None:

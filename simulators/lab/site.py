@@ -58,7 +58,7 @@ class Lab:
         time_s = pace.advance(self.mode)
         step = (time_s - span.start_s) // STEP_S
         day_before = (self.keeper.next_s - STEP_S - span.start_s) // STEP_S // STEPS_PER_DAY
-        needs_plan = step == 0 or not pace.is_continued
+        needs_plan = step == 0 or not pace.is_continued or self.controller.owes_replan
         self.now = Now(
             step,
             time_s,
