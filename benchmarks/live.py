@@ -34,12 +34,12 @@ from heatlab.twin.rules.objective import energy_cost_eur, is_start
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests" / "support"))
 from home_assistant_server import HomeAssistant
+from lab_bench import FAST
 from lab_soak import LONG_OUTAGES, Soak, seeded_plan
 from mosquitto_server import Mosquitto
 
 Keys = dict[str, Any]
 WEEK = 7 * STEPS_PER_DAY
-FAST = {"live.speed": 1e9, "live.status.enabled": False, "live.controller_timeout_s": 120}
 CONTROL = {"live.mode": "control"}
 # Leakier and heavier than the default room, with a smaller heater and gains that nobody is told.
 OTHER_ROOM = {

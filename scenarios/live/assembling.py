@@ -45,16 +45,21 @@ def assembled(
     saved, after_step = keeper.found, call_out(scenario, keeper, stack)
     outside = Outside.reach(scenario, stack, clock, keeper.next_s, saved.get("emulator"))
     devices, clock, feeds = outside.devices, outside.clock, outside.feeds
-    mode = first_mode(folder.path, live.mode, earlier["live"].get("mode") if earlier else None)
     bars = bars_to_control(scenario, devices)
-    refuse(path, bars if mode == "control" else [])
-    if not earlier:
-        feeds.check(scenario.start_s, _FIRST_SOURCE_S)
-    controller = _started_controller(scenario, keeper, earlier, clock, stack)
+
+    def allowed_mode() -> Mode:
+        mode = first_mode(folder.path, live.mode, earlier["live"].get("mode") if earlier else None)
+        refuse(path, bars if mode == "control" else [])
+        return mode
 
     def tell(kind: str, message: str) -> None:
         keeper.tell(clock.wall_s(), kind, message)
 
+    allowed_mode()
+    if not earlier:
+        feeds.check(scenario.start_s, _FIRST_SOURCE_S)
+    controller = _started_controller(scenario, keeper, earlier, clock, stack)
+    mode = allowed_mode()  # again, or a stop that came during that wait would be written over
     operator = Operator(folder.path, mode, bars, tell)
     lay_out(keeper, scenario, provenance(scenario, feeds), earlier)
     limits, safety = limits_of(devices, scenario.comfort), scenario.safety or Safety()
@@ -82,6 +87,9 @@ def _show(scenario: Scenario, lab: Lab, operator: Operator, mode: Mode, stack: E
     lab.show, lab.commander.on_change = status.take, status.renew
     if url := stack.enter_context(serving(live.status, folder, status, operator.switch, warn)):
         say(f"Status page: {url}")
+    switch = f"heatlab switch {shlex.quote(str(folder.path))}"
+    say(f"To change its mode: {switch} stop (or shadow, or control)")
+    say("Ctrl-C ends it, and the same command goes on.")
     if scenario.influxdb is not None:
         from heatlab.twin.records.influx import streaming
 
@@ -89,7 +97,7 @@ def _show(scenario: Scenario, lab: Lab, operator: Operator, mode: Mode, stack: E
     for warning in unguarded(lab.commander.devices):
         warn(warning)
     if mode != live.mode:
-        again = f"heatlab switch {shlex.quote(str(folder.path))} {live.mode}"
+        again = f"{switch} {live.mode}"
         warn(f"this lab was switched to {mode}, which outlasts a restart; to undo that: {again}")
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from heatlab.scenarios.live.assembling import assembled
 from heatlab.scenarios.live.folder import as_continued, default_folder, earlier_values, held
 from heatlab.scenarios.live.loading import lab_scenario, starting_now
-from heatlab.scenarios.live.telling import warn
+from heatlab.scenarios.live.telling import say, warn
 from heatlab.scenarios.live.wiring import rig_of, start_of
 from heatlab.scenarios.runs.result import Run
 from heatlab.scenarios.runs.running import conclude
@@ -89,6 +89,7 @@ def _handed_back(lab: Lab) -> str:
     """Put the heaters in their exit state, or off if they are to be stopped. Return what failed."""
     commander, keeper = lab.commander, lab.keeper
     is_stopped = lab.operator() == "stop"  # which may have come too late for the last step
+    was_holding = commander.holding
     problems = commander.stop() if is_stopped else commander.hand_back()
     done = "stopped" if is_stopped else "handed back"
     stuck = "\n".join(
@@ -98,6 +99,10 @@ def _handed_back(lab: Lab) -> str:
     )
     if stuck:
         keeper.tell(commander.clock.wall_s(), "stuck", f"{stuck}.")
+    elif is_stopped:
+        warn("after a stop the heaters are left off; to undo that, switch and start the lab again")
+    elif was_holding:
+        say("The heaters are handed back.")
     if lab.emulator is None:
         keeper.save(lab.save_state())
     if problem := keeper.spool.flush():

@@ -38,6 +38,7 @@ SCENARIO = {
     "twin": {"follow": False},
 }
 LIVE = {"mode": "control", "controller_timeout_s": 120, "status": {"enabled": False}}
+FAST = {"live.speed": 1e9, "live.status.enabled": False, "live.controller_timeout_s": 120}
 
 
 class BenchClock(Clock):

@@ -13,7 +13,7 @@ from heatlab.twin.records.events import event_line
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.steps import HEADER
 
-MARKET_HEADER = "time,price_eur_mwh\n"
+_MARKET_HEADER = "time,price_eur_mwh\n"
 
 
 class Keeper:
@@ -69,7 +69,7 @@ class Keeper:
     def _mend(self) -> None:
         for path in (self.folder.events_path(self.name), self.folder.replans_path(self.name)):
             mended_tail(path)
-        for path, header in ((self.steps_path, HEADER), (self.market_path, MARKET_HEADER)):
+        for path, header in ((self.steps_path, HEADER), (self.market_path, _MARKET_HEADER)):
             last, line = mended_tail(path), self._lines.get(self._key(path))
             if not last:
                 self.spool.append(path, header)

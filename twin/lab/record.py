@@ -6,12 +6,12 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from heatlab.twin.errors import InputError
 from heatlab.twin.records.atomic import append_whole, write_atomically
+from heatlab.twin.records.versions import check_format
 
-FORMAT = 1
+FORMAT = 1  # of every file in PRIVATE: a lab reads its state before any other
 PRIVATE = "live"  # the part of a lab's folder that is no record
-MOST_WAITING_BYTES = 10_000_000  # for each file: over 200 days of rows
+_MOST_WAITING_BYTES = 10_000_000  # for each file: over 200 days of rows
 _SLOT_BYTES = 32_768
 _TAIL_BYTES = 200_000
 
@@ -26,7 +26,7 @@ class Spool:
     def append(self, path: Path, line: str) -> None:
         """Add to the end of a file."""
         waiting = self._lines.setdefault(path, bytearray())
-        if len(waiting) < MOST_WAITING_BYTES:
+        if len(waiting) < _MOST_WAITING_BYTES:
             waiting += line.encode()
 
     def replace(self, path: Path, content: bytes) -> None:
@@ -103,8 +103,7 @@ def _number(slot: dict[str, Any]) -> int:
 def _read(path: Path) -> dict[str, Any] | None:
     try:
         slot = json.loads(path.read_bytes())
-        if slot["format"] != FORMAT:
-            raise InputError(f"{path}: format {slot['format']!r} needs a newer heatlab")
+        check_format(slot["format"], FORMAT, path)
         return slot if zlib.crc32(slot["state"].encode()) == slot["crc"] else None
     except (FileNotFoundError, ValueError, LookupError, TypeError, AttributeError):
         return None

@@ -11,7 +11,7 @@ OUTDOOR_C = (-70.0, 60.0)
 IRRADIANCE_W_M2 = (-50.0, 2000.0)
 POWER_W = (-50.0, 1e6)
 
-HELD_STEPS = 2  # a reading that is lost now and then is no reason to fall back
+_HELD_STEPS = 2  # a reading that is lost now and then is no reason to fall back
 _LARGEST_JUMP_K = 5.0
 _LIVELY_STEPS = 2 * STEPS_PER_HOUR
 
@@ -41,7 +41,7 @@ class IndoorWatch:
     """Follows the indoor sensor, to notice what one reading alone does not show."""
 
     last_c: float | None = None  # the last value that was believed
-    missed_steps: int = HELD_STEPS + 1  # since then
+    missed_steps: int = _HELD_STEPS + 1  # since then
     moving_steps: int = 0  # for which it changed at every step, before it came to rest
     flat_steps: int = 0
     flat_on_steps: int = 0
@@ -52,7 +52,7 @@ class IndoorWatch:
     @property
     def held_c(self) -> float | None:
         """The temperature to act on: this step's, or one of a moment ago."""
-        return self.last_c if self.missed_steps <= HELD_STEPS else None
+        return self.last_c if self.missed_steps <= _HELD_STEPS else None
 
     def take(self, reading: Reading, safety: Safety) -> str:
         """Take in a step's reading. Return why it is not believed, or an empty text."""
@@ -77,7 +77,7 @@ class IndoorWatch:
 
     def lose_touch(self) -> None:
         """Stop holding the last value."""
-        self.missed_steps = HELD_STEPS + 1
+        self.missed_steps = _HELD_STEPS + 1
 
     def _jump(self, value_c: float) -> str:
         follows = self.held_c is not None or bool(self.doubted_c)

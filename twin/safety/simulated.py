@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from heatlab.twin.devices.readings import Reading
 from heatlab.twin.safety.heaters import Seen
 
-TIMER_S = 900
+_TIMER_S = 900
 _POWER_ON_C = 85.0  # what a DS18B20 reports before its first measurement
 
 
@@ -35,7 +35,7 @@ class FaultyDevices:
     def run(self, time_s: int, command: bool | None, faults: Container[str]) -> Seen:
         """Take a step's command, if there is one, and return the read-back at the step's end."""
         if command is not None and not is_cut_off(faults) and "ignored-commands" not in faults:
-            self.on, self.off_at_s = command, time_s + TIMER_S if command else None
+            self.on, self.off_at_s = command, time_s + _TIMER_S if command else None
         if "switched-on" in faults or "switched-off" in faults:
             self.on, self.off_at_s = "switched-on" in faults, None
         if self.off_at_s is not None and time_s >= self.off_at_s:

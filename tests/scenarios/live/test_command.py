@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from influx_server import InfluxServer
-from lab_bench import Bench
+from lab_bench import FAST, Bench
 from running import HEATLAB, command
 
 import heatlab
@@ -20,8 +20,7 @@ from heatlab.twin.lab.operator import switch
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "lab.toml"
-QUICK = {"live.speed": 1e9, "live.status.enabled": False, "live.controller_timeout_s": 120}
-QUICK |= {"controllers": ["thermostat"], "twin.follow": False, "days": 0.05}
+QUICK = FAST | {"controllers": ["thermostat"], "twin.follow": False, "days": 0.05}
 
 
 def test_a_rehearsal_is_killed_and_the_same_command_finishes_it(tmp_path):
@@ -39,6 +38,7 @@ def test_a_rehearsal_is_killed_and_the_same_command_finishes_it(tmp_path):
     done = command(*arguments, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert "SYNTHETIC" in done.stdout
+    assert f"heatlab switch {folder} stop" in done.stderr
     assert (folder / "report.html").is_file()
     assert json.loads((folder / "summary.json").read_text())["status"] == "finished"
     assert steps.read_text().startswith(before)
@@ -109,6 +109,19 @@ def test_a_lab_goes_on_only_in_its_own_folder_and_keeps_its_old_scenario(tmp_pat
     assert rows.steps("thermostat")["quality"].tolist() == ["shadow"] * 14 + ["ok"] * 15
     (old,) = (out / "live").glob("scenario-until-*.toml")
     assert 'mode = "shadow"' in old.read_text()
+
+
+def test_the_format_of_the_state_guards_all_of_a_labs_own_files(tmp_path):
+    def contents():
+        return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+    run_lab("rehearsal", QUICK, tmp_path)
+    for name in ("state-0.json", "mode", "calls.jsonl"):
+        (tmp_path / "live" / name).write_text('{"format": 2}')
+    before = contents()
+    with pytest.raises(InputError, match=r"state-0\.json: format 2 needs a newer heatlab"):
+        run_lab("rehearsal", QUICK | {"days": 0.1}, tmp_path)
+    assert contents() == before
 
 
 def test_a_learner_starts_from_a_simulated_run_and_takes_turns_in_a_trial(tmp_path):

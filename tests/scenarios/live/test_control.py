@@ -8,6 +8,7 @@ import pytest
 from data_services import DataServices, price, temperature
 from lab_bench import Bench, shortest_spells
 
+from heatlab.controllers.apart.proxy import Proxy
 from heatlab.scenarios.live.running import run_lab
 from heatlab.twin.devices.driver import DeviceError
 from heatlab.twin.devices.modbus import Modbus
@@ -33,7 +34,7 @@ def test_shadow_sends_nothing_and_control_needs_no_restart(tmp_path):
     assert bench.kinds() == ["start", "shadow", "control", "stop", "shadow", "exit"]
 
 
-def test_a_stop_outlasts_a_restart_and_is_not_undone_on_exit(tmp_path):
+def test_a_stop_outlasts_a_restart_and_is_not_undone_on_exit(tmp_path, capsys):
     with Bench(tmp_path, COLD) as bench:
         bench.script[3] = lambda: switch(bench.out, "stop")
         bench.run(6)
@@ -42,6 +43,17 @@ def test_a_stop_outlasts_a_restart_and_is_not_undone_on_exit(tmp_path):
         bench.advance(2)
     assert not bench.ran()[3:].any()
     assert len(bench.rows()) == 12
+    assert "the heaters are left off" in capsys.readouterr().err
+
+
+def test_a_stop_that_comes_while_the_lab_is_starting_holds(tmp_path, monkeypatch):
+    start = Proxy.start
+    with Bench(tmp_path, COLD) as bench:
+        bench.run(1)
+        monkeypatch.setattr(Proxy, "start", lambda it: (switch(bench.out, "stop"), start(it)))
+        bench.run(6)
+    assert set(bench.rows()["quality"][1:]) == {"stop"}
+    assert not bench.ran()[1:].any()
 
 
 def test_a_split_unit_is_metered_and_its_defrost_is_no_fault(tmp_path):
@@ -180,6 +192,7 @@ def test_a_minimum_time_outlasts_kill_9_and_sigterm_hands_the_heater_back(tmp_pa
     assert bench.ran()[:21].tolist() == [False] * 2 + [True] * 18 + [False]
     assert bench.room.history[16].measured_c > 23, "only the minimum time kept it on"
     assert len(bench.rows()) == 24
+    assert "The heaters are handed back." in (tmp_path / "lab.log").read_text()
     assert json.loads((bench.out / "summary.json").read_text())["status"] == "stopped"
 
 

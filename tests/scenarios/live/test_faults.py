@@ -4,6 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
+from lab_bench import FAST
 from running import inputs, rows
 
 import heatlab
@@ -34,7 +35,7 @@ def fault(kind):
 
 KEYS = {"start": iso(START_S), "days": 1.75, "controllers": ["price-rule"], "twin.follow": False}
 KEYS |= {"faults": [fault(kind) for kind in KINDS], "comfort.latch": False}
-KEYS |= {"live.speed": 1e9, "live.status.enabled": False, "live.controller_timeout_s": 120}
+KEYS |= FAST
 
 
 @pytest.fixture(autouse=True)

@@ -2,13 +2,13 @@
 
 import pytest
 from home_assistant_server import HomeAssistant
+from lab_bench import FAST
 from lab_soak import LONG_OUTAGES, Soak
 from mosquitto_server import Mosquitto
 
 import heatlab
 from heatlab.scenarios.live.running import run_lab
 
-FAST = {"live.speed": 1e9, "live.status.enabled": False, "live.controller_timeout_s": 120}
 COLUMNS = ["requested", "applied", "quality"]
 
 
