@@ -20,19 +20,19 @@ from heatlab.twin.toml_file import read_values
 BUNDLED = Path(bundled.__file__).parent
 
 
-def find(scenario: str | Path) -> Path:
-    """Return the file of a scenario that is named by its path, its folder or its bundled name."""
-    path = Path(scenario).expanduser()
-    names = sorted(file.stem for file in BUNDLED.glob("*.toml"))
+def find(name: str | Path, kind: str = "scenario", bundled_in: Path = BUNDLED) -> Path:
+    """Return the file of a scenario or study, named by its path, its folder or its bundled name."""
+    path = Path(name).expanduser()
+    names = sorted(file.stem for file in bundled_in.glob("*.toml"))
     if path.is_file():
         return path
-    if scenario in names:
-        return BUNDLED / f"{scenario}.toml"
-    if (path / "scenario.toml").is_file():
-        return path / "scenario.toml"
+    if name in names:
+        return bundled_in / f"{name}.toml"
+    if (inside := path / f"{kind}.toml").is_file():
+        return inside
     nearby = sorted(file.name for file in path.parent.glob("*.toml"))
     hint = suggestion(path.name, names + nearby[:20])
-    raise InputError(f"{scenario}: no such scenario file or bundled scenario; {hint}")
+    raise InputError(f"{name}: no such {kind} file or bundled {kind}; {hint}")
 
 
 def load_scenario(path: Path, changes: Mapping[str, Any] | None = None) -> Scenario:

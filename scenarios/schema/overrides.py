@@ -48,7 +48,7 @@ def changed(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, 
             for stale in ("file", "source", "synthetic"):
                 if ".".join([*parents, stale]) not in changes:
                     table.pop(stale, None)
-        table[last] = _from_here(last, _plain(value))
+        table[last] = _from_here(last, in_plain_types(value))
     return result
 
 
@@ -60,13 +60,13 @@ def _value(text: str) -> Any:
         return float(text) if re.fullmatch(r"[+-]?(\.\d+|\d+\.)", text) else text
 
 
-def _plain(value: Any) -> Any:
+def in_plain_types(value: Any) -> Any:
     """Return a copy in Python's own types, since a sweep in a notebook often gives NumPy's."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+        return {key: in_plain_types(item) for key, item in value.items()}
+    return list(map(in_plain_types, value)) if isinstance(value, list | tuple | range) else value
 
 
 def _from_here(key: str, value: Any) -> Any:

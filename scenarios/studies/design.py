@@ -1,16 +1,17 @@
 """The keys of a study file, and how one is found and read."""
 
+import math
 from collections.abc import Mapping
 from datetime import date, datetime
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
-from heatlab.scenarios.schema.loading import BUNDLED
+from heatlab.scenarios.schema.loading import BUNDLED, find
+from heatlab.scenarios.schema.overrides import in_plain_types
 from heatlab.twin.errors import InputError
-from heatlab.twin.settings import Settings, parse, suggestion
+from heatlab.twin.settings import Settings, known_format, parse
 from heatlab.twin.toml_file import read_values
 
 FORMAT = 1
@@ -35,7 +36,7 @@ class Range(Settings):
     @model_validator(mode="after")
     def _is_a_range(self) -> Self:
         kinds = {type(self.low), type(self.high)}
-        if not (kinds <= {int, float} and abs(self.high - self.low) < np.inf) and kinds != {date}:
+        if not (kinds <= {int, float} and abs(self.high - self.low) < math.inf) and kinds != {date}:
             hint = ", without a time" * (datetime in kinds)
             raise ValueError(f"low and high should be two numbers, or two dates{hint}")
         if self.low >= self.high:
@@ -50,7 +51,7 @@ class Range(Settings):
 class Study(Settings):
     """A base scenario, and what to vary in it. Every combination is a case."""
 
-    format: int = FORMAT
+    format: Annotated[int, known_format(FORMAT)] = FORMAT
     """The version of this file's format."""
     title: str = Field(default="", max_length=150)
     """The heading of the report. The default is the file's name."""
@@ -71,36 +72,20 @@ class Study(Settings):
     sample_seed: Seed = 1
     """What those draws follow from."""
 
-    @field_validator("format")
-    @classmethod
-    def _is_known(cls, version: int) -> int:
-        if version != FORMAT:
-            raise ValueError(f"this heatlab reads studies of format {FORMAT}, not {version}")
-        return version
-
 
 def find_study(study: str | Path) -> Path:
-    """Return the file of a study that is named by its path or its bundled name."""
-    path = Path(study).expanduser()
-    names = sorted(file.stem for file in BUNDLED_STUDIES.glob("*.toml"))
-    if path.is_file():
-        return path
-    if study in names:
-        return BUNDLED_STUDIES / f"{study}.toml"
-    nearby = sorted(file.name for file in path.parent.glob("*.toml"))
-    hint = suggestion(path.name, names + nearby[:20])
-    raise InputError(f"{study}: no such study file or bundled study; {hint}")
+    """Return the file of a study that is named by its path, its folder or its bundled name."""
+    return find(study, "study", BUNDLED_STUDIES)
 
 
 def load_study(path: Path, overrides: Mapping[str, Any] | None = None) -> Study:
     """Return the study in a file, with dotted keys in its tables, and `overrides` applied."""
-    values = read_values(path)
-    overrides = {key: _listed(value) for key, value in (overrides or {}).items()}
+    values, changes = read_values(path), in_plain_types(overrides or {})
     try:
         if "scenario" not in values:
             raise InputError('scenario: a study names its base, as in scenario = "base.toml"')
-        study = parse(Study, values | {k: overrides.pop(k) for k in _OWN_KEYS if k in overrides})
-        return _overridden(_checked(study), overrides)
+        study = parse(Study, values | {k: changes.pop(k) for k in _OWN_KEYS if k in changes})
+        return _overridden(_checked(study), changes)
     except InputError as error:
         raise InputError("\n".join(f"{path}: {line}" for line in str(error).splitlines())) from None
 
@@ -154,12 +139,6 @@ def _overridden(study: Study, overrides: Mapping[str, Any]) -> Study:
 def _is_one_value(given: list[Any], values: list[Any]) -> bool:
     """Tell whether a list is one value of a key that takes lists, as `controllers` does."""
     return isinstance(values[0], list) and not isinstance(given[0], list)
-
-
-def _listed(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return list(map(_listed, value)) if isinstance(value, list | tuple | range) else value
 
 
 def _dotted(table: Mapping[str, Any], ranges: bool = False, prefix: str = "") -> dict[str, Any]:
