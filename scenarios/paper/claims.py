@@ -4,15 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
 from plotly.graph_objects import Figure
-from scipy.stats import t as student_t
 
+from heatlab.scenarios.report.student import mean_interval
 from heatlab.scenarios.report.words import number
 
 REPRODUCED = "Reproduced"
 NOT_REPRODUCED = "Not reproduced"
-_CONFIDENCE = 0.95
 
 
 class LacksDataError(Exception):
@@ -47,9 +45,7 @@ class Effect:
     @classmethod
     def of(cls, samples: Sequence[float]) -> Self:
         """Return the effect that two or more samples show, by Student's t."""
-        mean, error = np.mean(samples), np.std(samples, ddof=1) / np.sqrt(len(samples))
-        reach = student_t.ppf((1 + _CONFIDENCE) / 2, len(samples) - 1) * error
-        return cls(float(mean), float(mean - reach), float(mean + reach))
+        return cls(*mean_interval(samples))
 
     def verdict(self) -> str:
         """A claim is reproduced only if the whole interval is on its side."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from plotly.graph_objects import Figure, Scatter
+from plotly.graph_objects import Figure
 
 from heatlab.scenarios.paper.claims import (
     NOT_REPRODUCED,
@@ -12,10 +12,10 @@ from heatlab.scenarios.paper.claims import (
     Outcome,
     percent,
 )
-from heatlab.scenarios.paper.trial import Trial
-from heatlab.scenarios.report.charts import panels, plain, wall_clock, y_axis
+from heatlab.scenarios.paper.evidence import Evidence
+from heatlab.scenarios.report.costs import curves_figure
 from heatlab.scenarios.report.words import euros, number
-from heatlab.scenarios.runs.scores import savings_share
+from heatlab.scenarios.runs.scores import relative_scores
 from heatlab.twin.clock import STEPS_PER_DAY
 
 CLAIMS = (
@@ -34,19 +34,19 @@ _NOTE = (
 )
 
 
-def outcome(trial: Trial) -> Outcome:
+def outcome(evidence: Evidence) -> Outcome:
     """Compare the four controllers' bills."""
-    names = {kind: trial.name(kind) for kind in _KINDS}
-    trial.need_days(_LEARNING_DAYS + _JUDGED_DAYS)
-    days = int(trial.run.days)
-    steps = {kind: trial.run.steps[name][: days * STEPS_PER_DAY] for kind, name in names.items()}
+    names = {kind: evidence.name(kind) for kind in _KINDS}
+    evidence.need_days(_LEARNING_DAYS + _JUDGED_DAYS)
+    days = int(evidence.run.days)
+    steps = {kind: evidence.run.steps[name][: days * STEPS_PER_DAY] for kind, name in names.items()}
     daily_eur = pd.DataFrame(
         {kind: rows["cost_eur"].to_numpy().reshape(days, -1).sum(1) for kind, rows in steps.items()}
     )
     return Outcome(
         [near_the_optimum(daily_eur), mabrl_ahead(daily_eur)],
         [_NOTE],
-        [_figure(trial, daily_eur.rename(columns=names))],
+        [_figure(evidence, daily_eur.rename(columns=names))],
     )
 
 
@@ -56,16 +56,16 @@ def near_the_optimum(daily_eur: pd.DataFrame) -> Finding:
     days = f"days {_LEARNING_DAYS + 1} to {len(daily_eur)}"
     if later_eur.min() <= 0:
         return Finding(f"Over {days}, a bill is not above zero.", "Undefined: there is no ratio")
-    thermostat, brl, mabrl, _ = (later_eur["optimum"] / later_eur[kind] for kind in _KINDS)
+    # The paper knows no objective but the bill.
+    own = [{"cost_eur": later_eur[kind], "objective_eur": later_eur[kind]} for kind in _KINDS]
+    scores = pd.DataFrame(relative_scores(each, own[0], own[-1]) for each in own)
+    thermostat, brl, mabrl, _ = scores["optimum_ratio"]
     verdict = NOT_REPRODUCED
     if min(brl, mabrl) >= _CLAIMED_RATIO:
         verdict = REPRODUCED + (", but by the thermostat too" * int(thermostat >= _CLAIMED_RATIO))
     elif max(brl, mabrl) >= _CLAIMED_RATIO:
         verdict += f" by {'BRL' if brl < mabrl else 'MABRL'}"
-    mabrl_share, brl_share = (
-        number(savings_share(later_eur["thermostat"], later_eur[kind], later_eur["optimum"]), 2)
-        for kind in ("mabrl-paper", "brl-paper")
-    )
+    _, brl_share, mabrl_share, _ = (number(share, 2) for share in scores["savings_share"])
     return Finding(
         f"Over {days}, the optimum pays {percent(mabrl)} of MABRL's bill, {percent(brl)} of "
         f"BRL's and {percent(thermostat)} of the thermostat's. The savings share is "
@@ -84,23 +84,13 @@ def mabrl_ahead(daily_eur: pd.DataFrame) -> Finding:
     )
 
 
-def _figure(trial: Trial, daily_eur: pd.DataFrame) -> Figure:
-    last_steps = trial.run.times[STEPS_PER_DAY - 1 :: STEPS_PER_DAY]
-    ends = wall_clock(last_steps, trial.run.timezone).dt.strftime("%Y-%m-%d %H:%M").tolist()
-    figure = panels(["Cumulative cost, EUR", "Daily cost, EUR"], [200, 200])
-    for panel, costs_eur in enumerate([daily_eur.cumsum(), daily_eur]):
-        for name in daily_eur.columns:
-            figure.add_trace(
-                Scatter(
-                    x=ends,
-                    y=costs_eur[name].to_numpy(np.float32),
-                    yaxis=y_axis(panel),
-                    name=plain(name),
-                    legendgroup=plain(name),
-                    showlegend=panel == 0,
-                    mode="lines",
-                    line={"color": trial.run.colours[name], "width": 1.8},
-                    yhoverformat=",.2f",
-                )
-            )
-    return figure.update_layout(showlegend=True)
+def _figure(evidence: Evidence, daily_eur: pd.DataFrame) -> Figure:
+    curves = {
+        title: {name: costs_eur[name].to_numpy() for name in costs_eur.columns}
+        for title, costs_eur in (
+            ("Cumulative cost, EUR", daily_eur.cumsum()),
+            ("Daily cost, EUR", daily_eur),
+        )
+    }
+    day_ends = STEPS_PER_DAY * np.arange(1, len(daily_eur) + 1, dtype=np.int64)
+    return curves_figure(evidence.run, day_ends, curves, mode="lines", yhoverformat=",.2f")

@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from heatlab.scenarios.paper import cost, forecasts, profiles, shaping, virtual_tuples
 from heatlab.scenarios.paper.claims import REPRODUCED, Finding, LacksDataError, Outcome
-from heatlab.scenarios.paper.trial import TEST_DAYS, Trial
+from heatlab.scenarios.paper.evidence import TEST_DAYS, Evidence
 from heatlab.scenarios.report.run import Run
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import UNDEFINED, listed
@@ -37,7 +37,7 @@ _RULE = (
 
 def sections(run: Run) -> list[Section]:
     """Return the verdicts, and a section for each experiment that the run has data for."""
-    rows, parts, lacking = _redone(Trial(run))
+    rows, parts, lacking = _redone(Evidence(run))
     table = pd.DataFrame(rows, columns=["Experiment", "Published claim", "Here", "Verdict"])
     paragraphs = [_tally(table["Verdict"].tolist(), lacking), _SOURCE]
     return [Section("The paper's claims", paragraphs, table=table, notes=[_RULE]), *parts]
@@ -45,15 +45,15 @@ def sections(run: Run) -> list[Section]:
 
 def verdicts(run: Run) -> list[Row]:
     """Return each claim's experiment, its words, what the run shows, and the verdict."""
-    return _redone(Trial(run))[0]
+    return _redone(Evidence(run))[0]
 
 
-def _redone(trial: Trial) -> tuple[list[Row], list[Section], list[str]]:
+def _redone(evidence: Evidence) -> tuple[list[Row], list[Section], list[str]]:
     rows, parts, lacking = [], [], []
     for number, (name, experiment) in enumerate(_EXPERIMENTS.items(), 1):
         try:
             with threadpool_limits(1):  # as in the run, so that its plans come out the same
-                outcome: Outcome = experiment.outcome(trial)
+                outcome: Outcome = experiment.outcome(evidence)
         except (LacksDataError, InputError) as lack:
             findings = [Finding(UNDEFINED, f"{NO_DATA}: {lack}")] * len(experiment.CLAIMS)
             lacking.append(name)

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from heatlab.scenarios.paper.claims import Effect, Finding, Outcome, percent
+from heatlab.scenarios.paper.evidence import Day, Evidence, Policy
 from heatlab.scenarios.paper.maps import LEGEND, busiest, overlap, tile
-from heatlab.scenarios.paper.trial import Day, Policy, Trial
 from heatlab.scenarios.report.words import number
 from heatlab.twin.arrays import Bools
 from heatlab.twin.clock import STEPS_PER_DAY
@@ -19,17 +19,17 @@ LEAST_DAYS, MORE_DAYS, MOST_DAYS = 2, 8, 16
 _PERCENTILES = (10, 50, 90)  # trees cannot tell apart forecasts beyond the weather they have seen
 
 
-def outcome(trial: Trial) -> Outcome:
+def outcome(evidence: Evidence) -> Outcome:
     """Compare the unshaped policies for a cold and a mild forecast."""
-    trial.need_days(MOST_DAYS)
+    evidence.need_days(MOST_DAYS)
     few, many = (
-        [_cold_and_mild(trial, data_days, day) for day in trial.test_days]
+        [_cold_and_mild(evidence, data_days, day) for day in evidence.test_days]
         for data_days in (LEAST_DAYS, MOST_DAYS)
     )
     figures = [
-        tile(trial, f"{data_days} days, {outdoors(policy)}", trial.map_of(policy))
+        tile(evidence, f"{data_days} days, {outdoors(policy)}", evidence.map_of(policy))
         for data_days in (LEAST_DAYS, MORE_DAYS, MOST_DAYS)
-        for policy in policies(trial, data_days, shown_day(trial))
+        for policy in policies(evidence, data_days, shown_day(evidence))
     ]
     method = (
         "Policies from the first 2, 8 and 16 days, unshaped and without virtual tuples. The "
@@ -40,16 +40,16 @@ def outcome(trial: Trial) -> Outcome:
     return Outcome([depends(few, many), less_when_cold(many)], [method, LEGEND], figures)
 
 
-def policies(trial: Trial, data_days: int, day: Day) -> list[Policy]:
+def policies(evidence: Evidence, data_days: int, day: Day) -> list[Policy]:
     """Return the policies for a cold, a middling and a mild forecast."""
-    seen_c = trial.learner.steps["outdoor_c"][: MOST_DAYS * STEPS_PER_DAY]
+    seen_c = evidence.learner.steps["outdoor_c"][: MOST_DAYS * STEPS_PER_DAY]
     means_c = np.percentile(seen_c, _PERCENTILES).tolist()
     return [Policy(data_days=data_days, day=day, mean_outdoor_c=mean_c) for mean_c in means_c]
 
 
-def shown_day(trial: Trial) -> Day:
+def shown_day(evidence: Evidence) -> Day:
     """Return the test day to draw."""
-    return busiest(trial.test_days, lambda day: _cold_and_mild(trial, MOST_DAYS, day))
+    return busiest(evidence.test_days, lambda day: _cold_and_mild(evidence, MOST_DAYS, day))
 
 
 def outdoors(policy: Policy) -> str:
@@ -80,10 +80,10 @@ def less_when_cold(many: list[Bools]) -> Finding:
     )
 
 
-def _cold_and_mild(trial: Trial, data_days: int, day: Day) -> Bools:
-    cold, _, mild = policies(trial, data_days, day)
+def _cold_and_mild(evidence: Evidence, data_days: int, day: Day) -> Bools:
+    cold, _, mild = policies(evidence, data_days, day)
     seeds = ([policy, replace(policy, other_seed=True)] for policy in (cold, mild))
-    return np.array([[trial.map_of(policy).on for policy in pair] for pair in seeds])
+    return np.array([[evidence.map_of(policy).on for policy in pair] for pair in seeds])
 
 
 def _beyond_noise(on: Bools) -> float:

@@ -6,8 +6,7 @@ import numpy as np
 from plotly.graph_objects import Figure
 
 from heatlab.controllers.protocol import PolicyMap
-from heatlab.scenarios.paper.trial import Day, Trial
-from heatlab.scenarios.report.charts import GREY
+from heatlab.scenarios.paper.evidence import Day, Evidence
 from heatlab.scenarios.report.policy import policy_figure
 from heatlab.twin.arrays import Bools
 
@@ -32,11 +31,7 @@ def busiest(days: Sequence[Day], on: Callable[[Day], Bools]) -> Day:
     return max(days, key=lambda day: float(on(day).mean()))
 
 
-def tile(trial: Trial, title: str, policy: PolicyMap) -> Figure:
+def tile(evidence: Evidence, title: str, policy: PolicyMap) -> Figure:
     """Draw a map above its prices. No room followed it, so it has no line of temperature."""
-    prices = trial.learner.steps.assign(measured_c=np.nan)
-    figure = policy_figure(title, vars(policy), prices, trial.run.timezone)
-    if not policy.on.any():  # or it would look like a fault
-        middle = {"xref": "paper", "x": 0.5, "yref": "y domain", "y": 0.5}
-        figure.add_annotation(text="never heats", showarrow=False, font={"color": GREY}, **middle)
-    return figure
+    prices = evidence.learner.steps.assign(measured_c=np.nan)
+    return policy_figure(title, vars(policy), prices, evidence.run.timezone)

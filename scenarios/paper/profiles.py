@@ -6,7 +6,7 @@ from plotly.graph_objects import Figure
 from heatlab.controllers.learning.learner import Learner
 from heatlab.controllers.protocol import PolicyMap
 from heatlab.scenarios.paper.claims import Effect, Finding, LacksDataError, Outcome, percent
-from heatlab.scenarios.paper.trial import Day, Trial, joined
+from heatlab.scenarios.paper.evidence import Day, Evidence, joined
 from heatlab.scenarios.report.charts import GREY, INK, PRICE, panels, time_lines, y_axis
 from heatlab.scenarios.report.policy import policy_figure
 from heatlab.scenarios.runs.scores import started
@@ -19,16 +19,16 @@ _AFTER_DAYS = (12, 16)
 _CHEAPEST_SHARE = 1 / 3
 
 
-def outcome(trial: Trial) -> Outcome:
+def outcome(evidence: Evidence) -> Outcome:
     """Draw the days after the twelfth and the sixteenth, and count the starts of all from then."""
-    trial.need_days(_AFTER_DAYS[-1] + 2)
+    evidence.need_days(_AFTER_DAYS[-1] + 2)
     method = (
         "MABRL's own days, from 05:00 on, with the plans that were in force: in orange they start "
         "a heater that is off. Other starts are the backup controller's or a coin's. A price is "
         "cheap if it is in the lowest third of the 24 hours around it."
     )
-    figures = [_figure(trial, days) for days in _AFTER_DAYS]
-    return Outcome([starts_when_cheap(trial.learner.steps, _AFTER_DAYS[0])], [method], figures)
+    figures = [_figure(evidence, days) for days in _AFTER_DAYS]
+    return Outcome([starts_when_cheap(evidence.learner.steps, _AFTER_DAYS[0])], [method], figures)
 
 
 def cheap_beginnings(price_eur_mwh: pd.Series) -> Bools:
@@ -58,11 +58,11 @@ def starts_when_cheap(steps: pd.DataFrame, after_days: int) -> Finding:
     )
 
 
-def plans_in_force(trial: Trial, day: Day) -> PolicyMap:
+def plans_in_force(evidence: Evidence, day: Day) -> PolicyMap:
     """Return the plans of a day, by letting the learner live it again from a checkpoint."""
-    past = trial.learner
+    past = evidence.learner
     saved = None
-    for file in checkpoint_files(trial.run.folder.checkpoints(past.name)):
+    for file in checkpoint_files(evidence.run.folder.checkpoints(past.name)):
         if (checkpoint := Checkpoint.read(file)).time_s > day[0]:
             break
         saved = checkpoint
@@ -70,27 +70,27 @@ def plans_in_force(trial: Trial, day: Day) -> PolicyMap:
         raise LacksDataError(f"it needs the checkpoints of {past.name}")
     learner, maps = Learner(past.briefing, past.settings), []
     learner.load_state(saved.controller)
-    for seen in past.observations(trial.step_of(saved.time_s), trial.step_of(day[-1]) + 1):
+    for seen in past.observations(evidence.step_of(saved.time_s), evidence.step_of(day[-1]) + 1):
         learner.act(seen)
-        if is_replan_time(seen.time_s, trial.run.timezone):
+        if is_replan_time(seen.time_s, evidence.run.timezone):
             learner.replan(past.outlook(seen.time_s))
             maps.append(learner.policy_map())
     return joined(maps[-len(day) :])
 
 
-def _figure(trial: Trial, after_days: int) -> Figure:
-    day, zone = trial.day_after(after_days), trial.run.timezone
-    rows = trial.learner.steps[
-        trial.step_of(day[0]) : trial.step_of(day[-1]) + STEPS_BETWEEN_REPLANS
+def _figure(evidence: Evidence, after_days: int) -> Figure:
+    day, zone = evidence.day_after(after_days), evidence.run.timezone
+    rows = evidence.learner.steps[
+        evidence.step_of(day[0]) : evidence.step_of(day[-1]) + STEPS_BETWEEN_REPLANS
     ]
     lines = {
         f"After {after_days} days: outdoor temperature, °C": ("outdoor", rows["outdoor_c"], GREY),
         "Price, EUR/MWh": ("price", rows["price_eur_mwh"], PRICE),
-        "Power, kW": ("power", rows["power_w"] / 1e3, trial.run.colours[trial.learner.name]),
+        "Power, kW": ("power", rows["power_w"] / 1e3, evidence.run.colours[evidence.learner.name]),
         "Policy and indoor temperature, °C": ("indoor", rows["measured_c"], INK),
     }
     figure = panels(list(lines), [60, 70, 50, 150])
-    policy = policy_figure("", vars(plans_in_force(trial, day)), rows, zone).data[0]
+    policy = policy_figure("", vars(plans_in_force(evidence, day)), rows, zone).data[0]
     figure.add_trace(policy.update(yaxis=y_axis(len(lines) - 1)))
     for panel, (name, values, colour) in enumerate(lines.values()):
         shape = "linear" if name == "indoor" else "hv"

@@ -5,22 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from heatlab.scenarios.paper.claims import NOT_REPRODUCED, REPRODUCED, Finding, Outcome, percent
+from heatlab.scenarios.paper.evidence import Evidence
 from heatlab.scenarios.paper.forecasts import MOST_DAYS, outdoors, policies, shown_day
 from heatlab.scenarios.paper.maps import LEGEND, gaps, tile
-from heatlab.scenarios.paper.trial import Trial
 from heatlab.twin.arrays import Bools
 
 CLAIMS = ("Shaping closes the gaps in the policy.",)
 
 
-def outcome(trial: Trial) -> Outcome:
+def outcome(evidence: Evidence) -> Outcome:
     """Shape the three policies that the forecasts' experiment draws last."""
-    trial.need_days(MOST_DAYS)
-    raw = policies(trial, MOST_DAYS, shown_day(trial))
+    evidence.need_days(MOST_DAYS)
+    raw = policies(evidence, MOST_DAYS, shown_day(evidence))
     shaped = [replace(policy, shaping=True) for policy in raw]
-    before, after = (np.vstack([trial.map_of(p).on for p in row]) for row in (raw, shaped))
+    before, after = (np.vstack([evidence.map_of(p).on for p in row]) for row in (raw, shaped))
     figures = [
-        tile(trial, f"{when}, {outdoors(policy)}", trial.map_of(policy))
+        tile(evidence, f"{when}, {outdoors(policy)}", evidence.map_of(policy))
         for when, row in (("Before", raw), ("After", shaped))
         for policy in row
     ]

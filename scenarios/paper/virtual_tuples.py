@@ -3,8 +3,8 @@
 import numpy as np
 
 from heatlab.scenarios.paper.claims import Effect, Finding, Outcome, percent
+from heatlab.scenarios.paper.evidence import Day, Evidence, Policy
 from heatlab.scenarios.paper.maps import LEGEND, busiest, overlap, tile
-from heatlab.scenarios.paper.trial import Day, Policy, Trial
 from heatlab.twin.arrays import Bools
 from heatlab.twin.clock import STEPS_PER_DAY
 
@@ -13,19 +13,21 @@ _FEW_DAYS, _MANY_DAYS = 2, 20
 _TITLES = ("2 days", "2 days and virtual tuples", "20 days")
 
 
-def outcome(trial: Trial) -> Outcome:
+def outcome(evidence: Evidence) -> Outcome:
     """Compare the shaped policies of each test day."""
-    trial.need_days(_MANY_DAYS)
-    maps = {day: [trial.map_of(policy) for policy in _policies(day)] for day in trial.test_days}
+    evidence.need_days(_MANY_DAYS)
+    maps = {
+        day: [evidence.map_of(policy) for policy in _policies(day)] for day in evidence.test_days
+    }
     few, helped, many = ([day[column].on for day in maps.values()] for column in range(3))
-    shown = maps[busiest(trial.test_days, lambda day: maps[day][-1].on)]
+    shown = maps[busiest(evidence.test_days, lambda day: maps[day][-1].on)]
     idle = np.mean([overlap(on, np.zeros_like(on)) for on in many])
     method = (
         "Shaped policies from the first 2 days, from those and up to as many virtual tuples, and "
         "from the first 20 days. Overlap is the share of the map on which two agree. It comes "
         f"cheaply: a policy that never heats overlaps the 20-day one by {percent(float(idle))}."
     )
-    figures = [tile(trial, title, policy) for title, policy in zip(_TITLES, shown, strict=True)]
+    figures = [tile(evidence, title, policy) for title, policy in zip(_TITLES, shown, strict=True)]
     return Outcome([overlap_rises(few, helped, many)], [method, LEGEND], figures)
 
 

@@ -11,7 +11,7 @@ from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import duration, euros, listed, number
 from heatlab.scenarios.runs.scores import undercut_warnings
 
-NOISY_UNDER_DAYS = 14
+_NOISY_UNDER_DAYS = 14
 KELVIN_HOURS = (
     "Too cold and too warm are kelvin-hours outside the comfort band: "
     "1 K·h is half a degree for two hours."
@@ -153,7 +153,7 @@ def _notes(run: Run) -> list[str]:
             + (basis if run.thermostat and run.optimum else "")
         )
     notes.append(KELVIN_HOURS)
-    if run.thermostat and len(run.steps) > 1 and run.days < NOISY_UNDER_DAYS:
+    if run.thermostat and len(run.steps) > 1 and run.days < _NOISY_UNDER_DAYS:
         notes.append(
             "Savings over so short a run are noisy: "
             f"the {run.words.stored} that is left in the room at its end is not counted."

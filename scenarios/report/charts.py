@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from plotly.graph_objects import Figure, Scatter
 
+from heatlab.twin.arrays import Floats
 from heatlab.twin.clock import STEP_S
 
 INK = "#1d2433"
@@ -20,6 +21,7 @@ _PALETTE = (
     *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"),
     *("#6f42c1", "#8c564b", "#9a9a00", "#e0245e", "#00727a", "#332288"),
 )
+_WIDEST_SHARES = (-3.0, 2.0)
 _MARGIN = {"l": 56, "r": 12, "t": 28, "b": 56}
 _TIME_AXIS = {
     "type": "date",
@@ -77,6 +79,22 @@ def y_axis(panel: int) -> str:
 def wall_clock(times: pd.Series, timezone: str) -> pd.Series:
     """Return UTC timestamps as the zone's clocks show them: plotly knows no time zones."""
     return times.dt.tz_convert(timezone).dt.tz_localize(None)
+
+
+def wall_clock_texts(times: pd.Series, timezone: str) -> list[str]:
+    """Spell UTC timestamps to the minute, as the x values of a trace on a local time axis."""
+    return wall_clock(times, timezone).dt.strftime("%Y-%m-%d %H:%M").tolist()
+
+
+def share_range(curves: Floats) -> tuple[float, float]:
+    """Return an axis for savings shares, a curve to a row, that their wild first days may leave.
+
+    It holds both baselines and the end of every curve.
+    """
+    shares, ends = np.append(curves, [0, 1]), np.append(curves[:, -1], _WIDEST_SHARES)
+    low, high = max(np.nanmin(shares), np.nanmin(ends)), min(np.nanmax(shares), np.nanmax(ends))
+    margin = (high - low) / 10
+    return low - margin, high + margin
 
 
 def time_lines(

@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 from plotly.graph_objects import Figure, Scatter
 
-from heatlab.scenarios.report.charts import panels, plain, wall_clock, y_axis
+from heatlab.scenarios.report.charts import (
+    panels,
+    plain,
+    share_range,
+    wall_clock,
+    wall_clock_texts,
+    y_axis,
+)
 from heatlab.scenarios.report.run import Run
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.runs.scores import saving_percent, savings_share
@@ -16,7 +23,6 @@ from heatlab.twin.clock import STEP_S, STEPS_PER_DAY
 
 _MOST_POINTS = 1000
 _WINDOW_DAYS = {120: 28, 42: 14, 10: 7}  # by the shortest run that gets it
-_WIDEST_SHARES = (-3.0, 2.0)
 
 
 def cumulative_cost(run: Run) -> Section:
@@ -32,7 +38,7 @@ def cumulative_cost(run: Run) -> Section:
             f"Savings dip whenever a controller buys {run.words.stored} ahead of the thermostat, "
             f"and recover when it lives off that {run.words.stored}."
         )
-    figure = _figure(run, marks, curves, mode="lines", yhoverformat=",.3f")
+    figure = curves_figure(run, marks, curves, mode="lines", yhoverformat=",.3f")
     return Section("Cumulative cost", paragraphs, [figure])
 
 
@@ -56,7 +62,7 @@ def learning_curve(run: Run) -> Section | None:
         cause = "the optimum gains too little" if run.optimum else "the thermostat paid nothing"
         return Section("Learning curve", [f"There is no curve to draw, since {cause}."])
     mode = "lines+markers" if len(marks) <= 70 else "lines"
-    figure = _figure(run, marks, curves, mode=mode, marker={"size": 4}, yhoverformat=".2f")
+    figure = curves_figure(run, marks, curves, mode=mode, marker={"size": 4}, yhoverformat=".2f")
     notes = []
     if run.optimum:
         notes = _frame_shares(figure, [np.array(list(panel.values())) for panel in curves.values()])
@@ -102,10 +108,12 @@ def _pooled(run: Run, name: str, firsts: Ints, ends: Ints) -> Floats:
     return np.where(firsts >= 0, np.array(scores, np.float64), np.nan)
 
 
-def _figure(run: Run, marks: Ints, curves: dict[str, dict[str, Floats]], **style: Any) -> Figure:
+def curves_figure(
+    run: Run, marks: Ints, curves: dict[str, dict[str, Floats]], **style: Any
+) -> Figure:
     """Draw a panel for each entry of `curves`, whose values hold after `marks` steps."""
     after = run.times.iloc[(marks - 1).clip(0)] + pd.to_timedelta(STEP_S * (marks > 0), unit="s")
-    moments = wall_clock(after, run.timezone).dt.strftime("%Y-%m-%d %H:%M").tolist()
+    moments = wall_clock_texts(after, run.timezone)
     colours = run.colours
     ends = run.times.iloc[[0, -1]] + pd.to_timedelta([0, STEP_S], unit="s")
     start, end = wall_clock(ends, run.timezone)
@@ -133,16 +141,13 @@ def _figure(run: Run, marks: Ints, curves: dict[str, dict[str, Floats]], **style
 
 
 def _frame_shares(figure: Figure, shares: Sequence[Floats]) -> list[str]:
-    """Mark the baselines, and keep the wild first days from flattening the rest."""
+    """Set each panel's range and mark the baselines. Return a note if a share is out of view."""
     cut = False
     for panel, values in enumerate(shares):
         axis = y_axis(panel)
-        known = np.append(values[~np.isnan(values)], [0, 1])
-        last = np.append(values[:, -1][~np.isnan(values[:, -1])], _WIDEST_SHARES)
-        low, high = max(known.min(), last.min()), min(known.max(), last.max())
-        cut |= low > known.min() or high < known.max()
-        margin = 0.1 * (high - low)
-        figure.layout[axis.replace("y", "yaxis")].range = [low - margin, high + margin]
+        low, high = share_range(values)
+        cut |= bool(((values < low) | (values > high)).any())
+        figure.layout[axis.replace("y", "yaxis")].range = [low, high]
         for level in (0, 1):
             figure.add_shape(
                 {"type": "line", "layer": "between", "line": {"width": 1, "dash": "dot"}}

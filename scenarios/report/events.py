@@ -6,11 +6,11 @@ import pandas as pd
 
 from heatlab.scenarios.report.run import Run
 from heatlab.scenarios.report.section import Section
-from heatlab.scenarios.report.words import count, date
+from heatlab.scenarios.report.words import count, date_and_time
 from heatlab.twin.errors import InputError
 from heatlab.twin.records.events import read_events
 
-MOST_SHOWN = 50
+_MOST_SHOWN = 50
 
 
 def events(run: Run) -> Section | None:
@@ -28,16 +28,16 @@ def events(run: Run) -> Section | None:
     if not found:
         return None
     kinds = Counter(str(kind) for _, _, kind, _ in found).most_common()
-    latest = sorted(found, key=lambda event: event[0])[-MOST_SHOWN:]
+    latest = sorted(found, key=lambda event: event[0])[-_MOST_SHOWN:]
     table = pd.DataFrame(
-        [(f"{date(time)}, {time:%H:%M}", *rest) for time, *rest in reversed(latest)],
+        [(date_and_time(time), *rest) for time, *rest in reversed(latest)],
         columns=["Time", "Controller", "Kind", "What happened"],
     )
     return Section(
         "Events",
         [f"{count(len(found), 'event')}: {', '.join(f'{kind} ({n:,})' for kind, n in kinds)}."],
         table=table if len(run.steps) > 1 else table.drop(columns="Controller"),
-        notes=[f"These are the last {MOST_SHOWN}; events.jsonl in the run folder holds them all."]
-        if len(found) > MOST_SHOWN
+        notes=[f"These are the last {_MOST_SHOWN}; events.jsonl in the run folder holds them all."]
+        if len(found) > _MOST_SHOWN
         else [],
     )

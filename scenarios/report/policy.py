@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from plotly.graph_objects import Figure, Heatmap
 
-from heatlab.scenarios.report.charts import INK, PRICE, panels, time_lines, wall_clock
+from heatlab.scenarios.report.charts import GREY, INK, PRICE, panels, time_lines, wall_clock
 from heatlab.scenarios.report.run import Run
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import date
@@ -87,7 +87,12 @@ def policy_figure(
             hoverinfo="skip",
         )
     )
-    rows = steps[steps["time"].between(times.iloc[0], times.iloc[-1] + spacing)]
+    if not on.any():  # or the empty map would look like a fault
+        low_middle = {"xref": "paper", "x": 0.5, "yref": "y domain", "y": 0.08}
+        figure.add_annotation(
+            text="this plan only waits", showarrow=False, font={"color": GREY}, **low_middle
+        )
+    rows = steps[steps["time"].between(times.iloc[0], times.iloc[-1] + spacing, "left")]
     figure.add_traces(
         time_lines(
             rows["time"],

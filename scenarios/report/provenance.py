@@ -10,7 +10,7 @@ import pandas as pd
 from heatlab.controllers.custom.loading import is_custom
 from heatlab.scenarios.report.run import Run
 from heatlab.scenarios.report.section import Section
-from heatlab.scenarios.report.words import date, duration, listed
+from heatlab.scenarios.report.words import date_and_time, duration, listed
 from heatlab.twin.clock import STEP_S
 
 
@@ -19,8 +19,8 @@ def period(run: Run) -> str:
     if run.times.empty:
         return "No steps yet"
     ends = run.times.iloc[0], run.times.iloc[-1] + pd.Timedelta(seconds=STEP_S)
-    first, last = (moment.tz_convert(run.timezone) for moment in ends)
-    span = f"{date(first)}, {first:%H:%M} to {date(last)}, {last:%H:%M} ({run.timezone})"
+    first, last = (date_and_time(moment.tz_convert(run.timezone)) for moment in ends)
+    span = f"{first} to {last} ({run.timezone})"
     return f"live lab, {run.summary['status']} · {span}" if run.is_live else span
 
 
@@ -66,7 +66,7 @@ def provenance(run: Run) -> Section:
             for table in ("comfort", "safety", "objective", "tariff")
         ),
         ("Run", _keys({"run_id": run.summary["run_id"], "seed": scenario.seed})),
-        ("Versions", ", ".join(f"{name} {v}" for name, v in run.summary["versions"].items())),
+        ("Versions", described_versions(run.summary["versions"])),
     ]
     return Section(
         "Inputs and versions",
@@ -114,6 +114,11 @@ def described_input(given: Mapping[str, Any]) -> str:
             yield f"SHA-256 {given['sha256']}"
 
     return "\n".join(lines())
+
+
+def described_versions(versions: Mapping[str, str]) -> str:
+    """Spell a summary's `versions`."""
+    return ", ".join(f"{name} {version}" for name, version in versions.items())
 
 
 def _keys(table: Mapping[str, Any]) -> str:

@@ -57,6 +57,22 @@ def date(moment: pd.Timestamp) -> str:
     return f"{moment.day} {moment:%b %Y}"
 
 
+def date_and_time(moment: pd.Timestamp) -> str:
+    """Spell a moment as 1 Dec 2024, 13:05."""
+    return f"{date(moment)}, {moment:%H:%M}"
+
+
 def listed(items: Sequence[str]) -> str:
     """Join items as "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def in_columns(rows: Sequence[Sequence[str]], names: int = 1) -> list[str]:
+    """Lay out cells for a terminal: the first `names` columns flush left, the others right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            [*map(str.ljust, row[:names], widths), *map(str.rjust, row[names:], widths[names:])]
+        )
+        for row in rows
+    ]

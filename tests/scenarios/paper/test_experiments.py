@@ -7,8 +7,8 @@ import pytest
 
 import heatlab
 from heatlab.scenarios.paper import experiments
+from heatlab.scenarios.paper.evidence import Evidence, Policy
 from heatlab.scenarios.paper.profiles import plans_in_force
-from heatlab.scenarios.paper.trial import Policy, Trial
 from heatlab.scenarios.report.run import Run
 from heatlab.twin.clock import STEPS_PER_DAY
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
@@ -37,8 +37,8 @@ def folder(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def trial(folder):
-    return Trial(Run.read(folder))
+def evidence(folder):
+    return Evidence(Run.read(folder))
 
 
 def test_the_report_sets_every_claim_beside_a_figure_and_a_verdict(folder):
@@ -56,22 +56,22 @@ def test_the_report_sets_every_claim_beside_a_figure_and_a_verdict(folder):
     assert f"MABRL pays €{scores['mabrl-paper']['cost_eur']:.2f}" in overview.table["Here"][1]
 
 
-def test_the_profiles_show_the_plans_that_really_ran(trial):
-    replans = trial.run.folder.replans("mabrl-paper")
+def test_the_profiles_show_the_plans_that_really_ran(evidence):
+    replans = evidence.run.folder.replans("mabrl-paper")
     maps = [replan["policy_map"] for replan in replans if "policy_map" in replan]
     shares_on = []
-    for day in map(trial.day_after, range(10, 17)):
+    for day in map(evidence.day_after, range(10, 17)):
         recorded = next(each for each in maps if each["time_s"][0] in day)
         on = np.array([[cell == "1" for cell in row] for row in recorded["on"]])
-        shown = plans_in_force(trial, day)
+        shown = plans_in_force(evidence, day)
         assert np.array_equal(shown.on[np.isin(shown.time_s, recorded["time_s"])], on)
         shares_on.append(on.mean())
     assert any(0 < share < 1 for share in shares_on)
 
 
-def test_the_rebuilt_history_is_the_learners_own(trial):
-    saved = Checkpoint.read(checkpoint_files(trial.run.folder.checkpoints("mabrl-paper"))[3])
-    rebuilt = trial.learner.history(2)
+def test_the_rebuilt_history_is_the_learners_own(evidence):
+    saved = Checkpoint.read(checkpoint_files(evidence.run.folder.checkpoints("mabrl-paper"))[3])
+    rebuilt = evidence.learner.history(2)
     assert len(rebuilt) == 2 * STEPS_PER_DAY
     for column, values in rebuilt.save_state().items():
         assert values == pytest.approx(saved.controller["history"][column][: len(rebuilt)])
@@ -87,9 +87,11 @@ def test_the_rebuilt_history_is_the_learners_own(trial):
         {"other_seed": True},
     ],
 )
-def test_each_knob_of_a_policy_changes_its_map(trial, change):
-    policy = Policy(data_days=2, day=trial.test_days[1])
-    assert not np.array_equal(trial.map_of(policy).on, trial.map_of(replace(policy, **change)).on)
+def test_each_knob_of_a_policy_changes_its_map(evidence, change):
+    policy = Policy(data_days=2, day=evidence.test_days[1])
+    assert not np.array_equal(
+        evidence.map_of(policy).on, evidence.map_of(replace(policy, **change)).on
+    )
 
 
 def test_a_stopped_run_without_checkpoints_shows_what_it_can(folder, tmp_path):

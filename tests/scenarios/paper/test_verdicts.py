@@ -8,7 +8,7 @@ from scipy.stats import ttest_1samp
 from heatlab.controllers.protocol import PolicyMap
 from heatlab.scenarios.paper import cost, forecasts, profiles, shaping, virtual_tuples
 from heatlab.scenarios.paper.claims import Effect, LacksDataError
-from heatlab.scenarios.paper.trial import joined
+from heatlab.scenarios.paper.evidence import joined
 
 UNCLEAR = "Not reproduced: no clear difference"
 OPPOSITE = "Not reproduced: the opposite holds"

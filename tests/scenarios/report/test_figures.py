@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from heatlab.scenarios.report.charts import time_lines
+from heatlab.scenarios.report.charts import share_range, time_lines
 from heatlab.scenarios.report.costs import cumulative_cost, learning_curve
 from heatlab.scenarios.report.policy import policy_figure, policy_maps
 from heatlab.scenarios.report.run import Run
@@ -72,6 +72,21 @@ def test_a_map_has_time_across_and_temperature_up(make_run):
     heatmap = policy_figure("", policy_map, steps, "Europe/Brussels").data[0]
     assert heatmap.z.tolist() == [[1, 1], [1, 0], [0, 0]]
     assert [edge[11:16] for edge in heatmap.x] == ["00:00", "00:15", "00:30"]
+
+
+def test_an_empty_map_says_so_and_its_prices_end_with_it(make_run):
+    steps = make_run({"mabrl": {}}, start=MIDNIGHT).steps("mabrl")
+    for on, says_so in ((["00", "00"], True), (["00", "10"], False)):
+        policy_map = {"time_s": [MIDNIGHT_S, MIDNIGHT_S + 900], "indoor_c": [20, 21], "on": on}
+        figure = policy_figure("", policy_map, steps, "Europe/Brussels")
+        assert any("only waits" in note.text for note in figure.layout.annotations) == says_so
+        assert len(figure.data[-1].y) == 6
+
+
+def test_an_axis_of_shares_drops_a_wild_start_but_never_an_end():
+    assert share_range(np.array([[np.nan, 0.5]])) == pytest.approx((-0.1, 1.1))
+    assert share_range(np.array([[-40, 0.5], [9, np.nan]])) == pytest.approx((-3.5, 2.5))
+    assert share_range(np.array([[-40, -9.0]])) == pytest.approx((-10, 2))
 
 
 def test_the_first_middle_and_last_whole_maps_are_shown(make_run):

@@ -39,7 +39,7 @@ class Policy:
     other_seed: bool = False
 
 
-class Trial:
+class Evidence:
     """The steps so far. Whatever they lack is a LacksDataError."""
 
     def __init__(self, run: Run) -> None:
