@@ -1,4 +1,4 @@
-"""`heatlab report`: draw the report of a run folder again."""
+"""`heatlab report`: draw the report of a run, a lab or a study again."""
 
 from pathlib import Path
 from typing import Annotated
@@ -10,11 +10,12 @@ def report(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="A run, lab or study.")],
 ) -> None:
     """Draw the report of a finished or running run, lab or study."""
-    if (directory / "study.json").is_file():
-        from heatlab.scenarios.studies.folder import StudyFolder
+    from heatlab.scenarios.studies.folder import StudyFolder
+
+    if (study := StudyFolder(directory)).manifest_path.is_file():
         from heatlab.scenarios.studies.report.page import write_study_report
 
-        print(write_study_report(StudyFolder(directory)))
+        print(write_study_report(study))
         return
     from heatlab.scenarios.report.page import write_report
     from heatlab.twin.records.folder import RunFolder

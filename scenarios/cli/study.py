@@ -73,6 +73,7 @@ def study(
 
 
 def _outcome(results: "Results") -> str:
+    from heatlab.scenarios.report.words import in_columns
     from heatlab.scenarios.studies.report.answer import overview
     from heatlab.scenarios.studies.report.effects import effects
 
@@ -80,9 +81,7 @@ def _outcome(results: "Results") -> str:
     assert section.table is not None
     parts = (str(heading).replace(",", "").partition("\n") for heading in section.table)
     headings = [(name.lower(), unit) for name, _, unit in parts]
-    rows = [*zip(*headings, strict=True), *section.table.itertuples(index=False)]
-    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]) for row in rows]
+    lines = in_columns([*zip(*headings, strict=True), *section.table.itertuples(index=False)])
     notes = [*section.paragraphs, *(p for e in effects(results) for p in e.section.paragraphs[:-1])]
     if results.table["synthetic"].any():
         notes.append("SYNTHETIC DATA: generated, not measured.")
@@ -93,15 +92,18 @@ def _outcome(results: "Results") -> str:
 def _raise_failures(results: "Results") -> None:
     from heatlab.scenarios.studies.table import FAILED
 
-    cases, numbers = (
-        results.manifest.cases,
-        set(results.table["case"][results.table["status"] == FAILED]),
-    )
-    failures = [(c, results.folder.failure(c) or {}) for c in cases if c.number in numbers]
-    if not failures:
+    cases, table = results.manifest.cases, results.table
+    numbers = set(table["case"][table["status"] == FAILED])
+    if not numbers:
         return
-    lines = [f"{len(failures):,} of {len(cases):,} cases failed; starting again tries them anew"]
-    lines += [f"{case}: {failure['error']}" for case, failure in failures[:_MOST_CAUSES]]
-    lines += ["results.csv has the others"] * (len(failures) > _MOST_CAUSES)
-    all_bad_input = results.rows.empty and all(failure["bad_input"] for _, failure in failures)
+    by_cause: dict[str, list[str]] = {}
+    all_bad_input = results.rows.empty
+    for case in cases:
+        if case.number in numbers and (failure := results.folder.failure(case)):
+            by_cause.setdefault(failure["error"], []).append(str(case))
+            all_bad_input &= failure["bad_input"]
+    lines = [f"{len(numbers):,} of {len(cases):,} cases failed; starting again tries them anew"]
+    for cause, (first, *others) in list(by_cause.items())[:_MOST_CAUSES]:
+        lines.append(first + f" and {len(others):,} more" * bool(others) + f": {cause}")
+    lines += ["results.csv has the other causes"] * (len(by_cause) > _MOST_CAUSES)
     raise (InputError if all_bad_input else HeatlabError)("\n".join(lines))

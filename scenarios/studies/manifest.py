@@ -39,8 +39,12 @@ class Case:
         """The keys of all its results."""
         return {*self.keys.values(), *filter(None, [self.claims_key])}
 
+    def first_of(self, kind: str) -> str | None:
+        """Return the name of its first controller of a type, which is the baseline of that type."""
+        return next((name for name, each in self.types.items() if each == kind), None)
+
     def __str__(self) -> str:
-        return spelled(self.number, self.cells)
+        return case_in_words(self.number, self.cells)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +67,14 @@ class Manifest:
         return cls(**values, parameters=parameters, cases=cases)
 
 
-def spelled(number: int, cells: dict[str, Cell]) -> str:
+def case_in_words(number: int, cells: dict[str, Cell]) -> str:
     """Name a case with its values."""
-    values = ", ".join(f"{column} = {str(cell)[:60]}" for column, cell in cells.items())
+    values = ", ".join(f"{column} = {cell_in_words(cell)[:60]}" for column, cell in cells.items())
     return f"case {number}" + (f" ({values})" if values else "")
+
+
+def cell_in_words(cell: object) -> str:
+    """Spell a varied value for people."""
+    if isinstance(cell, bool):
+        return str(cell).lower()
+    return f"{cell:,.10g}" if isinstance(cell, float) else str(cell)

@@ -13,7 +13,7 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.studies.axes import Choice, axes_of, combinations
 from heatlab.scenarios.studies.design import load_study
 from heatlab.scenarios.studies.folder import StudyFolder, key_of
-from heatlab.scenarios.studies.manifest import Case, Manifest, spelled
+from heatlab.scenarios.studies.manifest import Case, Manifest, case_in_words
 from heatlab.scenarios.studies.packing import Packer
 from heatlab.twin.clock import STEPS_PER_DAY, local_time
 from heatlab.twin.errors import InputError
@@ -39,7 +39,8 @@ def plan(path: Path, overrides: Mapping[str, Any], staged: StudyFolder) -> Manif
             scenario = load_scenario(base, changes)
             values, files = packer.pack(scenario)
         except InputError as error:
-            raise InputError(f"{path}: {spelled(number, choice.cells)}:\n{error}") from None
+            place, hint = case_in_words(number, choice.cells), _sweep_hint(study.set, error)
+            raise InputError(f"{path}: {place}:\n{error}{hint}") from None
         text = tomli_w.dumps(values | {"title": f"{title}: case {number}"})
         staged.scenario_path(number).write_bytes(text.encode(errors="replace"))
         cases.append(_case(number, choice, scenario, values, files))
@@ -52,6 +53,14 @@ def plan(path: Path, overrides: Mapping[str, Any], staged: StudyFolder) -> Manif
         downloads=packer.downloads,
         cases=cases,
     )
+
+
+def _sweep_hint(fixed: Mapping[str, Any], error: InputError) -> str:
+    """Tell a user who gave a list, to a key that takes one value, where lists go."""
+    for key, value in fixed.items():
+        if isinstance(value, list) and f"{key}: " in str(error) and f"not {value}" in str(error):
+            return f"\nto vary {key}, list its values under [grid] in the study file"
+    return ""
 
 
 def _base(scenario: str, folder: Path) -> Path:

@@ -75,8 +75,8 @@ def claims_of(folder: StudyFolder, manifest: Manifest) -> pd.DataFrame:
 
 def _rows(folder: StudyFolder, case: Case, outcomes: Outcomes | None) -> Iterator[dict[str, Any]]:
     def baseline(kind: str) -> dict[str, Any] | None:
-        names = (name for name, each in case.types.items() if each == kind)
-        return next((outcomes[name]["scores"] for name in names if outcomes), None)
+        name = case.first_of(kind)
+        return outcomes[name]["scores"] if outcomes and name else None
 
     failure = None if outcomes else folder.failure(case)
     for name, kind in case.types.items():

@@ -1,13 +1,14 @@
 """The controllers over all cases, and winter by winter."""
 
 import math
+from dataclasses import replace
 
 import pandas as pd
 
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import count, number
 from heatlab.scenarios.studies.report.chart import Part
-from heatlab.scenarios.studies.report.resampling import basis
+from heatlab.scenarios.studies.report.resampling import basis, ratio
 from heatlab.scenarios.studies.report.results import Results, percent_saved, pooled_share
 
 SCORE_HEADINGS = [
@@ -43,25 +44,32 @@ def overview(results: Results) -> list[Part]:
         + " It counts the whole objective, such as the cost of starts, too."
         * (not results.bill_is_objective)
     ]
-    paragraphs = [headline(results), basis(results.rows, results.rows["days"].max())]
+    paragraphs = [_headline(results), basis(results.rows, results.rows["days"].max())]
     return [Part(Section("Over all cases", paragraphs, table=table, notes=notes))]
 
 
-def headline(results: Results) -> str:
-    """Say in a sentence what the best contender saved."""
+def _headline(results: Results) -> str:
+    """Say what the best contender saved. As in a run's report, best is by the objective."""
     parts, cases = results.by_controller(), count(results.rows["case"].nunique(), "case")
-    saved = {name: percent_saved(parts[name]) for name in results.contenders}
-    known = [name for name in saved if not math.isnan(saved[name].value)]
+
+    def objective_ratio(name: str) -> float:
+        rows = parts[name]
+        return ratio(rows, rows["objective_eur"], rows["thermostat_objective_eur"]).value
+
+    known = [n for n in results.contenders if not math.isnan(percent_saved(parts[n]).value)]
     if not known:
         return f"{cases.capitalize()} of {count(len(parts), 'controller')}."
-    best = max(known, key=lambda name: saved[name].value)
-    share = pooled_share(parts[best])
-    sentence = (
-        f"Over {cases}, {best} saves {saved[best].in_a_sentence(1, '%')} of the thermostat's bill"
-    )
-    if not math.isnan(share.value):
-        sentence += f", for a savings share of {share.in_a_sentence(2)}"
-    return sentence + "."
+    best = min(known, key=objective_ratio)
+    saved, share = percent_saved(parts[best]), pooled_share(parts[best])
+    percent = replace(saved, value=abs(saved.value)).in_a_sentence(1, "%")
+    if saved.value < 0:
+        sentence = f"Over {cases}, {best} pays {percent} more than the thermostat."
+    else:
+        sentence = f"Over {cases}, {best} saves {percent} of the thermostat's bill."
+    if math.isnan(share.value):
+        return sentence
+    opening = "Its" if results.bill_is_objective else "Counting the whole objective, its"
+    return f"{sentence} {opening} savings share is {share.in_a_sentence(2)}."
 
 
 def by_period(results: Results) -> list[Part]:

@@ -44,10 +44,11 @@ def paired_differences(results: Results) -> list[Part]:
             cells.append([name, percents[name].spelled(1), *spelled, cheaper])
     if not cells:
         return []
-    headings = ["Pair", "Bill,\n%", *(heading for heading, _ in columns.values()), "Cheaper in"]
+    headings = ["Pair", "Bill,\n%", *(heading for heading, _ in columns.values()), "Cheaper\nin"]
     words = (
         "The first controller less the second, on the same weather, prices, noise and settings. "
-        "Below zero, the first is cheaper. An interval that holds zero shows no clear difference."
+        "Percentages are of the second's bill; below zero, the first is cheaper. An interval that "
+        "holds zero shows no clear difference."
     )
     drawn = list(percents.values())[:_MOST_DRAWN]
     series = Series(
@@ -59,7 +60,7 @@ def paired_differences(results: Results) -> list[Part]:
         low=[each.value - each.reach for each in drawn],
         high=[each.value + each.reach for each in drawn],
     )
-    y_title = "Difference in the bill, % of the second's"
+    y_title = "Bill, %"
     chart = Chart(name="differences", x_title="", y_title=y_title, series=[series], sideways=True)
     table = pd.DataFrame(cells, columns=headings)
     return [Part(Section("Paired differences", [words], table=table), [chart])]

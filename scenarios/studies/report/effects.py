@@ -8,7 +8,7 @@ import pandas as pd
 
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import listed
-from heatlab.scenarios.studies.manifest import Parameter
+from heatlab.scenarios.studies.manifest import Parameter, cell_in_words
 from heatlab.scenarios.studies.report.answer import SCORE_HEADINGS, score_cells
 from heatlab.scenarios.studies.report.chart import Chart, Part, Series
 from heatlab.scenarios.studies.report.resampling import PERIOD, Estimate, ratio
@@ -31,11 +31,13 @@ def effects(results: Results) -> list[Part]:
     return [_effect(results, each) for each in varied if results.values[each.name].nunique() > 1]
 
 
-def bill_change(rows: pd.DataFrame, first: pd.DataFrame) -> Estimate:
+def _bill_change(rows: pd.DataFrame, first: pd.DataFrame) -> Estimate:
     """Return the change of the bill in percent, between cases that are otherwise alike."""
     now, before = (
         each.groupby([*PERIOD, "alike"])["daily_cost_eur"].mean() for each in (rows, first)
     )
+    if now.equals(before):  # the first value itself, or a key that this controller never meets
+        return Estimate(0)
     pairs = pd.DataFrame({"now": now, "before": before}).reset_index()
     return ratio(pairs, 100 * (pairs["now"] - pairs["before"]), pairs["before"])
 
@@ -50,7 +52,7 @@ def _effect(results: Results, parameter: Parameter) -> Part:
         parts = {level: part for level in places if not (part := own[own["level"] == level]).empty}
         first = own[own["level"] == next(iter(places))]
         for level, part in parts.items():
-            change = Estimate(0) if part.index.equals(first.index) else bill_change(part, first)
+            change = _bill_change(part, first)
             cells.append([name, level, change.spelled(1), *score_cells(part)])
             figures = {"bill": change} | {key: of(part) for key, (_, of) in _OTHERS.items()}
             for key, figure in figures.items():
@@ -73,7 +75,7 @@ def _effect(results: Results, parameter: Parameter) -> Part:
 def _levels(values: pd.Series, is_sampled: bool) -> tuple[pd.Series, dict[str, Any]]:
     """Return each row's value or group in words, and where each of these lies on the axis."""
     if not pd.api.types.is_any_real_numeric_dtype(values):
-        words = values.map(lambda each: str(each).lower() if isinstance(each, bool) else str(each))
+        words = values.map(cell_in_words)
         return words, {level: level for level in words.unique()[:_MOST_LEVELS]}
     groups = values
     if values.nunique() > (_GROUPS if is_sampled else _MOST_NUMBERS):
@@ -82,7 +84,7 @@ def _levels(values: pd.Series, is_sampled: bool) -> tuple[pd.Series, dict[str, A
         ["min", "max", "mean"]
     )
     names = {
-        group: f"{low:.10g}" if low == high else f"{low:.4g} to {high:.4g}"
+        group: cell_in_words(low) if low == high else f"{low:.4g} to {high:.4g}"
         for group, low, high, _ in spans.itertuples()
     }
     return groups.map(names), dict(zip(names.values(), spans["mean"], strict=True))

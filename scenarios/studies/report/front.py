@@ -6,6 +6,7 @@ import pandas as pd
 from heatlab.scenarios.report.charts import INK
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import number
+from heatlab.scenarios.studies.manifest import cell_in_words
 from heatlab.scenarios.studies.report.chart import Chart, Part, Series
 from heatlab.scenarios.studies.report.results import Results
 
@@ -61,7 +62,9 @@ def undominated(points: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
 def _points(results: Results) -> pd.DataFrame:
     names = [each.name for each in results.manifest.parameters if not each.is_period]
     settings = [
-        ", ".join(f"{name} = {value}" for name, value in zip(names, row[1:], strict=True))
+        ", ".join(
+            f"{name} = {cell_in_words(value)}" for name, value in zip(names, row[1:], strict=True)
+        )
         for row in results.values[names].itertuples()
     ]
     groups = results.rows.assign(setting=settings).groupby(["controller", "setting"], sort=False)

@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 
 from heatlab.scenarios.report.charts import colours as palette
+from heatlab.scenarios.report.charts import share_range
 from heatlab.scenarios.report.section import Section
-from heatlab.scenarios.report.words import count
 from heatlab.scenarios.runs.scores import saving_percent, savings_share
-from heatlab.scenarios.studies.manifest import Case
+from heatlab.scenarios.studies.manifest import Case, cell_in_words
 from heatlab.scenarios.studies.report.chart import Chart, Part, Series
 from heatlab.scenarios.studies.report.results import BASELINES, Results
 from heatlab.scenarios.studies.table import outcomes_of
 from heatlab.twin.arrays import Floats
 
 _WINDOW_DAYS = {14: 7, 6: 3, 2: 1}  # by the shortest run that gets it
-_WIDEST_SHARES = (-1.5, 2.0)
 _SPREAD = [0.1, 0.9]
 _MOST_SETTINGS = 6
+_MOST_DAYS_NAMED = 10  # on so short an axis, numbers would get ticks between the days
 
 
 def learning_curves(results: Results) -> list[Part]:
@@ -33,12 +33,13 @@ def learning_curves(results: Results) -> list[Part]:
     series, colours = [], results.colours
     if not totals.keys() <= colours.keys():
         colours = palette(dict.fromkeys(totals, ""))
+    x = [str(day) if days <= _MOST_DAYS_NAMED else day for day in range(1, days + 1)]
     for name, runs in totals.items():
         pooled = _scores(np.sum(list(runs.values()), axis=0), window)
         if not np.isnan(pooled).all():
             spread = pd.DataFrame(_scores(each, window) for each in runs.values()).quantile(_SPREAD)
             low, high = spread.to_numpy().tolist() if len(runs) > 1 else ((), ())
-            x, y, colour = range(1, days + 1), pooled.tolist(), colours[name]
+            y, colour = pooled.tolist(), colours[name]
             series.append(
                 Series(name=name, colour=colour, style="line", x=x, y=y, low=low, high=high)
             )
@@ -46,15 +47,14 @@ def learning_curves(results: Results) -> list[Part]:
         return []
     score = "Savings share" if "optimum" in kinds else "Saved on the thermostat's objective, %"
     runs_each = max(map(len, totals.values()))
-    words = (
-        f"{score.partition(',')[0]} over the last {count(window, 'day')}, with all cases added up "
-        "before dividing. "
-    ) + (
+    span = f"over the last {window} days" if window > 1 else "on each day"
+    words = f"{score.partition(',')[0]} {span}, with all cases added up before dividing. " + (
         f"A band holds the middle 80% of the {runs_each} combinations of start date and seed."
         if runs_each > 1
         else "With one start date and one seed, there is no spread to show."
     )
-    y_range = _view(series) if "optimum" in kinds else None
+    curves = np.array([curve for s in series for curve in (s.y, s.low, s.high) if curve])
+    y_range = share_range(curves) if "optimum" in kinds else None
     chart = Chart(name="learning", x_title="Day", y_title=score, series=series, y_range=y_range)
     return [Part(Section("Learning curves", [words]), [chart])]
 
@@ -67,11 +67,11 @@ def _daily_objectives(
     contenders, apart = results.contenders, _settings_to_tell_apart(results)
     for case in results.manifest.cases:
         outcomes = outcomes_of(results.folder, case)
-        first = {kind: name for name, kind in reversed(case.types.items())}
-        if outcomes is None or not first.keys() >= set(kinds):
+        baselines = list(filter(None, map(case.first_of, kinds)))
+        if outcomes is None or len(baselines) < len(kinds):
             continue
         for name in filter(outcomes.__contains__, contenders):
-            names = [name, *(first[kind] for kind in kinds)]
+            names = [name, *baselines]
             eur = np.array([outcomes[each]["days"]["objective_eur"] for each in names])[:, :days]
             total = totals[_label(name, case, apart)].setdefault(
                 (case.start, case.seed), np.zeros((len(names), days))
@@ -90,7 +90,11 @@ def _settings_to_tell_apart(results: Results) -> list[str]:
 
 def _label(name: str, case: Case, keys: list[str]) -> str:
     prefix = f"controller.{name}."
-    own = (f"{k.removeprefix(prefix)} = {case.cells[k]}" for k in keys if k.startswith(prefix))
+    own = (
+        f"{k.removeprefix(prefix)} = {cell_in_words(case.cells[k])}"
+        for k in keys
+        if k.startswith(prefix)
+    )
     return ", ".join([name, *own])
 
 
@@ -98,12 +102,3 @@ def _scores(eur: Floats, window: int) -> Floats:
     this, thermostat, *optimum = (np.convolve(row, np.ones(window))[: len(row)] for row in eur)
     score = savings_share if optimum else saving_percent
     return np.array(list(map(score, thermostat, this, *optimum)), float)
-
-
-def _view(series: list[Series]) -> tuple[float, float]:
-    """Keep the wild first days from flattening the rest."""
-    values = np.concatenate([[0, 1], *([*s.y, *s.low, *s.high] for s in series)])
-    lasts = [each.y[-1] for each in series]
-    low = max(np.nanmin(values), np.nanmin([_WIDEST_SHARES[0], *lasts]))
-    high = min(np.nanmax(values), np.nanmax([_WIDEST_SHARES[1], *lasts]))
-    return low - (high - low) / 20, high + (high - low) / 20

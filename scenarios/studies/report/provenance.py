@@ -5,9 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from heatlab.scenarios.report.provenance import described_input
+from heatlab.scenarios.report.provenance import described_input, described_versions
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import UNDEFINED, count
+from heatlab.scenarios.studies.manifest import cell_in_words
 from heatlab.scenarios.studies.report.chart import Part
 from heatlab.scenarios.studies.report.results import Results
 from heatlab.scenarios.studies.table import FAILED, PENDING, outcomes_of
@@ -53,12 +54,13 @@ def sources(results: Results) -> tuple[list[dict[str, Any]], set[str]]:
     inputs, versions = {}, set()
     for case in results.manifest.cases:
         for outcome in (outcomes_of(results.folder, case) or {}).values():
-            versions.add(", ".join(f"{name} {v}" for name, v in outcome["versions"].items()))
+            versions.add(described_versions(outcome["versions"]))
             for key, given in outcome["inputs"].items():
                 # Generated data has another hash for each period, which tells no one anything.
                 entry = given | {"key": key} | ({"sha256": ""} if given["synthetic"] else {})
                 inputs[key, entry["origin"], entry["sha256"]] = entry
-    return [*results.manifest.downloads, *inputs.values()], versions
+    found = [*results.manifest.downloads, *inputs.values()]
+    return sorted(found, key=lambda given: given["key"]), versions
 
 
 def provenance(inputs: list[dict[str, Any]], versions: set[str]) -> Part:
@@ -70,7 +72,7 @@ def provenance(inputs: list[dict[str, Any]], versions: set[str]) -> Part:
 
 def _listing(results: Results, rows: pd.DataFrame) -> pd.DataFrame:
     columns = ["case", *(parameter.name for parameter in results.manifest.parameters), "seed"]
-    return rows[columns].head(_MOST_LISTED).astype(object).fillna(UNDEFINED).astype(str)
+    return rows[columns].head(_MOST_LISTED).astype(object).fillna(UNDEFINED).map(cell_in_words)
 
 
 def _more(rows: int) -> list[str]:

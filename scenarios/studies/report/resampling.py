@@ -9,13 +9,13 @@ from functools import lru_cache
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
+from heatlab.scenarios.report import student
 from heatlab.scenarios.report.words import UNDEFINED, count, number
 from heatlab.twin.arrays import Floats
 from heatlab.twin.randomness import generator
 
-FEWEST = 3  # winters or start dates; two give an interval that is far too wide to say anything
+_FEWEST = 3  # winters or start dates; two give an interval that is far too wide to say anything
 PERIOD = ["season", "start"]
 _DRAWS = 1000
 
@@ -45,13 +45,13 @@ def ratio(periods: pd.DataFrame, above: pd.Series, below: pd.Series | float = 1.
     if sums.empty or sums["below"].sum() <= 0:
         return Estimate()
     value, sizes = float(sums["above"].sum() / sums["below"].sum()), _clusters(sums.index)
-    if (n := len(sizes)) < FEWEST:
+    if (n := len(sizes)) < _FEWEST:
         return Estimate(value)
     drawn_above, drawn_below = (_weights(sizes) @ sums.to_numpy(float)).T
     with np.errstate(all="ignore"):
         error = np.std(drawn_above / drawn_below)
     # Resampling a few clusters understates their spread, and that spread is itself uncertain.
-    return Estimate(value, float(error * math.sqrt(n / (n - 1)) * stdtrit(n - 1, 0.975)))
+    return Estimate(value, student.reach(error * math.sqrt(n / (n - 1)), n))
 
 
 def basis(periods: pd.DataFrame, days: float) -> str:
@@ -60,15 +60,15 @@ def basis(periods: pd.DataFrame, days: float) -> str:
     winters = dates["season"].nunique()
     noun = "winter" if dates["season"].str.contains("-").any() else "summer"
     found = f"{count(len(dates), 'start date')} in {count(winters, noun)}"
-    if winters >= FEWEST:
+    if winters >= _FEWEST:
         return (
             f"± is a 95% interval that resamples {noun}s, and the start dates within each: {found}."
         )
-    if len(dates) < FEWEST:
+    if len(dates) < _FEWEST:
         return (
             f"There are no intervals: {found} {'is' if len(dates) == 1 else 'are'} too few, and "
             f"seeds alone would say nothing of other weather and prices. Vary start over at least "
-            f"{FEWEST} dates, best in as many {noun}s."
+            f"{_FEWEST} dates, best in as many {noun}s."
         )
     overlap = pd.to_datetime(dates["start"]).sort_values().diff().min() < pd.Timedelta(days=days)
     return (
@@ -80,7 +80,7 @@ def basis(periods: pd.DataFrame, days: float) -> str:
 def _clusters(periods: pd.Index) -> tuple[int, ...]:
     """Return how many start dates each winter has. With too few winters, each date stands alone."""
     sizes = periods.get_level_values("season").value_counts().sort_index()
-    return tuple(sizes) if len(sizes) >= FEWEST else (1,) * len(periods)
+    return tuple(sizes) if len(sizes) >= _FEWEST else (1,) * len(periods)
 
 
 @lru_cache(maxsize=4)

@@ -91,12 +91,13 @@ def test_an_override_replaces_a_keys_values_or_fixes_it(lab):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("format = 2", "format: this heatlab reads studies of format 1, not 2"),
+        ("format = 2", "format: this heatlab reads format 1, not 2"),
         ("seed = 1", "seed: unknown key; did you mean seeds?"),
         ("seeds = [1, 1]", "seeds: 1 is listed twice"),
         ("[grid]\nseeds = [1, 2]", "seeds: write this key above the first"),
         ("seeds = [1]\n[grid]\nseed = [2]", "seed is varied by grid.seed already"),
         ("[grid]\ndays = 2", "grid.days: should be a list"),
+        ("[set]\nroom.cop = [2, 3]", "to vary room.cop, list its values under [grid]"),
         ("[grid]\ndays = []", "grid.days: should be a list"),
         ("[grid]\ncomfort.hgih_c = [22]", "comfort.hgih_c: unknown key; did you mean high_c?"),
         ("[grid]\ncomfort.high_c = [22, 10]", "case 2 (comfort.high_c = 10)"),

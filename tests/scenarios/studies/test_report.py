@@ -2,6 +2,7 @@
 
 import html
 import re
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -21,6 +22,7 @@ from heatlab.scenarios.studies.report.effects import effects
 from heatlab.scenarios.studies.report.front import front, undominated
 from heatlab.scenarios.studies.report.learning import learning_curves
 from heatlab.scenarios.studies.report.page import write_study_report
+from heatlab.scenarios.studies.report.provenance import cases
 from heatlab.scenarios.studies.report.resampling import basis, ratio
 from heatlab.scenarios.studies.report.results import Results
 from heatlab.scenarios.studies.table import FIGURES, write_tables
@@ -122,6 +124,23 @@ def test_shares_are_pooled_and_never_a_mean_of_ratios(results):
     assert ratio(periods(2, [0]), pd.Series([1, 0]), pd.Series([1, 9])).value == 0.1
 
 
+def test_the_headline_is_about_the_lowest_objective_and_calls_a_loss_a_loss(results):
+    starts_eur = 100 * (results.rows["controller"] == "mabrl")
+    rows = results.rows.assign(objective_eur=results.rows["objective_eur"] + starts_eur)
+    assert first_sentence(overview(replace(results, rows=rows))[0]) == (
+        "Over 12 cases, price-rule pays 5.0 ± 0.0% more than the thermostat. "
+        "Counting the whole objective, its savings share is −0.25 ± 0.00."
+    )
+
+
+def test_a_value_is_spelled_alike_in_every_table_and_no_change_has_no_interval(tmp_path):
+    grid = GRID.replace("room.cop = [2, 4]", "room.mass_capacity_j_k = [4.8e7, 3e6]")
+    heavy = made_up(tmp_path, grid)
+    assert rows_of(effects(heavy)[0], 3)[1] == ["thermostat", "3,000,000", "0.0"]
+    assert rows_of(front(heavy)[0], 2)[0][1] == "room.mass_capacity_j_k = 48,000,000"
+    assert rows_of(cases(heavy), 3)[0] == ["1", "2021-12-01", "48,000,000"]
+
+
 def test_pairing_takes_out_what_the_winters_share(results):
     (part,) = paired_differences(results)
     found = {row[0]: row[1:] for row in rows_of(part, 99)}
@@ -153,6 +172,7 @@ def test_drawn_values_are_grouped_from_low_to_high(tmp_path):
 
 def test_the_learning_curve_rises_when_the_savings_begin(results):
     mabrl, rule = learning_curves(results)[0].charts[0].series
+    assert mabrl.x == list("123456")  # as names, so that no tick lies between two days
     assert mabrl.y == pytest.approx([0, 0, 0, 1 / 6, 1 / 3, 1 / 2])
     assert mabrl.low == pytest.approx(mabrl.y) and rule.high == pytest.approx([-0.25] * DAYS)
 
@@ -197,11 +217,13 @@ def test_the_page_draws_and_a_users_text_stays_text(tmp_path, browser):  # noqa:
     )
     folder = made_up(tmp_path, labels + GRID).folder
     report(folder.path)
-    with opened(browser, folder.report_path) as page:
+    with opened(browser, folder.report_path, width=360) as page:
         assert page.locator("h1").inner_text() == "<b>Made up</b>"
         assert page.locator(".plot .main-svg .scatterlayer").count() == 11
         assert "=1+<i>" in page.locator(".xtick").all_text_contents()
         assert "Synthetic prices" in page.locator(".plot").last.text_content()
+        first_case = page.locator("tr", has_text="2021-12-01").first
+        assert first_case.bounding_box()["height"] < 40  # on a phone, no word is split
     assert set(pd.read_csv(folder.results_path)["kind"]) == {"'=1+<i>", "$a$"}
 
 

@@ -163,6 +163,7 @@ def test_failed_cases_are_named_stop_no_other_and_are_tried_again(alone, lab):
     assert cases["error"][2].startswith("weather.file: winter.csv: 2030-01-01T00:00:00Z to")
     assert "its process died twice, by signal 9" in cases["error"][3]
     assert all(cases["error"][number] in done.stderr for number in (1, 2, 3))
+    assert done.stderr.count(cases["error"][2]) == 1 and ") and 3 more: weather" in done.stderr
     assert "&lt;no&gt; good" in (lab.out / "report.html").read_text("utf-8")
 
     for order in orders:
