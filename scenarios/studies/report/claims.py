@@ -3,6 +3,7 @@
 import pandas as pd
 
 from heatlab.scenarios.report.section import Section
+from heatlab.scenarios.report.words import UNDEFINED
 from heatlab.scenarios.studies.report.chart import Part
 from heatlab.scenarios.studies.report.results import Results
 from heatlab.scenarios.studies.table import claims_of
@@ -18,8 +19,9 @@ def papers_claims(results: Results) -> list[Part]:
     for (experiment, claim), found in claims.groupby(["experiment", "claim"], sort=False):
         verdicts = found["verdict"].value_counts().items()
         tally = "\n".join(f"{times} of {len(found)}: {verdict}" for verdict, times in verdicts)
-        here = "\n".join("Case " + found["case"].astype(str) + ": " + found["here"])
-        rows.append([experiment, claim, here, tally])
+        tested = found[found["here"] != UNDEFINED]
+        here = "\n".join("Case " + tested["case"].astype(str) + ": " + tested["here"])
+        rows.append([experiment, claim, here or UNDEFINED, tally])
     table = pd.DataFrame(rows, columns=["Experiment", "Published claim", "Here", "Verdicts"])
     if claims["case"].nunique() > _MOST_SPELLED_OUT:
         table = table.drop(columns="Here")

@@ -60,7 +60,7 @@ def paired_differences(results: Results) -> list[Part]:
         low=[each.value - each.reach for each in drawn],
         high=[each.value + each.reach for each in drawn],
     )
-    y_title = "Bill, %"
+    y_title = "Bill difference, %"
     chart = Chart(name="differences", x_title="", y_title=y_title, series=[series], sideways=True)
     table = pd.DataFrame(cells, columns=headings)
     return [Part(Section("Paired differences", [words], table=table), [chart])]

@@ -245,4 +245,5 @@ def test_the_papers_experiments_run_as_a_study(tmp_path):
     page = html.unescape((tmp_path / "report.html").read_text("utf-8"))
     assert "3 of 3: No data: it needs the controller brl-paper" in page
     folder = running.StudyFolder(tmp_path)
-    assert len(papers_claims(Results.of(folder, folder.manifest(), table))[0].section.table) == 7
+    (part,) = papers_claims(Results.of(folder, folder.manifest(), table))
+    assert part.section.table["Here"].tolist() == ["–"] * 7
