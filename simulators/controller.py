@@ -1,12 +1,12 @@
 """Any controller as a simulator."""
 
-import time
 from typing import Any
 
 from heatlab.controllers.guard import Guarded
-from heatlab.controllers.protocol import Briefing, Observation, Outlook, PolicyMap
+from heatlab.controllers.protocol import Briefing, Observation, Outlook
+from heatlab.controllers.replanning import replanned
 from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
-from heatlab.twin.clock import DAY_S, HOUR_S, iso, quarter_of_day
+from heatlab.twin.clock import DAY_S, HOUR_S, quarter_of_day
 from heatlab.twin.errors import InputError
 from heatlab.twin.feeds.extra import ObjectiveTable
 from heatlab.twin.records.state import as_text, from_text
@@ -80,23 +80,6 @@ def observation_of(now: Now, signals: Signals) -> Observation:
 def keeps_map(wall_s: int) -> bool:
     """Tell whether the record keeps the picture of a plan that is made at this time."""
     return wall_s % DAY_S // HOUR_S == _MAP_HOUR
-
-
-def replanned(controller: Guarded, outlook: Outlook, with_map: bool) -> Signals:
-    """Let a controller plan anew, and return the record of that."""
-    time_s, began_s = int(outlook.time_s[0]), time.perf_counter()
-    controller.replan(outlook)
-    record = {"time": iso(time_s), "duration_s": round(time.perf_counter() - began_s, 6)}
-    policy = controller.policy_map(time_s) if with_map else None
-    return record | ({"policy_map": _plain(policy)} if policy else {})
-
-
-def _plain(policy: PolicyMap) -> Signals:
-    return {
-        "time_s": policy.time_s.tolist(),
-        "indoor_c": policy.indoor_c.round(3).tolist(),
-        "on": ["".join("01"[on] for on in row) for row in policy.on.tolist()],
-    }
 
 
 class ControllerSimulator(StepSimulator):

@@ -1,6 +1,7 @@
 """The base of every table of settings, and the wording of what is wrong with one."""
 
 import difflib
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
@@ -53,6 +54,17 @@ def _beside_its_file(path: object, info: ValidationInfo) -> Path:
 
 TimeZone = Annotated[str, AfterValidator(_known_zone)]
 FilePath = Annotated[Path, BeforeValidator(_beside_its_file)]
+
+
+def matching(pattern: str, wanted: str) -> AfterValidator:
+    """Check a text without repeating it, since it may be a misplaced secret."""
+
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(f"should be {wanted}")
+        return text
+
+    return AfterValidator(check)
 
 
 def known_format(newest: int) -> AfterValidator:

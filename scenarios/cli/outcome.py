@@ -20,11 +20,13 @@ _COLUMNS = (
 def outcome(summary: dict[str, Any]) -> str:
     """Return the heading, the table and the notes that a reader of it needs."""
     entries = summary["controllers"]
+    # Without its baseline, as in a lab, a column would be all dashes.
+    columns = [c for c in _COLUMNS if any(each[c[2]] is not None for each in entries.values())]
     rows = [
-        ["", *(column[0] for column in _COLUMNS)],
-        ["controller", *(column[1] for column in _COLUMNS)],
+        ["", *(column[0] for column in columns)],
+        ["controller", *(column[1] for column in columns)],
         *(
-            [name, *(_number(scores[key], decimals) for _, _, key, decimals in _COLUMNS)]
+            [name, *(_number(scores[key], decimals) for _, _, key, decimals in columns)]
             for name, scores in entries.items()
         ),
     ]
@@ -48,7 +50,7 @@ def _notes(summary: dict[str, Any]) -> list[str]:
             notes.append("It counts the whole objective, such as the cost of starts, too.")
     notes += undercut_warnings(summary["controllers"])
     if summary.get("live"):
-        notes.append("A lab runs no baseline; what can be said of its saving is in the report.")
+        notes.append("A lab runs no baseline. The report estimates what its control saved.")
     if synthetic := [key for key in inputs if inputs[key]["synthetic"]]:
         notes.append(f"SYNTHETIC DATA ({', '.join(synthetic)}): generated, not measured.")
     return notes

@@ -4,11 +4,11 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from heatlab.scenarios.proving.trial import Trial
 from heatlab.scenarios.watch.settings import StatusPage
-from heatlab.scenarios.watch.trial import Trial
 from heatlab.twin.devices.settings import Devices, Sensors
-from heatlab.twin.devices.tables import Variable
 from heatlab.twin.emulation.settings import Emulation
+from heatlab.twin.tokens import Variable
 
 
 class Live(Devices):

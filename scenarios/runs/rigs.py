@@ -10,10 +10,10 @@ from heatlab.scenarios.runs.start import Start
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.simulators.base import Now
 from heatlab.simulators.supervised import HEATER, Site
+from heatlab.twin.faults import Faults
 from heatlab.twin.feeds.arriving import Feeds
 from heatlab.twin.records.events import append_event
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.safety.faults import Faults
 from heatlab.twin.safety.heaters import Limits
 from heatlab.twin.safety.settings import Safety
 from heatlab.twin.safety.simulated import FaultyDevices

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from heatlab.controllers.protocol import Briefing
 from heatlab.scenarios.live.settings import Live
 from heatlab.scenarios.schema.controllers import MOST_CONTROLLERS, ControllerTable
+from heatlab.twin.faults import Fault
 from heatlab.twin.feeds.extra import ObjectiveTable
 from heatlab.twin.feeds.prices import Prices
 from heatlab.twin.feeds.tariff import Tariff
@@ -15,7 +16,6 @@ from heatlab.twin.following.settings import Following
 from heatlab.twin.plant.room import Room
 from heatlab.twin.records.influx_settings import InfluxDB
 from heatlab.twin.rules.comfort import Comfort
-from heatlab.twin.safety.faults import Fault
 from heatlab.twin.safety.settings import Safety
 from heatlab.twin.settings import Settings, known_format
 from heatlab.twin.span import Span

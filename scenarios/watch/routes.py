@@ -21,6 +21,7 @@ from heatlab.twin.records.folder import RunFolder
 FORMAT = 1
 MOST_BODY_BYTES = 1024
 LEAST_TOKEN_LENGTH = 16
+SWITCHES = ("/stop", "/shadow", "/control")
 _SLACK_S = 60
 _LOOPBACK = {"127.0.0.1", "localhost", "[::1]"}
 _FILES = {
@@ -85,7 +86,7 @@ class Routes:
         """Return the answer to any request."""
         if refusal := _body_refusal(request) or self._site_refusal(request.headers):
             return refusal
-        switches = request.path in ("/stop", "/shadow", "/control")
+        switches = request.path in SWITCHES
         if not switches and request.path not in self._views:
             return Answer.error(HTTPStatus.NOT_FOUND, "there is no such page")
         if switches != (request.method == "POST"):

@@ -1,7 +1,6 @@
 """What a protocol must offer. `Hardware` adds units, time limits and the ban in shadow mode."""
 
 import math
-import os
 import ssl
 import time
 from abc import ABC, abstractmethod
@@ -92,16 +91,6 @@ def number(value: object) -> float:
             if math.isfinite(result := float(value)):
                 return result
     raise DeviceError(f"{repr(value)[:40]} is no number", alive=None)
-
-
-def secret(variable: str, key: str) -> str:
-    """Return what an environment variable holds. `key` is the setting that names it."""
-    value = os.environ.get(variable, "").strip("\r\n")
-    if not value.strip():
-        raise InputError(f"{key}: the environment variable {variable} is not set")
-    if not value.isprintable() or len(value) > 4096:
-        raise InputError(f"{key}: {variable} should hold one line of text")
-    return value
 
 
 def tls_context(ca_file: Path | None) -> ssl.SSLContext:

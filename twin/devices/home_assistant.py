@@ -10,8 +10,9 @@ from pydantic import Field, model_validator
 
 from heatlab.twin.devices.driver import Answer, DeviceError, Driver, LinkError
 from heatlab.twin.devices.home_assistant_api import Api, HomeAssistantLink
-from heatlab.twin.devices.tables import HeaterTable, SensorTable, matching
+from heatlab.twin.devices.tables import HeaterTable, SensorTable
 from heatlab.twin.devices.units import unit_of
+from heatlab.twin.settings import matching
 
 Entity = Annotated[str, matching(r"[a-z_]{1,64}\.[a-z0-9_]{1,190}", "an entity like sensor.room")]
 _DOMAINS = {"relay": ("switch", "input_boolean"), "heat-pump": ("climate",)}

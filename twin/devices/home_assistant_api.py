@@ -6,10 +6,11 @@ from typing import Annotated, Any
 import httpx
 from pydantic import field_validator
 
-from heatlab.twin.devices.driver import DeviceError, LinkError, cause_of, secret, tls_context
-from heatlab.twin.devices.tables import LinkTable, Variable, matching
+from heatlab.twin.devices.driver import DeviceError, LinkError, cause_of, tls_context
+from heatlab.twin.devices.tables import LinkTable
 from heatlab.twin.errors import InputError
-from heatlab.twin.settings import FilePath
+from heatlab.twin.settings import FilePath, matching
+from heatlab.twin.tokens import Variable, secret
 
 _Url = Annotated[
     str,

@@ -4,8 +4,9 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from heatlab.twin.devices.tables import HeaterTable, Host, LinkTable, Port, SensorTable, Variable
+from heatlab.twin.devices.tables import HeaterTable, Host, LinkTable, Port, SensorTable
 from heatlab.twin.settings import FilePath, Settings
+from heatlab.twin.tokens import Variable
 
 
 def _one_topic(topic: str) -> str:

@@ -1,25 +1,13 @@
 """The keys that links, sensors and heaters have in every protocol."""
 
-import re
 from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, Field, SerializeAsAny, model_validator
+from pydantic import Field, SerializeAsAny, model_validator
 
 from heatlab.twin.rules.comfort import MinimumTime
-from heatlab.twin.settings import Settings
+from heatlab.twin.settings import Settings, matching
 
 SETPOINT_TOLERANCE_K = 0.3  # a unit that counts whole °F is off by up to 0.28 K
-
-
-def matching(pattern: str, wanted: str) -> AfterValidator:
-    """Check a text without repeating it, since it may be a misplaced secret."""
-
-    def check(text: str) -> str:
-        if not re.fullmatch(pattern, text):
-            raise ValueError(f"should be {wanted}")
-        return text
-
-    return AfterValidator(check)
 
 
 Host = Annotated[
@@ -27,13 +15,6 @@ Host = Annotated[
     matching(
         r"[\w-]{1,63}(\.[\w-]{1,63}){0,9}\.?|[0-9A-Fa-f]{0,4}(:[0-9A-Fa-f]{0,4}){2,7}",
         "a host's name or address alone, like 192.168.1.20, with no port or credentials",
-    ),
-]
-Variable = Annotated[
-    str,
-    matching(
-        r"[A-Z_][A-Z0-9_]{0,63}",
-        "the name of an environment variable, in capitals, not the secret itself",
     ),
 ]
 Port = Annotated[int, Field(ge=1, le=65535)]

@@ -11,6 +11,7 @@ from heatlab.twin.emulation.settings import Emulation
 from heatlab.twin.errors import InputError
 from heatlab.twin.plant.etp import EtpPlant
 from heatlab.twin.plant.room import Room
+from heatlab.twin.records.versions import check_format
 from heatlab.twin.rules.comfort import Comfort
 from heatlab.twin.rules.cooling import into_room_w
 from heatlab.twin.span import Span
@@ -121,11 +122,13 @@ class Model:
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        if state.get("format") != FORMAT:
-            raise InputError(f"this heatlab reads emulated labs of format {FORMAT} only")
+        check_format(state.get("format"), FORMAT, "the emulated lab")
         saved = {name: set(each) for name, each in state["heaters"].items()}
         if saved != {name: set(heater.state()) for name, heater in self.heaters.items()}:
-            raise InputError("the emulated lab was saved with other heaters than it has now")
+            raise InputError(
+                "the emulated lab was saved with other heaters than it has now; "
+                "choose another folder with --out"
+            )
         for name, heater in self.heaters.items():
             vars(heater).update(state["heaters"][name])
         self.time_s = state["time_s"]

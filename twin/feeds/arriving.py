@@ -18,13 +18,13 @@ from heatlab.twin.clock import (
 from heatlab.twin.data.loading import Loaded
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.errors import InputError
+from heatlab.twin.faults import Faults
 from heatlab.twin.feeds.archive import Archive
 from heatlab.twin.feeds.prices import PRICE, PROFILE_DAYS, PriceFeed, Prices, known_until_s
 from heatlab.twin.feeds.series import is_named, made_up, window
 from heatlab.twin.feeds.supplies import Renewed, Supply, end_s, until
 from heatlab.twin.feeds.tariff import Tariff
 from heatlab.twin.feeds.weather import QUANTITIES, Weather, coming_weather
-from heatlab.twin.safety.faults import Faults
 from heatlab.twin.span import Span
 
 _GRACE_S = HOUR_S  # an auction's result is often some minutes late

@@ -8,7 +8,7 @@ from typing import Any
 
 import httpx
 
-from heatlab.twin.data.services.client import is_loopback
+from heatlab.twin.addresses import is_loopback
 from heatlab.twin.errors import InputError
 
 _TIMEOUT_S = 10

@@ -6,7 +6,7 @@ from typing import Any
 
 from heatlab.twin.clock import STEP_S
 from heatlab.twin.emulation.lab import FAULTS, EmulatedLab
-from heatlab.twin.safety.faults import Faults
+from heatlab.twin.faults import Faults
 
 _NAP_S = 0.2  # of real time, so that an operator never waits longer
 _JUMP_S = 60

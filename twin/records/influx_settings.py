@@ -1,14 +1,12 @@
 """The `[influxdb]` table. No message here repeats a value, since it may be a misplaced secret."""
 
-import os
 import re
 from urllib.parse import parse_qs, urlsplit
 
 from pydantic import Field, field_validator
 
-from heatlab.twin.devices.tables import Variable
-from heatlab.twin.errors import InputError
 from heatlab.twin.settings import Settings
+from heatlab.twin.tokens import Variable
 
 _WRITE_OPTIONS = {"db", "rp", "precision", "_"}
 
@@ -44,14 +42,6 @@ class InfluxDB(Settings):
             return url
         # Manuals show the address with the path for writing, which the writer adds itself.
         return parts._replace(path=re.sub(r"(/api/v2)?/write/?$", "", parts.path)).geturl()
-
-
-def token_of(settings: InfluxDB) -> str:
-    """Return the token, or `user:password`, from the environment; empty if there is none."""
-    token = os.environ.get(settings.token_env, "").strip()
-    if not (token.isascii() and token.isprintable()):
-        raise InputError(f"{settings.token_env} holds a line break, or is not plain ASCII")
-    return token
 
 
 def _is_address(url: str) -> bool:

@@ -11,7 +11,8 @@ from urllib3.exceptions import HTTPError, NewConnectionError
 from urllib3.exceptions import TimeoutError as RequestTimeoutError
 
 from heatlab.twin.errors import HeatlabError
-from heatlab.twin.records.influx_settings import InfluxDB, token_of
+from heatlab.twin.records.influx_settings import InfluxDB
+from heatlab.twin.tokens import token_from
 
 TIMEOUT_S = 20
 
@@ -34,7 +35,7 @@ class Writer:
 
     def __init__(self, settings: InfluxDB) -> None:
         self._settings = settings
-        self._token = token_of(settings)
+        self._token = token_from(settings.token_env)
         address, _, query = settings.url.partition("?")
         if query:
             options = {key: values[0] for key, values in parse_qs(query).items()}

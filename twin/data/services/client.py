@@ -69,14 +69,6 @@ def address(variable: str, default: str) -> str:
     return url
 
 
-def token_from(variable: str) -> str:
-    """Return the token that an environment variable holds, or an empty text."""
-    token = os.environ.get(variable, "").strip()
-    if not (token.isascii() and token.isprintable()):
-        raise InputError(f"{variable} holds characters that no token has")
-    return token
-
-
 def ask(request: Request, tell: Tell) -> Reply:
     """Return the reply, after trying again if the service is busy or out of reach."""
     for wait_s in (*_WAITS_S, None):

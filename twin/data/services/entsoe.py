@@ -7,9 +7,10 @@ from heatlab.twin.clock import DAY_S, iso
 from heatlab.twin.data.document import Document
 from heatlab.twin.data.reading import read
 from heatlab.twin.data.series import Dataset
-from heatlab.twin.data.services.client import Reply, Request, address, token_from
+from heatlab.twin.data.services.client import Reply, Request, address
 from heatlab.twin.data.services.session import Question, Session
 from heatlab.twin.errors import HeatlabError, InputError
+from heatlab.twin.tokens import token_from
 
 AREAS = {
     "AT": "10YAT-APG------L",

@@ -11,7 +11,8 @@ from heatlab.twin.data.reading import read
 from heatlab.twin.data.series import Dataset
 from heatlab.twin.data.services.client import Request, Tell, ask, failure
 from heatlab.twin.errors import InputError
-from heatlab.twin.records.influx_settings import InfluxDB, token_of
+from heatlab.twin.records.influx_settings import InfluxDB
+from heatlab.twin.tokens import token_from
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 
@@ -48,7 +49,7 @@ def _base(server: InfluxDB) -> str:
 
 
 def _flux(server: InfluxDB, text: str) -> Request:
-    token = token_of(server)
+    token = token_from(server.token_env)
     headers = {"Accept": "application/csv", "Content-Type": "application/vnd.flux"}
     headers |= {"Authorization": f"Token {token}"} if token else {}
     url = f"{_base(server)}/api/v2/query"
@@ -60,7 +61,7 @@ def _influxql(server: InfluxDB, text: str) -> Request:
     bare = re.sub(_QUOTED, "''", text).strip().rstrip(";")
     if not re.match(r"(?i)select\b", bare) or re.search(r"(?i);|\binto\b|--|/\*", bare):
         raise InputError("the query should be one SELECT without INTO or comments, or Flux with |>")
-    token = token_of(server)
+    token = token_from(server.token_env)
     login = base64.b64encode(token.encode()).decode()
     authorization = f"Basic {login}" if ":" in token else f"Token {token}"
     database, _, policy = server.bucket.partition("/")

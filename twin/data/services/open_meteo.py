@@ -10,8 +10,9 @@ from heatlab.twin.data import previous_runs
 from heatlab.twin.data.issues import WEATHER, Issues
 from heatlab.twin.data.reading import read
 from heatlab.twin.data.series import Dataset
-from heatlab.twin.data.services.client import Request, address, token_from
+from heatlab.twin.data.services.client import Request, address
 from heatlab.twin.data.services.session import Question, Session
+from heatlab.twin.tokens import token_from
 
 # The reanalysis that replaces the first estimates comes five days late.
 _FINAL_AFTER_S = 7 * DAY_S
