@@ -93,8 +93,7 @@ def _recovered(scratch: Path, seeds: int) -> Iterator[tuple[str, ...]]:
     cases = {"reference room": (Room(), pd.DataFrame)} | CASES
     for name, (room, change) in cases.items():
         truth = dict(room) | {"heat_loss_w_k": heat_loss_w_k(dict(room))}
-        names = ("slow_time_constant_h", "fast_time_constant_h")
-        truth |= dict(zip(names, time_constants_h(truth), strict=False))
+        truth |= time_constants_h(truth)
         count = seeds if name in CASES else 10 * seeds
         worst, losses, covered, structures = [], [], [], Counter()
         for seed in range(count):

@@ -1,6 +1,5 @@
 """The twin that follows a plant."""
 
-import base64
 import math
 from contextlib import suppress
 from pathlib import Path
@@ -12,7 +11,7 @@ from heatlab.twin.following.record import FAULT, Estimate, append_estimate, begi
 from heatlab.twin.following.settings import Following
 from heatlab.twin.records.events import append_event
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.records.state import pack, unpack
+from heatlab.twin.records.state import as_text, from_text, pack
 from heatlab.twin.rules.comfort import Comfort
 from heatlab.twin.settings import parse
 from heatlab.twin.span import Span
@@ -47,9 +46,9 @@ class _Twin(Entity):
         try:
             if (state := self._state) is not None:
                 self._state, is_packed = None, isinstance(state, str)
-                self._follower.load_state(unpack(base64.b64decode(state)) if is_packed else state)
+                self._follower.load_state(from_text(state) if is_packed else state)
             if now.checkpoints:
-                saved = base64.b64encode(pack(self._follower.save_state())).decode()
+                saved = as_text(pack(self._follower.save_state()))
             estimate, event = self._follower.step(now.time_s, _seen(signals))
             self._has_failed = False
         except Exception as error:

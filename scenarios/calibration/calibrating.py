@@ -17,6 +17,7 @@ from heatlab.scenarios.calibration.replay import Replay
 from heatlab.scenarios.calibration.report import write_report
 from heatlab.scenarios.calibration.sources import measurements_of
 from heatlab.scenarios.calibration.wording import summary
+from heatlab.twin.calibration.twin_file import twin_as_toml
 from heatlab.twin.data.clean import write_new
 from heatlab.twin.data.context import Context
 from heatlab.twin.data.reading import blamed_on
@@ -114,7 +115,7 @@ def _write(twin: Path, findings: Findings, replay: Replay | None, advice: list[s
     report, folder = _companions(twin)
     try:
         twin.parent.mkdir(parents=True, exist_ok=True)
-        write_new(twin, findings.as_toml())
+        write_new(twin, twin_as_toml(findings.room_table(), findings.fit_table()))
     except OSError as error:
         raise InputError(f"{twin}: cannot write it ({error.strerror})") from None
     with ExitStack() as undo:

@@ -1,14 +1,11 @@
 """All that a calibration found, as the twin file holds it."""
 
-import re
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-import tomli_w
 
 from heatlab.scenarios.calibration.measurements import Measurements
-from heatlab.twin.calibration import twin_file
 from heatlab.twin.calibration.assessing import HORIZONS_H, Assessment
 from heatlab.twin.calibration.coordinates import room_with
 from heatlab.twin.calibration.figures import Doubt, Figure, doubts_of, figures_of
@@ -19,6 +16,7 @@ from heatlab.twin.plant.room import Room
 
 _ALL_SCALE = "Conductances, capacities and gains are in proportion to it; "
 _ALL_SCALE += "time constants, predictions and savings in percent are not affected"
+_CLEARLY_MORE = 1.25
 _TIMINGS = {
     "sampled": "the heat fits best as samples at instants, so a step gets the mean of its two ends",
     "switched": "the heat fits best as one burst at full output within each row",
@@ -52,6 +50,8 @@ class Findings:
             "sensor_noise_k": np.sqrt(max(noise_k**2 - rounding_k**2 / 12, 0)),
             "sensor_resolution_k": preparation.resolution_k,
         }
+        if is_rated and log.peak_heat_w > _CLEARLY_MORE * measured.heater.heat_w:
+            notes = [*notes, _underrated(log.peak_heat_w, measured.heater.heat_w)]
         return cls(
             measured,
             assessment,
@@ -95,16 +95,6 @@ class Findings:
             "uncertainty": assessment.fit.uncertainty.model_dump(),
         }
 
-    def as_toml(self) -> str:
-        """Return the twin file."""
-        tables = {"format": twin_file.FORMAT, "room": self.room_table(), "fit": self.fit_table()}
-        text = re.sub(r"\[\n((?: +[-\d][^\n]*\n)+) *\]", _on_one_line, tomli_w.dumps(tables))
-        return text.encode(errors="replace").decode()  # a file's name need not be UTF-8
-
-
-def _on_one_line(numbers: re.Match[str]) -> str:
-    return f"[{' '.join(numbers[1].split()).rstrip(',')}]"
-
 
 def _rounded(value: float) -> float:
     return float(f"{value:.6g}")
@@ -127,6 +117,13 @@ def _guesses(measured: Measurements) -> list[Doubt]:
     return [Doubt("cop", cause, "Give --cop (1 for a resistance heater), or meter the heater.")]
 
 
+def _underrated(logged_w: float, rated_w: float) -> str:
+    return (
+        f"the log's heat reaches {logged_w:,.0f} W, but the twin's heater gives only the "
+        f"{rated_w:,.0f} W of --heat-w; leave that flag out to go by the log"
+    )
+
+
 def _treatments(measured: Measurements, assessment: Assessment) -> list[str]:
     preparation, log, notes = assessment.preparation, assessment.log, []
     if spikes := int(np.isnan(log.measured_c).sum() - np.isnan(measured.log.measured_c).sum()):
@@ -138,7 +135,7 @@ def _treatments(measured: Measurements, assessment: Assessment) -> list[str]:
     if preparation.timing in _TIMINGS:
         notes.append(_TIMINGS[preparation.timing])
     if len(gains_w := assessment.fit.daily_gains_w):
-        span = f"{gains_w.min():.0f} to {gains_w.max():.0f} W"
+        span = f"{gains_w.min():,.0f} to {gains_w.max():,.0f} W"
         notes.append(f"gains of {span} follow the clock in {log.timezone}; see room.schedule")
     if preparation.on_change:
         notes.append("most readings repeat the one before, so the fit uses those that differ")

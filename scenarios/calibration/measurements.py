@@ -46,7 +46,8 @@ class Measurements:
     origin: str
     assumed: str | None = None  # the key of the heater that sets the scale, and is only a guess
     sha256: str | None = None
-    synthetic: bool = False
+    synthetic: bool = False  # the room is a model
+    generated: frozenset[str] = frozenset()  # of "weather" and "prices"
     is_a_run: bool = False
     run: Scenario | None = None
     prices_eur_mwh: Floats | None = None

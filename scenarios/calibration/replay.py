@@ -11,6 +11,7 @@ import numpy as np
 import tomli_w
 
 from heatlab.scenarios.calibration.measurements import Measurements
+from heatlab.scenarios.schema.scenario import FORMAT
 from heatlab.twin.arrays import Floats
 from heatlab.twin.calibration.assessing import Assessment
 from heatlab.twin.calibration.room_log import RoomLog, interpolated
@@ -56,23 +57,25 @@ class Replay:
         except InputError:
             return None
         inputs = {"outdoor_c": log.drivers[rows, 0], "ghi_w_m2": log.drivers[rows, 1]}
-        source = {"file": _INPUTS} | ({"synthetic": True} if measured.synthetic else {})
         comfort = measured.run.comfort if measured.run else _thermostat(log, cooling)
         values = {
-            "format": 1,
-            "title": f"What other controllers would have done: {measured.origin}"[:200],
+            "format": FORMAT,
+            "title": f"Replay of {measured.origin}"[:200],
             **span,
             "timezone": log.timezone,
             "controllers": _CONTROLLERS,
             "room": {"initial_c": round(float(interpolated(log.measured_c)[0].clip(-30, 50)), 1)},
             "comfort": comfort.model_dump(mode="json", exclude_defaults=True)
             | {"low_c": comfort.low_c, "high_c": comfort.high_c},
-            "weather": source,
+            "weather": _source("weather", measured),
             "objective": {"start_cost_eur": 0.01},
         }
         prices = measured.prices_eur_mwh
         if prices is not None and np.isfinite(prices).mean() > 0.5:
-            inputs["price_eur_mwh"], values["prices"] = interpolated(prices)[rows], source
+            inputs["price_eur_mwh"] = interpolated(prices)[rows]
+            values["prices"] = _source("prices", measured)
+            if measured.run:  # imbalance prices must not become known a day ahead
+                values["prices"]["known"] = measured.run.prices.known
         return cls(start_s, values, inputs, float(np.isnan(log.outdoor_c[rows]).mean()))
 
     def write(self, folder: Path, twin: Path) -> None:
@@ -88,14 +91,18 @@ class Replay:
         lines = [
             "What would other controllers have saved on these days?",
             f"  heatlab run {shlex.quote(str(folder))}" + ("" if has_prices else f" {_MARKET}"),
-            f"Its thermostat keeps {band['low_c']:g} to {band['high_c']:g} °C, going by the log. "
-            "If yours differs, set comfort.low_c and comfort.high_c.",
+            f"Its thermostat keeps {band['low_c']:g} to {band['high_c']:g} °C, which is a guess. "
+            "The saving depends on it: if yours differs, set comfort.low_c and comfort.high_c.",
         ]
         if not has_prices:
             lines.append("Put your market in place of BE, or give --set prices.file=FILE instead.")
         if self.guessed_share > 0.01:
             lines.append(f"{self.guessed_share:.0%} of its weather is interpolated across gaps.")
         return lines
+
+
+def _source(key: str, measured: Measurements) -> dict[str, Any]:
+    return {"file": _INPUTS} | ({"synthetic": True} if key in measured.generated else {})
 
 
 def _thermostat(log: RoomLog, cooling: bool) -> Comfort:

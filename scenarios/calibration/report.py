@@ -63,9 +63,15 @@ def _room(findings: Findings) -> Section:
 
 
 def _routine(findings: Findings) -> list[str]:
-    gains = [f"{p.start} {number(p.internal_gain_w, 0)} W" for p in findings.room.schedule]
+    periods = sorted(findings.room.schedule, key=lambda period: period.internal_gain_w)
+    if not periods:
+        return []
+    least, most = (
+        f"{number(period.internal_gain_w, 0, ' W')} from {period.start} to {period.end}"
+        for period in (periods[0], periods[-1])
+    )
     zone = findings.assessment.log.timezone
-    return [f"Its gains follow the clock ({zone}), from {', '.join(gains)}."] if gains else []
+    return [f"Its internal gains follow the clock ({zone}), between {least} and {most}."]
 
 
 def _doubts(findings: Findings) -> Section:

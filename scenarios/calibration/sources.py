@@ -11,7 +11,7 @@ from heatlab.scenarios.calibration.datasets import of_file, of_query
 from heatlab.scenarios.calibration.measurements import Measurements, Options, timezone_of, with_cop
 from heatlab.scenarios.schema.loading import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.twin.calibration.room_log import RoomLog
+from heatlab.twin.calibration.room_log import RoomLog, is_simulated
 from heatlab.twin.calibration.tabulating import check_span
 from heatlab.twin.data.context import Context, counted
 from heatlab.twin.data.document import decoded, read_file
@@ -23,6 +23,8 @@ from heatlab.twin.records.influx_settings import InfluxDB
 from heatlab.twin.records.quality import is_sound
 from heatlab.twin.records.steps import HEADER, read_steps
 from heatlab.twin.settings import suggestion
+
+_SERIES = frozenset({"weather", "prices"})
 
 
 def measurements_of(
@@ -62,8 +64,9 @@ def _of_run(
     if name not in names:
         raise InputError(f"--controller: {folder.path} has no {name}; {suggestion(name, names)}")
     found = _of_steps(folder.steps_path(name), stored_scenario(folder), options, context)
-    is_real = bool(summary.get("live")) and not found.synthetic
-    return replace(found, origin=f"{folder.path.absolute().name}/{name}", synthetic=not is_real)
+    told = {key: entry["synthetic"] for key, entry in summary["inputs"].items()}
+    generated = frozenset(key for key in _SERIES if told.get(key, key in found.generated))
+    return replace(found, origin=f"{folder.path.absolute().name}/{name}", generated=generated)
 
 
 def _of_steps(path: Path, run: Scenario | None, options: Options, context: Context) -> Measurements:
@@ -89,13 +92,15 @@ def _of_steps(path: Path, run: Scenario | None, options: Options, context: Conte
     log = RoomLog.of_steps(steps, heater, bool(cooling))
     log = replace(log, timezone=run.timezone if run else timezone_of(log.start_s, context))
     prices = steps.drop_duplicates("time").set_index("time")["price_eur_mwh"]
+    synthetic = is_simulated(steps)
     return Measurements(
         log,
         heater,
         cooling,
         path.name,
         assumed=None if run or is_given else "cop",
-        synthetic=bool(steps["indoor_c"].notna().any()),  # only a simulation knows the truth
+        synthetic=synthetic,
+        generated=_SERIES if synthetic else frozenset(),  # the rows alone cannot tell
         is_a_run=True,
         run=run,
         prices_eur_mwh=prices.reindex(pd.to_datetime(log.times_s, unit="s", utc=True)).to_numpy(),

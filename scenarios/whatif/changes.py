@@ -22,6 +22,7 @@ _FIXED = {
     "live": "a fork is a simulation",
 }
 _TITLE_LENGTH = 200
+_MARK = " (what if)"
 
 
 def going_on(scenario: Scenario, at_s: int) -> Scenario:
@@ -29,7 +30,7 @@ def going_on(scenario: Scenario, at_s: int) -> Scenario:
     tables = {n: t.model_copy(update={"state": None}) for n, t in scenario.controller.items()}
     return scenario.model_copy(
         update={
-            "title": f"Fork of {scenario.title}"[:_TITLE_LENGTH],
+            "title": f"{scenario.title.removesuffix(_MARK)[: _TITLE_LENGTH - len(_MARK)]}{_MARK}",
             "start": datetime.fromtimestamp(at_s, UTC),
             "days": (scenario.end_s - at_s) / DAY_S,
             "controller": tables,

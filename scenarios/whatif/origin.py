@@ -91,8 +91,7 @@ class Moment:
     def _had_a_plan(self, name: str) -> bool:
         if self.time_s > self.source.scenario.start_s:
             return not self.source.is_live  # whose plans cannot be repeated exactly
-        fork = self.source.summary.get("fork")
-        return bool(fork and fork["controllers"][name]["planned"])
+        return bool(self.source.origin(name).get("planned"))
 
 
 def _mode(rule: BackupRule, on: bool, held_steps: int | None) -> int:

@@ -108,7 +108,7 @@ def after(past: Past, scenario: Scenario, name: str) -> State:
 def _past(source: Source, name: str, since_s: int, until_s: int, replans_since_s: int) -> Past:
     """Return what a controller was told between two steps."""
     scenario, rows, times_s = source.scenario, source.rows[name], source.times_s(name)
-    origin = source.summary.get("fork", {}).get("controllers", {}).get(name, {})
+    origin = source.origin(name)
     # The rows have six decimals, where the inputs have the very numbers.
     outdoor_c, ghi_w_m2 = (
         window(source.inputs.weather, quantity, scenario.start_s, scenario.steps)[

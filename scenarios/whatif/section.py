@@ -14,7 +14,7 @@ from heatlab.scenarios.whatif.comparison import Pair, compare, paired_steps
 from heatlab.twin.clock import STEPS_PER_DAY
 
 _NAMED_AT_MOST = 4
-_DAILY_MEANS_FROM_DAYS = 5
+_DAILY_MEANS_FROM_DAYS = 3
 
 
 def side_by_side(run: Run) -> Section | None:

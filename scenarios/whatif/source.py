@@ -58,6 +58,10 @@ class Source:
     def is_live(self) -> bool:
         return bool(self.summary.get("live"))
 
+    def origin(self, name: str) -> dict[str, Any]:
+        """Return how a controller began, which is empty unless the source is itself a fork."""
+        return self.summary.get("fork", {}).get("controllers", {}).get(name, {})
+
     def times_s(self, name: str) -> Ints:
         """Return the start of each of a controller's recorded steps."""
         return self.rows[name]["time"].dt.as_unit("s").astype("int64").to_numpy()
@@ -67,7 +71,7 @@ class Source:
         if self.scenario.room.plant == "etp" and not self.is_live:
             return None
         try:
-            return StandIn.of(self.rows, self.scenario, at_s, self.summary["synthetic"])
+            return StandIn.of(self.rows, self.scenario, at_s)
         except InputError as error:
             raise InputError(
                 f"{self.folder.path}: its fork needs a twin of its room, but {error}"
@@ -94,7 +98,7 @@ class Source:
 
         That count is None if the heater never switched.
         """
-        origin = self.summary.get("fork", {}).get("controllers", {}).get(name, {})
+        origin = self.origin(name)
         was_on, held = origin.get("was_on", False), origin.get("held_steps")
         times_s = self.times_s(name)
         on = np.r_[was_on, self.rows[name]["applied"].to_numpy()[times_s < at_s] > 0]

@@ -17,7 +17,8 @@ from heatlab.twin.plant.room import Room
 from heatlab.twin.plant.sensor import reading_c
 from heatlab.twin.records.checkpoints import Checkpoint
 from heatlab.twin.rules import objective
-from heatlab.twin.rules.backup import applied_action
+from heatlab.twin.rules.backup import applied_action, as_heating
+from heatlab.twin.rules.cooling import into_room_w
 from heatlab.twin.rules.weekly import slot_of
 
 ROOMS = 200
@@ -85,12 +86,11 @@ def _played(
     for step in range(len(told)):
         outdoor_c, ghi_w_m2, noise_k, low_c, high_c, requested = told[step]
         seen_c = reading_c(air_c, noise_k, resolution_k)
-        if cooling:
-            seen_c, low_c, high_c = -seen_c, -high_c, -low_c
+        seen_c, low_c, high_c = as_heating(seen_c, low_c, high_c, cooling)
         on = applied_action(
             requested > 0, seen_c, low_c, high_c, is_on[mode], latch, is_locked[mode]
         )
         indoor_c[step], applied[step], mode = air_c, on, next_mode[mode, int(on)]
-        all_w = gain_w[step] + on * (-heat_w if cooling else heat_w)
+        all_w = gain_w[step] + on * into_room_w(heat_w, cooling)
         air_c, mass_c = advance(stepping, air_c, mass_c, outdoor_c, ghi_w_m2, all_w)
     return indoor_c, applied

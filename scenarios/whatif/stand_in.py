@@ -6,16 +6,15 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-import tomli_w
 
 from heatlab.scenarios.runs.scores import started
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.twin.calibration import twin_file
 from heatlab.twin.calibration.choosing import best_fit
 from heatlab.twin.calibration.coordinates import room_with
 from heatlab.twin.calibration.fitted import Fit
 from heatlab.twin.calibration.fitting import fit
-from heatlab.twin.calibration.room_log import RoomLog
+from heatlab.twin.calibration.room_log import RoomLog, is_simulated
+from heatlab.twin.calibration.twin_file import twin_as_toml
 from heatlab.twin.clock import STEP_S, STEPS_PER_DAY
 from heatlab.twin.plant.room import Room
 
@@ -31,12 +30,10 @@ class StandIn:
     fit: Fit
     room: Room
     logs: dict[str, RoomLog]
-    synthetic: bool
+    synthetic: bool  # the room that gave the rows was a model
 
     @classmethod
-    def of(
-        cls, rows: dict[str, pd.DataFrame], scenario: Scenario, at_s: int, synthetic: bool
-    ) -> Self:
+    def of(cls, rows: dict[str, pd.DataFrame], scenario: Scenario, at_s: int) -> Self:
         """Fit the room of the controller that switched most often, which tells most about it."""
         told, cooling = scenario.room, scenario.comfort.cooling
         logs = {name: RoomLog.of_steps(table, told, cooling) for name, table in rows.items()}
@@ -47,7 +44,7 @@ class StandIn:
         # A lab's scenario need not rate its heater: the meter has.
         seen = {"heat_w": round(log.peak_heat_w, 2), "sensor_noise_k": max(noise_k2, 0) ** 0.5}
         known = room_with(Room(**told.model_dump(include=_TOLD)), seen)
-        return cls(found, found.room(known), logs, synthetic)
+        return cls(found, found.room(known), logs, any(map(is_simulated, rows.values())))
 
     def kept(self, folder: Path) -> Room:
         """Write the twin file, and return the room that names it."""
@@ -57,8 +54,7 @@ class StandIn:
             "synthetic": self.synthetic,
             "uncertainty": self.fit.uncertainty.model_dump(),
         }
-        room = self.room.model_dump(exclude_none=True)
-        path.write_text(tomli_w.dumps({"format": twin_file.FORMAT, "room": room, "fit": figures}))
+        path.write_text(twin_as_toml(self.room.model_dump(exclude_none=True), figures), "utf-8")
         return self.room.model_copy(update={"file": path})
 
     def state(self, name: str, at_s: int) -> dict[str, float]:

@@ -51,7 +51,7 @@ def table_rows(comparison: dict[str, dict[str, Any]]) -> list[list[str]]:
             "what if": _cells(entry["fork"]),
             "difference": _cells(entry["difference"], "+"),
         }
-        if (interval := entry["interval"]) and any(entry["difference"].values()):
+        if interval := _shown_interval(entry):
             for end, label in enumerate(("90% from", "90% to")):
                 rows[label] = _cells({key: ends[end] for key, ends in interval.items()}, "+")
         table += [[name * (not i), label, *row] for i, (label, row) in enumerate(rows.items())]
@@ -70,7 +70,7 @@ def notes(fork: dict[str, Any], comparison: dict[str, dict[str, Any]]) -> list[s
             found.append(
                 f"As recorded, {name} came to {real}; unchanged in the twin, to {modelled}."
             )
-    if any(entry["interval"] for entry in comparison.values()):
+    if any(map(_shown_interval, comparison.values())):
         found.append(
             "The 90% interval of a difference covers the uncertainty of the twin's parameters, "
             "not what its equations leave out."
@@ -80,6 +80,10 @@ def notes(fork: dict[str, Any], comparison: dict[str, dict[str, Any]]) -> list[s
     ):
         found.append("Each branch is too cold or too warm by its own band.")
     return found
+
+
+def _shown_interval(entry: dict[str, Any]) -> dict[str, list[float]] | None:
+    return entry["interval"] if any(entry["difference"].values()) else None
 
 
 def _cells(scores: dict[str, float], sign: str = "") -> list[str]:

@@ -10,7 +10,7 @@ from heatlab.twin.arrays import Floats
 from heatlab.twin.calibration.arx import ORDERS, Arx, latest_c
 from heatlab.twin.calibration.choosing import HOURS_AHEAD, Candidate, choose, held_out_error_k
 from heatlab.twin.calibration.fitted import Fit
-from heatlab.twin.calibration.fitting import check_fits, fit
+from heatlab.twin.calibration.fitting import check_fits, refit, with_covariance
 from heatlab.twin.calibration.prediction import from_before, predicted_c, rms
 from heatlab.twin.calibration.preparing import Preparation
 from heatlab.twin.calibration.room_log import RoomLog
@@ -64,7 +64,7 @@ class Assessment:
                 name: np.where(shared, values, np.nan)[first_tested:]
                 for name, values in models.items()
             }
-        whole = fit(prepared, earlier=chosen.fit)
+        whole = with_covariance(prepared, refit(prepared, chosen.fit))
         return cls(
             whole, log, prepared, preparation, chosen, tried, first_tested, arx.order, predictions_c
         )

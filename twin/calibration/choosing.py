@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.stats import f_oneway
 
 from heatlab.twin.arrays import Floats
-from heatlab.twin.calibration.coordinates import STRUCTURES
+from heatlab.twin.calibration.coordinates import RICHEST, STRUCTURES
 from heatlab.twin.calibration.fitted import PERIOD_H, Fit
 from heatlab.twin.calibration.fitting import check_fits, first_fit, refit, spaced, with_covariance
 from heatlab.twin.calibration.prediction import predicted_c, rms
@@ -22,7 +22,6 @@ _SPACINGS_H = (1, 3)
 _SLOW_SWING_K = 2.0
 _FOLDS = 3
 _TIE, _TIE_K = 0.05, 0.01
-_RICHEST = "two-losses"
 _DAYS_FOR_A_ROUTINE = 5
 _BY_CHANCE = 0.001
 
@@ -51,20 +50,20 @@ def choose(log: RoomLog) -> tuple[Candidate, list[Candidate]]:
         tried.append(Candidate(found, error_k))
         return tried[-1]
 
-    dense = attempt(first_fit(log, _RICHEST, "constant"))
+    dense = attempt(first_fit(log, RICHEST, "constant"))
     # A model that sees hours ahead as well as a step ahead has nothing to gain.
     step_k = rms(predicted_c(dense.fit, log, 1) - log.measured_c)
     if dense.error_k > _as_good_k(step_k) and _swings_slowly(log):
         for hours in _SPACINGS_H:
             if log.steps_in(hours) > 1 and spaced(log, hours):
-                attempt(first_fit(log, _RICHEST, "constant", hours))
+                attempt(first_fit(log, RICHEST, "constant", hours))
     rivals = _tied(tried)[:1]
     like = rivals[0].fit
     if like.gains != "none":
         rivals.append(attempt(refit(log, replace(like, gains="none"))))
     if _follows_the_clock(dense.fit, log):
         spacings_h = sorted({0, like.spacing_h})
-        daily = _tied([attempt(first_fit(log, _RICHEST, "daily", h)) for h in spacings_h])[0]
+        daily = _tied([attempt(first_fit(log, RICHEST, "daily", h)) for h in spacings_h])[0]
         if daily.fit.spacing_h == like.spacing_h:
             rivals.append(daily)
         elif daily in _tied([*rivals, daily]):  # likelihoods of other readings do not compare
@@ -73,7 +72,7 @@ def choose(log: RoomLog) -> tuple[Candidate, list[Candidate]]:
     rivals += [
         attempt(first_fit(log, structure, like.gains, like.spacing_h))
         for structure in STRUCTURES
-        if structure != _RICHEST
+        if structure != RICHEST
     ]
     return _simplest(rivals, log), tried
 

@@ -24,7 +24,8 @@ STRUCTURES = {
     "envelope": _TWO_NODES,
     "two-losses": (*_TWO_NODES, "logit_envelope_share"),
 }
-AXES = (*STRUCTURES["two-losses"], "log_aperture", "logit_solar_to_air", "gain_w")
+RICHEST = "two-losses"  # each of the others is a special case of it
+AXES = (*STRUCTURES[RICHEST], "log_aperture", "logit_solar_to_air", "gain_w")
 _NEARLY_NOTHING = 1e-9
 
 
@@ -93,13 +94,16 @@ def heat_loss_w_k(keys: Mapping[str, Any]) -> Any:
     return keys["air_conductance_w_k"] + inner * outer / np.maximum(inner + outer, _NEARLY_NOTHING)
 
 
-def time_constants_h(keys: Mapping[str, Any]) -> list[Any]:
+def time_constants_h(keys: Mapping[str, Any]) -> dict[str, Any]:
     """Return the slow time constant, and the fast one if there are two nodes."""
     inner, air_j_k = keys["mass_conductance_w_k"], keys["air_capacity_j_k"]
     air = (keys["air_conductance_w_k"] + inner) / air_j_k
     if not np.any(inner):
-        return [1 / air / HOUR_S]
+        return {"slow_time_constant_h": 1 / air / HOUR_S}
     mass = (keys["envelope_conductance_w_k"] + inner) / keys["mass_capacity_j_k"]
     coupling = inner**2 / air_j_k / keys["mass_capacity_j_k"]
     fast = (air + mass + np.sqrt((air - mass) ** 2 + 4 * coupling)) / 2
-    return [fast / (air * mass - coupling) / HOUR_S, 1 / fast / HOUR_S]
+    return {
+        "slow_time_constant_h": fast / (air * mass - coupling) / HOUR_S,
+        "fast_time_constant_h": 1 / fast / HOUR_S,
+    }

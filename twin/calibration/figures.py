@@ -89,9 +89,7 @@ def doubts_of(found: Fit, log: RoomLog) -> list[Doubt]:
 
 
 def _derived(keys: Mapping[str, Any]) -> dict[str, Any]:
-    names = ("slow_time_constant_h", "fast_time_constant_h")
-    constants = dict(zip(names, time_constants_h(keys), strict=False))
-    return {"heat_loss_w_k": heat_loss_w_k(keys), **constants, **keys}
+    return {"heat_loss_w_k": heat_loss_w_k(keys), **time_constants_h(keys), **keys}
 
 
 def _why_open(key: str, figure: Figure, log: RoomLog) -> str | None:

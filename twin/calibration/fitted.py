@@ -1,17 +1,12 @@
 """A fitted room, and the Kalman filter that goes with it."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 
 from heatlab.twin.arrays import Floats
-from heatlab.twin.calibration.coordinates import (
-    AXES,
-    heat_loss_w_k,
-    keys_at,
-    room_with,
-)
+from heatlab.twin.calibration.coordinates import AXES, heat_loss_w_k, keys_at, room_with
 from heatlab.twin.calibration.room_log import RoomLog
 from heatlab.twin.calibration.uncertainty import Uncertainty
 from heatlab.twin.clock import STEP_S
@@ -101,15 +96,6 @@ class Fit:
         doubts = log.doubted * ((stepping[0, 4] * log.peak_heat_w) ** 2 * per_k2)
         noise = disturbances(self.point, log), _UNKNOWN_MASS_K**2 * per_k2, doubts
         return [filtered(transition, pushes_k, one.measured_c, log.follows, *noise) for one in logs]
-
-    def save_state(self) -> dict[str, Any]:
-        """Return its fields, as JSON can hold them."""
-        return vars(self) | {"point": [[axis, value] for axis, value in self.point.items()]}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        fields: dict[str, Any] = state | {"point": dict(state["point"])}
-        return cls(**fields)
 
 
 def disturbances(point: dict[str, float], log: RoomLog) -> Floats:

@@ -5,10 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from heatlab.twin.arrays import Floats
-from heatlab.twin.calibration.coordinates import (
-    AXES,
-    STRUCTURES,
-)
+from heatlab.twin.calibration.coordinates import AXES, RICHEST, STRUCTURES
 from heatlab.twin.calibration.fitted import (
     DAILY_GAINS,
     DISTURBANCES,
@@ -31,19 +28,9 @@ _BLOCK_HOURS = 6
 _PHASES = 3
 
 
-def fit(
-    log: RoomLog, structure: str = "two-losses", *, gains: bool = True, earlier: Fit | None = None
-) -> Fit:
-    """Return the most probable room, with constant internal `gains` or none, and its covariance.
-
-    An earlier fit gives structure, gains and spacing, and makes it quick.
-    """
-    found = (
-        refit(log, earlier)
-        if earlier
-        else first_fit(log, structure, "constant" if gains else "none")
-    )
-    return with_covariance(log, found)
+def fit(log: RoomLog, structure: str = RICHEST, gains: Gains = "constant") -> Fit:
+    """Return the most probable room, with its covariance."""
+    return with_covariance(log, first_fit(log, structure, gains))
 
 
 def first_fit(log: RoomLog, structure: str, gains: Gains, spacing_h: float = 0) -> Fit:

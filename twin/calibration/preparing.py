@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from heatlab.twin.arrays import Floats
+from heatlab.twin.calibration.coordinates import RICHEST
 from heatlab.twin.calibration.fitted import Fit
 from heatlab.twin.calibration.fitting import FEWEST_READINGS, first_fit
 from heatlab.twin.calibration.room_log import RoomLog
@@ -37,7 +38,7 @@ class Preparation:
         @cache
         def fitted(cooling: bool, timing: str) -> Fit:
             seen = TIMINGS[timing](_signed(_at_changes(log) if on_change else log, cooling))
-            return first_fit(seen, "two-losses", "none")
+            return first_fit(seen, RICHEST, "none")
 
         def likeliest(ways: list[tuple[bool, str]]) -> tuple[bool, str]:
             return min(

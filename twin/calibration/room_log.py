@@ -11,6 +11,7 @@ from heatlab.twin.arrays import Bools, Floats, Ints
 from heatlab.twin.clock import DAY_S, HOUR_S, STEP_S, wall_times
 from heatlab.twin.plant.room import Room
 from heatlab.twin.records.quality import is_sound
+from heatlab.twin.rules.cooling import into_room_w
 
 _COLUMNS = ("measured_c", "outdoor_c", "ghi_w_m2", "heat_w")
 _LONGEST_BRIDGE_S = 3 * HOUR_S
@@ -38,7 +39,7 @@ class RoomLog:
         values = {name: steps[name].to_numpy(float) for name in _COLUMNS[:3]}
         share = steps["power_w"].to_numpy(float) / room.power_w(values["outdoor_c"], cooling)
         share = np.where(np.isnan(share), steps["applied"].to_numpy(float), share)
-        values["heat_w"] = share * (-room.heat_w if cooling else room.heat_w)
+        values["heat_w"] = share * into_room_w(room.heat_w, cooling)
         columns = {name: np.full(rows.max(initial=-1) + 1, np.nan) for name in values}
         for name, column in columns.items():
             column[rows[trusted]] = values[name][trusted]
@@ -105,6 +106,11 @@ class RoomLog:
     def peak_heat_w(self) -> float:
         """The heater's full output, whatever its sign."""
         return peak_w(self.heat_w)
+
+
+def is_simulated(steps: pd.DataFrame) -> bool:
+    """Tell whether a run's rows are of a model, as only that knows its true temperature."""
+    return bool(steps["indoor_c"].notna().any())
 
 
 def peak_w(values_w: Floats) -> float:

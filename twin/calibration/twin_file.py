@@ -1,10 +1,12 @@
 """The twin file: a `[room]` as in a scenario, and a `[fit]` that says how sure it is."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
+import tomli_w
 from pydantic import ConfigDict, Field
 
 from heatlab.twin.calibration.uncertainty import Uncertainty
@@ -51,6 +53,17 @@ def read_twin(path: Path) -> Twin:
         if twin.room.file is not None:
             raise InputError("room.file: a twin file cannot name another")
     return Twin(twin.room, twin.fit.synthetic, twin.fit.uncertainty)
+
+
+def twin_as_toml(room: Mapping[str, Any], fit: Mapping[str, Any]) -> str:
+    """Return the text of a twin file with these tables."""
+
+    def on_one_line(numbers: re.Match[str]) -> str:
+        return f"[{' '.join(numbers[1].split()).rstrip(',')}]"
+
+    text = tomli_w.dumps({"format": FORMAT, "room": room, "fit": fit})
+    text = re.sub(r"\[\n((?: +[-\d][^\n]*\n)+) *\]", on_one_line, text)
+    return text.encode(errors="replace").decode()  # a file's name need not be UTF-8
 
 
 def with_twin(scenario: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 
 from heatlab.twin.calibration.coordinates import (
     AXES,
+    RICHEST,
     Point,
     heat_loss_w_k,
     keys_at,
@@ -51,7 +52,7 @@ class Uncertainty(Settings):
     def rooms(self, room: Room, count: int, seed: int) -> list[Room]:
         """Return plausible rooms around one. What it lacks, such as a mass, they lack too."""
         centre = point_of(room)
-        drawn = keys_at("two-losses", self.points(centre, count, seed))
+        drawn = keys_at(RICHEST, self.points(centre, count, seed))
         if not heat_loss_w_k(dict(room)):
             del drawn["envelope_conductance_w_k"]
         keys = {

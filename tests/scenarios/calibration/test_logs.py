@@ -66,8 +66,13 @@ def test_gaps_and_spikes_teach_nothing_false(calibrate, table):
 
 
 def test_a_logger_that_writes_once_an_hour(calibrate, table):
-    twin = calibrate(coarser(table, 60))
-    assert worst(twin) < 0.1 and "one burst" in str(twin)
+    twin = calibrate(coarser(table, 60), heat_w=6000)
+    assert worst(twin) < 0.1 and "one burst" in str(twin) and "--heat-w" not in str(twin)
+
+
+def test_a_rating_below_the_logged_heat_is_pointed_out(calibrate, table):
+    said = str(calibrate(table[:600], heat_w=2000))
+    assert "reaches 6,000 W, but the twin's heater gives only the 2,000 W of --heat-w" in said
 
 
 def test_heat_that_is_labelled_by_the_end_of_its_step_is_found_out(calibrate, table):

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from browser import browser, opened  # noqa: F401
 from room_logs import errors
-from running import command, rows, run
+from running import command, hourly_data, rows, run, saved
 
 import heatlab
 from heatlab.scenarios.schema.loading import load_scenario
@@ -22,7 +22,9 @@ ROOM = {"air_conductance_w_k": 150, "heat_w": 7000, "cop": 2.5, "cop_slope_per_k
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("calibrated")
-    run(folder / "run", {"days": 2} | {f"room.{key}": value for key, value in ROOM.items()})
+    keys = {f"room.{key}": value for key, value in ROOM.items()}
+    keys |= {"prices.file": saved(hourly_data(), folder / "prices.csv")["prices.file"]}
+    run(folder / "run", keys | {"days": 2, "prices.known": "afterwards"})
     done = command("calibrate", "run", "--out", "my room.toml", cwd=folder)
     assert (done.returncode, done.stderr) == (0, "")
     (folder / "printed.txt").write_text(done.stdout, "utf-8")
@@ -50,7 +52,9 @@ def test_the_printed_command_lives_the_same_days_again(folder):
     assert after["controllers"]["thermostat"]["cost_eur"] == pytest.approx(
         before["controllers"]["thermostat"]["cost_eur"], rel=0.05
     )
-    assert after["inputs"]["room.file"]["synthetic"]
+    labels = {key: entry["synthetic"] for key, entry in after["inputs"].items()}
+    assert labels == {"room.file": True, "weather": True, "prices": False}
+    assert load_scenario(replay.path / "scenario.toml").prices.known == "afterwards"
 
 
 def test_rows_of_poor_quality_are_skipped(folder, tmp_path):

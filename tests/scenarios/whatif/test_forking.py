@@ -135,7 +135,7 @@ def test_a_new_controller_has_watched_the_past_and_the_others_do_not_notice_it(p
     assert rows(forked, "price-rule")[1:] == rows(plain, "price-rule")[401:]
     watched = origin(forked, "mpc").controller["history"]["measured_c"]
     assert watched == pytest.approx(plain.steps("thermostat")["measured_c"][:400].to_numpy())
-    assert origin(forked, "mpc").controller["twin"] is not None
+    assert origin(forked, "mpc").controller["grid_plan"] is not None
     assert forked.summary()["fork"]["comparison"]["mpc"]["against"] == "thermostat"
 
 

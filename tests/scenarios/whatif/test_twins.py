@@ -9,14 +9,15 @@ import heatlab
 from heatlab.scenarios.schema.loading import stored_scenario
 from heatlab.scenarios.whatif import spread
 from heatlab.scenarios.whatif.comparison import SCORES
+from heatlab.scenarios.whatif.wording import as_text
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
 
 AT = "2024-12-03T12:00:00Z"
 
 
-def lab_of(path, steps, scenario=None):
-    folder = stored_lab(path, steps, scenario)
+def lab_of(path, steps, scenario=None, **summary):
+    folder = stored_lab(path, steps, scenario, **summary)
     prices = steps[["time", "price_eur_mwh"]][:-1]  # a running lab may be writing the last
     prices.to_csv(folder.inputs / "prices.csv", index=False, date_format="%Y-%m-%dT%H:%M:%SZ")
     return folder
@@ -61,6 +62,8 @@ def test_a_fork_in_a_twin_is_forked_exactly_and_keeps_the_uncertainty(insulated,
     again = fork(insulated, later)
     assert rows(again, NAME)[1:] == rows(insulated, NAME)[121:]
     assert again.summary()["fork"]["comparison"][NAME]["interval"]["cost_eur"] == [0, 0]
+    assert "90%" not in as_text(again.summary()["fork"])
+    assert again.summary()["title"] == insulated.summary()["title"] == "The lab (what if)"
 
 
 @pytest.mark.parametrize("mode", ["heating", "cooling"])
@@ -97,6 +100,13 @@ def test_a_lab_that_says_too_little_is_refused(tmp_path, fork):
         fork(young)
     with pytest.raises(heatlab.InputError, match="is a live lab"):
         heatlab.resume(young.path, out=tmp_path / "resumed")
+
+
+def test_generated_prices_do_not_make_a_real_rooms_twin_synthetic(tmp_path, fork):
+    inputs = {"prices": {"synthetic": True}, "weather": {"synthetic": False}}
+    lab = lab_of(tmp_path / "lab", simulated(days_of(shadow=0.5)), synthetic=True, inputs=inputs)
+    told = fork(lab, "now").summary()["inputs"]
+    assert [key for key in told if told[key]["synthetic"]] == ["prices"]
 
 
 def test_a_labs_imbalance_prices_stay_unknown_in_advance(tmp_path, fork):

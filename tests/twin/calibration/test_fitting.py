@@ -1,4 +1,3 @@
-import json
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,6 @@ from heatlab.twin.calibration.assessing import Assessment
 from heatlab.twin.calibration.choosing import best_fit
 from heatlab.twin.calibration.coordinates import heat_loss_w_k, time_constants_h
 from heatlab.twin.calibration.figures import doubts_of, figures_of
-from heatlab.twin.calibration.fitted import Fit
 from heatlab.twin.calibration.fitting import fit
 from heatlab.twin.calibration.prediction import predicted_c
 from heatlab.twin.calibration.preparing import resolution_k
@@ -24,7 +22,7 @@ def log():
 
 @pytest.fixture(scope="module")
 def found(log):
-    return fit(log, "etp", gains=False)
+    return fit(log, "etp", "none")
 
 
 @pytest.mark.parametrize(
@@ -44,7 +42,7 @@ def test_the_true_structure_is_chosen_and_its_keys_recovered(structure, room):
 def test_intervals_hold_the_truth_about_nine_times_in_ten():
     truth, covered = dict(Room()), []
     for seed in range(20):
-        figures = figures_of(fit(log_of(thermostat_table(days=2, seed=seed)), "etp", gains=False))
+        figures = figures_of(fit(log_of(thermostat_table(days=2, seed=seed)), "etp", "none"))
         covered += [f.low <= truth[key] <= f.high for key, f in figures.items() if key in truth]
     assert len(covered) == 120
     assert 0.8 < np.mean(covered) < 0.99
@@ -56,7 +54,7 @@ def test_heat_loss_and_time_constants_are_those_of_the_stepped_room():
     steady_k_per_w = np.linalg.solve(np.eye(2) - stepping[:, :2], stepping[:, 4])[0]
     decays = np.sort(np.linalg.eigvals(stepping[:, :2]))[::-1]
     assert heat_loss_w_k(dict(room)) == pytest.approx(1 / steady_k_per_w)
-    assert time_constants_h(dict(room)) == pytest.approx(-1 / 12 / np.log(decays))
+    assert list(time_constants_h(dict(room)).values()) == pytest.approx(-1 / 12 / np.log(decays))
 
 
 def test_a_prediction_is_the_estimate_stepped_forward(log, found):
@@ -89,14 +87,6 @@ def test_the_tested_quarter_chooses_nothing(log):
     assert other.errors_k(8)["twin"] > 5 * clean.errors_k(8)["twin"]
 
 
-def test_a_saved_fit_is_a_warm_start(log, found):
-    restored = Fit.from_state(json.loads(json.dumps(found.save_state())))
-    again = fit(log, earlier=restored)
-    assert again.structure == "etp"
-    assert again.point == pytest.approx(found.point, abs=0.3)
-    assert again.heat_loss_w_k == pytest.approx(found.heat_loss_w_k, rel=1e-4)
-
-
 def test_plausible_rooms_spread_as_the_interval_says_around_a_changed_room(found):
     insulated = found.room(Room()).model_copy(update={"air_conductance_w_k": 55.0})
     rooms = found.uncertainty.rooms(insulated, 400, seed=1)
@@ -110,7 +100,7 @@ def test_what_a_dull_log_cannot_tell_is_named_with_an_experiment(log, found):
     assert doubts_of(found, log) == []
     steady = {"outdoor_c": np.full(864, 5.0), "ghi_w_m2": np.zeros(864)}
     dull = log_of(thermostat_table(days=3, weather=steady))
-    doubts = {doubt.key: doubt for doubt in doubts_of(fit(dull, "etp", gains=False), dull)}
+    doubts = {doubt.key: doubt for doubt in doubts_of(fit(dull, "etp", "none"), dull)}
     assert "irradiance" in doubts["solar_aperture_m2"].experiment
     assert "mild days and cold ones" in doubts["internal_gain_w"].experiment
 
