@@ -28,14 +28,15 @@ from support.tables import print_table
 from threadpoolctl import threadpool_limits
 
 from heatlab.twin.clock import DAY_S, STEP_H, STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR, wall_times
+from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
-from heatlab.twin.feeds.weather import QUANTITIES, Weather
+from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.following.follower import Follower
-from heatlab.twin.following.record import DRIFT
 from heatlab.twin.plant.base import Plant
 from heatlab.twin.plant.etp import EtpPlant
 from heatlab.twin.plant.room import Room
 from heatlab.twin.randomness import generator
+from heatlab.twin.records.estimates import DRIFT
 from heatlab.twin.rules.backup import BackupRule
 from heatlab.twin.span import Span
 
@@ -110,7 +111,7 @@ def case(winter: str, seed: int, kind: Kind) -> dict[str, Any]:
     columns = (
         span.times_s(),
         wall_s,
-        *(window(weather, name, span.start_s, span.steps) for name in QUANTITIES),
+        *(window(weather, name, span.start_s, span.steps) for name in WEATHER),
         people_w(span, wall_s) * kind.visits,
         rng.random(span.steps) < (0 if seed % 2 else 0.03),
     )

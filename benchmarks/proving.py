@@ -30,11 +30,11 @@ from heatlab.controllers.protocol import Briefing
 from heatlab.scenarios.proving.estimate import estimate, plausible_rooms
 from heatlab.scenarios.proving.interval import Interval
 from heatlab.scenarios.proving.proof import prove
-from heatlab.scenarios.proving.trial import Trial
 from heatlab.scenarios.runs.inputs import Inputs
 from heatlab.scenarios.runs.outlooks import outlook_at
 from heatlab.scenarios.schema.loading import find, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.scenarios.schema.trial import Trial
 from heatlab.twin.arrays import Bools
 from heatlab.twin.clock import DAY_S, STEPS_BETWEEN_REPLANS, STEPS_PER_DAY, wall_times
 from heatlab.twin.feeds.series import window

@@ -7,8 +7,7 @@ from typing import Any
 
 from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
 from heatlab.twin.following.follower import Follower
-from heatlab.twin.following.record import FAULT, Estimate, append_estimate, begin_estimates
-from heatlab.twin.following.settings import Following
+from heatlab.twin.records.estimates import FAULT, Estimate, append_estimate, begin_estimates
 from heatlab.twin.records.events import append_event
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.state import as_text, from_text, pack
@@ -22,7 +21,7 @@ _SEEN = ("measured_c", "outdoor_c", "ghi_w_m2", "was_on")
 class _Twin(Entity):
     """It only watches, so no fault of its own may end the run that it watches."""
 
-    params = ("name", "folder", "twin", "comfort", "_state")
+    params = ("name", "folder", "comfort", "_state")
     inputs = (*_SEEN, "valid")
     outputs = ("estimate_c", "error_k", "drifting", "twin_state")
 
@@ -31,11 +30,9 @@ class _Twin(Entity):
         span: Span,
         name: str,
         folder: str | None = None,
-        twin: dict[str, Any] | None = None,
         comfort: dict[str, Any] | None = None,
         _state: Any = None,
     ) -> None:
-        parse(Following, twin or {}, table="twin")
         self._cooling = parse(Comfort, comfort or {}, table="comfort").cooling
         self._name, self._run = name, None if folder is None else RunFolder(Path(folder))
         self._follower, self._state = Follower(self._cooling), _state

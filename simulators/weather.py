@@ -4,20 +4,21 @@ from typing import Any
 
 from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
 from heatlab.twin.arrays import as_lists
+from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
-from heatlab.twin.feeds.weather import QUANTITIES, Weather, coming_weather
+from heatlab.twin.feeds.weather import Weather, coming_weather
 from heatlab.twin.settings import parse
 from heatlab.twin.span import Span
 
 
 class _Weather(Entity):
     params = ("weather",)
-    outputs = (*QUANTITIES, "coming_weather")
+    outputs = (*WEATHER, "coming_weather")
 
     def __init__(self, span: Span, weather: dict[str, Any] | None = None) -> None:
         self._series = parse(Weather, weather or {}, table="weather").load(span)
         self._outdoor_c, self._ghi_w_m2 = (
-            window(self._series, name, span.start_s, span.steps) for name in QUANTITIES
+            window(self._series, name, span.start_s, span.steps) for name in WEATHER
         )
 
     def step(self, now: Now, signals: Signals) -> Signals:

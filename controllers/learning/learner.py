@@ -3,7 +3,7 @@
 from heatlab.controllers.history import History
 from heatlab.controllers.learning.exploration import exploration_rate, random_request
 from heatlab.controllers.learning.grid_planner import LearningPlanner
-from heatlab.controllers.learning.plan import Plan
+from heatlab.controllers.learning.plan import TreePlan
 from heatlab.controllers.learning.settings import LearnerSettings
 from heatlab.controllers.learning.tree_plan import elm_support, tree_plan
 from heatlab.controllers.planning.plan import GridPlan
@@ -26,7 +26,7 @@ class Learner(Controller):
         self._history = History(settings.history_days)
         self._steps_lived = 0
         self._grid_planner = LearningPlanner(briefing, settings)
-        self._plan: Plan | GridPlan | None = None
+        self._plan: TreePlan | GridPlan | None = None
 
     def act(self, observation: Observation) -> bool:
         settings = self.settings
@@ -68,7 +68,7 @@ class Learner(Controller):
         self._steps_lived = state["steps_lived"]
         self._grid_planner.load_state(state["grid_planner"])
         plan = state["plan"]
-        self._plan = plan and (GridPlan if "grid" in plan else Plan).from_state(plan)
+        self._plan = plan and (GridPlan if "grid" in plan else TreePlan).from_state(plan)
 
     def policy_map(self) -> PolicyMap | None:
         return None if self._plan is None else self._plan.policy_map()

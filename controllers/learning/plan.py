@@ -13,7 +13,7 @@ _SWITCH_LEVEL = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class TreePlan:
     """Asks for heat where its level, linear between the temperature nodes, is 0.5 or more."""
 
     start_s: int

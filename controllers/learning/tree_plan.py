@@ -15,7 +15,7 @@ from heatlab.controllers.learning.batch import (
     running_power_w,
 )
 from heatlab.controllers.learning.elm import fit_ensemble
-from heatlab.controllers.learning.plan import Plan
+from heatlab.controllers.learning.plan import TreePlan
 from heatlab.controllers.learning.settings import LearnerSettings
 from heatlab.controllers.learning.shaping import memberships, shape
 from heatlab.controllers.learning.trees import fitted_q
@@ -53,7 +53,7 @@ def tree_plan(
     briefing: Briefing,
     settings: LearnerSettings,
     support: SupportModel | None,
-) -> Plan | None:
+) -> TreePlan | None:
     """Return a plan from now on, or None until the heater has been seen both off and on."""
     if not has_seen_both_actions(history):
         return None
@@ -85,7 +85,7 @@ def virtual_tuples(
 
 def batch_plan(
     batch: Batch, power_w: float, outlook: Outlook, briefing: Briefing, settings: LearnerSettings
-) -> Plan:
+) -> TreePlan:
     """Return the plan that fitted Q-iteration finds on a batch, shaped if the settings say so."""
     horizon = settings.horizon_hours * STEPS_PER_HOUR
     # One step more, since the next plan takes effect a step after it is made.
@@ -123,7 +123,7 @@ def batch_plan(
     else:
         steps, grid_c = np.meshgrid(quarter_starts, indoor_c, indexing="ij")
         levels = list(greedy(steps.ravel(), grid_c.ravel()).reshape(2, *steps.shape))
-    return Plan(int(outlook.time_s[0]), indoor_c, np.array(levels, dtype=float))
+    return TreePlan(int(outlook.time_s[0]), indoor_c, np.array(levels, dtype=float))
 
 
 def coming_costs_eur(

@@ -11,6 +11,7 @@ from heatlab.twin.calibration.room_log import RoomLog, peak_w
 from heatlab.twin.calibration.tabulating import edges_of, means_between, readings_at
 from heatlab.twin.data.context import Context, listed
 from heatlab.twin.data.document import Document, read_file
+from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.data.reading import blamed_on, missing_column, read
 from heatlab.twin.data.series import Dataset
 from heatlab.twin.data.source import Hints
@@ -18,7 +19,6 @@ from heatlab.twin.errors import InputError
 from heatlab.twin.plant.room import Room
 from heatlab.twin.records.influx_settings import InfluxDB
 
-_WEATHER = ("outdoor_c", "ghi_w_m2")
 _HEATER = ("heat_w", "power_w", "heater_on")  # the most telling first
 
 
@@ -48,7 +48,7 @@ def of_file(path: Path, content: bytes, options: Options, context: Context) -> M
 
 
 def _optional(options: Options) -> tuple[str, ...]:
-    return _HEATER if options.weather else (*_WEATHER, *_HEATER)
+    return _HEATER if options.weather else (*WEATHER, *_HEATER)
 
 
 def _weather(options: Options, context: Context) -> Dataset | None:
@@ -56,7 +56,7 @@ def _weather(options: Options, context: Context) -> Dataset | None:
         return None
     own = Context(Hints(timezone=context.hints.timezone))
     try:
-        dataset = read(Document(read_file(options.weather), own), _WEATHER[:1], _WEATHER[1:])
+        dataset = read(Document(read_file(options.weather), own), WEATHER[:1], WEATHER[1:])
         if dataset.typical_offset_s is not None:
             raise InputError("a typical year is not the weather that the room had")
     except InputError as error:
@@ -83,7 +83,7 @@ def _of_dataset(
     edges_s = edges_of(series["indoor_c"], series[signals[0]])
     columns = {name: means_between(series[name], edges_s) for name in signals} | {
         name: means_between(series[name].bridged(context.max_gap_s), edges_s)
-        for name in _WEATHER
+        for name in WEATHER
         if name in series
     }
     if np.isnan(columns["outdoor_c"]).all():

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from heatlab.scenarios.report.words import in_columns
 from heatlab.scenarios.runs.scores import undercut_warnings
 from heatlab.twin.clock import STEPS_PER_DAY
 
@@ -30,8 +31,7 @@ def outcome(summary: dict[str, Any]) -> str:
             for name, scores in entries.items()
         ),
     ]
-    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
-    table = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]) for row in rows]
+    table = in_columns(rows)
     days = summary["steps"] / STEPS_PER_DAY
     heading = f"{summary['title']}: {days:.4g} day{'s' * (days != 1)} from {summary['start']}"
     return "\n".join([heading, "", *table, "", *_notes(summary)])

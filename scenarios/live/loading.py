@@ -5,7 +5,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from heatlab.scenarios.live.settings import Live
+from heatlab.scenarios.runs.scores import BASELINES
+from heatlab.scenarios.schema.live import Live
 from heatlab.scenarios.schema.loading import BUNDLED, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.clock import STEP_S
@@ -17,8 +18,6 @@ from heatlab.twin.lab.commanding import limits_of
 from heatlab.twin.safety.settings import Safety
 from heatlab.twin.settings import suggestion
 from heatlab.twin.span import MOST_DAYS
-
-_BASELINES = ("thermostat", "optimum")
 
 
 def lab_scenario(path: Path, changes: Mapping[str, Any] | None) -> Scenario:
@@ -112,7 +111,7 @@ def _controller(scenario: Scenario) -> str:
         {n: t.type for n, t in scenario.controller.items()},
     )
     if chosen is None:
-        names = [name for name, kind in types.items() if kind not in _BASELINES]
+        names = [name for name, kind in types.items() if kind not in BASELINES]
         if "controllers" not in scenario.model_fields_set and len(names) > 1:
             names.remove("mabrl")  # it is only there by default
         if len(names) > 1:

@@ -15,6 +15,7 @@ from heatlab.twin.following.follower import Follower
 from heatlab.twin.lab.keeping import Keeper
 from heatlab.twin.records import quality
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
+from heatlab.twin.records.steps import times_s_of
 
 _OWN_BOXES = ("Weather", "Room", "Controller", "Backup", "Heater", "Twin", "Recorder")
 
@@ -51,7 +52,7 @@ def _twin_state(scenario: Scenario, keeper: Keeper) -> Values:
                 since_s = checkpoint.time_s
                 break
     steps = keeper.folder.steps(keeper.name)
-    steps["time_s"] = steps["time"].dt.as_unit("s").astype("int64")
+    steps["time_s"] = times_s_of(steps)
     steps["was_on"] = steps["applied"].shift(fill_value=0) > 0
     was_unknown = quality.has(steps["quality"], quality.HEATER, quality.PARTIAL)
     is_unsound = quality.has(steps["quality"], quality.SENSOR, quality.WEATHER, quality.PARTIAL)

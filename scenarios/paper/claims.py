@@ -6,7 +6,7 @@ from typing import Self
 
 from plotly.graph_objects import Figure
 
-from heatlab.scenarios.report.student import mean_interval
+from heatlab.scenarios.proving.interval import mean_interval
 from heatlab.scenarios.report.words import number
 
 REPRODUCED = "Reproduced"

@@ -9,7 +9,7 @@ from heatlab.controllers.learning.tree_plan import elm_support, tree_plan
 from heatlab.controllers.protocol import PolicyMap
 from heatlab.scenarios.paper.claims import LacksDataError
 from heatlab.scenarios.paper.hindsight import Hindsight
-from heatlab.scenarios.report.run import Run
+from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.words import count, duration
 from heatlab.scenarios.runs.scores import baseline
 from heatlab.twin.clock import (
@@ -28,7 +28,7 @@ Day = tuple[int, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Policy:
+class Situation:
     """What to plan on: the learner's first days, and a test day's prices and forecasts."""
 
     data_days: int
@@ -42,9 +42,9 @@ class Policy:
 class Evidence:
     """The steps so far. Whatever they lack is a LacksDataError."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RunView) -> None:
         self.run = run
-        self._maps: dict[Policy, PolicyMap] = {}
+        self._maps: dict[Situation, PolicyMap] = {}
 
     def name(self, kind: str) -> str:
         """Return the name of the run's controller of a type."""
@@ -94,13 +94,13 @@ class Evidence:
                 return day
         raise LacksDataError(f"it needs a whole day, from morning to morning, after day {days}")
 
-    def map_of(self, policy: Policy) -> PolicyMap:
+    def map_of(self, policy: Situation) -> PolicyMap:
         """Return a whole day's map, from its three plans."""
         if policy not in self._maps:
             self._maps[policy] = joined(self._plans(policy))
         return self._maps[policy]
 
-    def _plans(self, policy: Policy) -> list[PolicyMap | None]:
+    def _plans(self, policy: Situation) -> list[PolicyMap | None]:
         learner = self.learner
         history = learner.history(policy.data_days)
         briefing = replace(learner.briefing, seed=learner.briefing.seed + policy.other_seed)

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 from heatlab.scenarios.paper import cost, forecasts, profiles, shaping, virtual_tuples
 from heatlab.scenarios.paper.claims import REPRODUCED, Finding, LacksDataError, Outcome
 from heatlab.scenarios.paper.evidence import TEST_DAYS, Evidence
-from heatlab.scenarios.report.run import Run
+from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import UNDEFINED, listed
 from heatlab.twin.errors import InputError
@@ -35,7 +35,7 @@ _RULE = (
 )
 
 
-def sections(run: Run) -> list[Section]:
+def sections(run: RunView) -> list[Section]:
     """Return the verdicts, and a section for each experiment that the run has data for."""
     rows, parts, lacking = _redone(Evidence(run))
     table = pd.DataFrame(rows, columns=["Experiment", "Published claim", "Here", "Verdict"])
@@ -43,7 +43,7 @@ def sections(run: Run) -> list[Section]:
     return [Section("The paper's claims", paragraphs, table=table, notes=[_RULE]), *parts]
 
 
-def verdicts(run: Run) -> list[Row]:
+def verdicts(run: RunView) -> list[Row]:
     """Return each claim's experiment, its words, what the run shows, and the verdict."""
     return _redone(Evidence(run))[0]
 

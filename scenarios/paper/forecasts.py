@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from heatlab.scenarios.paper.claims import Effect, Finding, Outcome, percent
-from heatlab.scenarios.paper.evidence import Day, Evidence, Policy
+from heatlab.scenarios.paper.evidence import Day, Evidence, Situation
 from heatlab.scenarios.paper.maps import LEGEND, busiest, overlap, tile
 from heatlab.scenarios.report.words import number
 from heatlab.twin.arrays import Bools
@@ -40,11 +40,11 @@ def outcome(evidence: Evidence) -> Outcome:
     return Outcome([depends(few, many), less_when_cold(many)], [method, LEGEND], figures)
 
 
-def policies(evidence: Evidence, data_days: int, day: Day) -> list[Policy]:
+def policies(evidence: Evidence, data_days: int, day: Day) -> list[Situation]:
     """Return the policies for a cold, a middling and a mild forecast."""
     seen_c = evidence.learner.steps["outdoor_c"][: MOST_DAYS * STEPS_PER_DAY]
     means_c = np.percentile(seen_c, _PERCENTILES).tolist()
-    return [Policy(data_days=data_days, day=day, mean_outdoor_c=mean_c) for mean_c in means_c]
+    return [Situation(data_days=data_days, day=day, mean_outdoor_c=mean_c) for mean_c in means_c]
 
 
 def shown_day(evidence: Evidence) -> Day:
@@ -52,7 +52,7 @@ def shown_day(evidence: Evidence) -> Day:
     return busiest(evidence.test_days, lambda day: _cold_and_mild(evidence, MOST_DAYS, day))
 
 
-def outdoors(policy: Policy) -> str:
+def outdoors(policy: Situation) -> str:
     """Name a policy's forecast."""
     return f"{number(policy.mean_outdoor_c, 0, ' °C')} outdoors"
 

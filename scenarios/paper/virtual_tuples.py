@@ -3,7 +3,7 @@
 import numpy as np
 
 from heatlab.scenarios.paper.claims import Effect, Finding, Outcome, percent
-from heatlab.scenarios.paper.evidence import Day, Evidence, Policy
+from heatlab.scenarios.paper.evidence import Day, Evidence, Situation
 from heatlab.scenarios.paper.maps import LEGEND, busiest, overlap, tile
 from heatlab.twin.arrays import Bools
 from heatlab.twin.clock import STEPS_PER_DAY
@@ -42,6 +42,6 @@ def overlap_rises(few: list[Bools], helped: list[Bools], many: list[Bools]) -> F
     )
 
 
-def _policies(day: Day) -> list[Policy]:
+def _policies(day: Day) -> list[Situation]:
     sizes = (_FEW_DAYS, 0), (_FEW_DAYS, _FEW_DAYS * STEPS_PER_DAY), (_MANY_DAYS, 0)
-    return [Policy(data_days=d, day=day, virtual_tuples=n, shaping=True) for d, n in sizes]
+    return [Situation(data_days=d, day=day, virtual_tuples=n, shaping=True) for d, n in sizes]

@@ -14,7 +14,7 @@ from heatlab.scenarios.proving.interval import CONFIDENCE, Interval
 from heatlab.twin.arrays import Bools, Floats, Ints
 from heatlab.twin.calibration.fitting import fit
 from heatlab.twin.calibration.room_log import RoomLog
-from heatlab.twin.calibration.uncertainty import Uncertainty
+from heatlab.twin.calibration.uncertainty import ROOMS, Uncertainty
 from heatlab.twin.clock import STEP_S
 from heatlab.twin.compiled import compiled
 from heatlab.twin.plant.network import advance
@@ -24,7 +24,6 @@ from heatlab.twin.rules.backup import applied_action
 from heatlab.twin.rules.comfort import Comfort
 from heatlab.twin.rules.objective import energy_cost_eur
 
-ROOMS = 200
 # A fit is sure of its figures even where its equations are wrong, so each figure gets this relative
 # spread on top. Without it, a third of the intervals miss in such rooms (benchmarks/proving.py).
 MODEL_ERROR = 0.07
@@ -36,7 +35,7 @@ _QUANTILES = (0.5, (1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2)
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class Saving:
     """What the thermostat would have paid beyond the lab's bill."""
 
     steps: int  # in which it was replayed
@@ -59,7 +58,7 @@ def plausible_rooms(steps: pd.DataFrame, base: Room, cooling: bool, seed: int) -
 
 def estimate(
     steps: pd.DataFrame, control: pd.Series, comfort: Comfort, rooms: list[Room]
-) -> Estimate:
+) -> Saving:
     """Replay the thermostat in the sound rows of `control`. In others it does what the lab did."""
     free = control & is_sound(steps["quality"])
     free &= steps[["measured_c", "outdoor_c", "power_w", "price_eur_mwh"]].notna().all(axis=1)
@@ -86,7 +85,7 @@ def estimate(
         for room in rooms
     ]
     so_far = pd.DataFrame(np.quantile(totals_eur, _QUANTILES, axis=0).T, columns=Interval._fields)
-    return Estimate(
+    return Saving(
         int(free.sum()),
         float(steps["cost_eur"][free].sum()),
         so_far.assign(time=grid.index[marks] + pd.Timedelta(seconds=STEP_S)),

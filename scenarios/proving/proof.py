@@ -9,14 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.stats import t as student
 
-from heatlab.scenarios.proving.interval import CONFIDENCE, Interval
-from heatlab.scenarios.proving.trial import Trial
-from heatlab.scenarios.runs.scores import in_control, room_c, started
+from heatlab.scenarios.proving.interval import Interval, mean_interval
+from heatlab.scenarios.runs.scores import amounts, in_control, room_c
+from heatlab.scenarios.schema.trial import Trial
 from heatlab.twin.clock import STEP_S, STEPS_PER_DAY
 from heatlab.twin.records.quality import BASELINE, FALLBACK, MANUAL, has
-from heatlab.twin.rules.objective import energy_kwh, too_cold_kh, too_warm_kh
 
 # Five coins fall the same way one time in 16, so fewer pairs can show nothing at 95%.
 LEAST_PAIRS = 6
@@ -47,11 +45,7 @@ class Proof:
     @property
     def daily_saving_eur(self) -> Interval | None:
         """The mean of those, or None if there are too few."""
-        if self.pairs < LEAST_PAIRS:
-            return None
-        mean, error = self.differences_eur.mean(), self.differences_eur.to_numpy().std(ddof=1)
-        half = student.ppf((1 + CONFIDENCE) / 2, self.pairs - 1) * error / np.sqrt(self.pairs)
-        return Interval(float(mean), float(mean - half), float(mean + half))
+        return mean_interval(self.differences_eur) if self.pairs >= LEAST_PAIRS else None
 
     def means(self, learner: bool) -> pd.Series:
         """Return one side's mean day."""
@@ -85,11 +79,9 @@ def _days(trial: Trial, seed: int, timezone: str, steps: pd.DataFrame) -> pd.Dat
     as_scheduled = has(steps["quality"], BASELINE) != day.isin(numbers[learner])
     as_scheduled |= has(steps["quality"], FALLBACK, MANUAL)
     indoor_c = room_c(steps)
-    rows = steps[["cost_eur", "price_eur_mwh", "ghi_w_m2"]].assign(
-        energy_kwh=energy_kwh(steps["power_w"]),
-        too_cold_kh=too_cold_kh(indoor_c, steps["low_c"]),
-        too_warm_kh=too_warm_kh(indoor_c, steps["high_c"]),
-        starts=started(steps).astype(float),
+    rows = amounts(steps)[_AMOUNTS].assign(
+        price_eur_mwh=steps["price_eur_mwh"],
+        ghi_w_m2=steps["ghi_w_m2"],
         indoor_c=indoor_c,
         lift_k=(steps["low_c"] + steps["high_c"]) / 2 - steps["outdoor_c"],
         **{name: indoor_c.ewm(halflife=lag).mean().diff() for name, lag in _STORES.items()},

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from heatlab.scenarios.report.run import Run
+from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import duration, euros, listed, number
 from heatlab.scenarios.runs.scores import undercut_warnings
@@ -19,7 +19,7 @@ KELVIN_HOURS = (
 _NAMED_AT_MOST = 3
 
 
-def answer(run: Run) -> Section:
+def answer(run: RunView) -> Section:
     """Return the result in words, and the table of scores."""
     subject = next(filter(None, [*run.ranking, run.optimum, run.thermostat]))
     paragraphs = [
@@ -30,7 +30,7 @@ def answer(run: Run) -> Section:
     return Section("Result", list(filter(None, paragraphs)), table=_table(run), notes=_notes(run))
 
 
-def _headline(run: Run, name: str) -> str:
+def _headline(run: RunView, name: str) -> str:
     scores, opening = run.scores[name], f"Over {duration(len(run.times))}, {name}"
     if run.thermostat in (None, name):
         energy = number(scores["energy_kwh"], 1, " kWh")
@@ -50,7 +50,7 @@ def _headline(run: Run, name: str) -> str:
     return f"{sentence} Counting {_extras(run)} too, {verdict}."
 
 
-def _saving(run: Run, name: str, brief: bool = False) -> str:
+def _saving(run: RunView, name: str, brief: bool = False) -> str:
     saving_eur, percent = (run.scores[name][key] for key in ("saving_eur", "saving_percent"))
     amount = _money(run, abs(saving_eur))
     if amount == _money(run, 0):
@@ -65,7 +65,7 @@ def _saving(run: Run, name: str, brief: bool = False) -> str:
     return f"saved {amount}{part}{'' if brief else ' against the thermostat'}"
 
 
-def comfort(run: Run, name: str) -> str:
+def comfort(run: RunView, name: str) -> str:
     """Say how a controller kept the room, and how the thermostat did."""
     unit, felt = run.words.unit, run.words.felt
     if run.scores[name]["mean_indoor_c"] is None:
@@ -91,7 +91,7 @@ def comfort(run: Run, name: str) -> str:
     )
 
 
-def _others(run: Run, subject: str) -> list[str]:
+def _others(run: RunView, subject: str) -> list[str]:
     if run.thermostat is None:
         return ["No thermostat ran beside it, so there are no savings to state."]
 
@@ -108,7 +108,7 @@ def _others(run: Run, subject: str) -> list[str]:
     return sentences
 
 
-def _table(run: Run) -> pd.DataFrame:
+def _table(run: RunView) -> pd.DataFrame:
     money = partial(_money, run)
     tenths = partial(number, decimals=1)
     columns: dict[str, tuple[str, Callable[[Any], str]]] = {
@@ -135,7 +135,7 @@ def _table(run: Run) -> pd.DataFrame:
     )
 
 
-def _notes(run: Run) -> list[str]:
+def _notes(run: RunView) -> list[str]:
     notes = []
     if run.thermostat and run.optimum:
         notes.append(_share_note(run))
@@ -167,7 +167,7 @@ def _notes(run: Run) -> list[str]:
     return notes
 
 
-def _share_note(run: Run) -> str:
+def _share_note(run: RunView) -> str:
     if run.scores[str(run.optimum)]["savings_share"] is None:
         return (
             "The savings share is undefined: the optimum gains less than 1% on the thermostat, "
@@ -179,7 +179,7 @@ def _share_note(run: Run) -> str:
     )
 
 
-def _extras(run: Run, priced: bool = False) -> str:
+def _extras(run: RunView, priced: bool = False) -> str:
     """Name what the objective counts beside the bill."""
     objective, extras = run.scenario.objective, []
     if start_eur := objective.start_cost_eur:
@@ -191,7 +191,7 @@ def _extras(run: Run, priced: bool = False) -> str:
     return listed(extras)
 
 
-def _money(run: Run, amount_eur: float | None) -> str:
+def _money(run: RunView, amount_eur: float | None) -> str:
     """Spell cents, or finer where every bill is under a euro."""
     largest_eur = max(abs(scores["cost_eur"]) for scores in run.scores.values())
     return euros(amount_eur, 3 if 0 < largest_eur < 1 else 2)

@@ -15,7 +15,7 @@ from heatlab.scenarios.report.charts import (
     wall_clock_texts,
     y_axis,
 )
-from heatlab.scenarios.report.run import Run
+from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.runs.scores import saving_percent, savings_share
 from heatlab.twin.arrays import Floats, Ints
@@ -25,7 +25,7 @@ _MOST_POINTS = 1000
 _WINDOW_DAYS = {120: 28, 42: 14, 10: 7}  # by the shortest run that gets it
 
 
-def cumulative_cost(run: Run) -> Section:
+def cumulative_cost(run: RunView) -> Section:
     """Return each bill so far, and what it saves against the thermostat's."""
     marks = np.unique(np.linspace(0, len(run.times), _MOST_POINTS).round().astype(np.int64))
     bills = {name: _totals(rows["cost_eur"])[marks] for name, rows in run.steps.items()}
@@ -42,7 +42,7 @@ def cumulative_cost(run: Run) -> Section:
     return Section("Cumulative cost", paragraphs, [figure])
 
 
-def learning_curve(run: Run) -> Section | None:
+def learning_curve(run: RunView) -> Section | None:
     """Return, for each day's end, the score of the last days and of all days so far."""
     if not run.contenders or not run.thermostat:
         return None
@@ -85,7 +85,7 @@ def _totals(amounts: pd.Series) -> Floats:
     return np.concatenate([[0.0], amounts.fillna(0).cumsum()])
 
 
-def _day_ends(run: Run) -> Ints:
+def _day_ends(run: RunView) -> Ints:
     """Return the number of steps done at each local midnight, and at the end.
 
     A first or last day of a few hours is joined to its neighbour.
@@ -95,7 +95,7 @@ def _day_ends(run: Run) -> Ints:
     return np.append(ends[np.minimum(ends, len(days) - ends) >= STEPS_PER_DAY / 2], len(days))
 
 
-def _pooled(run: Run, name: str, firsts: Ints, ends: Ints) -> Floats:
+def _pooled(run: RunView, name: str, firsts: Ints, ends: Ints) -> Floats:
     def sums(name: str) -> list[float]:
         totals = _totals(run.steps[name]["objective_eur"])
         return (totals[ends] - totals[firsts.clip(0)]).tolist()
@@ -109,7 +109,7 @@ def _pooled(run: Run, name: str, firsts: Ints, ends: Ints) -> Floats:
 
 
 def curves_figure(
-    run: Run, marks: Ints, curves: dict[str, dict[str, Floats]], **style: Any
+    run: RunView, marks: Ints, curves: dict[str, dict[str, Floats]], **style: Any
 ) -> Figure:
     """Draw a panel for each entry of `curves`, whose values hold after `marks` steps."""
     after = run.times.iloc[(marks - 1).clip(0)] + pd.to_timedelta(STEP_S * (marks > 0), unit="s")

@@ -4,7 +4,7 @@ from collections import Counter
 
 import pandas as pd
 
-from heatlab.scenarios.report.run import Run
+from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import count, date_and_time
 from heatlab.twin.errors import InputError
@@ -13,7 +13,7 @@ from heatlab.twin.records.events import read_events
 _MOST_SHOWN = 50
 
 
-def events(run: Run) -> Section | None:
+def events(run: RunView) -> Section | None:
     """Return how many events there were of each kind, and the latest of them."""
     found = []
     for name in run.steps:

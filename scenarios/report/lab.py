@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from heatlab.scenarios.report.answer import KELVIN_HOURS, comfort
-from heatlab.scenarios.report.run import Run
+from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import duration, euros, listed, number
 from heatlab.scenarios.runs.scores import own_scores, started
@@ -23,7 +23,7 @@ _RULERS = {
 }
 
 
-def lab_answer(run: Run) -> Section:
+def lab_answer(run: RunView) -> Section:
     """Return the result in words, and the scores under each ruler."""
     ((name, steps),) = run.steps.items()
     scores, table = run.scores[name], _table(name, steps)

@@ -20,7 +20,7 @@ from heatlab.scenarios.report.events import events
 from heatlab.scenarios.report.lab import lab_answer
 from heatlab.scenarios.report.policy import policy_maps
 from heatlab.scenarios.report.provenance import period, provenance, status_notice, synthetic_inputs
-from heatlab.scenarios.report.run import Run
+from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.signals import step_by_step
 from heatlab.scenarios.report.twin import following_twin
@@ -33,7 +33,7 @@ _FIGURES = re.compile(r"[−+-]?€?\d[\d,.]*(\s(±|of)\s\d[\d,.]*)?\s?(\S{0,4}|
 
 def write_report(folder: RunFolder) -> Path:
     """Draw the report of a run, finished or not, and return its path."""
-    run = Run.read(folder)
+    run = RunView.read(folder)
     return write_page(
         folder.report_path,
         _sections(run),
@@ -78,10 +78,10 @@ def write_page(
     return path
 
 
-def _sections(run: Run) -> list[Section]:
+def _sections(run: RunView) -> list[Section]:
     if run.times.empty:
         return list(filter(None, [events(run), provenance(run)]))
-    opening: list[Callable[[Run], Section | None]] = [side_by_side, answer]
+    opening: list[Callable[[RunView], Section | None]] = [side_by_side, answer]
     if run.is_live:
         from heatlab.scenarios.report import proving  # numba is slow to import
 

@@ -8,7 +8,7 @@ import pandas as pd
 from plotly.graph_objects import Figure, Heatmap
 
 from heatlab.scenarios.report.charts import GREY, INK, PRICE, panels, time_lines, wall_clock
-from heatlab.scenarios.report.run import Run
+from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import date
 from heatlab.twin.clock import STEP_S
@@ -19,7 +19,7 @@ _COOL = "#8cc4f0"
 _WAIT = "#eef3f9"
 
 
-def policy_maps(run: Run) -> Section | None:
+def policy_maps(run: RunView) -> Section | None:
     """Return the first, middle and last map of each controller that has any."""
     figures, cooling = [], run.scenario.comfort.cooling
     for name, rows in run.steps.items():

@@ -8,13 +8,13 @@ from typing import Any
 import pandas as pd
 
 from heatlab.controllers.custom.loading import is_custom
-from heatlab.scenarios.report.run import Run
+from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import date_and_time, duration, listed
 from heatlab.twin.clock import STEP_S
 
 
-def period(run: Run) -> str:
+def period(run: RunView) -> str:
     """Spell the time that the rows cover."""
     if run.times.empty:
         return "No steps yet"
@@ -24,7 +24,7 @@ def period(run: Run) -> str:
     return f"live lab, {run.summary['status']} · {span}" if run.is_live else span
 
 
-def synthetic_inputs(run: Run) -> str:
+def synthetic_inputs(run: RunView) -> str:
     """Name the inputs that were generated, such as "prices and weather", if any were."""
     keys = (key for key, given in run.summary["inputs"].items() if given.get("synthetic"))
     names = ["twin" if key == "room.file" else key for key in keys]
@@ -33,7 +33,7 @@ def synthetic_inputs(run: Run) -> str:
     return listed(names) or ("data" if run.summary["synthetic"] else "")
 
 
-def status_notice(run: Run) -> str | None:
+def status_notice(run: RunView) -> str | None:
     """Say that the run is not whole, if it is not."""
     status = run.summary["status"]
     if status == "finished":
@@ -51,7 +51,7 @@ def status_notice(run: Run) -> str | None:
     return f"{notice} Cause: {run.summary['error']}" if run.summary.get("error") else notice
 
 
-def provenance(run: Run) -> Section:
+def provenance(run: RunView) -> Section:
     """Return the inputs with their credits, the settings and the versions."""
     rows = [
         (name.capitalize(), described_input(given)) for name, given in run.summary["inputs"].items()
@@ -75,7 +75,7 @@ def provenance(run: Run) -> Section:
     )
 
 
-def _simulated(run: Run) -> list[tuple[str, str]]:
+def _simulated(run: RunView) -> list[tuple[str, str]]:
     """Return the rows of what was made up."""
     scenario = run.scenario
     if run.is_live and not run.summary["live"].get("emulated"):
@@ -87,7 +87,7 @@ def _simulated(run: Run) -> list[tuple[str, str]]:
     return [("Knowledge", _keys(knowledge)), ("Room", _keys(scenario.room.used_keys()))]
 
 
-def _controller(run: Run, name: str) -> str:
+def _controller(run: RunView, name: str) -> str:
     kind, table = run.scores[name]["type"], run.scenario.controller.get(name)
     # The page travels further than the folder: a user's own paths and settings stay out of it.
     if is_custom(kind):

@@ -6,14 +6,15 @@ from functools import partial
 import pandas as pd
 from plotly.graph_objects import Figure, Scatter
 
-from heatlab.scenarios.proving.estimate import ROOMS, estimate, plausible_rooms
+from heatlab.scenarios.proving.estimate import estimate, plausible_rooms
 from heatlab.scenarios.proving.interval import CONFIDENCE, Interval
 from heatlab.scenarios.proving.proof import LEAST_COVERAGE, LEAST_PAIRS, Proof, prove
 from heatlab.scenarios.report.charts import GREY, INK, panels, wall_clock_texts
-from heatlab.scenarios.report.run import Run
+from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import count, date, duration, euros, number
 from heatlab.scenarios.runs.scores import in_control, saving_percent
+from heatlab.twin.calibration.uncertainty import ROOMS
 from heatlab.twin.clock import STEPS_PER_DAY
 from heatlab.twin.errors import InputError
 from heatlab.twin.records.quality import BASELINE, SHADOW, has
@@ -22,7 +23,7 @@ from heatlab.twin.rules.objective import energy_kwh
 _LEAST_DAYS = 2  # of rows, to calibrate on
 
 
-def headlines(run: Run) -> list[str]:
+def headlines(run: RunView) -> list[str]:
     """Return the first paragraph of each section here."""
     if run.times.empty:
         return ["Nothing yet: no step is complete."]
@@ -30,7 +31,7 @@ def headlines(run: Run) -> list[str]:
     return [section.paragraphs[0] for section in sections if section] or ["Nothing yet."]
 
 
-def estimated_saving(run: Run) -> Section | None:
+def estimated_saving(run: RunView) -> Section | None:
     """Return the twin's estimate for the steps in control."""
     title, steps, comfort = "Estimated saving", run.first_steps, run.scenario.comfort
     control = in_control(steps)
@@ -66,7 +67,7 @@ def estimated_saving(run: Run) -> Section | None:
     )
 
 
-def shadow_wishes(run: Run) -> Section | None:
+def shadow_wishes(run: RunView) -> Section | None:
     """Return when the controller would have run the heater, beside when that ran."""
     rows = run.first_steps[has(run.first_steps["quality"], SHADOW)]
     if rows.empty:
@@ -92,7 +93,7 @@ def shadow_wishes(run: Run) -> Section | None:
     )
 
 
-def trial_result(run: Run) -> Section | None:
+def trial_result(run: RunView) -> Section | None:
     """Return what the blocks that are over show."""
     scenario, steps = run.scenario, run.first_steps
     if scenario.live is None or (trial := scenario.live.trial) is None:
@@ -201,7 +202,7 @@ def _pairs_figure(proof: Proof) -> Figure:
     )
 
 
-def _so_far_figure(so_far_eur: pd.DataFrame, run: Run) -> Figure:
+def _so_far_figure(so_far_eur: pd.DataFrame, run: RunView) -> Figure:
     moments = wall_clock_texts(so_far_eur["time"], run.timezone)
     line = partial(Scatter, x=moments, mode="lines", yhoverformat=",.2f")
     edge = {"line": {"width": 0}, "fillcolor": "rgba(0, 114, 178, 0.2)"}

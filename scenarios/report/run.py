@@ -15,7 +15,7 @@ from heatlab.twin.records.folder import RunFolder
 
 
 @dataclass(frozen=True, kw_only=True)
-class Run:
+class RunView:
     """The steps that every controller has finished, and their scores."""
 
     folder: RunFolder

@@ -17,7 +17,7 @@ from heatlab.scenarios.report.charts import (
     wall_clock,
     y_axis,
 )
-from heatlab.scenarios.report.run import Run
+from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.runs.scores import room_c
 from heatlab.twin.clock import STEP_S
@@ -27,7 +27,7 @@ _CONTENDERS_SHOWN = 3  # more temperatures than these and the baselines are a ta
 _LANE_PX = 34
 
 
-def step_by_step(run: Run) -> Section:
+def step_by_step(run: RunView) -> Section:
     """Return the section with every step of the run."""
     hidden = run.ranking[_CONTENDERS_SHOWN:]
     offsets = wall_clock(run.times, run.timezone) - wall_clock(run.times, "UTC")

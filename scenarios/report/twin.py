@@ -7,18 +7,18 @@ import pandas as pd
 from plotly.graph_objects import Figure
 
 from heatlab.scenarios.report.charts import panels, time_lines, wall_clock, y_axis
-from heatlab.scenarios.report.run import Run
+from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import count, date, duration, number
 from heatlab.twin.clock import STEP_S
-from heatlab.twin.following.record import DRIFT, read_estimates
+from heatlab.twin.records.estimates import DRIFT, read_estimates
 from heatlab.twin.records.events import read_events
 
 _TITLE = "The twin that followed"
 _MOST_DRIFTS = 20
 
 
-def following_twin(run: Run) -> Section | None:
+def following_twin(run: RunView) -> Section | None:
     """Return the twin's errors and flags in each controller's room, if a twin followed."""
     found = {name: read_estimates(run.folder.path / name) for name in run.steps}
     estimates = {
@@ -74,7 +74,7 @@ def _drifted(rows: pd.DataFrame) -> str:
     return duration(int(rows["drifting"].sum())) if rows["drifting"].any() else "never"
 
 
-def _figure(run: Run, estimates: dict[str, pd.DataFrame]) -> Figure:
+def _figure(run: RunView, estimates: dict[str, pd.DataFrame]) -> Figure:
     titles = {
         "error_k": "Prediction error at one hour, K",
         "unexplained_percent": "Unexplained heat over two hours, % of the heater's",

@@ -10,6 +10,7 @@ from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.quality import SHADOW, STOP, has
 from heatlab.twin.rules.objective import energy_kwh, is_start, too_cold_kh, too_warm_kh
 
+BASELINES = ("thermostat", "optimum")
 _OPTIMUM_TOLERANCE = 0.005
 _LEAST_SAVING = 0.01  # of the thermostat's cost; a share of less would be noise
 
@@ -37,6 +38,17 @@ def room_c(steps: pd.DataFrame) -> pd.Series:
     return steps["indoor_c"].fillna(steps["measured_c"])
 
 
+def amounts(steps: pd.DataFrame) -> pd.DataFrame:
+    """Return what each row adds to the scores that are sums."""
+    indoor_c = room_c(steps)
+    return steps[["cost_eur", "objective_eur"]].assign(
+        energy_kwh=energy_kwh(steps["power_w"]),
+        too_cold_kh=too_cold_kh(indoor_c, steps["low_c"]),
+        too_warm_kh=too_warm_kh(indoor_c, steps["high_c"]),
+        starts=started(steps).astype(int),
+    )
+
+
 def in_control(steps: pd.DataFrame) -> pd.Series:
     """Tell in which rows heatlab was in charge of the heater."""
     return ~has(steps["quality"], SHADOW, STOP)
@@ -57,19 +69,14 @@ def common_steps(folder: RunFolder) -> dict[str, pd.DataFrame]:
 
 def own_scores(steps: pd.DataFrame) -> dict[str, Any]:
     """Return the scores that need no baseline. A mean of no values is None."""
-    indoor_c = room_c(steps)
-    cold_kh = float(too_cold_kh(indoor_c, steps["low_c"]).sum())
-    warm_kh = float(too_warm_kh(indoor_c, steps["high_c"]).sum())
-    starts = int(started(steps).sum())
+    sums = {str(name): float(values.sum()) for name, values in amounts(steps).items()}
+    starts = sums["starts"]
     quarter_means_w = steps["power_w"].groupby(steps["time"].dt.floor(f"{QUARTER_S}s")).mean()
     return {
-        "cost_eur": float(steps["cost_eur"].sum()),
-        "objective_eur": float(steps["objective_eur"].sum()),
-        "energy_kwh": float(energy_kwh(steps["power_w"]).sum()),
-        "mean_indoor_c": _known(indoor_c.mean()),
-        "too_cold_kh": cold_kh,
-        "too_warm_kh": warm_kh,
-        "discomfort_kh": cold_kh + warm_kh,
+        **{name: sums[name] for name in ("cost_eur", "objective_eur", "energy_kwh")},
+        "mean_indoor_c": _known(room_c(steps).mean()),
+        **{name: sums[name] for name in ("too_cold_kh", "too_warm_kh")},
+        "discomfort_kh": sums["too_cold_kh"] + sums["too_warm_kh"],
         "starts_per_day": starts * STEPS_PER_DAY / len(steps) if len(steps) else None,
         "peak_w": _known(quarter_means_w.max()),
         "overridden_steps": int((steps["requested"] != steps["applied"])[in_control(steps)].sum()),
@@ -80,7 +87,7 @@ def score_run(folder: RunFolder, steps: dict[str, pd.DataFrame]) -> dict[str, di
     """Return each controller's entry in the summary, with the scores of its `common_steps`."""
     summary = folder.summary()
     own = {name: own_scores(rows) for name, rows in steps.items()}
-    thermostat, optimum = (own.get(baseline(summary, k) or "") for k in ("thermostat", "optimum"))
+    thermostat, optimum = (own.get(baseline(summary, k) or "") for k in BASELINES)
     return {
         name: summary["controllers"][name]
         | scores

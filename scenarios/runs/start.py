@@ -12,10 +12,11 @@ from heatlab.scenarios.runs.inputs import Inputs
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.clock import STEP_S, iso
 from heatlab.twin.errors import InputError
-from heatlab.twin.following.record import estimates_path
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
+from heatlab.twin.records.estimates import estimates_path
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.records.steps import COLUMNS, whole_lines
+from heatlab.twin.records.lines import whole_lines
+from heatlab.twin.records.steps import COLUMNS
 
 
 @dataclass(frozen=True)
@@ -56,13 +57,6 @@ class Start:
         if fork:
             raise InputError(f"{source.path}: the checkpoints that this fork began with are lost")
         return None
-
-    @classmethod
-    def of_fork(cls, folder: RunFolder, scenario: Scenario) -> Self:
-        """Return the start of a fork, which is laid out with a checkpoint of its step 0."""
-        start = cls.latest(folder, scenario, 0)
-        assert start is not None
-        return start
 
     def copy_the_past(self, source: RunFolder, target: RunFolder) -> None:
         """Give a new folder the records and checkpoints from before this start."""

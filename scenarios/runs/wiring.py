@@ -136,7 +136,7 @@ async def wire(
             own["Twin"] = await create(
                 "Twin",
                 None,
-                *("twin", "comfort"),
+                "comfort",
                 name=name,
                 folder=str(folder),
                 _state=states.get("twin"),

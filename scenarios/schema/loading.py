@@ -38,6 +38,8 @@ def find(name: str | Path, kind: str = "scenario", bundled_in: Path = BUNDLED) -
 def load_scenario(path: Path, changes: Mapping[str, Any] | None = None) -> Scenario:
     """Return the scenario in a file, checked, with a full table for each of its controllers."""
     values, changes = read_values(path), changes or {}
+    if "scenario" in values:
+        raise InputError(f"{path}: this names a scenario, so it is a study; use heatlab study")
     # A bundled scenario names no files, so any path or fault is the user's own, and from here.
     folder, prefix = (Path(), "") if path.parent == BUNDLED else (path.parent, f"{path}: ")
     try:

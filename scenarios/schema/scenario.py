@@ -5,8 +5,8 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from heatlab.controllers.protocol import Briefing
-from heatlab.scenarios.live.settings import Live
 from heatlab.scenarios.schema.controllers import MOST_CONTROLLERS, ControllerTable
+from heatlab.scenarios.schema.live import Live
 from heatlab.twin.faults import Fault
 from heatlab.twin.feeds.extra import ObjectiveTable
 from heatlab.twin.feeds.prices import Prices

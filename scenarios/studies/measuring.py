@@ -7,13 +7,12 @@ import pandas as pd
 
 from heatlab.scenarios.runs.inputs import Inputs
 from heatlab.scenarios.runs.layout import new_run
-from heatlab.scenarios.runs.scores import own_scores, room_c, started
+from heatlab.scenarios.runs.scores import amounts, own_scores, room_c
 from heatlab.scenarios.runs.start import Start
 from heatlab.scenarios.runs.stepping import step_through
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.clock import STEPS_PER_DAY
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.rules.objective import energy_kwh, too_cold_kh, too_warm_kh
 
 
 def measure(
@@ -34,19 +33,13 @@ def measure(
 
 def _days(steps: pd.DataFrame) -> dict[str, list[float]]:
     """Return the figures of each 24 hours."""
-    indoor_c, day = room_c(steps), steps.index // STEPS_PER_DAY
-    amounts = steps[["cost_eur", "objective_eur"]].assign(
-        energy_kwh=energy_kwh(steps["power_w"]),
-        too_cold_kh=too_cold_kh(indoor_c, steps["low_c"]),
-        too_warm_kh=too_warm_kh(indoor_c, steps["high_c"]),
-        starts=started(steps).astype(int),
-    )
-    days = amounts.groupby(day).sum().assign(mean_indoor_c=indoor_c.groupby(day).mean())
+    day = steps.index // STEPS_PER_DAY
+    days = amounts(steps).groupby(day).sum().assign(mean_indoor_c=room_c(steps).groupby(day).mean())
     return {str(column): values.tolist() for column, values in days.round(9).items()}
 
 
 def _claims(folder: RunFolder) -> dict[str, Any]:
     from heatlab.scenarios.paper.experiments import verdicts
-    from heatlab.scenarios.report.run import Run
+    from heatlab.scenarios.report.run import RunView
 
-    return {"claims": verdicts(Run.read(folder))}
+    return {"claims": verdicts(RunView.read(folder))}

@@ -34,7 +34,7 @@ class Recent:
 
     def of(self, name: str) -> dict[str, Any]:
         """Return the parts of `/status` that come from a controller's files."""
-        from heatlab.twin.following.record import latest_estimate
+        from heatlab.twin.records.estimates import latest_estimate
 
         steps, twin = self._folder.steps_path(name), None
         with suppress(HeatlabError):
@@ -55,9 +55,9 @@ class Recent:
         try:
             if (size := steps.stat().st_size) != self._weighed_bytes:
                 from heatlab.scenarios.report.proving import headlines
-                from heatlab.scenarios.report.run import Run
+                from heatlab.scenarios.report.run import RunView
 
-                self._savings, self._weighed_bytes = headlines(Run.read(self._folder)), size
+                self._savings, self._weighed_bytes = headlines(RunView.read(self._folder)), size
         except Exception as error:
             cause = str(error) if isinstance(error, HeatlabError) else type(error).__name__
             self._savings = [f"The savings could not be worked out: {cause}"]

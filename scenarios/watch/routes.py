@@ -13,8 +13,8 @@ from http import HTTPStatus
 from importlib.resources import files
 from typing import Any, Self
 
+from heatlab.scenarios.schema.status_page import TOKEN_VARIABLE, StatusPage
 from heatlab.scenarios.watch.recent import Recent
-from heatlab.scenarios.watch.settings import TOKEN_VARIABLE, StatusPage
 from heatlab.twin.errors import HeatlabError
 from heatlab.twin.records.folder import RunFolder
 

@@ -9,8 +9,8 @@ from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
 from typing import Any
 
+from heatlab.scenarios.schema.status_page import StatusPage
 from heatlab.scenarios.watch.routes import Answer, Request, Routes
-from heatlab.scenarios.watch.settings import StatusPage
 from heatlab.twin.records.folder import RunFolder
 
 ADDRESS = "127.0.0.1"

@@ -9,6 +9,7 @@ from heatlab.scenarios.runs.scores import common_steps, own_scores
 from heatlab.scenarios.schema.loading import stored_scenario
 from heatlab.scenarios.whatif.branches import Branches
 from heatlab.twin.arrays import Floats
+from heatlab.twin.calibration.uncertainty import ROOMS
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
 
@@ -77,7 +78,7 @@ def _spreads(fork: RunFolder, pairs: dict[str, Pair]) -> dict[str, dict[str, Flo
     for name, pair in pairs.items():
         before, after = (
             spread.scores_in(
-                rooms or [scenario.room] * spread.ROOMS,
+                rooms or [scenario.room] * ROOMS,
                 scenario,
                 Checkpoint.read(checkpoint_files(folder.checkpoints(own))[0]),
                 rows,

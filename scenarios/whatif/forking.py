@@ -23,7 +23,8 @@ from heatlab.twin.clock import iso
 from heatlab.twin.errors import InputError
 from heatlab.twin.following.settings import Following
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.records.steps import HEADER, whole_lines
+from heatlab.twin.records.lines import whole_lines
+from heatlab.twin.records.steps import HEADER
 
 
 def whatif(

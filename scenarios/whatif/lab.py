@@ -11,12 +11,12 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.arrays import Floats
 from heatlab.twin.clock import STEP_H, STEP_S, STEPS_PER_DAY
 from heatlab.twin.data.loading import load, write_clean
+from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.errors import InputError
 from heatlab.twin.feeds.prices import PRICE, Known
-from heatlab.twin.feeds.weather import QUANTITIES
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.records.steps import whole_lines
+from heatlab.twin.records.lines import whole_lines
 
 
 def as_simulation(
@@ -26,8 +26,8 @@ def as_simulation(
     recorded = next(iter(rows.values())).set_index("time")
     grid = pd.date_range(recorded.index[0], recorded.index[-1], freq=f"{STEP_S}s")
     start_s = int(grid[0].timestamp())
-    weather = recorded[list(QUANTITIES)].reindex(grid).interpolate(limit_direction="both")
-    write_clean(scratch / "weather.csv", start_s, {n: weather[n].to_numpy() for n in QUANTITIES})
+    weather = recorded[list(WEATHER)].reindex(grid).interpolate(limit_direction="both")
+    write_clean(scratch / "weather.csv", start_s, {n: weather[n].to_numpy() for n in WEATHER})
     prices = _market_prices(folder, grid)
     write_clean(scratch / "prices.csv", start_s, {PRICE: prices})
 

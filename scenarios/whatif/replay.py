@@ -24,9 +24,9 @@ from heatlab.twin.clock import (
     quarter_of_day,
     wall_times,
 )
+from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.errors import InputError
 from heatlab.twin.feeds.series import window
-from heatlab.twin.feeds.weather import QUANTITIES
 from heatlab.twin.plant.etp import EtpPlant
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
@@ -114,7 +114,7 @@ def _past(source: Source, name: str, since_s: int, until_s: int, replans_since_s
         window(source.inputs.weather, quantity, scenario.start_s, scenario.steps)[
             (times_s - scenario.start_s) // STEP_S
         ]
-        for quantity in QUANTITIES
+        for quantity in WEATHER
     )
     on, power_w = rows["applied"].to_numpy() > 0, rows["power_w"].to_numpy()
     modelled_w = on * scenario.room.power_w(outdoor_c, scenario.comfort.cooling)

@@ -6,7 +6,7 @@ import pandas as pd
 from plotly.graph_objects import Figure
 
 from heatlab.scenarios.report.charts import panels, time_lines, y_axis
-from heatlab.scenarios.report.run import Run
+from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import date, duration, euros, listed, number
 from heatlab.scenarios.whatif import wording
@@ -17,7 +17,7 @@ _NAMED_AT_MOST = 4
 _DAILY_MEANS_FROM_DAYS = 3
 
 
-def side_by_side(run: Run) -> Section | None:
+def side_by_side(run: RunView) -> Section | None:
     """Return the comparison with the unchanged run, if this is a fork."""
     fork = run.summary.get("fork")
     pairs = paired_steps(run.folder, run.steps) if fork else {}
@@ -54,7 +54,7 @@ def _outcome(name: str, entry: dict[str, Any]) -> str:
     return f"{name} pays {euros(abs(more_eur))}{part} {'more' if more_eur > 0 else 'less'}{than}"
 
 
-def _figure(run: Run, pairs: dict[str, Pair]) -> Figure:
+def _figure(run: RunView, pairs: dict[str, Pair]) -> Figure:
     is_long = run.days >= _DAILY_MEANS_FROM_DAYS
     indoor = "Indoor temperature" + ", mean of the last 24 hours" * is_long
     figure = panels(

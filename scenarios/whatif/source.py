@@ -19,6 +19,7 @@ from heatlab.twin.arrays import Ints
 from heatlab.twin.clock import STEP_S, iso
 from heatlab.twin.errors import InputError
 from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.records.steps import times_s_of
 from heatlab.twin.settings import parse
 from heatlab.twin.span import Span
 
@@ -64,7 +65,7 @@ class Source:
 
     def times_s(self, name: str) -> Ints:
         """Return the start of each of a controller's recorded steps."""
-        return self.rows[name]["time"].dt.as_unit("s").astype("int64").to_numpy()
+        return times_s_of(self.rows[name])
 
     def stand_in(self, at_s: int) -> StandIn | None:
         """Return a twin calibrated on the rows, unless the room itself can be restored."""

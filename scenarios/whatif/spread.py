@@ -10,6 +10,7 @@ import pandas as pd
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.arrays import Bools, Floats, Ints
 from heatlab.twin.calibration.twin_file import read_twin
+from heatlab.twin.calibration.uncertainty import ROOMS
 from heatlab.twin.clock import STEPS_PER_DAY, wall_times
 from heatlab.twin.compiled import compiled
 from heatlab.twin.plant.network import advance
@@ -21,7 +22,6 @@ from heatlab.twin.rules.backup import applied_action, as_heating
 from heatlab.twin.rules.cooling import into_room_w
 from heatlab.twin.rules.weekly import slot_of
 
-ROOMS = 200
 _SEED = 0  # the same for both branches, so that their rooms are pairs
 
 

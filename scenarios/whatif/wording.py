@@ -3,6 +3,8 @@
 import json
 from typing import Any
 
+from heatlab.scenarios.report.words import in_columns
+
 COLUMNS = {
     "cost_eur": ("bill", "EUR", 2),
     "energy_kwh": ("energy", "kWh", 1),
@@ -21,11 +23,7 @@ def as_text(fork: dict[str, Any]) -> str:
         ["controller", "", *(column[1] for column in COLUMNS.values())],
         *table_rows(fork["comparison"]),
     ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    table = [
-        "  ".join([*map(str.ljust, row[:2], widths), *map(str.rjust, row[2:], widths[2:])])
-        for row in rows
-    ]
+    table = in_columns(rows, names=2)
     changes = [f"Changed: {change}" for change in changes_in_words(fork)] or ["Nothing changed."]
     return "\n".join([*changes, "", *table, "", *notes(fork, fork["comparison"])]).rstrip()
 

@@ -3,23 +3,31 @@
 A release that brings a new version of a format keeps them as tests/released/format-N.
 """
 
+import json
 import shutil
 import sys
 import tempfile
-from contextlib import chdir
+from contextlib import chdir, contextmanager
+from email import message_from_string
 from pathlib import Path
+from unittest import mock
 
 from running import hourly_data, run, saved
 
 import heatlab
+from heatlab.scenarios.live import assembling
 from heatlab.scenarios.live.running import run_lab
+from heatlab.scenarios.watch.routes import Request, Routes
 from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.records.influx_backlog import Backlog, Bookmark
 from heatlab.twin.records.influx_lines import spellings
+from heatlab.twin.records.influx_settings import InfluxDB
 
-_SPAN = "format = 1\nstart = 2024-12-02T09:00:00Z\ndays = 0.15\n"
 _WRITTEN_BY_A_USER = {
-    "scenario.toml": _SPAN
-    + """controllers = ["thermostat", "mabrl", "mabrl-paper", "mpc", "optimum"]
+    "scenario.toml": """format = 1
+start = 2024-12-02T09:00:00Z
+days = 0.15
+controllers = ["thermostat", "mabrl", "mabrl-paper", "mpc", "optimum"]
 prices = { file = "synthetic.csv", synthetic = true }
 room = { initial_c = 19.9 }
 twin = { follow = true }
@@ -33,8 +41,10 @@ archive = { file = "forecast.csv", synthetic = true }
 mabrl = { indoor_nodes = 8, memory_nodes = 4 }
 mpc = { indoor_nodes = 8, memory_nodes = 4 }
 """,
-    "lab.toml": _SPAN
-    + """controllers = ["mpc"]
+    "lab.toml": """format = 1
+start = 2024-12-01T18:00:00Z
+days = 1.05
+controllers = ["mpc"]
 controller.mpc = { indoor_nodes = 8, memory_nodes = 4 }
 room = { initial_c = 19.9 }
 comfort = { min_on_minutes = 10, min_off_minutes = 10 }
@@ -66,6 +76,20 @@ def points(lab, most=None):
     ]
 
 
+def run_lab_and_ask(scenario, changes, out):
+    """Return a lab's run, and the answer to GET /status after its last step."""
+    answers = []
+
+    @contextmanager
+    def asking(settings, folder, status, switch, warn):
+        yield None
+        request = Request("GET", "/status", message_from_string("Host: localhost"), bytes)
+        answers.append(json.loads(Routes(settings, folder, status, switch).answer(request).body))
+
+    with mock.patch.object(assembling, "serving", asking):
+        return run_lab(scenario, changes, out), answers[0]
+
+
 def write_here():
     for name, text in _WRITTEN_BY_A_USER.items():
         Path(name).write_text(text, "utf-8")
@@ -76,7 +100,10 @@ def write_here():
     narrow = {"controllers": ["thermostat"], "comfort.high_c": 22}
     heatlab.whatif("run", narrow, at="2024-12-02T11:00:00Z", out="fork")
     heatlab.study("study.toml", out="study", workers=1)
-    run_lab("lab.toml", {}, Path("lab"))
+    _, status = run_lab_and_ask("lab.toml", {}, Path("lab"))
+    Path("status.json").write_text(json.dumps(status | {"history": status["history"][:1]}), "utf-8")
+    lab = RunFolder(Path("lab"))
+    Bookmark(lab, InfluxDB()).write(Backlog(lab).peek(10).places)
     Path("influxdb.lp").write_text("".join(f"{line}\n" for line in points(Path("lab"), 2)), "utf-8")
     with tempfile.TemporaryDirectory() as scratch:
         with chdir(scratch):

@@ -13,13 +13,17 @@ from typer.main import get_command
 
 import heatlab
 from heatlab.controllers.registry import KINDS
+from heatlab.scenarios.calibration.calibrating import Calibration, _Keywords
 from heatlab.scenarios.cli.main import app
 from heatlab.scenarios.schema.loading import BUNDLED
 from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.scenarios.schema.status_page import StatusPage
 from heatlab.scenarios.studies.design import Range, Study
+from heatlab.scenarios.watch.routes import SWITCHES, Routes
 from heatlab.simulators.base import StepSimulator
 from heatlab.twin.devices.registry import PROTOCOLS, driver_of
 from heatlab.twin.plant.registry import PLANTS
+from heatlab.twin.records.steps import COLUMNS
 from heatlab.twin.settings import table_of
 
 OFFERED = Path(__file__).parents[1] / "released" / "surface.txt"
@@ -36,6 +40,12 @@ def present():
     lines = {line for name in heatlab.__all__ for line in _python(name, getattr(heatlab, name))}
     lines |= {*_command("heatlab", get_command(app)), *_keys("scenario ", Scenario)}
     lines |= {*_keys("study ", Study), *_keys("study random.KEY.", Range)}
+    lines |= {*_keys("python calibrate keyword ", _Keywords)}
+    found = (field.name for field in dataclasses.fields(Calibration))
+    lines |= {f"python Calibration.{name}" for name in found if not name.startswith("_")}
+    pages = (path for path in Routes(StatusPage(), None, None, None)._views if "." not in path)
+    lines |= {f"route GET {path}" for path in pages} | {f"route POST {path}" for path in SWITCHES}
+    lines |= {f"column steps.csv {name}" for name in COLUMNS}
     for kind, entry in KINDS.items():
         lines |= {f"controller {kind}", *_keys(f"controller {kind} ", entry.table())}
     for protocol in PROTOCOLS:

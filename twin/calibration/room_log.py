@@ -11,6 +11,7 @@ from heatlab.twin.arrays import Bools, Floats, Ints
 from heatlab.twin.clock import DAY_S, HOUR_S, STEP_S, wall_times
 from heatlab.twin.plant.room import Room
 from heatlab.twin.records.quality import is_sound
+from heatlab.twin.records.steps import times_s_of
 from heatlab.twin.rules.cooling import into_room_w
 
 _COLUMNS = ("measured_c", "outdoor_c", "ghi_w_m2", "heat_w")
@@ -32,7 +33,7 @@ class RoomLog:
     @classmethod
     def of_steps(cls, steps: pd.DataFrame, room: Room, cooling: bool = False) -> Self:
         """Return a run's rows. Of `room`, only the heater's rating is used."""
-        times_s = steps["time"].dt.as_unit("s").astype("int64").to_numpy()
+        times_s = times_s_of(steps)
         start_s = int(times_s.min()) if len(steps) else 0
         rows = (times_s - start_s) // STEP_S
         trusted = np.asarray(is_sound(steps["quality"]))

@@ -20,6 +20,8 @@ from heatlab.twin.settings import Settings
 
 _FARTHEST = 10  # on a logarithmic axis; a file may give any spread
 
+ROOMS = 200  # that are drawn from a twin for an interval
+
 
 class Uncertainty(Settings):
     """A normal distribution over some of the axes of `coordinates`."""

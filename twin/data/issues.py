@@ -15,7 +15,7 @@ from heatlab.twin.data.context import Context, counted
 from heatlab.twin.data.converting import converted
 from heatlab.twin.data.document import Document
 from heatlab.twin.data.formats import open_meteo
-from heatlab.twin.data.quantities import QUANTITIES
+from heatlab.twin.data.quantities import QUANTITIES, WEATHER
 from heatlab.twin.data.reading import blamed_on, missing_column
 from heatlab.twin.data.series import Series
 from heatlab.twin.data.tables.channels import channels_of
@@ -24,8 +24,6 @@ from heatlab.twin.data.tables.time_columns import TimeColumns, find_issue_column
 from heatlab.twin.data.tables.timing import read_times
 from heatlab.twin.data.units import Unit
 from heatlab.twin.errors import InputError
-
-WEATHER = ("outdoor_c", "ghi_w_m2")
 
 
 @dataclass(frozen=True, eq=False)

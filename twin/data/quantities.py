@@ -30,3 +30,4 @@ QUANTITIES = {
     "heat_w": Quantity("power", "W", -1e8, 1e8),
     "heater_on": Quantity("share", "share", 0, 1),
 }
+WEATHER = ("outdoor_c", "ghi_w_m2")

@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-from heatlab.twin.emulation.model import SENSORS, Model
+from heatlab.twin.emulation.model import SENSORS, EmulatedRoom
 from heatlab.twin.emulation.settings import Emulation
 
 
 class Front(ABC):
     """The devices of one link. `collect` and `report` raise DeviceError if its server is down."""
 
-    def __init__(self, name: str, emulation: Emulation, model: Model) -> None:
+    def __init__(self, name: str, emulation: Emulation, model: EmulatedRoom) -> None:
         self.name, self.model = name, model
         self.sensors = SENSORS if emulation.sensor_link == name else ()
         self.heaters = {n: h for n, h in emulation.heaters.items() if h.link == name}

@@ -6,7 +6,7 @@ from typing import Any, cast
 from heatlab.twin.devices.driver import DeviceError
 from heatlab.twin.devices.home_assistant_api import Api, HomeAssistantLink
 from heatlab.twin.emulation.front import Front
-from heatlab.twin.emulation.model import Model
+from heatlab.twin.emulation.model import EmulatedRoom
 from heatlab.twin.emulation.settings import Emulation
 
 _UNITS = {"indoor": "°C", "outdoor": "°C", "irradiance": "W/m²"}
@@ -15,7 +15,7 @@ _UNITS = {"indoor": "°C", "outdoor": "°C", "irradiance": "W/m²"}
 class HomeAssistantFront(Front):
     """The entities keep their commands until these are collected, and show what is reported."""
 
-    def __init__(self, name: str, emulation: Emulation, model: Model) -> None:
+    def __init__(self, name: str, emulation: Emulation, model: EmulatedRoom) -> None:
         super().__init__(name, emulation, model)
         self._link = cast(HomeAssistantLink, emulation.links[name])
         self._api = Api(self._link)

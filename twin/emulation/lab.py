@@ -10,7 +10,7 @@ from typing import Any, Self
 from heatlab.twin.devices.driver import DeviceError
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.emulation.front import Front
-from heatlab.twin.emulation.model import Model, Received, Truth, WeatherAt
+from heatlab.twin.emulation.model import EmulatedRoom, Received, Truth, WeatherAt
 from heatlab.twin.emulation.settings import FRONTS, OWN_LINK, Emulation
 from heatlab.twin.errors import InputError
 from heatlab.twin.plant.room import Room
@@ -38,7 +38,7 @@ class EmulatedLab:
     ) -> None:
         if room.plant != "etp":
             raise InputError(f'room.plant: an emulated lab needs "etp", not "{room.plant}"')
-        self._model = Model(emulation, room, comfort, span, weather, state)
+        self._model = EmulatedRoom(emulation, room, comfort, span, weather, state)
         self._turn = threading.Lock()
         self._fronts: dict[str, Front] = {}
         used = [emulation.sensor_link, *(heater.link for heater in emulation.heaters.values())]
@@ -166,7 +166,7 @@ class EmulatedLab:
                     front.forget()
 
 
-def _front(link: str, emulation: Emulation, model: Model) -> Front:
+def _front(link: str, emulation: Emulation, model: EmulatedRoom) -> Front:
     protocol = "modbus" if link == OWN_LINK else emulation.links[link].protocol
     try:
         return resolve_name(FRONTS[protocol])(link, emulation, model)

@@ -18,7 +18,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 
 from heatlab.twin.emulation.front import Front
 from heatlab.twin.emulation.heaters import MODES
-from heatlab.twin.emulation.model import SENSORS, Model
+from heatlab.twin.emulation.model import SENSORS, EmulatedRoom
 from heatlab.twin.emulation.settings import Emulation
 from heatlab.twin.errors import HeatlabError
 
@@ -34,7 +34,7 @@ _COIL_FUNCTIONS, _READ_INPUTS = (1, 5, 15), 4
 class ModbusFront(Front):
     """Answers from the model as it is asked, so there is nothing to collect or to report."""
 
-    def __init__(self, name: str, emulation: Emulation, model: Model) -> None:
+    def __init__(self, name: str, emulation: Emulation, model: EmulatedRoom) -> None:
         super().__init__(name, emulation, model)
         self._port = emulation.modbus_port
         self._ids = {heater: _FIRST_HEATER_ID + i for i, heater in enumerate(self.heaters)}

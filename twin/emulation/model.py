@@ -44,7 +44,7 @@ class Received(NamedTuple):
     obeyed: bool
 
 
-class Model:
+class EmulatedRoom:
     """Hold `lock` to use it: servers call from their own threads."""
 
     def __init__(

@@ -8,7 +8,7 @@ from heatlab.twin.devices.broker import Session
 from heatlab.twin.devices.driver import DeviceError
 from heatlab.twin.devices.mqtt_tables import MqttLink
 from heatlab.twin.emulation.front import Front
-from heatlab.twin.emulation.model import Model
+from heatlab.twin.emulation.model import EmulatedRoom
 from heatlab.twin.emulation.settings import Emulation
 
 _ROOT = "heatlab-emulator"
@@ -18,7 +18,7 @@ _ONLINE = f"{_ROOT}/online"
 class MqttFront(Front):
     """Sensors publish plain numbers. Heaters publish JSON, and take it on `NAME/set`."""
 
-    def __init__(self, name: str, emulation: Emulation, model: Model) -> None:
+    def __init__(self, name: str, emulation: Emulation, model: EmulatedRoom) -> None:
         super().__init__(name, emulation, model)
         self._link = cast(MqttLink, emulation.links[name])
         self._commands = {f"{_ROOT}/heaters/{heater}/set": heater for heater in self.heaters}

@@ -18,7 +18,7 @@ Surprises = Callable[[Floats], tuple[Floats, Floats]]
 """From parameters to the surprises in kelvin, and their variances as multiples of the sensor's."""
 
 
-class Estimate(NamedTuple):
+class BestFit(NamedTuple):
     """The best parameters."""
 
     parameters: Floats
@@ -42,7 +42,7 @@ def slopes(surprises: Surprises, parameters: Floats, scale_k: float, step: float
 
 def most_probable(
     surprises: Surprises, start: Floats, scale_k: float, tolerance: float, most_iterations: int
-) -> Estimate:
+) -> BestFit:
     """Search from `start`, until a step lowers the sum of squares by under `tolerance` of it.
 
     `scale_k` is the expected size of a surprise, which weighs the log against the priors.
@@ -61,9 +61,9 @@ def most_probable(
 
 def estimate_at(
     surprises: Surprises, parameters: Floats, least_noise_k: float = LEAST_NOISE_K
-) -> Estimate:
+) -> BestFit:
     """Return the sensor's noise that goes with these parameters, and how well they fit."""
     surprises_k, variances = surprises(parameters)
     noise_k = max(float(np.sqrt(np.mean(surprises_k**2 / variances))), least_noise_k)
     misfit = np.sum(surprises_k**2 / variances) / noise_k**2 + np.log(variances * noise_k**2).sum()
-    return Estimate(parameters, noise_k, float(misfit + parameters @ parameters) / 2)
+    return BestFit(parameters, noise_k, float(misfit + parameters @ parameters) / 2)

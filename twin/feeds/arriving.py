@@ -16,6 +16,7 @@ from heatlab.twin.clock import (
     wall_s,
 )
 from heatlab.twin.data.loading import Loaded
+from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.errors import InputError
 from heatlab.twin.faults import Faults
@@ -24,7 +25,7 @@ from heatlab.twin.feeds.prices import PRICE, PROFILE_DAYS, PriceFeed, Prices, kn
 from heatlab.twin.feeds.series import is_named, made_up, window
 from heatlab.twin.feeds.supplies import Renewed, Supply, end_s, until
 from heatlab.twin.feeds.tariff import Tariff
-from heatlab.twin.feeds.weather import QUANTITIES, Weather, coming_weather
+from heatlab.twin.feeds.weather import Weather, coming_weather
 from heatlab.twin.span import Span
 
 _GRACE_S = HOUR_S  # an auction's result is often some minutes late
@@ -84,7 +85,7 @@ class Feeds:
             for table, source in named.items()
             if source and is_named(source)
         }
-        supplies["weather"] = Renewed(weather, QUANTITIES, "weather", 1)
+        supplies["weather"] = Renewed(weather, WEATHER, "weather", 1)
         return cls(span, prices, tariff, weather, supplies, Faults([], span.timezone), False)
 
     def check(self, now_s: int, patience_s: float) -> None:
@@ -122,7 +123,7 @@ class Feeds:
 
     def weather_at(self, now_s: int) -> tuple[float, float]:
         """Return the outdoor temperature and the irradiance."""
-        outdoor_c, ghi_w_m2 = (window(self._weather(now_s), n, now_s, 1).item() for n in QUANTITIES)
+        outdoor_c, ghi_w_m2 = (window(self._weather(now_s), n, now_s, 1).item() for n in WEATHER)
         return outdoor_c, ghi_w_m2
 
     def weather_is_stand_in(self, now_s: int) -> bool:

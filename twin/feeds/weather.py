@@ -10,13 +10,13 @@ from pydantic import Field
 from heatlab.twin.arrays import Floats
 from heatlab.twin.clock import OUTLOOK_STEPS
 from heatlab.twin.data.loading import Loaded
+from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.feeds.archive import Archive
 from heatlab.twin.feeds.forecast_error import with_error
 from heatlab.twin.feeds.series import NamedSource, load_series, window
 from heatlab.twin.span import Span
 
-QUANTITIES = ("outdoor_c", "ghi_w_m2")
 ErrorLevel = Literal["none", "low", "medium", "high"]
 
 
@@ -33,7 +33,7 @@ class Weather(DataSource):
     def load(self, span: Span) -> Loaded:
         """Return the weather of each step."""
         # The day before is what repeats if the data ends within a day of the start.
-        return _warmer(load_series(self, QUANTITIES, span, "weather", days_before=1), self.offset_k)
+        return _warmer(load_series(self, WEATHER, span, "weather", days_before=1), self.offset_k)
 
     def load_archive(self, span: Span) -> Archive | None:
         """Return the real forecasts, if the table names any."""
@@ -46,9 +46,9 @@ class Weather(DataSource):
         if archive is not None:
             outdoor_c, ghi_w_m2 = archive.known_at(now_s)
             return {"outdoor_c": outdoor_c + self.offset_k, "ghi_w_m2": ghi_w_m2}
-        outdoor_c, ghi_w_m2 = (np.array(truth[name]) for name in QUANTITIES)
+        outdoor_c, ghi_w_m2 = (np.array(truth[name]) for name in WEATHER)
         forecast = with_error(outdoor_c, ghi_w_m2, self.forecast_error, seed, now_s)
-        return dict(zip(QUANTITIES, forecast, strict=True))
+        return dict(zip(WEATHER, forecast, strict=True))
 
     def unshifted(self, weather: Loaded) -> Loaded:
         """Return what `load` gave, without the offset."""
@@ -57,7 +57,7 @@ class Weather(DataSource):
 
 def coming_weather(weather: Loaded, now_s: int) -> dict[str, Floats]:
     """Return the true weather of an outlook's steps."""
-    return {name: window(weather, name, now_s, OUTLOOK_STEPS) for name in QUANTITIES}
+    return {name: window(weather, name, now_s, OUTLOOK_STEPS) for name in WEATHER}
 
 
 def _warmer(weather: Loaded, offset_k: float) -> Loaded:

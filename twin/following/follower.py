@@ -11,7 +11,7 @@ from heatlab.twin.clock import DAY_S, HOUR_S, STEP_S, STEPS_PER_DAY, STEPS_PER_H
 from heatlab.twin.following.evidence import HEATER, HOURS, STEADY, Evidence
 from heatlab.twin.following.memory import Memory
 from heatlab.twin.following.model import Model
-from heatlab.twin.following.record import DRIFT, DRIFT_ENDED, Estimate
+from heatlab.twin.records.estimates import DRIFT, DRIFT_ENDED, Estimate
 from heatlab.twin.rules.cooling import mirrored_c
 
 Event = tuple[str, str]

@@ -6,7 +6,7 @@ from typing import Any
 
 from heatlab.twin.clock import iso
 from heatlab.twin.records.atomic import append_whole
-from heatlab.twin.records.steps import read_json_lines
+from heatlab.twin.records.lines import read_json_lines
 
 
 def append_event(path: Path, time_s: float, kind: str, message: str) -> None:

@@ -9,7 +9,8 @@ import pandas as pd
 
 from heatlab.twin.errors import InputError
 from heatlab.twin.records.atomic import write_atomically
-from heatlab.twin.records.steps import read_json_lines, read_steps
+from heatlab.twin.records.lines import read_json_lines
+from heatlab.twin.records.steps import read_steps
 from heatlab.twin.records.versions import check_format
 
 FORMAT = 1

@@ -11,8 +11,7 @@ from typing import Protocol
 from influxdb_client import Point
 
 from heatlab.twin.errors import InputError
-from heatlab.twin.following import record
-from heatlab.twin.records import steps
+from heatlab.twin.records import estimates, steps
 from heatlab.twin.records.folder import RunFolder
 
 FORMAT = 1
@@ -96,8 +95,8 @@ def spellings(folder: RunFolder) -> dict[Path, Spelling]:
         }
         found[folder.steps_path(name)] = _Rows("steps", steps.COLUMNS, series("heatlab_step", tags))
         found[folder.events_path(name)] = _Events(tags)
-        estimates = record.estimates_path(folder.steps_path(name).parent)
-        found[estimates] = _Rows("estimates", record.COLUMNS, series("heatlab_twin", tags))
+        twin = estimates.estimates_path(folder.steps_path(name).parent)
+        found[twin] = _Rows("estimates", estimates.COLUMNS, series("heatlab_twin", tags))
     return found
 
 

@@ -1,15 +1,16 @@
 """`steps.csv`: a row for each step of one controller."""
 
 import io
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from heatlab.twin.arrays import Ints
 from heatlab.twin.clock import iso
 from heatlab.twin.errors import InputError
+from heatlab.twin.records.lines import whole_lines
 from heatlab.twin.records.quality import OK, SENSOR, words_of
 from heatlab.twin.rules.objective import Objective, energy_cost_eur, is_start, step_objective_eur
 
@@ -63,23 +64,6 @@ def format_row(time_s: int, values: Mapping[str, Any]) -> str:
     return f"{iso(time_s)},{','.join(cells)}\n"
 
 
-def whole_lines(path: Path) -> bytes:
-    """Return the file without a last line that is still being written, or was cut off."""
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    return content[: content.rfind(b"\n") + 1]
-
-
-def read_json_lines(path: Path, what: str) -> list[dict[str, Any]]:
-    """Return the whole lines so far of a file that holds `what`, such as events."""
-    try:
-        return [json.loads(line) for line in whole_lines(path).splitlines()]
-    except ValueError as error:
-        raise InputError(f"{path}: not the {what} as heatlab wrote them ({error})") from None
-
-
 def read_steps(path: Path) -> pd.DataFrame:
     """Return the whole rows so far, with `time` as a column of UTC timestamps."""
     types = {column: _TYPES[spelling[-1]] for column, spelling in _FORMATS.items()}
@@ -89,3 +73,8 @@ def read_steps(path: Path) -> pd.DataFrame:
         return steps[list(COLUMNS)]
     except (KeyError, ValueError) as error:
         raise InputError(f"{path}: not the steps as heatlab wrote them ({error})") from None
+
+
+def times_s_of(steps: pd.DataFrame) -> Ints:
+    """Return the rows' times in seconds."""
+    return steps["time"].dt.as_unit("s").astype("int64").to_numpy()

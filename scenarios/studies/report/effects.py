@@ -11,17 +11,17 @@ from heatlab.scenarios.report.words import listed
 from heatlab.scenarios.studies.manifest import Parameter, cell_in_words
 from heatlab.scenarios.studies.report.answer import SCORE_HEADINGS, score_cells
 from heatlab.scenarios.studies.report.chart import Chart, Part, Series
-from heatlab.scenarios.studies.report.resampling import PERIOD, Estimate, ratio
+from heatlab.scenarios.studies.report.resampling import PERIOD, Uncertain, ratio
 from heatlab.scenarios.studies.report.results import Results, percent_saved, pooled_share
 
 _MOST_NUMBERS = 12  # more are put in groups
 _GROUPS = 4
 _MOST_LEVELS = 40
 _MOST_NAMED = 7
-_OTHERS: dict[str, tuple[str, Callable[[pd.DataFrame], Estimate]]] = {
+_OTHERS: dict[str, tuple[str, Callable[[pd.DataFrame], Uncertain]]] = {
     "share": ("Savings share", pooled_share),
     "saved": ("Saved on the thermostat's bill, %", percent_saved),
-    "starts": ("Starts a day", lambda rows: Estimate(rows["starts_per_day"].mean())),
+    "starts": ("Starts a day", lambda rows: Uncertain(rows["starts_per_day"].mean())),
 }
 
 
@@ -31,13 +31,13 @@ def effects(results: Results) -> list[Part]:
     return [_effect(results, each) for each in varied if results.values[each.name].nunique() > 1]
 
 
-def _bill_change(rows: pd.DataFrame, first: pd.DataFrame) -> Estimate:
+def _bill_change(rows: pd.DataFrame, first: pd.DataFrame) -> Uncertain:
     """Return the change of the bill in percent, between cases that are otherwise alike."""
     now, before = (
         each.groupby([*PERIOD, "alike"])["daily_cost_eur"].mean() for each in (rows, first)
     )
     if now.equals(before):  # the first value itself, or a key that this controller never meets
-        return Estimate(0)
+        return Uncertain(0)
     pairs = pd.DataFrame({"now": now, "before": before}).reset_index()
     return ratio(pairs, 100 * (pairs["now"] - pairs["before"]), pairs["before"])
 
@@ -46,7 +46,7 @@ def _effect(results: Results, parameter: Parameter) -> Part:
     levels, places = _levels(results.values[parameter.name], parameter.is_sampled)
     rows = _pairable(results, parameter).assign(level=levels)
     cells: list[list[str]] = []
-    curves: dict[str, dict[str, dict[Any, Estimate]]] = {key: {} for key in ("bill", *_OTHERS)}
+    curves: dict[str, dict[str, dict[Any, Uncertain]]] = {key: {} for key in ("bill", *_OTHERS)}
     for name in results.types:
         own = rows[rows["controller"] == name]
         parts = {level: part for level in places if not (part := own[own["level"] == level]).empty}
@@ -99,14 +99,14 @@ def _pairable(results: Results, parameter: Parameter) -> pd.DataFrame:
 
 
 def _finding(
-    parameter: str, places: dict[str, Any], changes: dict[str, dict[Any, Estimate]]
+    parameter: str, places: dict[str, Any], changes: dict[str, dict[Any, Uncertain]]
 ) -> list[str]:
     """Compare the first value with the last. Picking the best one would flatter it."""
     first, *_, last = places
     found = [
         f"{change.in_a_sentence(1, '%')} for {name}"
         for name, curve in changes.items()
-        if not math.isnan((change := curve.get(places[last], Estimate())).value)
+        if not math.isnan((change := curve.get(places[last], Uncertain())).value)
     ]
     sentence = (
         f"With {parameter} at {last} instead of {first}, the bill changes by {listed(found)}."
@@ -125,7 +125,7 @@ def _method(parameter: Parameter, first: str) -> str:
 
 
 def _chart(
-    results: Results, parameter: str, key: str, title: str, curves: dict[str, dict[Any, Estimate]]
+    results: Results, parameter: str, key: str, title: str, curves: dict[str, dict[Any, Uncertain]]
 ) -> Chart:
     series, colours = [], results.colours
     for name, curve in curves.items():

@@ -9,10 +9,10 @@ import pandas as pd
 from heatlab.scenarios.report.charts import colours as palette
 from heatlab.scenarios.report.charts import share_range
 from heatlab.scenarios.report.section import Section
-from heatlab.scenarios.runs.scores import saving_percent, savings_share
+from heatlab.scenarios.runs.scores import BASELINES, saving_percent, savings_share
 from heatlab.scenarios.studies.manifest import Case, cell_in_words
 from heatlab.scenarios.studies.report.chart import Chart, Part, Series
-from heatlab.scenarios.studies.report.results import BASELINES, Results
+from heatlab.scenarios.studies.report.results import Results
 from heatlab.scenarios.studies.table import outcomes_of
 from heatlab.twin.arrays import Floats
 

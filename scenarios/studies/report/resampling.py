@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from heatlab.scenarios.report import student
+from heatlab.scenarios.proving import interval
 from heatlab.scenarios.report.words import UNDEFINED, count, number
 from heatlab.twin.arrays import Floats
 from heatlab.twin.randomness import generator
@@ -21,7 +21,7 @@ _DRAWS = 1000
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Uncertain:
     """A figure, and how far its 95% interval reaches on either side. NaN is unknown."""
 
     value: float = math.nan
@@ -39,19 +39,19 @@ class Estimate:
         return self.spelled(decimals, unit).replace(" ", "\N{NO-BREAK SPACE}")
 
 
-def ratio(periods: pd.DataFrame, above: pd.Series, below: pd.Series | float = 1.0) -> Estimate:
+def ratio(periods: pd.DataFrame, above: pd.Series, below: pd.Series | float = 1.0) -> Uncertain:
     """Return sum(above) / sum(below), which by default is a mean. Rows with a NaN are left out."""
     sums = periods[PERIOD].assign(above=above, below=below).dropna().groupby(PERIOD).sum()
     if sums.empty or sums["below"].sum() <= 0:
-        return Estimate()
+        return Uncertain()
     value, sizes = float(sums["above"].sum() / sums["below"].sum()), _clusters(sums.index)
     if (n := len(sizes)) < _FEWEST:
-        return Estimate(value)
+        return Uncertain(value)
     drawn_above, drawn_below = (_weights(sizes) @ sums.to_numpy(float)).T
     with np.errstate(all="ignore"):
         error = np.std(drawn_above / drawn_below)
     # Resampling a few clusters understates their spread, and that spread is itself uncertain.
-    return Estimate(value, student.reach(error * math.sqrt(n / (n - 1)), n))
+    return Uncertain(value, interval.reach(error * math.sqrt(n / (n - 1)), n))
 
 
 def basis(periods: pd.DataFrame, days: float) -> str:

@@ -7,13 +7,11 @@ from typing import Any, Self
 import pandas as pd
 
 from heatlab.scenarios.report.charts import colours
-from heatlab.scenarios.runs.scores import savings_share
+from heatlab.scenarios.runs.scores import BASELINES, savings_share
 from heatlab.scenarios.studies.folder import StudyFolder
 from heatlab.scenarios.studies.manifest import Manifest
-from heatlab.scenarios.studies.report.resampling import Estimate, ratio
+from heatlab.scenarios.studies.report.resampling import Uncertain, ratio
 from heatlab.scenarios.studies.table import FIGURES, FINISHED
-
-BASELINES = ("thermostat", "optimum")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,22 +70,22 @@ class Results:
         return self.values.groupby(columns, dropna=False, sort=False).ngroup() if columns else 0
 
 
-def pooled_share(rows: pd.DataFrame) -> Estimate:
+def pooled_share(rows: pd.DataFrame) -> Uncertain:
     """Return the savings share, with the runs added up before dividing."""
     eur = rows[["thermostat_objective_eur", "objective_eur", "optimum_objective_eur"]].dropna()
     if savings_share(*eur.sum()) is None:
-        return Estimate()
+        return Uncertain()
     thermostat, this, optimum = (eur[column] for column in eur)
     return _certain_for_baselines(ratio(rows, thermostat - this, thermostat - optimum), rows)
 
 
-def percent_saved(rows: pd.DataFrame) -> Estimate:
+def percent_saved(rows: pd.DataFrame) -> Uncertain:
     """Return the saving on the thermostat's bill, with the runs added up before dividing."""
     thermostat = rows["thermostat_cost_eur"]
     saved = ratio(rows, 100 * (thermostat - rows["cost_eur"]), thermostat)
     return _certain_for_baselines(saved, rows)
 
 
-def _certain_for_baselines(estimate: Estimate, rows: pd.DataFrame) -> Estimate:
+def _certain_for_baselines(estimate: Uncertain, rows: pd.DataFrame) -> Uncertain:
     by_definition = rows["type"].isin(BASELINES).all() and math.isclose(estimate.reach + 1, 1)
-    return Estimate(estimate.value) if by_definition else estimate
+    return Uncertain(estimate.value) if by_definition else estimate

@@ -7,9 +7,9 @@ import pytest
 
 import heatlab
 from heatlab.scenarios.paper import experiments
-from heatlab.scenarios.paper.evidence import Evidence, Policy
+from heatlab.scenarios.paper.evidence import Evidence, Situation
 from heatlab.scenarios.paper.profiles import plans_in_force
-from heatlab.scenarios.report.run import Run
+from heatlab.scenarios.report.run import RunView
 from heatlab.twin.clock import STEPS_PER_DAY
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
@@ -38,11 +38,11 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def evidence(folder):
-    return Evidence(Run.read(folder))
+    return Evidence(RunView.read(folder))
 
 
 def test_the_report_sets_every_claim_beside_a_figure_and_a_verdict(folder):
-    overview, *parts = experiments.sections(Run.read(folder))
+    overview, *parts = experiments.sections(RunView.read(folder))
     assert [len(part.figures) for part in parts] == [1, 9, 6, 3, 2]
     reproduced = overview.table["Verdict"].str.startswith("Reproduced").sum()
     assert overview.paragraphs[0].endswith(
@@ -88,7 +88,7 @@ def test_the_rebuilt_history_is_the_learners_own(evidence):
     ],
 )
 def test_each_knob_of_a_policy_changes_its_map(evidence, change):
-    policy = Policy(data_days=2, day=evidence.test_days[1])
+    policy = Situation(data_days=2, day=evidence.test_days[1])
     assert not np.array_equal(
         evidence.map_of(policy).on, evidence.map_of(replace(policy, **change)).on
     )
@@ -99,7 +99,7 @@ def test_a_stopped_run_without_checkpoints_shows_what_it_can(folder, tmp_path):
     steps = stopped.steps_path("brl-paper")
     steps.write_text("".join(steps.read_text().splitlines(True)[: 1 + 18 * STEPS_PER_DAY]))
     shutil.rmtree(stopped.checkpoints("mabrl-paper"))
-    overview, *parts = experiments.sections(Run.read(stopped))
+    overview, *parts = experiments.sections(RunView.read(stopped))
     assert [part.title for part in parts] == ["Experiment 2: forecasts", "Experiment 3: shaping"]
     assert overview.paragraphs[0].endswith("the data for Cost, Virtual tuples and Profiles.")
     verdicts = dict(zip(overview.table["Experiment"], overview.table["Verdict"], strict=True))

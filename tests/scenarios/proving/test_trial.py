@@ -8,7 +8,7 @@ import pytest
 from lab_folder import START_S, days_of, simulated
 
 from heatlab.scenarios.proving.proof import prove
-from heatlab.scenarios.proving.trial import Trial
+from heatlab.scenarios.schema.trial import Trial
 from heatlab.twin.errors import InputError
 from heatlab.twin.settings import parse
 

@@ -7,7 +7,7 @@ import pytest
 from heatlab.scenarios.report.charts import share_range, time_lines
 from heatlab.scenarios.report.costs import cumulative_cost, learning_curve
 from heatlab.scenarios.report.policy import policy_figure, policy_maps
-from heatlab.scenarios.report.run import Run
+from heatlab.scenarios.report.run import RunView
 
 MIDNIGHT = "2024-11-30 23:00"  # in Brussels
 MIDNIGHT_S = 1_733_007_600
@@ -23,7 +23,7 @@ def test_the_learning_curve_divides_sums_and_never_averages_ratios(make_run):
         "mabrl": daily(11, *[10] * 8, 2),
         "optimum": daily(*[9] * 9, 1),
     }
-    run = Run.read(make_run(controllers, steps=2880, start=MIDNIGHT))
+    run = RunView.read(make_run(controllers, steps=2880, start=MIDNIGHT))
     week, so_far = learning_curve(run).figures[0].data
     assert (so_far.x[0], so_far.x[-1]) == ("2024-12-02 00:00", "2024-12-11 00:00")
     assert so_far.y == pytest.approx([-1 / day for day in range(1, 10)] + [7 / 18])
@@ -32,13 +32,13 @@ def test_the_learning_curve_divides_sums_and_never_averages_ratios(make_run):
 
 def test_without_an_optimum_the_curve_is_in_percent(make_run):
     controllers = {"thermostat": daily(10, 30), "mabrl": daily(5, 30)}
-    (curve,) = learning_curve(Run.read(make_run(controllers, start=MIDNIGHT))).figures[0].data
+    (curve,) = learning_curve(RunView.read(make_run(controllers, start=MIDNIGHT))).figures[0].data
     assert curve.y == pytest.approx([50, 12.5])
 
 
 def test_cumulative_cost_runs_from_zero_to_the_bill(make_run):
     controllers = {"thermostat": daily(*[10] * 5), "mabrl": daily(*[7] * 5)}
-    run = Run.read(make_run(controllers, steps=1440, start=MIDNIGHT))
+    run = RunView.read(make_run(controllers, steps=1440, start=MIDNIGHT))
     traces = cumulative_cost(run).figures[0].data
     assert [trace.y[-1] for trace in traces] == pytest.approx([50, 35, 0, 15])
     assert {(t.x[0], t.y[0], t.x[-1]) for t in traces} == {
@@ -94,6 +94,6 @@ def test_the_first_middle_and_last_whole_maps_are_shown(make_run):
         {"time_s": [first_s, first_s + 90_000], "indoor_c": [20, 21], "on": ["10", "10"]}
         for first_s in range(MIDNIGHT_S, MIDNIGHT_S + 7 * 86_400, 86_400)
     ]
-    run = Run.read(make_run({"mabrl": {}}, steps=6 * 288, start=MIDNIGHT, maps={"mabrl": maps}))
+    run = RunView.read(make_run({"mabrl": {}}, steps=6 * 288, start=MIDNIGHT, maps={"mabrl": maps}))
     titles = [figure.layout.annotations[0].text for figure in policy_maps(run).figures]
     assert titles == [f"<b>mabrl, {day} Dec 2024</b>" for day in (1, 3, 5)]

@@ -11,8 +11,8 @@ from lab_folder import NAME, START_S, days_of, simulated, stored_lab
 from report_text import text
 
 import heatlab
-from heatlab.scenarios.proving.trial import Trial
 from heatlab.scenarios.runs.scores import common_steps, score_run
+from heatlab.scenarios.schema.trial import Trial
 from heatlab.twin.errors import InputError
 from heatlab.twin.records.events import append_event
 

@@ -45,6 +45,7 @@ BAD = {
     "[controller.'../up']\ntype = 'mpc'": "controller.../up: the name becomes a folder",
     "[controller.mpc]\nstate = 'data.csv'": "controller.mpc.state: ",
     "[influxdb]\ntoken = 'secret'": "influxdb.token: unknown key",
+    "scenario = 'demo'": "it is a study; use heatlab study",
     "days = ": "not valid TOML",
     '[prices]\nfile = "C:\\Users\\me.csv"': "write a Windows path with /",
     "#" * 1_000_001: "at most 1 MB",

@@ -7,8 +7,8 @@ import pytest
 from browser import browser  # noqa: F401
 from lab_folder import NAME, START_S, days_of, simulated, stored_lab
 
+from heatlab.scenarios.schema.status_page import StatusPage
 from heatlab.scenarios.watch.server import serving
-from heatlab.scenarios.watch.settings import StatusPage
 from heatlab.twin.clock import iso, step_times
 from heatlab.twin.errors import InputError
 

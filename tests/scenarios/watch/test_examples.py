@@ -11,7 +11,7 @@ from influx_server import InfluxServer
 from lab_folder import NAME, START_S, days_of, simulated, stored_lab
 from services import program
 
-from heatlab.twin.following.record import Estimate, append_estimate, begin_estimates
+from heatlab.twin.records.estimates import Estimate, append_estimate, begin_estimates
 from heatlab.twin.records.events import append_event
 from heatlab.twin.records.influx import send
 from heatlab.twin.records.influx_settings import InfluxDB

@@ -6,7 +6,7 @@ import pytest
 from lab_folder import NAME
 from playwright.sync_api import expect
 
-from heatlab.twin.following.record import Estimate, append_estimate, begin_estimates
+from heatlab.twin.records.estimates import Estimate, append_estimate, begin_estimates
 from heatlab.twin.records.events import append_event
 
 MARKUP = "<img src=x onerror=alert(1)>" + "w" * 80

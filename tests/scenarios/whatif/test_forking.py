@@ -8,7 +8,7 @@ from running import START, hourly_data, rows, run, saved
 import heatlab
 from heatlab.controllers.registry import KINDS
 from heatlab.scenarios.report.page import write_report
-from heatlab.scenarios.report.run import Run
+from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.whatif.section import side_by_side
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
@@ -171,7 +171,7 @@ def test_a_stopped_fork_is_resumed_with_its_comparison(plain, fork, tmp_path, st
     if not steps:  # it was stopped in the unchanged branch
         shutil.rmtree(stopped / "_unchanged")
         cut(heatlab.Run(whole.path / "_unchanged"), stopped / "_unchanged", 5)
-    assert (side_by_side(Run.read(RunFolder(stopped))) is not None) == bool(steps)
+    assert (side_by_side(RunView.read(RunFolder(stopped))) is not None) == bool(steps)
     resumed = heatlab.resume(stopped, out=tmp_path / "resumed", progress=False)
     assert rows(resumed, "price-rule") == rows(whole, "price-rule")
     assert resumed.summary()["fork"] == whole.summary()["fork"]

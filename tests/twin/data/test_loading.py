@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from heatlab.twin.data.document import MAX_BYTES
-from heatlab.twin.data.issues import WEATHER
 from heatlab.twin.data.loading import load, write_clean
+from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.errors import InputError
 

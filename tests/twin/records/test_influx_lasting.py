@@ -7,8 +7,8 @@ from lab_folder import NAME, START_S, days_of, simulated, stored_lab
 from waiting import eventually
 
 from heatlab.twin.errors import HeatlabError
-from heatlab.twin.following.record import Estimate, append_estimate, begin_estimates
 from heatlab.twin.records import influx_backlog
+from heatlab.twin.records.estimates import Estimate, append_estimate, begin_estimates
 from heatlab.twin.records.events import append_event
 from heatlab.twin.records.influx import streaming, write_test_point
 from heatlab.twin.records.influx_settings import InfluxDB

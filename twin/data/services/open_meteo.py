@@ -7,7 +7,8 @@ from functools import partial
 
 from heatlab.twin.clock import DAY_S, HOUR_S, iso
 from heatlab.twin.data import previous_runs
-from heatlab.twin.data.issues import WEATHER, Issues
+from heatlab.twin.data.issues import Issues
+from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.data.reading import read
 from heatlab.twin.data.series import Dataset
 from heatlab.twin.data.services.client import Request, address

@@ -18,9 +18,9 @@ from heatlab.twin.clock import (
     step_times,
 )
 from heatlab.twin.data.loading import Loaded
+from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.errors import InputError
 from heatlab.twin.feeds.series import window
-from heatlab.twin.feeds.weather import QUANTITIES
 from heatlab.twin.plant.energyplus.settings import EnergyPlus
 from heatlab.twin.plant.energyplus.sun import cloud_cover, split, sun_height
 from heatlab.twin.span import Span
@@ -56,9 +56,7 @@ class Days:
         steps = math.ceil((lead + span.steps) / STEPS_PER_DAY) * STEPS_PER_DAY
         rows = np.arange(steps) - lead
         rows = np.where(rows < 0, rows % STEPS_PER_DAY, rows)
-        outdoor_c, ghi_w_m2 = (
-            window(weather, name, span.start_s, steps)[rows] for name in QUANTITIES
-        )
+        outdoor_c, ghi_w_m2 = (window(weather, name, span.start_s, steps)[rows] for name in WEATHER)
         times_s = step_times(span.start_s - lead * STEP_S, steps)
         height = sun_height(times_s, site.latitude, site.longitude)
         first = date(1970, 1, 1) + timedelta(days=day - 1)

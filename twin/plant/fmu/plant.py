@@ -4,9 +4,10 @@ from typing import Any
 
 from heatlab.twin.clock import STEP_S
 from heatlab.twin.data.loading import Loaded
+from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.errors import InputError
 from heatlab.twin.feeds.series import window
-from heatlab.twin.feeds.weather import QUANTITIES, Weather
+from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.plant.base import State
 from heatlab.twin.plant.fmu import engine
 from heatlab.twin.plant.fmu.description import Description
@@ -27,7 +28,7 @@ class FmuPlant(ForeignPlant):
         assert table is not None
         self._keys, self._in_kelvin = list(table.inputs()), table.indoor_k is not None
         series = (weather or Weather()).load(span)
-        outdoor_c, ghi_w_m2 = (window(series, name, span.start_s, 1).item() for name in QUANTITIES)
+        outdoor_c, ghi_w_m2 = (window(series, name, span.start_s, 1).item() for name in WEATHER)
         order = {
             "file": str(table.file),
             "start_time_s": table.start_time_s,

@@ -4,8 +4,8 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from heatlab.scenarios.proving.trial import Trial
-from heatlab.scenarios.watch.settings import StatusPage
+from heatlab.scenarios.schema.status_page import StatusPage
+from heatlab.scenarios.schema.trial import Trial
 from heatlab.twin.devices.settings import Devices, Sensors
 from heatlab.twin.emulation.settings import Emulation
 from heatlab.twin.tokens import Variable

@@ -10,7 +10,7 @@ import pandas as pd
 
 from heatlab.twin.clock import iso
 from heatlab.twin.errors import InputError
-from heatlab.twin.records.steps import whole_lines
+from heatlab.twin.records.lines import whole_lines
 
 DRIFT, DRIFT_ENDED, FAULT = "drift", "drift-ended", "twin-fault"  # its kinds of event
 _FORMATS = {
