@@ -1,19 +1,21 @@
 """What users stored with a release opens, whole. The samples are synthetic, and never edited."""
 
+import json
 import shutil
 from pathlib import Path
 
 import pandas as pd
 import pytest
 from running import rows, run
+from samples import points, run_lab_and_ask
 
 import heatlab
 from heatlab.scenarios.cli.report import report
-from heatlab.scenarios.live.running import run_lab
 from heatlab.scenarios.runs.inputs import saved_state
 from heatlab.twin.calibration.twin_file import read_twin
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.records.influx_lines import spellings
+from heatlab.twin.records.influx_backlog import Backlog, Bookmark
+from heatlab.twin.records.influx_settings import InfluxDB
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("format-*")), ids=lambda path: path.name)
@@ -77,17 +79,28 @@ def test_a_study_gives_its_table_and_goes_on(stored):
     assert after["status"].tolist() == ["finished"] * 3
 
 
-def test_a_lab_goes_on(stored):
+def test_a_lab_goes_on_and_its_status_has_every_key_that_it_had(stored):
     before = rows(heatlab.Run(stored / "lab"), "mpc")
-    result = run_lab(stored / "lab.toml", {"days": 0.2}, stored / "lab")
+    result, status = run_lab_and_ask(stored / "lab.toml", {"days": 1.1}, stored / "lab")
     assert rows(result, "mpc")[: len(before)] == before
     assert result.steps("mpc")["quality"].tolist()[len(before) - 1 :] == ["ok"] * 15
+    assert "afresh" not in [event["kind"] for event in status["events"]]
+    assert set(keys_in(json.loads((stored / "status.json").read_text()))) <= set(keys_in(status))
+
+
+def keys_in(value, path=""):
+    if isinstance(value, list):
+        yield from (key for item in value for key in keys_in(item, path))
+    for name, item in value.items() if isinstance(value, dict) else ():
+        yield from (f"{path}.{name}", *keys_in(item, f"{path}.{name}"))
 
 
 def test_rows_still_join_the_same_series_in_influxdb(stored):
-    points = [
-        spelling.point(line)
-        for path, spelling in spellings(RunFolder(stored / "lab")).items()
-        for line in path.read_text().splitlines()[bool(spelling.header) :]
-    ]
-    assert set((stored / "influxdb.lp").read_text().splitlines()) <= set(points)
+    assert set((stored / "influxdb.lp").read_text().splitlines()) <= set(points(stored / "lab"))
+
+
+def test_rows_that_influxdb_has_are_not_sent_again(stored):
+    lab = RunFolder(stored / "lab")
+    backlog = Backlog(lab)
+    backlog.places = Bookmark(lab, InfluxDB()).read()
+    assert backlog.peek(1000).steps == len(lab.steps("mpc")) - 10
