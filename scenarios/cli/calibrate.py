@@ -35,7 +35,7 @@ def calibrate(
     *,
     context: "Context",
 ) -> None:
-    """Fit a twin to a room's log, and report how well it predicts."""
+    """Fit a twin to a room's log, and test its predictions."""
     from heatlab.scenarios.calibration.calibrating import calibrated
     from heatlab.scenarios.calibration.measurements import Options
     from heatlab.twin.records.influx_settings import InfluxDB

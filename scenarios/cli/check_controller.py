@@ -13,7 +13,7 @@ def check_controller(
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One of its settings.")
     ] = None,
 ) -> None:
-    """Try a controller of your own, and say what is wrong with it."""
+    """Try a controller of your own, and say what is wrong."""
     from heatlab.controllers.custom.loading import file_and_class, is_custom
     from heatlab.scenarios.runs import checking
     from heatlab.scenarios.schema.overrides import from_flags

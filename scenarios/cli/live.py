@@ -51,7 +51,7 @@ def switch(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a lab.")],
     mode: Annotated[str, typer.Argument(help="stop, shadow or control.")],
 ) -> None:
-    """Stop a running lab's heaters, or move it between shadow and control."""
+    """Switch a running lab to stop, shadow or control."""
     from heatlab.twin.lab import operator
 
     print(operator.switch(directory.expanduser(), mode))

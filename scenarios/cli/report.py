@@ -9,7 +9,7 @@ import typer
 def report(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="A run, lab or study.")],
 ) -> None:
-    """Draw the report of a finished or running run, lab or study."""
+    """Draw the report of a run, lab or study, finished or not."""
     from heatlab.scenarios.studies.folder import StudyFolder
 
     if (study := StudyFolder(directory)).manifest_path.is_file():

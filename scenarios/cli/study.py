@@ -48,7 +48,7 @@ def study(
         bool, typer.Option("--figures", help="Also write the report's figures as PDF and SVG.")
     ] = False,
 ) -> None:
-    """Run a scenario over a grid or a random sample of its keys, and compare."""
+    """Sweep the keys and seeds of a scenario, and compare."""
     from heatlab.scenarios.schema.overrides import from_flags
     from heatlab.scenarios.studies import running
     from heatlab.scenarios.studies.folder import StudyFolder

@@ -3,7 +3,11 @@
 import subprocess
 import sys
 
+import pytest
 from surface import offered, present
+from typer.testing import CliRunner
+
+from heatlab.scenarios.cli.main import app
 
 
 def test_nothing_that_was_offered_has_gone():
@@ -12,6 +16,12 @@ def test_nothing_that_was_offered_has_gone():
 
 def test_nothing_is_offered_by_accident():
     assert sorted(present() - offered()) == [], "if it is meant: python tests/support/surface.py"
+
+
+@pytest.mark.parametrize("words", [[], ["fetch"]])
+def test_help_cuts_no_sentence_short(words):
+    listing = CliRunner().invoke(app, [*words, "--help"], terminal_width=78).output
+    assert "..." not in listing.partition("Commands:")[2] != ""
 
 
 def test_help_loads_no_heavy_library():
