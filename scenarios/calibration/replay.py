@@ -75,7 +75,7 @@ class Replay:
             inputs["price_eur_mwh"] = interpolated(prices)[rows]
             values["prices"] = _source("prices", measured)
             if measured.run:  # imbalance prices must not become known a day ahead
-                values["prices"]["known"] = measured.run.prices.known
+                values["prices"]["known"] = measured.run.prices.known_of_a_record(start_s)
         return cls(start_s, values, inputs, float(np.isnan(log.outdoor_c[rows]).mean()))
 
     def write(self, folder: Path, twin: Path) -> None:

@@ -19,7 +19,7 @@ from heatlab.simulators.lab.site import Lab
 from heatlab.twin.lab.clocks import Clock, Timeline
 from heatlab.twin.lab.commanding import Commander, limits_of
 from heatlab.twin.lab.keeping import Keeper
-from heatlab.twin.lab.operator import Operator, first_mode
+from heatlab.twin.lab.operator import Operator, first_mode, switched_at_ns
 from heatlab.twin.lab.record import PRIVATE
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.state import pack
@@ -41,6 +41,7 @@ def assembled(
     stack: ExitStack,
 ) -> Lab:
     """Return a lab that is ready for its first step. No command has been sent."""
+    switched_before_ns = switched_at_ns(folder.path)
     live, keeper = live_of(scenario), Keeper(folder, scenario.controllers[0], scenario.start_s)
     saved, after_step = keeper.found, call_out(scenario, keeper, stack)
     outside = Outside.reach(scenario, stack, clock, keeper.next_s, saved.get("emulator"))
@@ -48,7 +49,10 @@ def assembled(
     bars = bars_to_control(scenario, devices)
 
     def allowed_mode() -> Mode:
-        mode = first_mode(folder.path, live.mode, earlier["live"].get("mode") if earlier else None)
+        asked_before = earlier["live"].get("mode") if earlier else None
+        if switched_at_ns(folder.path) != switched_before_ns:  # newer than any change of live.mode
+            asked_before = live.mode
+        mode = first_mode(folder.path, live.mode, asked_before)
         refuse(path, bars if mode == "control" else [])
         return mode
 
@@ -59,7 +63,7 @@ def assembled(
     if not earlier:
         feeds.check(scenario.start_s, _FIRST_SOURCE_S)
     controller = _started_controller(scenario, keeper, earlier, clock, stack)
-    mode = allowed_mode()  # again, or a stop that came during that wait would be written over
+    mode = allowed_mode()  # again, or a switch that came during that wait would be written over
     operator = Operator(folder.path, mode, bars, tell)
     lay_out(keeper, scenario, provenance(scenario, feeds), earlier)
     limits, safety = limits_of(devices, scenario.comfort), scenario.safety or Safety()

@@ -1,7 +1,6 @@
 """A live lab as a simulation, with the weather and the prices that it recorded."""
 
 import io
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +9,11 @@ import pandas as pd
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.arrays import Floats
 from heatlab.twin.clock import STEP_H, STEP_S, STEPS_PER_DAY
-from heatlab.twin.data.loading import load, write_clean
+from heatlab.twin.data.loading import write_clean
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.errors import InputError
-from heatlab.twin.feeds.prices import PRICE, Known
+from heatlab.twin.feeds.prices import PRICE
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.lines import whole_lines
 
@@ -33,7 +32,8 @@ def as_simulation(
 
     summary, missed_h = folder.summary(), (len(grid) - len(recorded)) * STEP_H
     notes = [f"the lab missed {missed_h:.3g} hours, which are filled in"] if missed_h else []
-    own: dict[str, Any] = {"prices": {"known": _known(lab, start_s)}, "weather": {"offset_k": 0.0}}
+    known = lab.prices.known_of_a_record(start_s)
+    own: dict[str, Any] = {"prices": {"known": known}, "weather": {"offset_k": 0.0}}
     provenance, tables = {}, {}
     for key in ("prices", "weather"):
         told = summary["inputs"].get(key, {})
@@ -61,17 +61,6 @@ def as_simulation(
         }
     )
     return scenario, provenance
-
-
-def _known(lab: Scenario, start_s: int) -> Known:
-    """Imbalance prices are never known ahead, and their record no longer says what they are."""
-    is_imbalance = lab.prices.source == "elia-imbalance"
-    if lab.prices.file is not None:
-        with suppress(InputError):  # the file may have gone since
-            is_imbalance = load(
-                lab.prices, [PRICE], start_s, start_s + STEP_S, table="prices"
-            ).imbalance
-    return "afterwards" if is_imbalance and lab.prices.known == "day-ahead" else lab.prices.known
 
 
 def _market_prices(folder: RunFolder, grid: pd.DatetimeIndex) -> Floats:

@@ -114,7 +114,7 @@ def _reach(
         raise InputError(
             f"{iso(start_s)} to {iso(end_s)} is needed, "
             f"but it holds {name} from {iso(first_s)} to {iso(last_s)}"
-            + (advice or _longest_run(all_series, start_s, end_s))
+            + (advice or _covered_run(all_series, start_s, end_s, context.max_gap_s))
         )
     long = list(series.gaps())
     if within := [gap for gap in long if gap.end_s > start_s and gap.start_s < end_s]:
@@ -123,10 +123,13 @@ def _reach(
     return first_s, min([last_s, *(gap.start_s for gap in long if gap.start_s >= end_s)])
 
 
-def _longest_run(all_series: dict[str, Series], start_s: int, end_s: int) -> str:
+def _covered_run(all_series: dict[str, Series], start_s: int, end_s: int, max_gap_s: float) -> str:
     """Return the keys of a run in whole days that the data would cover, as a clause."""
     first_s = math.ceil(max(series.time_s[0] for series in all_series.values()) / STEP_S) * STEP_S
-    days = int((min(series.until_s[-1] for series in all_series.values()) - first_s) // DAY_S)
+    ends_s = [series.until_s[-1] for series in all_series.values()]
+    for series in all_series.values():
+        ends_s += [gap.start_s for gap in series.bridged(max_gap_s).gaps() if gap.end_s > first_s]
+    days = int((min(ends_s) - first_s) // DAY_S)
     if days < 1 or end_s - start_s <= STEP_S:  # A lab asks for its present step, and has no choice.
         return ""
     return f"; that allows start = {iso(first_s)} with up to days = {days}"

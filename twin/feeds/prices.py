@@ -1,5 +1,6 @@
 """Prices: what is paid at each step, and what was known of them at each moment."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, time, timedelta
 from typing import Any, Literal, Self
@@ -17,8 +18,9 @@ from heatlab.twin.clock import (
     step_times,
     wall_times,
 )
-from heatlab.twin.data.loading import Loaded
+from heatlab.twin.data.loading import Loaded, load
 from heatlab.twin.data.source import DataSource
+from heatlab.twin.errors import InputError
 from heatlab.twin.feeds.series import NamedSource, is_named, load_series, made_up, window
 from heatlab.twin.feeds.tariff import Tariff
 from heatlab.twin.span import Span
@@ -41,7 +43,19 @@ class Prices(DataSource):
 
     def known_for(self, market: Loaded) -> Known:
         """Return when these prices are really known."""
-        return "afterwards" if market.imbalance and self.known == "day-ahead" else self.known
+        return self._known(market.imbalance)
+
+    def known_of_a_record(self, start_s: int) -> Known:
+        """Likewise for prices that a lab recorded, since a record does not name its market."""
+        is_imbalance = self.source == "elia-imbalance"
+        if self.file is not None:
+            with suppress(InputError):  # the file may have gone since
+                first = load(self, [PRICE], start_s, start_s + STEP_S, table="prices")
+                is_imbalance = first.imbalance
+        return self._known(is_imbalance)
+
+    def _known(self, is_imbalance: bool) -> Known:
+        return "afterwards" if is_imbalance and self.known == "day-ahead" else self.known
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,6 +43,14 @@ def first_mode(folder: Path, asked: Mode, asked_before: str | None) -> Mode:
     return switched if switched and (switched == "stop" or asked == asked_before) else asked
 
 
+def switched_at_ns(folder: Path) -> int | None:
+    """Return when the mode was last written, which tells of a switch to the same word too."""
+    try:
+        return _mode_path(folder).stat().st_mtime_ns
+    except OSError:
+        return None
+
+
 class Operator:
     """Follows the switch for a running lab. `bars` are what stands in the way of control."""
 

@@ -7,6 +7,7 @@ import tomllib
 
 import pandas as pd
 import pytest
+import tomli_w
 from browser import browser, opened  # noqa: F401
 from room_logs import errors
 from running import command, hourly_data, rows, run, saved
@@ -55,6 +56,15 @@ def test_the_printed_command_lives_the_same_days_again(folder):
     labels = {key: entry["synthetic"] for key, entry in after["inputs"].items()}
     assert labels == {"room.file": True, "weather": True, "prices": False}
     assert load_scenario(replay.path / "scenario.toml").prices.known == "afterwards"
+
+
+def test_the_replay_of_a_labs_imbalance_prices_does_not_know_them_ahead(folder, tmp_path):
+    lab = shutil.copytree(folder / "run", tmp_path / "lab")
+    values = tomllib.loads((lab / "scenario.toml").read_text("utf-8"))
+    values["prices"] = {"source": "elia-imbalance"}  # a lab stores its source, not a copy
+    (lab / "scenario.toml").write_text(tomli_w.dumps(values), "utf-8")
+    twin = heatlab.calibrate(lab, out=tmp_path / "twin.toml")
+    assert load_scenario(twin.replay / "scenario.toml").prices.known == "afterwards"
 
 
 def test_rows_of_poor_quality_are_skipped(folder, tmp_path):

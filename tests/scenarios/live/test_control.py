@@ -56,6 +56,16 @@ def test_a_stop_that_comes_while_the_lab_is_starting_holds(tmp_path, monkeypatch
     assert not bench.ran()[1:].any()
 
 
+def test_a_switch_to_shadow_while_the_lab_is_starting_outranks_a_new_mode(tmp_path, monkeypatch):
+    start = Proxy.start
+    with Bench(tmp_path, COLD) as bench:
+        bench.run(1, {"live.mode": "shadow"})
+        monkeypatch.setattr(Proxy, "start", lambda it: (switch(bench.out, "shadow"), start(it)))
+        bench.run(6, {"live.mode": "control"})
+    assert set(bench.rows()["quality"]) == {"shadow"}
+    assert not bench.room.commands
+
+
 def test_a_split_unit_is_metered_and_its_defrost_is_no_fault(tmp_path):
     unit = {"heaters": {"heater": {"kind": "heat-pump", "defrost_after_minutes": 20}}}
     with Bench(tmp_path, {"room.initial_c": 19, "start": "2025-01-20"}, unit) as bench:

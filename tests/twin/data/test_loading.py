@@ -4,6 +4,7 @@ from data_files import moments, seconds, table
 from hypothesis import given
 from hypothesis import strategies as st
 
+from heatlab.twin.clock import iso
 from heatlab.twin.data.document import MAX_BYTES
 from heatlab.twin.data.loading import load, write_clean
 from heatlab.twin.data.quantities import WEATHER
@@ -143,3 +144,11 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
         file.truncate(MAX_BYTES + 1)
     with pytest.raises(InputError, match="200 MB"):
         load(DataSource(file=tmp_path / "huge.csv"), [PRICE], 0, 300, table="prices")
+
+
+def test_the_run_that_a_refusal_offers_ends_before_a_long_gap(loaded):
+    hours = [hour for hour in range(20 * 24) if not 5 * 24 <= hour < 6 * 24]
+    text = f"time,{PRICE}\n" + "".join(f"{iso(START_S + h * HOUR_S)},{h % 90}\n" for h in hours)
+    with pytest.raises(InputError, match=r"start = 2024-01-15T00:00:00Z with up to days = 5$"):
+        loaded(text, 30 * 24)
+    assert len(loaded(text, 5 * 24).values[PRICE]) == 5 * 288
