@@ -1,24 +1,38 @@
-"""The commands that the docs show work: page by page, in order, on short synthetic data."""
+"""The commands that the docs show work: page by page, in order, on short synthetic data.
+
+InfluxDB 1.x and Dask are real. Flux and the services for prices and weather are stand-ins.
+"""
 
 import re
 import shlex
 import shutil
+from contextlib import ExitStack
 from pathlib import Path
 
+import httpx
+import pandas as pd
 import pytest
+from data_services import DataServices
+from influx_server import InfluxServer
 from running import hourly_data, run, saved
-from typer.main import get_command
+from services import library
 
 from heatlab.scenarios.cli.main import app
 from heatlab.scenarios.schema.loading import BUNDLED
 
 ROOT = Path(__file__).parents[1]
-# These need a service, or weeks of steps. They are only parsed here, and run by their own tests.
-PARSED_ONLY = re.compile(r"^heatlab (fetch|send|\w+ paper)|--url|--scheduler|\.source=")
+INFLUXDB, SCHEDULER = "http://127.0.0.1:8086", "tcp://HOST:8786"
+FLUX_ANSWER = (
+    ",result,table,_time,_value,_field,_measurement\r\n"
+    ",_result,0,2025-01-15T00:00:00Z,20.5,indoor_c,air\r\n"
+    ",_result,0,2025-01-15T00:05:00Z,20.6,indoor_c,air\r\n\r\n"
+)
 BRIEF = "--set days=0.05"
 SHORTENING = {
     "run --out runs/winter": "--set days=5 --set controllers=thermostat",
     "run": BRIEF,
+    "study paper": f"{BRIEF} --set start=[2024-12-01] --workers 1",
+    "study sweep.toml --scheduler": f"{BRIEF} --set controllers=thermostat --out on-a-cluster",
     "study": f"{BRIEF} --set controllers=thermostat --workers 1 --out study-{{number}}",
     "live": f"{BRIEF} --set live.speed=1e6 --set live.status.port=0",
 }
@@ -52,21 +66,52 @@ def readers_files(tmp_path_factory):
     return folder
 
 
-def parse(command, words):
-    while hasattr(command, "commands"):
-        command, words = command.commands[words[0]], words[1:]
-    command.make_context("heatlab", words)
+def influxdb_url(stack):
+    """Start a server that holds the reader's log, and that the reader's scenarios stream to."""
+    server = stack.enter_context(InfluxServer(Path.cwd()))
+    for database in ("home", "heatlab"):
+        server.create_database(database)
+    points = [
+        f"room indoor_c={row.indoor_c},outdoor_c={row.outdoor_c},heat_w={row.heat_w} {time_s}\n"
+        f"air,place=living temperature={row.indoor_c} {time_s}\n"
+        for row in pd.read_csv("log.csv", parse_dates=["time"]).itertuples()
+        for time_s in [int(row.time.timestamp())]
+    ]
+    url = f"{server.url}/write?db=home&precision=s"
+    httpx.post(url, content="".join(points), trust_env=False, timeout=120).raise_for_status()
+    for path in ("my.toml", "DIR/scenario.toml"):
+        with Path(path).open("a") as scenario:
+            scenario.write(f'\n[influxdb]\nurl = "{server.url}"\n')
+    return server.url
+
+
+def scheduler_address(stack):
+    dask = library("distributed", extra="dask")
+    options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "protocol": "tcp"}
+    cluster = dask.LocalCluster(host="127.0.0.1", dashboard_address=None, **options)
+    return stack.enter_context(cluster).scheduler_address
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_commands_work(page, readers_files, tmp_path, monkeypatch):
     shutil.copytree(readers_files, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    if page.stem == "calibration":
-        Path("lab.toml").unlink()
-    for number, line in enumerate(commands(page)):
-        parse(get_command(app), shlex.split(line)[1:])
-        if not PARSED_ONLY.search(line):
+    monkeypatch.delenv("INFLUXDB_TOKEN", raising=False)
+    lines = commands(page)
+    with ExitStack() as stack:
+        services = stack.enter_context(DataServices())
+        services.stand_in(monkeypatch, tmp_path / "cache")
+        for shown, start in ((INFLUXDB, influxdb_url), (SCHEDULER, scheduler_address)):
+            if any(shown in line for line in lines):
+                address = start(stack)
+                lines = [
+                    line.replace(shown, services.url if "|>" in line else address) for line in lines
+                ]
+        for number, line in enumerate(lines):
+            if "|>" in line:
+                services.replies.append((200, FLUX_ANSWER))
+            if written := re.search(r"--out (\w+\.(csv|toml))", line):
+                Path(written[1]).unlink(missing_ok=True)  # another page's reader has such a file
             extra = (more for start, more in SHORTENING.items() if f"heatlab {start}" in line)
             words = shlex.split(f"{line} {next(extra, '').format(number=number)}")[1:]
             assert not app(words, standalone_mode=False), line
