@@ -7,6 +7,7 @@ import sys
 import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -71,8 +72,10 @@ def _run(path: Path, table: str) -> ModuleType:
         source = path.read_bytes()
     except OSError as error:
         raise InputError(f"{table}: {path}: {error.strerror}") from None
-    module = ModuleType(f"_heatlab_custom_{hashlib.sha256(bytes(path)).hexdigest()[:12]}")
-    module.__file__ = str(path)
+    name = f"_heatlab_custom_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
+    spec = spec_from_file_location(name, path)
+    assert spec is not None  # its name ends in .py
+    module = module_from_spec(spec)
     sys.modules[module.__name__] = module  # dataclasses look their module up
     try:
         with _neighbours_of(path):

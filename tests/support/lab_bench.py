@@ -8,6 +8,7 @@ import json
 import os
 import subprocess
 import sys
+import threading
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -156,6 +157,7 @@ class Bench(ExitStack):
     def terminate(self):
         """Send SIGTERM, and return the exit status."""
         self._child.terminate()
+        print("signalled", file=self._child.stdin)
         self.release()
         child, self._child = self._child, None
         child.communicate()
@@ -201,12 +203,17 @@ def shortest_spells(on):
 
 
 def _serve(file, out):
+    exiting = threading.Event()
+
     def tick():
         print(flush=True)
         line = sys.stdin.readline()
+        if line == "signalled\n":  # this clock would outrun the signal's way to its handler
+            assert exiting.wait(120)
+            line = sys.stdin.readline()
         return json.loads(line) if line else os._exit(1)
 
-    run_lab(file, {}, Path(out), BenchClock(json.loads(sys.stdin.readline()), tick))
+    run_lab(file, {}, Path(out), BenchClock(json.loads(sys.stdin.readline()), tick), exiting)
 
 
 if __name__ == "__main__":
