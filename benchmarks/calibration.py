@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from support.real_data import DATA, REPORTED_WINTERS, skip_without_data
 from support.tables import print_table
+from threadpoolctl import threadpool_limits
 
 import heatlab
 from heatlab.scenarios.calibration.findings import Findings
@@ -154,7 +155,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5, help="ten times as many for the first case")
     arguments = parser.parse_args()
     skip_without_data()
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
         for name in [arguments.part] if arguments.part else parts:
             parts[name](Path(scratch), arguments.seeds)
 
