@@ -26,7 +26,6 @@ from support.tables import print_table
 from threadpoolctl import threadpool_limits
 
 from heatlab.controllers.baselines.price_rule import PriceRule, PriceRuleSettings
-from heatlab.controllers.protocol import Briefing
 from heatlab.scenarios.proving.estimate import estimate, plausible_rooms
 from heatlab.scenarios.proving.interval import Interval
 from heatlab.scenarios.proving.proof import prove
@@ -72,8 +71,7 @@ class Season:
         keys = reference_case(winter, month) | {"days": 62, "controllers": ["thermostat"]}
         inputs = Inputs.load(load_scenario(find("demo"), keys))
         scenario, times_s = inputs.scenario, inputs.scenario.times_s()
-        briefing = Briefing.of(scenario, scenario.comfort, scenario.objective.rates())
-        rule, requests, prices = PriceRule(briefing, PriceRuleSettings()), [], []
+        rule, requests, prices = PriceRule(scenario.briefing(), PriceRuleSettings()), [], []
         for time_s in times_s[::STEPS_BETWEEN_REPLANS].tolist():
             rule.replan(outlook := outlook_at(inputs, time_s))
             requests.append(rule.save_state()["on"][:STEPS_BETWEEN_REPLANS])
@@ -110,9 +108,8 @@ class Season:
             record.append((measured_c, int(on)))
         rows[["measured_c", "applied"]] = pd.DataFrame(record)
         power_w = rows["applied"] * room.power_w(rows["outdoor_c"])
-        return rows.assign(
-            power_w=power_w, cost_eur=energy_cost_eur(power_w, rows["price_eur_mwh"])
-        )
+        cost_eur = energy_cost_eur(power_w, rows["price_eur_mwh"])
+        return rows.assign(power_w=power_w, cost_eur=cost_eur, objective_eur=cost_eur)
 
 
 Case = tuple[Interval, float, float]  # what was claimed, the true saving, the thermostat's bill
