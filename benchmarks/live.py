@@ -1,7 +1,7 @@
 """A live lab over weeks: `python benchmarks/live.py [PART]...`.
 
 The parts are same, relay, free-starts, split-unit, soak and false-alarms. With no argument all run,
-for about 45 minutes. They need the servers of `.ci/services`.
+for about an hour. They need the servers of `.ci/services`.
 """
 
 import os
