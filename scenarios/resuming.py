@@ -13,4 +13,4 @@ def resume(directory: str | Path, *, out: str | Path | None = None, progress: bo
     source = RunFolder.open(Path(directory).expanduser())
     if "fork" in source.summary():
         return resume_fork(source, out, progress)
-    return running.resume(source.path, out=out, progress=progress)
+    return running.resume(source, out=out, progress=progress)

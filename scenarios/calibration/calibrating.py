@@ -9,8 +9,6 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from heatlab.scenarios.calibration.findings import Findings
 from heatlab.scenarios.calibration.measurements import Options
 from heatlab.scenarios.calibration.replay import Replay
@@ -67,8 +65,7 @@ def calibrated(
     """Likewise, with options that have been checked."""
     twin = _free_name(out)
     measured = measurements_of(log, options, context, server)
-    # The matrices are so small that threads only get in each other's way.
-    with blamed_on("InfluxDB" if server else str(log)), threadpool_limits(1):
+    with blamed_on("InfluxDB" if server else str(log)):
         findings = Findings.of(measured, context.notes)
     replay = Replay.of(measured, findings.assessment)
     report, folder = _companions(twin)

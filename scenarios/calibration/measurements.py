@@ -51,6 +51,7 @@ class Measurements:
     is_a_run: bool = False
     run: Scenario | None = None
     prices_eur_mwh: Floats | None = None
+    is_imbalance: bool = False  # of a lab's prices
     credits: list[str] = field(default_factory=list)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import tomli_w
 
 from heatlab.scenarios.calibration.measurements import Measurements
-from heatlab.scenarios.schema.scenario import FORMAT
+from heatlab.scenarios.schema.scenario import FORMAT, LONGEST_TITLE
 from heatlab.twin.arrays import Floats
 from heatlab.twin.calibration.assessing import Assessment
 from heatlab.twin.calibration.room_log import RoomLog, interpolated
@@ -60,7 +60,7 @@ class Replay:
         comfort = measured.run.comfort if measured.run else _thermostat(log, cooling)
         values = {
             "format": FORMAT,
-            "title": f"Replay of {measured.origin}"[:200],
+            "title": f"Replay of {measured.origin}"[:LONGEST_TITLE],
             **span,
             "timezone": log.timezone,
             "controllers": _CONTROLLERS,
@@ -75,7 +75,7 @@ class Replay:
             inputs["price_eur_mwh"] = interpolated(prices)[rows]
             values["prices"] = _source("prices", measured)
             if measured.run:  # imbalance prices must not become known a day ahead
-                values["prices"]["known"] = measured.run.prices.known_of_a_record(start_s)
+                values["prices"]["known"] = measured.run.prices.known_if(measured.is_imbalance)
         return cls(start_s, values, inputs, float(np.isnan(log.outdoor_c[rows]).mean()))
 
     def write(self, folder: Path, twin: Path) -> None:

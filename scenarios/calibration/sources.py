@@ -66,7 +66,9 @@ def _of_run(
     found = _of_steps(folder.steps_path(name), stored_scenario(folder), options, context)
     told = {key: entry["synthetic"] for key, entry in summary["inputs"].items()}
     generated = frozenset(key for key in _SERIES if told.get(key, key in found.generated))
-    return replace(found, origin=f"{folder.path.absolute().name}/{name}", generated=generated)
+    is_imbalance = summary["inputs"].get("prices", {}).get("imbalance", False)
+    origin = f"{folder.path.absolute().name}/{name}"
+    return replace(found, origin=origin, generated=generated, is_imbalance=is_imbalance)
 
 
 def _of_steps(path: Path, run: Scenario | None, options: Options, context: Context) -> Measurements:

@@ -1,12 +1,12 @@
 """`heatlab fetch`: download prices, weather or a room's log."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from heatlab.scenarios.cli.hint_options import Bucket, Org, option, parse_flags, with_hints
+from heatlab.twin.log import say
 
 if TYPE_CHECKING:
     from heatlab.twin.data.context import Context
@@ -126,4 +126,4 @@ def _download(
 
 
 def _tell(progress: str) -> None:
-    print(progress, file=sys.stderr, flush=True)
+    say(progress)

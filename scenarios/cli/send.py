@@ -5,20 +5,15 @@ from typing import Annotated
 
 import typer
 
+from heatlab.scenarios.cli.hint_options import option
 from heatlab.twin.errors import InputError
 
 
 def send(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="The run folder.")],
-    url: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="In place of influxdb.url.")
-    ] = None,
-    org: Annotated[
-        str | None, typer.Option(metavar="NAME", help="In place of influxdb.org.")
-    ] = None,
-    bucket: Annotated[
-        str | None, typer.Option(metavar="NAME", help="In place of influxdb.bucket.")
-    ] = None,
+    url: Annotated[str | None, option("ADDRESS", "In place of influxdb.url.")] = None,
+    org: Annotated[str | None, option("NAME", "In place of influxdb.org.")] = None,
+    bucket: Annotated[str | None, option("NAME", "In place of influxdb.bucket.")] = None,
 ) -> None:
     """Send a run's steps to InfluxDB, without duplicates."""
     from heatlab.scenarios.schema.loading import stored_scenario

@@ -9,9 +9,10 @@ from heatlab.controllers.apart.journal import Journal
 from heatlab.controllers.apart.proxy import Proxy
 from heatlab.scenarios.live.folder import Values, lay_out
 from heatlab.scenarios.live.loading import bars_to_control, live_of, refuse, unguarded
-from heatlab.scenarios.live.outside import Outside, provenance
+from heatlab.scenarios.live.outside import Outside
+from heatlab.scenarios.live.provenance import provenance
 from heatlab.scenarios.live.status import Status
-from heatlab.scenarios.live.telling import call_out, say, warn
+from heatlab.scenarios.live.telling import call_out
 from heatlab.scenarios.runs.inputs import saved_state
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.watch.server import serving
@@ -21,6 +22,7 @@ from heatlab.twin.lab.commanding import Commander, limits_of
 from heatlab.twin.lab.keeping import Keeper
 from heatlab.twin.lab.operator import Operator, first_mode, switched_at_ns
 from heatlab.twin.lab.record import PRIVATE
+from heatlab.twin.log import say, warn
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.state import pack
 from heatlab.twin.safety.mode import Mode
@@ -50,9 +52,8 @@ def assembled(
 
     def allowed_mode() -> Mode:
         asked_before = earlier["live"].get("mode") if earlier else None
-        if switched_at_ns(folder.path) != switched_before_ns:  # newer than any change of live.mode
-            asked_before = live.mode
-        mode = first_mode(folder.path, live.mode, asked_before)
+        just_switched = switched_at_ns(folder.path) != switched_before_ns
+        mode = first_mode(folder.path, live.mode, asked_before, just_switched)
         refuse(path, bars if mode == "control" else [])
         return mode
 
@@ -65,7 +66,7 @@ def assembled(
     controller = _started_controller(scenario, keeper, earlier, clock, stack)
     mode = allowed_mode()  # again, or a switch that came during that wait would be written over
     operator = Operator(folder.path, mode, bars, tell)
-    lay_out(keeper, scenario, provenance(scenario, feeds), earlier)
+    lay_out(keeper, scenario, provenance(scenario, feeds, folder), earlier)
     limits, safety = limits_of(devices, scenario.comfort), scenario.safety or Safety()
     supervisor = Supervisor(safety, scenario.comfort, limits, keeper.tell, saved.get("supervisor"))
     if outside.emulator and not saved:

@@ -13,7 +13,6 @@ from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.emulation.lab import EmulatedLab
 from heatlab.twin.feeds.arriving import Feeds
-from heatlab.twin.feeds.series import is_named
 from heatlab.twin.lab.claims import claimed
 from heatlab.twin.lab.clocks import Clock, EmulatedClock
 
@@ -60,23 +59,3 @@ class Outside:
         if emulator is not None:
             emulator.announce()
         return cls(feeds, devices, hardware, clock, emulator)
-
-
-def provenance(scenario: Scenario, feeds: Feeds) -> Values:
-    """Return the summary's account of the sources."""
-    s, found = scenario, {}
-    sources = {"prices": s.prices, "weather": s.weather, "prices.estimate": s.prices.estimate}
-    for table, source in (sources | {"objective.extra": s.objective.extra}).items():
-        if source is None:
-            continue
-        series = feeds.supplies[table].series if table in feeds.supplies else None
-        is_fixed = table == "prices" and s.tariff.fixed_eur_mwh is not None
-        named = source.file.name if source.file else source.source or "fixed tariff"
-        found[table] = {
-            "origin": series.origin if series else named,
-            "sha256": series.sha256 if series else "",
-            "synthetic": source.synthetic or not (is_named(source) or is_fixed),
-            "credit": series and series.credit,
-            "notes": series.notes if series else [],
-        }
-    return found

@@ -10,7 +10,6 @@ from typing import Any
 from heatlab.scenarios.live.assembling import assembled
 from heatlab.scenarios.live.folder import as_continued, default_folder, earlier_values, held
 from heatlab.scenarios.live.loading import lab_scenario, starting_now
-from heatlab.scenarios.live.telling import say, warn
 from heatlab.scenarios.live.wiring import rig_of, start_of
 from heatlab.scenarios.runs.result import Run
 from heatlab.scenarios.runs.running import conclude
@@ -21,6 +20,7 @@ from heatlab.simulators.lab.site import Lab
 from heatlab.twin.errors import HeatlabError
 from heatlab.twin.lab.clocks import Clock
 from heatlab.twin.lab.pacing import EndedError
+from heatlab.twin.log import say, warn
 
 
 def run_lab(

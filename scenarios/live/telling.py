@@ -1,26 +1,15 @@
 """Where a lab's news goes: its log, its webhook and its heartbeat."""
 
-import sys
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 
 from heatlab.scenarios.live.loading import live_of
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.lab.calling_out import Outbox, address_in
 from heatlab.twin.lab.keeping import Keeper
+from heatlab.twin.log import say
 
 _WAITING_EVENTS = 200
-
-
-def say(message: str) -> None:
-    """Write a line to the log, which may be on the disk that is full."""
-    with suppress(OSError, ValueError):
-        print(message, file=sys.stderr, flush=True)
-
-
-def warn(message: str) -> None:
-    """Write a warning to the log."""
-    say(f"warning: {message}")
 
 
 def call_out(scenario: Scenario, keeper: Keeper, stack: ExitStack) -> Callable[[], None]:

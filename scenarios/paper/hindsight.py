@@ -6,7 +6,7 @@ import pandas as pd
 
 from heatlab.controllers.history import History
 from heatlab.controllers.learning.settings import LearnerSettings
-from heatlab.controllers.protocol import Briefing, Observation, Outlook
+from heatlab.controllers.protocol import Observation, Outlook
 from heatlab.scenarios.runs.inputs import Inputs
 from heatlab.scenarios.runs.outlooks import outlook_at
 from heatlab.scenarios.schema.scenario import Scenario
@@ -20,7 +20,7 @@ class Hindsight:
     def __init__(self, scenario: Scenario, name: str, steps: pd.DataFrame) -> None:
         self.name, self.steps, self._scenario = name, steps, scenario
         self.settings = parse(LearnerSettings, scenario.controller[name].settings)
-        self.briefing = Briefing.of(scenario, scenario.comfort, scenario.objective.rates())
+        self.briefing = scenario.briefing()
         self._inputs = Inputs.load(scenario.model_copy(update={"controller": {}}))
 
     def observations(self, first: int, end: int) -> Iterator[Observation]:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from heatlab.scenarios.proving.interval import CONFIDENCE, Interval
 from heatlab.twin.arrays import Bools, Floats, Ints
@@ -50,8 +49,7 @@ class Saving:
 
 def plausible_rooms(steps: pd.DataFrame, base: Room, cooling: bool, seed: int) -> list[Room]:
     """Calibrate a twin on a lab's rows and draw rooms from it, or raise an InputError."""
-    with threadpool_limits(1):  # on a busy machine, threads make a fit many times slower
-        found = fit(RoomLog.of_steps(steps, base, cooling))
+    found = fit(RoomLog.of_steps(steps, base, cooling))
     axes, covariance = found.uncertainty.axes, np.array(found.uncertainty.covariance)
     covariance += np.diag([MODEL_ERROR**2 * axis.startswith("log_") for axis in axes])
     widened = Uncertainty(axes=axes, covariance=covariance.tolist())

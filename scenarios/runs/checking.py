@@ -76,7 +76,7 @@ class _Trials:
             return
         for file in later:
             file.unlink()
-        resumed = resume(self._first.path, out=self._scratch / "resumed", progress=False)
+        resumed = resume(self._first, out=self._scratch / "resumed", progress=False)
         advice = "save_state and load_state must carry all that act uses, the last outlook too"
         self._compare(RunFolder(resumed.path), advice)
 

@@ -15,7 +15,6 @@ from heatlab.twin.data.source import DataSource
 from heatlab.twin.errors import InputError
 from heatlab.twin.feeds.archive import Archive
 from heatlab.twin.feeds.prices import PriceFeed
-from heatlab.twin.feeds.series import is_named
 from heatlab.twin.plant.registry import plant_of
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 
@@ -66,7 +65,7 @@ class Inputs:
             key: {
                 "origin": data.origin,
                 "sha256": data.sha256,
-                "synthetic": self._is_synthetic(source),
+                "synthetic": self.scenario.is_synthetic(source),
                 "credit": data.credit,
                 "notes": data.notes,
             }
@@ -85,7 +84,7 @@ class Inputs:
                 write_clean(path, data.start_s, data.values)
             else:
                 write_forecasts(path, data)
-            clean = DataSource(file=path, synthetic=self._is_synthetic(source))
+            clean = DataSource(file=path, synthetic=scenario.is_synthetic(source))
             return source.model_copy(update=dict(clean) | changes)
 
         tables = dict(scenario.controller)
@@ -117,10 +116,6 @@ class Inputs:
             "objective.extra": (scenario.objective.extra, self.prices.extra),
         }
         return {key: (source, data) for key, (source, data) in found.items() if source and data}
-
-    def _is_synthetic(self, source: DataSource) -> bool:
-        unused = source is self.scenario.prices and self.scenario.tariff.fixed_eur_mwh is not None
-        return source.synthetic or not (is_named(source) or unused)
 
 
 def _all_or_faults(*loaders: Callable[[], Any]) -> list[Any]:

@@ -1,7 +1,6 @@
 """Showing how far a run has come."""
 
 import math
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
 from heatlab.twin.clock import STEPS_PER_DAY
+from heatlab.twin.log import say
 
 _LINE_EVERY_S = 10
 
@@ -39,6 +39,6 @@ def showing_progress(
         nonlocal due_s
         if time.monotonic() >= due_s or (done == steps and due_s < math.inf):
             due_s = time.monotonic() + _LINE_EVERY_S if done < steps else math.inf
-            print(words(done), file=sys.stderr, flush=True)
+            say(words(done))
 
     yield tell

@@ -1,7 +1,6 @@
 """Running and resuming: a scenario goes in, and a run folder comes out, however the run ends."""
 
 import shlex
-import sys
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from heatlab.scenarios.runs.stepping import step_through
 from heatlab.scenarios.schema.loading import find, load_scenario, stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.errors import HeatlabError, InputError
+from heatlab.twin.log import warn
 from heatlab.twin.records.folder import RunFolder
 
 
@@ -49,9 +49,9 @@ def run(
     return carry_out(folder, lambda: step_to_the_end(folder, kept, start, progress))
 
 
-def resume(directory: Path, *, out: str | Path | None, progress: bool) -> Run:
+def resume(source: RunFolder, *, out: str | Path | None, progress: bool) -> Run:
     """Finish a stopped run in a new folder."""
-    stopped = StoppedRun.open(RunFolder.open(directory))
+    stopped = StoppedRun.open(source)
     folder, kept = stopped.lay_out(out)
     return carry_out(folder, lambda: step_to_the_end(folder, kept, stopped.start, progress))
 
@@ -101,7 +101,7 @@ def step_to_the_end(
         if scenario.influxdb is not None:
             from heatlab.twin.records.influx import streaming
 
-            stack.enter_context(streaming(folder, scenario.influxdb, _warn))
+            stack.enter_context(streaming(folder, scenario.influxdb, warn))
         bar = showing_progress(scenario.steps) if progress else nullcontext(lambda done: None)
         with bar as show:
             step_through(scenario, start(), folder.path, show)
@@ -142,7 +142,3 @@ def conclude(
     if report:
         result.report()
     return result
-
-
-def _warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr)

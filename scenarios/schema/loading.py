@@ -1,6 +1,5 @@
 """Reading a scenario from a file, and writing one with every default filled in."""
 
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from heatlab.scenarios.schema.overrides import changed
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.calibration.twin_file import with_twin
 from heatlab.twin.errors import InputError
+from heatlab.twin.log import say
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.settings import parse, suggestion
 from heatlab.twin.toml_file import read_values
@@ -72,10 +72,9 @@ def _without_optimum(
     """Leave out an `optimum` that the user did not ask for, and that this plant cannot have."""
     if "optimum" not in tables or "optimum" in scenario.controller:
         return tables
-    print(
+    say(
         'note: optimum is left out, as it needs the equations of the plant "etp"; '
-        "savings are against the thermostat",
-        file=sys.stderr,
+        "savings are against the thermostat"
     )
     return {name: table for name, table in tables.items() if name != "optimum"}
 

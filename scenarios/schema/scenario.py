@@ -7,9 +7,11 @@ from pydantic import Field, model_validator
 from heatlab.controllers.protocol import Briefing
 from heatlab.scenarios.schema.controllers import MOST_CONTROLLERS, ControllerTable
 from heatlab.scenarios.schema.live import Live
+from heatlab.twin.data.source import DataSource
 from heatlab.twin.faults import Fault
 from heatlab.twin.feeds.extra import ObjectiveTable
 from heatlab.twin.feeds.prices import Prices
+from heatlab.twin.feeds.series import is_named
 from heatlab.twin.feeds.tariff import Tariff
 from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.following.settings import Following
@@ -21,6 +23,7 @@ from heatlab.twin.settings import Settings, known_format
 from heatlab.twin.span import Span
 
 FORMAT = 1
+LONGEST_TITLE = 200
 
 
 class Report(Settings):
@@ -35,7 +38,7 @@ class Scenario(Span):
 
     format: Annotated[int, known_format(FORMAT)] = FORMAT
     """The version of this file's format."""
-    title: str = Field(default="", max_length=200)
+    title: str = Field(default="", max_length=LONGEST_TITLE)
     """The heading of the report. The default is the file's name."""
     controllers: list[str] = Field(
         default=["thermostat", "mabrl", "optimum"], min_length=1, max_length=MOST_CONTROLLERS
@@ -66,3 +69,8 @@ class Scenario(Span):
     def briefing(self) -> Briefing:
         """Return what each of its controllers is told once."""
         return Briefing.of(self, self.comfort, self.objective.rates())
+
+    def is_synthetic(self, source: DataSource) -> bool:
+        """Tell whether the data of one of its tables is generated."""
+        unused = source is self.prices and self.tariff.fixed_eur_mwh is not None
+        return source.synthetic or not (is_named(source) or unused)

@@ -1,7 +1,6 @@
 """Doing jobs on a Dask cluster. Each thread of a Dask worker drives one of our processes."""
 
 import re
-import sys
 import time
 import uuid
 from collections.abc import Iterator
@@ -13,6 +12,7 @@ from heatlab.scenarios.studies.job import Answer, Job
 from heatlab.scenarios.studies.processes import Processes, Workers
 from heatlab.twin.errors import HeatlabError, InputError
 from heatlab.twin.extras import require
+from heatlab.twin.log import say
 
 _COUNT_EVERY_S = 5
 _NEEDS = f"the scheduler and every worker need heatlab {heatlab.__version__}"
@@ -43,7 +43,7 @@ def _hired(distributed: Any, address: str) -> Iterator[Workers]:
                 except OSError:
                     raise _lost(address) from None
                 if not threads and before != 0:
-                    print(f"{address} has no workers; waiting for one", file=sys.stderr, flush=True)
+                    say(f"{address} has no workers; waiting for one")
             return 2 * (threads or 1)
 
         try:

@@ -12,6 +12,7 @@ from heatlab.scenarios.studies.manifest import Case, Manifest
 from heatlab.twin.errors import InputError
 from heatlab.twin.records.atomic import write_atomically
 from heatlab.twin.records.lock import locked
+from heatlab.twin.records.versions import check_format
 
 FORMAT = 1
 _LOCK = ".study.lock"
@@ -66,14 +67,10 @@ class StudyFolder:
         """Return `study.json`."""
         try:
             values = json.loads(self.manifest_path.read_bytes())
-            if (version := values.pop("format")) == FORMAT:
-                return Manifest.of(values)
+            check_format(values.pop("format"), FORMAT, self.manifest_path)
+            return Manifest.of(values)
         except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
             raise InputError(f"{self.manifest_path}: not as a study wrote it ({error})") from None
-        raise InputError(
-            f"{self.manifest_path}: format {version!r} needs a newer heatlab; "
-            f"this one reads format {FORMAT}"
-        )
 
     def outcome(self, key: str) -> dict[str, Any] | None:
         """Return what is stored under a key. A damaged file counts as none, so it is made anew."""

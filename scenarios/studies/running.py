@@ -1,6 +1,5 @@
 """Running a study: a study file goes in, and its folder comes out, however the study ends."""
 
-import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
@@ -22,6 +21,7 @@ from heatlab.scenarios.studies.scheduling import Backlog
 from heatlab.scenarios.studies.table import FAILED, write_tables
 from heatlab.twin.errors import HeatlabError, InputError
 from heatlab.twin.extras import require
+from heatlab.twin.log import say, warn
 
 MOST_WORKERS = 512
 
@@ -60,7 +60,7 @@ def study(
         table = _conclude(folder, manifest, figures)
     table.attrs["path"] = str(folder.path)
     if progress and (failed := table["case"][table["status"] == FAILED].nunique()):
-        print(f"warning: {failed} failed; the column `error` says why", file=sys.stderr)
+        warn(f"{failed} failed; the column `error` says why")
     return table
 
 
@@ -98,7 +98,7 @@ def work_off(
     earlier = total - len(backlog)
     if progress:
         before = f", of which {earlier:,} finished before" * bool(earlier)
-        print(f"{folder.path}: {total:,} case{'s' * (total > 1)}{before}", file=sys.stderr)
+        say(f"{folder.path}: {total:,} case{'s' * (total > 1)}{before}")
     if not backlog:
         return
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from heatlab.controllers.custom.loading import is_custom
 from heatlab.scenarios.schema.loading import as_toml, load_scenario
-from heatlab.scenarios.schema.scenario import Report, Scenario
+from heatlab.scenarios.schema.scenario import LONGEST_TITLE, Report, Scenario
 from heatlab.twin.clock import DAY_S, iso
 from heatlab.twin.errors import InputError
 
@@ -21,7 +21,6 @@ _FIXED = {
     "comfort.mode": "what a controller learned while heating does not hold for cooling",
     "live": "a fork is a simulation",
 }
-_TITLE_LENGTH = 200
 _MARK = " (what if)"
 
 
@@ -30,7 +29,7 @@ def going_on(scenario: Scenario, at_s: int) -> Scenario:
     tables = {n: t.model_copy(update={"state": None}) for n, t in scenario.controller.items()}
     return scenario.model_copy(
         update={
-            "title": f"{scenario.title.removesuffix(_MARK)[: _TITLE_LENGTH - len(_MARK)]}{_MARK}",
+            "title": f"{scenario.title.removesuffix(_MARK)[: LONGEST_TITLE - len(_MARK)]}{_MARK}",
             "start": datetime.fromtimestamp(at_s, UTC),
             "days": (scenario.end_s - at_s) / DAY_S,
             "controller": tables,

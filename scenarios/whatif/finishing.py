@@ -1,7 +1,6 @@
 """Running a fork that is laid out, new or resumed: the unchanged branch first."""
 
 import shutil
-import sys
 from pathlib import Path
 
 from heatlab.scenarios.runs.result import Run
@@ -11,6 +10,7 @@ from heatlab.scenarios.runs.start import Start, sound_steps
 from heatlab.scenarios.schema.loading import stored_scenario
 from heatlab.scenarios.whatif.branches import Branches
 from heatlab.scenarios.whatif.comparison import compare
+from heatlab.twin.log import say
 from heatlab.twin.records.folder import RunFolder
 
 
@@ -20,7 +20,7 @@ def finish_fork(fork: RunFolder, progress: bool) -> Run:
     def work() -> None:
         if unchanged := Branches(fork).unfinished():
             if progress:
-                print("First without the changes, then with them.", file=sys.stderr)
+                say("First without the changes, then with them.")
             _go_on(unchanged, progress)
             conclude(unchanged, "finished", report=False)
         _go_on(fork, progress)

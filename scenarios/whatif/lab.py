@@ -32,7 +32,7 @@ def as_simulation(
 
     summary, missed_h = folder.summary(), (len(grid) - len(recorded)) * STEP_H
     notes = [f"the lab missed {missed_h:.3g} hours, which are filled in"] if missed_h else []
-    known = lab.prices.known_of_a_record(start_s)
+    known = lab.prices.known_if(summary["inputs"].get("prices", {}).get("imbalance", False))
     own: dict[str, Any] = {"prices": {"known": known}, "weather": {"offset_k": 0.0}}
     provenance, tables = {}, {}
     for key in ("prices", "weather"):

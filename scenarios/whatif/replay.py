@@ -8,7 +8,7 @@ import numpy as np
 
 from heatlab.controllers.guard import Guarded
 from heatlab.controllers.past import Past
-from heatlab.controllers.protocol import Briefing, Observation, State
+from heatlab.controllers.protocol import Observation, State
 from heatlab.scenarios.runs.outlooks import outlook_at
 from heatlab.scenarios.runs.start import Start
 from heatlab.scenarios.runs.stepping import step_through
@@ -97,8 +97,7 @@ def taught(source: Source, room_of: str, at_s: int, scenario: Scenario, name: st
 def after(past: Past, scenario: Scenario, name: str) -> State:
     """Return a controller's state after a past, or that past itself if it saves none."""
     table = scenario.controller[name]
-    briefing = Briefing.of(scenario, scenario.comfort, scenario.objective.rates())
-    controller = Guarded(name, table.type, briefing, table.settings)
+    controller = Guarded(name, table.type, scenario.briefing(), table.settings)
     past.replay(controller)
     now_s = past.observations[-1].time_s + STEP_S if past.observations else scenario.start_s
     saved = controller.packed_state(now_s)

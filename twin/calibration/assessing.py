@@ -10,7 +10,7 @@ from heatlab.twin.arrays import Floats
 from heatlab.twin.calibration.arx import ORDERS, Arx, latest_c
 from heatlab.twin.calibration.choosing import HOURS_AHEAD, Candidate, choose, held_out_error_k
 from heatlab.twin.calibration.fitted import Fit
-from heatlab.twin.calibration.fitting import check_fits, refit, with_covariance
+from heatlab.twin.calibration.fitting import check_fits, on_one_thread, refit, with_covariance
 from heatlab.twin.calibration.prediction import from_before, predicted_c, rms
 from heatlab.twin.calibration.preparing import Preparation
 from heatlab.twin.calibration.room_log import RoomLog
@@ -39,6 +39,7 @@ class Assessment:
     predictions_c: dict[int, dict[str, Floats]]  # by hours ahead and model, for the tested rows
 
     @classmethod
+    @on_one_thread()
     def of(cls, log: RoomLog, cooling: bool | None = None, knows_timing: bool = False) -> Self:
         """Calibrate. With `cooling` None, the log tells whether the heater heats or cools."""
         _check_length(log)

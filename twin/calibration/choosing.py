@@ -11,7 +11,14 @@ from scipy.stats import f_oneway
 from heatlab.twin.arrays import Floats
 from heatlab.twin.calibration.coordinates import RICHEST, STRUCTURES
 from heatlab.twin.calibration.fitted import PERIOD_H, Fit
-from heatlab.twin.calibration.fitting import check_fits, first_fit, refit, spaced, with_covariance
+from heatlab.twin.calibration.fitting import (
+    check_fits,
+    first_fit,
+    on_one_thread,
+    refit,
+    spaced,
+    with_covariance,
+)
 from heatlab.twin.calibration.prediction import predicted_c, rms
 from heatlab.twin.calibration.room_log import RoomLog, interpolated
 
@@ -34,6 +41,7 @@ class Candidate:
     error_k: float
 
 
+@on_one_thread()
 def best_fit(log: RoomLog) -> Fit:
     """Return the chosen kind of fit, with its covariance."""
     return with_covariance(log, choose(log)[0].fit)

@@ -1,8 +1,11 @@
 """Fitting one structure to a log, by the likelihood that `mpc` maximises too."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from heatlab.twin.arrays import Floats
 from heatlab.twin.calibration.coordinates import AXES, RICHEST, STRUCTURES
@@ -28,6 +31,14 @@ _BLOCK_HOURS = 6
 _PHASES = 3
 
 
+@contextmanager
+def on_one_thread() -> Iterator[None]:
+    """Keep a fit to one thread. On a busy machine, more make it many times slower."""
+    with threadpool_limits(1):
+        yield
+
+
+@on_one_thread()
 def fit(log: RoomLog, structure: str = RICHEST, gains: Gains = "constant") -> Fit:
     """Return the most probable room, with its covariance."""
     return with_covariance(log, first_fit(log, structure, gains))

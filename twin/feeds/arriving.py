@@ -113,7 +113,7 @@ class Feeds:
 
     def price_is_estimate(self, now_s: int) -> bool:
         """Tell whether the price that is recorded for a step is a stand-in."""
-        return self.tariff.fixed_eur_mwh is None and not _covers(self._series("prices"), now_s)
+        return self.tariff.fixed_eur_mwh is None and not _covers(self.series("prices"), now_s)
 
     def known_prices(self, now_s: int) -> dict[str, Any]:
         """Return the prices of the outlook."""
@@ -128,7 +128,7 @@ class Feeds:
 
     def weather_is_stand_in(self, now_s: int) -> bool:
         """Tell whether the source has nothing for this step."""
-        return not _covers(self._series("weather"), now_s)
+        return not _covers(self.series("weather"), now_s)
 
     def forecast(self, now_s: int) -> dict[str, Any]:
         """Return the weather of the outlook. Past the end of what is known, a day repeats."""
@@ -142,31 +142,32 @@ class Feeds:
         """Return what is wrong with prices and forecast, with an empty text where nothing is."""
         prices = forecast = ""
         if self._lacks_prices(now_s, now_s - _GRACE_S):
-            known = self._series("prices") and end_s(self._arrived(now_s).market)
+            known = self.series("prices") and end_s(self._arrived(now_s).market)
             what = f"The prices from {iso(known)} on are late" if known else "There are no prices"
             prices = f"{what}{self._cause('prices')}. Plans use estimates."
         next_plan_s = now_s + STEPS_BETWEEN_REPLANS * STEP_S
-        is_short = not self.is_simulated and not _covers(self._series("weather"), next_plan_s)
+        is_short = not self.is_simulated and not _covers(self.series("weather"), next_plan_s)
         if is_short or "missing-forecast" in self.faults.at(now_s):
             forecast = f"There is no forecast{self._cause('weather')}. Plans repeat the last day."
         return {"prices": prices, "forecast": forecast}
 
-    def _series(self, table: str) -> Loaded | None:
+    def series(self, table: str) -> Loaded | None:
+        """Return what has come so far of a table's data."""
         return self.supplies[table].series if table in self.supplies else None
 
     def _cause(self, table: str) -> str:
         return f" ({problem})" if (problem := self.supplies[table].problem) else ""
 
     def _weather(self, now_s: int) -> Loaded:
-        return _begun(self._series("weather"), now_s) or _constant(now_s, _MILD)
+        return _begun(self.series("weather"), now_s) or _constant(now_s, _MILD)
 
     def _price_feed(self, now_s: int) -> PriceFeed:
         market, estimate, extra = (
-            _begun(self._series(table), now_s)
+            _begun(self.series(table), now_s)
             for table in ("prices", "prices.estimate", "objective.extra")
         )
         market = market or _constant(now_s, {PRICE: 0.0})
-        known = self.prices.known_for(market)
+        known = self.prices.known_if(market.imbalance)
         return PriceFeed(self.span.timezone, known, self.tariff, market, estimate, extra)
 
     def _arrived(self, now_s: int) -> PriceFeed:
@@ -185,7 +186,7 @@ class Feeds:
         due_s = known_until_s(feed.known, due_at_s, feed.timezone)
         if self.is_simulated:
             return end_s(feed.market) < min(due_s, end_s(self._price_feed(now_s).market))
-        if _begun(self._series("prices"), now_s) is None:
+        if _begun(self.series("prices"), now_s) is None:
             return True
         if feed.known == "afterwards":  # their publishers are up to a day behind
             return end_s(feed.market) < due_s - OUTLOOK_STEPS * STEP_S

@@ -1,6 +1,5 @@
 """Prices: what is paid at each step, and what was known of them at each moment."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, time, timedelta
 from typing import Any, Literal, Self
@@ -18,9 +17,8 @@ from heatlab.twin.clock import (
     step_times,
     wall_times,
 )
-from heatlab.twin.data.loading import Loaded, load
+from heatlab.twin.data.loading import Loaded
 from heatlab.twin.data.source import DataSource
-from heatlab.twin.errors import InputError
 from heatlab.twin.feeds.series import NamedSource, is_named, load_series, made_up, window
 from heatlab.twin.feeds.tariff import Tariff
 from heatlab.twin.span import Span
@@ -41,20 +39,8 @@ class Prices(DataSource):
     estimate: NamedSource | None = None
     """Day-ahead prices, shown as the forecast of prices that are only known afterwards."""
 
-    def known_for(self, market: Loaded) -> Known:
+    def known_if(self, is_imbalance: bool) -> Known:
         """Return when these prices are really known."""
-        return self._known(market.imbalance)
-
-    def known_of_a_record(self, start_s: int) -> Known:
-        """Likewise for prices that a lab recorded, since a record does not name its market."""
-        is_imbalance = self.source == "elia-imbalance"
-        if self.file is not None:
-            with suppress(InputError):  # the file may have gone since
-                first = load(self, [PRICE], start_s, start_s + STEP_S, table="prices")
-                is_imbalance = first.imbalance
-        return self._known(is_imbalance)
-
-    def _known(self, is_imbalance: bool) -> Known:
         return "afterwards" if is_imbalance and self.known == "day-ahead" else self.known
 
 
@@ -80,7 +66,7 @@ class PriceFeed:
             market = made_up(span.start_s, {PRICE: np.zeros(span.steps)}, "fixed tariff")
         else:
             market = read(prices, "prices")
-        if (known := prices.known_for(market)) != prices.known:
+        if (known := prices.known_if(market.imbalance)) != prices.known:
             note = "imbalance prices are not published ahead, so controllers see an estimate"
             market = replace(market, notes=[*market.notes, note])
         return cls(

@@ -37,10 +37,14 @@ def switch(folder: Path, word: str) -> str:
     return f"{_MEANINGS[mode]} This holds {'from the next step' if mode == 'control' else 'now'}."
 
 
-def first_mode(folder: Path, asked: Mode, asked_before: str | None) -> Mode:
-    """Return the mode to start in. A switch outlasts restarts, until `live.mode` is changed."""
-    switched = _read(_mode_path(folder)) if asked_before else None
-    return switched if switched and (switched == "stop" or asked == asked_before) else asked
+def first_mode(folder: Path, asked: Mode, asked_before: str | None, just_switched: bool) -> Mode:
+    """Return the mode to start in. A switch outlasts restarts, until `live.mode` is changed.
+
+    A stop outlasts that too, and so does a switch that came while the lab was starting.
+    """
+    switched = _read(_mode_path(folder))
+    stands = just_switched or (asked_before and (switched == "stop" or asked == asked_before))
+    return switched if switched and stands else asked
 
 
 def switched_at_ns(folder: Path) -> int | None:

@@ -12,6 +12,7 @@ from heatlab.controllers.history import History
 from heatlab.controllers.planning.forecast import Blender
 from heatlab.controllers.protocol import Observation
 from heatlab.controllers.registry import build
+from heatlab.twin.clock import quarter_of_day, step_times
 from heatlab.twin.records.state import pack, unpack
 
 BOTH = ["mpc", "mabrl"]
@@ -68,6 +69,18 @@ def test_a_restored_controller_goes_on_the_same(kind):
     assert requests == loop.run(original, 200)
     assert any(requests)
     np.testing.assert_equal(restored.save_state(), original.save_state())
+
+
+@pytest.mark.parametrize("kind", BOTH)
+def test_the_plan_goes_once_the_history_has_no_heating_left_in_it(kind):
+    controller, loop = build(kind, BRIEFING, {"history_days": 2}, kind), Loop()
+    loop.run(controller, 200)
+    assert controller.policy_map() is not None
+    warm = {"measured_c": 25, "outdoor_c": 25, "ghi_w_m2": 0, "was_on": False, "power_w": 0}
+    for time_s in step_times(loop.time_s, 600).tolist():
+        controller.act(Observation(time_s=time_s, quarter=quarter_of_day(time_s), **warm))
+    controller.replan(outlook_at(time_s))
+    assert controller.policy_map() is None
 
 
 @pytest.mark.parametrize("kind", BOTH)

@@ -16,6 +16,7 @@ import heatlab
 from heatlab.scenarios.schema.loading import load_scenario
 from heatlab.twin.calibration.twin_file import read_twin
 from heatlab.twin.plant.room import Room
+from heatlab.twin.records.folder import RunFolder
 
 ROOM = {"air_conductance_w_k": 150, "heat_w": 7000, "cop": 2.5, "cop_slope_per_k": 0.08}
 
@@ -63,6 +64,9 @@ def test_the_replay_of_a_labs_imbalance_prices_does_not_know_them_ahead(folder, 
     values = tomllib.loads((lab / "scenario.toml").read_text("utf-8"))
     values["prices"] = {"source": "elia-imbalance"}  # a lab stores its source, not a copy
     (lab / "scenario.toml").write_text(tomli_w.dumps(values), "utf-8")
+    summary = RunFolder(lab).summary()
+    summary["inputs"]["prices"]["imbalance"] = True
+    RunFolder(lab).write_summary(summary)
     twin = heatlab.calibrate(lab, out=tmp_path / "twin.toml")
     assert load_scenario(twin.replay / "scenario.toml").prices.known == "afterwards"
 

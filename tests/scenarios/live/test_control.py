@@ -1,6 +1,7 @@
 """A lab that takes the emulated room for real hardware, and what the room has to say about it."""
 
 import json
+import shutil
 import threading
 
 import numpy as np
@@ -16,6 +17,7 @@ from heatlab.twin.errors import HeatlabError, InputError
 from heatlab.twin.lab import record
 from heatlab.twin.lab.operator import switch
 from heatlab.twin.records import quality
+from heatlab.twin.records.folder import RunFolder
 
 COLD = {"room.initial_c": 17}
 
@@ -165,6 +167,19 @@ def test_prices_and_forecasts_come_from_services_and_outlast_their_silence(tmp_p
     assert rows["outdoor_c"][::12].tolist() == pytest.approx(temperature(times_s[::12]), abs=0.6)
     assert set(rows["quality"]) == {"ok"}
     assert 4 < len(server.requests) < 15
+
+
+def test_what_a_lab_found_out_about_its_sources_outlasts_a_restart(tmp_path):
+    with Bench(tmp_path) as bench:
+        prices = shutil.copy(tmp_path / "prices.csv", tmp_path / "imbalance.csv")
+        bench.run(1, {"prices.file": prices})
+        found = RunFolder(bench.out).summary()["inputs"]
+        prices.unlink()
+        bench.run(2, {"prices.file": prices})
+        assert RunFolder(bench.out).summary()["inputs"] == found
+        assert found["prices"]["imbalance"] and found["prices"]["sha256"]
+        bench.run(3)
+    assert not RunFolder(bench.out).summary()["inputs"]["prices"]["imbalance"]
 
 
 def test_two_processes_cannot_drive_one_lab_and_a_dead_link_is_told_on_exit(tmp_path):

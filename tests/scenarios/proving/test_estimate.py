@@ -3,12 +3,9 @@
 import numpy as np
 import pytest
 from lab_folder import COMFORT, ROOM, START_S, days_of, simulated
-from running import run
-from threadpoolctl import threadpool_info, threadpool_limits
 
 from heatlab.scenarios.proving.estimate import estimate, plausible_rooms
 from heatlab.scenarios.runs.scores import in_control
-from heatlab.twin.errors import InputError
 from heatlab.twin.plant.room import Room
 from heatlab.twin.rules.comfort import Comfort
 
@@ -57,13 +54,3 @@ def test_the_calibrated_interval_holds_the_truth_despite_gaps():
 def test_the_thermostat_saves_nothing_against_itself():
     rows = simulated(days_of(baseline=3))
     assert estimate(rows, in_control(rows), COMFORT, [ROOM, Room()]).saving_eur == (0, 0, 0)
-
-
-def test_the_twin_is_fitted_on_one_thread(tmp_path, monkeypatch):
-    def count_threads(log):
-        raise InputError({pool["num_threads"] for pool in threadpool_info()})
-
-    monkeypatch.setattr("heatlab.scenarios.proving.estimate.fit", count_threads)
-    steps = run(tmp_path, {"days": 0.01}).steps("thermostat").reset_index()
-    with threadpool_limits(2), pytest.raises(InputError, match=r"^\{1\}$"):
-        plausible_rooms(steps, Room(), False, 1)

@@ -111,5 +111,5 @@ def test_generated_prices_do_not_make_a_real_rooms_twin_synthetic(tmp_path, fork
 
 def test_a_labs_imbalance_prices_stay_unknown_in_advance(tmp_path, fork):
     steps = simulated(days_of(shadow=0.5))
-    lab = lab_of(tmp_path / "lab", steps, {"prices": {"source": "elia-imbalance"}})
+    lab = lab_of(tmp_path / "lab", steps, inputs={"prices": {"imbalance": True}})
     assert stored_scenario(RunFolder(fork(lab, "now").path)).prices.known == "afterwards"

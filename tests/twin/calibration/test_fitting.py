@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from room_logs import errors, log_of, thermostat_table
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from heatlab.twin.calibration.arx import Arx
 from heatlab.twin.calibration.assessing import Assessment
@@ -115,3 +116,13 @@ def test_what_a_dull_log_cannot_tell_is_named_with_an_experiment(log, found):
 )
 def test_the_resolution_is_read_from_the_values(log, rounded, expected_k):
     assert resolution_k(rounded(log.measured_c)) == pytest.approx(expected_k, abs=0.02)
+
+
+@pytest.mark.parametrize("calibrate", [fit, best_fit, Assessment.of])
+def test_a_fit_keeps_to_one_thread(log, calibrate, monkeypatch):
+    def count_threads(*_):
+        raise RuntimeError({pool["num_threads"] for pool in threadpool_info()})
+
+    monkeypatch.setattr("heatlab.twin.estimation.likelihood.most_probable", count_threads)
+    with threadpool_limits(2), pytest.raises(RuntimeError, match=r"^\{1\}$"):
+        calibrate(log)
