@@ -12,6 +12,7 @@ from heatlab.twin.arrays import Floats
 from heatlab.twin.calibration.uncertainty import ROOMS
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.records.quality import BASELINE, SHADOW, STOP, has
 
 SCORES = ("cost_eur", "energy_kwh", "mean_indoor_c", "too_cold_kh", "too_warm_kh", "starts_per_day")
 Pair = tuple[pd.DataFrame, pd.DataFrame]
@@ -33,6 +34,7 @@ def compare(fork: RunFolder, rows: dict[str, pd.DataFrame]) -> dict[str, dict[st
 
     With a twin, `interval` holds the 90% interval of each difference. `recorded` then holds the
     scores of what really happened, and `in_twin` the unchanged ones over the same steps.
+    `was_in_charge` tells whether the controller really ruled in all of them.
     """
     pairs, entries = paired_steps(fork, rows), fork.summary()["fork"]["controllers"]
     spreads, recorded = _spreads(fork, pairs), Branches(fork).recorded()
@@ -51,7 +53,11 @@ def compare(fork: RunFolder, rows: dict[str, pd.DataFrame]) -> dict[str, dict[st
         if room_of in recorded:
             real = recorded[room_of][recorded[room_of]["time"].isin(unchanged["time"])]
             modelled = unchanged[unchanged["time"].isin(real["time"])]
-            comparison[name] |= {"recorded": _scores(real), "in_twin": _scores(modelled)}
+            comparison[name] |= {
+                "recorded": _scores(real),
+                "in_twin": _scores(modelled),
+                "was_in_charge": not has(real["quality"], SHADOW, STOP, BASELINE).any(),
+            }
     return comparison
 
 

@@ -68,6 +68,12 @@ def notes(fork: dict[str, Any], comparison: dict[str, dict[str, Any]]) -> list[s
             found.append(
                 f"As recorded, {name} came to {real}; unchanged in the twin, to {modelled}."
             )
+            if not entry["was_in_charge"]:
+                found.append(
+                    f"These two are no check of the twin: there {name} is always in charge, while "
+                    "the lab was in shadow, stopped or on a trial's thermostat for some or all "
+                    "of these steps."
+                )
     if any(map(_shown_interval, comparison.values())):
         found.append(
             "The 90% interval of a difference covers the uncertainty of the twin's parameters, "

@@ -53,6 +53,7 @@ def test_a_lab_is_forked_in_a_twin_with_its_metered_heater_and_its_learner(lab, 
     assert "missed 4.17 hours" in summary["inputs"]["weather"]["notes"][0]
     entry = summary["fork"]["comparison"][NAME]
     assert entry["recorded"]["cost_eur"] == pytest.approx(real["cost_eur"].sum())
+    assert "the lab was in shadow" in as_text(summary["fork"])
     low_kwh, high_kwh = entry["interval"]["energy_kwh"]
     assert low_kwh < high_kwh < 0
 
@@ -91,6 +92,7 @@ def test_a_foreign_plant_is_forked_in_a_twin_that_can_have_an_optimum(tmp_path, 
     assert summary["inputs"]["room.file"]["synthetic"] and "room.fmu.file" not in summary["inputs"]
     entry = summary["fork"]["comparison"]["optimum"]
     assert entry["in_twin"]["energy_kwh"] == pytest.approx(entry["recorded"]["energy_kwh"], rel=0.1)
+    assert "in shadow" not in as_text(summary["fork"])
     assert entry["difference"]["cost_eur"] < 0
 
 
