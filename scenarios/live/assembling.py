@@ -10,7 +10,7 @@ from heatlab.controllers.apart.proxy import Proxy
 from heatlab.scenarios.live.folder import Values, lay_out
 from heatlab.scenarios.live.loading import bars_to_control, live_of, refuse, unguarded
 from heatlab.scenarios.live.outside import Outside
-from heatlab.scenarios.live.provenance import provenance
+from heatlab.scenarios.live.provenance import completing, provenance
 from heatlab.scenarios.live.status import Status
 from heatlab.scenarios.live.telling import call_out
 from heatlab.scenarios.runs.inputs import saved_state
@@ -45,7 +45,7 @@ def assembled(
     """Return a lab that is ready for its first step. No command has been sent."""
     switched_before_ns = switched_at_ns(folder.path)
     live, keeper = live_of(scenario), Keeper(folder, scenario.controllers[0], scenario.start_s)
-    saved, after_step = keeper.found, call_out(scenario, keeper, stack)
+    saved, beat = keeper.found, call_out(scenario, keeper, stack)
     outside = Outside.reach(scenario, stack, clock, keeper.next_s, saved.get("emulator"))
     devices, clock, feeds = outside.devices, outside.clock, outside.feeds
     bars = bars_to_control(scenario, devices)
@@ -74,7 +74,8 @@ def assembled(
     timeline, holding = Timeline(clock, saved.get("timeline")), saved.get("holding", False)
     commander = Commander(devices, outside.hardware, supervisor, clock, timeline, holding)
     lab = Lab(scenario, feeds, commander, controller, keeper, outside.emulator, operator, exiting)
-    lab.after_step, keeper.notes = after_step, {"bars": bars}
+    lab.after_step = [beat, completing(scenario, feeds, folder)]
+    keeper.notes = {"bars": bars}
     if trial := live.trial:
         lab.is_baseline = lambda t: trial.thermostat_rules(t, scenario.seed, scenario.timezone)
     keeper.save(lab.save_state())

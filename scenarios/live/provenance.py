@@ -1,5 +1,6 @@
 """The account of a lab's sources, which its summary keeps."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 from heatlab.scenarios.live.folder import Values
@@ -28,3 +29,17 @@ def provenance(scenario: Scenario, feeds: Feeds, folder: RunFolder) -> Values:
             entry |= before[table]
         found[table] = entry | {"synthetic": s.is_synthetic(source)}
     return found
+
+
+def completing(scenario: Scenario, feeds: Feeds, folder: RunFolder) -> Callable[[], None]:
+    """Return what adds a source to the summary once it is read, which a restart does not await."""
+    told: set[str] = set()
+
+    def complete() -> None:
+        if arrived := {table for table in feeds.supplies if feeds.series(table)} - told:
+            with suppress(InputError, OSError):  # the next step tries again
+                inputs = provenance(scenario, feeds, folder)
+                folder.write_summary(folder.summary() | {"inputs": inputs})
+                told.update(arrived)
+
+    return complete

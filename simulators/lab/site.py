@@ -1,7 +1,7 @@
 """What the boxes of a lab share: its parts, and the step in hand."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,7 +34,7 @@ class Lab:
     exiting: threading.Event
     is_baseline: Callable[[int], bool] = lambda time_s: False  # a trial's block
     show: Callable[..., None] = lambda **news: None  # for the status page
-    after_step: Callable[[], None] = lambda: None
+    after_step: Sequence[Callable[[], None]] = ()
     now: Now = field(init=False)
     saved: Signals = field(default_factory=dict)  # the supervisor, as the step began
 
@@ -54,7 +54,8 @@ class Lab:
         """Go to the step that the clock shows."""
         span, pace = self.span, self.pace
         if pace.time_s is not None:
-            self.after_step()
+            for chore in self.after_step:
+                chore()
         time_s = pace.advance(self.mode)
         step = (time_s - span.start_s) // STEP_S
         day_before = (self.keeper.next_s - STEP_S - span.start_s) // STEP_S // STEPS_PER_DAY

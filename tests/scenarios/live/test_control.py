@@ -182,6 +182,15 @@ def test_what_a_lab_found_out_about_its_sources_outlasts_a_restart(tmp_path):
     assert not RunFolder(bench.out).summary()["inputs"]["prices"]["imbalance"]
 
 
+def test_a_source_that_is_new_at_a_restart_reaches_the_summary(tmp_path):
+    with Bench(tmp_path) as bench:
+        bench.run(1)
+        prices = shutil.copy(tmp_path / "prices.csv", tmp_path / "imbalance.csv")
+        bench.run(4, {"prices.file": prices})
+    found = RunFolder(bench.out).summary()["inputs"]["prices"]
+    assert found["imbalance"] and found["sha256"]
+
+
 def test_two_processes_cannot_drive_one_lab_and_a_dead_link_is_told_on_exit(tmp_path):
     refusals, exiting = [], threading.Event()
 
