@@ -13,14 +13,15 @@ from heatlab.controllers.registry import KINDS
 from heatlab.scenarios.schema.controllers import ControllerTable
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.studies.design import Range, Study
-from heatlab.twin.data.source import DataSource
+from heatlab.twin.data.source import DataSource, PriceSource, WeatherSource
 from heatlab.twin.devices.registry import PROTOCOLS, driver_of
 from heatlab.twin.devices.tables import HeaterTable, LinkTable, SensorTable
 from heatlab.twin.rules.weekly import Period
 from heatlab.twin.settings import Settings, table_of
 
 PAGE = Path(__file__).with_suffix(".md")
-SHARED = {DataSource: "data", Period: "periods"}
+SOURCES = {PriceSource: "price data", WeatherSource: "weather data"}
+SHARED = SOURCES | {DataSource: "data", Period: "periods"}
 DEVICES = {LinkTable: "link", SensorTable: "sensor", HeaterTable: "heater"}
 OPENING = """# Scenario keys
 
@@ -31,7 +32,8 @@ Every key, with its default. [Scenarios](scenarios.md) explains how they work to
 
 def page() -> str:
     parts = [OPENING, *sections("Top level", "", Scenario)]
-    parts += [f"## {name.title()}\n\n{rows(model.model_fields)}" for model, name in SHARED.items()]
+    for model, name in SHARED.items():
+        parts += sections(name.capitalize(), "", model)
     parts += sections("`[controller.NAME]`", "", ControllerTable)
     for title, kinds in (("price-rule",) * 2, ("Learners", "mabrl mabrl-paper brl-paper mpc")):
         parts.append(f"## {title}\n\n{side_by_side(kinds.split())}")
@@ -50,18 +52,23 @@ def devices() -> Iterator[str]:
 
 
 def sections(title: str, prefix: str, model: type[Settings]) -> Iterator[str]:
-    base = next((each for each in SHARED if issubclass(model, each)), None)
-    own = {k: f for k, f in model.model_fields.items() if not base or k not in base.model_fields}
+    base = next((each for each in model.__mro__[1:] if each in SHARED), None)
+    told = {key for key, field in base.model_fields.items() if field.description} if base else ()
+    own = {key: field for key, field in model.model_fields.items() if key not in told}
     tables = {key: table for key, field in own.items() if (table := table_of(field.annotation))}
-    also = f" It also takes the keys of [{SHARED[base]}](#{SHARED[base]})." if base else ""
+    also = f" It also takes the keys of {link(SHARED[base])}." if base else ""
     described = {key: field for key, field in own.items() if field.description}
     yield f"## {title}\n\n{inspect.getdoc(model)}{also}\n\n{rows(described)}"
     for key, table in tables.items():
-        if table not in (DataSource, ControllerTable, *DEVICES):
+        if table not in (*SOURCES, ControllerTable, *DEVICES):
             holder = get_origin(own[key].annotation)
             path = f"{prefix}{key}{'.NAME' * (holder is dict)}"
             name = f"[[{path}]]" if holder is list else f"[{path}]"
             yield from sections(f"`{name}`", f"{path}.", table)
+
+
+def link(heading: str) -> str:
+    return f"[{heading}](#{heading.replace(' ', '-')})"
 
 
 def rows(fields: dict[str, FieldInfo]) -> str:
@@ -88,8 +95,8 @@ def default(field: FieldInfo) -> str:
 
 def meaning(field: FieldInfo) -> str:
     words = " ".join((field.description or "").split())
-    if table_of(field.annotation) is DataSource:
-        words += " A table with the keys of [data](#data)."
+    if source := SOURCES.get(table_of(field.annotation)):
+        words += f" A table with the keys of {link(source)}."
     if device := DEVICES.get(table_of(field.annotation)):
         words += f" See [{device}s](#{device}s)."
     for each in (field.annotation, *get_args(field.annotation)):

@@ -109,7 +109,7 @@ def influxdb(
     from heatlab.twin.records.influx_settings import InfluxDB
 
     server = parse_flags(InfluxDB, {"url": url, "bucket": bucket, "org": org})
-    print(query_file(server, query, context, _tell, out))
+    print(query_file(server, query, context, say, out))
 
 
 def _download(
@@ -118,12 +118,8 @@ def _download(
     from heatlab.twin.data.context import Context
     from heatlab.twin.data.fetching import fetch_file, span_of
     from heatlab.twin.data.services.session import Question, Session
-    from heatlab.twin.data.source import DataSource, Hints
+    from heatlab.twin.data.source import Hints, PriceSource, WeatherSource
 
-    parse_flags(DataSource, place)
-    session = Session(Context(Hints()), _tell, refresh)
+    parse_flags(WeatherSource if "latitude" in place else PriceSource, place)
+    session = Session(Context(Hints()), say, refresh)
     print(fetch_file(service, Question(*span_of(start, end), **place), session, out))
-
-
-def _tell(progress: str) -> None:
-    say(progress)

@@ -84,8 +84,7 @@ class Inputs:
                 write_clean(path, data.start_s, data.values)
             else:
                 write_forecasts(path, data)
-            clean = DataSource(file=path, synthetic=scenario.is_synthetic(source))
-            return source.model_copy(update=dict(clean) | changes)
+            return source.from_clean(path, scenario.is_synthetic(source), **changes)
 
         tables = dict(scenario.controller)
         for name, checkpoint in self.learned.items():

@@ -11,7 +11,6 @@ from heatlab.twin.arrays import Floats
 from heatlab.twin.clock import STEP_H, STEP_S, STEPS_PER_DAY
 from heatlab.twin.data.loading import write_clean
 from heatlab.twin.data.quantities import WEATHER
-from heatlab.twin.data.source import DataSource
 from heatlab.twin.errors import InputError
 from heatlab.twin.feeds.prices import PRICE
 from heatlab.twin.records.folder import RunFolder
@@ -38,9 +37,7 @@ def as_simulation(
     for key in ("prices", "weather"):
         told = summary["inputs"].get(key, {})
         synthetic = bool(told.get("synthetic", summary["synthetic"]))
-        tables[key] = getattr(lab, key).model_copy(
-            update=dict(DataSource(file=scratch / f"{key}.csv", synthetic=synthetic)) | own[key]
-        )
+        tables[key] = getattr(lab, key).from_clean(scratch / f"{key}.csv", synthetic, **own[key])
         provenance[key] = {
             "origin": "as the lab recorded it",
             "sha256": None,

@@ -53,7 +53,7 @@ def load(
         else:
             from heatlab.twin.data.services import download
 
-            dataset = download(source, quantities, earliest_s, latest_s, context)
+            dataset = download(source, earliest_s, latest_s, context)
         series = _on_these_dates(dataset, earliest_s, latest_s, context)
         reaches = [_reach(name, series, start_s, end_s, context) for name in quantities]
     first_s = start_s - int(min(before_s, *(start_s - r[0] for r in reaches)) // STEP_S) * STEP_S

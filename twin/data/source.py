@@ -1,14 +1,14 @@
 """Where data comes from, and the hints that settle what a file leaves open."""
 
 from datetime import datetime
-from typing import Annotated, Literal, Self
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from heatlab.twin.data.zones import zone_named
 from heatlab.twin.settings import FilePath, Settings
 
-ServiceName = Literal["elia-imbalance", "energy-charts", "entsoe", "open-meteo"]
 ColumnName = Literal[
     "time", "price_eur_mwh", "outdoor_c", "ghi_w_m2", "indoor_c", "power_w", "heat_w", "heater_on"
 ]
@@ -60,14 +60,7 @@ class DataSource(Hints):
 
     file: FilePath | None = None
     """A data file, as its publisher or a spreadsheet wrote it."""
-    source: ServiceName | None = None
-    """A service to download from, in place of a file."""
-    bidding_zone: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{2,24}$")] | None = None
-    """The market of day-ahead prices from a service, such as "BE", "NL" or "DE-LU"."""
-    latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
-    """The place of weather from a service, in degrees north."""
-    longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
-    """The place of weather from a service, in degrees east."""
+    source: str | None = None
     synthetic: bool = False
     """Labels the data as generated, not measured."""
 
@@ -75,8 +68,53 @@ class DataSource(Hints):
     def _has_one_origin(self) -> Self:
         if self.file is not None and self.source is not None:
             raise ValueError("give either file or source, not both")
-        if self.source == "open-meteo" and None in (self.latitude, self.longitude):
-            raise ValueError("source 'open-meteo' needs latitude and longitude")
+        return self
+
+    def place(self) -> dict[str, Any]:
+        """Return the keys that tell a service which market or which site is meant."""
+        return {}
+
+    def from_clean(self, file: Path, synthetic: bool, **changes: Any) -> Self:
+        """Return this table with its data in a clean file, which needs no hints and no place."""
+        clean = dict(DataSource(file=file, synthetic=synthetic)) | dict.fromkeys(self.place())
+        return self.model_copy(update=clean | changes)
+
+
+class PriceSource(DataSource):
+    """A file or a service with prices."""
+
+    source: Literal["elia-imbalance", "energy-charts", "entsoe"] | None = None
+    """A service to download from, in place of a file."""
+    bidding_zone: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{2,24}$")] | None = None
+    """The market of day-ahead prices from a service, such as "BE", "NL" or "DE-LU"."""
+
+    @model_validator(mode="after")
+    def _has_its_market(self) -> Self:
         if self.source in ("energy-charts", "entsoe") and self.bidding_zone is None:
             raise ValueError(f"source {self.source!r} needs bidding_zone, such as 'BE'")
+        if self.source == "elia-imbalance" and (self.bidding_zone or "BE").upper() != "BE":
+            raise ValueError(f"source 'elia-imbalance' has only 'BE', not {self.bidding_zone!r}")
         return self
+
+    def place(self) -> dict[str, Any]:
+        return {"bidding_zone": self.bidding_zone}
+
+
+class WeatherSource(DataSource):
+    """A file or a service with weather."""
+
+    source: Literal["open-meteo"] | None = None
+    """The service to download from, in place of a file: "open-meteo"."""
+    latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
+    """The place of weather from the service, in degrees north."""
+    longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
+    """The same in degrees east."""
+
+    @model_validator(mode="after")
+    def _has_its_site(self) -> Self:
+        if self.source is not None and None in self.place().values():
+            raise ValueError(f"source {self.source!r} needs latitude and longitude")
+        return self
+
+    def place(self) -> dict[str, Any]:
+        return {"latitude": self.latitude, "longitude": self.longitude}

@@ -18,8 +18,8 @@ from heatlab.twin.clock import (
     wall_times,
 )
 from heatlab.twin.data.loading import Loaded
-from heatlab.twin.data.source import DataSource
-from heatlab.twin.feeds.series import NamedSource, is_named, load_series, made_up, window
+from heatlab.twin.data.source import DataSource, PriceSource
+from heatlab.twin.feeds.series import NamedPrices, is_named, load_series, made_up, window
 from heatlab.twin.feeds.tariff import Tariff
 from heatlab.twin.span import Span
 
@@ -30,13 +30,13 @@ PROFILE_DAYS = 14  # a single day of imbalance prices is mostly noise
 _SETTLEMENT_S = HOUR_S  # whatever a file's resolution, a price is over before it is known
 
 
-class Prices(DataSource):
+class Prices(PriceSource):
     """Market prices. With neither file nor source they are synthetic."""
 
     known: Known = "day-ahead"
     """When a price is known: "day-ahead" (at 13:00 the day before), "always", or "afterwards".
     For imbalance prices, "day-ahead" becomes "afterwards"."""
-    estimate: NamedSource | None = None
+    estimate: NamedPrices | None = None
     """Day-ahead prices, shown as the forecast of prices that are only known afterwards."""
 
     def known_if(self, is_imbalance: bool) -> Known:

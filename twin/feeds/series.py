@@ -10,7 +10,7 @@ from pydantic import AfterValidator
 from heatlab.twin.arrays import Floats
 from heatlab.twin.clock import DAY_S, OUTLOOK_STEPS, STEP_S, STEPS_PER_DAY, step_times
 from heatlab.twin.data.loading import Loaded, load
-from heatlab.twin.data.source import DataSource
+from heatlab.twin.data.source import DataSource, PriceSource, WeatherSource
 from heatlab.twin.feeds.synthetic import generate
 from heatlab.twin.span import Span
 
@@ -28,8 +28,9 @@ def _named(source: DataSource) -> DataSource:
     return source
 
 
-NamedSource = Annotated[DataSource, AfterValidator(_named)]
-"""Data for which there is no synthetic stand-in."""
+# Data for which there is no synthetic stand-in.
+NamedPrices = Annotated[PriceSource, AfterValidator(_named)]
+NamedWeather = Annotated[WeatherSource, AfterValidator(_named)]
 
 
 def load_series(

@@ -87,11 +87,11 @@ def _from_service(
 
     context = Context(source, table)
     with blamed_on(place_of(source, table)):
-        if source.source == "open-meteo" and "outdoor_c" in quantities:
-            question = Question(first_s, last_s, None, source.latitude, source.longitude)
+        if source.source == "open-meteo":
+            question = Question(first_s, last_s, **source.place())
             dataset = fetch("open-meteo-forecast", question, Session(context))
         else:
-            dataset = download(source, quantities, first_s, last_s, context)
+            dataset = download(source, first_s, last_s, context)
     series = [dataset.series[name] for name in quantities]
     first_s = math.ceil(max(each.time_s[0] for each in series) / STEP_S) * STEP_S
     steps = max(int(min(each.until_s[-1] for each in series) - first_s) // STEP_S, 1)

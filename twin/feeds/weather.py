@@ -11,21 +11,21 @@ from heatlab.twin.arrays import Floats
 from heatlab.twin.clock import OUTLOOK_STEPS
 from heatlab.twin.data.loading import Loaded
 from heatlab.twin.data.quantities import WEATHER
-from heatlab.twin.data.source import DataSource
+from heatlab.twin.data.source import WeatherSource
 from heatlab.twin.feeds.archive import Archive
 from heatlab.twin.feeds.forecast_error import with_error
-from heatlab.twin.feeds.series import NamedSource, load_series, window
+from heatlab.twin.feeds.series import NamedWeather, load_series, window
 from heatlab.twin.span import Span
 
 ErrorLevel = Literal["none", "low", "medium", "high"]
 
 
-class Weather(DataSource):
+class Weather(WeatherSource):
     """Outdoor temperature and irradiance. With neither file nor source they are synthetic."""
 
     forecast_error: ErrorLevel = "medium"
     """How far forecasts are off, by BOPTEST's error model."""
-    archive: NamedSource | None = None
+    archive: NamedWeather | None = None
     """Real forecasts with their issue times, replayed in place of the error model."""
     offset_k: float = Field(default=0, ge=-30, le=30)
     """Added to the outdoor temperature and its forecasts: -3 makes the weather 3 K colder."""

@@ -5,7 +5,7 @@ from data_services import radiation, temperature
 
 from heatlab.twin.data.forecasts import load_forecasts, write_forecasts
 from heatlab.twin.data.loading import load
-from heatlab.twin.data.source import DataSource
+from heatlab.twin.data.source import DataSource, WeatherSource
 from heatlab.twin.errors import InputError
 
 START_S, HOUR_S, DAY_S = seconds("2024-10-27T00:00"), 3600, 86_400
@@ -62,7 +62,7 @@ def test_other_dates_are_refused(source):
 
 @pytest.fixture
 def past(services):
-    return forecasts_of(DataSource(source="open-meteo", latitude=50.8, longitude=4.4))
+    return forecasts_of(WeatherSource(source="open-meteo", latitude=50.8, longitude=4.4))
 
 
 def test_past_forecasts_are_the_freshest_that_were_published_by_their_issue(past):

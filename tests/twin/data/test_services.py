@@ -10,14 +10,17 @@ from data_services import TOKEN, price, radiation, temperature
 
 from heatlab.twin.clock import step_times
 from heatlab.twin.data.loading import load
-from heatlab.twin.data.source import DataSource
+from heatlab.twin.data.source import PriceSource, WeatherSource
 from heatlab.twin.errors import HeatlabError, InputError
 
 PRICE, DAY_S = "price_eur_mwh", 86_400
 
 
 def fetched(service, start="2024-12-01T00:00", days=1, quantities=(PRICE,), zone="BE"):
-    source = DataSource(source=service, bidding_zone=zone, latitude=50.85, longitude=4.35)
+    if service == "open-meteo":
+        source = WeatherSource(source=service, latitude=50.85, longitude=4.35)
+    else:
+        source = PriceSource(source=service, bidding_zone=zone)
     return load(source, quantities, seconds(start), seconds(start) + days * DAY_S, table="prices")
 
 
@@ -98,8 +101,6 @@ def test_bad_requests_name_their_cause(services):
         fetched("entsoe", zone="XX")
     with pytest.raises(InputError, match="no data"):
         fetched("entsoe", zone="NL")
-    with pytest.raises(InputError, match="gives weather"):
-        fetched("open-meteo")
 
 
 def test_a_reply_is_fetched_again_if_it_was_provisional_or_is_damaged(services, tmp_path):

@@ -1,6 +1,6 @@
 """The services that data is downloaded from."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -33,26 +33,15 @@ def fetch(service: str, question: Question, session: Session) -> Dataset:
     return replace(pages[0], series=series, unused=[])
 
 
-def download(
-    source: DataSource, quantities: Sequence[str], start_s: int, end_s: int, context: Context
-) -> Dataset:
-    """Return the quantities from the service that a scenario names."""
-    is_weather = source.source == "open-meteo"
-    if any(name.startswith("price") == is_weather for name in quantities):
-        raise InputError(f"it gives {'weather' if is_weather else 'prices'}, not {quantities[0]}")
-    return fetch(str(source.source), _question(source, start_s, end_s), Session(context))
+def download(source: DataSource, start_s: int, end_s: int, context: Context) -> Dataset:
+    """Return the data of the service that a scenario names."""
+    return fetch(str(source.source), Question(start_s, end_s, **source.place()), Session(context))
 
 
 def download_past_forecasts(
     source: DataSource, start_s: int, end_s: int, context: Context
 ) -> Issues:
-    if source.source != "open-meteo":
-        raise InputError("it gives prices; past forecasts come from 'open-meteo'")
-    return open_meteo.past_forecasts(_question(source, start_s, end_s), Session(context))
-
-
-def _question(source: DataSource, start_s: int, end_s: int) -> Question:
-    return Question(start_s, end_s, source.bidding_zone, source.latitude, source.longitude)
+    return open_meteo.past_forecasts(Question(start_s, end_s, **source.place()), Session(context))
 
 
 def _joined(parts: list[Series], question: Question) -> Series:
