@@ -2,21 +2,26 @@
 
 import hashlib
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from heatlab.scenarios.schema.loading import stored_scenario
 from heatlab.twin.calibration.twin_file import read_twin
+from heatlab.twin.calibration.verdict import Verdict
 from heatlab.twin.errors import InputError
 from heatlab.twin.plant.energyplus.idf import Idf
 from heatlab.twin.plant.energyplus.settings import EnergyPlus
 from heatlab.twin.plant.room import Room
+from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.settings import parse
 
 _TWIN, _IDF, _FMU = "twin.toml", "room.idf", "room.fmu"
 
 
 def room_provenance(room: Room) -> dict[str, dict[str, Any]]:
     """Return the summary's account of each file."""
+    verdict = room_verdict(room)
     return {
         key: {
             "origin": path.name,
@@ -25,8 +30,35 @@ def room_provenance(room: Room) -> dict[str, dict[str, Any]]:
             "credit": None,
             "notes": _unused(room) if key == f"room.{room.plant}.file" else [],
         }
+        | ({"verdict": verdict.model_dump()} if name == _TWIN and verdict else {})
         for key, path, name in _files(room)
     }
+
+
+def room_verdict(room: Room) -> Verdict | None:
+    """Return the verdict on the twin that a room is, without the guesses that it overrides."""
+    if room.file is None or room.plant != "etp":
+        return None
+    twin = read_twin(room.file)
+    assumed = {
+        key: sentence
+        for key, sentence in twin.verdict.assumed.items()
+        if getattr(room, key, None) == getattr(twin.room, key, None)
+    }
+    return twin.verdict.model_copy(update={"assumed": assumed})
+
+
+def twin_verdict(summary: Mapping[str, Any], folder: RunFolder | None = None) -> Verdict | None:
+    """Return the verdict on the twin that a run's figures come from, if they come from one.
+
+    With its `folder`, a run whose summary holds no verdict is judged by its copy of the twin.
+    """
+    entry = summary["inputs"].get("room.file")
+    if entry is None or summary.get("live"):
+        return None
+    if "verdict" in entry:
+        return parse(Verdict, entry["verdict"], table="inputs.room.file.verdict")
+    return room_verdict(stored_scenario(folder).room) if folder else None
 
 
 def keep_room(room: Room, folder: Path) -> Room:

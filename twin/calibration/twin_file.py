@@ -10,6 +10,7 @@ import tomli_w
 from pydantic import ConfigDict, Field
 
 from heatlab.twin.calibration.uncertainty import Uncertainty
+from heatlab.twin.calibration.verdict import Check, Verdict
 from heatlab.twin.data.reading import blamed_on
 from heatlab.twin.errors import InputError
 from heatlab.twin.plant.room import Room
@@ -24,6 +25,8 @@ class _FitTable(Settings):
 
     synthetic: bool = False
     uncertainty: Uncertainty | None = None
+    verdict: Verdict | None = None
+    held_out_error_k: dict[str, dict[str, float]] = Field(default={})
 
 
 class _TwinFile(Settings):
@@ -43,6 +46,7 @@ class Twin:
     room: Room
     synthetic: bool  # it was fitted to generated data
     uncertainty: Uncertainty | None
+    verdict: Verdict
 
 
 def read_twin(path: Path) -> Twin:
@@ -52,7 +56,15 @@ def read_twin(path: Path) -> Twin:
         twin = parse(_TwinFile, values, folder=path.parent)
         if twin.room.file is not None:
             raise InputError("room.file: a twin file cannot name another")
-    return Twin(twin.room, twin.fit.synthetic, twin.fit.uncertainty)
+    verdict = twin.fit.verdict or _judged(twin.fit)
+    return Twin(twin.room, twin.fit.synthetic, twin.fit.uncertainty, verdict)
+
+
+def _judged(fit: _FitTable) -> Verdict:
+    errors_k = fit.held_out_error_k.get("8h")
+    passed = not errors_k or errors_k["twin"] < errors_k["persistence"]
+    finding = "" if passed else "It predicts no better than assuming no change."
+    return Verdict.of([Check(passed, finding, "Calibrate it again.")], {})
 
 
 def twin_as_toml(room: Mapping[str, Any], fit: Mapping[str, Any]) -> str:
