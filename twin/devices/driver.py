@@ -37,6 +37,8 @@ class Answer:
     mode: str | None = None
     """A heat pump's mode, such as "heat", "cool" or "off"; None if it tells none."""
     defrosting: bool = False
+    interrupted: bool = False
+    """A guard may have acted since the last answer."""
 
 
 class Driver(ABC):
@@ -65,7 +67,7 @@ class Driver(ABC):
 
     @abstractmethod
     def switch(self, heater: Any, on: bool) -> None:
-        """Command a relay, start its timer, and keep the room's own thermostat out."""
+        """Arm a relay's guards, command it, and keep the room's own thermostat out."""
 
     @abstractmethod
     def release(self, heater: Any) -> None:
@@ -77,6 +79,20 @@ class Driver(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def stop(self, heater: Any) -> None:
+        """Open a relay, and disarm each guard that could close it or let the thermostat in."""
+        self.switch(heater, False)
+
+    def beat(self, heater: Any) -> None:  # noqa: B027
+        """Tell a relay's guards that heatlab still holds it."""
+
+    def save_state(self) -> dict[str, Any]:
+        """Return what has to outlast a restart, as JSON values. Any thread may call this."""
+        return {}
+
+    def load_state(self, state: dict[str, Any]) -> None:  # noqa: B027
+        """Take what `save_state` gave, before the first reading."""
 
     def check_deadline(self) -> None:
         """Call between connecting and sending, so that a command given up on is not sent."""

@@ -1,7 +1,7 @@
 """A lab's devices as one thing to read and command."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -25,6 +25,7 @@ class Hardware:
     """Reads and commands within a time limit. It starts in shadow mode, and sends nothing.
 
     Ages are in the seconds of `now_s`. `table` is where the user wrote the devices' tables.
+    `state` is what `save_state` gave before a restart.
     """
 
     def __init__(
@@ -33,6 +34,7 @@ class Hardware:
         cooling: bool = False,
         now_s: Callable[[], float] = time.time,
         table: str = "live",
+        state: dict[str, Any] | None = None,
     ) -> None:
         self._heaters, self._mode = devices.heaters, "cool" if cooling else "heat"
         _check(devices, self._mode, table)
@@ -42,6 +44,8 @@ class Hardware:
         self._sensors: dict[tuple[str, str], SensorTable] = {k: s for k, s in sensors.items() if s}
         self._commanding = False
         self._handed_back: set[str] = set()  # and not commanded since
+        self._stopped: set[str] = set()  # likewise
+        self._unread: set[str] = set()
         self._callers: dict[str, Caller] = {}
         every: list[SensorTable | HeaterTable] = [*self._sensors.values(), *self._heaters.values()]
         for name, link in devices.links.items():
@@ -50,6 +54,7 @@ class Hardware:
                     driver = driver_of(link.protocol)(link, own, now_s)
                 except InputError as error:
                     raise InputError(f"{table}.links.{name}.{error}") from None
+                driver.load_state((state or {}).get("links", {}).get(name, {}))
                 self._callers[name] = Caller(driver, link.timeout_s)
         # Subscriptions begin now, so that the first reading finds what was published since.
         for wait in [each.start({"": each.driver.refresh}) for each in self._callers.values()]:
@@ -65,10 +70,10 @@ class Hardware:
         """Read every device, the links side by side. What fails is reported in its reading."""
         waits = [caller.start(self._round(name)) for name, caller in self._callers.items()]
         results = {key: result for wait in waits for key, result in wait().items()}
-        readings = {key: _or_missing(Reading, results[key]) for key in self._sensors}
+        readings = {key: _or_missing(results[key]) for key in self._sensors}
         heaters = {
             name: replace(
-                _or_missing(HeaterState, results["heater", name]),
+                self._state_of(name, results["heater", name]),
                 power=readings.pop(("power", name), None),
             )
             for name in self._heaters
@@ -81,31 +86,71 @@ class Hardware:
 
     def command(self, name: str, on: bool) -> str:
         """Tell a heater. Return why that failed, or an empty text; only a reading proves more."""
-        if not self._commanding:
-            raise RuntimeError("no command may be sent in shadow mode")
-        self._handed_back.discard(name)
-        heater = self._heaters[name]
+        heater = self._take(name)
+        self._stopped.discard(name)
         caller = self._callers[heater.link]
         if heater.kind == "relay":
             return caller.call(partial(caller.driver.switch, heater, bool(on)))
         return self._set(heater, heater.setpoints_c[0 if on else 1])
 
-    def hand_back(self) -> dict[str, str]:
-        """Leave each heater in its exit state, and return to shadow mode. Return what failed."""
+    def stop(self, name: str) -> str:
+        """Like the command "off", but with every guard disarmed until the next command."""
+        heater = self._take(name)
+        self._stopped.add(name)
+        caller = self._callers[heater.link]
+        if heater.kind == "relay":
+            return caller.call(partial(caller.driver.stop, heater))
+        return self._set(heater, heater.setpoints_c[1])
+
+    def beat(self) -> dict[str, str]:
+        """Give a sign of life for each relay that is under command. Return what failed."""
+        problems = {}
+        for name, heater in self._heaters.items():
+            is_held = self._commanding and name not in self._handed_back | self._stopped
+            if is_held and heater.kind == "relay":
+                caller = self._callers[heater.link]
+                problems[name] = caller.call(partial(caller.driver.beat, heater))
+        return {name: problem for name, problem in problems.items() if problem}
+
+    def hand_back(self, names: Collection[str] | None = None) -> dict[str, str]:
+        """Leave these heaters in their exit state, until their next command. Return what failed.
+
+        Without names it is all of them, and shadow mode begins.
+        """
         if not self._commanding:
             return {}
-        self._commanding = False
+        self._commanding = names is not None
         # Another try, for one that failed, must not disturb the other's own thermostat.
-        held = [name for name in self._heaters if name not in self._handed_back]
+        chosen = self._heaters if names is None else names
+        held = [name for name in chosen if name not in self._handed_back]
         problems = {name: self._release(self._heaters[name]) for name in held}
         self._handed_back |= {name for name in held if not problems[name]}
         return {name: problem for name, problem in problems.items() if problem}
+
+    def save_state(self) -> dict[str, Any]:
+        """Return what `state` takes, as JSON values."""
+        links = {name: caller.driver.save_state() for name, caller in self._callers.items()}
+        return {"links": {name: state for name, state in links.items() if state}}
 
     def close(self) -> None:
         """Drop the links. A heater that was not handed back is left to its guard."""
         self._commanding = False
         for wait in [each.start({"": each.driver.close}) for each in self._callers.values()]:
             wait()
+
+    def _take(self, name: str) -> HeaterTable:
+        if not self._commanding:
+            raise RuntimeError("no command may be sent in shadow mode")
+        self._handed_back.discard(name)
+        return self._heaters[name]
+
+    def _state_of(self, name: str, result: HeaterState | DeviceError) -> HeaterState:
+        if isinstance(result, DeviceError):
+            self._unread.add(name)
+            return HeaterState(alive=result.alive, problem=str(result), interrupted=True)
+        was_unread = name in self._unread
+        self._unread.discard(name)
+        return replace(result, interrupted=result.interrupted or was_unread)
 
     def _release(self, heater: HeaterTable) -> str:
         caller = self._callers[heater.link]
@@ -134,7 +179,12 @@ class Hardware:
 
     def _read_heater(self, heater: HeaterTable) -> HeaterState:
         answer = self._callers[heater.link].driver.read_heater(heater)
-        state = HeaterState(age_s=answer.age_s, alive=answer.alive, defrosting=answer.defrosting)
+        state = HeaterState(
+            age_s=answer.age_s,
+            alive=answer.alive,
+            defrosting=answer.defrosting,
+            interrupted=answer.interrupted,
+        )
         if heater.kind == "relay":
             on = _POSITIONS.get(str(answer.value).strip().lower())
             if on is None:
@@ -170,7 +220,7 @@ def _converted(answer: Answer, unit: str | None, kind: Kind) -> float:
         raise DeviceError(str(error), alive=None) from None
 
 
-def _or_missing(report: type[Reading | HeaterState], result: Any) -> Any:
+def _or_missing(result: Reading | DeviceError) -> Reading:
     if isinstance(result, DeviceError):
-        return report(alive=result.alive, problem=str(result))
+        return Reading(alive=result.alive, problem=str(result))
     return result

@@ -52,6 +52,10 @@ class HomeAssistantHeater(HeaterTable):
         return self
 
     @property
+    def thermostat(self) -> str | None:
+        return self.thermostat_entity
+
+    @property
     def target(self) -> str:
         return self.entity
 

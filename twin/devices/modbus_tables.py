@@ -119,6 +119,10 @@ class ModbusHeater(Register, HeaterTable):
             raise ValueError(f"{mode}_value is needed to {mode}")
 
     @property
+    def thermostat(self) -> int | None:
+        return self.thermostat_coil
+
+    @property
     def target(self) -> str:
         place = "coil" if self.kind == "relay" and self.coil else "register"
         return f"device {self.device_id} {place} {self.address}"

@@ -133,6 +133,10 @@ class MqttHeater(Publisher, HeaterTable):
         return self
 
     @property
+    def thermostat(self) -> str | None:
+        return self.thermostat_topic
+
+    @property
     def target(self) -> str:
         # The channels of one device may share a topic, and differ only in their payloads.
         payload = self.off_payload if self.kind == "relay" else self.setpoint_payload

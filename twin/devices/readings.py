@@ -33,6 +33,8 @@ class HeaterState(Report):
     setpoint_c: float | None = None
     defrosting: bool = False
     power: Reading | None = None
+    interrupted: bool = False
+    """It was out of reach since the last reading, so a guard may have switched it."""
 
 
 @dataclass(frozen=True)

@@ -111,6 +111,16 @@ class HeaterTable(Settings):
         return False
 
     @property
+    def thermostat(self) -> str | int | None:
+        """Where the room's own thermostat is switched, if one drives the same relay."""
+        return None
+
+    @property
+    def has_thermostat(self) -> bool:
+        """Whether handing it back leaves the room under a thermostat."""
+        return self.kind == "heat-pump" or self.exit_on or self.thermostat is not None
+
+    @property
     def timer_s(self) -> int:
         return round(60 * (self.timer_minutes or 0))
 
