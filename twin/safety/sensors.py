@@ -48,6 +48,7 @@ class IndoorWatch:
     flat_off_kh: float = 0.0
     frozen: bool = False
     doubted_c: list[float] = field(default_factory=list)  # the latest values after a jump
+    problem: str = ""  # why the last reading is not believed
 
     @property
     def held_c(self) -> float | None:
@@ -66,6 +67,7 @@ class IndoorWatch:
             self.lose_touch()
         else:
             self.missed_steps += 1
+        self.problem = why
         return why
 
     def expect_change(self, on: bool, outdoor_c: float) -> None:

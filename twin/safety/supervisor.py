@@ -50,6 +50,7 @@ class Supervisor:
         self.mode: Mode = "control"
         self.decision = Decision(False, "request")
         self.words: set[str] = set()  # the quality of the step in hand
+        self.released: frozenset[str] = frozenset()  # heaters left to their own thermostats
         self.unlearn_steps = 0  # before this one, if their readings have just turned out frozen
         self.time_s, self.low_c, self.high_c = 0, comfort.low_c, comfort.high_c
 
