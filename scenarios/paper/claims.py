@@ -1,8 +1,8 @@
 """A published claim, the figure found here, and the verdict that follows from it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 from plotly.graph_objects import Figure
 
@@ -11,6 +11,8 @@ from heatlab.scenarios.report.words import number
 
 REPRODUCED = "Reproduced"
 NOT_REPRODUCED = "Not reproduced"
+UNDECIDED = "Undecided"  # the run has the data, but the claim could be neither true nor false
+NO_DATA = "No data"
 
 
 class LacksDataError(Exception):
@@ -21,6 +23,15 @@ class LacksDataError(Exception):
 class Finding:
     """The answer to one claim."""
 
+    here: str
+    verdict: str
+
+
+class Claim(NamedTuple):
+    """A published claim with its finding, as `summary.json` and a study store it."""
+
+    experiment: str
+    claim: str
     here: str
     verdict: str
 
@@ -66,3 +77,36 @@ class Effect:
 def percent(share: float) -> str:
     """Spell a share as 12.3%."""
     return number(100 * share, 1, "%")
+
+
+def is_reproduced(verdict: str) -> bool:
+    """Tell whether a verdict says that the claim holds."""
+    return verdict.startswith(REPRODUCED)
+
+
+def is_tested(verdict: str) -> bool:
+    """Tell whether a verdict decides the claim, either way."""
+    return verdict.startswith((REPRODUCED, NOT_REPRODUCED))
+
+
+def tally(claims: Sequence[Claim]) -> dict[str, Any]:
+    """Return the entry `paper` of a run's summary."""
+    return {
+        "tested": sum(is_tested(claim.verdict) for claim in claims),
+        "reproduced": sum(is_reproduced(claim.verdict) for claim in claims),
+        "claims": [claim._asdict() for claim in claims],
+    }
+
+
+def headline(paper: Mapping[str, Any]) -> str:
+    """Say how many claims a `tally` tested, and how many of those hold."""
+    tested, total = paper["tested"], len(paper["claims"])
+    words = f"This run tests {tested} of the {total} published claims"
+    words += f", and reproduces {paper['reproduced']}." if tested else "."
+    return words + " It cannot decide the rest." * (0 < tested < total)
+
+
+def as_text(paper: Mapping[str, Any]) -> str:
+    """Return a `tally` for the terminal."""
+    lines = (f"- {each['claim']}\n    {each['verdict']}" for each in paper["claims"])
+    return "\n".join([headline(paper), *lines])

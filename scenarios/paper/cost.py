@@ -7,15 +7,18 @@ from plotly.graph_objects import Figure
 from heatlab.scenarios.paper.claims import (
     NOT_REPRODUCED,
     REPRODUCED,
+    UNDECIDED,
     Effect,
     Finding,
+    LacksDataError,
     Outcome,
     percent,
 )
 from heatlab.scenarios.paper.evidence import Evidence
 from heatlab.scenarios.report.costs import curves_figure
-from heatlab.scenarios.report.words import euros, number
-from heatlab.scenarios.runs.scores import relative_scores
+from heatlab.scenarios.report.words import euros
+from heatlab.scenarios.runs.room_files import twin_verdict
+from heatlab.scenarios.runs.scores import savings_share
 from heatlab.twin.clock import STEPS_PER_DAY
 
 CLAIMS = (
@@ -25,12 +28,12 @@ CLAIMS = (
 _KINDS = ("thermostat", "brl-paper", "mabrl-paper", "optimum")
 _LEARNING_DAYS = 20
 _JUDGED_DAYS = 5  # at least; over fewer, the heat stored at either end decides
-_CLAIMED_RATIO = 0.9
+_CLAIMED_SHARE = 0.9
 _NOTE = (
-    "The paper does not define “within 90%”. Here it is the optimum's bill divided by the "
-    "learner's, which flatters, since most of a bill is heat that any controller must buy. The "
-    "savings share is stricter: 0 for the thermostat and 1 for the optimum. Both learners meet the "
-    "same coin tosses, so their curves part only where their policies do."
+    "The paper does not define “within 90%”. Here each learner must make 90% of the saving that "
+    "the optimum makes on the thermostat. The ratio of the bills decides nothing: on mild prices "
+    "a thermostat passes it, and on wild ones the optimum pays about nothing. Both learners "
+    "explore at the same moments, so their curves part only where their policies do."
 )
 
 
@@ -38,6 +41,9 @@ def outcome(evidence: Evidence) -> Outcome:
     """Compare the four controllers' bills."""
     names = {kind: evidence.name(kind) for kind in _KINDS}
     evidence.need_days(_LEARNING_DAYS + _JUDGED_DAYS)
+    twin = twin_verdict(evidence.run.summary, evidence.run.folder)
+    if twin and not twin.fit_for_whatifs:
+        raise LacksDataError("it needs savings, and the twin is not fit for what-ifs")
     days = int(evidence.run.days)
     steps = {kind: evidence.run.steps[name][: days * STEPS_PER_DAY] for kind, name in names.items()}
     daily_eur = pd.DataFrame(
@@ -51,27 +57,32 @@ def outcome(evidence: Evidence) -> Outcome:
 
 
 def near_the_optimum(daily_eur: pd.DataFrame) -> Finding:
-    """Divide the optimum's bill by each other's, over the days after the twentieth."""
-    later_eur = daily_eur[_LEARNING_DAYS:].sum()
-    days = f"days {_LEARNING_DAYS + 1} to {len(daily_eur)}"
-    if later_eur.min() <= 0:
-        return Finding(f"Over {days}, a bill is not above zero.", "Undefined: there is no ratio")
+    """Judge by each learner's savings share, over the days after the twentieth."""
     # The paper knows no objective but the bill.
-    own = [{"cost_eur": later_eur[kind], "objective_eur": later_eur[kind]} for kind in _KINDS]
-    scores = pd.DataFrame(relative_scores(each, own[0], own[-1]) for each in own)
-    thermostat, brl, mabrl, _ = scores["optimum_ratio"]
-    verdict = NOT_REPRODUCED
-    if min(brl, mabrl) >= _CLAIMED_RATIO:
-        verdict = REPRODUCED + (", but by the thermostat too" * int(thermostat >= _CLAIMED_RATIO))
-    elif max(brl, mabrl) >= _CLAIMED_RATIO:
-        verdict += f" by {'BRL' if brl < mabrl else 'MABRL'}"
-    _, brl_share, mabrl_share, _ = (number(share, 2) for share in scores["savings_share"])
-    return Finding(
-        f"Over {days}, the optimum pays {percent(mabrl)} of MABRL's bill, {percent(brl)} of "
-        f"BRL's and {percent(thermostat)} of the thermostat's. The savings share is "
-        f"{mabrl_share} for MABRL and {brl_share} for BRL.",
-        verdict,
+    thermostat, brl, mabrl, optimum = daily_eur[_LEARNING_DAYS:].sum()[list(_KINDS)]
+    bills = (
+        f"Over days {_LEARNING_DAYS + 1} to {len(daily_eur)}, the thermostat pays "
+        f"{euros(thermostat)}, BRL {euros(brl)}, MABRL {euros(mabrl)} and the optimum "
+        f"{euros(optimum)}."
     )
+    brl_share, mabrl_share = (savings_share(thermostat, eur, optimum) for eur in (brl, mabrl))
+    if brl_share is None or mabrl_share is None:
+        return Finding(bills, f"{UNDECIDED}: even the optimum saves next to nothing")
+    verdict = NOT_REPRODUCED
+    if min(brl_share, mabrl_share) >= _CLAIMED_SHARE:
+        verdict = REPRODUCED
+    elif max(brl_share, mabrl_share) >= _CLAIMED_SHARE:
+        verdict += f" by {'BRL' if brl_share < mabrl_share else 'MABRL'}"
+    here = (
+        f"{bills} BRL makes {percent(brl_share)} of the optimum's saving, and MABRL "
+        f"{percent(mabrl_share)}."
+    )
+    if min(thermostat, brl, mabrl, optimum) > 0:
+        here += (
+            f" The optimum's bill is {percent(optimum / brl)} of BRL's, {percent(optimum / mabrl)} "
+            f"of MABRL's and {percent(optimum / thermostat)} of the thermostat's."
+        )
+    return Finding(here, verdict)
 
 
 def mabrl_ahead(daily_eur: pd.DataFrame) -> Finding:

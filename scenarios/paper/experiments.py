@@ -1,20 +1,26 @@
-"""The report's sections on the five experiments: the verdicts, then each with its figures."""
+"""The five experiments on a run: the verdicts, and then each experiment with its figures."""
 
-from collections import Counter
+from dataclasses import dataclass
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from heatlab.scenarios.paper import cost, forecasts, profiles, shaping, virtual_tuples
-from heatlab.scenarios.paper.claims import REPRODUCED, Finding, LacksDataError, Outcome
+from heatlab.scenarios.paper.claims import (
+    NO_DATA,
+    Claim,
+    LacksDataError,
+    Outcome,
+    headline,
+    tally,
+)
 from heatlab.scenarios.paper.evidence import TEST_DAYS, Evidence
 from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
-from heatlab.scenarios.report.words import UNDEFINED, listed
+from heatlab.scenarios.report.words import UNDEFINED
+from heatlab.scenarios.runs.knowledge import what_was_known
 from heatlab.twin.errors import InputError
 
-Row = tuple[str, str, str, str]
-NO_DATA = "No data"
 _EXPERIMENTS = {
     "Cost": cost,
     "Forecasts": forecasts,
@@ -35,45 +41,59 @@ _RULE = (
 )
 
 
-def sections(run: RunView) -> list[Section]:
-    """Return the verdicts, and a section for each experiment that the run has data for."""
-    rows, parts, lacking = _redone(Evidence(run))
-    table = pd.DataFrame(rows, columns=["Experiment", "Published claim", "Here", "Verdict"])
-    paragraphs = [_tally(table["Verdict"].tolist(), lacking), _SOURCE]
-    return [Section("The paper's claims", paragraphs, table=table, notes=[_RULE]), *parts]
+@dataclass(frozen=True)
+class Redone:
+    """What a run says of the claims, and a section for each experiment that it has data for."""
+
+    run: RunView
+    claims: list[Claim]
+    experiments: list[Section]
+
+    @property
+    def verdicts(self) -> Section:
+        """The section that opens the report."""
+        table = pd.DataFrame(
+            [
+                (each.verdict, each.claim + f"\nHere: {each.here}" * (each.here != UNDEFINED))
+                for each in self.claims
+            ],
+            columns=["Verdict", "Published claim"],
+        )
+        paragraphs = [
+            headline(tally(self.claims)),
+            what_was_known(self.run.scenario, self.run.summary),
+        ]
+        return Section("The paper's claims", paragraphs, table=table, notes=[_SOURCE, _RULE])
+
+    def record(self) -> None:
+        """Put the verdicts at the top of the summary, once the run has stopped writing it."""
+        summary = self.run.summary
+        if summary["status"] != "running" and "paper" not in summary:
+            self.run.folder.write_summary({"paper": tally(self.claims)} | summary)
 
 
-def verdicts(run: RunView) -> list[Row]:
-    """Return each claim's experiment, its words, what the run shows, and the verdict."""
-    return _redone(Evidence(run))[0]
-
-
-def _redone(evidence: Evidence) -> tuple[list[Row], list[Section], list[str]]:
-    rows, parts, lacking = [], [], []
+def redo(run: RunView) -> Redone:
+    """Do the experiments. That takes some hundred plans, so do it once for a run."""
+    evidence, claims, sections = Evidence(run), [], []
     for number, (name, experiment) in enumerate(_EXPERIMENTS.items(), 1):
         try:
             with threadpool_limits(1):  # as in the run, so that its plans come out the same
                 outcome: Outcome = experiment.outcome(evidence)
         except (LacksDataError, InputError) as lack:
-            findings = [Finding(UNDEFINED, f"{NO_DATA}: {lack}")] * len(experiment.CLAIMS)
-            lacking.append(name)
-        else:
-            findings = list(outcome.findings)
-            answers = [
-                f"Published: {claim} Here: {finding.here} {finding.verdict}."
-                for claim, finding in zip(experiment.CLAIMS, findings, strict=True)
-            ]
-            title = f"Experiment {number}: {name.lower()}"
-            parts.append(Section(title, answers, outcome.figures, notes=outcome.notes))
-        rows += [
-            (name, claim, finding.here, finding.verdict)
-            for claim, finding in zip(experiment.CLAIMS, findings, strict=True)
+            claims += [Claim(name, c, UNDEFINED, f"{NO_DATA}: {lack}") for c in experiment.CLAIMS]
+            continue
+        found = [
+            Claim(name, claim, finding.here, finding.verdict)
+            for claim, finding in zip(experiment.CLAIMS, outcome.findings, strict=True)
         ]
-    return rows, parts, lacking
+        answers = [f"Published: {each.claim} Here: {each.here} {each.verdict}." for each in found]
+        title = f"Experiment {number}: {name.lower()}"
+        sections.append(Section(title, answers, outcome.figures, notes=outcome.notes))
+        claims += found
+    return Redone(run, claims, sections)
 
 
-def _tally(verdicts: list[str], lacking: list[str]) -> str:
-    tested = Counter(v.startswith(REPRODUCED) for v in verdicts if not v.startswith(NO_DATA))
-    tally = f"This run tests {tested.total()} of the {len(verdicts)} published claims"
-    tally += f", and reproduces {tested[True]}." if tested else "."
-    return tally + (f" It lacks the data for {listed(lacking)}." if lacking else "")
+def sections(run: RunView) -> list[Section]:
+    """Return the verdicts, and then the experiments."""
+    redone = redo(run)
+    return [redone.verdicts, *redone.experiments]

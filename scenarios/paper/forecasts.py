@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from heatlab.scenarios.paper.claims import Effect, Finding, Outcome, percent
+from heatlab.scenarios.paper.claims import UNDECIDED, Effect, Finding, Outcome, percent
 from heatlab.scenarios.paper.evidence import Day, Evidence, Situation
 from heatlab.scenarios.paper.maps import LEGEND, busiest, overlap, tile
 from heatlab.scenarios.report.words import number
@@ -76,7 +76,7 @@ def less_when_cold(many: list[Bools]) -> Finding:
     return Finding(
         f"After {MOST_DAYS} days it heats in {percent(cold.mean())} of the map when cold and "
         f"{percent(mild.mean())} when mild: less by {less.spelled()}.",
-        less.verdict(),
+        less.verdict() if cold.any() or mild.any() else f"{UNDECIDED}: it never preheats",
     )
 
 

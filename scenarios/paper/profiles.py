@@ -5,7 +5,14 @@ from plotly.graph_objects import Figure
 
 from heatlab.controllers.learning.learner import Learner
 from heatlab.controllers.protocol import PolicyMap
-from heatlab.scenarios.paper.claims import Effect, Finding, LacksDataError, Outcome, percent
+from heatlab.scenarios.paper.claims import (
+    UNDECIDED,
+    Effect,
+    Finding,
+    LacksDataError,
+    Outcome,
+    percent,
+)
 from heatlab.scenarios.paper.evidence import Day, Evidence, joined
 from heatlab.scenarios.report.charts import GREY, INK, PRICE, panels, time_lines, y_axis
 from heatlab.scenarios.report.policy import policy_figure
@@ -48,6 +55,9 @@ def starts_when_cheap(steps: pd.DataFrame, after_days: int) -> Finding:
     )
     if not starts.any():
         raise LacksDataError(f"the heater never started after day {after_days}")
+    if not beginnings.any():
+        here = f"After day {after_days}, no cheap period begins."
+        return Finding(here, f"{UNDECIDED}: the price does not vary")
     hits, by_chance = (starts & beginnings).sum(axis=1), starts.sum(1) * beginnings.mean(axis=1)
     excess = Effect.of(((hits - by_chance) / starts.sum(axis=1).mean()).tolist())
     return Finding(

@@ -4,7 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from heatlab.scenarios.paper.claims import NOT_REPRODUCED, REPRODUCED, Finding, Outcome, percent
+from heatlab.scenarios.paper.claims import (
+    NOT_REPRODUCED,
+    REPRODUCED,
+    UNDECIDED,
+    Finding,
+    Outcome,
+    percent,
+)
 from heatlab.scenarios.paper.evidence import Evidence
 from heatlab.scenarios.paper.forecasts import MOST_DAYS, outdoors, policies, shown_day
 from heatlab.scenarios.paper.maps import LEGEND, gaps, tile
@@ -36,7 +43,7 @@ def gaps_close(before: Bools, after: Bools) -> Finding:
     """Judge by the gaps, and by whether any heating is left."""
     verdict = REPRODUCED
     if not gaps(before):
-        verdict = f"{NOT_REPRODUCED}: there were no gaps"
+        verdict = f"{UNDECIDED}: there were no gaps to close"
     elif gaps(after):
         verdict = f"{NOT_REPRODUCED}: gaps remain"
     elif not after.any():

@@ -39,7 +39,7 @@ def _days(steps: pd.DataFrame) -> dict[str, list[float]]:
 
 
 def _claims(folder: RunFolder) -> dict[str, Any]:
-    from heatlab.scenarios.paper.experiments import verdicts
+    from heatlab.scenarios.paper.experiments import redo
     from heatlab.scenarios.report.run import RunView
 
-    return {"claims": verdicts(RunView.read(folder))}
+    return {"claims": redo(RunView.read(folder)).claims}

@@ -19,6 +19,7 @@ from heatlab.twin.clock import STEPS_PER_DAY, local_time
 from heatlab.twin.errors import InputError
 
 _DECIDES_NO_ROWS = ("title", "report", "controllers", "controller")
+_CLAIM_RULES = 2  # raised when a verdict's rule changes, so that no tally mixes two rules
 
 
 def plan(path: Path, overrides: Mapping[str, Any], staged: StudyFolder) -> Manifest:
@@ -106,6 +107,6 @@ def _case(
         season=str(start.year) if scenario.comfort.cooling else f"{year}-{(year + 1) % 100:02}",
         types={name: PurePath(table.type).name for name, table in scenario.controller.items()},
         keys=keys,
-        claims_key=key_of(["claims", keys]) if scenario.report.paper else None,
+        claims_key=key_of(["claims", _CLAIM_RULES, keys]) if scenario.report.paper else None,
         files=files,
     )

@@ -42,18 +42,14 @@ def evidence(folder):
 
 
 def test_the_report_sets_every_claim_beside_a_figure_and_a_verdict(folder):
-    overview, *parts = experiments.sections(RunView.read(folder))
-    assert [len(part.figures) for part in parts] == [1, 9, 6, 3, 2]
-    reproduced = overview.table["Verdict"].str.startswith("Reproduced").sum()
-    assert overview.paragraphs[0].endswith(
-        f"7 of the 7 published claims, and reproduces {reproduced}."
-    )
     page = html.unescape(folder.report_path.read_text(encoding="utf-8"))
+    redone = experiments.redo(RunView.read(folder))
+    assert [len(part.figures) for part in redone.experiments] == [1, 9, 6, 3, 2]
     assert "Synthetic prices and weather" in page
-    for _, claim, here, verdict in overview.table.itertuples(index=False):
+    for _, claim, here, verdict in redone.claims:
         assert f"Published: {claim} Here: {here} {verdict}." in page
     scores = folder.summary()["controllers"]
-    assert f"MABRL pays €{scores['mabrl-paper']['cost_eur']:.2f}" in overview.table["Here"][1]
+    assert f"MABRL pays €{scores['mabrl-paper']['cost_eur']:.2f}" in redone.claims[1].here
 
 
 def test_the_profiles_show_the_plans_that_really_ran(evidence):
@@ -99,10 +95,10 @@ def test_a_stopped_run_without_checkpoints_shows_what_it_can(folder, tmp_path):
     steps = stopped.steps_path("brl-paper")
     steps.write_text("".join(steps.read_text().splitlines(True)[: 1 + 18 * STEPS_PER_DAY]))
     shutil.rmtree(stopped.checkpoints("mabrl-paper"))
-    overview, *parts = experiments.sections(RunView.read(stopped))
-    assert [part.title for part in parts] == ["Experiment 2: forecasts", "Experiment 3: shaping"]
-    assert overview.paragraphs[0].endswith("the data for Cost, Virtual tuples and Profiles.")
-    verdicts = dict(zip(overview.table["Experiment"], overview.table["Verdict"], strict=True))
+    redone = experiments.redo(RunView.read(stopped))
+    titles = [part.title for part in redone.experiments]
+    assert titles == ["Experiment 2: forecasts", "Experiment 3: shaping"]
+    verdicts = {claim.experiment: claim.verdict for claim in redone.claims}
     assert verdicts["Cost"] == "No data: it needs 25 days, and the run has 18 days"
     assert verdicts["Profiles"] == "No data: it needs the checkpoints of mabrl-paper"
 
@@ -110,6 +106,6 @@ def test_a_stopped_run_without_checkpoints_shows_what_it_can(folder, tmp_path):
 def test_a_run_of_an_hour_without_the_learners_still_gets_its_report(tmp_path):
     heatlab.run("paper", {"days": 1 / 24, "controllers": ["thermostat"]}, out=tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "This run tests 0 of the 7 published claims. It lacks the data for Cost," in page
+    assert "This run tests 0 of the 7 published claims." in page
     assert "No data: it needs the controller brl-paper" in page
     assert "No data: it needs 16 days, and the run has 1 hour" in page

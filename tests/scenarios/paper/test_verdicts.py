@@ -7,7 +7,7 @@ from scipy.stats import ttest_1samp
 
 from heatlab.controllers.protocol import PolicyMap
 from heatlab.scenarios.paper import cost, forecasts, profiles, shaping, virtual_tuples
-from heatlab.scenarios.paper.claims import Effect, LacksDataError
+from heatlab.scenarios.paper.claims import Claim, Effect, LacksDataError, headline, tally
 from heatlab.scenarios.paper.evidence import joined
 
 UNCLEAR = "Not reproduced: no clear difference"
@@ -38,22 +38,45 @@ def test_an_end_near_zero_shows_its_side():
 @pytest.mark.parametrize(
     ("bills", "verdict"),
     [
-        ((1.2, 1.0, 1.0, 0.95), "Reproduced"),
-        ((1.0, 1.0, 1.0, 0.95), "Reproduced, but by the thermostat too"),
-        ((1.2, 1.1, 1.0, 0.95), "Not reproduced by BRL"),
-        ((1.2, 1.0, 1.1, 0.95), "Not reproduced by MABRL"),
-        ((1.2, 1.1, 1.1, 0.95), "Not reproduced"),
-        ((1.2, 1.1, 1.1, -0.1), "Undefined: there is no ratio"),
+        ((2.0, 1.05, 1.05, 1.0), "Reproduced"),
+        ((2.0, 1.2, 1.05, 1.0), "Not reproduced by BRL"),
+        ((2.0, 1.05, 1.2, 1.0), "Not reproduced by MABRL"),
+        # Learners that are as good as a thermostat, whose bill is within 5% of the optimum's.
+        ((1.0, 1.0, 1.0, 0.95), "Not reproduced"),
+        # The optimum pays nothing, or is paid; and then so is everyone.
+        ((1.2, 1.0, 1.0, 0.0), "Not reproduced"),
+        ((1.2, 0.0, 0.0, -0.1), "Reproduced"),
+        ((-1.0, -1.95, -1.95, -2.0), "Reproduced"),
+        ((1.0, 1.0, 1.0, 0.999), "Undecided: even the optimum saves next to nothing"),
     ],
 )
-def test_within_90_percent_is_judged_after_day_20(bills, verdict):
+def test_within_90_percent_is_of_the_optimums_saving_after_day_20(bills, verdict):
     assert cost.near_the_optimum(daily_bills(*bills)).verdict == verdict
 
 
-def test_both_scores_stand_beside_the_cost_claim():
+def test_the_ratio_of_the_bills_stands_beside_the_cost_claim_where_it_exists():
     assert cost.near_the_optimum(daily_bills(2.0, 1.6, 1.25, 1.0)).here == (
-        "Over days 21 to 30, the optimum pays 80.0% of MABRL's bill, 62.5% of BRL's and 50.0% of "
-        "the thermostat's. The savings share is 0.75 for MABRL and 0.40 for BRL."
+        "Over days 21 to 30, the thermostat pays €20.00, BRL €16.00, MABRL €12.50 and the optimum "
+        "€10.00. BRL makes 40.0% of the optimum's saving, and MABRL 75.0%. The optimum's bill is "
+        "62.5% of BRL's, 80.0% of MABRL's and 50.0% of the thermostat's."
+    )
+    assert cost.near_the_optimum(daily_bills(2.0, 1.6, 1.0, -2.0)).here.endswith(
+        "the optimum −€20.00. BRL makes 10.0% of the optimum's saving, and MABRL 25.0%."
+    )
+
+
+def test_a_claim_that_cannot_be_decided_is_not_counted_as_tested():
+    findings = [
+        cost.near_the_optimum(daily_bills(1, 1, 1, 1)),
+        shaping.gaps_close(heats_below(5), heats_below(5)),
+        forecasts.less_when_cold(forecast_days(0, 0)),
+        profiles.starts_when_cheap(days_with_starts(3).assign(price_eur_mwh=80.0), 2),
+        cost.mabrl_ahead(daily_bills(1, 1, 0.9, 1)),
+        cost.mabrl_ahead(daily_bills(1, 1, 1.1, 1)),
+    ]
+    paper = tally([Claim("", "", each.here, each.verdict) for each in findings])
+    assert headline(paper) == (
+        "This run tests 2 of the 6 published claims, and reproduces 1. It cannot decide the rest."
     )
 
 
@@ -84,7 +107,7 @@ def test_shaping_must_close_gaps_and_keep_some_heating():
     finding = shaping.gaps_close(gapped, whole)
     assert finding.verdict == "Reproduced"
     assert "from 16 to 0, and the heating from 30.0% of the map to 50.0%" in finding.here
-    assert shaping.gaps_close(whole, whole).verdict.endswith("there were no gaps")
+    assert shaping.gaps_close(whole, whole).verdict == "Undecided: there were no gaps to close"
     assert shaping.gaps_close(gapped, gapped).verdict.endswith("gaps remain")
     assert shaping.gaps_close(gapped, heats_below(0)).verdict.endswith("erases all heating")
 
