@@ -5,14 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heatlab.twin.clock import QUARTER_S, STEPS_PER_DAY
+from heatlab.twin.clock import QUARTER_S, STEP_S, STEPS_PER_DAY
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.quality import SHADOW, STOP, has
+from heatlab.twin.records.steps import paired
 from heatlab.twin.rules.objective import energy_kwh, is_start, too_cold_kh, too_warm_kh
 
 BASELINES = ("thermostat", "optimum")
+_NEVER_EMPTY = ["power_w", "cost_eur", "objective_eur"]
 _OPTIMUM_TOLERANCE = 0.005
 _LEAST_SAVING = 0.01  # of the thermostat's cost; a share of less would be noise
+_MOST_PERCENT = 200  # an optimum that is paid to heat saves over 100%, and that is worth saying
+_LEAST_EUR_KWH = 0.01  # a lower mean price is what remains when high and negative prices cancel
 
 
 def savings_share(thermostat_eur: float, this_eur: float, optimum_eur: float) -> float | None:
@@ -23,9 +27,16 @@ def savings_share(thermostat_eur: float, this_eur: float, optimum_eur: float) ->
     return (thermostat_eur - this_eur) / possible_eur
 
 
-def saving_percent(thermostat_eur: float, this_eur: float) -> float | None:
-    """Return the saving against the thermostat, or None if that paid nothing."""
-    return 100 * (thermostat_eur - this_eur) / thermostat_eur if thermostat_eur > 0 else None
+def saving_percent(
+    baseline_eur: float, this_eur: float, baseline_kwh: float | None = None
+) -> float | None:
+    """Return the saving in percent of the baseline's bill, or None if that bill is near zero.
+
+    It is near zero if it is small beside the saving, or beside the energy that it paid for.
+    """
+    saving_eur = baseline_eur - this_eur
+    least_eur = max(abs(saving_eur) * 100 / _MOST_PERCENT, (baseline_kwh or 0) * _LEAST_EUR_KWH)
+    return 100 * saving_eur / baseline_eur if baseline_eur > least_eur else None
 
 
 def started(steps: pd.DataFrame) -> pd.Series:
@@ -61,10 +72,18 @@ def baseline(summary: dict[str, Any], kind: str) -> str | None:
 
 
 def common_steps(folder: RunFolder) -> dict[str, pd.DataFrame]:
-    """Return each controller's rows, as far as all have come."""
-    steps = {name: folder.steps(name) for name in folder.names()}
-    shortest = min(map(len, steps.values()), default=0)
-    return {name: rows.iloc[:shortest] for name, rows in steps.items()}
+    """Return each controller's rows for the steps that all of them have, in order of time."""
+    summary = folder.summary()
+    tables = [folder.steps(name) for name in summary["controllers"]]
+    if not summary.get("live"):  # a simulation has a whole row for each of its steps, and no other
+        planned = pd.date_range(
+            summary["start"], periods=summary["steps_planned"], freq=f"{STEP_S}s"
+        )
+        tables = [
+            rows[rows["time"].isin(planned) & np.isfinite(rows[_NEVER_EMPTY]).all(axis=1)]
+            for rows in tables
+        ]
+    return dict(zip(summary["controllers"], paired(*tables), strict=True))
 
 
 def own_scores(steps: pd.DataFrame) -> dict[str, Any]:
@@ -121,7 +140,9 @@ def relative_scores(
         scores["optimum_ratio"] = optimum["cost_eur"] / this["cost_eur"]
     if thermostat:
         scores["saving_eur"] = thermostat["cost_eur"] - this["cost_eur"]
-        scores["saving_percent"] = saving_percent(thermostat["cost_eur"], this["cost_eur"])
+        scores["saving_percent"] = saving_percent(
+            thermostat["cost_eur"], this["cost_eur"], thermostat.get("energy_kwh")
+        )
     return scores
 
 

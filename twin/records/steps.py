@@ -2,9 +2,11 @@
 
 import io
 from collections.abc import Mapping
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from heatlab.twin.arrays import Ints
@@ -73,6 +75,24 @@ def read_steps(path: Path) -> pd.DataFrame:
         return steps[list(COLUMNS)]
     except (KeyError, ValueError) as error:
         raise InputError(f"{path}: not the steps as heatlab wrote them ({error})") from None
+
+
+def paired(*tables: pd.DataFrame) -> list[pd.DataFrame]:
+    """Return each table's rows for the times that all have, so that row n is one step in all.
+
+    A row that is repeated counts once. A time with two rows that disagree has no row to trust.
+    """
+    trusted = [
+        rows.dropna(subset="time").drop_duplicates().drop_duplicates("time", keep=False)
+        if rows["time"].hasnans or not rows["time"].is_unique
+        else rows
+        for rows in tables
+    ]
+    shared = reduce(np.intersect1d, map(times_s_of, trusted))
+    return [
+        rows[np.isin(times_s_of(rows), shared)].sort_values("time", ignore_index=True)
+        for rows in trusted
+    ]
 
 
 def times_s_of(steps: pd.DataFrame) -> Ints:

@@ -12,7 +12,7 @@ from scipy.linalg import expm
 
 import heatlab
 from heatlab.controllers.registry import KINDS
-from heatlab.scenarios.runs.scores import savings_share, undercut_warnings
+from heatlab.scenarios.runs.scores import saving_percent, savings_share, undercut_warnings
 
 
 @pytest.fixture(scope="module")
@@ -86,6 +86,24 @@ def test_nothing_undercuts_the_optimum_and_the_backup_never_overrides_it(result)
 )
 def test_a_share_is_undefined_where_hardly_anything_can_be_saved(costs, share):
     assert savings_share(*costs) == share
+
+
+@pytest.mark.parametrize(
+    ("baseline_eur", "this_eur", "baseline_kwh", "percent"),
+    [
+        (10, 9, 100, 10),
+        (10, -1, 100, 110),
+        (10, 25, 100, -150),
+        (0.02, 0.016, 0.2, 20),
+        (0.05, 0.01, 100, None),  # high and negative prices have cancelled
+        (0.05, 2, 0.5, None),  # the baseline hardly heated
+        (0.05, -3, None, None),
+        (0, 0, 0, None),
+        (-4, -5, 100, None),
+    ],
+)
+def test_a_bill_near_zero_gives_no_percentage(baseline_eur, this_eur, baseline_kwh, percent):
+    assert saving_percent(baseline_eur, this_eur, baseline_kwh) == pytest.approx(percent)
 
 
 def test_a_run_on_a_users_file_records_it_and_needs_it_no_more(tmp_path):
