@@ -39,6 +39,8 @@ def limits_of(devices: Devices, comfort: Comfort) -> dict[str, Limits]:
             seconds(heater.min_on_minutes, comfort.min_on_minutes),
             seconds(heater.min_off_minutes, comfort.min_off_minutes),
             renews=heater.kind == "relay",
+            has_thermostat=heater.has_thermostat,
+            timer_s=heater.timer_s,
         )
         for name, heater in devices.heaters.items()
     }

@@ -12,7 +12,7 @@ from heatlab.twin.records.versions import check_format
 FORMAT = 1  # of every file in PRIVATE: a lab reads its state before any other
 PRIVATE = "live"  # the part of a lab's folder that is no record
 _MOST_WAITING_BYTES = 10_000_000  # for each file: over 200 days of rows
-_SLOT_BYTES = 32_768
+_SLOT_BYTES = 131_072
 _TAIL_BYTES = 200_000
 
 

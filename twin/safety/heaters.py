@@ -4,7 +4,7 @@ Times are seconds of a steady clock, which no change of the wall clock moves.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,6 +22,8 @@ class Limits(NamedTuple):
     min_on_s: float
     min_off_s: float
     renews: bool  # its timer switches it off unless "on" is repeated
+    has_thermostat: bool = False  # which looks after the room once it is handed back
+    timer_s: float = 0  # how long that timer runs; 0 if unknown
 
 
 class Seen(NamedTuple):
@@ -31,6 +33,7 @@ class Seen(NamedTuple):
     running: bool | None = None  # by its power meter
     foreign: bool = False  # it holds a setpoint or mode that heatlab never sends
     defrosting: bool = False
+    interrupted: bool = False  # it was out of reach in the step, so a guard may have switched it
 
     @property
     def ran(self) -> bool | None:
@@ -51,6 +54,7 @@ class HeaterWatch:
     has_obeyed: bool = True  # at some time since the last switch
     defied_steps: int = 0
     failed_to_be: bool | None = None  # the state that it has to show before it is trusted again
+    may_time_out: bool = False  # in this step, if it has ignored the renewals of its timer
 
     def free_at_s(self, limits: Limits) -> float:
         """Return when its minimum time ends."""
@@ -62,7 +66,7 @@ class HeaterWatch:
             self.defied_steps = 0
         self.since_before_s, self.since_s = self.since_s, now_s
         self.on = self.last_switched_to = on
-        self.confirmed = self.has_obeyed = False
+        self.confirmed = self.has_obeyed = self.may_time_out = False
 
     def lose_touch(self) -> None:
         """Note that it may change unseen, as when its timer runs out."""
@@ -85,20 +89,24 @@ class HeaterWatch:
         self.in_touch = seen.switched is not None
 
     def changed_by_hand(self, seen: Seen) -> bool:
-        """Tell whether it has left a state that it was known to be in."""
-        return self.confirmed and (seen.foreign or seen.switched not in (None, self.on))
+        """Tell whether it has left a state that it was known to be in, and not by a guard."""
+        has_left = seen.foreign or seen.switched not in (None, self.on)
+        return self.confirmed and has_left and not self._guard_may_have_acted(seen)
 
     def judge(self, seen: Seen, now_s: float, safety: Safety) -> None:
         """Take in a step in which it was under command."""
         if seen.ran is None and not seen.foreign:
             self.lose_touch()
             return
+        if self._guard_may_have_acted(seen):
+            self.lose_touch()
         told = self.on
         obeys = seen.switched in (None, told) and not seen.foreign
         obeys = obeys and (seen.ran == told or seen.defrosting)
         if obeys and not self.has_obeyed and self.defied_steps:
             self.since_s = now_s
-        self.confirmed = seen.switched == told
+        # After an interruption its own thermostat may be in charge again, whatever it shows.
+        self.confirmed = seen.switched == told and not seen.interrupted
         if not obeys and not self.has_obeyed and self.in_touch:
             if self.confirmed and not told and not self.defied_steps:
                 self.since_s = now_s  # it may have run down in the course of the step
@@ -113,6 +121,9 @@ class HeaterWatch:
             self.failed_to_be = None
         elif self.defied_steps * STEP_S >= safety.obey_minutes * 60:
             self.failed_to_be = told
+
+    def _guard_may_have_acted(self, seen: Seen) -> bool:
+        return seen.interrupted or (self.may_time_out and seen.switched is False)
 
 
 class Bank:
@@ -133,21 +144,29 @@ class Bank:
         """Allow each heater one more repeat of its command."""
         self._told.clear()
 
-    def commands(self, decision: Decision, now_s: float) -> dict[str, bool]:
-        """Return what to send now. Call it again at `due_s`."""
+    def commands(
+        self, decision: Decision, now_s: float, skip: Container[str] = frozenset()
+    ) -> dict[str, bool]:
+        """Return what to send now, to the heaters not in `skip`. Call it again at `due_s`."""
         commands = {}
         for name, watch in self.watches.items():
+            if name in skip:
+                continue
             if watch.on != decision.on and now_s >= self._allowed_at_s(name, decision):
                 watch.switch(decision.on, now_s)
             elif name in self._told or not self._needs_repeat(name):
                 continue
             self._told.add(name)
             commands[name] = bool(watch.on)
+            timer_s = self._limits[name].timer_s or math.inf
+            watch.may_time_out = bool(watch.on) and now_s + STEP_S >= watch.since_s + timer_s
         return commands
 
-    def due_s(self, decision: Decision) -> float:
+    def due_s(self, decision: Decision, skip: Container[str] = frozenset()) -> float:
         """Return when the next heater that has to wait may follow the decision."""
-        waiting = (name for name, watch in self.watches.items() if watch.on != decision.on)
+        waiting = (
+            n for n, watch in self.watches.items() if watch.on != decision.on and n not in skip
+        )
         return min((self._allowed_at_s(name, decision) for name in waiting), default=math.inf)
 
     def save_state(self) -> dict[str, Any]:
