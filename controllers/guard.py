@@ -12,6 +12,7 @@ from heatlab.controllers.registry import build
 from heatlab.twin.clock import iso
 from heatlab.twin.errors import HeatlabError, InputError
 from heatlab.twin.records.state import pack
+from heatlab.twin.redaction import scrubbed
 
 
 class Guarded:
@@ -24,7 +25,8 @@ class Guarded:
         self._path = file_and_class(kind)[0] if is_custom(kind) else None
         try:
             self._controller = build(kind, briefing, settings, self._table)
-        except HeatlabError:
+        except HeatlabError as error:
+            error.args = (scrubbed(str(error)),)  # the user's code may raise one too
             raise
         except (Exception, SystemExit) as error:
             cause = describe(error, self._path)
@@ -34,7 +36,7 @@ class Guarded:
         """Return the request."""
         answer = self._call(observation.time_s, self._controller.act, observation)
         if not isinstance(answer, int | np.integer | np.bool_) or answer not in (0, 1):
-            cause = f"act answered {repr(answer)[:60]}, not True or False"
+            cause = f"act answered {_shown(answer)}, not True or False"
             raise self._failure(observation.time_s, cause)
         return bool(answer)
 
@@ -48,11 +50,11 @@ class Guarded:
         if state is None:
             return None
         if not isinstance(state, dict):
-            raise self._failure(time_s, f"save_state answered {repr(state)[:60]}, not a dict")
+            raise self._failure(time_s, f"save_state answered {_shown(state)}, not a dict")
         try:
             return pack(state)
         except (TypeError, RecursionError) as error:
-            raise self._failure(time_s, f"save_state: {error}") from None
+            raise self._failure(time_s, f"save_state: {scrubbed(str(error))}") from None
 
     def load_state(self, state: State) -> None:
         """Let it carry on from a saved state."""
@@ -64,7 +66,8 @@ class Guarded:
         except (Exception, SystemExit) as error:
             cause = describe(error, self._path)
             if isinstance(error, KeyError):
-                cause = f"it lacks {error}; was it saved by another type of controller?"
+                lacking = scrubbed(str(error))
+                cause = f"it lacks {lacking}; was it saved by another type of controller?"
             raise InputError(
                 f"{self._table}.state: this controller cannot start from it: {cause}"
             ) from error
@@ -94,3 +97,7 @@ class Guarded:
 
     def _failure(self, time_s: int, cause: str) -> HeatlabError:
         return HeatlabError(f"controller {self._name} failed at the step {iso(time_s)}: {cause}")
+
+
+def _shown(answer: object) -> str:
+    return scrubbed(repr(answer))[:60]

@@ -3,11 +3,13 @@
 import sys
 from contextlib import suppress
 
+from heatlab.twin.redaction import scrubbed
+
 
 def say(message: str) -> None:
     """Write a line to standard error."""
     with suppress(OSError, ValueError):
-        print(message, file=sys.stderr, flush=True)
+        print(scrubbed(message), file=sys.stderr, flush=True)
 
 
 def warn(message: str) -> None:

@@ -4,6 +4,7 @@ import os
 from typing import Annotated
 
 from heatlab.twin.errors import InputError
+from heatlab.twin.redaction import keep_secret
 from heatlab.twin.settings import matching
 
 Variable = Annotated[
@@ -20,7 +21,7 @@ def token_from(variable: str) -> str:
     token = os.environ.get(variable, "").strip()
     if not (token.isascii() and token.isprintable()):
         raise InputError(f"{variable} holds a line break, or is not plain ASCII")
-    return token
+    return keep_secret(token)
 
 
 def secret(variable: str, key: str) -> str:
@@ -30,4 +31,4 @@ def secret(variable: str, key: str) -> str:
         raise InputError(f"{key}: the environment variable {variable} is not set")
     if not value.isprintable() or len(value) > 4096:
         raise InputError(f"{key}: {variable} should hold one line of text")
-    return value
+    return keep_secret(value)

@@ -14,6 +14,7 @@ from typing import Any
 
 from heatlab.controllers.protocol import Controller
 from heatlab.twin.errors import InputError
+from heatlab.twin.redaction import keep_secret, scrubbed, secrets_among
 from heatlab.twin.settings import suggestion
 
 _added_folders: list[str] = []
@@ -38,6 +39,8 @@ def file_sha256(kind: str) -> str:
 def load_class(kind: str, settings: Mapping[str, Any], table: str) -> type[Controller]:
     """Run the file, and return the class if it is a controller that takes these settings."""
     path, name = file_and_class(kind)
+    for secret in secrets_among(settings):
+        keep_secret(secret)
     module = _run(path, table)
     found = getattr(module, name, None)
     if found is None:
@@ -59,7 +62,7 @@ def describe(error: BaseException, path: Path | None) -> str:
     frames = traceback.extract_tb(error.__traceback__)
     lines = [frame.lineno for frame in frames if frame.filename == str(path)]
     place = f" ({path.name}, line {lines[-1]})" if path and lines else ""
-    return f"{type(error).__name__}: {error}{place}"
+    return f"{type(error).__name__}: {scrubbed(str(error))}{place}"
 
 
 def _is_controller(value: object) -> bool:
@@ -82,6 +85,8 @@ def _run(path: Path, table: str) -> ModuleType:
             exec(compile(source, str(path), "exec"), vars(module))
     except (Exception, SystemExit) as error:
         raise InputError(f"{table}: {path} cannot be loaded: {describe(error, path)}") from None
+    for secret in secrets_among({k: v for k, v in vars(module).items() if isinstance(v, str)}):
+        keep_secret(secret)
     return module
 
 

@@ -19,6 +19,7 @@ from heatlab.scenarios.cli.send import send
 from heatlab.scenarios.cli.study import study
 from heatlab.scenarios.cli.whatif import whatif
 from heatlab.twin.errors import HeatlabError, InputError
+from heatlab.twin.redaction import scrubbed
 
 app = typer.Typer(
     help="Co-simulate heating that learns to follow electricity prices.",
@@ -69,5 +70,5 @@ def main() -> None:
             sys.exit("error: stopped")
         raise
     except (HeatlabError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {scrubbed(str(error))}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

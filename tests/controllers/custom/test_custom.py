@@ -163,3 +163,22 @@ def test_ctrl_c_also_ends_a_process_that_hangs(tmp_path):
     process.communicate(timeout=120)  # the pipe only closes once the child is gone too
     assert process.returncode == 1
     assert child != process.pid
+
+
+@pytest.mark.parametrize("process", [False, True])
+def test_no_secret_in_an_exception_reaches_the_message_or_the_folder(
+    tmp_path, monkeypatch, process
+):
+    monkeypatch.setenv("SUPPLIER_TOKEN", "from-the-environment")
+    body = (
+        "  def act(self, seen):\n"
+        "    if seen.quarter < 8: return False\n"
+        "    raise OSError(f'no {os.environ[\"SUPPLIER_TOKEN\"]} {API_KEY} http://me:typed@host')\n"
+        "API_KEY = 'from-the-file'\n"
+    )
+    table = {"type": written(tmp_path, body), "process": process}
+    with pytest.raises(heatlab.HeatlabError, match=r"OSError: no \*\*\* \*\*\* http://\*\*\*@host"):
+        run(tmp_path / "run", {"controllers": ["x"], "controller.x": table})
+    assert (tmp_path / "run" / "report.html").exists()
+    for file in filter(Path.is_file, (tmp_path / "run").rglob("*")):
+        assert b"from-the-" not in file.read_bytes() and b"me:typed" not in file.read_bytes()

@@ -8,13 +8,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from email.utils import parsedate_to_datetime
 from time import sleep, time
-from urllib.parse import quote, quote_plus
 
 import httpx
 
 from heatlab.twin.addresses import is_loopback
 from heatlab.twin.data.document import MAX_BYTES
 from heatlab.twin.errors import HeatlabError, InputError
+from heatlab.twin.redaction import scrubbed
 
 _WAITS_S = (1, 2, 4, 8)
 _LONGEST_WAIT_S = 120
@@ -33,14 +33,7 @@ class Request:
     params: Mapping[str, str]
     secret_params: Mapping[str, str] = field(default_factory=dict, repr=False)
     headers: Mapping[str, str] = field(default_factory=dict, repr=False)
-    secrets: tuple[str, ...] = field(default=(), repr=False)
     body: str | None = None
-
-    def scrubbed(self, text: str) -> str:
-        for secret in filter(None, (*self.secret_params.values(), *self.secrets)):
-            for spelling in (secret, quote(secret, safe=""), quote_plus(secret)):
-                text = text.replace(spelling, "***")
-        return text
 
 
 @dataclass(frozen=True)
@@ -53,8 +46,7 @@ class _NoSecretsInLogs(logging.Filter):
     """httpx logs each address, and some services want their key in it."""
 
     def filter(self, record: logging.LogRecord) -> bool:
-        record.msg = re.sub(r"(securityToken|apikey)=[^&\s]*", r"\1=***", record.getMessage())
-        record.args = ()
+        record.msg, record.args = scrubbed(record.getMessage()), ()
         return True
 
 
@@ -76,11 +68,11 @@ def ask(request: Request, tell: Tell) -> Reply:
             reply, retry_after = _once(request)
             if reply.status not in _PASSING:
                 return reply
-            trouble = f"answered {reply.status} ({reason(reply, request)})"
+            trouble = f"answered {reply.status} ({reason(reply)})"
         except (httpx.InvalidURL, httpx.UnsupportedProtocol):
             raise InputError(f"the address of {request.service} is not valid") from None
         except httpx.HTTPError as error:
-            cause = request.scrubbed(str(error)) or type(error).__name__
+            cause = scrubbed(str(error)) or type(error).__name__
             trouble, retry_after = f"cannot be reached ({cause})", None
         if wait_s is None:
             break
@@ -98,19 +90,19 @@ def ask(request: Request, tell: Tell) -> Reply:
 def failure(reply: Reply, request: Request) -> HeatlabError:
     """Return the error for a refusal. It is bad input if the service blames the request."""
     kind = InputError if 400 <= reply.status < 500 else HeatlabError
-    return kind(f"{request.service} answered {reply.status}: {reason(reply, request)}")
+    return kind(f"{request.service} answered {reply.status}: {reason(reply)}")
 
 
-def reason(reply: Reply, request: Request) -> str:
+def reason(reply: Reply) -> str:
     """Return what a refusal says, in a line."""
-    text = request.scrubbed(reply.content[:20_000].decode(errors="replace"))
+    text = scrubbed(reply.content[:20_000].decode(errors="replace"))
     try:
         tree = json.loads(text)
         text = str(next(tree[k] for k in ("message", "reason", "detail", "error") if k in tree))
     except (ValueError, TypeError, StopIteration, RecursionError):
         said = re.search(r"<text>([^<]*)", text)
         text = said[1] if said else re.sub(r"<[^<>]*>", " ", text)
-    text = "".join(filter(str.isprintable, " ".join(request.scrubbed(text).split())))
+    text = "".join(filter(str.isprintable, " ".join(scrubbed(text).split())))
     return text[:300] or httpx.codes.get_reason_phrase(reply.status)
 
 

@@ -12,6 +12,7 @@ from heatlab.twin.data.series import Dataset
 from heatlab.twin.data.services.client import Request, Tell, ask, failure
 from heatlab.twin.errors import InputError
 from heatlab.twin.records.influx_settings import InfluxDB
+from heatlab.twin.redaction import scrubbed
 from heatlab.twin.tokens import token_from
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
@@ -38,7 +39,7 @@ def query(
     try:
         return read(Document(reply.content, context), wanted, optional)
     except InputError as error:
-        raise InputError(request.scrubbed(str(error))) from None
+        raise InputError(scrubbed(str(error))) from None
 
 
 def _base(server: InfluxDB) -> str:
@@ -53,7 +54,7 @@ def _flux(server: InfluxDB, text: str) -> Request:
     headers = {"Accept": "application/csv", "Content-Type": "application/vnd.flux"}
     headers |= {"Authorization": f"Token {token}"} if token else {}
     url = f"{_base(server)}/api/v2/query"
-    return Request("InfluxDB", url, {"org": server.org}, {}, headers, (token,), text)
+    return Request("InfluxDB", url, {"org": server.org}, {}, headers, text)
 
 
 def _influxql(server: InfluxDB, text: str) -> Request:
@@ -68,4 +69,4 @@ def _influxql(server: InfluxDB, text: str) -> Request:
     params = {"q": text, "db": parse_qs(urlsplit(server.url).query).get("db", [database])[0]}
     params |= {"rp": policy} if policy else {}
     headers = {"Authorization": authorization} if token else {}
-    return Request("InfluxDB", f"{_base(server)}/query", params, {}, headers, (token, login))
+    return Request("InfluxDB", f"{_base(server)}/query", params, {}, headers)

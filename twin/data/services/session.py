@@ -11,6 +11,7 @@ from heatlab.twin.data.services import cache
 from heatlab.twin.data.services.client import Reply, Request, Tell, ask, failure
 from heatlab.twin.data.source import Hints
 from heatlab.twin.errors import HeatlabError, InputError
+from heatlab.twin.redaction import scrubbed
 
 T = TypeVar("T")
 
@@ -70,7 +71,7 @@ class Session:
         try:
             found = parse(Document(content, context))
         except InputError as error:
-            cause = request.scrubbed(str(error))
+            cause = scrubbed(str(error))
             raise HeatlabError(f"the reply of {request.service} cannot be used: {cause}") from None
         if any(secret.encode() in content for secret in request.secret_params.values()):
             return found  # A reply that repeats the token stays off the disk.

@@ -16,6 +16,7 @@ from typing import Any
 
 from heatlab.twin.errors import HeatlabError, InputError
 from heatlab.twin.plant.foreign import keeper
+from heatlab.twin.redaction import scrubbed
 
 _IMPORTS_S = 120.0  # on a busy machine
 _GOODBYE_S = 2.0  # for a plant to end by itself, and perhaps give back a licence
@@ -61,7 +62,8 @@ class PlantProcess:
             if "error" not in reply:
                 return reply["value"]
             kind = InputError if reply["bad_input"] else HeatlabError
-            raise kind(f"{self._title} failed {when}: {reply['error']}{self._last_words()}")
+            cause = scrubbed(reply["error"])
+            raise kind(f"{self._title} failed {when}: {cause}{self._last_words()}")
         code = self._worker.wait()
         if self._parts.hung:
             what = f"hung {when}: no answer in {timeout_s:g} s"
@@ -75,7 +77,7 @@ class PlantProcess:
         try:
             with (self.folder / _LOG).open("rb") as log:
                 log.seek(max(log.seek(0, os.SEEK_END) - _LOG_BYTES, 0))
-                lines = log.read().decode(errors="replace").splitlines()
+                lines = scrubbed(log.read().decode(errors="replace")).splitlines()
         except OSError:
             return ""
         last = [f"\n  {line.strip()}" for line in lines if line.strip()][-_LOG_LINES:]
