@@ -20,6 +20,9 @@ from pydantic import (
 
 from heatlab.twin.errors import InputError
 
+_MOST_FAULTS = 30
+_LONGEST_KEY = 200  # as far as one is shown, or compared with others
+
 
 class Settings(BaseModel):
     """A table in which every key is known, typed and finite. Docstrings document the keys."""
@@ -88,7 +91,9 @@ def parse(
     try:
         return model.model_validate(dict(values), context={"folder": folder})
     except ValidationError as error:
-        faults = [_explain(model, fault, table) for fault in error.errors()]
+        faults = [_explain(model, fault, table) for fault in error.errors()[:_MOST_FAULTS]]
+        if (more := error.error_count() - _MOST_FAULTS) > 0:
+            faults.append(f"and {more:,} more")
         raise InputError("\n".join(dict.fromkeys(faults))) from None
 
 
@@ -104,7 +109,7 @@ def with_defaults(model: type[SettingsT], **defaults: Any) -> type[SettingsT]:
 
 def suggestion(word: str, choices: list[str]) -> str:
     """Return the nearest of `choices` as a question, or all of them if none is near."""
-    near = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.6)
+    near = difflib.get_close_matches(word[:_LONGEST_KEY].lower(), choices, n=1, cutoff=0.6)
     if near:
         return f"did you mean {near[0]}?"
     return f"choose from {', '.join(choices)}" if choices else "there are none to choose from"
@@ -120,7 +125,7 @@ def table_of(annotation: Any) -> type[Settings] | None:
 def _explain(model: type[Settings], fault: Mapping[str, Any], table: str) -> str:
     place = tuple(part for part in fault["loc"] if part != "[key]")  # pydantic's mark of a bad key
     steps = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)
-    key = (table + steps).lstrip(".")
+    key = (table + steps).lstrip(".")[:_LONGEST_KEY]
     if fault["type"] == "extra_forbidden":
         cause = f"unknown key; {_meant(str(place[-1]), _table_at(model, place[:-1]))}"
     elif fault["type"] == "missing":

@@ -2,7 +2,6 @@
 
 import copy
 import re
-import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 from heatlab.controllers.custom.loading import file_and_class, is_custom
 from heatlab.twin.errors import InputError
+from heatlab.twin.toml_file import MOST_LEVELS, parsed
 
 _ALWAYS_TEXT = ("title", "file", "state", "sheet", "org", "bucket")
 
@@ -22,7 +22,7 @@ def from_flags(flags: Sequence[str]) -> dict[str, Any]:
         key, equals, text = (part.strip() for part in flag.partition("="))
         if not equals or not key:
             raise InputError(f"--set {flag}: write KEY=VALUE, as in --set comfort.high_c=22")
-        value = _value(text)
+        value = _value(key, text)
         if key.rpartition(".")[2] in _ALWAYS_TEXT and not isinstance(value, str):
             value = text
         if key == "controllers" and isinstance(value, str):
@@ -39,6 +39,8 @@ def changed(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, 
         result["room"] = {key: room[key] for key in room if key == "initial_c"}
     for key, value in changes.items():
         *parents, last = key.split(".")
+        if len(parents) >= MOST_LEVELS:
+            raise InputError(f"{key[:60]}…: a key has at most {MOST_LEVELS} parts between dots")
         table = result
         for parent in parents:
             table = table.setdefault(parent, {})
@@ -52,11 +54,15 @@ def changed(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, 
     return result
 
 
-def _value(text: str) -> Any:
+def _value(key: str, text: str) -> Any:
     spelled = text.lower() if text.lower() in ("true", "false") else text
     try:
-        return tomllib.loads(f"value = {spelled}")["value"]
-    except (ValueError, RecursionError):
+        return parsed(f"value = {spelled}")["value"]
+    except InputError as error:
+        if key.rpartition(".")[2] in _ALWAYS_TEXT:
+            return text
+        raise InputError(f"--set {key[:60]}: {error}") from None
+    except ValueError:
         return float(text) if re.fullmatch(r"[+-]?(\.\d+|\d+\.)", text) else text
 
 
