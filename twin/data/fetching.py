@@ -9,7 +9,7 @@ from heatlab.twin.clock import DAY_S, iso
 from heatlab.twin.data.clean import check_new, clean_columns
 from heatlab.twin.data.context import Context
 from heatlab.twin.data.description import describe, describe_forecasts
-from heatlab.twin.data.inspection import nothing_known, written
+from heatlab.twin.data.inspection import marked_columns, nothing_known, written
 from heatlab.twin.data.reading import blamed_on
 from heatlab.twin.data.series import Dataset
 from heatlab.twin.data.services import fetch, influxdb, open_meteo
@@ -63,9 +63,7 @@ def fetch_file(service: str, question: Question, session: Session, out: Path | N
             return describe_forecasts(issues, context) + written(issues.columns(), out)
         dataset = fetch(service, question, session)
         _note_shortfall(dataset, question, context)
-        columns = clean_columns(dataset, context, keep_gaps=True)
-    if dataset.imbalance:  # A run must know, or it would show these prices a day ahead.
-        columns["market"] = ["imbalance"] * len(columns["time"])
+        columns = marked_columns(dataset, context, keep_gaps=True)
     return describe(dataset, context) + written(columns, out)
 
 

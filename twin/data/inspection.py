@@ -1,17 +1,22 @@
 """Reading a file to describe it, and to write its clean form."""
 
+from dataclasses import replace
 from pathlib import Path
 
+from heatlab.twin.clock import DAY_S, STEP_S
 from heatlab.twin.data.clean import check_new, clean_columns, csv_text, write_new
 from heatlab.twin.data.context import Context, counted, listed
 from heatlab.twin.data.description import describe, describe_forecasts, line
 from heatlab.twin.data.document import Document, read_file
 from heatlab.twin.data.formats import general
 from heatlab.twin.data.issues import Issues, read_issues
+from heatlab.twin.data.markets import BY_CONTENT, IN_DOUBT, market_of
 from heatlab.twin.data.quantities import QUANTITIES
-from heatlab.twin.data.reading import as_its_name_says, blamed_on, read
+from heatlab.twin.data.reading import blamed_on, read
 from heatlab.twin.data.series import Dataset
 from heatlab.twin.errors import InputError
+
+_JUDGED_S = 366 * DAY_S
 
 
 def inspect_file(path: Path, context: Context, out: Path | None, *, keep_gaps: bool = False) -> str:
@@ -24,15 +29,34 @@ def inspect_file(path: Path, context: Context, out: Path | None, *, keep_gaps: b
         document = Document(read_file(path), context)
         if issues := _several_forecasts(document):
             return describe_forecasts(issues, context) + written(issues.columns(), out)
-        dataset = as_its_name_says(read(document), path.name, context)
-        if dataset.imbalance and out is not None:
-            context.note('the clean form does not tell the market; set prices.known = "afterwards"')
+        dataset = _with_market(read(document), context)
         if not dataset.series:
             if out is not None or dataset.format == general.FORMAT:
                 raise InputError(nothing_known(dataset, context))
             context.note(nothing_known(dataset, context))
-        columns = clean_columns(dataset, context, keep_gaps=keep_gaps) if out else {}
+        columns = marked_columns(dataset, context, keep_gaps=keep_gaps) if out else {}
     return describe(dataset, context) + written(columns, out)
+
+
+def marked_columns(dataset: Dataset, context: Context, *, keep_gaps: bool) -> dict[str, list[str]]:
+    """Return the clean form, with a mark that keeps a run from showing imbalance prices ahead."""
+    columns = clean_columns(dataset, context, keep_gaps=keep_gaps)
+    if dataset.imbalance:
+        columns["market"] = ["imbalance"] * len(columns["time"])
+    return columns
+
+
+def _with_market(dataset: Dataset, context: Context) -> Dataset:
+    """Judge prices by their values, unless the file or its publisher says what they are."""
+    prices = dataset.series.get("price_eur_mwh")
+    if prices is None or dataset.imbalance or dataset.credit:
+        return dataset
+    start_s = -int(-prices.time_s[0] // STEP_S) * STEP_S
+    steps = int(min(prices.until_s[-1] - start_s, _JUDGED_S) // STEP_S)
+    market = market_of(start_s, prices.step_means(start_s, max(steps, 1)))
+    if market != "ahead":
+        context.note(BY_CONTENT if market == "imbalance" else f"{IN_DOUBT}; set prices.known")
+    return replace(dataset, imbalance=market == "imbalance")
 
 
 def _several_forecasts(document: Document) -> Issues | None:

@@ -17,31 +17,36 @@ from heatlab.twin.clock import (
     step_times,
     wall_times,
 )
-from heatlab.twin.data.loading import Loaded
+from heatlab.twin.data.loading import Loaded, load, place_of
+from heatlab.twin.data.markets import BY_CONTENT, IN_DOUBT, Market, market_of
 from heatlab.twin.data.source import DataSource, PriceSource
+from heatlab.twin.errors import InputError
 from heatlab.twin.feeds.series import NamedPrices, is_named, load_series, made_up, window
 from heatlab.twin.feeds.tariff import Tariff
+from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.span import Span
 
 PRICE = "price_eur_mwh"
 Known = Literal["day-ahead", "always", "afterwards"]
 _PUBLISHED_AT = time(13)
 PROFILE_DAYS = 14  # a single day of imbalance prices is mostly noise
+_EVIDENCE_S = 90 * DAY_S  # around a run whose own prices do not tell their market
 _SETTLEMENT_S = HOUR_S  # whatever a file's resolution, a price is over before it is known
 
 
 class Prices(PriceSource):
     """Market prices. With neither file nor source they are synthetic."""
 
-    known: Known = "day-ahead"
+    known: Known | None = None
     """When a price is known: "day-ahead" (at 13:00 the day before), "always", or "afterwards".
-    For imbalance prices, "day-ahead" becomes "afterwards"."""
+    By default the data tells. For imbalance prices, "day-ahead" becomes "afterwards"."""
     estimate: NamedPrices | None = None
     """Day-ahead prices, shown as the forecast of prices that are only known afterwards."""
 
     def known_if(self, is_imbalance: bool) -> Known:
         """Return when these prices are really known."""
-        return "afterwards" if is_imbalance and self.known == "day-ahead" else self.known
+        known = self.known or "day-ahead"
+        return "afterwards" if is_imbalance and known == "day-ahead" else known
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,21 +67,25 @@ class PriceFeed:
         def read(source: DataSource, table: str) -> Loaded:
             return load_series(source, [PRICE], span, table, days_before=PROFILE_DAYS)
 
-        if tariff.fixed_eur_mwh is not None and not is_named(prices):
-            market = made_up(span.start_s, {PRICE: np.zeros(span.steps)}, "fixed tariff")
-        else:
+        if tariff.fixed_eur_mwh is None:
+            market = _with_sure_market(read(prices, "prices"), prices, span)
+        elif is_named(prices):
             market = read(prices, "prices")
-        if (known := prices.known_if(market.imbalance)) != prices.known:
+        else:
+            market = made_up(span.start_s, {PRICE: np.zeros(span.steps)}, "fixed tariff")
+        if (known := prices.known_if(market.imbalance)) != prices.known_if(False):
             note = "imbalance prices are not published ahead, so controllers see an estimate"
             market = replace(market, notes=[*market.notes, note])
-        return cls(
-            span.timezone,
-            known,
-            tariff,
-            market,
-            read(prices.estimate, "prices.estimate") if prices.estimate else None,
-            read(extra, "objective.extra") if extra else None,
-        )
+        estimate = None
+        if prices.estimate:
+            estimate = read(prices.estimate, "prices.estimate")
+            if not _is_kept(prices.estimate) and with_market(estimate, prices.estimate).imbalance:
+                raise InputError(
+                    f"{place_of(prices.estimate, 'prices.estimate')}: these are imbalance prices, "
+                    "which nobody knows a day ahead; name day-ahead prices"
+                )
+        extra_costs = read(extra, "objective.extra") if extra else None
+        return cls(span.timezone, known, tariff, market, estimate, extra_costs)
 
     def paid_eur_mwh(self, start_s: int, steps: int) -> Floats:
         """Return what is really paid in consecutive steps."""
@@ -118,6 +127,48 @@ class PriceFeed:
         prices = _daily_profile(recent, recent_wall_s, bin_s)[wall_s % DAY_S // bin_s]
         prices[: len(coming)] = coming
         return prices, np.arange(OUTLOOK_STEPS) >= len(coming)
+
+
+def with_market(series: Loaded, source: DataSource) -> Loaded:
+    """Mark prices as imbalance prices if their values leave no doubt of it."""
+    return _marked(series) if _market(series, source) == "imbalance" else series
+
+
+def _with_sure_market(series: Loaded, prices: Prices, span: Span) -> Loaded:
+    """Do as `with_market`, but ask where the values leave doubt and the scenario is silent."""
+    # A stored run goes on as it began, and only its maker knows what generated prices stand for.
+    is_settled = prices.known is not None and (prices.synthetic or _is_kept(prices))
+    if is_settled or prices.known in ("always", "afterwards"):
+        return series
+    if (market := _market(series, prices)) == "unclear":
+        margins = {"before_s": _EVIDENCE_S, "after_s": _EVIDENCE_S}
+        wider = load(prices, [PRICE], span.start_s, span.end_s, table="prices", **margins)
+        market = _market(wider, prices)
+    if market == "unclear" and prices.known is None and not prices.synthetic:
+        raise InputError(
+            f"{place_of(prices, 'prices')}: {IN_DOUBT}, and the result depends on it; set "
+            'prices.known = "day-ahead" if they are published the day before, or else "afterwards"'
+        )
+    return _marked(series) if market == "imbalance" else series
+
+
+def _market(series: Loaded, source: DataSource) -> Market | None:
+    """Judge a file's values, unless the file or its publisher says what they are."""
+    if source.file is None or series.imbalance or series.credit:
+        return None
+    return market_of(series.start_s, series.values[PRICE])
+
+
+def _marked(series: Loaded) -> Loaded:
+    return replace(series, imbalance=True, notes=[*series.notes, BY_CONTENT])
+
+
+def _is_kept(source: DataSource) -> bool:
+    """Tell whether the file is a run's own copy of its input."""
+    if source.file is None:
+        return False
+    run = RunFolder(source.file.parent.parent)
+    return source.file.parent == run.inputs and run.summary_path.is_file()
 
 
 def known_until_s(known: Known, now_s: int, timezone: str) -> int:
