@@ -1,40 +1,65 @@
-"""A run's scores as text. Plain columns, so that no narrow terminal or log cuts a number."""
+"""A run's result as text. Plain columns, so that no narrow terminal or log cuts a number."""
 
 from typing import Any
 
+from heatlab.scenarios.report.answer import opening, saving_notes
+from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.words import in_columns
-from heatlab.scenarios.runs.scores import undercut_warnings
 from heatlab.twin.clock import STEPS_PER_DAY
 
-_COLUMNS = (
-    ("bill", "EUR", "cost_eur", 2),
-    ("saved", "EUR", "saving_eur", 2),
-    ("saved", "%", "saving_percent", 1),
-    ("savings", "share", "savings_share", 2),
-    ("mean", "°C", "mean_indoor_c", 1),
-    ("cold", "K·h", "too_cold_kh", 1),
-    ("warm", "K·h", "too_warm_kh", 1),
-    ("starts", "a day", "starts_per_day", 1),
-)
+_COLUMNS = {
+    "cost_eur": ("bill", "EUR", 2),
+    "saving_eur": ("saved", "EUR", 2),
+    "saving_margin_eur": ("±", "EUR", 2),
+    "saving_percent": ("saved", "%", 1),
+    "objective_saving_eur": ("net", "EUR", 2),
+    "objective_saving_margin_eur": ("±", "EUR", 2),
+    "savings_share": ("savings", "share", 2),
+    "mean_indoor_c": ("mean", "°C", 1),
+    "too_cold_kh": ("cold", "K·h", 1),
+    "too_warm_kh": ("warm", "K·h", 1),
+    "starts_per_day": ("starts", "a day", 1),
+}
 
 
-def outcome(summary: dict[str, Any]) -> str:
-    """Return the heading, the table and the notes that a reader of it needs."""
-    entries = summary["controllers"]
+def outcome(summary: dict[str, Any], run: RunView | None = None) -> str:
+    """Return the heading, the result, the table and its notes. A lab needs no `run`."""
+    days = summary["steps"] / STEPS_PER_DAY
+    heading = f"{summary['title']}: {days:.4g} day{'s' * (days != 1)} from {summary['start']}"
+    blocks = [heading]
+    if "paper" in summary:
+        from heatlab.scenarios.paper.claims import as_text as papers_verdicts
+
+        blocks.append(papers_verdicts(summary["paper"]))
+    if "fork" in summary:
+        from heatlab.scenarios.whatif.wording import as_text as comparison
+
+        blocks += [comparison(summary["fork"]), "The what-if alone:"]
+    blocks += [
+        "\n".join(opening(run) if run else summary.get("conditions", [])),
+        _table(summary["controllers"], with_net=bool(run and not run.bill_is_objective)),
+        "\n".join([*(saving_notes(run) if run else []), *_notes(summary)]),
+    ]
+    return "\n\n".join(filter(None, blocks)).replace("\N{NO-BREAK SPACE}", " ")
+
+
+def _table(entries: dict[str, dict[str, Any]], with_net: bool) -> str:
     # Without its baseline, as in a lab, a column would be all dashes.
-    columns = [c for c in _COLUMNS if any(each[c[2]] is not None for each in entries.values())]
+    columns = {
+        key: column
+        for key, column in _COLUMNS.items()
+        if any(scores.get(key) is not None for scores in entries.values())
+        and (with_net or not key.startswith("objective"))
+    }
     rows = [
-        ["", *(column[0] for column in columns)],
-        ["controller", *(column[1] for column in columns)],
+        ["", *(word for word, _, _ in columns.values())],
+        ["controller", *(unit for _, unit, _ in columns.values())],
         *(
-            [name, *(_number(scores[key], decimals) for _, _, key, decimals in columns)]
+            [name, *(_number(scores[key], decimals) for key, (*_, decimals) in columns.items())]
             for name, scores in entries.items()
         ),
     ]
-    table = in_columns(rows)
-    days = summary["steps"] / STEPS_PER_DAY
-    heading = f"{summary['title']}: {days:.4g} day{'s' * (days != 1)} from {summary['start']}"
-    return "\n".join([heading, "", *table, "", *_notes(summary)])
+    return "\n".join(in_columns(rows))
 
 
 def _number(value: float | None, decimals: int) -> str:
@@ -42,13 +67,8 @@ def _number(value: float | None, decimals: int) -> str:
 
 
 def _notes(summary: dict[str, Any]) -> list[str]:
-    entries, inputs = summary["controllers"].values(), summary["inputs"]
+    inputs = summary["inputs"]
     notes = [f"Note on {key}: {note}" for key in inputs for note in inputs[key]["notes"]]
-    if any(entry["savings_share"] is not None for entry in entries):
-        notes.append("Savings share: 0 is the thermostat, 1 the optimum in hindsight.")
-        if any(abs(entry["objective_eur"] - entry["cost_eur"]) > 1e-6 for entry in entries):
-            notes.append("It counts the whole objective, such as the cost of starts, too.")
-    notes += undercut_warnings(summary["controllers"])
     if summary.get("live"):
         notes.append("A lab runs no baseline. The report estimates what its control saved.")
     if synthetic := [key for key in inputs if inputs[key]["synthetic"]]:

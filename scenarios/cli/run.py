@@ -59,8 +59,9 @@ def init(
 def show(work: Callable[[], "Run"]) -> None:
     """Make a run, and print its outcome or how to finish it."""
     from heatlab.scenarios.cli.outcome import outcome
+    from heatlab.scenarios.report.run import RunView
     from heatlab.scenarios.runs.running import Interrupted
-    from heatlab.scenarios.whatif.wording import as_text
+    from heatlab.twin.records.folder import RunFolder
 
     try:
         result = work()
@@ -69,9 +70,6 @@ def show(work: Callable[[], "Run"]) -> None:
             f"stopped. The steps so far are in {stop.path}\n"
             f"Finish the run with: heatlab resume {shlex.quote(str(stop.path))}"
         ) from None
-    summary = result.summary()
-    heading, _, scores = outcome(summary).partition("\n")
-    if "fork" in summary:
-        heading += f"\n{as_text(summary['fork'])}\n\nThe what-if alone:"
-    print(heading, scores, sep="\n")
+    view = RunView.read(RunFolder(result.path))
+    print(outcome(view.summary, view))
     print(f"Report: {result.path / 'report.html'}")

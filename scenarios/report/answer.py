@@ -1,15 +1,11 @@
 """The opening of the report: who saved what, at what comfort and with how many starts."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
-
 import pandas as pd
 
 from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
-from heatlab.scenarios.report.words import duration, euros, listed, number
-from heatlab.scenarios.runs.scores import undercut_warnings
+from heatlab.scenarios.report.words import UNDEFINED, duration, euros, number, objective_extras
+from heatlab.scenarios.runs.scores import LEAST_DAYS, undercut_warnings
 
 _NOISY_UNDER_DAYS = 14
 KELVIN_HOURS = (
@@ -17,52 +13,77 @@ KELVIN_HOURS = (
     "1 K·h is half a degree for two hours."
 )
 _NAMED_AT_MOST = 3
+_FELT_KH_A_DAY = 1  # more discomfort than the thermostat's by this much belongs in the headline
 
 
 def answer(run: RunView) -> Section:
     """Return the result in words, and the table of scores."""
-    subject = next(filter(None, [*run.ranking, run.optimum, run.thermostat]))
-    paragraphs = [
-        _headline(run, subject),
-        comfort(run, subject),
-        " ".join(_others(run, subject)),
-    ]
+    paragraphs = opening(run)
+    if run.gives_savings:
+        paragraphs.insert(2, " ".join(_others(run, _subject(run))))
     return Section("Result", list(filter(None, paragraphs)), table=_table(run), notes=_notes(run))
 
 
+def opening(run: RunView) -> list[str]:
+    """Return the headline, its comfort and what it rests on. A terminal and a notebook show it."""
+    if not run.gives_savings:
+        refusal, *rest = run.conditions
+        return [refusal, " ".join(rest)]
+    return [_headline(run, _subject(run)), comfort(run, _subject(run)), " ".join(run.conditions)]
+
+
+def _subject(run: RunView) -> str:
+    return next(filter(None, [*run.ranking, run.optimum, run.thermostat]))
+
+
 def _headline(run: RunView, name: str) -> str:
-    scores, opening = run.scores[name], f"Over {duration(len(run.times))}, {name}"
+    scores, span = run.scores[name], f"Over {duration(len(run.times))}, {name}"
     if run.thermostat in (None, name):
         energy = number(scores["energy_kwh"], 1, " kWh")
-        return f"{opening} ran up a bill of {_money(run, scores['cost_eur'])} for {energy}."
-    sentence = f"{opening} {_saving(run, name)}."
-    share = scores["savings_share"]
-    if scores["objective_eur"] > run.scores[str(run.thermostat)]["objective_eur"]:
-        verdict = "it did worse than the thermostat" if scores["saving_eur"] > 0 else None
-    elif share and name != run.optimum:
-        verdict = f"it reached {number(100 * share, 0, '%')} of what perfect foresight saves"
-    else:
-        verdict = None
-    if verdict is None:
-        return sentence
+        return f"{span} ran up a bill of {_money(run, scores['cost_eur'])} for {energy}."
+    sentences = [f"{span} {_saving(run, name)}.", _net_saving(run, name)]
+    if 0 < abs(scores["objective_saving_eur"]) < (scores["objective_saving_margin_eur"] or 0):
+        sentences.append("That may be chance: the interval includes zero.")
+    felt = run.words.felt
+    worse_kh = scores[f"too_{felt}_kh"] - run.scores[str(run.thermostat)][f"too_{felt}_kh"]
+    if worse_kh > _FELT_KH_A_DAY * run.days:
+        worse = number(worse_kh, 1)
+        sentences.append(f"It left the room too {felt} by {worse} kelvin-hours more.")
+    return " ".join(filter(None, sentences))
+
+
+def _net_saving(run: RunView, name: str) -> str:
+    """Say what is left of a saving under the whole objective, and what share of the possible."""
+    share, net_eur = (run.scores[name][key] for key in ("savings_share", "objective_saving_eur"))
+    part = number(100 * share, 0, "%") if share and share > 0 and name != run.optimum else ""
     if run.bill_is_objective:
-        return f"{sentence} {verdict.capitalize()}."
-    return f"{sentence} Counting {_extras(run)} too, {verdict}."
+        return part and f"It reached {part} of what perfect foresight saves."
+    counting = f"Counting {objective_extras(run.scenario.objective)} too, it"
+    amount = _with_margin(run, name, "objective_saving")
+    if net_eur < 0:
+        return f"{counting} did worse than the thermostat, by {amount}."
+    if not part:
+        return f"{counting} saved {amount}."
+    possible = _money(run, run.scores[str(run.optimum)]["objective_saving_eur"])
+    return f"{counting} saved {amount}: {part} of the {possible} that perfect foresight saves."
 
 
 def _saving(run: RunView, name: str, brief: bool = False) -> str:
     saving_eur, percent = (run.scores[name][key] for key in ("saving_eur", "saving_percent"))
-    amount = _money(run, abs(saving_eur))
-    if amount == _money(run, 0):
+    if _money(run, abs(saving_eur)) == _money(run, 0):
         return "paid the same as the thermostat"
-    part = (
-        ""
-        if percent is None
-        else f" ({number(abs(percent), 1, '%')}{'' if brief else ' of the bill'})"
-    )
+    amount = _with_margin(run, name, "saving")
+    if percent is not None:
+        amount += f" ({number(abs(percent), 1, '%')}{'' if brief else ' of the bill'})"
     if saving_eur < 0:
-        return f"paid {amount}{part} more than the thermostat"
-    return f"saved {amount}{part}{'' if brief else ' against the thermostat'}"
+        return f"paid {amount} more than the thermostat"
+    return f"saved {amount}{'' if brief else ' against the thermostat'}"
+
+
+def _with_margin(run: RunView, name: str, score: str) -> str:
+    """Spell the size of a saving, or of a loss, as €3.59 ± 0.52."""
+    amount_eur, margin_eur = (run.scores[name][f"{score}_{end}"] for end in ("eur", "margin_eur"))
+    return _money(run, abs(amount_eur)) + _margin(run, margin_eur)
 
 
 def comfort(run: RunView, name: str) -> str:
@@ -96,8 +117,15 @@ def _others(run: RunView, subject: str) -> list[str]:
         return ["No thermostat ran beside it, so there are no savings to state."]
 
     def outcome(name: str) -> str:
-        starts = number(run.scores[name]["starts_per_day"], 1)
-        return f"{name} {_saving(run, name, brief=True)} with {starts} starts a day."
+        scores, felt = run.scores[name], run.words.felt
+        sentence = (
+            f"{name} {_saving(run, name, brief=True)} with {number(scores['starts_per_day'], 1)} "
+            f"starts a day and {number(scores[f'too_{felt}_kh'], 1)} kelvin-hours too {felt}"
+        )
+        if scores["objective_saving_eur"] < 0 < scores["saving_eur"]:
+            lost = _with_margin(run, name, "objective_saving")
+            sentence += f", but lost {lost} counting {objective_extras(run.scenario.objective)}"
+        return f"{sentence}."
 
     runners_up = run.ranking[1:]
     sentences = [outcome(name) for name in runners_up[:_NAMED_AT_MOST]]
@@ -109,89 +137,93 @@ def _others(run: RunView, subject: str) -> list[str]:
 
 
 def _table(run: RunView) -> pd.DataFrame:
-    money = partial(_money, run)
-    tenths = partial(number, decimals=1)
-    columns: dict[str, tuple[str, Callable[[Any], str]]] = {
-        "cost_eur": ("Bill", money),
-        "saving_eur": ("Saved", money),
-        "saving_percent": ("Saved\n% of bill", partial(tenths, unit="%")),
-        "objective_eur": ("Objective", money),
-        "savings_share": ("Savings\nshare", partial(number, decimals=2)),
-        "mean_indoor_c": ("Mean indoor\n°C", partial(number, decimals=2)),
-        "too_cold_kh": ("Too cold\nK·h", tenths),
-        "too_warm_kh": ("Too warm\nK·h", tenths),
-        "starts_per_day": ("Starts\na day", tenths),
-        "energy_kwh": ("Energy\nkWh", tenths),
+    def plain(key: str, decimals: int, unit: str = "") -> list[str]:
+        return [number(scores[key], decimals, unit) for scores in run.scores.values()]
+
+    def saving(score: str) -> list[str]:
+        return [
+            _money(run, scores[f"{score}_eur"]) + _margin(run, scores[f"{score}_margin_eur"])
+            for scores in run.scores.values()
+        ]
+
+    columns = {
+        "Controller": list(run.scores),
+        "Bill": [_money(run, scores["cost_eur"]) for scores in run.scores.values()],
+        "Saved": saving("saving"),
+        "Saved\n% of bill": plain("saving_percent", 1, "%"),
+        "Net saving": [] if run.bill_is_objective else saving("objective_saving"),
+        "Savings\nshare": plain("savings_share", 2),
+        "Mean indoor\n°C": plain("mean_indoor_c", 2),
+        "Too cold\nK·h": plain("too_cold_kh", 1),
+        "Too warm\nK·h": plain("too_warm_kh", 1),
+        "Starts\na day": plain("starts_per_day", 1),
+        "Energy\nkWh": plain("energy_kwh", 1),
     }
-    if run.bill_is_objective:
-        del columns["objective_eur"]
-    return pd.DataFrame(
-        {"Controller": list(run.scores)}
-        | {
-            heading: [spell(scores[key]) for scores in run.scores.values()]
-            for key, (heading, spell) in columns.items()
-            if any(scores[key] is not None for scores in run.scores.values())
-        }
-    )
+    return pd.DataFrame({k: cells for k, cells in columns.items() if set(cells) - {UNDEFINED}})
+
+
+def saving_notes(run: RunView) -> list[str]:
+    """Return what a reader needs to know of the savings in a table, if it has any."""
+    if not (run.gives_savings and run.thermostat and len(run.steps) > 1):
+        return []
+    notes = [
+        "± is a 95% interval, from the spread between the run's days. "
+        "It says nothing of other seasons or rooms."
+        if run.days >= LEAST_DAYS
+        else f"The savings have no interval, since that takes {LEAST_DAYS} days."
+    ]
+    if any(scores["saving_percent"] is None for scores in run.scores.values()):
+        notes.append("A saving has no percentage where the thermostat's bill is too near zero.")
+    if not run.bill_is_objective:
+        extras = objective_extras(run.scenario.objective, priced=True)
+        notes.append(f"The net saving counts the bill plus {extras}.")
+    notes.append(_share_note(run))
+    if run.optimum and run.summary["status"] == "finished" and not run.missing_steps:
+        notes += undercut_warnings(run.scores)
+    elif run.optimum:
+        notes.append("The optimum planned for the whole run, so others may lead it over a part.")
+    return notes
 
 
 def _notes(run: RunView) -> list[str]:
-    notes = []
-    if run.thermostat and run.optimum:
-        notes.append(_share_note(run))
-    elif run.thermostat and run.scenario.room.plant != "etp":
-        notes.append(
-            "There is no savings share, since the optimum needs the room's equations, "
-            "and this plant keeps its own."
-        )
-    elif run.thermostat:
-        notes.append("There is no savings share, since the optimum did not run.")
-    if not run.bill_is_objective:
-        basis = " The savings share is taken on it; what is saved, on the bill alone."
-        notes.append(
-            f"The objective is the bill plus {_extras(run, priced=True)}."
-            + (basis if run.thermostat and run.optimum else "")
-        )
-    notes.append(KELVIN_HOURS)
-    if run.thermostat and len(run.steps) > 1 and run.days < _NOISY_UNDER_DAYS:
+    notes = saving_notes(run)
+    if notes and run.days < _NOISY_UNDER_DAYS:
         notes.append(
             "Savings over so short a run are noisy: "
             f"the {run.words.stored} that is left in the room at its end is not counted."
         )
-    if run.optimum and run.summary["status"] != "finished":
-        notes.append(
-            "The optimum planned for the whole run, so others may lead it part of the way."
-        )
-    elif run.optimum:
-        notes += undercut_warnings(run.scores)
-    return notes
+    return [*notes, KELVIN_HOURS]
 
 
 def _share_note(run: RunView) -> str:
-    if run.scores[str(run.optimum)]["savings_share"] is None:
+    if run.optimum is None and run.scenario.room.plant != "etp":
+        return (
+            "There is no savings share, since the optimum needs the room's equations, "
+            "and this plant keeps its own."
+        )
+    if run.optimum is None:
+        return "There is no savings share, since the optimum did not run."
+    if run.scores[run.optimum]["savings_share"] is None:
         return (
             "The savings share is undefined: the optimum gains less than 1% on the thermostat, "
             "which is too little to divide by."
         )
+    saving = "saving" if run.bill_is_objective else "net saving"
     return (
-        "The savings share is 0 for the thermostat and 1 for the optimum, which knows the future "
-        "and obeys the same backup rule."
+        f"The savings share is the {saving} divided by that of the optimum, which knows the "
+        "future and obeys the same backup rule."
     )
 
 
-def _extras(run: RunView, priced: bool = False) -> str:
-    """Name what the objective counts beside the bill."""
-    objective, extras = run.scenario.objective, []
-    if start_eur := objective.start_cost_eur:
-        extras.append(f"€{start_eur:g} for each start" if priced else "starts")
-    if discomfort_eur := objective.discomfort_cost_eur_kh:
-        extras.append(f"€{discomfort_eur:g} for each K·h outside the band" if priced else "comfort")
-    if objective.extra:
-        extras.append("the extra cost per MWh")
-    return listed(extras)
+def _decimals(run: RunView) -> int:
+    """Money is in cents, or finer where every bill is under a euro."""
+    return 3 if 0 < max(abs(scores["cost_eur"]) for scores in run.scores.values()) < 1 else 2
 
 
 def _money(run: RunView, amount_eur: float | None) -> str:
-    """Spell cents, or finer where every bill is under a euro."""
-    largest_eur = max(abs(scores["cost_eur"]) for scores in run.scores.values())
-    return euros(amount_eur, 3 if 0 < largest_eur < 1 else 2)
+    return euros(amount_eur, _decimals(run))
+
+
+def _margin(run: RunView, margin_eur: float | None) -> str:
+    space = "\N{NO-BREAK SPACE}"
+    return "" if margin_eur is None else f"{space}±{space}{number(margin_eur, _decimals(run))}"

@@ -17,9 +17,10 @@ from heatlab.scenarios.report.charts import (
 )
 from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
-from heatlab.scenarios.runs.scores import saving_percent, savings_share
+from heatlab.scenarios.runs.scores import amounts, saving_percent, savings_share
 from heatlab.twin.arrays import Floats, Ints
-from heatlab.twin.clock import STEP_S, STEPS_PER_DAY
+from heatlab.twin.clock import DAY_S, STEP_S, STEPS_PER_DAY
+from heatlab.twin.records.steps import times_s_of
 
 _MOST_POINTS = 1000
 _WINDOW_DAYS = {120: 28, 42: 14, 10: 7}  # by the shortest run that gets it
@@ -31,7 +32,7 @@ def cumulative_cost(run: RunView) -> Section:
     bills = {name: _totals(rows["cost_eur"])[marks] for name, rows in run.steps.items()}
     curves = {"Bill so far, EUR": bills}
     paragraphs = []
-    if run.thermostat and len(bills) > 1:
+    if run.thermostat and run.gives_savings and len(bills) > 1:
         savings = {name: bills[run.thermostat] - bill for name, bill in bills.items()}
         curves["Saved against the thermostat, EUR"] = savings
         paragraphs.append(
@@ -44,14 +45,17 @@ def cumulative_cost(run: RunView) -> Section:
 
 def learning_curve(run: RunView) -> Section | None:
     """Return, for each day's end, the score of the last days and of all days so far."""
-    if not run.contenders or not run.thermostat:
+    if not run.contenders or not run.thermostat or not run.gives_savings:
         return None
     if run.days < 2:
         return Section("Learning curve", ["A learning curve needs at least two days."])
     marks = _day_ends(run)
     starts = {"since the start": np.zeros_like(marks)}
     if days := next((days for least, days in _WINDOW_DAYS.items() if run.days >= least), None):
-        starts = {f"over the last {days} days": marks - days * STEPS_PER_DAY, **starts}
+        times_s = times_s_of(run.first_steps)
+        firsts_s = times_s[marks - 1] + STEP_S - days * DAY_S
+        firsts = np.where(firsts_s < times_s[0], -1, times_s.searchsorted(firsts_s))
+        starts = {f"over the last {days} days": firsts, **starts}
     score = "Savings share" if run.optimum else "Saved, %"
     curves = {
         f"{score} {span}": {name: _pooled(run, name, first, marks) for name in run.contenders}
@@ -59,8 +63,8 @@ def learning_curve(run: RunView) -> Section | None:
     }
     drawn = [curve for panel in curves.values() for curve in panel.values()]
     if np.isnan(drawn).all():
-        cause = "the optimum gains too little" if run.optimum else "the thermostat paid nothing"
-        return Section("Learning curve", [f"There is no curve to draw, since {cause}."])
+        cause = "the optimum gains" if run.optimum else "the thermostat paid nothing, or"
+        return Section("Learning curve", [f"There is no curve to draw, since {cause} too little."])
     mode = "lines+markers" if len(marks) <= 70 else "lines"
     figure = curves_figure(run, marks, curves, mode=mode, marker={"size": 4}, yhoverformat=".2f")
     notes = []
@@ -96,15 +100,16 @@ def _day_ends(run: RunView) -> Ints:
 
 
 def _pooled(run: RunView, name: str, firsts: Ints, ends: Ints) -> Floats:
-    def sums(name: str) -> list[float]:
-        totals = _totals(run.steps[name]["objective_eur"])
+    def sums(name: str, amount: str = "objective_eur") -> list[float]:
+        totals = _totals(amounts(run.steps[name])[amount])
         return (totals[ends] - totals[firsts.clip(0)]).tolist()
 
     thermostat, this = sums(str(run.thermostat)), sums(name)
     if run.optimum:
         scores = list(map(savings_share, thermostat, this, sums(run.optimum)))
     else:
-        scores = list(map(saving_percent, thermostat, this))
+        thermostat_kwh = sums(str(run.thermostat), "energy_kwh")
+        scores = list(map(saving_percent, thermostat, this, thermostat_kwh))
     return np.where(firsts >= 0, np.array(scores, np.float64), np.nan)
 
 

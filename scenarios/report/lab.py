@@ -36,7 +36,7 @@ def lab_answer(run: RunView) -> Section:
         notes.insert(0, "Each row had its own weather and prices, so the bills prove no saving.")
     if steps["indoor_c"].isna().all():
         notes.append("Temperatures are the sensor's. A step without a reading adds no discomfort.")
-    paragraphs = [headline, comfort(run, name), _lacks(steps)]
+    paragraphs = [headline, comfort(run, name), _lacks(steps), " ".join(run.conditions)]
     return Section("Result", list(filter(None, paragraphs)), table=table, notes=notes)
 
 

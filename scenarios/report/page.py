@@ -1,6 +1,7 @@
 """Putting the sections on one page, with everything it needs inside."""
 
 import base64
+import html
 import re
 import zlib
 from collections.abc import Callable, Mapping, Sequence
@@ -42,6 +43,25 @@ def write_report(folder: RunFolder) -> Path:
         notice=status_notice(run),
         synthetic=synthetic_inputs(run),
         colours=run.colours,
+    )
+
+
+def notebook_html(folder: RunFolder) -> str:
+    """Return the report's result, without its figures, for a notebook to show."""
+    run = RunView.read(folder)
+    synthetic = synthetic_inputs(run)
+    notices = [synthetic and f"On synthetic {synthetic}.", status_notice(run)]
+    if run.times.empty:
+        return _paragraphs(notices)
+    result = (lab_answer if run.is_live else answer)(run)
+    assert result.table is not None
+    table = result.table.rename(columns=lambda heading: heading.replace("\n", " "))
+    return "".join(
+        [
+            _paragraphs([*notices, *result.paragraphs]),
+            table.to_html(index=False),
+            f"<small>{_paragraphs(result.notes)}</small>",
+        ]
     )
 
 
@@ -94,10 +114,16 @@ def _sections(run: RunView) -> list[Section]:
     rest = (cumulative_cost, learning_curve, step_by_step, following_twin, policy_maps, events)
     sections = [section for part in (*opening, *rest) if (section := part(run))]
     if run.scenario.report.paper:
-        from heatlab.scenarios.paper.experiments import sections as experiments
+        from heatlab.scenarios.paper.experiments import redo
 
-        sections += experiments(run)
+        paper = redo(run)
+        paper.record()
+        sections = [paper.verdicts, *sections, *paper.experiments]
     return [*sections, provenance(run)]
+
+
+def _paragraphs(texts: Sequence[str | None]) -> str:
+    return "".join(f"<p>{html.escape(text)}</p>" for text in texts if text)
 
 
 def _asset(name: str) -> str:

@@ -1,6 +1,7 @@
 """What the run was made from, so that a reader can judge and repeat it."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import PurePath
 from typing import Any
@@ -10,8 +11,10 @@ import pandas as pd
 from heatlab.controllers.custom.loading import is_custom
 from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
-from heatlab.scenarios.report.words import date_and_time, duration, listed
+from heatlab.scenarios.report.words import count, date_and_time, duration, listed
 from heatlab.twin.clock import STEP_S
+
+_SUMS = {"cost_eur", "objective_eur", "energy_kwh", "discomfort_kh"}
 
 
 def period(run: RunView) -> str:
@@ -34,7 +37,30 @@ def synthetic_inputs(run: RunView) -> str:
 
 
 def status_notice(run: RunView) -> str | None:
-    """Say that the run is not whole, if it is not."""
+    """Say that the run or its record is not whole, if it is not."""
+    return " ".join(filter(None, [_unfinished(run), _damage(run)])) or None
+
+
+def _damage(run: RunView) -> str | None:
+    remedy = "heatlab resume makes the run whole again."
+    if run.missing_steps:
+        return (
+            f"The rows of {count(run.missing_steps, 'step')} ({duration(run.missing_steps)}) are "
+            "missing or damaged in a controller's steps.csv. Those steps are left out for every "
+            f"controller, so the figures here are not those of the whole run. {remedy}"
+        )
+    if run.summary["status"] == "finished" and not run.is_live:
+        for name, stored in run.summary["controllers"].items():
+            for key in stored.keys() & _SUMS:
+                if not math.isclose(stored[key], run.scores[name][key], abs_tol=1e-4):
+                    return (
+                        f"{name}/steps.csv no longer gives the scores in summary.json, so one of "
+                        f"them was changed after the run. The figures here are the rows'. {remedy}"
+                    )
+    return None
+
+
+def _unfinished(run: RunView) -> str | None:
     status = run.summary["status"]
     if status == "finished":
         return None

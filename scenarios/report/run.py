@@ -7,7 +7,8 @@ import pandas as pd
 
 from heatlab.scenarios.report.charts import colours
 from heatlab.scenarios.report.words import COOLING, HEATING, Words
-from heatlab.scenarios.runs.scores import baseline, common_steps, score_run
+from heatlab.scenarios.runs.conditions import conditions, gives_savings
+from heatlab.scenarios.runs.scores import baseline, common_steps, missing_steps, score_run
 from heatlab.scenarios.schema.loading import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.clock import STEPS_PER_DAY
@@ -25,6 +26,8 @@ class RunView:
     scores: dict[str, dict[str, Any]]
     thermostat: str | None
     optimum: str | None
+    conditions: list[str]
+    gives_savings: bool
 
     @classmethod
     def read(cls, folder: RunFolder) -> Self:
@@ -38,6 +41,8 @@ class RunView:
             scores=score_run(folder, steps),
             thermostat=baseline(summary, "thermostat"),
             optimum=baseline(summary, "optimum"),
+            conditions=conditions(folder),
+            gives_savings=gives_savings(summary, folder),
         )
 
     @property
@@ -56,6 +61,10 @@ class RunView:
     @property
     def times(self) -> pd.Series:
         return self.first_steps["time"]
+
+    @property
+    def missing_steps(self) -> int:
+        return missing_steps(self.summary, self.times)
 
     @property
     def days(self) -> float:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from heatlab.twin.clock import STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR
+from heatlab.twin.feeds.extra import ObjectiveTable
 
 UNDEFINED = "–"
 
@@ -65,6 +66,18 @@ def date_and_time(moment: pd.Timestamp) -> str:
 def listed(items: Sequence[str]) -> str:
     """Join items as "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def objective_extras(objective: ObjectiveTable, priced: bool = False) -> str:
+    """Name what an objective counts beside the bill, such as "starts and comfort"."""
+    extras = []
+    if start_eur := objective.start_cost_eur:
+        extras.append(f"€{start_eur:g} for each start" if priced else "starts")
+    if discomfort_eur := objective.discomfort_cost_eur_kh:
+        extras.append(f"€{discomfort_eur:g} for each K·h outside the band" if priced else "comfort")
+    if objective.extra:
+        extras.append("the extra cost per MWh")
+    return listed(extras)
 
 
 def in_columns(rows: Sequence[Sequence[str]], names: int = 1) -> list[str]:

@@ -10,8 +10,6 @@ from heatlab.twin.errors import InputError
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.settings import suggestion
 
-_SHOWN = ["cost_eur", "saving_percent", "savings_share", "too_cold_kh", "starts_per_day"]
-
 
 class Run:
     """The results in a run folder, finished or not. `Run(path)` opens one."""
@@ -51,5 +49,6 @@ class Run:
         return f"Run({str(self.path)!r})"
 
     def _repr_html_(self) -> str:
-        label = "<p>On synthetic data.</p>" if self.summary()["synthetic"] else ""
-        return label + self.scores()[_SHOWN].astype(float).round(2).to_html(na_rep="–")
+        from heatlab.scenarios.report.page import notebook_html
+
+        return notebook_html(self._folder)

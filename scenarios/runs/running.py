@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+from heatlab.scenarios.runs.conditions import conditions
 from heatlab.scenarios.runs.inputs import Inputs
 from heatlab.scenarios.runs.layout import check_outside, check_unchanged, new_run
 from heatlab.scenarios.runs.progress import showing_progress
@@ -20,6 +21,7 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.errors import HeatlabError, InputError
 from heatlab.twin.log import warn
 from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.redaction import scrubbed
 
 
 class Interrupted(KeyboardInterrupt):
@@ -136,7 +138,8 @@ def conclude(
     """Put a run's status and scores in its summary, and draw its report."""
     rows, summary = common_steps(folder), folder.summary()
     steps, scores = min(map(len, rows.values())), score_run(folder, rows)
-    summary |= {"status": status, "error": error, "steps": steps, "controllers": scores}
+    summary |= {"status": status, "error": error and scrubbed(error), "steps": steps}
+    summary |= {"conditions": conditions(folder), "controllers": scores}
     folder.write_summary(summary)
     result = Run(folder.path)
     if report:

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from heatlab.scenarios.proving.interval import reach
+from heatlab.scenarios.runs.conditions import gives_savings
 from heatlab.twin.clock import QUARTER_S, STEP_S, STEPS_PER_DAY
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.quality import SHADOW, STOP, has
@@ -12,6 +14,8 @@ from heatlab.twin.records.steps import paired
 from heatlab.twin.rules.objective import energy_kwh, is_start, too_cold_kh, too_warm_kh
 
 BASELINES = ("thermostat", "optimum")
+LEAST_DAYS = 3  # for an interval
+_MOST_SPELLS = 10
 _NEVER_EMPTY = ["power_w", "cost_eur", "objective_eur"]
 _OPTIMUM_TOLERANCE = 0.005
 _LEAST_SAVING = 0.01  # of the thermostat's cost; a share of less would be noise
@@ -86,6 +90,18 @@ def common_steps(folder: RunFolder) -> dict[str, pd.DataFrame]:
     return dict(zip(summary["controllers"], paired(*tables), strict=True))
 
 
+def missing_steps(summary: dict[str, Any], times: pd.Series) -> int:
+    """Return how many steps of a simulation are not among the times of its `common_steps`."""
+    if summary.get("live"):  # its gaps are real: the lab was not running
+        return 0
+    if summary["status"] == "finished":
+        return summary["steps_planned"] - len(times)
+    if times.empty:
+        return 0
+    last = (times.iloc[-1] - pd.Timestamp(summary["start"])) // pd.Timedelta(seconds=STEP_S)
+    return last + 1 - len(times)
+
+
 def own_scores(steps: pd.DataFrame) -> dict[str, Any]:
     """Return the scores that need no baseline. A mean of no values is None."""
     sums = {str(name): float(values.sum()) for name, values in amounts(steps).items()}
@@ -102,15 +118,34 @@ def own_scores(steps: pd.DataFrame) -> dict[str, Any]:
     }
 
 
+def margin_eur(differences_eur: pd.Series) -> float | None:
+    """Return how far the 95% interval of a sum of differences reaches, or None under three days.
+
+    It rests on the spread between spells of whole days. Single days would not be independent, as
+    each lives off the heat that the last one stored, and a spell of weather outlasts a day.
+    """
+    day = np.arange(len(differences_eur)) // STEPS_PER_DAY
+    days = len(differences_eur) // STEPS_PER_DAY
+    if days < LEAST_DAYS:
+        return None
+    spells = min(days, _MOST_SPELLS)
+    spell = np.minimum(day * spells // days, spells - 1)
+    residuals_eur = np.bincount(spell, differences_eur - differences_eur.mean())
+    return reach(np.sqrt(spells / (spells - 1) * (residuals_eur**2).sum()), spells)
+
+
 def score_run(folder: RunFolder, steps: dict[str, pd.DataFrame]) -> dict[str, dict[str, Any]]:
     """Return each controller's entry in the summary, with the scores of its `common_steps`."""
     summary = folder.summary()
     own = {name: own_scores(rows) for name, rows in steps.items()}
-    thermostat, optimum = (own.get(baseline(summary, k) or "") for k in BASELINES)
+    thermostat = optimum = ""
+    if gives_savings(summary, folder):
+        thermostat, optimum = (baseline(summary, kind) or "" for kind in BASELINES)
     return {
         name: summary["controllers"][name]
         | scores
-        | relative_scores(scores, thermostat, optimum)
+        | relative_scores(scores, own.get(thermostat), own.get(optimum))
+        | _margins(steps[name], steps.get(thermostat))
         | {"replan_s": _mean_replan_s(folder, name)}
         for name, scores in own.items()
     }
@@ -132,7 +167,9 @@ def relative_scores(
     this: dict[str, Any], thermostat: dict[str, Any] | None, optimum: dict[str, Any] | None
 ) -> dict[str, float | None]:
     """Return the scores that compare `own_scores` with those of the baselines that ran."""
-    scores = dict.fromkeys(("savings_share", "optimum_ratio", "saving_eur", "saving_percent"))
+    scores = dict.fromkeys(
+        ("savings_share", "optimum_ratio", "saving_eur", "saving_percent", "objective_saving_eur")
+    )
     if thermostat and optimum:
         objectives_eur = (each["objective_eur"] for each in (thermostat, this, optimum))
         scores["savings_share"] = savings_share(*objectives_eur)
@@ -140,10 +177,19 @@ def relative_scores(
         scores["optimum_ratio"] = optimum["cost_eur"] / this["cost_eur"]
     if thermostat:
         scores["saving_eur"] = thermostat["cost_eur"] - this["cost_eur"]
+        scores["objective_saving_eur"] = thermostat["objective_eur"] - this["objective_eur"]
         scores["saving_percent"] = saving_percent(
             thermostat["cost_eur"], this["cost_eur"], thermostat.get("energy_kwh")
         )
     return scores
+
+
+def _margins(steps: pd.DataFrame, thermostat: pd.DataFrame | None) -> dict[str, float | None]:
+    columns = {"saving_margin_eur": "cost_eur", "objective_saving_margin_eur": "objective_eur"}
+    return {
+        key: None if thermostat is None else margin_eur(thermostat[column] - steps[column])
+        for key, column in columns.items()
+    }
 
 
 def _known(value: float) -> float | None:

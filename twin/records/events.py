@@ -7,6 +7,7 @@ from typing import Any
 from heatlab.twin.clock import iso
 from heatlab.twin.records.atomic import append_whole
 from heatlab.twin.records.lines import read_json_lines
+from heatlab.twin.redaction import scrubbed
 
 
 def append_event(path: Path, time_s: float, kind: str, message: str) -> None:
@@ -16,7 +17,7 @@ def append_event(path: Path, time_s: float, kind: str, message: str) -> None:
 
 def event_line(time_s: float, kind: str, message: str) -> str:
     """Return an event as it stands in the file."""
-    return json.dumps({"time": iso(time_s), "kind": kind, "message": message}) + "\n"
+    return json.dumps({"time": iso(time_s), "kind": kind, "message": scrubbed(message)}) + "\n"
 
 
 def read_events(path: Path) -> list[dict[str, Any]]:

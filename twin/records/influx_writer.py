@@ -12,6 +12,7 @@ from urllib3.exceptions import TimeoutError as RequestTimeoutError
 
 from heatlab.twin.errors import HeatlabError
 from heatlab.twin.records.influx_settings import InfluxDB
+from heatlab.twin.redaction import scrubbed
 from heatlab.twin.tokens import token_from
 
 TIMEOUT_S = 20
@@ -101,9 +102,8 @@ class Writer:
 
     def _quote(self, text: str) -> str:
         """Make a server's words fit for a terminal and a log."""
-        for secret in filter(None, (self._token, self._token.partition(":")[2])):
-            text = text.replace(secret, "***")
-        return "".join(letter if letter.isprintable() else " " for letter in text[:300]).strip()
+        words = scrubbed(text)[:300]
+        return "".join(letter if letter.isprintable() else " " for letter in words).strip()
 
 
 def _server_message(body: str | bytes | None) -> str:

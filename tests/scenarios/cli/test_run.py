@@ -1,10 +1,15 @@
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+from report_text import text
 from running import command
 
 import heatlab
+from heatlab.scenarios.cli.main import app
+from heatlab.twin.records.folder import RunFolder
 
 
 def test_init_then_run_prints_scores_a_label_and_the_report(tmp_path):
@@ -42,6 +47,27 @@ def test_bad_input_exits_with_two_and_touches_nothing(tmp_path, arguments, words
     assert done.returncode == 2
     assert words in done.stderr and "Traceback" not in done.stderr
     assert [path.read_text() for path in tmp_path.iterdir()] == ["# mine"]
+
+
+@pytest.mark.parametrize("is_fit", [True, False])
+def test_terminal_report_notebook_and_summary_agree_on_what_can_be_said(tmp_path, capsys, is_fit):
+    twin = (Path(__file__).parents[2] / "released" / "format-1" / "twin.toml").read_text()
+    verdict = f'fit_for_whatifs = {str(is_fit).lower()}\nreasons = ["Its log is late."]'
+    (tmp_path / "twin.toml").write_text(f"{twin}\n[fit.verdict]\n{verdict}\n")
+    keys = [f"room.file={tmp_path}/twin.toml", "days=3", "controllers=thermostat,price-rule"]
+    app(["run", *(f"--set={k}" for k in keys), f"--out={tmp_path}/run"], standalone_mode=False)
+    result, printed = heatlab.Run(tmp_path / "run"), capsys.readouterr().out
+    summary = result.summary()
+    views = printed, text(RunFolder(result.path)), result._repr_html_()
+    for view in (*views, " ".join(summary["conditions"])):
+        assert "prices from 13:00 the day before" in view and "wholesale prices" in view
+        assert ("not fit for what-ifs, so no saving is given." in view) != is_fit
+        assert ("Its log is late." in view) != is_fit
+    scores = summary["controllers"]["price-rule"]
+    savings = {key: value for key, value in scores.items() if "saving" in key and value is not None}
+    for view in views:
+        assert bool(re.search("[Ss]aved|more than the thermostat", view)) == is_fit == bool(savings)
+        assert all(f"{abs(value):.2f}" in view for key, value in savings.items() if "eur" in key)
 
 
 def test_help_loads_no_heavy_library():

@@ -8,7 +8,10 @@ import numpy as np
 import pytest
 from report_text import text
 
+import heatlab
+from heatlab.scenarios.report.costs import cumulative_cost
 from heatlab.scenarios.report.page import write_report
+from heatlab.scenarios.report.run import RunView
 from heatlab.twin.errors import InputError
 
 HOURLY = np.arange(576) % 12
@@ -25,23 +28,30 @@ def test_it_opens_with_who_saved_what(make_run):
     page = text(make_run(controllers | {"optimum": paying(80)}))
     assert (
         "Result Over 2 days, mabrl saved €15.00 (15.0% of the bill) against the thermostat. "
-        "It reached 75% of what perfect foresight saves. It kept the room at 19.8 °C on average, "
+        "It reached 75% of what perfect foresight saves. "
+        "It left the room too cold by 12.0 kelvin-hours more. "
+        "It kept the room at 19.8 °C on average, "
         "was 12.0 kelvin-hours too cold, and started the heater 48.0 times a day. "
         "The thermostat: 21.0 °C, 0.0 kelvin-hours and 24.0 starts a day. "
-        "rule paid €1.00 (1.0%) more than the thermostat with 24.0 starts a day. "
-        "Knowing the future, optimum saved €20.00 (20.0%) with 24.0 starts a day."
+        "rule paid €1.00 (1.0%) more than the thermostat with 24.0 starts a day "
+        "and 0.0 kelvin-hours too cold. Knowing the future, optimum saved €20.00 (20.0%) "
+        "with 24.0 starts a day and 0.0 kelvin-hours too cold. "
+        "Controllers knew each day's prices from 13:00 the day before"
     ) in page
     assert "mabrl €85.00 €15.00 15.0% 0.75 19.75 12.0 0.0 48.0 16.0" in page
     assert "rule €101.00 −€1.00 −1.0% −0.05" in page
     assert "1 Dec 2024, 01:00 to 3 Dec 2024, 01:00 (Europe/Brussels)" in page
-    assert not re.search("[Ss]ynthetic|This run|The objective is", page)
+    assert not re.search("[Ss]ynthetic|This run|[Nn]et saving", page)
 
 
 @pytest.mark.parametrize(
-    ("objective_eur", "verdict"),
-    [(105, "it reached 25% of what perfect"), (115, "it did worse than the thermostat")],
+    ("objective_eur", "verdict", "cells"),
+    [
+        (105, "it saved €5.00: 25% of the €20.00 that perfect foresight", "€5.00 0.25"),
+        (115, "it did worse than the thermostat, by €5.00.", "−€5.00 −0.25"),
+    ],
 )
-def test_with_a_start_cost_the_share_is_on_the_objective(make_run, objective_eur, verdict):
+def test_a_share_stands_beside_the_saving_that_it_is_of(make_run, objective_eur, verdict, cells):
     controllers = {
         "thermostat": paying(100, 110),
         "mabrl": paying(85, objective_eur),
@@ -49,13 +59,14 @@ def test_with_a_start_cost_the_share_is_on_the_objective(make_run, objective_eur
     }
     page = text(make_run(controllers, scenario={"objective": {"start_cost_eur": 0.01}}))
     assert f"(15.0% of the bill) against the thermostat. Counting starts too, {verdict}" in page
-    assert "the bill plus €0.01 for each start. The savings share is taken on it" in page
+    assert f"mabrl €85.00 €15.00 15.0% {cells}" in page
+    assert "plus €0.01 for each start. The savings share is the net saving divided by" in page
 
 
 def test_a_saving_that_starts_eat_up_is_called_so_without_an_optimum(make_run):
     controllers = {"thermostat": paying(100, 110), "mabrl": paying(85, 115)}
     page = text(make_run(controllers, scenario={"objective": {"start_cost_eur": 0.01}}))
-    assert "Counting starts too, it did worse than the thermostat." in page
+    assert "Counting starts too, it did worse than the thermostat, by €5.00." in page
 
 
 @pytest.mark.parametrize(
@@ -69,7 +80,8 @@ def test_a_saving_that_starts_eat_up_is_called_so_without_an_optimum(make_run):
         ({"thermostat": 0, "mabrl": 0, "optimum": 0}, ["paid the same", "no curve to draw"]),
         ({"thermostat": 0, "mabrl": -2}, ["saved €2.00 against", "thermostat paid nothing"]),
         ({"thermostat": -10, "mabrl": -12, "optimum": -14}, ["saved €2.00", "reached 50%"]),
-        ({"thermostat": 0.02, "mabrl": 0.016}, ["saved €0.004 (20.0% of the bill)"]),
+        ({"thermostat": 0.62, "mabrl": 0.496}, ["saved €0.124 (20.0% of the bill)"]),
+        ({"thermostat": 0.02, "mabrl": -3}, ["saved €3.02 against", "too near zero"]),
     ],
 )
 def test_it_says_what_can_be_said(make_run, bills, sentences):
@@ -93,6 +105,71 @@ def test_an_unfinished_run_is_compared_over_the_steps_all_have(make_run, status,
     page = text(folder)
     assert notice in page
     assert "Over 1 day, mabrl saved €10.00 (20.0% of the bill)" in page
+
+
+@pytest.mark.parametrize(
+    ("edit", "missing"),
+    [
+        (lambda rows: rows[:100] + rows[700:], 600),
+        (lambda rows: rows[600:], 600),
+        (lambda rows: rows[:-600], 600),
+        (lambda rows: rows[:700] + rows[100:], 0),
+        (lambda rows: rows[::-1], 0),
+        (lambda rows: [*rows, rows[5].replace(",21.0,", ",22.0,")], 1),
+        (lambda rows: [rows[0].rpartition(",")[0] + ",", *rows[1:]], 1),
+        (lambda rows: [rows[0].replace("2024", "2204"), *rows[1:]], 1),
+    ],
+    ids=["middle", "head", "tail", "doubled", "reversed", "disagreeing", "empty-cell", "misdated"],
+)
+def test_rows_are_paired_by_time(make_run, edit, missing):
+    prices = np.linspace(400, 20, 1440)
+    controllers = {
+        "thermostat": {"price_eur_mwh": prices},
+        "mabrl": {"price_eur_mwh": 0.8 * prices},
+    }
+    folder = make_run(controllers, steps=1440)
+    header, *rows = folder.steps_path("mabrl").read_text().splitlines()
+    folder.steps_path("mabrl").write_text("\n".join([header, *edit(rows), ""]))
+    assert heatlab.Run(folder.path).scores()["saving_percent"]["mabrl"] == pytest.approx(20)
+    page = text(folder)
+    assert "(20.0% of the bill)" in page
+    assert re.findall(r"The rows of (\d+) step", page) == ([str(missing)] if missing else [])
+    bill, this, _, saved = cumulative_cost(RunView.read(folder)).figures[0].data
+    assert saved.y == pytest.approx(0.2 * bill.y, abs=1e-4)
+    assert this.x == tuple(sorted(this.x))
+
+
+def test_rows_that_were_changed_after_the_run_are_called_so(make_run):
+    folder = make_run({"thermostat": paying(100)})
+    for stored_eur, is_changed in ((100.0, False), (99.0, True)):
+        entries = {"thermostat": {"type": "thermostat", "cost_eur": stored_eur}}
+        folder.write_summary(folder.summary() | {"controllers": entries})
+        assert ("thermostat/steps.csv no longer gives the scores" in text(folder)) == is_changed
+
+
+def test_a_saving_has_an_interval_from_its_days(make_run):
+    def page(*saved_eur):
+        daily = {"cost_eur": np.repeat(10 - np.array(saved_eur), 288) / 288}
+        return text(make_run({"thermostat": {"cost_eur": 10 / 288}, "mabrl": daily}, steps=1152))
+
+    # The days' standard deviation is 0.577, and Student's t for four of them 3.182.
+    assert "€6.00 ± 3.67 (15.0% of the bill) against the thermostat. It kept" in page(1, 2, 1, 2)
+    assert "€2.00 ± 3.67 (5.0% of the bill) against the thermostat. That may" in page(0, 1, 0, 1)
+
+
+@pytest.mark.parametrize(
+    ("tariff", "is_wholesale"),
+    [
+        ({}, True),
+        ({"vat_percent": 21}, True),
+        ({"fee_eur_mwh": 120}, False),
+        ({"fixed_eur_mwh": 300}, False),
+        ({"schedule": [{"start": "17:00", "end": "22:00", "fee_eur_mwh": 90}]}, False),
+    ],
+)
+def test_a_run_without_fees_says_so(make_run, tariff, is_wholesale):
+    page = text(make_run({"thermostat": {}}, steps=1, scenario={"tariff": tariff}))
+    assert ("at wholesale prices" in page) == is_wholesale
 
 
 def test_a_run_without_rows_still_names_its_inputs(make_run):

@@ -12,7 +12,12 @@ from scipy.linalg import expm
 
 import heatlab
 from heatlab.controllers.registry import KINDS
-from heatlab.scenarios.runs.scores import saving_percent, savings_share, undercut_warnings
+from heatlab.scenarios.runs.scores import (
+    margin_eur,
+    saving_percent,
+    savings_share,
+    undercut_warnings,
+)
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +68,7 @@ def test_the_summary_follows_from_the_rows(result):
             "starts_per_day": starts / 2,
             "peak_w": steps["power_w"].to_numpy().reshape(-1, 3).mean(axis=1).max(),
             "savings_share": (thermostat - objective) / (thermostat - optimum),
+            "objective_saving_eur": thermostat - objective,
             "optimum_ratio": scores["optimum"]["cost_eur"] / steps["cost_eur"].sum(),
         }
         assert {key: score[key] for key in expected} == pytest.approx(expected, abs=1e-4)
@@ -104,6 +110,15 @@ def test_a_share_is_undefined_where_hardly_anything_can_be_saved(costs, share):
 )
 def test_a_bill_near_zero_gives_no_percentage(baseline_eur, this_eur, baseline_kwh, percent):
     assert saving_percent(baseline_eur, this_eur, baseline_kwh) == pytest.approx(percent)
+
+
+@pytest.mark.parametrize("days", [3, 7.5, 24])
+def test_an_interval_holds_the_true_saving_19_times_in_20(days):
+    random, steps, held = np.random.default_rng(1), round(288 * days), []
+    for _ in range(400):
+        saved_eur = pd.Series(np.repeat(random.normal(1, 2, 4 * 24), 72)[:steps])
+        held.append(abs(saved_eur.sum() - steps) <= margin_eur(saved_eur))
+    assert np.mean(held) == pytest.approx(0.95, abs=0.03)
 
 
 def test_a_run_on_a_users_file_records_it_and_needs_it_no_more(tmp_path):
