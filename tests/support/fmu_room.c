@@ -21,8 +21,9 @@ fmi3Instance fmi3InstantiateCoSimulation(
     return v;
 }
 fmi3Status fmi3EnterInitializationMode(
-    fmi3Instance i, fmi3Boolean a, fmi3Float64 b, fmi3Float64 c, fmi3Boolean d, fmi3Float64 e) {
-    return fmi3OK;
+    fmi3Instance i, fmi3Boolean a, fmi3Float64 b, fmi3Float64 start, fmi3Boolean stops,
+    fmi3Float64 stop) {
+    return stops && stop > start && fmod(stop - start, 86400) == 0 ? fmi3OK : fmi3Error;
 }
 fmi3Status fmi3ExitInitializationMode(fmi3Instance i) { return fmi3OK; }
 fmi3Status fmi3Terminate(fmi3Instance i) { return fmi3OK; }

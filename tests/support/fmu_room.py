@@ -22,7 +22,15 @@ class OneNode(Fmi2Slave):
         self.register_variable(Real("rated", **fixed))
         self.register_variable(Integer("fails_at", **fixed))
 
+    def setup_experiment(self, start_time, stop_time=None, tolerance=None):
+        """Insist on whole days, as the units of EnergyPlusToFMU do."""
+        if stop_time is None or (stop_time - start_time) % 86_400:
+            raise ValueError("no stop time in whole days")
+        self.stop_s = stop_time
+
     def do_step(self, time_s, step_s):
+        if time_s + step_s > self.stop_s:
+            raise ValueError("past the stop time")
         if time_s == self.fails_at:
             raise ValueError("the pipe froze")
         heat_w = self.rated * (self.running and self.activate) + 5 * self.sun + self.gains

@@ -103,3 +103,10 @@ def test_a_failing_unit_is_named_with_the_step_and_its_own_words(fmi3, fault, me
 def test_so_is_one_of_fmi_2(fmi2):
     with pytest.raises(HeatlabError, match=r"(?s)in the step 2024-12-02T00:10:00Z.*the pipe froze"):
         indoor_c(on_fmu(fmi2, FMI2_KEYS, constants={"fails_at": 600}), [0])
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_unit_is_told_to_stop_whole_days_after_its_start(version, request):
+    path, keys = request.getfixturevalue(f"fmi{version}"), FMI2_KEYS if version == 2 else FMI3_KEYS
+    changes = on_fmu(path, keys, start_time_s=5 * 86_400) | {"days": 1.25}
+    assert len(indoor_c(changes, [0])) == 361

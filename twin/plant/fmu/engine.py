@@ -21,11 +21,12 @@ class _Unit:
         for constant in order["constants"]:
             self._set(*constant)
         self._set_inputs(order["first_values"])
+        times = {"startTime": self._time_s, "stopTime": order["stop_time_s"]}
         if self._is_fmi2:
-            fmu.setupExperiment(startTime=self._time_s)
+            fmu.setupExperiment(**times)
             fmu.enterInitializationMode()
         else:
-            fmu.enterInitializationMode(startTime=self._time_s)
+            fmu.enterInitializationMode(**times)
         fmu.exitInitializationMode()
 
     def indoor(self) -> float:

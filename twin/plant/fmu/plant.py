@@ -1,8 +1,9 @@
 """An FMI co-simulation unit, with its variables mapped to the room's."""
 
+import math
 from typing import Any
 
-from heatlab.twin.clock import STEP_S
+from heatlab.twin.clock import DAY_S, STEP_S, STEPS_PER_DAY
 from heatlab.twin.data.loading import Loaded
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.errors import InputError
@@ -32,6 +33,8 @@ class FmuPlant(ForeignPlant):
         order = {
             "file": str(table.file),
             "start_time_s": table.start_time_s,
+            # Units from EnergyPlusToFMU need a stop time, whole days after the start.
+            "stop_time_s": table.start_time_s + math.ceil(span.steps / STEPS_PER_DAY) * DAY_S,
             "step_s": STEP_S,
             "first_values": self._values(outdoor_c, ghi_w_m2, 0.0, 0.0),
         }
