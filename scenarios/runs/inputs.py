@@ -59,6 +59,11 @@ class Inputs:
         s, rates = self.scenario, self.scenario.objective.rates()
         return Problem.of(s, s.room, s.comfort, rates, self.weather, self.prices, start)
 
+    def settled(self) -> Scenario:
+        """Return the scenario with `prices.known` as the data decided it."""
+        prices = self.scenario.prices.model_copy(update={"known": self.prices.known})
+        return self.scenario.model_copy(update={"prices": prices})
+
     def provenance(self) -> dict[str, dict[str, Any]]:
         """Return the summary's account of where each series and file came from."""
         return {

@@ -15,7 +15,7 @@ _PRICES = {
 def what_was_known(scenario: Scenario, summary: Mapping[str, Any] | None = None) -> str:
     """Return one sentence on the prices and the weather that the controllers saw coming.
 
-    `scenario` is the stored one, in which `prices.known` is settled. A lab also needs its summary.
+    `scenario` is a stored one, or `Inputs.settled()`. A lab also needs its summary.
     """
     summary = summary or {}
     market = summary.get("inputs", {}).get("prices", {})

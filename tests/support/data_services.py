@@ -15,7 +15,7 @@ TOKEN = "0b7c-secret-token-41fe"
 HOUR_S, DAY_S = 3600, 86_400
 NEW_ELIA_S = 1_716_328_800  # 2024-05-21T22:00Z
 QUARTER_HOURS_S = 1_759_269_600  # 2025-09-30T22:00Z
-VARIABLES = ("ELIA", "ENERGY_CHARTS", "ENTSOE", "OPEN_METEO")
+VARIABLES = ("ELIA", "ENERGY_CHARTS", "ENTSOE", "OPEN_METEO", "KNMI", "GITHUB")
 
 
 def price(time_s):
@@ -44,6 +44,8 @@ class DataServices:
 
     def __init__(self):
         self.requests, self.replies = [], []
+        self.files = {}  # the content at each path
+        self.elia = {"ods047": (0, NEW_ELIA_S), "ods134": (NEW_ELIA_S, 2**33), "ods162": (0, 0)}
         services = self
 
         class Handler(BaseHTTPRequestHandler):
@@ -92,6 +94,7 @@ class DataServices:
             monkeypatch.setenv(f"HEATLAB_{name}_URL", self.url)
         monkeypatch.setenv("HEATLAB_CACHE", str(cache))
         monkeypatch.setenv("ENTSOE_TOKEN", TOKEN)
+        monkeypatch.delenv("HEATLAB_ELIA_DATASET", raising=False)
         monkeypatch.delenv("OPEN_METEO_API_KEY", raising=False)
 
     def answer(self, request):
@@ -100,18 +103,21 @@ class DataServices:
         if elia := re.fullmatch(
             r"/api/explore/v2.1/catalog/datasets/(\w+)/exports/json", request.path
         ):
-            return _elia(elia[1], request.params)
+            return _elia(elia[1], self.elia.get(elia[1]), request.params)
+        if request.path in self.files:
+            return 200, self.files[request.path]
         routes = {"/price": _energy_charts, "/api": _entsoe}
         routes |= {"/v1/archive": _open_meteo, "/v1/forecast": _open_meteo}
         return routes.get(request.path, lambda _: (404, "not found"))(request.params)
 
 
-def _elia(dataset, params):
+def _elia(dataset, held, params):
+    if held is None:
+        return 404, {"error_code": "NotFoundResource", "message": f"{dataset} does not exist"}
     where = re.fullmatch(r"datetime >= date'(.+)' AND datetime < date'(.+)'", params["where"])
     if not where or "offset" in params:
         return 400, {"error_code": "ODSQLError", "message": "ODSQL query is malformed"}
     start_s, end_s = (_seconds(text, "%Y-%m-%dT%H:%M:%SZ") for text in where.groups())
-    held = {"ods047": (0, NEW_ELIA_S), "ods134": (NEW_ELIA_S, end_s), "ods162": (0, 0)}[dataset]
     old = ("positiveimbalanceprice", "negativeimbalanceprice")
     records = [
         {"datetime": _iso(time_s), "resolutioncode": "PT15M", "qualitystatus": "Validated"}

@@ -5,8 +5,8 @@ import os
 import time
 
 import pytest
-from data_files import Reading, seconds
-from data_services import TOKEN, price, radiation, temperature
+from data_files import Reading, refusal, seconds
+from data_services import TOKEN, price, price_document, radiation, temperature, time_series
 
 from heatlab.twin.clock import step_times
 from heatlab.twin.data.loading import load
@@ -82,8 +82,8 @@ def test_a_busy_service_is_asked_again_when_it_says(services):
         ([(200, "<html>Sign in</html>")], HeatlabError, "cannot be used"),
         ([(302, "", {"Location": "/elsewhere"})], HeatlabError, "302"),
         ([(400, {"error": True, "reason": "Out of range"})], InputError, "400: Out of range"),
-        ([(404, "")], InputError, "no data from 2024-12-01"),
-        ([(200, {"unix_seconds": None, "price": None})], InputError, "no data from"),
+        ([(404, "")], HeatlabError, "no data from 2024-12-01"),
+        ([(200, {"unix_seconds": None, "price": None})], HeatlabError, "no data from"),
     ],
 )
 def test_a_failure_is_explained_and_not_cached(services, replies, kind, said):
@@ -99,7 +99,7 @@ def test_bad_requests_name_their_cause(services):
         fetched("energy-charts", zone="XX")
     with pytest.raises(InputError, match="EIC code"):
         fetched("entsoe", zone="XX")
-    with pytest.raises(InputError, match="no data"):
+    with pytest.raises(HeatlabError, match="no data"):
         fetched("entsoe", zone="NL")
 
 
@@ -126,3 +126,76 @@ def test_the_token_reaches_no_message_log_or_file(services, monkeypatch, tmp_pat
     monkeypatch.delenv("ENTSOE_TOKEN")
     with pytest.raises(InputError, match="ENTSOE_TOKEN"):
         fetched("entsoe")
+
+
+def test_entsoe_pages_of_the_other_auction_alone_count_as_empty(services):
+    day_s = seconds("2024-12-01T00:00")
+    other = price_document(*[time_series(day_s, 60, {1: 2}, sequence=2)] * 100)
+    services.replies += [(200, other), (200, price_document(time_series(day_s, 60, {1: 1})))]
+    assert set(fetched("entsoe").values[PRICE]) == {1}
+    assert [request.params["offset"] for request in services.requests] == ["0", "100"]
+    services.replies += [(200, price_document(time_series(day_s, 60, {1: 2}, sequence=2)))]
+    with pytest.raises(HeatlabError, match="no data"):  # nor was the first page cached
+        fetched("entsoe")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        price_document(time_series(1_738_368_000, 60, {1: 21}, length=1, sequence=2)),
+        '"MTU (UTC)","Area","Sequence","Day-ahead Price (EUR/MWh)"\n'
+        '"01/02/2025 00:00:00 - 01/02/2025 01:00:00","BZN|DE-LU","Sequence Sequence 2","21"',
+    ],
+    ids=["xml", "csv"],
+)
+def test_a_file_of_the_other_auction_is_read_only_on_request(text):
+    assert "EXAA" in refusal(text) and "--column 'price_eur_mwh=" in refusal(text)
+    assert Reading(text, columns={PRICE: "sequence 2"}).values(PRICE) == [21]
+
+
+@pytest.fixture
+def after_elias_change(services, monkeypatch):
+    monkeypatch.setattr(time, "time", lambda: seconds("2027-01-15T00:00"))
+    services.elia["ods212"] = (seconds("2026-01-01T00:00"), 2**33)
+    return services
+
+
+def datasets_asked(services):
+    return [request.path.split("/")[-3] for request in services.requests]
+
+
+def test_elias_usual_dataset_counts_as_long_as_it_goes_on(after_elias_change):
+    assert "new formula" in " ".join(fetched("elia-imbalance", "2026-11-23T00:00", 3).notes)
+    assert datasets_asked(after_elias_change) == ["ods134"]
+
+
+@pytest.mark.parametrize("start", ["2026-11-23T00:00", "2026-12-01T00:00"])
+def test_where_it_ends_or_is_gone_the_new_formulas_follows(after_elias_change, start):
+    change_s = seconds("2026-11-24T09:00")
+    after_elias_change.elia["ods134"] = (0, change_s) if seconds(start) < change_s else None
+    loaded = fetched("elia-imbalance", start, 3)
+    assert loaded.values[PRICE].tolist() == price(steps_s(loaded)).tolist()
+    assert "(ods212) follow" in " ".join(loaded.notes)
+    first = time.strftime("%Y-%m-%dT%H", time.gmtime(max(change_s, seconds(start))))
+    assert f">= date'{first}" in after_elias_change.requests[-1].params["where"]
+
+
+def test_a_user_can_name_elias_dataset_since_the_change(after_elias_change, monkeypatch):
+    monkeypatch.setenv("HEATLAB_ELIA_DATASET", "ods999")
+    with pytest.raises(InputError, match="ods999 does not exist"):
+        fetched("elia-imbalance", "2026-12-01T00:00")
+    after_elias_change.elia["ods999"] = (0, 2**33)
+    assert len(fetched("elia-imbalance", "2026-11-23T00:00", 3).values[PRICE]) == 3 * 288
+    assert datasets_asked(after_elias_change) == ["ods999", "ods134", "ods999"]
+
+
+@pytest.mark.parametrize("rows", [0, 3, 500])
+@pytest.mark.parametrize("annotation", ["", "#datatype,string,long\r\n"])
+def test_a_flux_error_fails_the_answer_however_many_rows_came_first(rows, annotation):
+    table = [",result,table,_time,_value,_field,_measurement"] if rows else []
+    table += [
+        f",_result,0,2024-01-15T{n // 60:02}:{n % 60:02}:00Z,{20 + n % 7 / 10},indoor_c,air"
+        for n in range(rows)
+    ]
+    error = f'{annotation},error,reference\r\n,"query terminated: out of memory, sorry",576\r\n'
+    assert "error: 'query terminated: out of memory" in refusal("\r\n".join([*table, "", error]))

@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from heatlab.twin.data.contents import Contents
-from heatlab.twin.data.context import Context
 from heatlab.twin.data.document import Document
-from heatlab.twin.data.formats.entsoe_xml import CREDIT
+from heatlab.twin.data.formats.entsoe_xml import CREDIT, PRICE, check_auction
 from heatlab.twin.data.tables.channels import channels_of, groups, with_units_from_elsewhere
 from heatlab.twin.data.tables.table import Table
 from heatlab.twin.data.tables.time_columns import TimeColumns
@@ -21,29 +20,35 @@ def read(document: Document) -> Contents | None:
     time = next((i for i, name in enumerate(table.names) if words(name)[:1] == ("mtu",)), None)
     if time is None or not any(map(_is_day_ahead, table.names)):
         return None
-    area = table.find("area")
-    parts = list(groups(_coupled_auction(table, context), [] if area is None else [area]))
+    area, sequence = table.find("area"), table.find("sequence")
+    has_areas = area is not None and len(set(table.texts(area))) > 1
     zone = zone_stated_in(table.names[time])
-    channels = []
-    for key, part in parts:
-        part = with_units_from_elsewhere(part)
-        for channel in channels_of(part, context, TimeColumns(time), zone=zone, order="day-first"):
-            name = " ".join([*key, channel.name]) if len(parts) > 1 else channel.name
-            quantity = "price_eur_mwh" if _is_day_ahead(channel.name) else None
-            unit = f"{channel.unit} per MWh" if channel.unit and quantity else channel.unit
-            channels.append(replace(channel, name=name, unit=unit, quantity=quantity))
+    prices, rest = [], []
+    for auction, rows in _auctions(table, sequence):
+        for key, part in groups(rows, [] if area is None else [area]):
+            part = with_units_from_elsewhere(part)
+            for channel in channels_of(
+                part, context, TimeColumns(time), zone=zone, order="day-first"
+            ):
+                name = " ".join(filter(None, [*(key if has_areas else []), channel.name, auction]))
+                if not _is_day_ahead(channel.name):
+                    rest += [] if auction else [replace(channel, name=name, quantity=None)]
+                    continue
+                unit = f"{channel.unit} per MWh" if channel.unit else channel.unit
+                quantity = None if auction else PRICE
+                prices.append(replace(channel, name=name, unit=unit, quantity=quantity))
+    check_auction(prices, context)
+    channels = [*prices, *rest]
     return Contents("ENTSO-E day-ahead prices (export)", channels, CREDIT, guess_by_name=False)
 
 
-def _coupled_auction(table: Table, context: Context) -> Table:
-    """Leave out the rows of a second auction, as Germany and Austria have."""
-    if (column := table.find("sequence")) is None:
-        return table
-    is_other = np.array([bool(re.search(r"\b[2-9]\s*$", cell)) for cell in table.texts(column)])
-    if is_other.all() or not is_other.any():
-        return table
-    context.note("only sequence 1, the coupled auction, is read")
-    return table.rows(~is_other)
+def _auctions(table: Table, sequence: int | None) -> list[tuple[str, Table]]:
+    """Part the rows by auction, of which Germany and Austria have two. The coupled has no name."""
+    if sequence is None:
+        return [("", table)]
+    numbers = (re.search(r"\b([2-9])\s*$", cell) for cell in table.texts(sequence))
+    names = np.array([f"sequence {number[1]}" if number else "" for number in numbers])
+    return [(str(name), table.rows(names == name)) for name in np.unique(names)]
 
 
 def _is_day_ahead(name: str) -> bool:

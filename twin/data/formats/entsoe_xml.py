@@ -13,13 +13,18 @@ from defusedxml.ElementTree import fromstring
 from heatlab.twin.arrays import Floats
 from heatlab.twin.clock import DAY_S, HOUR_S, QUARTER_S
 from heatlab.twin.data.contents import Channel, Contents, Numbers, Times
-from heatlab.twin.data.context import Context, counted, shown
+from heatlab.twin.data.context import Context, listed, shown
 from heatlab.twin.data.document import MAX_TREE_BYTES, Document, check_size
 from heatlab.twin.errors import InputError
 
 CREDIT = "ENTSO-E Transparency Platform"
+PRICE = "price_eur_mwh"
 _MAX_POINTS = 3_000_000
 _QUARTER_HOURS_SINCE_S = datetime(2025, 9, 30, 22, tzinfo=UTC).timestamp()
+
+
+class OtherAuctionError(InputError):
+    """There are prices, but none of the coupled day-ahead auction."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +32,6 @@ class _Period:
     start_s: float
     step_s: int
     prices: Floats
-    is_coupled: bool
 
 
 def _parse(text: str) -> Element:
@@ -60,18 +64,43 @@ def read(document: Document) -> Contents | None:
         raise InputError(f"ENTSO-E sent no prices, but this answer: {reason!r}")
     if not root.tag.endswith("Publication_MarketDocument"):
         return None
-    markets: dict[tuple[str, str], list[_Period]] = defaultdict(list)
+    markets: dict[tuple[str, str, str], list[_Period]] = defaultdict(list)
     room = _MAX_POINTS
     for series in root.iterfind("{*}TimeSeries"):
         unit = f"{_text(series, 'currency_Unit.name')}/{_text(series, 'price_Measure_Unit.name')}"
         for element in series.iterfind("{*}Period"):
             period = _period(element, series, room)
             room -= len(period.prices)
-            markets[_text(series, "in_Domain.mRID"), unit].append(period)
+            markets[_text(series, "in_Domain.mRID"), _auction(series), unit].append(period)
     if not markets:
         raise InputError("this document of ENTSO-E holds no prices")
     channels = [_channel(*market, periods, document.context) for market, periods in markets.items()]
+    check_auction(channels, document.context)
     return Contents("ENTSO-E day-ahead prices (XML)", channels, CREDIT, guess_by_name=False)
+
+
+def check_auction(channels: list[Channel], context: Context) -> None:
+    """Refuse prices that lack the coupled auction, unless another one is asked for."""
+    others = [channel.name for channel in channels if channel.quantity is None]
+    if not others or context.column(PRICE) is not None:
+        return
+    if len(others) < len(channels):
+        context.note(f"only the coupled day-ahead auction is read, not {listed(others)}")
+        return
+    raise OtherAuctionError(
+        f"it lacks the coupled day-ahead auction, which tariffs follow, and holds only "
+        f"{listed(others)}. In Germany and Austria, sequence 2 is EXAA's earlier auction. "
+        f"Download it again later, or take it with {context.setting(f'columns.{PRICE}', others[0])}"
+    )
+
+
+def _auction(series: Element) -> str:
+    """Name the auction of a series. The coupled day-ahead one has no name."""
+    contract = _text(series, "contract_MarketAgreement.type")
+    sequence = _text(series, "classificationSequence_AttributeInstanceComponent.position")
+    if contract not in ("", "A01"):
+        return f"contract {contract} sequence {sequence or 1}"
+    return "" if sequence in ("", "1") else f"sequence {sequence}"
 
 
 def _text(element: Element, *path: str) -> str:
@@ -103,9 +132,7 @@ def _period(element: Element, series: Element, room: int) -> _Period:
     prices[rows], given[rows] = list(points.values()), True
     if _text(series, "curveType") == "A03":  # This type leaves out a price that repeats.
         prices = prices[np.maximum.accumulate(np.where(given, np.arange(length), 0))]
-    sequence = _text(series, "classificationSequence_AttributeInstanceComponent.position")
-    is_day_ahead = _text(series, "contract_MarketAgreement.type") in ("", "A01")
-    return _Period(start_s, step_s, prices, is_day_ahead and sequence in ("", "1"))
+    return _Period(start_s, step_s, prices)
 
 
 def _utc_s(text: str) -> float:
@@ -115,13 +142,12 @@ def _utc_s(text: str) -> float:
     return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()
 
 
-def _channel(area: str, unit: str, periods: list[_Period], context: Context) -> Channel:
-    """Join the periods. Where they overlap, the coupled auction wins, at its own resolution."""
-    coupled = [period for period in periods if period.is_coupled] or periods
-    if others := len(periods) - len(coupled):
-        context.note(f"{counted(others, 'period')} of other auctions left out")
+def _channel(
+    area: str, auction: str, unit: str, periods: list[_Period], context: Context
+) -> Channel:
+    """Join the periods. Where they overlap, the resolution at which the auction traded wins."""
     by_step: dict[tuple[bool, int], list[_Period]] = defaultdict(list)
-    for period in coupled:
+    for period in periods:
         traded_s = QUARTER_S if period.start_s >= _QUARTER_HOURS_SINCE_S else HOUR_S
         by_step[period.step_s != traded_s, period.step_s].append(period)
     time_s, span_s, prices = np.zeros((3, 0))
@@ -138,5 +164,5 @@ def _channel(area: str, unit: str, periods: list[_Period], context: Context) -> 
         prices = np.r_[prices, np.concatenate([period.prices for period in group])[free]]
     times = Times(time_s, "UTC (by the format)", span_s)
     numbers = Numbers(np.where(np.isfinite(prices), prices, np.nan))
-    name = f"price.amount {area}".strip()
-    return Channel(name, lambda: times, lambda: numbers, unit, "price_eur_mwh")
+    name = " ".join(filter(None, ("price.amount", area, auction)))
+    return Channel(name, lambda: times, lambda: numbers, unit, None if auction else PRICE)

@@ -28,6 +28,7 @@ _MEANS = re.compile(r"(?i)#default\W+(mean|median)\b")
 def read(document: Document) -> Contents | None:
     context = document.context
     if document.head and (marker := _time_name(document.head)) and document.grid:
+        _check_for_error(document.grid)
         name, tables = "InfluxDB annotated CSV", list(_blocks(document.grid, marker))
         are_means = any(_MEANS.search(" ".join(row)) for row in document.grid.head)
         if are_means and context.hints.label is None:
@@ -49,12 +50,23 @@ def _time_name(grid: Grid) -> str | None:
     """Return how the header spells `_time`, if it is Flux's."""
     for row in grid.head[:20]:
         names = [squashed(cell) for cell in row]
-        if {"error", "reference"} == set(names) - {""}:
-            said = " ".join(grid.head[min(grid.head.index(row) + 1, len(grid.head) - 1)])
-            raise InputError(f"InfluxDB answered with an error: {said.strip()[:300]!r}")
+        if _is_error_header(row):
+            _check_for_error(grid)
         if {"table", "time"} <= set(names) or {"time", "value", "field"} <= set(names):
             return row[names.index("time")]
     return None
+
+
+def _is_error_header(row: list[str]) -> bool:
+    return {squashed(cell) for cell in row} - {""} == {"error", "reference"}
+
+
+def _check_for_error(grid: Grid) -> None:
+    """Fail with the text of an error, which comes as a last table if rows were already sent."""
+    for top in np.flatnonzero(np.any([cells == "error" for cells in grid.columns], 0)).tolist():
+        if _is_error_header(grid.row(top)):
+            said = " ".join(grid.row(min(top + 1, len(grid) - 1)))
+            raise InputError(f"InfluxDB answered with an error: {said.strip()[:300]!r}")
 
 
 def _blocks(grid: Grid, marker: str) -> Iterator[Table]:

@@ -12,7 +12,7 @@ from heatlab.twin.data.series import Dataset, Series
 from heatlab.twin.data.services import elia, energy_charts, entsoe, open_meteo
 from heatlab.twin.data.services.session import Question, Session
 from heatlab.twin.data.source import DataSource
-from heatlab.twin.errors import InputError
+from heatlab.twin.errors import HeatlabError
 
 SERVICES: dict[str, Callable[[Question, Session], Iterator[Dataset | None]]] = {
     "elia-imbalance": elia.pages,
@@ -29,7 +29,9 @@ def fetch(service: str, question: Question, session: Session) -> Dataset:
     names = pages[0].series if pages else []
     series = {name: _joined([page.series[name] for page in pages], question) for name in names}
     if not series or not all(len(one.values) for one in series.values()):
-        raise InputError(f"it has no data from {iso(question.start_s)} to {iso(question.end_s)}")
+        # No bad input: in an outage, services say the same of dates and places that they cover.
+        dates = f"from {iso(question.start_s)} to {iso(question.end_s)}"
+        raise HeatlabError(f"{service} has no data {dates}; if it should have, try again later")
     return replace(pages[0], series=series, unused=[])
 
 

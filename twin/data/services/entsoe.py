@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from heatlab.twin.clock import DAY_S, iso
 from heatlab.twin.data.document import Document
+from heatlab.twin.data.formats.entsoe_xml import OtherAuctionError
 from heatlab.twin.data.reading import read
 from heatlab.twin.data.series import Dataset
 from heatlab.twin.data.services.client import Reply, Request, address
@@ -54,7 +55,13 @@ def pages(question: Question, session: Session) -> Iterator[Dataset | None]:
             request = Request(
                 "ENTSO-E", url, params | {"offset": str(offset)}, {"securityToken": token}
             )
-            page = session.get(request, _page, final_s=end_s + 2 * DAY_S, is_empty=_is_empty)
+            page = session.get(
+                request,
+                _page,
+                final_s=end_s + 2 * DAY_S,
+                is_empty=_is_empty,
+                is_worth_keeping=lambda page: page[0] is not None,
+            )
             if page is None:
                 break
             yield page[0]
@@ -77,9 +84,13 @@ def _minute(time_s: int) -> str:
     return re.sub(r"\D", "", iso(time_s))[:12]
 
 
-def _page(document: Document) -> tuple[Dataset, int]:
+def _page(document: Document) -> tuple[Dataset | None, int]:
+    """Return the coupled auction's prices, if the page has any, and its number of series."""
     series = len(re.findall(r"<(?:\w+:)?TimeSeries[\s>]", document.text))
-    return read(document, ["price_eur_mwh"]), series
+    try:
+        return read(document, ["price_eur_mwh"]), series
+    except OtherAuctionError:
+        return None, series
 
 
 def _is_empty(reply: Reply) -> bool:

@@ -50,6 +50,7 @@ class Session:
         *,
         final_s: float,
         is_empty: Callable[[Reply], bool] = lambda _: False,
+        is_worth_keeping: Callable[[T], bool] = lambda _: True,
     ) -> T | None:
         """Return the parsed reply, or None if it has no data. Only one that parses is kept."""
         # A service's replies need no hints, and those meant for a file must not bend them.
@@ -73,6 +74,8 @@ class Session:
         except InputError as error:
             cause = scrubbed(str(error))
             raise HeatlabError(f"the reply of {request.service} cannot be used: {cause}") from None
+        if not is_worth_keeping(found):
+            return found
         if any(secret.encode() in content for secret in request.secret_params.values()):
             return found  # A reply that repeats the token stays off the disk.
         try:
