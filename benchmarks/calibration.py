@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from support.real_data import DATA, REPORTED_WINTERS, skip_without_data
+from support.real_data import DATA, REPORTED_WINTERS, require_data, winter_file
 from support.tables import print_table
 from threadpoolctl import threadpool_limits
 
@@ -77,7 +77,7 @@ def findings_of(path: Path, **hints: Any) -> Findings:
 
 def simulated(room: Room, seed: int, days: int = 14) -> pd.DataFrame:
     """Return a thermostat's log in real weather. Each seed has its own winter, dates and noise."""
-    hours = pd.read_csv(DATA / "winters" / f"be-{REPORTED_WINTERS[seed % 5]}.csv")
+    hours = pd.read_csv(winter_file(REPORTED_WINTERS[seed % 5]))
     first = 24 * int(np.random.default_rng(seed).integers(31, 150 - days))
     weather = hours.loc[np.repeat(np.arange(first, first + 24 * days), 12)]
     return thermostat_table(room, days, seed, weather=weather)
@@ -154,7 +154,8 @@ def main() -> None:
     parser.add_argument("part", nargs="?", choices=list(parts))
     parser.add_argument("--seeds", type=int, default=5, help="ten times as many for the first case")
     arguments = parser.parse_args()
-    skip_without_data()
+    require_data()
+    require_data(*{DATA / "rooms" / file for file, _ in REAL_LOGS.values()})
     with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
         for name in [arguments.part] if arguments.part else parts:
             parts[name](Path(scratch), arguments.seeds)

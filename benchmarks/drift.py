@@ -22,7 +22,7 @@ from support.real_data import (
     REPORTED_WINTERS,
     TUNING_WINTERS,
     reference_case,
-    skip_without_data,
+    require_data,
 )
 from support.tables import print_table
 from threadpoolctl import threadpool_limits
@@ -151,7 +151,7 @@ def main() -> None:
     parser.add_argument("--tuning", action="store_true", help="use the winters that are tuned on")
     parser.add_argument("--seeds", type=int, default=2)
     options = parser.parse_args()
-    skip_without_data()
+    require_data()
     winters = TUNING_WINTERS if options.tuning else REPORTED_WINTERS
     pairs = [(winter, seed) for winter in winters for seed in range(1, options.seeds + 1)]
     with threadpool_limits(1):

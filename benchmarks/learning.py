@@ -7,7 +7,7 @@ import pandas as pd
 from support import designs
 from support.designs import EVERY_DATE, ONE_A_WINTER, TUNING_DATES
 from support.experiments import RESULTS, run_all
-from support.real_data import skip_without_data
+from support.real_data import IMBALANCE_FILE, require_data
 from support.tables import (
     EARLY,
     LATE,
@@ -178,7 +178,8 @@ def main() -> None:
     parser.add_argument("--resume", action="store_true", help="keep the runs that are already done")
     parser.add_argument("--workers", type=int, help="the default is one a core")
     options = parser.parse_args()
-    skip_without_data()
+    require_data()
+    require_data(IMBALANCE_FILE)
     if not options.resume:
         shutil.rmtree(RESULTS, ignore_errors=True)
 

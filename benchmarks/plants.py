@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 from support.hindsight import hindsight
-from support.real_data import REPORTED_WINTERS, reference_case, skip_without_data
+from support.real_data import REPORTED_WINTERS, reference_case, require_data, winter_file
 from support.tables import LATE, interval, print_table
 
 import heatlab
@@ -106,7 +106,7 @@ def main() -> None:
     parser.add_argument("winters", nargs="*", default=REPORTED_WINTERS)
     parser.add_argument("--resume", action="store_true", help="keep finished runs")
     arguments = parser.parse_args()
-    skip_without_data()
+    require_data(*map(winter_file, arguments.winters))
     if not arguments.resume:
         shutil.rmtree(RESULTS, ignore_errors=True)
     RESULTS.mkdir(parents=True, exist_ok=True)

@@ -20,7 +20,7 @@ from support.real_data import (
     REPORTED_WINTERS,
     TUNING_WINTERS,
     reference_case,
-    skip_without_data,
+    require_data,
 )
 from support.tables import print_table
 from threadpoolctl import threadpool_limits
@@ -169,7 +169,7 @@ def figures(cases: list[Case]) -> list[str]:
 
 
 def main(words: list[str]) -> None:
-    skip_without_data()
+    require_data()
     winters = TUNING_WINTERS if "tuning" in words else REPORTED_WINTERS
     seasons = [Season.of(*case) for case in product(winters, (11, 1))]
     header = ["labs", "covered", "true saving, %", "mean error", "RMS error", "interval"]

@@ -17,7 +17,7 @@ from unittest.mock import patch
 import reading
 import replanning
 from support import empty
-from support.real_data import reference_case, skip_without_data
+from support.real_data import reference_case, require_data
 from support.tables import print_table
 
 import heatlab
@@ -113,7 +113,7 @@ PARTS: dict[str, Callable[[], Any]] = {
 }
 
 if __name__ == "__main__":
-    skip_without_data()
+    require_data()
     if unknown := set(sys.argv[1:]) - set(PARTS):
         sys.exit(f"no part {unknown.pop()}; choose from {', '.join(PARTS)}")
     rows = [row for part in sys.argv[1:] or PARTS for row in PARTS[part]()]

@@ -6,7 +6,7 @@ from typing import Any
 
 from support import foreign_room
 from support.experiments import Experiment
-from support.real_data import DATA, MONTHS, REPORTED_WINTERS, TUNING_WINTERS
+from support.real_data import IMBALANCE_FILE, MONTHS, REPORTED_WINTERS, TUNING_WINTERS, winter_file
 
 Tables = dict[str, dict[str, Any]]
 
@@ -100,8 +100,8 @@ FOREIGN = Experiment(
     | mabrl_variants("support", [{"support": "grey-box"}, RUNNING_MEAN]),
     {"room.plant": foreign_room.PLANT},
 )
-_IMBALANCE = {"prices.file": str(DATA / "prices" / "elia-imbalance-2024-25-15min.csv")}
-_DAY_AHEAD = {"prices.estimate.file": str(DATA / "winters" / "be-2024-25.csv")}
+_IMBALANCE = {"prices.file": str(IMBALANCE_FILE)}
+_DAY_AHEAD = {"prices.estimate.file": str(winter_file("2024-25"))}
 IMBALANCE = {
     words: Experiment([("2024-25", 11), ("2024-25", 2)], CORE, _IMBALANCE | keys)
     for words, keys in {"the last 14 days' profile": {}, "day-ahead prices": _DAY_AHEAD}.items()

@@ -1,25 +1,47 @@
-"""The real winters, which are no part of the project."""
+"""The real data, which is no part of the project: `heatlab fetch benchmarks` brings it."""
 
+import os
+import shlex
 import sys
 from pathlib import Path
 from typing import Any
 
-DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
+from heatlab.twin.data.benchmark_data import is_as_measured
+from heatlab.twin.log import warn
+
+_CLONE = Path(__file__).resolve().parents[2]
+_PLACES = (_CLONE / "data", _CLONE.parent / "shared" / "data")
+DATA = Path(
+    os.environ.get("HEATLAB_DATA") or next(filter(Path.is_dir, _PLACES), _PLACES[0])
+).absolute()
+IMBALANCE_FILE = DATA / "prices" / "elia-imbalance-2024-25-15min.csv"
 TUNING_WINTERS = ("2015-16", "2022-23", "2024-25")
 REPORTED_WINTERS = ("2016-17", "2019-20", "2020-21", "2021-22", "2023-24")
 MONTHS = (11, 12, 2)
 
 
-def skip_without_data() -> None:
-    """End the command, and say why, if the data is absent."""
-    if not DATA.is_dir():
-        print("Skipped: the real data is absent; it belongs in ../shared/data.")
-        sys.exit(0)
+def winter_file(winter: str) -> Path:
+    """Return the file of a winter's prices and weather."""
+    return DATA / "winters" / f"be-{winter}.csv"
+
+
+def require_data(*files: Path) -> None:
+    """Fail unless these files are there; by default, those of all winters."""
+    files = files or tuple(map(winter_file, TUNING_WINTERS + REPORTED_WINTERS))
+    if missing := [file for file in files if not file.is_file()]:
+        more = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
+        sys.exit(
+            f"error: this benchmark needs {missing[0]}{more}. Get the data with:\n"
+            f"  heatlab fetch benchmarks --out {shlex.quote(str(DATA))}"
+        )
+    for file in files:
+        if not is_as_measured(DATA, file.relative_to(DATA).as_posix()):
+            warn(f"{file} differs from the file behind the published figures")
 
 
 def reference_case(winter: str, month: int = 12) -> dict[str, Any]:
     """Return the keys of 60 days in the reference room. Each winter and month has its own seed."""
-    file = str(DATA / "winters" / f"be-{winter}.csv")
+    file = str(winter_file(winter))
     year = int(winter[:4]) + (month < 7)
     return {
         "start": f"{year}-{month:02}-01T00:00:00Z",

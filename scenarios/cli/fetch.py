@@ -112,6 +112,29 @@ def influxdb(
     print(query_file(server, query, context, say, out))
 
 
+@fetch.command()
+def benchmarks(
+    parts: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[PART]...",
+            help="Winters such as 2024-25, imbalance, or rooms. By default, all.",
+            show_default=False,
+        ),
+    ] = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The data's folder.")] = Path("data"),
+    refresh: Refresh = False,
+) -> None:
+    """The public data behind the published results."""
+    from heatlab.twin.data.benchmark_data import fetch_all
+    from heatlab.twin.data.context import Context
+    from heatlab.twin.data.services.session import Session
+    from heatlab.twin.data.source import Hints
+
+    for line in fetch_all(parts or [], out, Session(Context(Hints()), say, refresh)):
+        print(line, flush=True)
+
+
 def _download(
     service: str, start: str | None, end: str | None, out: Path | None, refresh: bool, **place: Any
 ) -> None:

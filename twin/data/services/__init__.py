@@ -9,7 +9,7 @@ from heatlab.twin.clock import iso
 from heatlab.twin.data.context import Context
 from heatlab.twin.data.issues import Issues
 from heatlab.twin.data.series import Dataset, Series
-from heatlab.twin.data.services import elia, energy_charts, entsoe, open_meteo
+from heatlab.twin.data.services import elia, energy_charts, entsoe, knmi, open_meteo
 from heatlab.twin.data.services.session import Question, Session
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.errors import HeatlabError
@@ -18,6 +18,7 @@ SERVICES: dict[str, Callable[[Question, Session], Iterator[Dataset | None]]] = {
     "elia-imbalance": elia.pages,
     "energy-charts": energy_charts.pages,
     "entsoe": entsoe.pages,
+    "knmi": knmi.pages,
     "open-meteo": open_meteo.history,
     "open-meteo-forecast": open_meteo.forecast,
 }

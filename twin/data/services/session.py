@@ -25,6 +25,7 @@ class Question:
     bidding_zone: str | None = None
     latitude: float | None = None
     longitude: float | None = None
+    station: int | None = None
 
 
 @dataclass(frozen=True)
