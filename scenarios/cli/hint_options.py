@@ -48,6 +48,10 @@ _HINTS: dict[str, Any] = {
         float | None,
         option("MINUTES", "Fill gaps up to this long with the last value. [default: 180]"),
     ],
+    "keep_suspect": Annotated[
+        bool | None,
+        option("", "Keep what looks like a dead sensor or like unknown prices.", "--keep-suspect"),
+    ],
 }
 
 

@@ -5,17 +5,15 @@ import math
 import numpy as np
 
 from heatlab.twin.arrays import Floats, Ints
-from heatlab.twin.clock import iso
+from heatlab.twin.clock import HOUR_S, iso
 from heatlab.twin.data import meters
 from heatlab.twin.data.contents import Channel, Times
 from heatlab.twin.data.context import Context, counted, shown
-from heatlab.twin.data.intervals import ON_CHANGE_S, reach, reach_on_change
+from heatlab.twin.data.intervals import ON_CHANGE_S, calendar_spans_s, reach, reach_on_change
 from heatlab.twin.data.quantities import QUANTITIES
 from heatlab.twin.data.series import Series
 from heatlab.twin.data.units import Unit
 from heatlab.twin.errors import InputError
-
-_MISSING_CODES = (-9999, -999.9, -999)
 
 
 def build(
@@ -35,6 +33,8 @@ def build(
     time_s, values = times.utc_s[rows], values[rows]
     stated_s = times.span_s[rows] if times.span_s is not None else None
     is_meter = unit.is_energy and QUANTITIES[quantity].kind == "power" and meters.is_meter(values)
+    if stated_s is None and not is_meter and log_end_s is None:
+        stated_s = calendar_spans_s(time_s, unit.is_energy, ends=labels_ends(channel, context))
     if labels_ends(channel, context) and not (QUANTITIES[quantity].is_instant or is_meter):
         mirrored_s = None if stated_s is None else stated_s[::-1]
         reach_s, regular = reach(-time_s[::-1], values[::-1], mirrored_s, context)
@@ -48,7 +48,9 @@ def build(
         until_s, regular = reach(time_s, values, stated_s, context)
     if is_meter:
         values = meters.power_w(time_s, values, channel.name, context)
-        time_s, until_s = time_s[:-1], until_s[:-1]
+        is_daily = np.diff(time_s) >= 23 * HOUR_S
+        is_daily &= is_daily.mean() > 0.5  # Readings by the day or the month leave no gaps.
+        time_s, until_s = time_s[:-1], np.where(is_daily, time_s[1:], until_s[:-1])
     elif unit.is_energy:
         values = values / (until_s - time_s)
     series = Series(time_s, until_s, values, channel.name, unit.name, regular)
@@ -108,8 +110,6 @@ def _check_skipped_hour(times: Times, values: Floats, context: Context) -> None:
 def _without_faults(series: Series, quantity: str, context: Context) -> Series:
     limits, values = QUANTITIES[quantity], series.values
     faulty = (values < limits.low) | (values > limits.high)
-    if limits.kind == "power":
-        faulty |= np.isin(values, _MISSING_CODES)
     good = np.isfinite(values) & ~faulty
     if faulty.any():
         first = int(faulty.argmax())

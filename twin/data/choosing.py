@@ -5,13 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from heatlab.twin.data import registers, remarks
 from heatlab.twin.data.contents import Channel, Contents
 from heatlab.twin.data.context import Context, listed, shown
 from heatlab.twin.data.naming import (
     ANY_TEMPERATURE,
     EXACT,
     POSSIBLE,
+    REMOTE,
     is_bare_temperature,
+    is_grid_meter,
     likelihoods,
     switch_likelihood,
 )
@@ -28,16 +31,22 @@ class Chooser:
 
     def __init__(self, contents: Contents, wanted: Sequence[str], context: Context) -> None:
         self.contents, self.wanted, self.context = contents, wanted, context
+        channels = registers.with_totals(contents.channels)
         hinted = (context.hints.columns or {}).items()
         self.named: dict[str, Channel] = {
-            quantity: find_named(name, contents.channels, quantity, context)
+            quantity: find_named(name, channels, quantity, context)
             for quantity, name in hinted
             if quantity != "time" and name != NO_COLUMN and (not wanted or quantity in wanted)
         }
         self.ranked: dict[str, list[tuple[int, Channel]]] = defaultdict(list)
         taken = {squashed(name) for _, name in hinted}
-        for channel in contents.channels:
-            if channel in self.named.values() or squashed(channel.name) in taken:
+        parts = {part for channel in [*channels, *self.named.values()] for part in channel.parts}
+        for channel in channels:
+            if (
+                channel in parts
+                or channel in self.named.values()
+                or squashed(channel.name) in taken
+            ):
                 continue
             if channel.quantity:
                 self.ranked[channel.quantity].append((EXACT, channel))
@@ -47,11 +56,18 @@ class Chooser:
 
     def channel(self, quantity: str) -> Channel | None:
         """Return the one channel that holds the quantity, if any does."""
-        if self.context.column(quantity) is not None:
-            return self.named.get(quantity)
+        is_named = self.context.column(quantity) is not None
+        channel = self.named.get(quantity) if is_named else self._recognised(quantity)
+        if channel and channel.parts:
+            self.context.note(f"{quantity} is the sum of {listed(p.name for p in channel.parts)}")
+        return channel
+
+    def _recognised(self, quantity: str) -> Channel | None:
         found = self._likeliest(quantity)
         if not found and quantity in ("indoor_c", "outdoor_c"):
             found = self._unplaced_temperatures(quantity)
+        if not found and quantity in ("power_w", "heat_w"):
+            found = self._last_resort(quantity)
         if len(found) > 1 and not _all_alike(found):
             if quantity == "heater_on" and (self._holds("power_w") or self._holds("heat_w")):
                 return None  # a meter says more than any switch
@@ -67,6 +83,17 @@ class Chooser:
             if found := list(filter(_has_values, peers)):
                 return [channel for channel in found if not channel.is_text] or found
         return []
+
+    def _last_resort(self, quantity: str) -> list[Channel]:
+        """Return a channel that may be the heater's, if nothing else in the file tells of it."""
+        found = [c for rank, c in self.ranked[quantity] if rank == REMOTE and _has_values(c)]
+        if len(found) != 1:
+            return []
+        if is_grid_meter(found[0].name):
+            if self._holds("heat_w") or self._holds("heater_on"):
+                return []
+            self.context.note(f"{shown(found[0].name)} is the whole home's use, not only heating")
+        return found
 
     def _holds(self, quantity: str) -> bool:
         return self.context.column(quantity) is not None or bool(self._likeliest(quantity))
@@ -116,9 +143,15 @@ def find_named(name: str, channels: list[Channel], quantity: str, context: Conte
     tests = (
         lambda channel: channel.name == name,
         lambda channel: squashed(channel.name) == squashed(name),
+        lambda channel: name.lower() in channel.name.lower().split(),
         lambda channel: words(name) and set(words(name)) <= set(words(channel.name)),
     )
     found = next(filter(None, (list(filter(test, channels)) for test in tests)), [])
+    if not any(channel.name == name for channel in found):
+        if " + " in name:
+            parts = [find_named(part, channels, quantity, context) for part in name.split(" + ")]
+            return registers.total(parts, name)
+        found = [one for one in found if not any(one in other.parts for other in found)]
     if len(found) == 1:
         return found[0]
     cause = "fits several columns:" if found else "fits no column; there are"
@@ -131,7 +164,12 @@ def _likelihoods(channel: Channel) -> dict[str, int]:
     rank = switch_likelihood(channel.name)
     if rank and (channel.is_switch or _is_mostly_zero_or_one(channel)):
         return {"heater_on": rank}
-    return {} if channel.is_switch else likelihoods(channel.name, channel.unit)
+    if channel.is_switch:
+        return {}
+    if (found := likelihoods(channel.name, channel.unit)) or channel.unit:
+        return found
+    unit = remarks.unit_text(channel, "power")
+    return dict.fromkeys(likelihoods(channel.name, unit), REMOTE) if unit else {}
 
 
 def _is_mostly_zero_or_one(channel: Channel) -> bool:

@@ -43,13 +43,25 @@ class Channel:
     """The unit, if the file or its format states it apart from the name."""
     quantity: str | None = None
     """What the format says that this is."""
+    usual_unit: str = ""
+    """The unit that the format's maker gives unless asked for another."""
     ends: bool = False
     """The format labels this channel's intervals by their end."""
     is_text: bool = False
     is_switch: bool = False
     """Its values are words such as "on" and "off"."""
-    most_kw: float = 400
-    """A power without a unit that exceeds this is in watts."""
+    on_change: bool = False
+    """A value holds until the next, however long that takes."""
+    divisor: float = 1
+    """What the file says that the numbers are to be divided by."""
+    currency: str = ""
+    """The currency that the file states for all its values."""
+    remarks: tuple[str, ...] = ()
+    """The file's titles, comments and legend."""
+    peers: tuple[str, ...] = ()
+    """The names of the table's columns, which the remarks may be about."""
+    parts: tuple["Channel", ...] = ()
+    """The registers of which this is the sum."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +75,5 @@ class Contents:
     """Whether names may tell what a channel is. If not, only the format does."""
     imbalance: bool = False
     is_room_log: bool = False
-    on_change: bool = False
-    """A value holds until the next, however long that takes."""
     typical_offset_s: int | None = None
     """For a year that stands for any year: the offset from UTC at which its days begin."""

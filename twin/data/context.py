@@ -23,6 +23,8 @@ class Context:
         """Spell a hint such as `timezone` or `units.power_w` as this user has to write it."""
         if self.table is not None:
             return f"{self.table}.{key} = {json.dumps(value, ensure_ascii=False)}"
+        if value is True:
+            return f"--{key.replace('_', '-')}"
         group, _, quantity = key.partition(".")
         argument = shlex.quote(f"{quantity}={value}" if quantity else str(value))
         return f"--{_FLAGS.get(group, group).replace('_', '-')} {argument}"

@@ -1,55 +1,97 @@
-"""Settling the unit of a channel's values."""
+"""Settling the unit of a channel's values: as given, as stated, or as the only one possible."""
+
+import re
 
 import numpy as np
 
 from heatlab.twin.arrays import Floats
-from heatlab.twin.data import units
+from heatlab.twin.data import remarks, units
 from heatlab.twin.data.contents import Channel
 from heatlab.twin.data.context import Context, shown
+from heatlab.twin.data.possible_units import Indoor, possible_units
 from heatlab.twin.data.quantities import QUANTITIES
-from heatlab.twin.data.units import Unit, unit_in
+from heatlab.twin.data.units import Unit, scaled_unit_in, unit_in
 from heatlab.twin.errors import InputError
 
-_CHOICES = {
-    "price": ("EUR/MWh", "EUR/kWh", "ct/kWh"),
-    "temperature": ("C", "F"),
-    "irradiance": ("W/m2", "kW/m2"),
-    "power": ("W", "kW"),
-    "share": ("share", "percent"),
-}
+# What loggers write for "missing": nines, and the ends of a register's range.
+_MISSING_CODES = (-99999, -32768, -9999, -999.9, -999, 9999, 32767, 65535, 99999, 2**32 - 1)
+_CODE = re.compile(r"code:(\d+(?:,\d+)*)")
+_MOST_CODE = 9
 
 
 def converted(
-    channel: Channel, quantity: str, context: Context, indoor: Channel | None = None
+    channel: Channel, quantity: str, context: Context, indoor: Indoor | None = None
 ) -> tuple[Floats, Unit]:
     """Return a channel's values in the clean unit, and the unit that they were in.
 
-    An outdoor temperature that states no unit takes that of the `indoor` one.
+    `indoor` gives the unit of the file's indoor temperature, which is a clue to the outdoor one.
     """
     numbers = channel.numbers()
-    if given := _given(quantity, context):
-        return given.convert(numbers.values), given
-    if not numbers.units and np.isfinite(numbers.values).any():
-        unit = _stated(channel, quantity) or _inferred(channel, quantity, context, indoor)
-        return unit.convert(numbers.values), unit
-    values = np.full(len(numbers.values), np.nan)
-    bare = np.isfinite(numbers.values)
-    found = []
-    for written, rows in numbers.units.items():
-        found.append(
-            _stated(channel, quantity, written) or _ask(channel, quantity, context, written)
+    raw = _without_codes(numbers.values, quantity, context)
+    if np.isnan(raw).all():
+        raise InputError(f"{shown(channel.name)} holds no values")
+    _check_currency(channel, quantity, *numbers.units)
+    if quantity == "heater_on" and (decoded := _decoded(channel, raw, context)):
+        return decoded
+    given = _given(quantity, context)
+    # A given unit with a factor already says what the file's divisor says.
+    if channel.divisor != 1 and not (given and given.name[0].isdigit()):
+        raw = raw / channel.divisor
+
+    def usual() -> Unit:
+        return stated_unit(channel, quantity) or _only_possible(
+            channel, raw, quantity, context, indoor
         )
-        values[rows] = found[-1].convert(numbers.values[rows])
+
+    if given or not numbers.units:
+        unit = given or usual()
+        return unit.convert(raw), unit
+    values, bare, found = np.full(len(raw), np.nan), np.isfinite(raw), []
+    for written, rows in numbers.units.items():
+        if (own := stated_unit(channel, quantity, written)) is None:
+            raise _question(channel, raw, quantity, context, written)
+        found.append(own)
+        values[rows] = own.convert(raw[rows])
         bare &= ~rows
     if bare.any():
-        usual = _stated(channel, quantity) or (found[0] if len(set(found)) == 1 else None)
-        found.append(usual or _inferred(channel, quantity, context, indoor))
-        values[bare] = found[-1].convert(numbers.values[bare])
-    if not found:
-        raise InputError(f"{shown(channel.name)} holds no values")
+        alike = found[0] if len(set(found)) == 1 else None
+        found.append(stated_unit(channel, quantity) or alike or usual())
+        values[bare] = found[-1].convert(raw[bare])
     if len({unit.is_energy for unit in found}) > 1:
         raise InputError(f"{shown(channel.name)} mixes power and energy; keep one of them")
     return values, found[0]
+
+
+def stated_unit(channel: Channel, quantity: str, written: str = "") -> Unit | None:
+    """Return the unit beside a value, or else in the heading, or else in a comment."""
+    kind = QUANTITIES[quantity].kind
+    for text in (channel.unit, *units.bracketed(channel.name)):
+        if units.is_multiple(text, kind):
+            return _scaled(channel, text, quantity)
+    texts = [written, channel.unit, channel.name, f"{written} {channel.unit} {channel.name}"]
+    # A unit beside the value outranks the heading's, unless it is a mere currency sign.
+    if written and kind != "price":
+        return unit_in(written, kind)
+    if unit := next(filter(None, (unit_in(text, kind) for text in texts)), None):
+        return unit
+    text = "" if _foreign(channel) else remarks.unit_text(channel, kind)
+    return _scaled(channel, text, quantity) if text else None
+
+
+def _scaled(channel: Channel, text: str, quantity: str) -> Unit:
+    _check_currency(channel, quantity, text)
+    if unit := scaled_unit_in(text, QUANTITIES[quantity].kind):
+        return unit
+    raise InputError(
+        f"{shown(channel.name)} is in {shown(text)}, a unit with a factor that could multiply or "
+        f"divide; write it as in '0.1 {QUANTITIES[quantity].unit}'"
+    )
+
+
+def _check_currency(channel: Channel, quantity: str, *written: str) -> None:
+    texts = (*written, channel.unit, channel.name) if quantity == "price_eur_mwh" else ()
+    if currency := next(filter(None, map(units.other_currency, texts)), None):
+        raise InputError(f"{shown(channel.name)} is in {currency}; convert the prices to euros")
 
 
 def _given(quantity: str, context: Context) -> Unit | None:
@@ -57,7 +99,7 @@ def _given(quantity: str, context: Context) -> Unit | None:
     if name is None:
         return None
     kind = QUANTITIES[quantity].kind
-    if (unit := unit_in(name, kind)) and not units.is_multiple(name, kind):
+    if unit := scaled_unit_in(name, kind):
         return unit
     raise InputError(
         f"{context.setting(f'units.{quantity}', name)} is no unit of {kind}; "
@@ -65,75 +107,80 @@ def _given(quantity: str, context: Context) -> Unit | None:
     )
 
 
-def _stated(channel: Channel, quantity: str, written: str = "") -> Unit | None:
-    kind = QUANTITIES[quantity].kind
-    texts = [written, channel.unit, channel.name, f"{written} {channel.unit} {channel.name}"]
-    if kind == "price" and (currency := units.other_currency(texts[-1])):
-        raise InputError(f"{shown(channel.name)} is in {currency}; convert the prices to euros")
-    for text in (channel.unit, *units.bracketed(channel.name)):
-        if units.is_multiple(text, kind):
-            raise InputError(
-                f"{shown(channel.name)} is in {shown(text)}, a unit with a factor; "
-                f"convert the values and the heading to {QUANTITIES[quantity].unit}"
-            )
-    # A unit beside the value outranks the heading's, unless it is a mere currency sign.
-    if written and kind != "price":
-        texts = texts[:1]
-    return next(filter(None, (unit_in(text, kind) for text in texts)), None)
+def _without_codes(values: Floats, quantity: str, context: Context) -> Floats:
+    """Leave out codes for "missing", unless other values come near. Prices do reach -999."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    for code in _MISSING_CODES if quantity != "price_eur_mwh" else ():
+        is_code = values == code if low <= code <= high else np.False_
+        if is_code.any() and not (np.abs(values[~is_code] - code) < 0.2 * abs(code)).any():
+            context.note(f"{quantity}: {code} is taken as a code for a missing value")
+            values = np.where(is_code, np.nan, values)
+    return values
 
 
-def _inferred(channel: Channel, quantity: str, context: Context, indoor: Channel | None) -> Unit:
+def _decoded(channel: Channel, values: Floats, context: Context) -> tuple[Floats, Unit] | None:
+    """Read a column of modes, if the user has said which of its codes mean "on"."""
+    if given := _CODE.fullmatch(context.unit("heater_on") or ""):
+        is_on = np.isin(values, [float(code) for code in given[1].split(",")])
+        return np.where(np.isnan(values), np.nan, is_on), Unit(given[0])
+    if not 1 < np.nanmax(values) <= _MOST_CODE or stated_unit(channel, "heater_on"):
+        return None
+    codes = np.unique(values[np.isfinite(values)])
+    if (codes % 1).any():
+        return None
+    raise InputError(
+        f"{shown(channel.name)} holds the codes {', '.join(f'{code:g}' for code in codes[:12])}, "
+        "which differ between makers; name those that mean that the heater runs, as in "
+        f"{context.setting('units.heater_on', 'code:1')}"
+    )
+
+
+def _foreign(channel: Channel) -> str:
+    """Return a unit in the heading, which is asked for only if it is none of the quantity's."""
     # Brackets such as "(2 m)" or "(N)" tell a place, and no unit.
     parts = [part for part in units.bracketed(channel.name) if part[1:] and not part[0].isdigit()]
-    foreign = next(filter(units.is_only_a_unit, [channel.unit, *parts]), None)
-    unit = None
-    if foreign is None:
-        unit = _only_plausible(quantity, channel)
-        if quantity == "outdoor_c" and indoor is not None:
-            unit = _unit_indoors(indoor, context) or unit
-    if unit is None:
-        return _ask(channel, quantity, context, foreign or channel.unit)
-    if unit is units.SHARE:
-        return unit
-    context.note(
-        f"{shown(channel.name)} states no unit, and its values fit {unit.name}; "
-        f"if that is wrong, give {context.setting(f'units.{quantity}', 'UNIT')}"
-    )
-    return unit
+    found = next(filter(units.is_only_a_unit, [channel.unit, *parts]), "")
+    return "" if units.is_only_money(found) else found
 
 
-def _unit_indoors(indoor: Channel, context: Context) -> Unit | None:
-    """Return the scale of a log that states none. A stated one says nothing of other columns."""
-    if _stated(indoor, "indoor_c") or indoor.numbers().units:
-        return None
-    return _given("indoor_c", context) or _only_plausible("indoor_c", indoor)
+def _only_possible(
+    channel: Channel,
+    values: Floats,
+    quantity: str,
+    context: Context,
+    indoor: Indoor | None,
+) -> Unit:
+    if foreign := _foreign(channel):
+        raise _question(channel, values, quantity, context, foreign)
+    possible = possible_units(channel, values, quantity, context, indoor)
+    possible = [unit for unit in possible if unit.name == channel.usual_unit] or possible
+    # Tenths of a degree are offered, but a column of hundreds may as well be the wrong one.
+    if len(possible) != 1 or possible[0].name[0].isdigit() or possible[0].name == "percent":
+        raise _question(channel, values, quantity, context, "", possible)
+    if possible[0] != units.SHARE:
+        context.note(
+            f"{shown(channel.name)} states no unit, and is read as {possible[0].name}, since no "
+            f"other usual one is possible; if that is wrong, give "
+            f"{context.setting(f'units.{quantity}', 'UNIT')}"
+        )
+    return possible[0]
 
 
-def _only_plausible(quantity: str, channel: Channel) -> Unit | None:
-    """Return the unit if the values rule out the others. Prices never do."""
-    values = channel.numbers().values
-    middle, top = np.nanpercentile(values, [50, 99.5], method="lower")
-    kind = QUANTITIES[quantity].kind
-    if kind == "temperature" and 230 < middle < 330:
-        return units.KELVIN
-    if quantity == "indoor_c":
-        return units.CELSIUS if middle < 45 else units.FAHRENHEIT if 55 < middle < 95 else None
-    if quantity == "outdoor_c":
-        return units.CELSIUS if middle < 15 and top < 38 else None
-    peak = np.nanmax(values)
-    if kind == "share":
-        return units.SHARE if peak <= 1 else None
-    if kind == "irradiance":
-        return units.WATT_M2 if top < 1500 and (peak > 10 or peak == 0) else None
-    return units.WATT if kind == "power" and (peak > channel.most_kw or peak == 0) else None
-
-
-def _ask(channel: Channel, quantity: str, context: Context, written: str) -> Unit:
-    values = channel.numbers().values
-    choices = _CHOICES[QUANTITIES[quantity].kind]
+def _question(
+    channel: Channel,
+    values: Floats,
+    quantity: str,
+    context: Context,
+    written: str,
+    possible: list[Unit] | None = None,
+) -> InputError:
+    offered = [unit.name for unit in possible or ()] or units.unit_names(QUANTITIES[quantity].kind)
+    typed = [name.replace("°", "").replace("²", "2") for name in offered]
+    if quantity == "heater_on":
+        typed.append(f"code:{np.nanmax(values):g}")
     cause = f"is in {shown(written)}, which is no unit of {quantity}" if written else "has no unit"
-    settings = [context.setting(f"units.{quantity}", choice) for choice in choices]
-    raise InputError(
+    settings = [context.setting(f"units.{quantity}", name) for name in typed]
+    return InputError(
         f"{shown(channel.name)} {cause}, and its values ({np.nanmin(values):g} to "
         f"{np.nanmax(values):g}) do not settle it; give {' or '.join(settings)}"
     )

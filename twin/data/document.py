@@ -18,7 +18,7 @@ from heatlab.twin.data.context import Context, listed
 from heatlab.twin.data.tables.bulk import LEAST_BYTES, bulk_table
 from heatlab.twin.data.tables.grid import HEAD_ROWS, Grid, split_text
 from heatlab.twin.data.tables.header import find_table
-from heatlab.twin.data.tables.records import table_of_json
+from heatlab.twin.data.tables.records import tables_of_json
 from heatlab.twin.data.tables.table import Table
 from heatlab.twin.data.tables.workbook import read_workbook
 from heatlab.twin.errors import InputError
@@ -177,8 +177,13 @@ class Document:
         if self.grid is not None:
             return find_table(self.grid, self.context)
         if self.json is not None:
-            return table_of_json(self.json)
+            return max(self.tables, key=len)
         raise InputError("this is a web page or XML, but no price document of ENTSO-E")
+
+    @_View
+    def tables(self) -> list[Table]:
+        """The table, and the shorter ones that JSON may hold beside it."""
+        return [self.table] if self.json is None else tables_of_json(self.json)
 
 
 def _unpacked(content: bytes) -> tuple[bytes, bool]:

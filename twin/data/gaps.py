@@ -8,15 +8,17 @@ from heatlab.twin.data.context import Context, counted, duration
 from heatlab.twin.data.series import Gap
 
 _MOST_LISTED = 5
+SUSPECT = "these values are taken as missing"
 
 
-def dates_of(gaps: Sequence[Gap]) -> str:
-    """Spell the first few gaps."""
+def dates_of(gaps: Sequence[Gap], count: int | None = None) -> str:
+    """Spell the first few gaps, of `count` if these are not all."""
+    count = count or len(gaps)
     spelt = [
         f"{iso(gap.start_s)} to {iso(gap.end_s)} ({duration(gap.length_s)})"
         for gap in gaps[:_MOST_LISTED]
     ]
-    more = f" and {len(gaps) - _MOST_LISTED:,} more" if len(gaps) > _MOST_LISTED else ""
+    more = f" and {count - _MOST_LISTED:,} more" if count > _MOST_LISTED else ""
     return ", ".join(spelt) + more
 
 
@@ -30,4 +32,9 @@ def refused(quantity: str, gaps: Sequence[Gap], context: Context) -> str:
         f"{quantity} has {counted(len(gaps), 'gap')} of over {context.hints.max_gap_minutes:g} "
         f"minutes: {dates_of(gaps)}; to hold the last value that long, "
         f"give {context.setting('max_gap_minutes', minutes)}"
-    )
+    ) + causes(quantity, context)
+
+
+def causes(quantity: str, context: Context) -> str:
+    """Return the notes on values that were left out, for a refusal that they may have led to."""
+    return "".join(f" ({n})" for n in context.notes if n.startswith(quantity) and SUSPECT in n)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 
 from heatlab.twin.arrays import Floats
 from heatlab.twin.clock import DAY_S, HOUR_S, STEP_S, iso
@@ -35,6 +36,23 @@ def reach(
     else:
         patience_s = usual_s + context.max_gap_s
     return np.where(next_s - time_s > patience_s, time_s + usual_s, next_s), False
+
+
+def calendar_spans_s(time_s: Floats, are_amounts: bool, *, ends: bool) -> Floats | None:
+    """Return the lengths of rows that are local days, or amounts by the week or the month."""
+    if len(time_s) < 2 or time_s[-1] - time_s[0] < (DAY_S - HOUR_S) * (len(time_s) - 1):
+        return None
+    steps_s = np.diff(time_s)
+    usual_s = np.sort(steps_s)[(len(steps_s) - 1) // 2]
+    is_whole = np.isin(steps_s % DAY_S, (0, HOUR_S, DAY_S - HOUR_S)).all()
+    if not is_whole or not (are_amounts or usual_s <= DAY_S + HOUR_S):
+        return None
+    spans_s = np.where(steps_s < 1.12 * usual_s, steps_s, usual_s)
+    outer_s = round(usual_s / DAY_S) * DAY_S
+    if 28 * DAY_S <= outer_s <= 31 * DAY_S:
+        within_s = time_s[0] - outer_s / 2 if ends else time_s[-1] + outer_s / 2
+        outer_s = pd.Timestamp(within_s, unit="s").days_in_month * DAY_S
+    return np.r_[outer_s, spans_s] if ends else np.r_[spans_s, outer_s]
 
 
 def reach_on_change(

@@ -2,9 +2,13 @@
 
 import hashlib
 import math
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
 
 from heatlab.twin.arrays import Floats
 from heatlab.twin.clock import DAY_S, STEP_S, iso, step_times
@@ -12,11 +16,14 @@ from heatlab.twin.data import gaps, typical_year
 from heatlab.twin.data.clean import csv_text, time_cells, value_cells
 from heatlab.twin.data.context import Context
 from heatlab.twin.data.document import Document, read_file
-from heatlab.twin.data.reading import as_its_name_says, blamed_on, read
+from heatlab.twin.data.reading import blamed_on, read
+from heatlab.twin.data.screening import FAULTS, Fault
 from heatlab.twin.data.series import Dataset, Gap, Series
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.errors import InputError
 from heatlab.twin.records.atomic import write_atomically
+
+_TWO_CLEAN_ROWS = re.compile(rb"time(?:,[a-z0-9_]+)+\n([\dT:-]{19})Z,.*\n([\dT:-]{19})Z,")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +55,9 @@ def load(
     with blamed_on(place_of(source, table)):
         if source.file is not None:
             content = read_file(source.file)
-            dataset = read(Document(content, context), quantities)
-            dataset = as_its_name_says(dataset, source.file.name, context)
+            dataset = read(
+                Document(content, context), quantities, faults=_faults(source.file, content)
+            )
         else:
             from heatlab.twin.data.services import download
 
@@ -79,6 +87,16 @@ def place_of(source: DataSource, table: str) -> str:
     if source.file is None and source.source is None:
         raise InputError(f"{table}: give a file or a source")
     return f"{table}.file: {source.file}" if source.file else f"{table}.source: {source.source}"
+
+
+def _faults(path: Path, content: bytes) -> tuple[Fault, ...]:
+    """Return what to look for. What `write_clean` stored has had its gaps filled on purpose."""
+    rows = _TWO_CLEAN_ROWS.match(content)
+    with suppress(ValueError):
+        if rows and np.ptp(np.array(rows.groups(), "datetime64[s]")).astype(int) == STEP_S:
+            # A run's own inputs are its record, which must open whole.
+            return () if path.parent.name == "inputs" else ("placeholder",)
+    return FAULTS
 
 
 def _clean_text(start_s: int, values: Mapping[str, Floats]) -> str:
@@ -115,6 +133,7 @@ def _reach(
             f"{iso(start_s)} to {iso(end_s)} is needed, "
             f"but it holds {name} from {iso(first_s)} to {iso(last_s)}"
             + (advice or _covered_run(all_series, start_s, end_s, context.max_gap_s))
+            + gaps.causes(name, context)
         )
     long = list(series.gaps())
     if within := [gap for gap in long if gap.end_s > start_s and gap.start_s < end_s]:

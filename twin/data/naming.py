@@ -1,19 +1,22 @@
 """Telling from a column's name which quantity it may hold."""
 
 import re
+from typing import Literal
 
 from heatlab.twin.data.quantities import QUANTITIES
 from heatlab.twin.data.units import is_only_a_unit, other_currency, unit_in
 from heatlab.twin.data.words import squashed, vocabulary, words
 
-EXACT, LIKELY, POSSIBLE = 3, 2, 1
+EXACT, LIKELY, POSSIBLE, REMOTE = 3, 2, 1, 0
 ANY_TEMPERATURE = "temperature"
 """Stands for a temperature whose name does not say whether it is indoors."""
 
 # Symbols of the literature on building identification, and of weather services.
 _SYMBOLS = {
-    "outdoor_c": vocabulary("ta te to tout text tamb toa oat t2m temperature2m tempair drybulb"),
-    "indoor_c": vocabulary("ti yti tin tint troom tz tzone"),
+    "outdoor_c": vocabulary(
+        "ta te to tout text tamb toa oat t2m temperature2m tempair drybulb bt1"
+    ),
+    "indoor_c": vocabulary("ti yti tin tint troom tz tzone bt50"),
     "ghi_w_m2": vocabulary("isol ps gh ghi ssrd"),
     "heat_w": vocabulary("ph phea pheat qh qheat phih"),
     "power_w": vocabulary("pel pelec php"),
@@ -47,10 +50,21 @@ _NO_GLOBAL = re.compile(
     r"west|vertical|\b(uv|poa|sum|net)\b"
 )
 _NO_POWER = vocabulary(
-    "factor apparent reactive pv solar battery signal max min limit price eur cost percent"
+    "factor apparent reactive pv solar battery signal max min limit price eur cost percent add "
+    "additional aux auxiliary backup immersion booster dhw environment environmental"
 )
+_NO_HEATING = re.compile(
+    r"hot water|warm ?wasser|tapwater|zusatz|heizstab|bijverwarm|export|inje[ck]t|einspeis|"
+    r"teruglever|returned|\b2 8\b"
+)
+_GRID = re.compile(r"\bimport|afname|offtake|prelevement|bezug|\blevering|\b1 8\b")
+_AMOUNT = re.compile(r"energ|meter\b|zahler|counter|volume|yield|\bsum\b|cumul")
+_EITHER = re.compile(r"cons[uo]m|verbr|usage|\bused?\b|total")
+_RATE = re.compile(r"irradiance|\bghi\b|\b(load|output|input|elec|heatpump heat)\b")
 _POWER = re.compile(r"power|vermogen|leistung|puissance")
-_ELECTRIC = re.compile(r"electr|elektr|\b(el|elec|hp)\b|pump|consum|verbruik|verbrauch|compressor")
+_ELECTRIC = re.compile(
+    r"electr|elektr|\b(el|elec|hp)\b|pump|cons[uo]m|verbruik|verbrauch|compressor"
+)
 _HEAT = re.compile(r"\bheat(ing)?\b(?! pump)|thermal|warmte(?!pomp)|warme(?!pumpe)|heiz|chauff")
 _RAW_THERMAL = re.compile(r"thermal|output|delivered|\bheat$")
 _HEATER = re.compile(
@@ -92,6 +106,21 @@ def switch_likelihood(name: str) -> int | None:
     if _HEATER.search(" ".join(words(name))):
         return LIKELY
     return POSSIBLE if said and said <= _SWITCH else None
+
+
+def measure_of(name: str) -> Literal["rate", "amount"] | None:
+    """Tell whether a name speaks of a rate, such as power, or of an amount, such as energy."""
+    text = " ".join(words(name))
+    is_symbol = squashed(name) in _ALL_SYMBOLS - {"ssrd", "qh", "qheat"}
+    is_rate, is_amount = is_symbol or bool(_POWER.search(text)), bool(_AMOUNT.search(text))
+    if is_amount:
+        return None if is_rate else "amount"
+    return "rate" if (is_rate or _RATE.search(text)) and not _EITHER.search(text) else None
+
+
+def is_grid_meter(name: str) -> bool:
+    """Tell whether a name speaks of all that a home takes from the grid."""
+    return bool(_GRID.search(" ".join(words(name))))
 
 
 def is_bare_temperature(name: str) -> bool:
@@ -136,7 +165,14 @@ def _power(text: str, heading: str) -> dict[str, int]:
     unit = unit_in(heading, "power")
     if _NO_POWER.intersection(words(heading)) or (unit and unit.name == "MW"):
         return {}
-    if not (unit or _POWER.search(text) or text in ("heat", "heat output", "heat input")):
+    if _NO_HEATING.search(text) or (unit and unit.name == "MWh" and not _HEAT.search(text)):
+        return {}
+    if unit and _GRID.search(text) and not (_ELECTRIC.search(text) or _POWER.search(text)):
+        return {"power_w": REMOTE}
+    is_feed = re.search(r"\bheat ?pump (elec|heat)$", text)  # as emoncms names them
+    if not (
+        unit or is_feed or _POWER.search(text) or text in ("heat", "heat output", "heat input")
+    ):
         return {}
     rank = POSSIBLE if unit and unit.is_energy else LIKELY
     is_electric = _ELECTRIC.search(text) and not _RAW_THERMAL.search(text)

@@ -53,6 +53,8 @@ class Hints(Settings):
     """The moment at which a log that counts elapsed time began."""
     max_gap_minutes: Annotated[float, Field(ge=0, le=527_040)] = 180
     """Gaps up to this long are filled with the last value. Longer ones are refused."""
+    keep_suspect: bool | None = None
+    """Keeps stretches that look like a lost or frozen sensor, or like prices not yet known."""
 
 
 class DataSource(Hints):

@@ -1,11 +1,42 @@
-"""Mapping a typical year onto other dates."""
+"""A typical year: joining its months, which come from several years, and mapping it onto dates."""
 
+from calendar import isleap
 from dataclasses import replace
 
 import numpy as np
 
-from heatlab.twin.clock import DAY_S
+from heatlab.twin.arrays import Floats
+from heatlab.twin.clock import DAY_S, HOUR_S
 from heatlab.twin.data.series import Series
+
+
+def joined(utc_s: Floats, offset_s: int = 0, *, is_known: bool = False) -> Floats | None:
+    """Return the times within one year, if they run on but for their year at a month's end.
+
+    Unless the file `is_known` to be typical, one leap forward is a gap in a real record.
+    """
+    steps_s = np.diff(utc_s)
+    leaps = np.flatnonzero(np.abs(steps_s) > 360 * DAY_S)
+    if not 0 < len(leaps) <= 12 or len(utc_s) < 24 * len(leaps):
+        return None
+    step_s = float(np.median(steps_s))
+    if not 0 < step_s <= HOUR_S or not (is_known or len(leaps) > 1 or steps_s[leaps[0]] < 0):
+        return None
+    # A month's year is that of its middle row, whatever the zone and the side of its labels.
+    edges = np.r_[0, leaps + 1, len(utc_s)]
+    days = (utc_s + offset_s).astype("datetime64[s]").astype("datetime64[D]")
+    months = days[(edges[:-1] + edges[1:]) // 2].astype("datetime64[M]")
+    numbers = months.astype(int) % 12
+    numbers += 12 * np.r_[0, np.cumsum(np.diff(numbers) < 0)]  # A winter runs into the next year.
+    year = months[0].item().year
+    leap_rows = np.char.endswith(days.astype(str), "02-29").sum()
+    while 2 in numbers[1:] % 12 and isleap(year + (numbers[0] > 1)) != (leap_rows > 12):
+        year += 1
+    shifts_s = (np.datetime64(f"{year}-01") + numbers).astype("datetime64[s]") - months
+    moved_s = utc_s + np.repeat(shifts_s.astype("timedelta64[s]").astype(float), np.diff(edges))
+    # pvlib puts a leap year's 28 February, 24:00, a day late.
+    moved_s[leaps] -= DAY_S * (moved_s[leaps] - moved_s[leaps - 1] == step_s + DAY_S)
+    return moved_s if (np.diff(moved_s)[leaps] == step_s).all() else None
 
 
 def mapped(series: Series, offset_s: int, start_s: int, end_s: int) -> Series | None:

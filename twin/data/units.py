@@ -1,13 +1,13 @@
 """Units as headings spell them, and their conversion."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from heatlab.twin.arrays import Floats
 from heatlab.twin.data.quantities import Kind
-from heatlab.twin.data.words import vocabulary, words
+from heatlab.twin.data.words import squashed, vocabulary, words
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,8 @@ class Unit:
 
 CELSIUS = Unit("°C")
 FAHRENHEIT = Unit("°F", 5 / 9, 32)
-KELVIN = Unit("K", 1, 273.15)
-WATT = Unit("W")
-WATT_M2 = Unit("W/m²")
+_KWH = Unit("kWh", 3.6e6, is_energy=True)
+_WH = Unit("Wh", 3600, is_energy=True)
 SHARE = Unit("share")
 
 _CENT = r"(c|ct|cts|cents?|centimes?|eurocents?|eurct|ceur|snt)"
@@ -50,7 +49,7 @@ _SPELLINGS: dict[Kind, list[tuple[str, Unit]]] = {
         (r"0 1 (deg )?c", Unit("0.1 °C", 0.1)),
         (r"(deg|degrees?) ?f|fahrenheit|tempf|f$", FAHRENHEIT),
         (r"(deg|degrees?|grad) ?c|celsius|tempc|o?c$", CELSIUS),
-        (r"kelvin|(?<!\bw )k$", KELVIN),
+        (r"kelvin|(?<!\bw )k$", Unit("K", 1, 273.15)),
     ],
     "irradiance": [
         (rf"kwh{_M2}", Unit("kWh/m²", 3.6e6, is_energy=True)),
@@ -60,27 +59,38 @@ _SPELLINGS: dict[Kind, list[tuple[str, Unit]]] = {
         (rf"kj{_M2}", Unit("kJ/m²", 1e3, is_energy=True)),
         (rf"j{_M2}", Unit("J/m²", is_energy=True)),
         (rf"kw({_M2}| m$)", Unit("kW/m²", 1000)),
-        (rf"(w|watts?)({_M2}| m$)", WATT_M2),
+        (rf"(w|watts?)({_M2}| m$)", Unit("W/m²")),
     ],
     "power": [
+        (r"kilo ?watt? ?(hours?|stunden?|uur|uren|heures?|timmar)", _KWH),
+        (r"watt? ?(hours?|stunden?|uur|uren|heures?|timmar)", _WH),
         (r"(kw|kilowatts?)(?! (per )?(m|m2|k)\b)", Unit("kW", 1000)),
         (r"mw", Unit("MW", 1e6)),
         (r"m w$|milliwatts?", Unit("mW", 0.001)),
         (r"btu( per)? ?(h|hr)", Unit("BTU/h", 0.29307107)),
-        (r"(w|watts?)(?! (per )?(m|m2|k|sqm)\b)", WATT),
-        (r"kwh(?! m2?\b)", Unit("kWh", 3.6e6, is_energy=True)),
-        (r"wh(?! m2?\b)", Unit("Wh", 3600, is_energy=True)),
+        (r"(w|watts?)(?! (per )?(m|m2|k|sqm)\b)", Unit("W")),
+        (r"kwh(?! m2?\b)", _KWH),
+        (r"wh(?! m2?\b)", _WH),
+        (r"mwh", Unit("MWh", 3.6e9, is_energy=True)),
+        (r"gj", Unit("GJ", 1e9, is_energy=True)),
     ],
     "share": [(r"percent|pct", Unit("percent", 0.01)), (r"share|fraction", SHARE)],
 }
 _OTHER_MONEY = vocabulary("usd gbp pence chf dkk sek nok ore pln czk huf ron bgn aud cad jpy")
 _UNIT_WORDS = _OTHER_MONEY | vocabulary(
     "eur euro euros c ct cent cents per mwh kwh wh w kw mw watt m m2 2 cm2 j kj mj btu h deg degc "
-    "degf f k celsius fahrenheit kelvin percent hpa mm s km ppm lux lx va kva"
+    "degf f k celsius fahrenheit kelvin percent hpa mm s km ppm lux lx va kva gj watts "
+    "kilowatt kilowatts hour hours wattstunden kilowattstunden wattuur kilowattuur wattheures "
+    "kilowattheures degree degrees grad graden degres"
 )
 _FACTOR = re.compile(
-    r"(?i)\b0[.,]0*1\b|[/*×]\s*10+(?!\d)|\bx\s*10+\b|\b10+\s*[*×x]|tenths|hundredths|\bk(eur|€)"
+    r"(?i)\b0[.,]0*1\b|[/*×]\s*10+(?!\d)|\bx\s*10+\b|\b10+\s*[*×x]|tenths?|hundredths?|zehntel|tienden|\bk(eur|€)"
 )
+_LEADING_FACTORS = {
+    0.1: r"0[.,]1|1/10|tenths?|zehntel|tienden",
+    0.01: r"0[.,]01|1/100|hundredths?",
+    0.001: r"0[.,]001|1/1000",
+}
 
 
 def unit_in(text: str, kind: Kind) -> Unit | None:
@@ -96,6 +106,24 @@ def unit_in(text: str, kind: Kind) -> Unit | None:
     return None
 
 
+def scaled_unit_in(text: str, kind: Kind) -> Unit | None:
+    """Return the unit that a text states, which may start with a factor, as "0.1 kW" does."""
+    for factor, spellings in _LEADING_FACTORS.items():
+        if match := re.fullmatch(rf"(?i)\s*(?:{spellings})(?!\d)\s*(?:of |an? )*(.+)", text):
+            unit = None if _FACTOR.search(match[1]) else _base_unit(match[1], kind)
+            if unit is None:
+                return None
+            name = f"{factor} {unit.name}"
+            return replace(unit, name=name, scale=unit.scale * factor, zero=unit.zero / factor)
+    return None if is_multiple(text, kind) else unit_in(text, kind)
+
+
+def _base_unit(text: str, kind: Kind) -> Unit | None:
+    """Whoever counts in tenths of a degree, and names no scale, means Celsius."""
+    is_degree = kind == "temperature" and re.fullmatch(r"deg(rees?)?|grad(en)?", squashed(text))
+    return CELSIUS if is_degree else unit_in(text, kind)
+
+
 def bracketed(text: str) -> list[str]:
     return re.findall(r"[(\[]([^)\]]*)[)\]]", text[:300])
 
@@ -103,6 +131,7 @@ def bracketed(text: str) -> list[str]:
 def is_multiple(text: str, kind: Kind) -> bool:
     """Tell whether the text is a unit with a factor, such as "0.1 kW", that is not converted."""
     unit = unit_in(text, kind) or unit_in(_FACTOR.sub(" ", text), kind)
+    unit = unit or _base_unit(re.sub(r"\b(of|an?)\b", "", _FACTOR.sub(" ", text)), kind)
     return bool(_FACTOR.search(text)) and unit is not None and not _FACTOR.search(unit.name)
 
 
@@ -116,5 +145,10 @@ def is_only_a_unit(text: str) -> bool:
     return bool(words(text)) and _UNIT_WORDS.issuperset(words(text))
 
 
+def is_only_money(text: str) -> bool:
+    """Tell whether the text names euros, but not what they are paid for."""
+    return bool(re.fullmatch(_EURO, squashed(text)))
+
+
 def unit_names(kind: Kind) -> list[str]:
-    return [unit.name for _, unit in _SPELLINGS[kind]]
+    return list(dict.fromkeys(unit.name for _, unit in _SPELLINGS[kind]))

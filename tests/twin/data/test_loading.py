@@ -121,7 +121,8 @@ def test_a_typical_year_is_mapped_onto_the_dates(loaded, start, days):
 
 @given(st.lists(st.floats(-60, 60), min_size=1, max_size=20), st.sampled_from([1, 1, 1, 3000]))
 def test_the_clean_form_comes_back_bit_for_bit(tmp_path_factory, numbers, repeats):
-    path = tmp_path_factory.mktemp("clean") / "inputs.csv"
+    path = tmp_path_factory.mktemp("run") / "inputs" / "weather.csv"
+    path.parent.mkdir()
     values = {PRICE: np.resize(numbers, len(numbers) + repeats - 1) * np.pi}
     values["outdoor_c"] = np.resize(numbers, len(values[PRICE]))
     write_clean(path, START_S, values)
@@ -130,13 +131,6 @@ def test_the_clean_form_comes_back_bit_for_bit(tmp_path_factory, numbers, repeat
     assert {k: v.tobytes() for k, v in back.values.items()} == {
         k: v.tobytes() for k, v in values.items()
     }
-
-
-@pytest.mark.parametrize(("name", "imbalance"), [("elia-imbalance.csv", True), ("be.csv", False)])
-def test_a_plain_table_holds_imbalance_prices_if_its_name_says_so(tmp_path, name, imbalance):
-    (tmp_path / name).write_text(table(PRICE, [1, 2]))
-    result = load(DataSource(file=tmp_path / name), [PRICE], START_S, START_S + 300, table="t")
-    assert result.imbalance == bool(result.notes) == imbalance
 
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):

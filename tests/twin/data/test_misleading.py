@@ -37,13 +37,10 @@ def test_tables_side_by_side_do_not_share_their_times():
 @pytest.mark.parametrize(
     "heading",
     [
-        "price (0.01 EUR/kWh)",
         "price (EUR/100kWh)",
         "price (kEUR/MWh)",
-        "power (0.1 kW)",
         "power (W x10)",
         "room temperature (°C*10)",
-        "room temperature (1/10 °C)",
     ],
 )
 def test_a_factor_in_a_unit_is_not_overlooked(heading):
@@ -56,7 +53,10 @@ def test_a_factor_in_a_unit_is_not_overlooked(heading):
         ("power (mW)", "power_w", 0.01),
         ("outdoor temperature (0.1 °C)", "outdoor_c", 1),
         ("outdoor temperature (0.1 m) (°C)", "outdoor_c", 10),
-        ("outdoor temperature (2 m)", "outdoor_c", 10),
+        ("price (0.01 EUR/kWh)", PRICE, 100),
+        ("power (0.1 kW)", "power_w", 1000),
+        ("room temperature (1/10 °C)", "indoor_c", 1),
+        ("outdoor temperature (tenths of a degree)", "outdoor_c", 1),
     ],
 )
 def test_figures_and_prefixes_that_are_understood(heading, quantity, value):

@@ -34,3 +34,13 @@ def test_a_kilowatt_is_not_taken_for_on():
 @pytest.mark.parametrize("name", ["window", "heating_enabled", "power_saving"])
 def test_other_switches_are_left_alone(name):
     assert list(Reading(table(name, "on", "off")).series) == ["indoor_c"]
+
+
+def test_a_defrost_or_an_unknown_action_does_not_lose_the_heaters_history():
+    actions = ["heating", "defrosting", "preheating", "idle", "drying", "levitating", "heating"]
+    rows = (f"climate.a,heat,2025-01-15T0{n}:00Z,20.5,{said}" for n, said in enumerate(actions))
+    reading = Reading(
+        "\n".join(["entity_id,state,last_changed,current_temperature,hvac_action", *rows])
+    )
+    assert reading.values("heater_on") == [1, 0, 1, 0, 0, 1]
+    assert "unknown states, which are gaps: 'levitating'" in reading.notes

@@ -12,6 +12,9 @@ from heatlab.twin.data.formats import general
 FORMATS = (
     "entsoe_xml",
     "epw",
+    "modelica",
+    "solar_years",
+    "price_replies",
     "energy_charts",
     "open_meteo",
     "influxdb",
@@ -19,6 +22,7 @@ FORMATS = (
     "elia",
     "entsoe_csv",
     "knmi",
+    "dwd",
     "daily_rows",
 )
 

@@ -9,7 +9,12 @@ from heatlab.twin.data.contents import Channel, Contents
 from heatlab.twin.data.context import Context
 from heatlab.twin.data.document import Document
 from heatlab.twin.data.formats import open_meteo
-from heatlab.twin.data.tables.channels import channels_of, groups, with_units_from_elsewhere
+from heatlab.twin.data.tables.channels import (
+    channels_of,
+    currency_of,
+    groups,
+    with_units_from_elsewhere,
+)
 from heatlab.twin.data.tables.numbers import holds_values, is_number
 from heatlab.twin.data.tables.table import Table
 from heatlab.twin.data.tables.time_columns import (
@@ -17,6 +22,7 @@ from heatlab.twin.data.tables.time_columns import (
     find_issue_column,
     find_time_columns,
     holds_dates,
+    is_clock,
 )
 from heatlab.twin.data.words import squashed, vocabulary
 from heatlab.twin.errors import InputError
@@ -31,19 +37,30 @@ _VALUE_NAMES = vocabulary("value values state reading val mean waarde wert valeu
 
 def read(document: Document) -> Contents:
     table, context = document.table, document.context
-    time = find_time_columns(table, context)
     if holds_several_forecasts(table, context):
         raise InputError("it holds several forecasts for each time, and one value is needed here")
-    if keys := _keys(table, time):
-        parts = groups(table, keys)
-        channels = [c for key, part in parts for c in _series(key, part, time, context)]
-    else:
-        channels = channels_of(with_units_from_elsewhere(table), context, time)
+    channels = []
+    for other in document.tables:
+        try:
+            channels += _channels(other, context)
+        except InputError:
+            if other is table:  # The shorter lists of a JSON document may be anything.
+                raise
     if any(map(open_meteo.is_variable, table.names)):
         return open_meteo.contents_of(channels, "Open-Meteo table")
     market = table.find("market")
     imbalance = market is not None and {*map(str.lower, table.samples[market])} == {"imbalance"}
     return Contents(FORMAT, channels, imbalance=imbalance)
+
+
+def _channels(table: Table, context: Context) -> list[Channel]:
+    time, label = find_time_columns(table, context), [table.label] if table.label else []
+    if (keys := _keys(table, time)) or label:
+        parts = groups(table, keys)
+        return [c for key, part in parts for c in _series([*label, *key], part, time, context)]
+    currency = currency_of(table)
+    channels = channels_of(with_units_from_elsewhere(table), context, time)
+    return [replace(channel, currency=currency) for channel in channels]
 
 
 def holds_several_forecasts(table: Table, context: Context) -> bool:
@@ -54,13 +71,29 @@ def holds_several_forecasts(table: Table, context: Context) -> bool:
 
 
 def _series(key: list[str], table: Table, time: TimeColumns, context: Context) -> list[Channel]:
-    channels = channels_of(with_units_from_elsewhere(table), context, time)
+    table, currency = _with_zeros(with_units_from_elsewhere(table)), currency_of(table)
+    channels = channels_of(table, context, time)
     valued = {n for n, cells in zip(table.names, table.samples, strict=True) if holds_values(cells)}
     return [
-        replace(c, name=" ".join(key if squashed(c.name) in _VALUE_NAMES else [*key, c.name]))
+        replace(
+            c,
+            name=" ".join(key if squashed(c.name) in _VALUE_NAMES else [*key, c.name]),
+            currency=currency,
+        )
         for c in channels
         if c.name in valued
     ]
+
+
+def _with_zeros(table: Table) -> Table:
+    """Fluvius leaves the volume empty where its status says that nothing was used."""
+    volume, status = table.find("volume"), table.find("validatiestatus", "validation status")
+    if volume is None or status is None:
+        return table
+    is_idle = np.isin(table.texts(status), ["Geen verbruik", "No consumption"])
+    raw = list(table.raw)
+    raw[volume] = np.where(is_idle & (table.texts(volume) == ""), "0", table.texts(volume))
+    return replace(table, raw=raw)
 
 
 def _numeric(cells: list[str]) -> bool:
@@ -73,6 +106,7 @@ def _keys(table: Table, time: TimeColumns) -> list[int]:
         column
         for column, cells in enumerate(table.samples)
         if cells and column not in time.all and not (_numeric(cells) or holds_dates(table, column))
+        if not is_clock(cells[0])
     ]
     has_values = any(squashed(name) in _VALUE_NAMES for name in table.names)
     keys = [

@@ -18,7 +18,6 @@ from heatlab.twin.data.tables.time_columns import TimeColumns
 from heatlab.twin.data.tables.timing import read_times
 from heatlab.twin.errors import InputError
 
-_HOME_KW = 40
 _ATTRIBUTES = ("current_temperature", "hvac_action")
 
 
@@ -33,7 +32,7 @@ def read(document: Document) -> Contents | None:
         for key, part in groups(table, [entity])
         for name, column in _series(key[0], part, state).items()
     ]
-    return Contents("Home Assistant history", channels, is_room_log=True, on_change=True)
+    return Contents("Home Assistant history", channels, is_room_log=True)
 
 
 def _table_of_reply(reply: Any) -> Table | None:
@@ -70,7 +69,7 @@ def _channel(entity: str, table: Table, state: int, time: int, context: Context)
     times = cache(partial(read_times, table, TimeColumns(time), context))
     numbers = cache(partial(_numbers, table, state, context))
     channel = replace(
-        channel_of(table, state, times, context), name=entity, numbers=numbers, most_kw=_HOME_KW
+        channel_of(table, state, times, context), name=entity, numbers=numbers, on_change=True
     )
     unit = table.find("unit_of_measurement")
     units = [] if unit is None else table.samples[unit]

@@ -52,6 +52,12 @@ def read(document: Document) -> Contents | None:
 def contents_of(channels: list[Channel], name: str) -> Contents:
     """Return the contents of channels that have Open-Meteo's names."""
     channels = [replace(channel, ends=_is_mean_before(channel.name)) for channel in channels]
+    channels = [
+        replace(c, usual_unit="°C" if squashed(c.name).startswith("temp") else "W/m²")
+        if is_variable(c.name)
+        else c
+        for c in channels
+    ]
     means = {start: c for c in channels[::-1] for start in _RADIATION if _is(c, start)}
     if "shortwaveradiation" not in means and means.keys() >= set(_RADIATION[1:3]):
         channels.append(_total(means["directradiation"], means["diffuseradiation"]))

@@ -1,5 +1,6 @@
 """A table's columns as channels."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import tzinfo
@@ -12,6 +13,7 @@ from heatlab.twin.data.contents import Channel, Times
 from heatlab.twin.data.context import Context, listed
 from heatlab.twin.data.naming import likelihoods
 from heatlab.twin.data.tables.numbers import are_states, is_number, parse_numbers
+from heatlab.twin.data.tables.records import MAX_SERIES
 from heatlab.twin.data.tables.table import Table
 from heatlab.twin.data.tables.time_columns import TimeColumns, find_time_columns, holds_dates
 from heatlab.twin.data.tables.time_names import is_time_name
@@ -20,7 +22,16 @@ from heatlab.twin.data.units import other_currency, unit_in
 from heatlab.twin.data.words import words
 from heatlab.twin.errors import InputError
 
-MAX_SERIES = 1000
+_UNIT_NAMES = (
+    "unit",
+    "units",
+    "unit of measurement",
+    "uom",
+    "eenheid",
+    "einheit",
+    "unité",
+    "enhet",
+)
 
 
 def channel_of(table: Table, column: int, times: Callable[[], Times], context: Context) -> Channel:
@@ -28,7 +39,19 @@ def channel_of(table: Table, column: int, times: Callable[[], Times], context: C
     is_text = bool(table.samples[column]) and not any(map(is_number, table.samples[column]))
     is_switch = is_text and are_states(table.samples[column])
     name, unit = table.names[column], table.units[column]
-    return Channel(name, times, numbers, unit, is_text=is_text, is_switch=is_switch)
+    if name in table.divisors and not unit and re.match(r"(\w+-)?BT\d+\b", name):
+        unit = "°C"  # NIBE's logs, which have divisors, call their temperature sensors BT.
+    return Channel(
+        name,
+        times,
+        numbers,
+        unit,
+        is_text=is_text,
+        is_switch=is_switch,
+        divisor=table.divisors.get(name, 1),
+        remarks=table.remarks,
+        peers=tuple(table.names) if table.remarks else (),
+    )
 
 
 def channels_of(
@@ -65,15 +88,13 @@ def groups(table: Table, keys: Sequence[int]) -> Iterator[tuple[list[str], Table
 
 def with_units_from_elsewhere(table: Table) -> Table:
     """Give the values the unit that a column of its own states, or prices that of the title."""
-    unit, currency = (
-        _only_text(table, "unit", "units", "unit of measurement"),
-        _only_text(table, "currency"),
-    )
+    shared, currency = _only_text(table, *_UNIT_NAMES), currency_of(table)
     title = next((cell for row in table.titles for cell in row if unit_in(cell, "price")), "")
     units = list(table.units)
     for column, name in enumerate(table.names):
         if units[column] or is_time_name(name):
             continue
+        unit = _only_text(table, f"{name} unit") or shared
         if unit_in(name, "price"):  # ENTSO-E heads prices in złoty with "EUR/MWh" too.
             written = f"{currency} {unit}".strip()
             units[column] = written if other_currency(written) or unit_in(written, "price") else ""
@@ -82,6 +103,10 @@ def with_units_from_elsewhere(table: Table) -> Table:
         elif any(map(is_number, table.samples[column])):
             units[column] = unit
     return replace(table, units=units) if units != table.units else table
+
+
+def currency_of(table: Table) -> str:
+    return _only_text(table, "currency")
 
 
 def _only_text(table: Table, *names: str) -> str:

@@ -21,6 +21,8 @@ _SUMMARY = re.compile(
     r"(?i)(grand |sub)?(total|totaal|sum|summe|gesamt|mean|average|avg|gemiddeld|moyenne|min|max)"
     r"(e|s|imum)?\b"
 )
+_DIVISORS = re.compile(r"(?i)[# ]*(divisors?|dividers?|divide by|teiler|delers?|diviseurs?):?")
+_FACTORS = re.compile(r"(?i)[# ]*(multipliers?|(scale |scaling )?fa[ck]tor(s|en)?|scale|scaling):?")
 FOOTER_ROWS = 50
 
 
@@ -48,6 +50,7 @@ def data_rows(grid: Grid) -> tuple[int, list[int]]:
 def find_table(grid: Grid, context: Context, lines: Ints | None = None) -> Table:
     """Return the table that a grid holds. For a part of a file, `lines` numbers its rows."""
     lines = np.arange(1, len(grid) + 1) if lines is None else lines
+    grid, scales = _without_scales(grid, lines)
     key, run = data_rows(grid)
     if not run:
         raise InputError(
@@ -76,14 +79,47 @@ def find_table(grid: Grid, context: Context, lines: Ints | None = None) -> Table
     if grid.separator == "," and any(names):
         _check_width(grid, names, body, lines)
     kept = [i for i, cells in enumerate(columns) if names[i] or any(cells[:HEAD_ROWS])]
+    unique = unique_names([names[index] for index in kept])
+    others = [*grid.head[:top], *grid.head[top + 2 : first], *map(grid.row, asides[-FOOTER_ROWS:])]
     return Table(
-        unique_names([names[index] for index in kept]),
+        unique,
         [units[index] for index in kept],
         [columns[index] for index in kept],
         lines[body],
         [row for row in grid.head[:top] if any(row)],
         grid.separator,
+        remarks=tuple((grid.separator or " ").join(filter(None, row))[:500] for row in others),
+        divisors=_divisors(scales, dict(zip(kept, unique, strict=True)), grid.head[run[0]]),
     )
+
+
+def _without_scales(grid: Grid, lines: Ints) -> tuple[Grid, list[str]]:
+    """Take out a row of divisors or factors. Logs that were joined repeat it."""
+    labels = {
+        row[0] for row in grid.head if _DIVISORS.fullmatch(row[0]) or _FACTORS.fullmatch(row[0])
+    }
+    rows = np.flatnonzero(np.isin(grid.columns[0], list(labels))).tolist() if labels else []
+    if not rows:
+        return grid, []
+    for index in rows:
+        if grid.row(index) != grid.row(rows[0]):
+            raise InputError(f"line {lines[index]} has other divisors than line {lines[rows[0]]}")
+    columns = [cells.copy() for cells in grid.columns]
+    for cells in columns:
+        cells[rows] = ""
+    return Grid(columns, grid.separator), grid.row(rows[0])
+
+
+def _divisors(scales: list[str], names: dict[int, str], data: list[str]) -> dict[str, float]:
+    if not scales:
+        return {}
+    figures = {i: cell.replace(",", ".") for i, cell in enumerate(scales) if i and cell}
+    are_sound = all(re.fullmatch(r"\d*\.?\d+", cell) and float(cell) for cell in figures.values())
+    is_in_line = all(i in names and not is_date(data[i]) and ":" not in data[i] for i in figures)
+    if not (are_sound and is_in_line):
+        raise InputError(f"the row {shown(scales[0])} should have a number above each value")
+    power = 1 if _DIVISORS.fullmatch(scales[0]) else -1
+    return {names[index]: float(cell) ** power for index, cell in figures.items()}
 
 
 def _is_comment(row: list[str]) -> bool:

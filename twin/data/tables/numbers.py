@@ -9,7 +9,7 @@ import pandas as pd
 
 from heatlab.twin.arrays import Floats
 from heatlab.twin.data.contents import Numbers
-from heatlab.twin.data.context import Context, shown
+from heatlab.twin.data.context import Context, listed, shown
 from heatlab.twin.data.tables.table import Table
 from heatlab.twin.data.units import is_only_a_unit
 from heatlab.twin.data.words import vocabulary
@@ -30,14 +30,18 @@ _WITH_MARK = {
     for mark, other in (".,", ",.")
 }
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "º": "°"})
-_STATES = dict.fromkeys(vocabulary("on true yes aan ein heating cooling"), 1.0)
-_STATES |= dict.fromkeys(vocabulary("off false no uit aus idle fan"), 0.0)
+# Of Home Assistant's actions, defrosting and drying bring the room no heat.
+_ON = vocabulary("on true yes aan ein heating cooling preheating")
+_OFF = vocabulary("off false no uit aus idle fan defrosting drying")
+_STATES = dict.fromkeys(_ON, 1.0) | dict.fromkeys(_OFF, 0.0)
 
 
 def are_states(cells: Iterable[str]) -> bool:
-    """Tell whether the cells that are not missing are all words such as "on" and "off"."""
+    """Tell whether the cells are words such as "on" and "off". Beside both, others may be too."""
     said = {cell.strip().lower() for cell in cells}
     others = said - _STATES.keys()
+    if said & _ON and said & _OFF:
+        return not any(map(is_number, others))
     return others != said and all(map(_MISSING.fullmatch, others))
 
 
@@ -62,6 +66,10 @@ def parse_numbers(table: Table, column: int, context: Context) -> Numbers:
             pass
     codes, texts = pd.factorize(cells)
     if are_states(texts):
+        said = [text.strip() for text in texts if text.strip().lower() not in _STATES]
+        if unknown := [text for text in said if not _MISSING.fullmatch(text)]:
+            name = shown(table.names[column])
+            context.note(f"{name} has unknown states, which are gaps: {listed(unknown)}")
         return Numbers(
             np.array([_STATES.get(text.strip().lower(), np.nan) for text in texts])[codes]
         )

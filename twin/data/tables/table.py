@@ -30,6 +30,12 @@ class Table:
     row_word: str = "line"
     decimal: str = "."
     """The mark with which the floats were written."""
+    remarks: tuple[str, ...] = ()
+    """The titles, comments and legend, each as one text."""
+    divisors: dict[str, float] = field(default_factory=dict)
+    """By a column's name, what the file says that its numbers are to be divided by."""
+    label: str = ""
+    """What tells this table from the others of its file."""
 
     def __len__(self) -> int:
         return len(self.lines)

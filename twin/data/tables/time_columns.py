@@ -151,7 +151,7 @@ def _merit(table: Table, option: TimeColumns) -> tuple[bool, ...]:
     is_whole = _has_clock(table, option.main)
     return (
         is_whole or len(option.all) > 1,
-        len(set(table.samples[option.main])) > 1,
+        any(len(set(table.samples[column])) > 1 for column in option.all),
         not is_secondary(name),
         _states_zone(table, option.main),
         is_whole,

@@ -4,7 +4,8 @@ import re
 
 from heatlab.twin.data.words import vocabulary, words
 
-_TIME = re.compile(r"time|date|datum|tijd|zeit|stamp|epoch|unix|^(t|ts|dt|mtu|utc|heure|elapsed)$")
+_TIME = re.compile(r"time|date|datum|tijd|zeit|stamp|epoch|unix|^(ts|dt|mtu|utc|heure|elapsed)$")
+_T = re.compile(r"t( (s|ms|sec|seconds|min|minutes|h|hr|hours|d|days|start|end))?")
 _END = vocabulary("end ending stop to until till bis ende tot eind einde fin")
 _START = vocabulary("start starting from begin von van")
 _ISSUE = re.compile(r"issue|^(init|run|made|created|published|publication|reference|origin|base)")
@@ -12,7 +13,7 @@ _BOOKKEEPING = vocabulary("updated modified exported inserted received retrieved
 
 
 def is_time_name(name: str) -> bool:
-    return any(map(_TIME.search, words(name)))
+    return any(map(_TIME.search, words(name))) or bool(_T.fullmatch(" ".join(words(name))))
 
 
 def is_end_name(name: str) -> bool:

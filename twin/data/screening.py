@@ -1,0 +1,149 @@
+"""Values that are each possible, but cannot be true where they stand. They become gaps.
+
+Every rule weighs a stretch of one value against the rest of its series. So a series that is flat
+by nature, such as a setpoint, a fixed tariff or a coarse sensor's, is kept.
+"""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, get_args
+
+import numpy as np
+
+from heatlab.twin.arrays import Bools, Floats
+from heatlab.twin.clock import HOUR_S
+from heatlab.twin.data import gaps
+from heatlab.twin.data.context import Context
+from heatlab.twin.data.quantities import QUANTITIES
+from heatlab.twin.data.series import Gap, Series
+from heatlab.twin.errors import InputError
+
+Fault = Literal["placeholder", "frozen"]
+FAULTS: tuple[Fault, ...] = get_args(Fault)
+
+_LEAP_K = {"indoor_c": 15, "outdoor_c": 25}  # more than air changes between two readings
+_FROZEN_S = 9 * HOUR_S  # Weather stations do repeat a tenth of a degree for eight hours.
+_FROZEN_WITH_JUMP_S = 3 * HOUR_S
+_COARSE_FROZEN_S = 72 * HOUR_S
+_SHORTEST_DAY_S, _LONGEST_DAY_S = 23 * HOUR_S, 25 * HOUR_S
+_LEAST_RUNS = 10
+_DAYLIGHT_W_M2 = 20
+
+
+@dataclass(frozen=True, eq=False)
+class _Runs:
+    """The stretches over which a series keeps one value."""
+
+    series: Series
+    starts: Bools
+
+    @cached_property
+    def values(self) -> Floats:
+        return self.series.values[self.starts]
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return np.diff(np.r_[np.flatnonzero(self.starts), len(self.starts)])
+
+    @cached_property
+    def lengths_s(self) -> Floats:
+        held_s = self.series.until_s - self.series.time_s
+        return np.add.reduceat(held_s, np.flatnonzero(self.starts))
+
+    @cached_property
+    def changes(self) -> Floats:
+        return np.abs(np.diff(self.values))
+
+    def stretch(self, run: int) -> Gap:
+        first = int(self.rows[:run].sum())
+        return Gap(self.series.time_s[first], self.series.until_s[first + self.rows[run] - 1])
+
+
+def screened(series: Series, quantity: str, faults: Collection[Fault], context: Context) -> Series:
+    """Return the series without the stretches that show these faults, and say which they are."""
+    if context.hints.keep_suspect:
+        return series
+    runs = _Runs(series, np.r_[True, series.values[1:] != series.values[:-1]])
+    keep = f"if they are true, give {context.setting('keep_suspect', True)}"
+    false = np.zeros(len(runs.values), dtype=bool)
+    for cause, found in _suspects(runs, quantity, faults):
+        if found := [run for run in found if not false[run]]:
+            false[found] = True
+            value = f"{runs.values[found[0]]:g} {QUANTITIES[quantity].unit}"
+            dates = gaps.dates_of([runs.stretch(run) for run in found[:5]], len(found))
+            said = f"{quantity} stands at {value}, {cause}: {dates}"
+            if false.all():
+                raise InputError(f"{said}; {keep}")
+            context.note(f"{said}; {gaps.SUSPECT}, and {keep}")
+    return series.rows(~np.repeat(false, runs.rows)) if false.any() else series
+
+
+def _suspects(
+    runs: _Runs, quantity: str, faults: Collection[Fault]
+) -> Iterator[tuple[str, list[int]]]:
+    if "placeholder" in faults and quantity == "price_eur_mwh":
+        yield "like prices that are not yet known", _unknown_prices(runs)
+    if "placeholder" in faults and quantity in _LEAP_K and len(runs.values) > 1:
+        yield "like a lost sensor", _sentinels(runs, _LEAP_K[quantity])
+    if "frozen" in faults and len(runs.values) > _LEAST_RUNS:
+        if quantity in _LEAP_K:
+            yield "like a frozen sensor", _frozen(runs, quantity)
+        elif quantity == "ghi_w_m2":
+            is_lit = runs.values > _DAYLIGHT_W_M2
+            yield "like a frozen sensor", [run for run in _frozen(runs, quantity) if is_lit[run]]
+
+
+def _unknown_prices(runs: _Runs) -> list[int]:
+    """Find whole days of zeros in a market's prices. Real zeros last for some hours."""
+    found = np.flatnonzero((runs.values == 0) & (runs.lengths_s >= _SHORTEST_DAY_S)).tolist()
+    if len(runs.values) == 1:
+        return found if runs.lengths_s[0] <= _LONGEST_DAY_S and runs.rows[0] > 1 else []
+    return found if found and len(np.unique(runs.values)) > _LEAST_RUNS else []
+
+
+def _sentinels(runs: _Runs, leap_k: float) -> list[int]:
+    """Find values that a temperature leaps to and back from, such as -40 or 0."""
+    values, changes_k = runs.values, runs.changes
+    # A smaller leap will do for a value that then does not move, in a series that moves gently.
+    least_k = min(leap_k, max(4, 6 * _typical(changes_k, 75)))
+    if changes_k.max() < least_k:
+        return []
+    before_k, after_k = np.r_[np.inf, changes_k], np.r_[changes_k, np.inf]
+    stands = (runs.rows > 2) & (len(values) > _LEAST_RUNS) & (runs.lengths_s >= _habit_s(runs))
+    leaps = np.minimum(before_k, after_k) >= np.where(stands, least_k, leap_k)
+    off_k = np.abs(values - np.median(values))
+    is_furthest = off_k > np.maximum(np.r_[0, off_k[:-1]], np.r_[off_k[1:], 0])
+    found = leaps & is_furthest
+    return np.flatnonzero(found).tolist() if (~found).sum() > 2 else []
+
+
+def _frozen(runs: _Runs, quantity: str) -> list[int]:
+    """Find stretches far longer than the sensor's habit."""
+    long = (runs.lengths_s > _FROZEN_WITH_JUMP_S) & (runs.rows > 3)
+    if not long.any():
+        return []
+    long &= runs.lengths_s > 3 * _habit_s(runs)
+    step, usual = float(runs.changes.min()), _typical(runs.changes, 95)
+    is_coarse = step > 0.15 and 2 * len(runs.values) < len(runs.starts)
+    found = []
+    for run in np.flatnonzero(long).tolist():
+        value, length_s = runs.values[run], runs.lengths_s[run]
+        # A sensor that thaws catches up at once.
+        jumps = run < len(runs.changes) and runs.changes[run] > max(1, 3 * usual)
+        # A modulating heater can hold a room at its setpoint, to the last digit.
+        is_setpoint = value % 0.5 == 0 and (step < 0.05 or (runs.values[long] == value).sum() > 1)
+        is_held = quantity == "indoor_c" and is_setpoint
+        if jumps or (length_s > (_COARSE_FROZEN_S if is_coarse else _FROZEN_S) and not is_held):
+            found.append(run)
+    return found
+
+
+def _habit_s(runs: _Runs) -> float:
+    """Return for how long the series often stands still. A few faults do not sway that."""
+    rank = max(len(runs.values) - max(4, len(runs.values) // 100), 0)
+    return float(np.partition(runs.lengths_s, rank)[rank])
+
+
+def _typical(changes: Floats, percent: float) -> float:
+    return float(np.percentile(changes[:: len(changes) // 10_000 | 1], percent, method="lower"))
