@@ -1,7 +1,7 @@
 """The types of controller that a scenario can name. Each is imported when it is first used."""
 
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,6 +46,12 @@ def full_settings(kind: str, values: Mapping[str, Any], table: str) -> dict[str,
     if is_custom(kind):
         return dict(values)
     return parse(_built_in(kind, table).table(), values, table=table).model_dump()
+
+
+def slips(kind: str, values: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Yield the `Settings.slips` of a controller's checked settings."""
+    if not is_custom(kind):
+        yield from parse(KINDS[kind].table(), values).slips()
 
 
 def build(kind: str, briefing: Briefing, values: Mapping[str, Any], table: str) -> Controller:

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -35,6 +35,13 @@ class Settings(BaseModel):
         use_attribute_docstrings=True,
         defer_build=True,
     )
+
+    def slips(self) -> Iterator[tuple[str, str]]:
+        """Yield each key whose value can be run but cannot be meant, and why.
+
+        A new scenario is refused for these. A stored one still opens.
+        """
+        yield from ()
 
 
 SettingsT = TypeVar("SettingsT", bound=Settings)

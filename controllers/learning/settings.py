@@ -1,10 +1,25 @@
 """The settings of a learner."""
 
+import json
+from collections.abc import Iterator
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
 from heatlab.controllers.planning.settings import PlanningSettings
+
+_OF_SHAPING = ("shaping_minutes", "shaping_temperatures")
+_OF_ELMS = ("elm_members", "elm_regularisation")
+_OF_DRAWS = ("virtual_draws", "virtual_radius")
+_OF_TREES = ("trees", "tree_min_split", "tree_fitting", *_OF_DRAWS, *_OF_SHAPING)
+_OF_THE_GRID = (
+    "indoor_nodes",
+    "memory_nodes",
+    "forecast_memory",
+    "start_reluctance",
+    "virtual_weight",
+    "exploration_risk",
+)
 
 
 class LearnerSettings(PlanningSettings):
@@ -62,3 +77,28 @@ class LearnerSettings(PlanningSettings):
         if "grey-box" in self.support and self.memory != "filter":
             raise ValueError(f'support = "{self.support}" needs memory = "filter"')
         return self
+
+    def slips(self) -> Iterator[tuple[str, str]]:
+        """Yield the settings that are off their defaults, and that the chosen method ignores."""
+        defaults, on_grid = type(self)(), self.q_function == "grid"
+        ignored_by = {
+            "q_function": _OF_TREES if on_grid else _OF_THE_GRID,
+            "memory": () if self.memory == "running-mean" else ("memory_minutes",),
+            "support": () if "elm" in self.support else _OF_ELMS,
+            "virtual_tuples": ()
+            if self.virtual_tuples
+            else (*_OF_ELMS, *_OF_DRAWS, "virtual_weight"),
+            "shaping": () if self.shaping else _OF_SHAPING,
+            "exploration": () if self.exploration else ("exploration_days", "exploration_risk"),
+        }
+        causes = {key: choice for choice, keys in reversed(ignored_by.items()) for key in keys}
+        for key, choice in causes.items():
+            if getattr(self, key) != getattr(defaults, key):
+                chosen = json.dumps(getattr(self, choice))
+                yield key, f"this has no effect with {choice} = {chosen}; leave it out"
+        if (
+            on_grid
+            and defaults.virtual_tuples
+            and self.virtual_tuples not in (0, defaults.virtual_tuples)
+        ):
+            yield "virtual_tuples", 'with q_function = "grid" only 0 has an effect; leave it out'

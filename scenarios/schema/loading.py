@@ -1,11 +1,12 @@
 """Reading a scenario from a file, and writing one with every default filled in."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
+from heatlab.controllers import registry
 from heatlab.scenarios import bundled
 from heatlab.scenarios.schema.controllers import ControllerTable, resolve
 from heatlab.scenarios.schema.overrides import changed
@@ -35,8 +36,13 @@ def find(name: str | Path, kind: str = "scenario", bundled_in: Path = BUNDLED) -
     raise InputError(f"{name}: no such {kind} file or bundled {kind}; {hint}")
 
 
-def load_scenario(path: Path, changes: Mapping[str, Any] | None = None) -> Scenario:
-    """Return the scenario in a file, checked, with a full table for each of its controllers."""
+def load_scenario(
+    path: Path, changes: Mapping[str, Any] | None = None, *, is_stored: bool = False
+) -> Scenario:
+    """Return the scenario in a file, checked, with a full table for each of its controllers.
+
+    If heatlab has stored the file, only the changes are searched for slips.
+    """
     values, changes = read_values(path), changes or {}
     if "scenario" in values:
         raise InputError(f"{path}: this names a scenario, so it is a study; use heatlab study")
@@ -54,6 +60,9 @@ def load_scenario(path: Path, changes: Mapping[str, Any] | None = None) -> Scena
         for key in changes:
             if key.startswith("controller.") and (name := key.split(".")[1]) not in tables:
                 raise InputError(f"{key}: {name} does not run; add it to controllers")
+        slips = [(k, why) for k, why in _slips(scenario, tables) if not is_stored or k in changes]
+        if slips:
+            raise InputError("\n".join(f"{key}: {why}" for key, why in slips))
     except InputError as error:
         faults = (
             fault if fault.partition(": ")[0] in changes else prefix + fault
@@ -64,6 +73,14 @@ def load_scenario(path: Path, changes: Mapping[str, Any] | None = None) -> Scena
     return scenario.model_copy(
         update={"title": title, "controllers": list(tables), "controller": tables}
     )
+
+
+def _slips(scenario: Scenario, tables: dict[str, ControllerTable]) -> Iterator[tuple[str, str]]:
+    for key, why in scenario.room.slips():
+        yield f"room.{key}", why
+    for name, table in tables.items():
+        for key, why in registry.slips(table.type, table.settings):
+            yield f"controller.{name}.{key}", why
 
 
 def _without_optimum(
@@ -81,7 +98,7 @@ def _without_optimum(
 
 def stored_scenario(folder: RunFolder) -> Scenario:
     """Return the scenario of a run."""
-    return load_scenario(folder.scenario_path)
+    return load_scenario(folder.scenario_path, is_stored=True)
 
 
 def as_toml(scenario: Scenario, folder: Path) -> str:

@@ -1,5 +1,6 @@
 """The settings of the modelled plant, and what follows from them at each moment."""
 
+from collections.abc import Iterator
 from dataclasses import fields
 from typing import Annotated, Any, Self
 
@@ -7,6 +8,7 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from heatlab.twin.arrays import Floats
+from heatlab.twin.clock import DAY_S, STEP_S
 from heatlab.twin.plant.energyplus.settings import EnergyPlus
 from heatlab.twin.plant.fmu.settings import Fmu
 from heatlab.twin.plant.network import Network
@@ -17,6 +19,11 @@ from heatlab.twin.rules.weekly import Period, week_of
 from heatlab.twin.settings import FilePath, Settings, suggestion
 
 COP_RATED_AT_C = 7.0  # the outdoor temperature of the EN 14511 heating test
+# The bounds of what can be meant. A test box of a few W/K, with a heater to match, is within them.
+_LEAST_HEAT_W, _LEAST_LIFT_K, _MOST_LIFT_K = 100, 1, 2000
+_LEAST_GAIN_W, _LEAST_ROOM_W_K = 3, 20
+_LEAST_LOSS_W_K, _MOST_STEP_K = 0.5, 100
+_LEAST_MASS_J_K, _LEAST_LAG_S, _MOST_LAG_S = 1e6, 120, 10 * DAY_S
 Gain = Annotated[float, Field(ge=0, le=1e6)]
 
 
@@ -82,6 +89,36 @@ class Room(Settings):
                 raise ValueError(f'it has a table {plant}, so add plant = "{plant}"')
         return self
 
+    def slips(self) -> Iterator[tuple[str, str]]:
+        """Yield the values that no room has, as they look when given in kW, kJ or kW/K."""
+        loss_w_k = self.air_conductance_w_k + self.envelope_conductance_w_k
+        if self.heat_w < min(_LEAST_HEAT_W, loss_w_k * _LEAST_LIFT_K):
+            yield "heat_w", _in_unit(self.heat_w, "W", "cannot warm this room by 1 K")
+        if loss_w_k > _LEAST_ROOM_W_K:
+            gains = {f"schedule[{n}].": each for n, each in enumerate(self.schedule, 1)}
+            for place, table in ({"": self} | gains).items():
+                if 0 < (gain_w := table.internal_gain_w) < _LEAST_GAIN_W:
+                    yield f"{place}internal_gain_w", _in_unit(gain_w, "W", "is less than a lamp's")
+        if self.plant == "etp" and self.file is None:  # a twin's values are fitted, not typed
+            yield from self._network_slips(loss_w_k)
+
+    def _network_slips(self, loss_w_k: float) -> Iterator[tuple[str, str]]:
+        if 0 < loss_w_k < max(_LEAST_LOSS_W_K, self.heat_w / _MOST_LIFT_K):
+            key = "air_conductance_w_k" if self.air_conductance_w_k else "envelope_conductance_w_k"
+            effect = "is less than any room with such a heater loses"
+            yield key, _in_unit(getattr(self, key), "W/K", effect)
+        if (step_k := self.heat_w * STEP_S / self.air_capacity_j_k) > _MOST_STEP_K:
+            effect = f"lets {self.heat_w:g} W heat the air by {step_k:,.0f} K in 5 minutes"
+            yield "air_capacity_j_k", _in_unit(self.air_capacity_j_k, "J/K", effect)
+        if coupling_w_k := self.mass_conductance_w_k:
+            lag_s = self.mass_capacity_j_k / coupling_w_k
+            if lag_s < _LEAST_LAG_S and self.mass_capacity_j_k < _LEAST_MASS_J_K:
+                effect = f"makes floor and walls follow the air within {lag_s:.2g} s"
+                yield "mass_capacity_j_k", _in_unit(self.mass_capacity_j_k, "J/K", effect)
+            if lag_s > _MOST_LAG_S and coupling_w_k < _LEAST_ROOM_W_K:
+                effect = f"makes floor and walls lag the air by {lag_s / DAY_S:,.0f} days"
+                yield "mass_conductance_w_k", _in_unit(coupling_w_k, "W/K", effect)
+
     def used_keys(self) -> dict[str, Any]:
         """Return the keys that bear on its plant, without the paths of files."""
         keys = self.model_dump(mode="json", exclude_none=True, exclude={"file"})
@@ -116,3 +153,7 @@ class Room(Settings):
     def noise_k(self, seed: int, time_s: int) -> float:
         """Return the sensor's error at a step. Every controller of a run meets the same."""
         return self.sensor_noise_k * normal_at(seed, "sensor", time_s)
+
+
+def _in_unit(value: float, unit: str, effect: str) -> str:
+    return f"{value:g} {unit} {effect}; for {value:g} k{unit}, write {1000 * value:.10g}"
