@@ -27,6 +27,14 @@ def live(
     try_heaters: Annotated[
         bool, typer.Option("--try-heaters", help="With --check, also run each heater once.")
     ] = False,
+    watchdog: Annotated[
+        Path | None,
+        typer.Option(
+            "--write-watchdog",
+            metavar="FILE",
+            help="Only write the watchdog that the relays need in Home Assistant.",
+        ),
+    ] = None,
 ) -> None:
     """Run a controller on real or emulated devices. The same command goes on after a stop."""
     from heatlab.scenarios.cli.outcome import outcome
@@ -36,6 +44,13 @@ def live(
 
     if try_heaters and not check:
         raise InputError("--try-heaters goes with --check")
+    if watchdog is not None:
+        from heatlab.scenarios.live.watchdog import write_watchdog
+
+        if check:
+            raise InputError("--write-watchdog goes without --check")
+        print(write_watchdog(scenario, from_flags(changes or []), watchdog.expanduser()))
+        return
     if check:
         if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
             # A terminal that is closed must not leave the heater that is being tried running.

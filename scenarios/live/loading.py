@@ -10,6 +10,7 @@ from heatlab.scenarios.schema.live import Live
 from heatlab.scenarios.schema.loading import BUNDLED, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.clock import STEP_S
+from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.errors import InputError
 from heatlab.twin.feeds.series import is_named
@@ -65,8 +66,10 @@ def refuse(path: Path, faults: list[str]) -> None:
         raise InputError("\n".join(prefix + fault for fault in faults))
 
 
-def bars_to_control(scenario: Scenario, devices: Devices) -> list[str]:
-    """Return what has to be set before heatlab may send commands."""
+def bars_to_control(
+    scenario: Scenario, devices: Devices, hardware: Hardware | None = None
+) -> list[str]:
+    """Return what has to be set before heatlab may send commands. `hardware` is asked too."""
     safety, faults = scenario.safety or Safety(), []
     for key in ("hard_low_c", "hard_high_c"):
         if getattr(safety, key) is None:
@@ -79,6 +82,8 @@ def bars_to_control(scenario: Scenario, devices: Devices) -> list[str]:
                 faults.append(f"{table}.{key}_minutes: control needs a minimum time above 0")
     if safety.hard_low_c is not None and safety.hard_high_c is not None:
         faults += _bad_setpoints(scenario, devices, safety.hard_low_c, safety.hard_high_c)
+    for name, fault in (hardware.unready() if hardware else {}).items():
+        faults.append(f"live.heaters.{name}: {fault}")
     return list(dict.fromkeys(faults))
 
 

@@ -26,7 +26,7 @@ def emulated(emulation=None, room=None, comfort=None, outdoor_c=0.0, state=None)
         yield lab, hardware
 
 
-def hardware_of(link, indoor, heaters, cooling=False, now_s=time.time, **sensors):
+def hardware_of(link, indoor, heaters, cooling=False, now_s=time.time, state=None, **sensors):
     """Return the hardware of devices that are all on one link."""
 
     def linked(keys):
@@ -38,4 +38,4 @@ def hardware_of(link, indoor, heaters, cooling=False, now_s=time.time, **sensors
         "sensors": {role: linked(keys) for role, keys in (sensors | {"indoor": indoor}).items()},
         "heaters": {name: linked(keys) for name, keys in heaters.items()},
     }
-    return Hardware(parse(Devices, tables, table="live"), cooling, now_s)
+    return Hardware(parse(Devices, tables, table="live"), cooling, now_s, "live", state, now_s)

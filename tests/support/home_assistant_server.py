@@ -5,6 +5,7 @@ from pathlib import Path
 import httpx
 from server_process import ServerProcess
 from services import program
+from waiting import eventually
 
 _ROOT = Path(__file__).resolve().parents[2]
 _PYTHON = _ROOT / ".venv-home-assistant" / "bin" / "python"
@@ -36,17 +37,32 @@ class HomeAssistant(ServerProcess):
     def command(self):
         return [self.python, "-I", _LAUNCHER, self.folder, str(self.port), *self.options]
 
+    def start(self):
+        super().start()
+        eventually(lambda: self._request("config")["state"] == "RUNNING")
+
+    def install(self, package):
+        """Load a package of watchdogs, in place of the last one."""
+        self.call("emulated_lab.install", package=package)
+
+    def call(self, action, **data):
+        return self._request(f"services/{action.replace('.', '/')}", data)
+
+    def state(self, entity):
+        return self._request(f"states/{entity}")["state"]
+
     def show(self, entities):
         """Make entities report, as their devices would. The launcher has the keys of each."""
-        self._post("report", {"entities": entities})
+        self.call("emulated_lab.report", entities=entities)
 
     def commands(self):
         """Return the commands that entities got since the last call, as [entity, what, value]."""
-        return self._post("collect?return_response", {})["service_response"]["commands"]
+        return self.call("emulated_lab.collect?return_response")["service_response"]["commands"]
 
-    def _post(self, service, body):
-        reply = httpx.post(
-            f"{self.url}/api/services/emulated_lab/{service}",
+    def _request(self, path, body=None):
+        reply = httpx.request(
+            "GET" if body is None else "POST",
+            f"{self.url}/api/{path}",
             json=body,
             headers={"Authorization": f"Bearer {self.environment['HOME_ASSISTANT_TOKEN']}"},
             timeout=60,

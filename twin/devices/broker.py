@@ -43,6 +43,7 @@ class Session:
         self._connection: _Connection | None = None
         self._turn = threading.RLock()
         self._closed: threading.Event | None = None
+        self.breaks = 0  # how many connections were lost, each of which set off the will
 
     @property
     def is_open(self) -> bool:
@@ -100,6 +101,7 @@ class Session:
         client.on_message = self._hear
         if self._connection:
             self._connection.end(politely=False)
+            self.breaks += 1
         self._connection = None
         self._connection = connection = _Connection(client, self._link)
         self._on_connect()

@@ -26,6 +26,14 @@ class LinkError(DeviceError):
     """No device of a link can be reached."""
 
 
+class SetUpError(DeviceError):
+    """A heater does not suit its table. Waiting will not mend that."""
+
+
+class GuardError(SetUpError):
+    """A relay's guard is not in place."""
+
+
 @dataclass(frozen=True)
 class Answer:
     """A sensor's value, a relay's position or a heat pump's setpoint, as the device put it."""
@@ -80,9 +88,16 @@ class Driver(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
+    def check_heater(self, heater: Any, mode: str) -> None:  # noqa: B027
+        """Raise SetUpError if it could not take every command. This only reads."""
+
     def stop(self, heater: Any) -> None:
         """Open a relay, and disarm each guard that could close it or let the thermostat in."""
         self.switch(heater, False)
+
+    def switch_unit_off(self, heater: Any, mode: str) -> None:
+        """Stop a heat pump: by its mode if that can be, since at `off_c` it runs in the cold."""
+        self.set_setpoint(heater, heater.off_c, mode)
 
     def beat(self, heater: Any) -> None:  # noqa: B027
         """Tell a relay's guards that heatlab still holds it."""
@@ -91,13 +106,27 @@ class Driver(ABC):
         """Return what has to outlast a restart, as JSON values. Any thread may call this."""
         return {}
 
-    def load_state(self, state: dict[str, Any]) -> None:  # noqa: B027
-        """Take what `save_state` gave, before the first reading."""
+    def load_state(self, state: dict[str, Any], away_s: float | None) -> None:  # noqa: B027
+        """Take what `save_state` gave that long ago; None if the clock has gone back since."""
 
     def check_deadline(self) -> None:
         """Call between connecting and sending, so that a command given up on is not sent."""
         if time.monotonic() > self.deadline_s:
             raise LinkError("no answer in time")
+
+
+def try_each(*steps: Callable[[], object]) -> None:
+    """Take every step, though a device refuses one, and then raise the first refusal."""
+    refusals = []
+    for step in steps:
+        try:
+            step()
+        except LinkError:
+            raise
+        except DeviceError as error:
+            refusals.append(error)
+    if refusals:
+        raise refusals[0]
 
 
 def number(value: object) -> float:

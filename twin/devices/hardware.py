@@ -1,5 +1,6 @@
 """A lab's devices as one thing to read and command."""
 
+import math
 import time
 from collections.abc import Callable, Collection
 from dataclasses import replace
@@ -10,7 +11,7 @@ import numpy as np
 
 from heatlab.twin.data.quantities import Kind
 from heatlab.twin.devices.calling import Caller
-from heatlab.twin.devices.driver import Answer, DeviceError, number
+from heatlab.twin.devices.driver import Answer, DeviceError, SetUpError, number
 from heatlab.twin.devices.readings import HeaterState, Reading, Readings
 from heatlab.twin.devices.registry import driver_of
 from heatlab.twin.devices.settings import Devices
@@ -25,7 +26,7 @@ class Hardware:
     """Reads and commands within a time limit. It starts in shadow mode, and sends nothing.
 
     Ages are in the seconds of `now_s`. `table` is where the user wrote the devices' tables.
-    `state` is what `save_state` gave before a restart.
+    `state` is what `save_state` gave before a restart, and `wall_s` tells how long ago that was.
     """
 
     def __init__(
@@ -35,7 +36,10 @@ class Hardware:
         now_s: Callable[[], float] = time.time,
         table: str = "live",
         state: dict[str, Any] | None = None,
+        wall_s: Callable[[], float] = time.time,
     ) -> None:
+        self._wall_s, saved = wall_s, state or {}
+        away_s = wall_s() - saved.get("wall_s", math.inf)
         self._heaters, self._mode = devices.heaters, "cool" if cooling else "heat"
         _check(devices, self._mode, table)
         # A sensor is known by its role, and by the heater that it meters.
@@ -54,7 +58,8 @@ class Hardware:
                     driver = driver_of(link.protocol)(link, own, now_s)
                 except InputError as error:
                     raise InputError(f"{table}.links.{name}.{error}") from None
-                driver.load_state((state or {}).get("links", {}).get(name, {}))
+                own_state = saved.get("links", {}).get(name, {})
+                driver.load_state(own_state, away_s if away_s >= 0 else None)
                 self._callers[name] = Caller(driver, link.timeout_s)
         # Subscriptions begin now, so that the first reading finds what was published since.
         for wait in [each.start({"": each.driver.refresh}) for each in self._callers.values()]:
@@ -80,6 +85,16 @@ class Hardware:
         }
         return Readings(heaters=heaters, **{role: each for (role, _), each in readings.items()})
 
+    def unready(self) -> dict[str, SetUpError]:
+        """Ask each heater that can be reached whether it could be commanded safely."""
+        faults = {}
+        for name, heater in self._heaters.items():
+            caller = self._callers[heater.link]
+            check = partial(caller.driver.check_heater, heater, self._mode)
+            if isinstance(fault := caller.start({name: check})()[name], SetUpError):
+                faults[name] = fault
+        return faults
+
     def allow_commands(self) -> None:
         """Leave shadow mode."""
         self._commanding = True
@@ -94,13 +109,13 @@ class Hardware:
         return self._set(heater, heater.setpoints_c[0 if on else 1])
 
     def stop(self, name: str) -> str:
-        """Like the command "off", but with every guard disarmed until the next command."""
+        """Switch a heater off for good: every guard is disarmed until the next command."""
         heater = self._take(name)
         self._stopped.add(name)
         caller = self._callers[heater.link]
         if heater.kind == "relay":
             return caller.call(partial(caller.driver.stop, heater))
-        return self._set(heater, heater.setpoints_c[1])
+        return caller.call(partial(caller.driver.switch_unit_off, heater, self._mode))
 
     def beat(self) -> dict[str, str]:
         """Give a sign of life for each relay that is under command. Return what failed."""
@@ -130,7 +145,7 @@ class Hardware:
     def save_state(self) -> dict[str, Any]:
         """Return what `state` takes, as JSON values."""
         links = {name: caller.driver.save_state() for name, caller in self._callers.items()}
-        return {"links": {name: state for name, state in links.items() if state}}
+        return {"wall_s": self._wall_s(), "links": links}
 
     def close(self) -> None:
         """Drop the links. A heater that was not handed back is left to its guard."""
@@ -169,7 +184,7 @@ class Hardware:
                 calls[key] = partial(self._read_sensor, sensor, KINDS[key[0]])
         for name, heater in self._heaters.items():
             if heater.link == link:
-                calls["heater", name] = partial(self._read_heater, heater)
+                calls["heater", name] = partial(self._read_heater, heater, name in self._stopped)
         return calls
 
     def _read_sensor(self, sensor: SensorTable, kind: Kind) -> Reading:
@@ -177,7 +192,7 @@ class Hardware:
         value = _converted(answer, answer.unit or sensor.unit, kind)
         return Reading(value, age_s=answer.age_s, alive=answer.alive)
 
-    def _read_heater(self, heater: HeaterTable) -> HeaterState:
+    def _read_heater(self, heater: HeaterTable, is_stopped: bool) -> HeaterState:
         answer = self._callers[heater.link].driver.read_heater(heater)
         state = HeaterState(
             age_s=answer.age_s,
@@ -190,6 +205,8 @@ class Hardware:
             if on is None:
                 raise DeviceError(f"{repr(answer.value)[:40]} is neither on nor off", alive=None)
             return replace(state, on=on)
+        if is_stopped and answer.mode == "off":
+            return replace(state, on=False)
         if answer.mode not in (None, self._mode):
             return replace(state, foreign=True)
         setpoint_c = _converted(answer, answer.unit, "temperature")

@@ -80,9 +80,11 @@ class ModbusHeater(Register, HeaterTable):
     """A relay's coil or holding register, or the holding register of a heat pump's setpoint."""
 
     only_for = {  # noqa: RUF012
-        "relay": ("coil", "timer_address", "thermostat_coil"),
-        "heat-pump": ("mode_address", "heat_value", "cool_value"),
+        "relay": ("coil", "timer_address", "thermostat_coil", "watchdog_address"),
+        "heat-pump": ("mode_address", "heat_value", "cool_value", "off_value"),
     }
+
+    remedy = "the device needs a watchdog, and its register in watchdog_address (docs/devices.md)"
 
     coil: bool = True
     """The relay is a coil. Otherwise it is a holding register that takes 1 and 0."""
@@ -91,17 +93,25 @@ class ModbusHeater(Register, HeaterTable):
     Without it, `timer_minutes` states what is set in the device."""
     thermostat_coil: Word | None = None
     """A coil that lets the room's own thermostat rule. It is off while heatlab commands."""
+    watchdog_address: Word | None = None
+    """A holding register that takes a number of seconds, and 0 for never. Once these pass without
+    another write, the device must let the room's own thermostat in, or else take the exit state."""
     mode_address: Word | None = None
     """The holding register of a heat pump's mode. Without it, set the mode on the unit."""
     heat_value: Word | None = None
     """What that register holds for heating."""
     cool_value: Word | None = None
     """What that register holds for cooling."""
+    off_value: Word | None = None
+    """What that register holds for off. Without it, a stop can only send `off_c`."""
 
     @model_validator(mode="after")
     def _can_be_written(self) -> Self:
         if self.timer_address is not None and not self.timer_minutes:
             raise ValueError("timer_address needs timer_minutes")
+        own = [self.timer_address, *([] if self.coil else [self.address])]
+        if self.watchdog_address is not None and self.watchdog_address in own:
+            raise ValueError("watchdog_address must be a register of its own")
         if (self.mode_address is None) != (not self.modes):
             raise ValueError("mode_address goes together with heat_value or cool_value")
         for value in self.setpoints_c or (() if self.coil else (1,)):
@@ -128,10 +138,14 @@ class ModbusHeater(Register, HeaterTable):
         return f"device {self.device_id} {place} {self.address}"
 
     @property
+    def keeper(self) -> str | None:
+        return None if self.watchdog_address is None else "watchdog"
+
+    @property
     def sends_timer(self) -> bool:
         return self.timer_address is not None
 
     @property
     def modes(self) -> dict[str, int]:
-        values = {"heat": self.heat_value, "cool": self.cool_value}
+        values = {"heat": self.heat_value, "cool": self.cool_value, "off": self.off_value}
         return {mode: value for mode, value in values.items() if value is not None}

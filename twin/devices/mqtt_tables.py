@@ -15,6 +15,8 @@ def _one_topic(topic: str) -> str:
     return topic
 
 
+_LONGEST_ON_TIME_S = 6553  # Zigbee2MQTT sends it in tenths of a second, in 16 bits
+
 Topic = Annotated[str, Field(min_length=1, max_length=500), AfterValidator(_one_topic)]
 Payload = Annotated[str, Field(min_length=1, max_length=2000)]
 Key = Annotated[str, Field(min_length=1, max_length=200)]
@@ -22,6 +24,8 @@ Key = Annotated[str, Field(min_length=1, max_length=200)]
 
 class MqttLink(LinkTable):
     """An MQTT broker."""
+
+    usual_ports = (1883, 8883)
 
     host: Host
     """Its name or address."""
@@ -87,6 +91,8 @@ class MqttHeater(Publisher, HeaterTable):
         ),
     }
 
+    remedy = "leave out last_will = false"
+
     command_topic: Topic
     """Where it takes commands. They are never retained."""
     on_payload: Payload = "ON"
@@ -98,7 +104,7 @@ class MqttHeater(Publisher, HeaterTable):
     Without it, `timer_minutes` states what is set in the device."""
     last_will: bool | None = None
     """If heatlab vanishes, the broker lets the room's own thermostat in, or else puts the relay
-    in its exit state. The default is true for a relay without a timer."""
+    in its exit state. The default is true."""
     thermostat_topic: Topic | None = None
     """Where the room's own thermostat is switched. It is off while heatlab commands."""
     thermostat_on_payload: Payload = "ON"
@@ -110,7 +116,7 @@ class MqttHeater(Publisher, HeaterTable):
     mode_command_topic: Topic | None = None
     """Where it takes its mode, if that is a command of its own."""
     mode_payload: Payload = "{mode}"
-    """That command. `{mode}` stands for `heat` or `cool`."""
+    """That command. `{mode}` stands for `heat` or `cool`, and in a stop for `off`."""
     mode_topic: Topic | None = None
     """Where it reports its mode. The default is `topic`, if there is a `mode_key`."""
     mode_key: Key | None = None
@@ -147,14 +153,29 @@ class MqttHeater(Publisher, HeaterTable):
         return self.timed_on_payload is not None
 
     @property
-    def has_will(self) -> bool:
-        if self.last_will is None:
-            return self.kind == "relay" and not self.timer_minutes
-        return self.last_will
+    def keeper(self) -> str | None:
+        return "last will" if self.kind == "relay" and self.last_will is not False else None
 
     @property
-    def guard(self) -> str | None:
-        return super().guard or ("last will" if self.has_will else None)
+    def has_zigbee_timer(self) -> bool:
+        """Whether it is Zigbee's countdown, which only "off" cancels."""
+        return '"on_time"' in (self.timed_on_payload or "")
+
+    @property
+    def timer_fault(self) -> str:
+        """Why the timer that is sent cannot work, if that is so."""
+        if self.has_zigbee_timer and self.timer_s > _LONGEST_ON_TIME_S:
+            return f"timer_minutes can be {_LONGEST_ON_TIME_S // 60} at most with Zigbee's on_time"
+        return ""
+
+    @property
+    def danger(self) -> str:
+        if self.has_zigbee_timer and self.exit_on:
+            return (
+                "if heatlab dies, Zigbee's on_time opens the relay in spite of exit_on; "
+                "leave out timer_minutes and timed_on_payload"
+            )
+        return super().danger
 
     @property
     def places(self) -> list[tuple[str, str | None]]:

@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from heatlab.twin.addresses import plain_host
 from heatlab.twin.devices.driver import Driver
 from heatlab.twin.devices.registry import PROTOCOLS, driver_of
 from heatlab.twin.devices.tables import HeaterTable, LinkTable, SensorTable
@@ -149,11 +150,12 @@ class Devices(Settings):
 
     def heater_addresses(self) -> dict[str, str]:
         """Return which thing each heater is, whatever its name and other keys. None is secret."""
+        return {name: self.heater_address(name) for name in self.heaters}
 
-        def address(heater: HeaterTable) -> str:
-            link = self.links[heater.link]
-            host, port = link.server
-            host = "127.0.0.1" if host.lower() in ("localhost", "::1") else host.lower()
-            return f"{link.protocol} {host}:{port} {heater.target}"
-
-        return {name: address(heater) for name, heater in self.heaters.items()}
+    def heater_address(self, name: str, host: str | None = None) -> str:
+        """Return that of one heater, with another `host` for its server if one is given."""
+        heater = self.heaters[name]
+        link = self.links[heater.link]
+        own_host, port = link.server
+        port = link.usual_ports[0] if port in link.usual_ports else port
+        return f"{link.protocol} {plain_host(host or own_host)}:{port} {heater.target}"

@@ -8,6 +8,7 @@ from heatlab.twin.rules.comfort import MinimumTime
 from heatlab.twin.settings import Settings, matching
 
 SETPOINT_TOLERANCE_K = 0.3  # a unit that counts whole °F is off by up to 0.28 K
+WATCHDOG_S = 900  # three steps, so that a restart of heatlab does not set it off
 
 
 Host = Annotated[
@@ -24,6 +25,9 @@ HeaterKind = Literal["relay", "heat-pump"]
 
 class LinkTable(Settings):
     """A server or gateway that devices are reached through."""
+
+    usual_ports: ClassVar[tuple[int, ...]] = ()
+    """The ports on which one server commonly answers side by side."""
 
     protocol: str
     """One of those below. It decides the other keys, here and in each device."""
@@ -51,6 +55,8 @@ class HeaterTable(Settings):
 
     only_for: ClassVar[dict[HeaterKind, tuple[str, ...]]] = {}
     """A protocol's keys that suit one kind of heater."""
+    remedy: ClassVar[str] = "give it a timer, and timer_minutes"
+    """What makes a relay of this protocol safe."""
 
     link: str
     """The name of its link."""
@@ -132,8 +138,34 @@ class HeaterTable(Settings):
         return self.on_c, self.off_c, self.exit_c or float(round((self.on_c + self.off_c) / 2))
 
     @property
-    def guard(self) -> str | None:
-        """What makes a command safe if it is the last one delivered; None if nothing does."""
+    def keeper(self) -> str | None:
+        """The guard that hands a relay back when heatlab falls silent, if it has one."""
+        return None
+
+    @property
+    def acts_on_silence(self) -> bool:
+        """Whether a guard may have handed it back while heatlab was away."""
+        return self.keeper is not None
+
+    @property
+    def guards(self) -> tuple[str, ...]:
+        """What acts if no further command comes."""
         if self.kind == "heat-pump":
-            return "setpoint"
-        return "timer" if self.timer_minutes else None
+            return ("setpoint",)
+        return tuple(filter(None, ("timer" if self.timer_minutes else None, self.keeper)))
+
+    @property
+    def guard(self) -> str | None:
+        """The first of its guards."""
+        return next(iter(self.guards), None)
+
+    @property
+    def danger(self) -> str:
+        """Why a command is not safe as the last one, and what helps; empty if each is safe."""
+        if self.kind == "heat-pump" or self.keeper:
+            return ""
+        if not self.timer_minutes:
+            return f"if heatlab dies, nothing switches this relay again; {self.remedy}"
+        if self.has_thermostat:
+            return f"if heatlab dies, its timer leaves the room without heat; {self.remedy}"
+        return ""

@@ -5,6 +5,8 @@ from typing import Any, cast
 
 from heatlab.twin.devices.driver import DeviceError
 from heatlab.twin.devices.home_assistant_api import Api, HomeAssistantLink
+from heatlab.twin.devices.home_assistant_watchdog import Watchdog, package
+from heatlab.twin.devices.tables import WATCHDOG_S
 from heatlab.twin.emulation.front import Front
 from heatlab.twin.emulation.model import EmulatedRoom
 from heatlab.twin.emulation.settings import Emulation
@@ -13,7 +15,10 @@ _UNITS = {"indoor": "°C", "outdoor": "°C", "irradiance": "W/m²"}
 
 
 class HomeAssistantFront(Front):
-    """The entities keep their commands until these are collected, and show what is reported."""
+    """The entities keep their commands until these are collected, and show what is reported.
+
+    Each relay has the real watchdog, whose timer is run out by the emulated clock.
+    """
 
     def __init__(self, name: str, emulation: Emulation, model: EmulatedRoom) -> None:
         super().__init__(name, emulation, model)
@@ -22,6 +27,9 @@ class HomeAssistantFront(Front):
         self._started = ""
         # An entity's identifier cannot hold all that a heater's name can.
         self._ids = {each: f"emulated_heater_{i}" for i, each in enumerate(self.heaters, 1)}
+        relays = [keys for keys in map(self.heater_keys, self.heaters) if len(keys) > 1]
+        self._watchdogs = [Watchdog(k["entity"], k["thermostat_entity"], False) for k in relays]
+        self._wound: dict[Watchdog, tuple[str, int]] = {}  # its last change, and when that was seen
 
     def link_keys(self) -> dict[str, Any]:
         return self._link.model_dump()
@@ -39,6 +47,10 @@ class HomeAssistantFront(Front):
         return {"entity": f"sensor.{self._ids[name]}_power"}
 
     def collect(self) -> None:
+        if not self._started:
+            self._install()
+        for watchdog in self._watchdogs:
+            self._keep_time(watchdog)
         answer = self._api.json("services/emulated_lab/collect?return_response", {})
         started, commands = (answer["service_response"][key] for key in ("started", "commands"))
         if started != self._started:  # after a restart it knows no entity
@@ -59,6 +71,23 @@ class HomeAssistantFront(Front):
         with suppress(DeviceError):
             self._report(available=False)
         self._api.close()
+
+    def _install(self) -> None:
+        if self._watchdogs:
+            self._api.json("services/emulated_lab/install", {"package": package(self._watchdogs)})
+        for watchdog in self._watchdogs:  # an earlier lab may have left it armed
+            watchdog.disarm(self._api)
+
+    def _keep_time(self, watchdog: Watchdog) -> None:
+        changed, now_s = watchdog.last_changed(self._api), self.model.time_s
+        before, since_s = self._wound.get(watchdog, ("", now_s))
+        if changed != before:
+            self._wound[watchdog] = changed, now_s
+        elif now_s - since_s >= WATCHDOG_S and watchdog.is_armed(self._api):
+            self._api.call(watchdog.timer, "finish")
+            # This waits its turn behind the run that has just begun, and then finds nothing to do.
+            self._api.call(watchdog.automation, "trigger", skip_condition=False)
+            self._wound[watchdog] = watchdog.last_changed(self._api), since_s
 
     def _report(self, available: bool) -> None:
         with self.model.lock:

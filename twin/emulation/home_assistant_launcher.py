@@ -4,7 +4,8 @@
 
 PYTHON has the package homeassistant, and needs no heatlab. The server listens on loopback, and
 loads nothing that discovers devices or calls another host. Once it is up, FOLDER/token holds an
-administrator's token, and FOLDER/user-token that of a plain user.
+administrator's token, and FOLDER/user-token that of a plain user. Packages in FOLDER/packages
+may add automations, timers, texts and a generic thermostat.
 """
 
 import argparse
@@ -20,11 +21,14 @@ from homeassistant import auth, bootstrap, config_entries, core, loader
 from homeassistant.auth.const import GROUP_ID_ADMIN, GROUP_ID_USER
 from homeassistant.auth.models import TOKEN_TYPE_LONG_LIVED_ACCESS_TOKEN
 from homeassistant.components import climate, http, sensor, switch
+from homeassistant.config import async_hass_config_yaml
 from homeassistant.helpers.entity import Entity
 from homeassistant.setup import async_setup_component
 from homeassistant.util.unit_system import US_CUSTOMARY_SYSTEM
 
 HOST = "127.0.0.1"
+OF_A_WATCHDOG = ("timer", "input_text", "automation")
+CONFIGURATION = "homeassistant:\n  packages: !include_dir_named packages\n"
 
 
 class Emulated(Entity):
@@ -76,8 +80,16 @@ class Switch(Emulated, switch.SwitchEntity):
 
 class Climate(Emulated, climate.ClimateEntity):
     _attr_temperature_unit = "°C"
-    _attr_hvac_modes = (climate.HVACMode.OFF, climate.HVACMode.HEAT, climate.HVACMode.COOL)
-    _attr_supported_features = climate.ClimateEntityFeature.TARGET_TEMPERATURE
+    _attr_hvac_modes = tuple(map(climate.HVACMode, ("off", "heat", "cool", "auto")))
+    _attr_supported_features = (
+        climate.ClimateEntityFeature.TARGET_TEMPERATURE
+        | climate.ClimateEntityFeature.TURN_OFF
+        | climate.ClimateEntityFeature.TURN_ON
+    )
+
+    @property
+    def min_temp(self) -> Any:
+        return self.shown.get("lowest_c", super().min_temp)
 
     @property
     def hvac_mode(self) -> Any:
@@ -106,7 +118,10 @@ DOMAINS = {"sensor": Sensor, "switch": Switch, "climate": Climate}
 
 
 def add_services(hass: Any) -> None:
-    """`report` shows entities, creating them if need be. `collect` hands out their commands."""
+    """`report` shows entities, creating them if need be. `collect` hands out their commands.
+
+    `install` loads a package with the watchdogs of the emulated relays.
+    """
     entities: dict[str, Emulated] = {}
     commands: list[list[Any]] = []
     started = uuid.uuid4().hex
@@ -129,9 +144,24 @@ def add_services(hass: Any) -> None:
         collected, commands[:] = list(commands), []
         return {"started": started, "commands": collected}
 
+    async def install(call: Any) -> None:
+        path = Path(hass.config.path("packages", "emulated_lab.yaml"))
+        if await hass.async_add_executor_job(replace_text, path, call.data["package"]):
+            for domain in OF_A_WATCHDOG:
+                await hass.services.async_call(domain, "reload", blocking=True)
+
     register = hass.services.async_register
+    register("emulated_lab", "install", install)
     register("emulated_lab", "report", report)
     register("emulated_lab", "collect", collect, supports_response=core.SupportsResponse.ONLY)
+
+
+def replace_text(path: Path, text: str) -> bool:
+    """Return whether that changed the file."""
+    if path.exists() and path.read_text() == text:
+        return False
+    path.write_text(text)
+    return True
 
 
 async def write_token(hass: Any, group: str, path: Path) -> None:
@@ -160,13 +190,16 @@ async def serve(folder: Path, port: int, fahrenheit: bool) -> None:
     if fahrenheit:
         hass.config.units = US_CUSTOMARY_SYSTEM
     loader.async_setup(hass)
-    config = {"http": {"server_host": [HOST], "server_port": port}}
+    (folder / "packages").mkdir(exist_ok=True)
+    (folder / "configuration.yaml").write_text(CONFIGURATION)
+    config = await async_hass_config_yaml(hass)
+    config["http"] = config.get("http", {}) | {"server_host": [HOST], "server_port": port}
     hass.config_entries = config_entries.ConfigEntries(hass, config)
     await bootstrap.async_load_base_functionality(hass)
     hass.auth = await auth.auth_manager_from_config(hass, [], [])
     await write_token(hass, GROUP_ID_ADMIN, folder / "token")  # the first user is the owner
     await write_token(hass, GROUP_ID_USER, folder / "user-token")
-    for component in ("http", "auth", "api", *DOMAINS):
+    for component in ("homeassistant", "http", "auth", "api", *DOMAINS, *OF_A_WATCHDOG):
         if not await async_setup_component(hass, component, config):
             raise SystemExit(f"Home Assistant could not set up {component}")
     add_services(hass)

@@ -9,19 +9,34 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from heatlab.twin.addresses import aliases
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.errors import InputError
 from heatlab.twin.records.lock import locked
 
 
+def identities(devices: Devices) -> dict[str, set[str]]:
+    """Return each heater's address under every name of its server. A shared one means the same."""
+    links = {heater.link for heater in devices.heaters.values()}
+    hosts = {link: aliases(devices.links[link].server[0]) for link in links}
+    return {
+        name: {devices.heater_address(name, host) for host in hosts[heater.link]}
+        for name, heater in devices.heaters.items()
+    }
+
+
 @contextmanager
 def claimed(devices: Devices) -> Iterator[None]:
     """Hold every heater, or raise an InputError. The system frees them if the process dies."""
+    found = identities(devices)
+    if len(found) > 1 and (shared := set.intersection(*found.values())):
+        raise InputError(f"live.heaters: both heaters are the same device, {min(shared)}")
     with ExitStack() as stack:
-        for name, address in devices.heater_addresses().items():
-            key = f"heatlab-{hashlib.sha256(address.encode()).hexdigest()[:32]}"
-            if_busy = f"live.heaters.{name}: {address} is already in use by a running heatlab"
-            stack.enter_context(_held(key, if_busy))
+        for name, addresses in found.items():
+            for address in sorted(addresses):
+                key = f"heatlab-{hashlib.sha256(address.encode()).hexdigest()[:32]}"
+                if_busy = f"live.heaters.{name}: {address} is already in use by a running heatlab"
+                stack.enter_context(_held(key, if_busy))
         yield
 
 

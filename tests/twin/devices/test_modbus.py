@@ -5,11 +5,13 @@ import threading
 
 import pytest
 from emulated_lab import hardware_of
+from pymodbus.constants import ExcCodes
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 from services import free_port
 
 COIL = {"address": 3}
+GUARDED = COIL | {"thermostat_coil": 4, "watchdog_address": 6}
 PUMP = {"kind": "heat-pump", "on_c": 24.5, "off_c": 18, "address": 0, "scale": 0.1}
 
 
@@ -17,7 +19,7 @@ class Server:
     """Device 1, which notes each write as (function, address, values). Others stay silent."""
 
     def __init__(self):
-        self.port, self.writes, self.server = free_port(), [], None
+        self.port, self.writes, self.server, self.lacks = free_port(), [], None, ()
         self.link = {"protocol": "modbus", "host": "127.0.0.1", "port": self.port, "timeout_s": 60}
         self.loop = asyncio.new_event_loop()
         self.thread = threading.Thread(target=self.loop.run_forever, daemon=True)
@@ -25,8 +27,11 @@ class Server:
 
     def start(self, holding=(0,) * 8, inputs=(0,)):
         async def note(function, _first, address, _count, _registers, values):
+            if function in self.lacks:
+                return ExcCodes.ILLEGAL_FUNCTION
             if values:
                 self.writes.append((function, address, list(values)))
+            return None
 
         async def listen():
             bits = [[SimData(0, values=[False] * 16, datatype=DataType.BITS)] for _ in range(2)]
@@ -86,7 +91,7 @@ def test_a_wrong_address_spoils_one_reading_alone(server):
     meter = {"address": 0, "scale": 0.1, "unit": "kW"}
     with hardware_of(server.link, {"address": 900}, {"one": COIL}, power=meter) as hardware:
         readings = hardware.read()
-    assert readings.indoor.problem == "device 1 has no such address (address 900)"
+    assert readings.indoor.problem == "the device has nothing at address 900"
     assert (readings.power.value, readings.heaters["one"].on) == (1500, False)
 
 
@@ -100,6 +105,11 @@ def test_a_wrong_address_spoils_one_reading_alone(server):
             COIL | {"timer_minutes": 15, "timer_address": 5, "exit_on": True},
             [(6, 5, [900]), (5, 3, [True])],
             [(6, 5, [0]), (5, 3, [True])],
+        ),
+        (
+            GUARDED,
+            [(6, 6, [900]), (5, 3, [1]), (5, 4, [0])],
+            [(5, 3, [0]), (5, 4, [1]), (6, 6, [0])],
         ),
         (
             PUMP | {"mode_address": 2, "heat_value": 4},
@@ -124,6 +134,26 @@ def test_commands_are_written_in_a_safe_order(server, heater, on, exit):
     assert server.writes == on + exit
 
 
+def test_a_device_without_functions_5_and_6_is_written_by_15_and_16(server):
+    server.lacks = (5, 6)
+    server.start()
+    with hardware_of(server.link, {"address": 7}, {"one": COIL, "two": PUMP}) as hardware:
+        hardware.allow_commands()
+        assert [hardware.command(name, True) for name in ("one", "two", "two")] == [""] * 3
+    assert server.writes == [(15, 3, [True]), (16, 0, [245]), (16, 0, [245])]
+
+
+def test_a_watchdog_that_the_device_lacks_bars_on_but_neither_off_nor_a_stop(server):
+    server.start()
+    heater = GUARDED | {"watchdog_address": 900}
+    with hardware_of(server.link, {"address": 7}, {"one": heater}) as hardware:
+        assert "watchdog_address: the device has nothing" in str(hardware.unready()["one"])
+        hardware.allow_commands()
+        assert all([hardware.command("one", True), hardware.command("one", False)])
+        assert hardware.stop("one")
+    assert server.writes == [(5, 3, [0]), (5, 4, [0]), (5, 3, [0])]
+
+
 def test_it_finds_a_server_that_starts_late_or_restarts(server):
     with hardware_of(server.link, {"address": 0}, {"one": COIL}) as hardware:
         assert "Connection refused" in hardware.read().indoor.problem
@@ -140,5 +170,5 @@ def test_a_silent_device_leaves_time_for_the_others(server):
     sensors = dict.fromkeys(("outdoor", "irradiance", "power"), silent)
     with hardware_of(server.link | {"timeout_s": 3}, silent, {"one": COIL}, **sensors) as hardware:
         readings = hardware.read()
-    assert "device 9" in readings.power.problem
+    assert "does not answer" in readings.power.problem
     assert readings.heaters["one"].on is False

@@ -4,6 +4,7 @@ import json
 import logging
 import queue
 import re
+import socket
 import tomllib
 from pathlib import Path
 
@@ -147,7 +148,7 @@ def test_it_listens_again_without_being_asked(broker, device, monkeypatch):
     ("keys", "will"),
     [
         ({}, ("plug/set", "OFF")),
-        ({"timer_minutes": 15, "last_will": True}, ("plug/set", "OFF")),
+        ({"timer_minutes": 15}, ("plug/set", "OFF")),
         ({"thermostat_topic": "auto"}, ("auto", "ON")),
     ],
 )
@@ -181,6 +182,84 @@ def test_the_will_of_a_half_dead_connection_does_not_follow_the_next_command(bro
                 hardware.command("one", True)
         new.read()
         assert device.heard()[-1] == ("plug/set", "ON")
+
+
+@pytest.mark.parametrize("keys", [{"exit_on": True}, {"thermostat_topic": "auto"}])
+def test_no_will_follows_a_stop_not_even_that_of_a_half_dead_connection(broker, device, keys):
+    with (
+        hardware_of(broker.link, ROOM, {"one": PLUG | keys}) as old,
+        hardware_of(broker.link, ROOM, {"one": PLUG | keys}) as new,
+    ):
+        for hardware in (new, old):
+            hardware.allow_commands()
+            hardware.command("one", True)
+        assert new.stop("one") == ""
+        assert new.beat() == {}
+    last = dict(device.heard())
+    assert set(last.values()) == {"OFF"}
+    with hardware_of(broker.link, ROOM, {"one": PLUG | keys}) as hardware:
+        hardware.allow_commands()
+        hardware.stop("one")
+        hardware.command("one", False)
+        assert set(dict(device.heard()).values()) == {"OFF"}
+    assert device.messages.get(timeout=120)[1] == "ON"  # the will is armed again
+
+
+def test_a_will_that_a_broken_connection_set_off_is_reported_once(broker, device, monkeypatch):
+    opened, connect = [], socket.create_connection
+    monkeypatch.setattr(
+        socket, "create_connection", lambda *a, **k: opened.append(connect(*a, **k)) or opened[-1]
+    )
+    with hardware_of(broker.link, ROOM, {"one": PLUG}) as hardware:
+        hardware.allow_commands()
+        hardware.command("one", True)
+        device.say("plug", "ON")
+        assert not hardware.read().heaters["one"].interrupted
+        device.heard()
+        opened[-1].shutdown(socket.SHUT_RDWR)
+        assert device.messages.get(timeout=120) == ("plug/set", "OFF")
+        device.say("plug", "OFF")
+        assert [hardware.read().heaters["one"].interrupted for _ in range(2)] == [True, False]
+
+
+@pytest.mark.parametrize(("away_s", "age_s"), [(1000, 1600), (-1000, None)])
+def test_what_nobody_retains_outlasts_a_restart_with_its_age(broker, device, away_s, age_s):
+    clock = Clock()
+    with hardware_of(broker.link, ROOM, {"one": PLUG}, now_s=clock) as hardware:
+        hardware.allow_commands()
+        hardware.command("one", True)
+        device.say("room", "21.5")
+        device.say("plug", "ON")
+        hardware.read()
+        clock.now_s = 600
+        state = json.loads(json.dumps(hardware.save_state()))
+    clock.now_s += away_s
+    with hardware_of(broker.link, ROOM, {"one": PLUG}, now_s=clock, state=state) as hardware:
+        readings = hardware.read()
+    assert (readings.indoor.value, readings.indoor.age_s) == (21.5, age_s)
+    assert readings.indoor.alive is None
+    assert readings.heaters["one"].on is None  # its will has opened it since
+
+
+def test_a_meter_on_its_plugs_topic_is_alive_while_the_plug_is(broker, device):
+    plug = PLUG | {"key": "state", "availability_topics": ["online"]}
+    plug["power"] = {"topic": "plug", "key": "power"}
+    with hardware_of(broker.link, ROOM, {"one": plug}) as hardware:
+        device.say("online", "online")
+        device.say("plug", {"state": "OFF", "power": 0})
+        assert hardware.read().heaters["one"].power.alive
+
+
+def test_zigbees_countdown_is_cancelled_on_exit_and_never_too_long(broker, device):
+    plug = PLUG | {"timed_on_payload": '{"on_time": {timer_s}}', "exit_on": True}
+    for minutes, problem in [(110, "109 at most"), (109, "")]:
+        with hardware_of(broker.link, ROOM, {"one": plug | {"timer_minutes": minutes}}) as hardware:
+            hardware.allow_commands()
+            said = str(hardware.unready().get("one", "")), hardware.command("one", True)
+            assert [problem in each and bool(each) for each in said] == [bool(problem)] * 2
+            assert hardware.hand_back() == {}
+    sent = [payload for _, payload in device.heard()]
+    assert sent == ["OFF", "ON", '{"on_time": 6540}', "OFF", "ON"]
 
 
 def test_a_password_and_a_certificate_are_checked(tmp_path, monkeypatch, caplog):
@@ -259,9 +338,10 @@ def test_the_documented_examples_speak_their_products_language(broker, device, p
         readings = hardware.read()
         hardware.allow_commands()
         assert [hardware.command(name, on) for on in (True, False)] == ["", ""]
+        sent = device.heard()
     heater = readings.heaters[name]
     assert (readings.indoor.value, heater.on) == (21.5, True)
     if product != "A heat pump":
         assert (heater.alive, heater.power.value) == (True, 1980)
-    heard = [(topic, json.loads(text) if "{" in text else text) for topic, text in device.heard()]
+    heard = [(topic, json.loads(text) if "{" in text else text) for topic, text in sent]
     assert heard == commands

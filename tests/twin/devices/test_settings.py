@@ -124,22 +124,35 @@ def test_a_lab_that_cannot_work_is_refused_before_it_connects(
         Hardware(devices(changes), cooling)
 
 
+TIMER, ZIGBEE = {"timer_minutes": 15}, {"timed_on_payload": '{"on_time": {timer_s}}'}
+
+
 @pytest.mark.parametrize(
-    ("heater", "guard"),
+    ("heater", "guards", "danger"),
     [
-        (COIL, None),
-        (SWITCH, None),
-        (PLUG, "last will"),
-        (PLUG | {"last_will": False}, None),
-        (PLUG | {"timer_minutes": 15}, "timer"),
-        (SWITCH | {"timer_minutes": 15}, "timer"),
-        (COIL | PUMP, "setpoint"),
-        (PLUG | PUMP, "setpoint"),
+        (COIL, "", "nothing switches this relay again; the device needs a watchdog"),
+        (COIL | TIMER, "timer", ""),
+        (COIL | TIMER | {"thermostat_coil": 0}, "timer", "leaves the room without heat"),
+        (COIL | TIMER | {"timer_address": 1, "exit_on": True}, "timer", "without heat"),
+        (COIL | {"watchdog_address": 0, "thermostat_coil": 1}, "watchdog", ""),
+        (SWITCH, "watchdog", ""),
+        (SWITCH | TIMER, "timer", ""),
+        (SWITCH | TIMER | {"thermostat_entity": "climate.a"}, "timer, watchdog", ""),
+        (PLUG, "last will", ""),
+        (PLUG | TIMER, "timer, last will", ""),
+        (PLUG | {"last_will": False}, "", "leave out last_will = false"),
+        (PLUG | TIMER | {"last_will": False}, "timer", ""),
+        (PLUG | TIMER | {"last_will": False, "thermostat_topic": "a"}, "timer", "without heat"),
+        (PLUG | TIMER | ZIGBEE | {"exit_on": True}, "timer, last will", "in spite of exit_on"),
+        (COIL | PUMP, "setpoint", ""),
+        (PLUG | PUMP, "setpoint", ""),
     ],
 )
-def test_a_heater_knows_its_guard_also_after_being_saved(heater, guard):
+def test_a_heater_knows_its_guards_also_after_being_saved(heater, guards, danger):
     lab = devices({"heaters.a": heater | {"power": {"link": "house", "entity": "sensor.w"}}})
-    assert lab.heaters["a"].guard == guard
+    assert ", ".join(lab.heaters["a"].guards) == guards
+    assert danger in lab.heaters["a"].danger
+    assert bool(danger) == bool(lab.heaters["a"].danger)
     assert parse(Devices, lab.model_dump(mode="json", exclude_none=True)) == lab
 
 
