@@ -94,7 +94,7 @@ def open_meteo_past_forecasts(
 
 
 @fetch.command()
-@with_hints("column", "unit", "label", "max_gap_minutes")
+@with_hints("column", "unit", "label", "max_gap_minutes", "keep_suspect")
 def influxdb(
     query: Annotated[str, typer.Argument(metavar="QUERY", help="An InfluxQL SELECT, or Flux.")],
     url: Annotated[str, option("ADDRESS", "The server. Its token is read from INFLUXDB_TOKEN.")],

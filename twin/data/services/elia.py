@@ -9,10 +9,9 @@ from datetime import UTC, datetime
 
 from heatlab.twin.clock import DAY_S, HOUR_S, iso
 from heatlab.twin.data.document import Document
-from heatlab.twin.data.reading import read
 from heatlab.twin.data.series import Dataset
 from heatlab.twin.data.services.client import Reply, Request, address
-from heatlab.twin.data.services.session import Question, Session
+from heatlab.twin.data.services.session import Question, Session, as_published
 from heatlab.twin.errors import InputError
 
 _NEW_FIELDS_S = int(datetime(2024, 5, 21, 22, tzinfo=UTC).timestamp())
@@ -92,4 +91,4 @@ def _prices(document: Document) -> Dataset:
             long = record.pop("positiveimbalanceprice", None)
             if long != record["negativeimbalanceprice"]:
                 document.context.note("Elia's two prices differ; the negative imbalance's is used")
-    return read(document, ["price_eur_mwh"])
+    return as_published(document)

@@ -2,13 +2,11 @@
 
 import re
 from collections.abc import Iterator
-from functools import partial
 
 from heatlab.twin.clock import DAY_S
-from heatlab.twin.data.reading import read
 from heatlab.twin.data.series import Dataset
 from heatlab.twin.data.services.client import Reply, Request, address
-from heatlab.twin.data.services.session import Question, Session
+from heatlab.twin.data.services.session import Question, Session, as_published
 
 
 def pages(question: Question, session: Session) -> Iterator[Dataset | None]:
@@ -20,7 +18,7 @@ def pages(question: Question, session: Session) -> Iterator[Dataset | None]:
         params = {"bzn": zone, "start": str(start_s), "end": str(end_s - 1)}
         yield session.get(
             Request("Energy-Charts", f"{base}/price", params),
-            partial(read, wanted=["price_eur_mwh"]),
+            as_published,
             final_s=end_s + 2 * DAY_S,
             is_empty=_is_empty,
         )

@@ -6,10 +6,9 @@ from collections.abc import Iterator
 from heatlab.twin.clock import DAY_S, iso
 from heatlab.twin.data.document import Document
 from heatlab.twin.data.formats.entsoe_xml import OtherAuctionError
-from heatlab.twin.data.reading import read
 from heatlab.twin.data.series import Dataset
 from heatlab.twin.data.services.client import Reply, Request, address
-from heatlab.twin.data.services.session import Question, Session
+from heatlab.twin.data.services.session import Question, Session, as_published
 from heatlab.twin.errors import HeatlabError, InputError
 from heatlab.twin.tokens import token_from
 
@@ -88,7 +87,7 @@ def _page(document: Document) -> tuple[Dataset | None, int]:
     """Return the coupled auction's prices, if the page has any, and its number of series."""
     series = len(re.findall(r"<(?:\w+:)?TimeSeries[\s>]", document.text))
     try:
-        return read(document, ["price_eur_mwh"]), series
+        return as_published(document), series
     except OtherAuctionError:
         return None, series
 

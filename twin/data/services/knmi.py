@@ -7,10 +7,9 @@ from functools import partial
 
 from heatlab.twin.clock import DAY_S
 from heatlab.twin.data.quantities import WEATHER
-from heatlab.twin.data.reading import read
 from heatlab.twin.data.series import Dataset
 from heatlab.twin.data.services.client import Request, address
-from heatlab.twin.data.services.session import Question, Session
+from heatlab.twin.data.services.session import Question, Session, as_published
 
 
 def pages(question: Question, session: Session) -> Iterator[Dataset | None]:
@@ -22,6 +21,6 @@ def pages(question: Question, session: Session) -> Iterator[Dataset | None]:
         end_s = min(datetime(year + 10, 1, 1, tzinfo=UTC).timestamp(), question.end_s)
         yield session.get(
             Request("KNMI", f"{folder}/uurgeg_{question.station}_{year}-{year + 9}.zip", {}),
-            partial(read, wanted=WEATHER),
+            partial(as_published, wanted=WEATHER),
             final_s=end_s + 7 * DAY_S,
         )

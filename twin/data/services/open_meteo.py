@@ -9,16 +9,15 @@ from heatlab.twin.clock import DAY_S, HOUR_S, iso
 from heatlab.twin.data import previous_runs
 from heatlab.twin.data.issues import Issues
 from heatlab.twin.data.quantities import WEATHER
-from heatlab.twin.data.reading import read
 from heatlab.twin.data.series import Dataset
 from heatlab.twin.data.services.client import Request, address
-from heatlab.twin.data.services.session import Question, Session
+from heatlab.twin.data.services.session import Question, Session, as_published
 from heatlab.twin.tokens import token_from
 
 # The reanalysis that replaces the first estimates comes five days late.
 _FINAL_AFTER_S = 7 * DAY_S
 _FORECAST_DAYS = 16
-_read_weather = partial(read, wanted=WEATHER)
+_read_weather = partial(as_published, wanted=WEATHER)
 
 
 def history(question: Question, session: Session) -> Iterator[Dataset | None]:

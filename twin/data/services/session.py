@@ -1,12 +1,14 @@
 """One download: its question, and the replies from the cache or the service."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
 from heatlab.twin.clock import DAY_S, iso
 from heatlab.twin.data.context import Context
 from heatlab.twin.data.document import Document
+from heatlab.twin.data.reading import read
+from heatlab.twin.data.series import Dataset
 from heatlab.twin.data.services import cache
 from heatlab.twin.data.services.client import Reply, Request, Tell, ask, failure
 from heatlab.twin.data.source import Hints
@@ -84,3 +86,8 @@ class Session:
         except OSError as error:
             self.context.note(f"the cache in {cache.folder()} cannot be written: {error.strerror}")
         return found
+
+
+def as_published(document: Document, wanted: Sequence[str] = ("price_eur_mwh",)) -> Dataset:
+    """Read a publisher's reply. Its zeros and its steady values are real, and no sensor's fault."""
+    return read(document, wanted, faults=())
