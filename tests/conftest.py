@@ -1,5 +1,7 @@
 """Fixtures for every test."""
 
+import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -7,6 +9,19 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_stop_reaches_the_user(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("HEATLAB_STATE", str(tmp_path_factory.mktemp("state")))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _no_stop_reaches_another_test(_no_stop_reaches_the_user):
+    yield
+    shutil.rmtree(Path(os.environ["HEATLAB_STATE"], "stops"), ignore_errors=True)
 
 
 @pytest.fixture(scope="session")

@@ -54,12 +54,12 @@ class Proxy:
             self._process.send(call, self._limit_s(call))
         self._replayed_until = self._process.waiting[-1][0]
 
-    def check(self) -> None:
+    def check(self, poll: Callable[[], object]) -> None:
         """Wait for the start, and raise an InputError if the controller cannot be built."""
         assert self._process is not None
         try:
             while not (answered := self._process.answer()):
-                pass
+                poll()
         except LostError as error:
             raise HeatlabError(
                 f"controller {self._tables['name']} did not start: {error}"
@@ -72,6 +72,15 @@ class Proxy:
         """Make it as if the readings from this step on had been marked as not valid."""
         self._journal.doubt(since_s)
         self.start()
+
+    def forget(self, since_s: int, older: tuple[int, bytes] | None) -> None:
+        """Make it as if the steps from this one on had not been. `older` is a state from before."""
+        self._journal.forget(since_s, older)
+        self.start()
+
+    def keep_state(self, keeps: bool) -> None:
+        """Say whether to hold on to the last saved state, as later steps may have to be undone."""
+        self._journal.keeps_its_state = keeps
 
     def step(
         self, seen: Observation, feeds: Message | None, save: bool, poll: Callable[[], object]

@@ -1,6 +1,8 @@
 """`heatlab live` and `switch`."""
 
 import signal
+import threading
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -37,10 +39,15 @@ def live(
     ] = None,
 ) -> None:
     """Run a controller on real or emulated devices. The same command goes on after a stop."""
-    from heatlab.scenarios.cli.outcome import outcome
-    from heatlab.scenarios.live.checking import check_lab
-    from heatlab.scenarios.live.running import run_lab
-    from heatlab.scenarios.schema.overrides import from_flags
+    from heatlab.twin.lab.operator import exit_on_signals
+
+    exiting = threading.Event()
+    # The imports take seconds, and a heater that a killed lab left on waits for this start.
+    with nullcontext() if check else exit_on_signals(exiting):
+        from heatlab.scenarios.cli.outcome import outcome
+        from heatlab.scenarios.live.checking import check_lab
+        from heatlab.scenarios.live.running import run_lab
+        from heatlab.scenarios.schema.overrides import from_flags
 
     if try_heaters and not check:
         raise InputError("--try-heaters goes with --check")
@@ -57,7 +64,7 @@ def live(
             signal.signal(signal.SIGHUP, signal.default_int_handler)
         check_lab(scenario, from_flags(changes or []), try_heaters, typer.echo)
         return
-    result = run_lab(scenario, from_flags(changes or []), out)
+    result = run_lab(scenario, from_flags(changes or []), out, exiting=exiting)
     print(outcome(result.summary()))
     print(f"Report: {result.path / 'report.html'}")
 
@@ -66,7 +73,7 @@ def switch(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a lab.")],
     mode: Annotated[str, typer.Argument(help="stop, shadow or control.")],
 ) -> None:
-    """Switch a running lab to stop, shadow or control."""
-    from heatlab.twin.lab import operator
+    """Switch a lab to stop, shadow or control."""
+    from heatlab.scenarios.live.switching import switch_lab
 
-    print(operator.switch(directory.expanduser(), mode))
+    print(switch_lab(directory.expanduser(), mode))

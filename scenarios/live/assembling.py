@@ -2,29 +2,37 @@
 
 import shlex
 import threading
-from contextlib import ExitStack, closing
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from dataclasses import asdict
 from pathlib import Path
 
 from heatlab.controllers.apart.journal import Journal
 from heatlab.controllers.apart.proxy import Proxy
 from heatlab.scenarios.live.folder import Values, lay_out
-from heatlab.scenarios.live.loading import bars_to_control, live_of, refuse, unguarded
+from heatlab.scenarios.live.leaving import PATIENCE_S, Heaters, former_in, let_go_of_former, spelled
+from heatlab.scenarios.live.loading import bars_to_control, live_of, refuse
 from heatlab.scenarios.live.outside import Outside
 from heatlab.scenarios.live.provenance import completing, provenance
 from heatlab.scenarios.live.status import Status
 from heatlab.scenarios.live.telling import call_out
+from heatlab.scenarios.live.wiring import twin_state
 from heatlab.scenarios.runs.inputs import saved_state
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.watch.server import serving
 from heatlab.simulators.lab.site import Lab
+from heatlab.twin.devices.settings import Devices
+from heatlab.twin.errors import InputError
+from heatlab.twin.feeds.arriving import Feeds
 from heatlab.twin.lab.clocks import Clock, Timeline
 from heatlab.twin.lab.commanding import Commander, limits_of
 from heatlab.twin.lab.keeping import Keeper
-from heatlab.twin.lab.operator import Operator, first_mode, switched_at_ns
+from heatlab.twin.lab.operator import Operator, first_mode, is_readable, last_mode, switched_at_ns
 from heatlab.twin.lab.record import PRIVATE
+from heatlab.twin.lab.stops import Stops
 from heatlab.twin.log import say, warn
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.records.state import pack
+from heatlab.twin.records.state import pack, unpack
 from heatlab.twin.safety.mode import Mode
 from heatlab.twin.safety.settings import Safety
 from heatlab.twin.safety.supervisor import Supervisor
@@ -42,47 +50,108 @@ def assembled(
     exiting: threading.Event,
     stack: ExitStack,
 ) -> Lab:
-    """Return a lab that is ready for its first step. No command has been sent."""
+    """Return a lab that is ready for its first step. Its heaters have had no command."""
     switched_before_ns = switched_at_ns(folder.path)
     live, keeper = live_of(scenario), Keeper(folder, scenario.controllers[0], scenario.start_s)
-    saved, beat = keeper.found, call_out(scenario, keeper, stack)
-    outside = Outside.reach(scenario, stack, clock, keeper.next_s, saved.get("emulator"))
+    beat, safety = call_out(scenario, keeper, stack), scenario.safety or Safety()
+    is_real = live.emulator is None
+    if earlier and is_real:
+        _let_go_of_other_heaters(live, keeper, clock)
+    saved, stops = keeper.found, Stops(live.heater_addresses().values())
+    outside = Outside.reach(scenario, stack, clock, keeper.next_s, saved)
     devices, clock, feeds = outside.devices, outside.clock, outside.feeds
     bars = bars_to_control(scenario, devices)
 
     def allowed_mode() -> Mode:
         asked_before = earlier["live"].get("mode") if earlier else None
         just_switched = switched_at_ns(folder.path) != switched_before_ns
-        mode = first_mode(folder.path, live.mode, asked_before, just_switched)
+        mode = first_mode(folder.path, live.mode, asked_before, just_switched, saved, stops)
         refuse(path, bars if mode == "control" else [])
         return mode
 
     def tell(kind: str, message: str) -> None:
         keeper.tell(clock.wall_s(), kind, message)
 
+    def give_up_if_asked() -> None:
+        if exiting.is_set():
+            raise KeyboardInterrupt
+
     allowed_mode()
+    keep_feeds = _kept_feeds(feeds, keeper)
     if not earlier:
-        feeds.check(scenario.start_s, _FIRST_SOURCE_S)
-    controller = _started_controller(scenario, keeper, earlier, clock, stack)
+        feeds.check(scenario.start_s, _FIRST_SOURCE_S, give_up_if_asked)
+    controller = _started_controller(scenario, keeper, earlier, clock, stack, give_up_if_asked)
     mode = allowed_mode()  # again, or a switch that came during that wait would be written over
-    operator = Operator(folder.path, mode, bars, tell)
+    has_lost_its_mode, stopped_in = bool(earlier) and not is_readable(folder.path), stops.where()
+    operator = stack.enter_context(closing(Operator(folder.path, mode, bars, stops, tell)))
     lay_out(keeper, scenario, provenance(scenario, feeds, folder), earlier)
-    limits, safety = limits_of(devices, scenario.comfort), scenario.safety or Safety()
+    limits = limits_of(devices, scenario.comfort)
     supervisor = Supervisor(safety, scenario.comfort, limits, keeper.tell, saved.get("supervisor"))
     if outside.emulator and not saved:
         supervisor.bank.rest()
-    timeline, holding = Timeline(clock, saved.get("timeline")), saved.get("holding", False)
+    timeline, holding = Timeline(clock, saved.get("timeline")), saved.get("holding", bool(earlier))
     commander = Commander(devices, outside.hardware, supervisor, clock, timeline, holding)
     lab = Lab(scenario, feeds, commander, controller, keeper, outside.emulator, operator, exiting)
     lab.after_step = [beat, completing(scenario, feeds, folder)]
-    keeper.notes = {"bars": bars}
+    lab.twin_state, lab.keep_feeds = lambda: twin_state(scenario, keeper), keep_feeds
+    heaters = asdict(Heaters.of(devices, scenario.comfort.cooling, safety)) if is_real else None
+    keeper.notes = {"bars": bars, "heaters": heaters, "former": saved.get("former", [])}
     if trial := live.trial:
         lab.is_baseline = lambda t: trial.thermostat_rules(t, scenario.seed, scenario.timezone)
     keeper.save(lab.save_state())
     _show(scenario, lab, operator, mode, stack)
     tell("start", "The lab goes on." if earlier else "The lab starts.")
+    keeper.tell_of_damage(clock.wall_s())
+    if has_lost_its_mode:
+        tell("mode-lost", f"{PRIVATE}/mode was missing or damaged, so the lab starts in {mode}.")
+    if mode == "stop" and stopped_in not in ("", str(folder.path)):
+        warn(f"a heater of this lab was stopped in {stopped_in}, and that holds here too")
     operator.announce()
     return lab
+
+
+def _let_go_of_other_heaters(devices: Devices, keeper: Keeper, clock: Clock) -> None:
+    """If the scenario names other heaters than were last held, hand those back or stop them."""
+
+    def wiring(devices: Devices) -> object:
+        return devices.heater_addresses(), [each.thermostat for each in devices.heaters.values()]
+
+    folder, saved = keeper.folder.path, keeper.found
+    before, former = Heaters.stored(folder, saved), former_in(saved)
+    is_stopped = last_mode(folder, saved) == "stop"
+    if before and saved.get("holding", True) and wiring(before.devices(folder)) != wiring(devices):
+        former.append(before)
+        saved["holding"] = False
+    if not former:
+        return
+    remaining, problems = let_go_of_former(folder, former, is_stopped, PATIENCE_S)
+    saved |= {"former": [], "hardware": before.hardware if before else {}}
+    own = devices.heater_addresses().values()
+    for heaters in remaining:  # one that is still named is this lab's to command
+        addresses = heaters.devices(folder).heater_addresses()
+        others = [name for name, address in addresses.items() if address not in own]
+        saved["holding"] = saved.get("holding") or len(others) < len(addresses)
+        saved["former"] += [asdict(heaters.only(others))] if others else []
+    if problems:
+        again = "It is left to its guard, and tried again on exit."
+        keeper.tell(clock.wall_s(), "stuck", f"At the start, {spelled(problems)}. {again}")
+    else:
+        done = "left off" if is_stopped else "handed back"
+        keeper.tell(clock.wall_s(), "settings", f"The heaters of the last scenario are {done}.")
+
+
+def _kept_feeds(feeds: Feeds, keeper: Keeper) -> Callable[[], None]:
+    """Give the feeds what they had before a restart. Return what stores their news."""
+    path = keeper.folder.path / PRIVATE / "feeds.zip"
+    with suppress(InputError, OSError):  # it is only a head start on the sources
+        feeds.load_state(unpack(path.read_bytes(), path))
+
+    def keep() -> None:
+        if state := feeds.news():
+            keeper.spool.replace(path, pack(state, compress=True))
+            keeper.spool.flush()
+
+    return keep
 
 
 def _show(scenario: Scenario, lab: Lab, operator: Operator, mode: Mode, stack: ExitStack) -> None:
@@ -90,7 +159,8 @@ def _show(scenario: Scenario, lab: Lab, operator: Operator, mode: Mode, stack: E
     live, folder = live_of(scenario), lab.keeper.folder
     say(f"{scenario.title}: {scenario.controllers[0]}, in {folder.path}")
     status = Status(scenario, lab)
-    lab.show, lab.commander.on_change = status.take, status.renew
+    lab.show = status.take
+    lab.commander.on_change = lambda: status.renew() if hasattr(lab, "now") else None
     if url := stack.enter_context(serving(live.status, folder, status, operator.switch, warn)):
         say(f"Status page: {url}")
     switch = f"heatlab switch {shlex.quote(str(folder.path))}"
@@ -100,15 +170,18 @@ def _show(scenario: Scenario, lab: Lab, operator: Operator, mode: Mode, stack: E
         from heatlab.twin.records.influx import streaming
 
         stack.enter_context(streaming(folder, scenario.influxdb, warn, lasting=True))
-    for warning in unguarded(lab.commander.devices):
-        warn(warning)
     if mode != live.mode:
         again = f"{switch} {live.mode}"
         warn(f"this lab was switched to {mode}, which outlasts a restart; to undo that: {again}")
 
 
 def _started_controller(
-    scenario: Scenario, keeper: Keeper, earlier: Values, clock: Clock, stack: ExitStack
+    scenario: Scenario,
+    keeper: Keeper,
+    earlier: Values,
+    clock: Clock,
+    stack: ExitStack,
+    poll: Callable[[], None],
 ) -> Proxy:
     """Start the controller from its journal, or from a `state` that it has not had before."""
     name, table = next(iter(scenario.controller.items()))
@@ -133,5 +206,5 @@ def _started_controller(
     controller = stack.enter_context(closing(Proxy(tables, journal, timeout_s, clock.lockstep)))
     controller.start()
     if is_new or not earlier:  # later, nothing that is wrong with it may keep the lab down
-        controller.check()
+        controller.check(poll)
     return controller

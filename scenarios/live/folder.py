@@ -1,8 +1,9 @@
 """A lab's folder: made at the first start, and taken up again at every later one."""
 
 import shutil
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.clock import file_stamp
 from heatlab.twin.errors import InputError
 from heatlab.twin.lab.keeping import Keeper
-from heatlab.twin.lab.operator import lock_path
+from heatlab.twin.lab.operator import lock_path, mode_path
 from heatlab.twin.lab.record import PRIVATE, StateFile
 from heatlab.twin.records.atomic import write_atomically
 from heatlab.twin.records.folder import RunFolder
@@ -22,6 +23,7 @@ from heatlab.twin.span import as_datetime
 from heatlab.twin.toml_file import read_values
 
 Values = dict[str, Any]
+_SWITCH_S = 120
 
 
 def default_folder(scenario_path: Path) -> Path:
@@ -44,7 +46,7 @@ def held(path: Path) -> Iterator[RunFolder]:
         lock_path(path).open("ab").close()
     except OSError as error:
         raise InputError(f"{path}: cannot use the folder ({error.strerror})") from None
-    with locked(lock_path(path), f"{path}: a running heatlab already drives this lab"):
+    with _after_any_switch(path):
         try:
             yield folder
         finally:
@@ -53,6 +55,22 @@ def held(path: Path) -> Iterator[RunFolder]:
                 with suppress(OSError):
                     if is_new:
                         path.rmdir()
+
+
+@contextmanager
+def _after_any_switch(path: Path) -> Iterator[None]:
+    """Lock the lab. `heatlab switch` may have it for a while, to reach the heaters itself."""
+    deadline_s = time.monotonic() + _SWITCH_S
+    with ExitStack() as stack:
+        with ExitStack() as turn:
+            while mode_path(path).is_file() and time.monotonic() < deadline_s:
+                with suppress(InputError):
+                    turn.enter_context(locked(mode_path(path), ""))
+                    break
+                time.sleep(0.1)
+            if_busy = f"{path}: a running heatlab already drives this lab"
+            stack.enter_context(locked(lock_path(path), if_busy))
+        yield
 
 
 def earlier_values(folder: RunFolder) -> Values:

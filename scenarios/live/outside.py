@@ -34,10 +34,14 @@ class Outside:
         stack: ExitStack,
         clock: Clock,
         next_s: int,
-        emulator_state: Values | None = None,
+        saved: Values | None = None,
         claim: bool = True,
     ) -> Self:
-        """Connect to the real devices, or start the emulated ones. `stack` ends both."""
+        """Connect to the real devices, or start the emulated ones. `stack` ends both.
+
+        `saved` is the lab's state.
+        """
+        saved = saved or {}
         s, live, emulator = scenario, live_of(scenario), None
         devices: Devices = live
         if live.emulator is None:
@@ -45,7 +49,7 @@ class Outside:
         else:
             feeds = simulated_feeds(scenario)
             span = s.model_copy(update={"start": datetime.fromtimestamp(next_s, UTC)})
-            if emulator_state:  # it is behind only if the newest state was damaged
+            if emulator_state := saved.get("emulator"):  # behind, if the newest state was damaged
                 emulator_state = emulator_state | {"time_s": next_s}
             emulated = live.emulator, s.room, s.comfort, span, feeds.weather_at, emulator_state
             emulator = stack.enter_context(EmulatedLab(*emulated))
@@ -55,7 +59,8 @@ class Outside:
             )
         if claim:
             stack.enter_context(claimed(devices))
-        hardware = stack.enter_context(Hardware(devices, s.comfort.cooling, clock.steady_s))
+        hardware = Hardware(devices, s.comfort.cooling, clock.steady_s, state=saved.get("hardware"))
+        stack.enter_context(hardware)
         if emulator is not None:
             emulator.announce()
         return cls(feeds, devices, hardware, clock, emulator)

@@ -1,14 +1,20 @@
 """Running a lab: from its scenario and its folder, until its end or a signal."""
 
-import signal
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from heatlab.scenarios.live.assembling import assembled
 from heatlab.scenarios.live.folder import as_continued, default_folder, earlier_values, held
+from heatlab.scenarios.live.leaving import (
+    PATIENCE_S,
+    after_a_failed_start,
+    former_in,
+    let_go_of_former,
+    spelled,
+)
 from heatlab.scenarios.live.loading import lab_scenario, starting_now
 from heatlab.scenarios.live.wiring import rig_of, start_of
 from heatlab.scenarios.runs.result import Run
@@ -17,10 +23,12 @@ from heatlab.scenarios.runs.stepping import step_through
 from heatlab.scenarios.schema.loading import find
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.simulators.lab.site import Lab
-from heatlab.twin.errors import HeatlabError
+from heatlab.twin.errors import HeatlabError, InputError
 from heatlab.twin.lab.clocks import Clock
+from heatlab.twin.lab.operator import exit_on_signals
 from heatlab.twin.lab.pacing import EndedError
 from heatlab.twin.log import say, warn
+from heatlab.twin.redaction import scrubbed
 
 
 def run_lab(
@@ -31,44 +39,37 @@ def run_lab(
     exiting: threading.Event | None = None,
 ) -> Run:
     """Run a lab in its folder, new or not, and conclude it however it ends."""
-    path, clock, exiting = find(scenario_name), clock or Clock(), exiting or threading.Event()
-    scenario = starting_now(lab_scenario(path, changes), clock)
-    with held(out.expanduser() if out else default_folder(path)) as folder:
-        earlier = earlier_values(folder)
-        scenario = as_continued(scenario, earlier, folder)
-        with ExitStack() as stack:
-            lab = assembled(path, scenario, folder, earlier, clock, exiting, stack)
-            with _exit_on_signals(exiting):
-                error = _stepped(scenario, lab)
-                stuck = _handed_back(lab)
-        is_over = max(lab.keeper.next_s, lab.commander.clock.wall_s()) >= scenario.end_s
-        status = "failed" if error else "finished" if is_over else "stopped"
+    clock, exiting = clock or Clock(), exiting or threading.Event()
+    with ExitStack() as until_concluded:
+        with exit_on_signals(exiting), ExitStack() as stack:
+            place = out.expanduser() if out else default_folder(Path(scenario_name))
+            try:
+                path = find(scenario_name)
+                place = place if out else default_folder(path)
+                scenario = starting_now(lab_scenario(path, changes), clock)
+                folder = until_concluded.enter_context(held(place))
+                earlier = earlier_values(folder)
+                scenario = as_continued(scenario, earlier, folder)
+                lab = assembled(path, scenario, folder, earlier, clock, exiting, stack)
+            except BaseException:
+                stack.close()
+                until_concluded.close()
+                after_a_failed_start(place)
+                raise
+            error = _stepped(scenario, lab)
+            stuck = _handed_back(lab)
+        status = "failed" if error else "finished" if lab.pace.is_over else "stopped"
         try:
-            result = conclude(folder, status, (str(error) or repr(error)) if error else None)
-        except OSError as cause:
-            raise HeatlabError(f"{folder.path} has no report: {cause.strerror}") from error or cause
+            _mend(lab)
+            result = conclude(
+                folder, status, scrubbed(str(error) or repr(error)) if error else None
+            )
+        except (OSError, InputError) as cause:
+            why = cause.strerror if isinstance(cause, OSError) else cause
+            raise HeatlabError(f"{stuck}\n{place} has no report: {why}".strip()) from error or cause
     if error or stuck:
         raise error or HeatlabError(stuck)
     return result
-
-
-@contextmanager
-def _exit_on_signals(exiting: threading.Event) -> Iterator[None]:
-    """Let no signal cut short the handing back of a heater."""
-    names = (
-        ("SIGINT", "SIGTERM", "SIGHUP")
-        if threading.current_thread() is threading.main_thread()
-        else ()
-    )
-    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
-    before = {n: signal.getsignal(n) for n in numbers if signal.getsignal(n) != signal.SIG_IGN}
-    for number in before:
-        signal.signal(number, lambda *_: exiting.set())
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
 
 
 def _stepped(scenario: Scenario, lab: Lab) -> Exception | None:
@@ -87,24 +88,38 @@ def _stepped(scenario: Scenario, lab: Lab) -> Exception | None:
 
 def _handed_back(lab: Lab) -> str:
     """Put the heaters in their exit state, or off if they are to be stopped. Return what failed."""
-    commander, keeper = lab.commander, lab.keeper
-    is_stopped = lab.operator() == "stop"  # which may have come too late for the last step
-    was_holding = commander.holding
-    problems = commander.stop() if is_stopped else commander.hand_back()
-    done = "stopped" if is_stopped else "handed back"
-    stuck = "\n".join(
-        f"{name} could not be {done} ({problem}), so it is left to "
-        + (f"its {guard}" if (guard := commander.devices.heaters[name].guard) else "STAY AS IT IS")
-        for name, problem in problems.items()
-    )
+    commander, keeper, operator = lab.commander, lab.keeper, lab.operator
+    mode, was_holding = operator(), commander.holding  # it may have come too late for the last step
+    problems = commander.leave(mode, PATIENCE_S)
+    operator.answer(commander.pending)
+    if mode != "stop":
+        guards = {name: heater.guard for name, heater in commander.devices.heaters.items()}
+        fates = {
+            name: f"its {guard}" if guard else "STAY AS IT IS" for name, guard in guards.items()
+        }
+        problems = {
+            name: f"{why}, so it is left to {fates[name]}" for name, why in problems.items()
+        }
+    former, keeper.notes["former"] = former_in(keeper.notes), []
+    problems |= let_go_of_former(keeper.folder.path, former, mode == "stop", PATIENCE_S)[1]
+    stuck = "the stop is NOT CONFIRMED: " * (mode == "stop" and bool(problems)) + spelled(problems)
     if stuck:
-        keeper.tell(commander.clock.wall_s(), "stuck", f"{stuck}.")
-    elif is_stopped:
+        keeper.tell(commander.clock.wall_s(), "stuck", f"On exit, {stuck}.")
+    elif mode == "stop":
         warn("after a stop the heaters are left off; to undo that, switch and start the lab again")
     elif was_holding:
         say("The heaters are handed back.")
     if lab.emulator is None:
         keeper.save(lab.save_state())
+    else:
+        keeper.amend(operator.save_state())
     if problem := keeper.spool.flush():
         warn(f"the last rows and events are lost: {problem}")
     return stuck
+
+
+def _mend(lab: Lab) -> None:
+    """Let no damage that came while the lab ran keep it from its report."""
+    lab.keeper.mend()
+    lab.keeper.tell_of_damage(lab.commander.clock.wall_s())
+    lab.keeper.spool.flush()

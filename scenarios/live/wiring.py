@@ -36,10 +36,17 @@ def rig_of(lab: Lab) -> Rig:
 def start_of(scenario: Scenario, keeper: Keeper) -> Start:
     """Return the states of those boxes that the lab does not keep itself."""
     states: dict[str, Any] = {"heater": keeper.heater or HEATER_OFF}
+    if twin := twin_state(scenario, keeper):
+        states["twin"] = twin
+    return Start((keeper.next_s - scenario.start_s) // STEP_S, {keeper.name: states})
+
+
+def twin_state(scenario: Scenario, keeper: Keeper) -> Values | None:
+    """Return the state of the following twin as the record has it, if it has one."""
     if scenario.twin.follow and keeper.next_s > scenario.start_s:
         with suppress(Exception):  # it only watches, and can learn the room anew
-            states["twin"] = _twin_state(scenario, keeper)
-    return Start((keeper.next_s - scenario.start_s) // STEP_S, {keeper.name: states})
+            return _twin_state(scenario, keeper)
+    return None
 
 
 def _twin_state(scenario: Scenario, keeper: Keeper) -> Values:

@@ -129,11 +129,14 @@ class _Twin(_Box):
 
     def __init__(self, span: Span, _lab: Lab, **params: Any) -> None:
         self._lab, self._plain = _lab, self.plain(span, **params)
+        self._anew = lambda: self.plain(span, **params | {"_state": _lab.twin_state()})
         self._drifted: bool | None = None
 
     def step(self, now: Now, signals: Signals) -> Signals:
         if not self._lab.pace.is_recorded:
             return dict.fromkeys(self.outputs)
+        if self._lab.pace.rewound_to_s is not None:
+            self._plain, self._drifted = self._anew(), None
         found, keeper = self._plain.step(now, signals), self._lab.keeper
         if self._drifted not in (None, found["drifting"]):
             with suppress(InputError):

@@ -11,6 +11,7 @@ import sys
 import threading
 from contextlib import ExitStack
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import tomli_w
@@ -57,6 +58,9 @@ class BenchClock(Clock):
     def steady_s(self):
         return self._now_s - self._asleep_s
 
+    def asleep_s(self):
+        return self._asleep_s
+
     def nap(self, longest_s):
         if self._now_s % STEP_S + longest_s < STEP_S:
             self._now_s += longest_s
@@ -70,6 +74,7 @@ class Bench(ExitStack):
     def __init__(self, folder, changes=None, emulation=None, days=4):
         super().__init__()
         self.folder, self.out = folder, folder / "lab"
+        self.enter_context(mock.patch.dict(os.environ, HEATLAB_STATE=str(folder / "state")))
         self.file = folder / "lab.toml"
         own = {k: v for k, v in (changes or {}).items() if not k.startswith("live.")}
         self.scenario = s = parse(Scenario, changed(SCENARIO | {"days": days + 1}, own))

@@ -37,6 +37,8 @@ class Loaded:
     notes: list[str]
     credit: str | None
     imbalance: bool
+    gaps: Sequence[tuple[float, float]] = ()
+    """The start and end of each stretch for which the source has no value."""
 
 
 def load(
@@ -74,7 +76,9 @@ def load(
         content = _clean_text(first_s, values).encode()
     origin = source.file.name if source.file else str(source.source)
     digest = hashlib.sha256(content).hexdigest()
-    return Loaded(first_s, values, origin, digest, context.notes, dataset.credit, dataset.imbalance)
+    told = origin, digest, context.notes, dataset.credit, dataset.imbalance
+    missing = [(gap.start_s, gap.end_s) for name in quantities for gap in series[name].gaps()]
+    return Loaded(first_s, values, *told, missing)
 
 
 def write_clean(path: Path, start_s: int, values: Mapping[str, Floats]) -> None:

@@ -1,11 +1,13 @@
 """Prices and forecasts that may come late or not at all. What is missing is estimated, and said."""
 
-from dataclasses import dataclass, replace
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
-from heatlab.twin.arrays import as_lists
+from heatlab.twin.arrays import Bools, as_lists
 from heatlab.twin.clock import (
     DAY_S,
     HOUR_S,
@@ -13,6 +15,7 @@ from heatlab.twin.clock import (
     STEP_S,
     STEPS_BETWEEN_REPLANS,
     iso,
+    step_times,
     wall_s,
 )
 from heatlab.twin.data.loading import Loaded
@@ -23,7 +26,7 @@ from heatlab.twin.faults import Faults
 from heatlab.twin.feeds.archive import Archive
 from heatlab.twin.feeds.prices import PRICE, PROFILE_DAYS, PriceFeed, Prices, known_until_s
 from heatlab.twin.feeds.series import is_named, made_up, window
-from heatlab.twin.feeds.supplies import Renewed, Supply, end_s, until
+from heatlab.twin.feeds.supplies import Renewed, Supply, end_s, is_filled, until
 from heatlab.twin.feeds.tariff import Tariff
 from heatlab.twin.feeds.weather import Weather, coming_weather
 from heatlab.twin.span import Span
@@ -51,6 +54,7 @@ class Feeds:
     extra_eur_mwh: float = 0.0
     market_eur_mwh: float = 0.0
     _prices_are_late: bool = False
+    _given: list[object] = field(default_factory=list)  # what `news` last gave
 
     @classmethod
     def simulated(
@@ -88,11 +92,29 @@ class Feeds:
         supplies["weather"] = Renewed(weather, WEATHER, "weather", 1)
         return cls(span, prices, tariff, weather, supplies, Faults([], span.timezone), False)
 
-    def check(self, now_s: int, patience_s: float) -> None:
+    def check(self, now_s: int, patience_s: float, poll: Callable[[], None] = lambda: None) -> None:
         """Raise an InputError for a source that is named wrongly. One that is down may come up."""
-        self.advance(now_s, patience_s)
+        deadline_s = time.monotonic() + patience_s
+        for supply in self.supplies.values():
+            supply.renew(now_s, False, 0)
+        while any(s.is_asking() for s in self.supplies.values()) and time.monotonic() < deadline_s:
+            poll()
+            time.sleep(0.02)
         if faults := [each.problem for each in self.supplies.values() if each.is_misnamed]:
             raise InputError("\n".join(faults))
+
+    def news(self) -> dict[str, Any]:
+        """Return all that has been fetched, for `load_state`; nothing if none of it is new."""
+        renewed = {table: s for table, s in self.supplies.items() if isinstance(s, Renewed)}
+        before = self._given
+        self._given = [(s.series.start_s, s.series.sha256) for s in renewed.values() if s.series]
+        return {t: s.save_state() for t, s in renewed.items()} if self._given != before else {}
+
+    def load_state(self, state: Mapping[str, Any]) -> None:
+        """Start from what was fetched before a restart."""
+        for table, supply in self.supplies.items():
+            if isinstance(supply, Renewed):
+                supply.load_state(state.get(table, {}))
 
     def advance(self, now_s: int, patience_s: float = 0) -> None:
         """Go to a step, and wait this long at most for each source that is asked in it."""
@@ -113,12 +135,15 @@ class Feeds:
 
     def price_is_estimate(self, now_s: int) -> bool:
         """Tell whether the price that is recorded for a step is a stand-in."""
-        return self.tariff.fixed_eur_mwh is None and not _covers(self.series("prices"), now_s)
+        is_missing = not _covers(self.series("prices"), now_s) or self._are_filled(now_s, 1).item()
+        return self.tariff.fixed_eur_mwh is None and is_missing
 
     def known_prices(self, now_s: int) -> dict[str, Any]:
         """Return the prices of the outlook."""
         known = self._arrived(now_s).outlook(now_s)
-        known["price_is_estimate"] |= self.price_is_estimate(now_s)
+        if self.tariff.fixed_eur_mwh is None:
+            known["price_is_estimate"] |= not _covers(self.series("prices"), now_s)
+            known["price_is_estimate"] |= self._are_filled(now_s, OUTLOOK_STEPS)
         return as_lists(known)
 
     def weather_at(self, now_s: int) -> tuple[float, float]:
@@ -145,6 +170,8 @@ class Feeds:
             known = self.series("prices") and end_s(self._arrived(now_s).market)
             what = f"The prices from {iso(known)} on are late" if known else "There are no prices"
             prices = f"{what}{self._cause('prices')}. Plans use estimates."
+        elif self.tariff.fixed_eur_mwh is None and self._are_filled(now_s, 1).item():
+            prices = "The source has a gap in its prices. Rows and plans use estimates."
         next_plan_s = now_s + STEPS_BETWEEN_REPLANS * STEP_S
         is_short = not self.is_simulated and not _covers(self.series("weather"), next_plan_s)
         if is_short or "missing-forecast" in self.faults.at(now_s):
@@ -154,6 +181,11 @@ class Feeds:
     def series(self, table: str) -> Loaded | None:
         """Return what has come so far of a table's data."""
         return self.supplies[table].series if table in self.supplies else None
+
+    def _are_filled(self, now_s: int, steps: int) -> Bools:
+        # A simulation says in its notes what it has filled in, and bills by that.
+        series = None if self.is_simulated else self.series("prices")
+        return is_filled(series, step_times(now_s, steps))
 
     def _cause(self, table: str) -> str:
         return f" ({problem})" if (problem := self.supplies[table].problem) else ""

@@ -1,16 +1,30 @@
 """Series that are there from the start, or that a live lab has to keep fetching."""
 
+import hashlib
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
-from heatlab.twin.clock import DAY_S, HOUR_S, OUTLOOK_STEPS, QUARTER_S, STEP_S
+import numpy as np
+
+from heatlab.twin.arrays import Bools, Ints
+from heatlab.twin.clock import (
+    DAY_S,
+    HOUR_S,
+    OUTLOOK_STEPS,
+    QUARTER_S,
+    STEP_S,
+    STEPS_PER_DAY,
+    step_times,
+)
 from heatlab.twin.data.context import Context
 from heatlab.twin.data.loading import Loaded, load, place_of
 from heatlab.twin.data.reading import blamed_on
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.errors import HeatlabError, InputError
+from heatlab.twin.feeds.prices import with_market
 from heatlab.twin.feeds.series import made_up
 
 _AHEAD_S = OUTLOOK_STEPS * STEP_S + DAY_S  # enough for a whole outlook after a day without news
@@ -28,6 +42,10 @@ class Supply:
     def renew(self, now_s: int, is_short: bool, patience_s: float) -> None:
         """Look for newer values, if that is due. `is_short` says that some are missing."""
 
+    def is_asking(self) -> bool:
+        """Tell whether an answer is still awaited."""
+        return False
+
 
 class Renewed(Supply):
     """A file or a service that is read again and again, beside the loop."""
@@ -39,6 +57,7 @@ class Renewed(Supply):
         self._fetch: Callable[[int], Loaded] = lambda now_s: latest(
             source, quantities, table, now_s, days_before
         )
+        self._source = hashlib.sha256(source.model_dump_json().encode()).hexdigest()
         self._retry_s = STEP_S if source.file else QUARTER_S
         self._asked_s = -math.inf
         self._thread: threading.Thread | None = None
@@ -47,11 +66,23 @@ class Renewed(Supply):
         every_s = self._retry_s if is_short or self.problem else HOUR_S
         # By the clock's own hours, so that 13:00 finds the prices that have just come out.
         is_due = now_s // every_s != self._asked_s // every_s
-        if is_due and not (self._thread and self._thread.is_alive()):
+        if is_due and not self.is_asking():
             self._asked_s = now_s
             self._thread = threading.Thread(target=self._ask, args=(now_s,), daemon=True)
             self._thread.start()
             self._thread.join(patience_s)
+
+    def is_asking(self) -> bool:
+        return self._thread is not None and self._thread.is_alive()
+
+    def save_state(self) -> dict[str, Any]:
+        """Return the series that has come last, and which source it came from."""
+        return {"source": self._source, "series": self.series and vars(self.series)}
+
+    def load_state(self, state: Mapping[str, Any]) -> None:
+        """Take what `save_state` gave, if it is of this source."""
+        if state.get("source") == self._source and state["series"]:
+            self.series = Loaded(**state["series"])
 
     def _ask(self, now_s: int) -> None:
         try:
@@ -73,7 +104,8 @@ def latest(
     for held_s in range(now_s, now_s - _OLDEST_DAYS * DAY_S - 1, -DAY_S):
         margins = {"before_s": days_before * DAY_S, "after_s": last_s - held_s}
         try:
-            return load(source, quantities, held_s, held_s + STEP_S, table=table, **margins)
+            found = load(source, quantities, held_s, held_s + STEP_S, table=table, **margins)
+            return with_market(found, source) if table == "prices" else found
         except InputError as error:
             failures.append(error)
     raise failures[0]
@@ -97,7 +129,21 @@ def _from_service(
     steps = max(int(min(each.until_s[-1] for each in series) - first_s) // STEP_S, 1)
     values = {name: dataset.series[name].step_means(first_s, steps) for name in quantities}
     found = made_up(first_s, values, str(source.source))
-    return replace(found, notes=context.notes, credit=dataset.credit, imbalance=dataset.imbalance)
+    gaps = [(gap.start_s, gap.end_s) for each in series for gap in each.gaps()]
+    found = replace(found, gaps=gaps, notes=context.notes)
+    # The day before is a better guess than the last value, for what may be a whole day.
+    for step in np.flatnonzero(is_filled(found, step_times(first_s, steps))):
+        for each in values.values():
+            each[step] = each[step - STEPS_PER_DAY if step >= STEPS_PER_DAY else step]
+    return replace(found, credit=dataset.credit, imbalance=dataset.imbalance)
+
+
+def is_filled(series: Loaded | None, times_s: Ints) -> Bools:
+    """Tell for each step whether its value is only a guess, as the source has a gap there."""
+    found = np.zeros(len(times_s), bool)
+    for gap_start_s, gap_end_s in series.gaps if series else ():
+        found |= (times_s + STEP_S > gap_start_s) & (times_s < gap_end_s)
+    return found
 
 
 def end_s(series: Loaded) -> int:

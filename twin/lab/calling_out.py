@@ -10,6 +10,7 @@ import httpx
 
 from heatlab.twin.addresses import is_loopback
 from heatlab.twin.errors import InputError
+from heatlab.twin.redaction import keep_secret
 
 _TIMEOUT_S = 10
 _LONGEST_PAUSE_S = 300
@@ -22,7 +23,7 @@ def address_in(variable: str, key: str) -> str:
     url = os.environ.get(variable, "").strip()
     try:
         if httpx.URL(url).scheme in ("http", "https") and httpx.URL(url).host:
-            return url
+            return keep_secret(url)
     except httpx.InvalidURL:
         pass
     cause = "should hold an address that begins with https://" if url else "is not set"

@@ -27,9 +27,19 @@ class Clock:
         """Return a time that never jumps. It may stand still while the machine is suspended."""
         return time.monotonic()
 
+    def asleep_s(self) -> float:
+        """Return for how long that time has stood still, as far as the system tells."""
+        if not hasattr(time, "CLOCK_BOOTTIME"):
+            return 0
+        # In whole seconds, since the two are not read at one moment.
+        return round(time.clock_gettime(time.CLOCK_BOOTTIME) - time.monotonic())
+
     def nap(self, longest_s: float) -> None:
         """Let some time pass."""
         time.sleep(min(longest_s, _NAP_S))
+
+    def settle(self) -> None:
+        """Let the devices show what they were just told."""
 
 
 class EmulatedClock(Clock):
@@ -50,6 +60,12 @@ class EmulatedClock(Clock):
 
     def steady_s(self) -> float:
         return self._now_s
+
+    def asleep_s(self) -> float:
+        return 0
+
+    def settle(self) -> None:
+        self._lab.settle()
 
     def nap(self, longest_s: float) -> None:
         step_end_s = self._lab.time_s + STEP_S
@@ -81,13 +97,13 @@ class Timeline:
 
     def __init__(self, clock: Clock, state: Mapping[str, float] | None = None) -> None:
         self._clock = clock
-        down_s = max(clock.wall_s() - state["wall_s"], 0) if state else 0
-        self._offset_s = (state["steady_s"] + down_s if state else 0) - clock.steady_s()
+        before_s = state["steady_s"] + self._least_down_s(state) if state else 0
+        self._offset_s = before_s - self._machine_s()
         self._lead_s = self._lead_now_s()
 
     def now_s(self) -> float:
         """Return the steady time."""
-        return self._clock.steady_s() + self._offset_s
+        return self._machine_s() + self._offset_s
 
     def jump_s(self) -> float:
         """Return how far the wall clock has jumped since the last call; 0 if it only drifted."""
@@ -96,7 +112,21 @@ class Timeline:
 
     def save_state(self) -> dict[str, float]:
         """Return what `state` takes."""
-        return {"wall_s": self._clock.wall_s(), "steady_s": self.now_s()}
+        machine_s = self._machine_s()
+        steady_s = machine_s + self._offset_s
+        return {"wall_s": self._clock.wall_s(), "steady_s": steady_s, "machine_s": machine_s}
+
+    def _machine_s(self) -> float:
+        return self._clock.steady_s() + self._clock.asleep_s()
+
+    def _least_down_s(self, state: Mapping[str, float]) -> float:
+        """Return a time for which the lab was surely down. The wall clock alone may be wrong."""
+        by_wall_s, machine_s = self._clock.wall_s() - state["wall_s"], self._machine_s()
+        if "machine_s" not in state:
+            return max(by_wall_s, 0)
+        has_rebooted = machine_s < state["machine_s"]
+        by_machine_s = machine_s if has_rebooted else machine_s - state["machine_s"]
+        return min(by_wall_s, by_machine_s) if by_wall_s >= 0 else by_machine_s
 
     def _lead_now_s(self) -> float:
         return self._clock.wall_s() - self._clock.steady_s()

@@ -1,6 +1,7 @@
 """Holding the heaters through a step: commands when they are due, and readings in between."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -11,13 +12,16 @@ from heatlab.twin.devices.readings import Readings
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.lab.clocks import Clock, Timeline
 from heatlab.twin.lab.metering import Metered, metered
+from heatlab.twin.lab.stopping import RETRY_S, Stop, insist
 from heatlab.twin.records import quality
 from heatlab.twin.rules.comfort import Comfort
-from heatlab.twin.safety.heaters import HeaterWatch, Limits
+from heatlab.twin.safety.heaters import HeaterWatch, Limits, Seen
 from heatlab.twin.safety.mode import Mode
 from heatlab.twin.safety.supervisor import Supervisor
 
 LATE_S = 60  # a step that begins or ends later than this is partial
+_SECOND_LOOKS_S = (1, 3, 10)  # of real time after a switch, to show what came of it
+_ALARM_S = 60  # a stop that is not confirmed by then is a trouble
 
 
 class Outcome(NamedTuple):
@@ -48,7 +52,7 @@ def limits_of(devices: Devices, comfort: Comfort) -> dict[str, Limits]:
 
 @dataclass(eq=False)
 class Commander:
-    """Carries out a supervisor's decisions. Nothing else sends a command."""
+    """Carries out the operator's and the supervisor's decisions. Nothing else sends a command."""
 
     devices: Devices
     hardware: Hardware
@@ -56,18 +60,42 @@ class Commander:
     clock: Clock
     timeline: Timeline
     holding: bool  # commands may have been sent since the heaters were last handed back
-    before_switching: Callable[[], object] = lambda: None  # saves what has to outlast a kill
+    save: Callable[[], object] = lambda: None  # what has to outlast a kill
     on_change: Callable[[], None] = lambda: None
     jump_s: float = 0  # of the wall clock, if that cut the last step short
     readings: Readings = field(init=False)
+    read_at_s: float = field(init=False)  # by the clock's steady time
     latest: Metered = field(init=False)
-    _undelivered: dict[str, str] = field(default_factory=dict)
+    _mode: Mode | None = None  # that is carried out; control only begins with a step
+    _stop: Stop | None = None
+    _stopped_at_s: float = 0  # when the stop began, or was last confirmed
+    _undelivered: dict[str, str] = field(default_factory=dict)  # commands of this step
+    _unreturned: dict[str, str] = field(default_factory=dict)  # hand-backs
+    _interrupted: set[str] = field(default_factory=set)  # in this step
     _on_until_s: dict[str, float] = field(default_factory=dict)
+    _kept: object = None  # as of the last command
+    _looks_s: list[float] = field(default_factory=list)  # when to try or read again, in real time
+
+    @property
+    def unconfirmed(self) -> dict[str, str]:
+        """Why each heater is not known to be off after a stop, in words that follow its name."""
+        return stop.unconfirmed if (stop := self._stop) else {}
+
+    @property
+    def is_stopped(self) -> bool:
+        """Whether a stop holds, and every heater confirms it."""
+        return (stop := self._stop) is not None and not stop.unconfirmed
+
+    @property
+    def pending(self) -> dict[str, str]:
+        """Likewise for a stop or a hand-back, whichever is asked."""
+        return self.unconfirmed or {
+            name: f"could not be handed back ({why})" for name, why in self._unreturned.items()
+        }
 
     def read(self) -> None:
         """Read the devices outside a step."""
-        self.readings = self.hardware.read()
-        self.latest = metered(self.devices, [self.readings], self.supervisor.safety)
+        self.latest = metered(self.devices, [self._read()], self.supervisor.safety)
 
     def look(self, missed_steps: int) -> None:
         """Read the devices after a time in which they were not watched."""
@@ -81,51 +109,56 @@ class Commander:
                 watches[name] = HeaterWatch(since_s=now_s)
                 watches[name].follow(seen, now_s)
 
+    def attend(self, mode: Mode, is_asked_anew: bool = False) -> None:
+        """Carry out a stop or a hand-back at once, and repeat it until it is through.
+
+        Call this often, within a step or not.
+        """
+        is_new = mode != "control" and (mode != self._mode or is_asked_anew)
+        if is_new:
+            self._enter(mode)
+        if is_new or (self._looks_s and time.monotonic() >= self._looks_s[0]):
+            self._let_go()
+            self.clock.settle()
+            self._read()
+
     def run_step(self, time_s: int, outdoor_c: float, operator: Callable[[], Mode]) -> Outcome:
-        """Return when the step is over. `operator` is asked all the while."""
+        """Return when the step is over. `operator` is asked all the while, and calls `attend`."""
         supervisor, clock, end_s = self.supervisor, self.clock, time_s + STEP_S
         samples, polls_s = [], list(range(end_s - clock.poll_s, time_s, -clock.poll_s))
         is_late, self.jump_s = clock.wall_s() - time_s > LATE_S, 0
-        self._undelivered = {}
-        self._obey_the_operator()
+        self._heed(operator())
+        self._begin_step()
         while not self.jump_s and clock.wall_s() < end_s:
-            if supervisor.due_s() <= self.timeline.now_s():
+            if self._due_s() <= self.timeline.now_s():
                 self._send()
             if polls_s and clock.wall_s() >= polls_s[-1]:
-                self.readings = self.hardware.read()
-                samples.append(self.readings)
-                self.on_change()
+                samples.append(self._read())
+                self._take_again()
                 polls_s = [poll_s for poll_s in polls_s if poll_s > clock.wall_s()]
             wait_s = (polls_s[-1] if polls_s else end_s) - clock.wall_s()
-            clock.nap(max(min(wait_s, supervisor.due_s() - self.timeline.now_s()), 0.001))
+            clock.nap(max(min(wait_s, self._due_s() - self.timeline.now_s()), 0.001))
             self.jump_s = self.timeline.jump_s()
-            if (mode := operator()) != supervisor.mode and mode != "control":
-                supervisor.interrupt(mode)
-                self._obey_the_operator()
+            self._heed(operator())
         if self.jump_s or clock.wall_s() - end_s > LATE_S:
             is_late = True
             supervisor.miss_steps(0)
         if is_late:
             supervisor.words.add(quality.PARTIAL)
-        self.readings = self.hardware.read()
-        return self._outcome([*samples, self.readings], outdoor_c)
+        return self._outcome([*samples, self._read()], outdoor_c)
 
-    def hand_back(self) -> dict[str, str]:
-        """Leave the heaters to their own thermostats, if they are held. Return what failed."""
-        if not self.holding:
-            return {}
-        self.hardware.allow_commands()
-        problems = self.hardware.hand_back()
-        self.holding = bool(problems)
-        return problems
+    def leave(self, mode: Mode, patience_s: float) -> dict[str, str]:
+        """Hand the heaters back, or after a stop leave them off. Return `pending`."""
+        final: Mode = "stop" if mode == "stop" else "shadow"
 
-    def stop(self) -> dict[str, str]:
-        """Tell each heater to stop that is not known to have done so. Return what failed."""
-        watches = self.supervisor.bank.watches
-        names = [n for n, w in watches.items() if not (self.holding and w.confirmed and not w.on)]
-        self.holding = True
-        self.hardware.allow_commands()
-        return {name: problem for name in names if (problem := self.hardware.command(name, False))}
+        def attempt() -> dict[str, str]:
+            self.attend(final, is_asked_anew=True)
+            # No meter can fall while time stands still.
+            if self._stop and self.clock.lockstep and self.timeline.now_s() == self._stopped_at_s:
+                return {name: self.unconfirmed[name] for name in self._stop.undelivered}
+            return self.pending
+
+        return insist(attempt, 0 if self.clock.lockstep else patience_s)
 
     def _guard_may_have_acted(self, name: str, missed_steps: int) -> bool:
         heater = self.devices.heaters[name]
@@ -134,44 +167,144 @@ class Commander:
             return (missed_steps + 2) * STEP_S >= heater.timer_s
         return heater.guard == "last will"
 
-    def _obey_the_operator(self) -> None:
-        if self.supervisor.mode == "shadow":
-            self._undelivered = self.hand_back()
-        else:
-            if not self.holding:
-                self.holding = True
-                self.before_switching()
+    def _heed(self, mode: Mode) -> None:
+        if mode != self.supervisor.mode and mode != "control":
+            self.supervisor.interrupt(mode)
+
+    def _enter(self, mode: Mode) -> None:
+        if mode == self._mode:
+            return
+        self._mode, self._stop, self._unreturned = mode, None, {}
+        if mode == "stop":
+            self._stop = Stop(self.devices, self.hardware, self.supervisor.safety)
+            self._stopped_at_s = self.timeline.now_s()
+        for watch in self.supervisor.bank.watches.values():
+            watch.confirmed = False  # so control begins with a command, which arms the guards
+        if mode != "shadow" and not self.holding:
+            self.holding = True
+            self.save()
+
+    def _begin_step(self) -> None:
+        self._undelivered = {}
+        self._enter(self.supervisor.mode)
+        if self._stop:  # also to one that only echoes it
+            self._stop.owed |= self._stop.unconfirmed.keys() if self._is_overdue() else set()
+        self._let_go()
+        if self._mode == "control":
+            self._send()
+            self.hardware.beat()  # what fails here shows in the readings
+        self.on_change()
+
+    def _let_go(self) -> None:
+        """Stop or hand back each heater that is to be, and is not yet."""
+        stop, released = self._stop, self.supervisor.released
+        if stop and stop.owed:
+            for name in stop.owed:
+                if (watch := self.supervisor.bank.watches[name]).on is not False:
+                    watch.switch(False, self.timeline.now_s())
+            stop.send()
+            self._on_until_s = {n: s for n, s in self._on_until_s.items() if n in stop.owed}
+            self._switched()
+        elif self._mode == "shadow" and self.holding:
             self.hardware.allow_commands()
-        self._send()
+            self._unreturned = self.hardware.hand_back()
+            self.holding = bool(self._unreturned)
+            self._switched()
+        elif self._mode == "control":
+            self.hardware.allow_commands()
+            self._unreturned = self.hardware.hand_back(released)
+        self._plan_looks()
+
+    def _switched(self) -> None:
+        """Read again soon, and keep what the hardware has noted, such as a thermostat's mode."""
+        self._looks_s = [time.monotonic() + after_s for after_s in _SECOND_LOOKS_S]
+        if (kept := (self.holding, self.hardware.save_state())) != self._kept:
+            self._kept = kept
+            self.save()
+
+    def _plan_looks(self) -> None:
+        now_s = time.monotonic()
+        self._looks_s = [look_s for look_s in self._looks_s if look_s > now_s]
+        if self.pending and min(self._looks_s, default=math.inf) > now_s + RETRY_S:
+            self._looks_s.insert(0, now_s + RETRY_S)
+
+    def _due_s(self) -> float:
+        return self.supervisor.due_s() if self._mode == "control" else math.inf
 
     def _send(self) -> None:
         now_s, watches = self.timeline.now_s(), self.supervisor.bank.watches
         commands = self.supervisor.commands(now_s)
         if any(watches[name].since_s == now_s for name in commands):
-            self.before_switching()
+            self.save()
+        takes_over = any(not watches[name].confirmed for name in commands)
         for name, on in commands.items():
-            if problem := self.hardware.command(name, on):
-                self._undelivered[name] = problem
-                watches[name].lose_touch()
-                continue
-            if watches[name].since_s == now_s:  # the device has switched no earlier than this
-                watches[name].since_s = self.timeline.now_s()
-            lasts_s = self.devices.heaters[name].timer_s or math.inf
-            self._on_until_s[name] = now_s + lasts_s if on else now_s
+            self._command(name, on, now_s)
+        if takes_over:
+            self._switched()
         self.on_change()
+
+    def _command(self, name: str, on: bool, now_s: float) -> None:
+        watch = self.supervisor.bank.watches[name]
+        if problem := self.hardware.command(name, on):
+            self._undelivered[name] = problem
+            watch.lose_touch()
+            return
+        if watch.since_s == now_s:  # the device has switched no earlier than this
+            watch.since_s = self.timeline.now_s()
+        lasts_s = self.devices.heaters[name].timer_s or math.inf
+        self._on_until_s[name] = now_s + lasts_s if on else now_s
+
+    def _take_again(self) -> None:
+        """Command each heater that is back in reach: a guard may have given it away meanwhile."""
+        supervisor, now_s = self.supervisor, self.timeline.now_s()
+        if self._mode != "control" or not supervisor.drives:
+            return
+        for name in sorted(self._interrupted - supervisor.released):
+            watch, state = supervisor.bank.watches[name], self.readings.heaters[name]
+            if not watch.in_touch and state.on is not None and state.alive is not False:
+                watch.read_back(Seen(state.on), now_s)
+                self._command(name, bool(watch.on), now_s)
+
+    def _read(self) -> Readings:
+        self.readings, self.read_at_s = self.hardware.read(), self.clock.steady_s()
+        for name in (name for name, state in self.readings.heaters.items() if state.interrupted):
+            self._interrupted.add(name)
+            self.supervisor.bank.watches[name].lose_touch()
+        if self._stop:
+            self._stop.take(self.readings)
+            self._plan_looks()
+        self._raise_the_alarm()
+        self.on_change()
+        return self.readings
+
+    def _is_overdue(self) -> bool:
+        return self.timeline.now_s() - self._stopped_at_s >= _ALARM_S
+
+    def _raise_the_alarm(self) -> None:
+        now_s, whys = self.timeline.now_s(), [f"{n} {why}" for n, why in self.unconfirmed.items()]
+        if not whys:
+            self._stopped_at_s = now_s
+        if not whys or self._is_overdue():
+            message = f"The stop is NOT confirmed: {'; '.join(whys)}. It is repeated."
+            self.supervisor.troubles.note(self.clock.wall_s(), "unconfirmed", message * bool(whys))
 
     def _outcome(self, samples: list[Readings], outdoor_c: float) -> Outcome:
         now_s = self.timeline.now_s()
         self.latest = found = metered(self.devices, samples, self.supervisor.safety)
+        seen = {n: s._replace(interrupted=n in self._interrupted) for n, s in found.seen.items()}
+        self._interrupted = set()
         ran = {
-            name: now_s <= self._on_until_s.get(name, -math.inf) if seen.ran is None else seen.ran
-            for name, seen in found.seen.items()
+            name: now_s <= self._on_until_s.get(name, -math.inf) if each.ran is None else each.ran
+            for name, each in seen.items()
         }
         power_w = found.power_w
         if power_w is None:
             rated_w = {n: (h.rated_w or 0.0) * ran[n] for n, h in self.devices.heaters.items()}
             power_w = sum(rated_w[n] if w is None else w for n, w in found.own_w.items())
-        failures = [f"{name} took no command ({why})" for name, why in self._undelivered.items()]
+        failed = (
+            self._undelivered | self._unreturned | (self._stop.undelivered if self._stop else {})
+        )
+        failures = [f"{name} took no command ({why})" for name, why in failed.items()]
         problem, on = "; ".join(found.problems or failures), any(ran.values())
-        words = self.supervisor.end_step(now_s, found.seen, on, outdoor_c, problem)
+        words = self.supervisor.end_step(now_s, seen, on, outdoor_c, problem)
         return Outcome(on, power_w, words)

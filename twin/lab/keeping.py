@@ -2,18 +2,19 @@
 
 import json
 from collections.abc import Callable
-from datetime import datetime
+from contextlib import suppress
+from itertools import count, pairwise
 from pathlib import Path
 from typing import Any
 
-from heatlab.twin.clock import STEP_S
-from heatlab.twin.errors import InputError
-from heatlab.twin.lab.record import PRIVATE, Spool, StateFile, mended_tail
+from heatlab.twin.clock import STEP_S, file_stamp
+from heatlab.twin.lab.mending import Lines, csv_lines, json_lines, sound_lines, time_s_of
+from heatlab.twin.lab.record import PRIVATE, Spool, StateFile
+from heatlab.twin.records import estimates, steps
+from heatlab.twin.records.checkpoints import checkpoint_files
 from heatlab.twin.records.events import event_line
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.records.steps import HEADER
-
-_MARKET_HEADER = "time,price_eur_mwh\n"
+from heatlab.twin.redaction import scrubbed
 
 
 class Keeper:
@@ -30,11 +31,23 @@ class Keeper:
         self.next_s: int = self.found.get("next_s", start_s)
         self.heater: dict[str, Any] | None = self.found.get("heater")
         self._lines: dict[str, str] = self.found.get("lines", {})
-        self._mend()
+        self._last = self.found
+        self._timed = {
+            self.steps_path: csv_lines(steps.COLUMNS),
+            self.market_path: csv_lines(("time", "price_eur_mwh")),
+            estimates.estimates_path(self.steps_path.parent): csv_lines(estimates.COLUMNS),
+            folder.replans_path(name): json_lines(time=str),
+        }
+        self._appended: dict[Path, Lines] = self._timed | {
+            folder.events_path(name): json_lines(time=str, kind=str, message=str),
+            folder.path / PRIVATE / "calls.jsonl": json_lines(call=str, time_s=int),
+        }
+        self._damage: list[str] = []
+        self.mend()
 
     def tell(self, time_s: float, kind: str, message: str) -> None:
         """Record an event."""
-        line = event_line(time_s, kind, message)
+        line = event_line(time_s, kind, scrubbed(message))
         self.spool.append(self.folder.events_path(self.name), line)
         self.spool.flush()
         self.pass_on(json.loads(line))
@@ -47,8 +60,14 @@ class Keeper:
     def save(self, state: dict[str, Any]) -> str:
         """Store the lab's state. Return why that failed, or an empty text."""
         own = {"next_s": self.next_s, "heater": self.heater, "lines": self._lines}
+        self._last = {}
+        return self.amend(state | self.notes | own)
+
+    def amend(self, changes: dict[str, Any]) -> str:
+        """Store the last state again, with changes. Return why that failed, or an empty text."""
+        self._last = self._last | changes
         try:
-            self._file.save(state | self.notes | own)
+            self._file.save(self._last)
         except OSError as error:
             return error.strerror or str(error)
         return ""
@@ -63,24 +82,69 @@ class Keeper:
             self.spool.append(path, line)
         self.problem = self.spool.flush(sync=self.steps_path) or unsaved
 
+    def gap_around(self, time_s: int) -> range | None:
+        """Return the seconds without rows that hold this time, if rows follow them."""
+        rows, _ = sound_lines(self.spool.content(self.steps_path), self._timed[self.steps_path])
+        for before_s, after_s in pairwise(map(time_s_of, rows)):
+            if before_s < time_s < after_s:
+                return range(before_s + STEP_S, after_s)
+        return None
+
+    def set_aside(self, since_s: int) -> tuple[int, str]:
+        """Take all from this time on out of the record. Return how many rows, and where to."""
+        moved = 0, ""
+        for path, lines in self._timed.items():
+            sound, _ = sound_lines(self.spool.content(path), lines)
+            if wrong := [line for line in sound if time_s_of(line) >= since_s]:
+                copy = self._aside("aside", since_s, path, lines.header + b"".join(wrong))
+                right = (line for line in sound if time_s_of(line) < since_s)
+                self.spool.replace(path, lines.header + b"".join(right))
+                moved = (len(wrong), copy) if path == self.steps_path else moved
+        for file in checkpoint_files(self.folder.checkpoints(self.name)):
+            if file.stem >= file_stamp(since_s):
+                with suppress(OSError):
+                    file.replace(self.folder.path / PRIVATE / f"aside-checkpoint-{file.name}")
+        self.next_s, self._lines = since_s, {}
+        return moved
+
+    def tell_of_damage(self, time_s: float) -> None:
+        """Record what `mend` has found."""
+        while self._damage:
+            self.tell(time_s, "mended", self._damage.pop(0))
+
+    def mend(self) -> None:
+        """Leave only sound lines in each file that is appended to, and keep a copy of the rest."""
+        for path, lines in self._appended.items():
+            content = self.spool.content(path)
+            sound, damaged = sound_lines(content, lines)
+            if damaged:
+                copy = self._aside("damaged", self.next_s, path, content)
+                some = "1 damaged line was" if damaged == 1 else f"{damaged} damaged lines were"
+                self._damage.append(
+                    f"{some} taken out of {self._key(path)}, and its {len(sound)} sound ones "
+                    f"are kept. The file as it was is {copy}."
+                )
+            last = self._lines.get(self._key(path), "").encode()
+            if last and (not sound or time_s_of(sound[-1]) < time_s_of(last)):
+                sound.append(last)
+            whole = lines.header + b"".join(sound)
+            if whole != content and (content or path in (self.steps_path, self.market_path)):
+                self._become(path, content, whole)
+            if sound and path in (self.steps_path, self.market_path):
+                self.next_s = max(self.next_s, time_s_of(sound[-1]) + STEP_S)
+
     def _key(self, path: Path) -> str:
         return path.relative_to(self.folder.path).as_posix()
 
-    def _mend(self) -> None:
-        for path in (self.folder.events_path(self.name), self.folder.replans_path(self.name)):
-            mended_tail(path)
-        for path, header in ((self.steps_path, HEADER), (self.market_path, _MARKET_HEADER)):
-            last, line = mended_tail(path), self._lines.get(self._key(path))
-            if not last:
-                self.spool.append(path, header)
-            after_s = 0 if last.strip() in ("", header.strip()) else _time_s(last, path) + STEP_S
-            if line and after_s < self.found["next_s"]:
-                self.spool.append(path, line)
-            self.next_s = max(self.next_s, after_s)
+    def _become(self, path: Path, content: bytes, whole: bytes) -> None:
+        if whole.startswith(content):  # which needs no room for a second copy
+            self.spool.append(path, whole[len(content) :].decode())
+        else:
+            self.spool.replace(path, whole)
 
-
-def _time_s(line: str, path: Path) -> int:
-    try:
-        return int(datetime.fromisoformat(line.partition(",")[0]).timestamp())
-    except ValueError:
-        raise InputError(f"{path}: its last line is no row as heatlab wrote it") from None
+    def _aside(self, why: str, time_s: int, path: Path, content: bytes) -> str:
+        names = (f"{why}-{file_stamp(time_s)}{f'-{n}' * (n > 1)}-{path.name}" for n in count(1))
+        paths = (self.folder.path / PRIVATE / name for name in names)
+        copy = next(each for each in paths if not self.spool.holds(each))
+        self.spool.replace(copy, content)
+        return self._key(copy)

@@ -37,8 +37,7 @@ def metered(devices: Devices, samples: Sequence[Readings], safety: Safety) -> Me
         running = _ran_by_the_shared_meter(devices, shared_w, switched, last)
         if powers_w:
             running = _ran(powers_w, heater.running_w, switched)
-        interrupted = any(sample.heaters[name].interrupted for sample in samples)
-        seen[name] = Seen(switched, running, state.foreign, state.defrosting, interrupted)
+        seen[name] = Seen(switched, running, state.foreign, state.defrosting)
         meter = state.power or last.power
         if switched is None and not state.foreign:
             problems.append(f"{name} cannot be read ({state.problem or 'it is offline'})")

@@ -3,21 +3,27 @@
 This imports little, so that `heatlab switch DIR stop` acts at once.
 """
 
+import json
 import os
-from collections.abc import Callable
-from contextlib import suppress
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from heatlab.twin.errors import InputError
-from heatlab.twin.lab.record import PRIVATE, StateFile
-from heatlab.twin.records.lock import locked
+from heatlab.twin.lab.record import PRIVATE, StateFile, overwrite
+from heatlab.twin.lab.stops import Stops
+from heatlab.twin.log import warn
 from heatlab.twin.safety.mode import Mode
 
-_MEANINGS: dict[Mode, str] = {
+MEANINGS: dict[Mode, str] = {
     "stop": "The heaters are held off, whatever the temperature.",
     "shadow": "The room's own thermostat rules, and heatlab sends no command.",
     "control": "heatlab commands the heaters.",
 }
+_ANSWER_BYTES = 4096
 
 
 def lock_path(folder: Path) -> Path:
@@ -25,84 +31,176 @@ def lock_path(folder: Path) -> Path:
     return folder / PRIVATE / "lock"
 
 
-def switch(folder: Path, word: str) -> str:
-    """Set a lab's mode from outside, and return what follows from that."""
-    if not _mode_path(folder).exists():
+def mode_path(folder: Path) -> Path:
+    """Return the file that holds the word."""
+    return folder / PRIVATE / "mode"
+
+
+def switch(folder: Path, word: str) -> Mode:
+    """Set a lab's mode from outside. Whether that took effect is in `answer_of`."""
+    if not lock_path(folder).exists():
         raise InputError(f"{folder} is not the folder of a lab; that is the --out of heatlab live")
     bars = StateFile(folder / PRIVATE).found.get("bars", []) if word == "control" else []
     mode = _allowed(word, bars)
-    _write(_mode_path(folder), mode)
-    with suppress(InputError), locked(lock_path(folder), ""):
-        return f"The lab is NOT RUNNING, so no command was sent. It will start in {mode}."
-    return f"{_MEANINGS[mode]} This holds {'from the next step' if mode == 'control' else 'now'}."
+    overwrite(mode_path(folder), _spelled(mode))
+    return mode
 
 
-def first_mode(folder: Path, asked: Mode, asked_before: str | None, just_switched: bool) -> Mode:
-    """Return the mode to start in. A switch outlasts restarts, until `live.mode` is changed.
-
-    A stop outlasts that too, and so does a switch that came while the lab was starting.
-    """
-    switched = _read(_mode_path(folder))
-    stands = just_switched or (asked_before and (switched == "stop" or asked == asked_before))
-    return switched if switched and stands else asked
+def answer_of(folder: Path, mode: Mode) -> dict[str, str] | None:
+    """Return why each heater is not yet as the last switch asked; None until the lab says."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        answer = json.loads((folder / PRIVATE / "answer").read_bytes())
+        if (answer["mode"], answer["switched_at_ns"]) == (mode, switched_at_ns(folder)):
+            return dict(answer["pending"])
+    return None
 
 
 def switched_at_ns(folder: Path) -> int | None:
     """Return when the mode was last written, which tells of a switch to the same word too."""
-    try:
-        return _mode_path(folder).stat().st_mtime_ns
-    except OSError:
-        return None
+    return _read(mode_path(folder))[1]
+
+
+def last_mode(folder: Path, saved: Mapping[str, Any]) -> Mode:
+    """Return the word of the switch, or else the mode in the lab's state. In doubt it is stop."""
+    return _read(mode_path(folder))[0] or saved.get("mode", "stop")
+
+
+def is_readable(folder: Path) -> bool:
+    """Tell whether the switch holds a word."""
+    return _read(mode_path(folder))[0] is not None
+
+
+def first_mode(
+    folder: Path,
+    asked: Mode,
+    asked_before: str | None,
+    just_switched: bool,
+    saved: Mapping[str, Any],
+    stops: Stops,
+) -> Mode:
+    """Return the mode to start in. A switch outlasts restarts, until `live.mode` is changed.
+
+    A stop outlasts that too, and so does a switch that came while the lab was starting.
+    """
+    has_word, marks = is_readable(folder), stops.marks()
+    last = last_mode(folder, saved) if has_word or asked_before else asked
+    # Another user's switch cannot reach this user's records, so it lifts those that the lab knew.
+    is_lifted = has_word and (just_switched or marks == saved.get("stops"))
+    if last == "stop" or (marks and not is_lifted):
+        return "stop"
+    return last if just_switched or asked == asked_before else asked
 
 
 class Operator:
     """Follows the switch for a running lab. `bars` are what stands in the way of control."""
 
     def __init__(
-        self, folder: Path, mode: Mode, bars: list[str], tell: Callable[[str, str], None]
+        self,
+        folder: Path,
+        mode: Mode,
+        bars: list[str],
+        stops: Stops,
+        tell: Callable[[str, str], None],
     ) -> None:
-        self._path, self._mode, self._bars, self._tell = _mode_path(folder), mode, bars, tell
-        _write(self._path, mode)
+        self._folder, self._bars, self._stops, self._tell = folder, bars, stops, tell
+        # Through its descriptor, the folder is found under any name that it is given later.
+        self._at = os.open(folder / PRIVATE, os.O_RDONLY) if os.name == "posix" else None
+        self._private = folder / PRIVATE if self._at is None else Path()
+        self._answered: object = None
+        self._write(mode)
+        self._take(mode)
+        self.switched_at_ns: int | None = None
 
     def __call__(self) -> Mode:
-        mode = _read(self._path)
-        if mode and mode != self._mode and not (mode == "control" and self._bars):
-            self._mode = mode
+        mode, self.switched_at_ns = self._word()
+        if mode == self._mode != "stop" and self._stops.marks():  # by a switch in another folder
+            mode = "stop"
+            with suppress(OSError):
+                self._write(mode)
+        if mode != self._mode:
+            self._take(mode)
             self.announce()
         return self._mode
 
+    def asked(self) -> Mode:
+        """Return the mode that the lab has, or is about to take. Any thread may ask."""
+        return self._word()[0]
+
     def announce(self) -> None:
         """Record the mode."""
-        self._tell(self._mode, f"The mode is {self._mode}. {_MEANINGS[self._mode]}")
+        self._tell(self._mode, f"The mode is {self._mode}. {MEANINGS[self._mode]}")
 
     def switch(self, word: str) -> None:
         """Set the mode from another thread."""
-        _write(self._path, _allowed(word, self._bars))
+        self._write(_allowed(word, self._bars))
+
+    def answer(self, pending: Mapping[str, str]) -> None:
+        """Tell whoever switched why each heater is not yet as asked."""
+        answer = {"mode": self._mode, "switched_at_ns": self.switched_at_ns, "pending": {**pending}}
+        if answer != self._answered:
+            with suppress(OSError):
+                content = json.dumps(answer).encode().ljust(_ANSWER_BYTES)
+                overwrite(self._private / "answer", content, self._at, sync=False)
+                self._answered = answer
+
+    def save_state(self) -> dict[str, Any]:
+        """Return what `first_mode` takes."""
+        return {"mode": self._mode, "stops": self._marks}
+
+    def close(self) -> None:
+        """Let go of the folder. A stop that was lifted elsewhere meanwhile is recorded again."""
+        if self._mode == self.asked() == "stop" and not self._stops.marks():
+            self._stops.set(self._folder)
+        if self._at is not None:
+            os.close(self._at)
+
+    def _word(self) -> tuple[Mode, int | None]:
+        mode, at_ns = _read(self._private / "mode", self._at)
+        return self._mode if mode is None or (mode == "control" and self._bars) else mode, at_ns
+
+    def _take(self, mode: Mode) -> None:
+        self._mode = mode
+        if problem := self._stops.set(self._folder) if mode == "stop" else self._stops.lift():
+            warn(problem)
+        self._marks = self._stops.marks() if mode == "stop" else []
+
+    def _write(self, mode: Mode) -> None:
+        overwrite(self._private / "mode", _spelled(mode), self._at)
+
+
+@contextmanager
+def exit_on_signals(exiting: threading.Event) -> Iterator[None]:
+    """Make a signal set `exiting`, so that none cuts short the handing back of a heater."""
+    is_main = threading.current_thread() is threading.main_thread()
+    names = ("SIGINT", "SIGTERM", "SIGHUP") if is_main else ()
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    before = {n: signal.getsignal(n) for n in numbers if signal.getsignal(n) != signal.SIG_IGN}
+    for number in before:
+        signal.signal(number, lambda *_: exiting.set())
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
 def _allowed(word: str, bars: list[str]) -> Mode:
-    for mode in (mode for mode in _MEANINGS if mode == word):
+    for mode in (mode for mode in MEANINGS if mode == word):
         if mode == "control" and bars:
             raise InputError("\n".join([*bars, "Set these, and start the lab again."]))
         return mode
-    raise InputError(f"{word[:40]!r} is no mode; choose from {', '.join(_MEANINGS)}")
+    raise InputError(f"{word[:40]!r} is no mode; choose from {', '.join(MEANINGS)}")
 
 
-def _mode_path(folder: Path) -> Path:
-    return folder / PRIVATE / "mode"
-
-
-def _read(path: Path) -> Mode | None:
+def _read(path: Path, at: int | None = None) -> tuple[Mode | None, int | None]:
     try:
-        word = path.read_bytes()[:20].decode(errors="replace").strip()
+        with open(path, "rb", opener=lambda name, flags: os.open(name, flags, dir_fd=at)) as file:
+            written_ns = os.fstat(file.fileno()).st_mtime_ns  # first, so the word is no older
+            word = file.read(20).decode(errors="replace").strip()
     except OSError:
-        return None
-    return next((mode for mode in _MEANINGS if mode == word), None)
+        return None, None
+    return next((mode for mode in MEANINGS if mode == word), None), written_ns
 
 
-def _write(path: Path, mode: Mode) -> None:
-    """Write it over the old one, which also works on a full disk."""
-    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
-        file.write(f"{mode:7}\n".encode())
-        file.truncate()
-        os.fsync(file.fileno())
+def _spelled(mode: Mode) -> bytes:
+    return f"{mode:7}\n".encode()

@@ -13,7 +13,6 @@ FORMAT = 1  # of every file in PRIVATE: a lab reads its state before any other
 PRIVATE = "live"  # the part of a lab's folder that is no record
 _MOST_WAITING_BYTES = 10_000_000  # for each file: over 200 days of rows
 _SLOT_BYTES = 131_072
-_TAIL_BYTES = 200_000
 
 
 class Spool:
@@ -34,6 +33,16 @@ class Spool:
         self._lines.pop(path, None)
         self._contents[path] = content
 
+    def content(self, path: Path) -> bytes:
+        """Return what a file holds once all is written. One that is missing holds nothing."""
+        if (written := self._contents.get(path)) is None:
+            written = path.read_bytes() if path.exists() else b""
+        return written + self._lines.get(path, b"")
+
+    def holds(self, path: Path) -> bool:
+        """Tell whether a file is there, or is to be."""
+        return path in self._contents or path.exists()
+
     def flush(self, sync: Path | None = None) -> str:
         """Write what is waiting. Return why some of it still is, or an empty text."""
         problem = ""
@@ -52,20 +61,6 @@ class Spool:
         return problem
 
 
-def mended_tail(path: Path) -> str:
-    """Cut off a last line that was left unfinished, and return the last whole one."""
-    if not path.exists():
-        return ""
-    with path.open("r+b") as file:
-        first = file.seek(max(path.stat().st_size - _TAIL_BYTES, 0))
-        tail = file.read()
-        # A power cut can leave zeros in place of what was written last.
-        whole = tail[: tail.partition(b"\0")[0].rfind(b"\n") + 1]
-        if whole != tail and (whole or not first):
-            file.truncate(first + len(whole))
-    return whole[whole.rfind(b"\n", 0, -1) + 1 :].decode(errors="replace")
-
-
 class StateFile:
     """A small state, written in turn over two files that keep their size.
 
@@ -74,36 +69,42 @@ class StateFile:
 
     def __init__(self, folder: Path) -> None:
         self._paths = folder / "state-0.json", folder / "state-1.json"
-        saved = max(filter(None, map(_read, self._paths)), key=_number, default=None)
-        self._number = saved["number"] if saved else 0
-        self.found: dict[str, Any] = json.loads(saved["state"]) if saved else {}
+        self._number, text = max(filter(None, map(_read, self._paths)), default=(0, "{}"))
+        self.found: dict[str, Any] = json.loads(text)
 
     def save(self, state: dict[str, Any]) -> None:
         """Store JSON values, or raise an OSError."""
         text, number = json.dumps(state), self._number + 1
         slot = {"format": FORMAT, "number": number, "crc": zlib.crc32(text.encode()), "state": text}
+        slot["seal"] = _seal(number, text)
         path, other = self._paths[number % 2], self._paths[1 - number % 2]
-        _overwrite(path, json.dumps(slot).encode())
+        overwrite(path, json.dumps(slot).encode().ljust(_SLOT_BYTES))
         self._number = number
         if not other.exists():
-            _overwrite(other, b"")
+            overwrite(other, b"".ljust(_SLOT_BYTES))
 
 
-def _overwrite(path: Path, content: bytes) -> None:
-    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
-        file.write(content.ljust(max(_SLOT_BYTES, os.fstat(file.fileno()).st_size)))
-        file.flush()
-        os.fsync(file.fileno())
+def overwrite(path: Path, content: bytes, at: int | None = None, sync: bool = True) -> None:
+    """Write over a file's old content, which works on a full disk. `at` is an open folder."""
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666, dir_fd=at), "wb") as file:
+        file.write(content)
+        file.truncate()
+        if sync:
+            os.fsync(file.fileno())
 
 
-def _number(slot: dict[str, Any]) -> int:
-    return slot["number"]
+def _seal(number: int, text: str) -> int:
+    """Return a checksum that covers the format and the number too."""
+    return zlib.crc32(f"{FORMAT} {number} {text}".encode())
 
 
-def _read(path: Path) -> dict[str, Any] | None:
+def _read(path: Path) -> tuple[int, str] | None:
     try:
         slot = json.loads(path.read_bytes())
+        if "seal" in slot and slot["seal"] == _seal(slot.get("number"), slot.get("state")):
+            return slot["number"], slot["state"]
         check_format(slot["format"], FORMAT, path)
-        return slot if zlib.crc32(slot["state"].encode()) == slot["crc"] else None
+        is_sound = "seal" not in slot and zlib.crc32(slot["state"].encode()) == slot["crc"]
+        return (int(slot["number"]), slot["state"]) if is_sound else None
     except (FileNotFoundError, ValueError, LookupError, TypeError, AttributeError):
         return None

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from heatlab.twin.clock import iso
+from heatlab.twin.redaction import scrubbed
 
 Tell = Callable[[float, str, str], None]
 """Takes an event: its time, kind and message."""
@@ -19,8 +20,9 @@ _ENDED = {
     "controller": "The controller answers again.",
     "replan": "A new plan is in force.",
     "limit": "The controller is followed again.",
+    "unconfirmed": "The stop is confirmed, or no longer asked for.",
     "disk": "The record is written again.",
-    "clock": "The clock has passed the last row, so steps are recorded again.",
+    "clock": "The clock is past the last row, so steps are recorded again.",
 }
 
 
@@ -36,7 +38,7 @@ class Troubles:
 
     def note(self, time_s: float, kind: str, message: str) -> None:
         """Say how one kind stands. An empty message means that all is well."""
-        known = self.present.get(kind)
+        known, message = self.present.get(kind), message and scrubbed(message)
         if message:
             self.present[kind] = {
                 "message": message,

@@ -40,7 +40,6 @@ def test_a_stop_outlasts_a_restart_and_is_not_undone_on_exit(tmp_path, capsys):
     with Bench(tmp_path, COLD) as bench:
         bench.script[3] = lambda: switch(bench.out, "stop")
         bench.run(6)
-        assert "NOT RUNNING" in switch(bench.out, "stop")
         bench.run(12, {"live.mode": "shadow"})
         bench.advance(2)
     assert not bench.ran()[3:].any()

@@ -1,0 +1,79 @@
+"""`heatlab switch`: it reports a stop or a hand-back as done only once it is.
+
+This imports little until it has to reach the heaters itself.
+"""
+
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+from heatlab.twin.errors import HeatlabError, InputError
+from heatlab.twin.lab.operator import MEANINGS, answer_of, lock_path, mode_path, switch
+from heatlab.twin.lab.record import PRIVATE, StateFile
+from heatlab.twin.log import say, warn
+from heatlab.twin.records.lock import locked
+from heatlab.twin.safety.mode import Mode
+
+PATIENCE_S = 30.0
+_QUIET_S = 2.0
+_POLL_S = 0.1
+_DONE = {"stop": "Every heater confirms that it is off.", "shadow": "The heaters are handed back."}
+_NOT_DONE = {"stop": "the stop is NOT CONFIRMED", "shadow": "the hand-back is NOT DONE"}
+
+
+def switch_lab(folder: Path, word: str) -> str:
+    """Set a lab's mode and return what came of it, or raise a HeatlabError that says what not."""
+    mode, began_s, has_spoken = switch(folder, word), time.monotonic(), False
+    while True:
+        with ExitStack() as stack:
+            if _has_taken(folder, stack):
+                return _without_a_lab(folder, mode)
+        if mode == "control":
+            return f"{MEANINGS[mode]} This holds from the next step."
+        pending, waited_s = answer_of(folder, mode), time.monotonic() - began_s
+        if pending == {}:
+            return f"{_DONE[mode]} {MEANINGS[mode]}"
+        if waited_s >= PATIENCE_S:
+            break
+        if waited_s >= _QUIET_S and not has_spoken:
+            say(f"The mode is set. Waiting up to {PATIENCE_S:g} s for the heaters.")
+            has_spoken = True
+        time.sleep(_POLL_S)
+    if pending is None:
+        cause = "the lab's process does not answer, so a heater may still be on"
+        raise HeatlabError(f"{_NOT_DONE[mode]}: {cause}. It will obey if it comes to itself.")
+    from heatlab.scenarios.live.leaving import spelled
+
+    raise HeatlabError(f"{_NOT_DONE[mode]}: {spelled(pending)}. The lab keeps trying.")
+
+
+def _has_taken(folder: Path, stack: ExitStack) -> bool:
+    """Take the place of a lab that is not running. One that starts waits for the first lock."""
+    try:
+        stack.enter_context(locked(mode_path(folder), ""))
+        stack.enter_context(locked(lock_path(folder), ""))
+    except InputError:
+        return False
+    return True
+
+
+def _without_a_lab(folder: Path, mode: Mode) -> str:
+    from heatlab.scenarios.live.leaving import Heaters, let_go_of_lab, spelled
+
+    then = f"The lab is NOT RUNNING, and will start in {mode}."
+    try:
+        if heaters := Heaters.stored(folder, StateFile(folder / PRIVATE).found):
+            stops = heaters.stops(folder)
+            if problem := stops.set(folder) if mode == "stop" else stops.lift():
+                warn(problem)
+        if mode == "control":
+            return f"{then} No command was sent."
+        if heaters and mode == "stop":
+            say(f"The lab is not running. Waiting up to {PATIENCE_S:g} s for the heaters.")
+        problems = let_go_of_lab(folder, PATIENCE_S)
+    except InputError as error:
+        problems = {"no heater": f"can be reached ({error})"}
+    if problems:
+        outcome = _NOT_DONE.get(mode, "a stop may still hold")
+        raise HeatlabError(f"{outcome}: {spelled(problems)}. {then} Until then nothing repeats it.")
+    return f"{then} No command was needed." if problems is None else f"{_DONE[mode]} {then}"
