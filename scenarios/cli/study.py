@@ -1,6 +1,5 @@
 """`heatlab study`: sweeps and seeds, on this machine or a cluster."""
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,6 +8,8 @@ import typer
 from heatlab.twin.errors import HeatlabError, InputError
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from heatlab.scenarios.studies.report.results import Results
 
 _MOST_CAUSES = 10
@@ -52,6 +53,7 @@ def study(
     from heatlab.scenarios.schema.overrides import from_flags
     from heatlab.scenarios.studies import running
     from heatlab.scenarios.studies.folder import StudyFolder
+    from heatlab.scenarios.studies.report.provenance import case_command
     from heatlab.scenarios.studies.report.results import Results
 
     overrides = from_flags(changes or [])
@@ -63,30 +65,43 @@ def study(
         raise HeatlabError(str(stop) or "stopped") from None
     folder = StudyFolder(Path(table.attrs["path"]))
     results = Results.of(folder, folder.manifest(), table)
-    if not results.rows.empty:
+    if results.conditions:
         print(_outcome(results))
     print(f"Table: {folder.results_path}\nReport: {folder.report_path}")
     if figures:
         print(f"Figures: {folder.figures}")
-    print(f"Open a case with: heatlab run {shlex.quote(str(folder.scenario_path(1)))}", flush=True)
+    print(f"Open a case with: {case_command(results)}", flush=True)
     _raise_failures(results)
 
 
 def _outcome(results: "Results") -> str:
-    from heatlab.scenarios.report.words import in_columns
-    from heatlab.scenarios.studies.report.answer import overview
     from heatlab.scenarios.studies.report.effects import effects
+    from heatlab.scenarios.studies.report.page import opening
 
-    section = overview(results)[0].section
-    assert section.table is not None
-    parts = (str(heading).replace(",", "").partition("\n") for heading in section.table)
-    headings = [(name.lower(), unit) for name, _, unit in parts]
-    lines = in_columns([*zip(*headings, strict=True), *section.table.itertuples(index=False)])
-    notes = [*section.paragraphs, *(p for e in effects(results) for p in e.section.paragraphs[:-1])]
+    blocks, said = [[results.manifest.title]], set[str]()
+    for section in (part.section for part in opening(results)):
+        assert section.table is not None
+        blocks += [[p for p in section.paragraphs if p not in said], _lines(section.table)]
+        said.update(section.paragraphs)
+    blocks.append([p for part in effects(results) for p in part.section.paragraphs[:-1]])
     if results.table["synthetic"].any():
-        notes.append("SYNTHETIC DATA: generated, not measured.")
-    text = "\n".join([results.manifest.title, "", *lines, "", *notes])
+        blocks[-1].append("SYNTHETIC DATA: generated, not measured.")
+    text = "\n\n".join("\n".join(block) for block in blocks if block)
     return text.replace("\N{NO-BREAK SPACE}", " ")
+
+
+def _lines(table: "pd.DataFrame") -> list[str]:
+    """Lay out figures in columns, and a table of names and texts as a list."""
+    from heatlab.scenarios.report.words import in_columns
+
+    rows = list(table.itertuples(index=False))
+    if len(table.columns) == 2:
+        width = max(len(name) for name, _ in rows) + 2
+        indent = "\n" + " " * width
+        return [f"{name}:".ljust(width) + text.replace("\n", indent) for name, text in rows]
+    parts = (str(heading).replace(",", "").partition("\n") for heading in table)
+    headings = [(name.lower(), unit) for name, _, unit in parts]
+    return in_columns([*zip(*headings, strict=True), *rows])
 
 
 def _raise_failures(results: "Results") -> None:
@@ -97,7 +112,7 @@ def _raise_failures(results: "Results") -> None:
     if not numbers:
         return
     by_cause: dict[str, list[str]] = {}
-    all_bad_input = results.rows.empty
+    all_bad_input = not results.conditions
     for case in cases:
         if case.number in numbers and (failure := results.folder.failure(case)):
             by_cause.setdefault(failure["error"], []).append(str(case))

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from heatlab.scenarios.runs.inputs import Inputs
+from heatlab.scenarios.runs.knowledge import what_was_known
 from heatlab.scenarios.runs.layout import new_run
 from heatlab.scenarios.runs.scores import amounts, own_scores, room_c
 from heatlab.scenarios.runs.start import Start
@@ -28,6 +29,7 @@ def measure(
         steps = folder.steps(name)
         outcomes[key] = {"scores": own_scores(steps), "days": _days(steps)}
         outcomes[key] |= {"inputs": summary["inputs"], "versions": summary["versions"]}
+        outcomes[key] |= {"known": what_was_known(kept, summary)}
     return outcomes | ({claims_key: _claims(folder)} if claims_key else {})
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from heatlab.scenarios.runs.scores import relative_scores
+from heatlab.scenarios.studies.conditions import conditions_of
 from heatlab.scenarios.studies.folder import StudyFolder
 from heatlab.scenarios.studies.manifest import Case, Manifest
 from heatlab.twin.records.atomic import replacing
@@ -20,6 +21,7 @@ FIGURES = (
     *("cost_eur", "objective_eur", "energy_kwh", "mean_indoor_c"),
     *("too_cold_kh", "too_warm_kh", "discomfort_kh", "starts_per_day", "peak_w"),
     *("overridden_steps", "savings_share", "optimum_ratio", "saving_eur", "saving_percent"),
+    "objective_saving_eur",
 )
 _AFTER_THE_KEYS = ("seed", "controller", "type", *FIGURES, "synthetic", "status", "error")
 RESERVED = {"case", *_AFTER_THE_KEYS} - {"seed"}
@@ -74,9 +76,11 @@ def claims_of(folder: StudyFolder, manifest: Manifest) -> pd.DataFrame:
 
 
 def _rows(folder: StudyFolder, case: Case, outcomes: Outcomes | None) -> Iterator[dict[str, Any]]:
+    gives_savings = outcomes and conditions_of(folder, case, outcomes).gives_savings
+
     def baseline(kind: str) -> dict[str, Any] | None:
         name = case.first_of(kind)
-        return outcomes[name]["scores"] if outcomes and name else None
+        return outcomes[name]["scores"] if outcomes and name and gives_savings else None
 
     failure = None if outcomes else folder.failure(case)
     for name, kind in case.types.items():

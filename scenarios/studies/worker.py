@@ -16,6 +16,7 @@ from heatlab.scenarios.schema.loading import load_scenario
 from heatlab.scenarios.studies.job import Answer
 from heatlab.scenarios.studies.measuring import measure
 from heatlab.twin.errors import HeatlabError, InputError
+from heatlab.twin.redaction import scrubbed
 
 _IDLE_S = 120  # on a cluster, the process that started this one outlives a study that is killed
 
@@ -53,7 +54,7 @@ def _answer(folder: str, scenario: str, keys: dict[str, str], claims_key: str | 
         with chdir(homes[0] if homes else folder):  # where the files that it names are
             return Answer(measure(loaded, keys, claims_key, Path(folder, "run")))
     except Exception as error:
-        cause = str(error) if isinstance(error, HeatlabError) else describe(error, None)
+        cause = scrubbed(str(error)) if isinstance(error, HeatlabError) else describe(error, None)
         # The scratch folder means nothing to the user, and differs from one attempt to the next.
         scratch = re.escape(folder) + r"[\\/](cases[\\/]\.\.[\\/]files[\\/]\w+[\\/]|run[\\/])?"
         return Answer(error=re.sub(scratch, "", cause), bad_input=isinstance(error, InputError))

@@ -1,75 +1,70 @@
 """The controllers over all cases, and winter by winter."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
 
 import pandas as pd
 
 from heatlab.scenarios.report.section import Section
-from heatlab.scenarios.report.words import count, number
+from heatlab.scenarios.report.words import number
+from heatlab.scenarios.runs.scores import BASELINES
 from heatlab.scenarios.studies.report.chart import Part
-from heatlab.scenarios.studies.report.resampling import basis, ratio
-from heatlab.scenarios.studies.report.results import Results, percent_saved, pooled_share
+from heatlab.scenarios.studies.report.conditions import caveats
+from heatlab.scenarios.studies.report.headline import headline
+from heatlab.scenarios.studies.report.resampling import basis
+from heatlab.scenarios.studies.report.results import Results, net_saved, percent_saved, pooled_share
 
-SCORE_HEADINGS = [
-    *("Bill,\nEUR a day", "Saved,\n%", "Savings\nshare", "Mean,\n°C"),
-    *("Too cold,\nK·h a day", "Too warm,\nK·h a day", "Starts\na day"),
-]
+_NET = "Net saving,\nEUR a day"
+_SAVED, _SHARE = "Saved,\n%", "Savings\nshare"
+_NOTES = {
+    _SAVED: "“Saved” is the bill against the thermostat's, in the same cases.",
+    _NET: "“Net saving” is the saving on the whole objective. The savings share is of that.",
+    _SHARE: "The savings share is 0 for the thermostat and 1 for the optimum. It is left out "
+    "where the optimum gains less than 1%.",
+}
 
 
-def score_cells(rows: pd.DataFrame) -> list[str]:
-    """Spell the figures under SCORE_HEADINGS, for some rows of one controller."""
-    return [
-        number(rows["daily_cost_eur"].mean(), 3),
-        percent_saved(rows).spelled(1),
-        pooled_share(rows).spelled(2),
-        number(rows["mean_indoor_c"].mean(), 1),
-        number(rows["daily_too_cold_kh"].mean(), 2),
-        number(rows["daily_too_warm_kh"].mean(), 2),
-        number(rows["starts_per_day"].mean(), 1),
-    ]
+def score_columns(results: Results) -> dict[str, Callable[[pd.DataFrame], str]]:
+    """Return each heading, and what spells its figure for some rows of one controller."""
+
+    def mean(column: str, decimals: int) -> Callable[[pd.DataFrame], str]:
+        return lambda rows: number(rows[column].mean(), decimals)
+
+    columns = {
+        "Bill,\nEUR a day": mean("daily_cost_eur", 3),
+        _SAVED: lambda rows: percent_saved(rows).spelled(1),
+        _NET: lambda rows: net_saved(rows).spelled(3),
+        _SHARE: lambda rows: pooled_share(rows).spelled(2),
+        "Mean,\n°C": mean("mean_indoor_c", 1),
+        "Too cold,\nK·h a day": mean("daily_too_cold_kh", 2),
+        "Too warm,\nK·h a day": mean("daily_too_warm_kh", 2),
+        "Starts\na day": mean("starts_per_day", 1),
+    }
+    kinds = set(results.types.values())
+    shown = {
+        _SAVED: "thermostat" in kinds,
+        _NET: "thermostat" in kinds and not results.bill_is_objective,
+        _SHARE: kinds >= set(BASELINES),
+    }
+    return {heading: of for heading, of in columns.items() if shown.get(heading, True)}
 
 
 def overview(results: Results) -> list[Part]:
     """Return each controller's figures, pooled over the cases that it ran in."""
-    parts = results.by_controller()
+    rows, columns = results.rows, score_columns(results)
     table = pd.DataFrame(
-        [[name, f"{len(rows):,}", *score_cells(rows)] for name, rows in parts.items()],
-        columns=["Controller", "Cases", *SCORE_HEADINGS],
+        [
+            [name, f"{len(own):,}", *(of(own) for of in columns.values())]
+            for name, own in results.by_controller().items()
+        ],
+        columns=["Controller", "Cases", *columns],
     )
-    notes = [
-        "Costs are added up over the cases before dividing. “Saved” is the bill against the "
-        "thermostat's in the same cases. The savings share is 0 for the thermostat and 1 for the "
-        "optimum, and undefined where that gains less than 1%."
-        + " It counts the whole objective, such as the cost of starts, too."
-        * (not results.bill_is_objective)
-    ]
-    paragraphs = [_headline(results), basis(results.rows, results.rows["days"].max())]
+    notes = ["Costs are added up over the cases before dividing."]
+    notes += [note for heading, note in _NOTES.items() if heading in columns]
+    if rows["thermostat_cost_eur"].notna().any() and math.isnan(percent_saved(rows).value):
+        notes.append("There are no percentages, as the thermostat's bill is too near zero.")
+    paragraphs = [*headline(results), " ".join(caveats(results)), basis(rows, rows["days"].max())]
     return [Part(Section("Over all cases", paragraphs, table=table, notes=notes))]
-
-
-def _headline(results: Results) -> str:
-    """Say what the best contender saved. As in a run's report, best is by the objective."""
-    parts, cases = results.by_controller(), count(results.rows["case"].nunique(), "case")
-
-    def objective_ratio(name: str) -> float:
-        rows = parts[name]
-        return ratio(rows, rows["objective_eur"], rows["thermostat_objective_eur"]).value
-
-    known = [n for n in results.contenders if not math.isnan(percent_saved(parts[n]).value)]
-    if not known:
-        return f"{cases.capitalize()} of {count(len(parts), 'controller')}."
-    best = min(known, key=objective_ratio)
-    saved, share = percent_saved(parts[best]), pooled_share(parts[best])
-    percent = replace(saved, value=abs(saved.value)).in_a_sentence(1, "%")
-    if saved.value < 0:
-        sentence = f"Over {cases}, {best} pays {percent} more than the thermostat."
-    else:
-        sentence = f"Over {cases}, {best} saves {percent} of the thermostat's bill."
-    if math.isnan(share.value):
-        return sentence
-    opening = "Its" if results.bill_is_objective else "Counting the whole objective, its"
-    return f"{sentence} {opening} savings share is {share.in_a_sentence(2)}."
 
 
 def by_period(results: Results) -> list[Part]:
@@ -77,12 +72,16 @@ def by_period(results: Results) -> list[Part]:
     column = "season" if results.rows["season"].nunique() > 1 else "start"
     if results.rows[column].nunique() < 2:
         return []
+    columns = score_columns(results)
     cells = [
         # The intervals of one winter would not be those that the other tables have.
-        [name, period, *(cell.partition(" ±")[0] for cell in score_cells(rows))]
+        [name, period, *(of(rows).partition(" ±")[0] for of in columns.values())]
         for name, own in results.by_controller().items()
         for period, rows in own.groupby(column)
     ]
     noun = "Season" if column == "season" else "Start"
-    table = pd.DataFrame(cells, columns=["Controller", noun, *SCORE_HEADINGS])
-    return [Part(Section(f"By {noun.lower()}", table=table))]
+    table = pd.DataFrame(cells, columns=["Controller", noun, *columns])
+    note = (
+        f"A single {noun.lower()} has no interval. The spread between them is in the first table."
+    )
+    return [Part(Section(f"By {noun.lower()}", table=table, notes=[note]))]

@@ -2,32 +2,57 @@
 
 import pandas as pd
 
+from heatlab.scenarios.paper.claims import is_reproduced, is_tested
 from heatlab.scenarios.report.section import Section
-from heatlab.scenarios.report.words import UNDEFINED
+from heatlab.scenarios.report.words import count, listed
 from heatlab.scenarios.studies.report.chart import Part
+from heatlab.scenarios.studies.report.conditions import caveats
 from heatlab.scenarios.studies.report.results import Results
 from heatlab.scenarios.studies.table import claims_of
 
-_MOST_SPELLED_OUT = 8
+_NOTE = (
+    "The five experiments of Costanzo et al., redone in each case. A verdict rests on that case's "
+    "days alone, and a case that cannot decide a claim does not count for it. claims.csv has each "
+    "case's figures, and a case's own report draws the experiments."
+)
 
 
 def papers_claims(results: Results) -> list[Part]:
-    """Return how often each claim got each verdict, with each case's figures if they are few."""
-    claims, rows = claims_of(results.folder, results.manifest), []
+    """Return how often each claim is reproduced, and the verdicts of the other cases."""
+    claims = claims_of(results.folder, results.manifest)
     if claims.empty:
         return []
-    for (experiment, claim), found in claims.groupby(["experiment", "claim"], sort=False):
-        verdicts = found["verdict"].value_counts().items()
-        tally = "\n".join(f"{times} of {len(found)}: {verdict}" for verdict, times in verdicts)
-        tested = found[found["here"] != UNDEFINED]
-        here = "\n".join("Case " + tested["case"].astype(str) + ": " + tested["here"])
-        rows.append([experiment, claim, here or UNDEFINED, tally])
-    table = pd.DataFrame(rows, columns=["Experiment", "Published claim", "Here", "Verdicts"])
-    if claims["case"].nunique() > _MOST_SPELLED_OUT:
-        table = table.drop(columns="Here")
-    words = (
-        "The five experiments of Costanzo et al., redone in each case. A verdict and its brackets "
-        "rest on that case's days alone. claims.csv holds them all, and a case's own report draws "
-        "the experiments."
+    counts, rows = tallies(claims), []
+    for claim, verdicts in claims.groupby("claim", sort=False)["verdict"]:
+        reproduced, tested = counts.loc[str(claim)]
+        others = verdicts[verdicts != "Reproduced"].value_counts().items()
+        lines = [claim, *(f"{verdict} ({count(times, 'case')})" for verdict, times in others)]
+        tally = f"Reproduced in {reproduced} of {tested}" if tested else "Not tested"
+        rows.append([tally, "\n".join(map(str, lines))])
+    table = pd.DataFrame(rows, columns=["Verdict", "Published claim"])
+    paragraphs = [_headline(counts, claims["case"].nunique()), " ".join(caveats(results))]
+    return [Part(Section("The paper's claims", paragraphs, table=table, notes=[_NOTE]))]
+
+
+def tallies(claims: pd.DataFrame) -> pd.DataFrame:
+    """Return for each claim of `claims.csv` in how many cases it is reproduced, and tested."""
+    verdicts = claims["verdict"]
+    each = pd.DataFrame(
+        {"reproduced": verdicts.map(is_reproduced), "tested": verdicts.map(is_tested)}
     )
-    return [Part(Section("The paper's claims", [words], table=table))]
+    return each.groupby(claims["claim"], sort=False).sum()
+
+
+def _headline(counts: pd.DataFrame, cases: int) -> str:
+    tested = counts[counts["tested"] > 0]
+    words = f"This study tests {len(tested)} of the {len(counts)} published claims"
+    words += f", in {count(cases, 'case')}."
+    if tested.empty:
+        return words
+    always, never = (
+        (tested["reproduced"] == tested["tested"]).sum(),
+        (tested["reproduced"] == 0).sum(),
+    )
+    how_often = {"every time": always, "at times": len(tested) - always - never, "never": never}
+    found = listed([f"{claims} {when}" for when, claims in how_often.items() if claims])
+    return f"{words} It reproduces {found}."

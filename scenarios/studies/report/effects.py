@@ -7,17 +7,19 @@ from typing import Any
 import pandas as pd
 
 from heatlab.scenarios.report.section import Section
-from heatlab.scenarios.report.words import listed
+from heatlab.scenarios.report.words import listed, number
 from heatlab.scenarios.studies.manifest import Parameter, cell_in_words
-from heatlab.scenarios.studies.report.answer import SCORE_HEADINGS, score_cells
+from heatlab.scenarios.studies.report.answer import score_columns
 from heatlab.scenarios.studies.report.chart import Chart, Part, Series
-from heatlab.scenarios.studies.report.resampling import PERIOD, Uncertain, ratio
+from heatlab.scenarios.studies.report.differences import Pair
+from heatlab.scenarios.studies.report.resampling import PERIOD, Uncertain
 from heatlab.scenarios.studies.report.results import Results, percent_saved, pooled_share
 
 _MOST_NUMBERS = 12  # more are put in groups
 _GROUPS = 4
 _MOST_LEVELS = 40
 _MOST_NAMED = 7
+_COMFORT = ("mean_indoor_c", "daily_discomfort_kh")
 _OTHERS: dict[str, tuple[str, Callable[[pd.DataFrame], Uncertain]]] = {
     "share": ("Savings share", pooled_share),
     "saved": ("Saved on the thermostat's bill, %", percent_saved),
@@ -31,29 +33,33 @@ def effects(results: Results) -> list[Part]:
     return [_effect(results, each) for each in varied if results.values[each.name].nunique() > 1]
 
 
-def _bill_change(rows: pd.DataFrame, first: pd.DataFrame) -> Uncertain:
-    """Return the change of the bill in percent, between cases that are otherwise alike."""
-    now, before = (
-        each.groupby([*PERIOD, "alike"])["daily_cost_eur"].mean() for each in (rows, first)
-    )
+def _changes(rows: pd.DataFrame, first: pd.DataFrame) -> dict[str, Uncertain]:
+    """Return the change of the bill in percent, and of comfort, between cases otherwise alike."""
+    columns = ["daily_cost_eur", "daily_energy_kwh", *_COMFORT]
+    now, before = (each.groupby([*PERIOD, "alike"])[columns].mean() for each in (rows, first))
     if now.equals(before):  # the first value itself, or a key that this controller never meets
-        return Uncertain(0)
-    pairs = pd.DataFrame({"now": now, "before": before}).reset_index()
-    return ratio(pairs, 100 * (pairs["now"] - pairs["before"]), pairs["before"])
+        return dict.fromkeys(["bill", *_COMFORT], Uncertain(0))
+    pair = Pair(*(each.reset_index() for each in now.align(before, join="inner", axis=0)))
+    return {"bill": pair.percent("daily_cost_eur")} | {key: pair.gap(key) for key in _COMFORT}
 
 
 def _effect(results: Results, parameter: Parameter) -> Part:
     levels, places = _levels(results.values[parameter.name], parameter.is_sampled)
     rows = _pairable(results, parameter).assign(level=levels)
+    columns = score_columns(results)
     cells: list[list[str]] = []
+    at_the_last: dict[str, dict[str, Uncertain]] = {}
     curves: dict[str, dict[str, dict[Any, Uncertain]]] = {key: {} for key in ("bill", *_OTHERS)}
     for name in results.types:
         own = rows[rows["controller"] == name]
         parts = {level: part for level in places if not (part := own[own["level"] == level]).empty}
         first = own[own["level"] == next(iter(places))]
         for level, part in parts.items():
-            change = _bill_change(part, first)
-            cells.append([name, level, change.spelled(1), *score_cells(part)])
+            changes = _changes(part, first)
+            change = changes["bill"]
+            if level == [*places][-1] and not math.isnan(change.value):
+                at_the_last[name] = changes
+            cells.append([name, level, change.spelled(1), *(of(part) for of in columns.values())])
             figures = {"bill": change} | {key: of(part) for key, (_, of) in _OTHERS.items()}
             for key, figure in figures.items():
                 curves[key].setdefault(name, {})[places[level]] = figure
@@ -61,10 +67,10 @@ def _effect(results: Results, parameter: Parameter) -> Part:
     titles = {"bill": "Change in the bill, %"} | {key: title for key, (title, _) in _OTHERS.items()}
     del titles["saved" if has_shares and results.contenders else "share"]
     charts = [_chart(results, parameter.name, key, t, curves[key]) for key, t in titles.items()]
-    headings = ["Controller", "Value", "Change in\nthe bill, %", *SCORE_HEADINGS]
+    headings = ["Controller", "Value", "Change in\nthe bill, %", *columns]
     section = Section(
         f"The effect of {parameter.name}",
-        [*_finding(parameter.name, places, curves["bill"]), _method(parameter, next(iter(places)))],
+        [*_finding(parameter.name, places, at_the_last), _method(parameter, next(iter(places)))],
         table=pd.DataFrame(cells, columns=headings),
         notes=[f"Only the first {_MOST_LEVELS} values are shown."]
         * (levels.nunique() > len(places)),
@@ -99,19 +105,20 @@ def _pairable(results: Results, parameter: Parameter) -> pd.DataFrame:
 
 
 def _finding(
-    parameter: str, places: dict[str, Any], changes: dict[str, dict[Any, Uncertain]]
+    parameter: str, places: dict[str, Any], changes: dict[str, dict[str, Uncertain]]
 ) -> list[str]:
     """Compare the first value with the last. Picking the best one would flatter it."""
     first, *_, last = places
-    found = [
-        f"{change.in_a_sentence(1, '%')} for {name}"
-        for name, curve in changes.items()
-        if not math.isnan((change := curve.get(places[last], Uncertain())).value)
-    ]
-    sentence = (
-        f"With {parameter} at {last} instead of {first}, the bill changes by {listed(found)}."
+    bills = listed([f"{c['bill'].in_a_sentence(1, '%')} for {n}" for n, c in changes.items()])
+    mean, outside = (
+        listed([number(each[key].value, decimals) for each in changes.values()])
+        for key, decimals in zip(_COMFORT, (1, 2), strict=True)
     )
-    return [sentence] * (0 < len(found) <= _MOST_NAMED)
+    sentence = (
+        f"With {parameter} at {last} instead of {first}, the bill changes by {bills}. The room's "
+        f"mean changes by {mean} K, and its discomfort by {outside} K·h a day."
+    )
+    return [sentence] * (0 < len(changes) <= _MOST_NAMED)
 
 
 def _method(parameter: Parameter, first: str) -> str:

@@ -65,8 +65,9 @@ def _daily_objectives(
     """Return, by contender, start and seed: its objective on each day, and then the baselines'."""
     totals: dict[str, dict[tuple[str, int], Floats]] = defaultdict(dict)
     contenders, apart = results.contenders, _settings_to_tell_apart(results)
+    counted = set(results.rows["case"])
     for case in results.manifest.cases:
-        outcomes = outcomes_of(results.folder, case)
+        outcomes = outcomes_of(results.folder, case) if case.number in counted else None
         baselines = list(filter(None, map(case.first_of, kinds)))
         if outcomes is None or len(baselines) < len(kinds):
             continue

@@ -11,6 +11,7 @@ from heatlab.scenarios.studies.manifest import Manifest
 from heatlab.scenarios.studies.report.answer import by_period, overview
 from heatlab.scenarios.studies.report.chart import Part
 from heatlab.scenarios.studies.report.claims import papers_claims
+from heatlab.scenarios.studies.report.conditions import setting, unfit_twins
 from heatlab.scenarios.studies.report.differences import paired_differences
 from heatlab.scenarios.studies.report.effects import effects
 from heatlab.scenarios.studies.report.front import front
@@ -19,10 +20,7 @@ from heatlab.scenarios.studies.report.provenance import cases, failures, notice,
 from heatlab.scenarios.studies.report.results import Results
 from heatlab.scenarios.studies.table import write_tables
 
-_SECTIONS = (
-    *(overview, failures, papers_claims, effects),
-    *(paired_differences, learning_curves, front, by_period),
-)
+_COMPARISONS = (effects, paired_differences, learning_curves, front, by_period)
 
 
 def write_study_report(folder: StudyFolder) -> Path:
@@ -36,10 +34,10 @@ def draw(folder: StudyFolder, manifest: Manifest, table: pd.DataFrame, figures: 
     results = Results.of(folder, manifest, table)
     inputs, versions = sources(results)
     synthetic = listed(sorted({given["key"] for given in inputs if given["synthetic"]}))
-    parts: list[Part] = [*failures(results), cases(results)]
+    parts = [*opening(results), *failures(results)]
     if not results.rows.empty:
-        parts = [part for section in _SECTIONS for part in section(results)]
-        parts += [cases(results), provenance(inputs, versions)]
+        parts += [part for section in _COMPARISONS for part in section(results)]
+    parts += [cases(results), *[provenance(inputs, versions)] * bool(results.conditions)]
     if figures:
         from heatlab.scenarios.studies.report.vector_files import write_figures
 
@@ -54,6 +52,14 @@ def draw(folder: StudyFolder, manifest: Manifest, table: pd.DataFrame, figures: 
         synthetic=synthetic,
         colours=results.colours,
     )
+
+
+def opening(results: Results) -> list[Part]:
+    """Return the verdicts and what they are of, which the terminal shows too."""
+    parts = [*unfit_twins(results), *papers_claims(results)]
+    if not results.rows.empty:
+        parts += overview(results)
+    return parts + setting(results) * bool(results.conditions)
 
 
 def _extent(manifest: Manifest) -> str:

@@ -1,6 +1,7 @@
 """Which cases there are, which of them failed, and what they were made from."""
 
 import shlex
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -40,13 +41,19 @@ def failures(results: Results) -> list[Part]:
 def cases(results: Results) -> Part:
     """Return the cases' numbers, and how to open one."""
     firsts = results.table.drop_duplicates("case")
-    example = shlex.quote(f"{results.folder.path.name}/cases/1.toml")
     words = (
         "A study keeps each case's figures and its scenario, but not its steps. For a case's steps "
-        f"and its full report, run it: heatlab run {example}"
+        f"and its full report, run it from where the study was started: {case_command(results)}"
     )
     table = _listing(results, firsts).assign(Status=firsts["status"])
     return Part(Section("Cases", [words], table=table, notes=_more(len(firsts))))
+
+
+def case_command(results: Results) -> str:
+    """Return the command that runs the first case. It names no more of the disk than it must."""
+    path, here = results.folder.scenario_path(1).absolute(), Path.cwd()
+    shown = path.relative_to(here) if path.is_relative_to(here) else path
+    return f"heatlab run {shlex.quote(str(shown))}"
 
 
 def sources(results: Results) -> tuple[list[dict[str, Any]], set[str]]:

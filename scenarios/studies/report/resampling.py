@@ -27,6 +27,13 @@ class Uncertain:
     value: float = math.nan
     reach: float = math.nan
 
+    def __abs__(self) -> "Uncertain":
+        return Uncertain(abs(self.value), self.reach)
+
+    def times(self, factor: float) -> "Uncertain":
+        """Return it in another unit."""
+        return Uncertain(self.value * factor, self.reach * abs(factor))
+
     def spelled(self, decimals: int, unit: str = "") -> str:
         """Spell it as 1.2 ± 0.3."""
         if math.isnan(self.value):

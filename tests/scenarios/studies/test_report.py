@@ -2,7 +2,9 @@
 
 import html
 import re
+import shlex
 from dataclasses import replace
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -13,10 +15,12 @@ from scipy.stats import sem, t
 from services import library
 
 import heatlab
+from heatlab.scenarios.cli.main import app
 from heatlab.scenarios.cli.report import report
+from heatlab.scenarios.cli.study import study
 from heatlab.scenarios.studies import running
 from heatlab.scenarios.studies.report.answer import overview
-from heatlab.scenarios.studies.report.claims import papers_claims
+from heatlab.scenarios.studies.report.conditions import caveats, setting
 from heatlab.scenarios.studies.report.differences import paired_differences
 from heatlab.scenarios.studies.report.effects import effects
 from heatlab.scenarios.studies.report.front import front, undominated
@@ -34,6 +38,7 @@ title = "<b>Made up</b>"
 seeds = [1, 2]
 [set]
 days = {DAYS}
+objective.start_cost_eur = 0
 controllers = ["thermostat", "mabrl", "price-rule", "optimum"]
 """
 GRID = "[grid]\nstart = [2021-12-01, 2022-12-01, 2023-12-01]\nroom.cop = [2, 4]\n"
@@ -46,13 +51,17 @@ def daily_eur(case, name):
     return np.ones(DAYS) * part * winter * 2 / case.cells.get("room.cop", 2)
 
 
-def made_up(folder, text=GRID, skip=()):
+def made_up(folder, text=GRID, skip=(), keys=None, daily_eur=daily_eur, start_eur=0, out="out"):
     (folder / "study.toml").write_text(STUDY + text, "utf-8")
-    with running.opened(folder / "study.toml", {}, folder / "out") as (stored, manifest):
+    keys = {"objective.start_cost_eur": start_eur} | (keys or {})
+    with running.opened(folder / "study.toml", keys, folder / out) as (stored, manifest):
         for case in (case for case in manifest.cases if case.number not in skip):
             for name, key in case.keys.items():
                 eur, starts = daily_eur(case, name), {"thermostat": 5}.get(name, 20)
-                scores = {"cost_eur": eur.sum(), "objective_eur": eur.sum()}
+                scores = {
+                    "cost_eur": eur.sum(),
+                    "objective_eur": eur.sum() + start_eur * starts * DAYS,
+                }
                 days = ("energy_kwh", "mean_indoor_c", "too_cold_kh", "too_warm_kh", "starts")
                 given = {"origin": "made up", "sha256": "", "synthetic": True}
                 stored.store(
@@ -76,8 +85,12 @@ def rows_of(part, cells):
     return [list(row[:cells]) for row in part.section.table.itertuples(index=False)]
 
 
+def words_of(part):
+    return [each.replace("\N{NO-BREAK SPACE}", " ") for each in part.section.paragraphs]
+
+
 def first_sentence(part):
-    return part.section.paragraphs[0].replace("\N{NO-BREAK SPACE}", " ")
+    return words_of(part)[0]
 
 
 def periods(winters, starts, repeats=1):
@@ -120,17 +133,151 @@ def test_the_report_says_what_its_intervals_rest_on(dates, days, words, has_inte
 def test_shares_are_pooled_and_never_a_mean_of_ratios(results):
     (part,) = overview(results)
     assert rows_of(part, 5)[1] == ["mabrl", "12", "3.562", "5.0 ± 0.0", "0.25 ± 0.00"]
-    assert "mabrl saves 5.0 ± 0.0% of the thermostat's bill" in first_sentence(part)
     assert ratio(periods(2, [0]), pd.Series([1, 0]), pd.Series([1, 9])).value == 0.1
 
 
-def test_the_headline_is_about_the_lowest_objective_and_calls_a_loss_a_loss(results):
-    starts_eur = 100 * (results.rows["controller"] == "mabrl")
-    rows = results.rows.assign(objective_eur=results.rows["objective_eur"] + starts_eur)
-    assert first_sentence(overview(replace(results, rows=rows))[0]) == (
-        "Over 12 cases, price-rule pays 5.0 ± 0.0% more than the thermostat. "
-        "Counting the whole objective, its savings share is −0.25 ± 0.00."
+def test_the_headline_names_the_winner_with_its_saving_comfort_and_conditions(results):
+    verdict, margin, comfort, conditions, _ = words_of(overview(results)[0])
+    assert (
+        verdict == "mabrl wins over 12 cases: it costs clearly less than thermostat and price-rule."
     )
+    assert margin == (
+        "mabrl pays 5.0 ± 0.0% (€0.187 ± 0.000 a day) less than thermostat. "
+        "Its savings share is 0.25 ± 0.00."
+    )
+    assert re.search("Under mabrl .* 0.17 K·h too cold, .* 20 starts. Under thermostat", comfort)
+    assert "from 13:00 the day before" in conditions and "wholesale" in conditions
+
+
+def uneven(case, name):
+    """mabrl saves 30% in one winter, and loses 5% in the others."""
+    part = 0.7 if case.start.startswith("2022") else 1.05
+    return np.full(DAYS, part if name == "mabrl" else 1.0)
+
+
+@pytest.mark.parametrize(
+    ("changes", "verdict"),
+    [
+        (
+            {"keys": {"controllers": ["price-rule", "mabrl"]}},
+            "mabrl wins over 12 cases: it costs clearly less than price-rule.",
+        ),
+        (
+            {"keys": {"controllers": ["thermostat", "mabrl"]}, "daily_eur": uneven},
+            "mabrl comes first over 12 cases, but its lead over thermostat is not clear.",
+        ),
+        (
+            {"text": ""},
+            "mabrl comes first over 2 cases, but on too few start dates to call its lead clear.",
+        ),
+        (
+            {"keys": {"controllers": ["thermostat", "mpc"]}},
+            "thermostat and mpc tie for first place over 12 cases.",
+        ),
+        (
+            {"keys": {"controllers": ["mabrl", "optimum"]}},
+            "There is no winner over 12 cases: only mabrl competes.",
+        ),
+        (
+            {"text": GRID + 'controllers = [["price-rule"], ["mabrl"]]'},
+            "mabrl wins over 24 cases: it costs clearly less than price-rule.",
+        ),
+    ],
+    ids=["no thermostat", "unclear", "one date", "tie", "alone", "separate cases"],
+)
+def test_the_headline_says_how_sure_the_winner_is(tmp_path, changes, verdict):
+    assert first_sentence(overview(made_up(tmp_path, **changes))[0]) == verdict
+
+
+def test_a_lower_bill_does_not_win_if_its_starts_cost_more(tmp_path):
+    def cheaper(case, name):
+        return np.full(DAYS, 0.925 if name == "price-rule" else 1.0)
+
+    keys = {"controllers": ["thermostat", "price-rule"]}
+    (part,) = overview(made_up(tmp_path, keys=keys, daily_eur=cheaper, start_eur=0.01))
+    assert words_of(part)[:2] == [
+        "thermostat wins over 12 cases, counting starts: it costs clearly less than price-rule.",
+        "price-rule pays 7.5 ± 0.0% (€0.075 ± 0.000 a day) less than thermostat. "
+        "Counting starts, it costs €0.075 ± 0.000 a day more.",
+    ]
+    assert rows_of(part, 5)[1][3:] == ["7.5 ± 0.0", "−0.075 ± 0.000"]
+
+
+def test_a_winner_that_leaves_the_room_cold_is_called_so(results):
+    rows = results.rows.assign(daily_too_cold_kh=3.0 * (results.rows["controller"] == "mabrl"))
+    verdict = first_sentence(overview(replace(results, rows=rows))[0])
+    assert verdict.endswith(
+        "But the room is too cold more often than under thermostat and price-rule."
+    )
+
+
+@pytest.mark.parametrize("noise", [0.01, 0.04, 0.2])
+def test_a_difference_is_as_clear_in_euros_as_in_percent(tmp_path, noise):
+    def noisy(case, name):
+        return daily_eur(case, name) * (1 + noise * np.sin(int(case.start[:4]) * len(name)))
+
+    for _, *cells in rows_of(paired_differences(made_up(tmp_path, daily_eur=noisy))[0], 3):
+        percent, eur = ([float(x) for x in c.lstrip("−").split(" ± ")] for c in cells)
+        assert (percent[0] > percent[1]) == (eur[0] > eur[1])
+
+
+def test_a_bill_near_zero_has_no_percentages(tmp_path):
+    def tiny(case, name):
+        return np.full(DAYS, {"thermostat": 0.001, "optimum": -1}.get(name, -0.5))
+
+    near_zero = made_up(tmp_path, daily_eur=tiny, keys={"controllers": ["thermostat", "mabrl"]})
+    (part,) = overview(near_zero)
+    assert words_of(part)[1] == "mabrl pays €0.501 ± 0.000 a day less than thermostat."
+    assert rows_of(part, 4)[1] == ["mabrl", "12", "−0.500", "–"]
+    assert rows_of(paired_differences(near_zero)[0], 3)[0][1:] == ["–", "−0.501 ± 0.000"]
+    assert learning_curves(near_zero) == []
+
+
+def test_the_setting_is_stated_and_a_caveat_names_its_cases(tmp_path):
+    grid = "[grid]\ntariff.fee_eur_mwh = [0, 120]\ncomfort.high_c = [22, 23.5]"
+    varied = made_up(tmp_path, grid, keys={"prices.known": "always"}, start_eur=0.02)
+    assert dict(rows_of(setting(varied)[0], 2)) == {
+        "Room": "a model that loses 110 W/K and stores 14.5 MJ/K, with 6 kW of heat at a COP of 3",
+        "Band": "20 to 22 °C\n20 to 23.5 °C",
+        "Objective": "the bill plus €0.02 for each start",
+        "Prices": "the market's\nthe market's, plus 120 EUR/MWh of markup and fees",
+    }
+    known, wholesale = caveats(varied)
+    assert known.startswith("Controllers knew all prices from the start")
+    assert wholesale.startswith("Cases 1 to 4: ") and "wholesale" in wholesale
+
+
+@pytest.mark.parametrize("twins", [["unfit.toml"], ["fit.toml", "unfit.toml"]])
+def test_an_unfit_twin_gives_no_savings(tmp_path, capsys, twins):
+    twin = (Path(__file__).parents[2] / "released" / "format-1" / "twin.toml").read_text("utf-8")
+    (tmp_path / "fit.toml").write_text(twin, "utf-8")
+    verdict = '\n[fit.verdict]\nfit_for_whatifs = false\nreasons = ["It cools in January."]'
+    (tmp_path / "unfit.toml").write_text(twin + verdict, "utf-8")
+    found = made_up(tmp_path, f"[grid]\nroom.file = {twins}")
+    unfit = found.table["room.file"] == "unfit.toml"
+    savings = found.table[["saving_eur", "saving_percent", "savings_share", "optimum_ratio"]]
+    assert savings[unfit].isna().all(axis=None) and savings["saving_eur"][~unfit].notna().all()
+    study(str(tmp_path / "study.toml"), out=found.folder.path)
+    page = (
+        found.folder.report_path.read_text("utf-8").partition("<main>")[2].partition("</main>")[0]
+    )
+    for words in (capsys.readouterr().out, page):
+        before, refusal, _ = words.partition(
+            "not fit for what-ifs, so no saving is given. It cools"
+        )
+        assert refusal and "mabrl" not in before
+        assert ("mabrl comes first over 2 cases" in words) == ("%" in words) == (len(twins) > 1)
+
+
+def test_the_printed_commands_open_a_case(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    keys = {"days": 0.05, "controllers": ["thermostat"]}
+    folder = made_up(tmp_path, "", keys=keys, out="runs/my study").folder
+    study("study.toml", [f"{key}={value}" for key, value in keys.items()], out=folder.path)
+    page = html.unescape(folder.report_path.read_text("utf-8"))
+    (command,) = {re.search("heatlab (run [^<\n]*)", t)[1] for t in (page, capsys.readouterr().out)}
+    assert not app([*shlex.split(command), "--out", "opened"], standalone_mode=False)
+    assert heatlab.Run("opened").summary()["title"].endswith("case 1")
 
 
 def test_a_value_is_spelled_alike_in_every_table_and_no_change_has_no_interval(tmp_path):
@@ -167,7 +314,7 @@ def test_drawn_values_are_grouped_from_low_to_high(tmp_path):
     (part,) = effects(drawn)
     series = part.charts[0].series[0]
     assert len(series.x) == 4 and (np.diff(series.x) > 0).all() and (np.diff(series.y) < 0).all()
-    assert "no intervals" in overview(drawn)[0].section.paragraphs[1]
+    assert "no intervals" in overview(drawn)[0].section.paragraphs[-1]
 
 
 def test_the_learning_curve_rises_when_the_savings_begin(results):
@@ -196,12 +343,12 @@ def test_the_front_holds_what_nothing_beats_and_never_the_optimum(results):
 @pytest.mark.parametrize(
     ("text", "sections"),
     [
-        ("", 6),
-        ('[grid]\ncontrollers = [["mabrl"]]', 3),
-        ("[grid]\ncomfort.latch = [true, false]\ndays = [6, 5.5]", 8),
-        ('[grid]\ncomfort.schedule = [[], [{ start = "23:00", end = "06:00", low_c = 17 }]]', 7),
-        ("[together.a.b]\nroom.cop = 2\n[together.a.c]\nroom.heat_w = 5e3", 7),
-        ("[random]\nstart = { low = 2021-01-01, high = 2025-01-01 }\nroom.cop = [2, 3]", 8),
+        ("", 7),
+        ('[grid]\ncontrollers = [["mabrl"]]', 4),
+        ("[grid]\ncomfort.latch = [true, false]\ndays = [6, 5.5]", 9),
+        ('[grid]\ncomfort.schedule = [[], [{ start = "23:00", end = "06:00", low_c = 17 }]]', 8),
+        ("[together.a.b]\nroom.cop = 2\n[together.a.c]\nroom.heat_w = 5e3", 8),
+        ("[random]\nstart = { low = 2021-01-01, high = 2025-01-01 }\nroom.cop = [2, 3]", 9),
     ],
     ids=["seeds", "no baseline", "flags and lengths", "lists", "unlike keys", "drawn dates"],
 )
@@ -230,7 +377,11 @@ def test_the_page_draws_and_a_users_text_stays_text(tmp_path, browser):  # noqa:
 def test_figures_are_written_as_vector_files_with_their_label(results):
     library("matplotlib", extra="figures")
     folder = results.folder
-    heatlab.study(folder.path.parent / "study.toml", out=folder.path, figures=True)
+    heatlab.study(
+        folder.path.parent / "study.toml",
+        out=folder.path,
+        figures=True,
+    )
     assert len(list(folder.figures.glob("*.pdf"))) == 8
     assert (folder.figures / "learning.pdf").read_bytes().startswith(b"%PDF")
     drawing = ElementTree.parse(folder.figures / "effect-room.cop-bill.svg").getroot()
@@ -239,11 +390,32 @@ def test_figures_are_written_as_vector_files_with_their_label(results):
 
 def test_the_papers_experiments_run_as_a_study(tmp_path):
     brief = {"days": 1 / 24, "controllers": ["thermostat"], "report.paper": True}
-    table = heatlab.study("paper", brief, out=tmp_path, workers=1, progress=False)
+    heatlab.study("paper", brief, out=tmp_path, workers=1, progress=False)
     claims = pd.read_csv(tmp_path / "claims.csv")
     assert claims.groupby("case").size().tolist() == [7, 7, 7]
     page = html.unescape((tmp_path / "report.html").read_text("utf-8"))
-    assert "3 of 3: No data: it needs the controller brl-paper" in page
-    folder = running.StudyFolder(tmp_path)
-    (part,) = papers_claims(Results.of(folder, folder.manifest(), table))
-    assert part.section.table["Here"].tolist() == ["–"] * 7
+    assert "No data: it needs the controller brl-paper (3 cases)" in page
+    assert re.search("<h2>(.*)</h2>", page)[1] == "The paper's claims"
+    assert "This study tests 0 of the 7 published claims" in page
+
+
+def test_a_case_that_cannot_decide_a_claim_does_not_count_for_it(tmp_path, capsys):
+    grid = "[grid]\nroom.cop = [2, 3]"
+    found = made_up(tmp_path, grid, keys={"report.paper": True})
+    verdicts = {
+        "Always.": ["Reproduced", "Reproduced", "Undecided: flat", "Undefined: there is no ratio"],
+        "At times.": ["Reproduced", "Not reproduced", "Not reproduced", "Not reproduced"],
+        "Unknown.": ["Undecided: flat"] * 4,
+    }
+    for at, case in enumerate(found.manifest.cases):
+        claims = [["Cost", claim, "", each[at]] for claim, each in verdicts.items()]
+        found.folder.store(case.claims_key, {"claims": claims})
+    study(str(tmp_path / "study.toml"), ["report.paper=true"], out=found.folder.path)
+    _, _, headline, *lines = capsys.readouterr().out.splitlines()
+    assert headline == (
+        "This study tests 2 of the 3 published claims, in 4 cases. "
+        "It reproduces 1 every time and 1 at times."
+    )
+    tallies = {" ".join(line.split()) for line in lines}
+    assert tallies >= {"Reproduced in 2 of 2: Always.", "Reproduced in 1 of 4: At times."}
+    assert "Not tested: Unknown." in tallies
