@@ -17,7 +17,6 @@ from heatlab.scenarios.paper.claims import (
 from heatlab.scenarios.paper.evidence import Evidence
 from heatlab.scenarios.report.costs import curves_figure
 from heatlab.scenarios.report.words import euros
-from heatlab.scenarios.runs.room_files import twin_verdict
 from heatlab.scenarios.runs.scores import savings_share
 from heatlab.twin.clock import STEPS_PER_DAY
 
@@ -41,8 +40,7 @@ def outcome(evidence: Evidence) -> Outcome:
     """Compare the four controllers' bills."""
     names = {kind: evidence.name(kind) for kind in _KINDS}
     evidence.need_days(_LEARNING_DAYS + _JUDGED_DAYS)
-    twin = twin_verdict(evidence.run.summary, evidence.run.folder)
-    if twin and not twin.fit_for_whatifs:
+    if not evidence.run.gives_savings:
         raise LacksDataError("it needs savings, and the twin is not fit for what-ifs")
     days = int(evidence.run.days)
     steps = {kind: evidence.run.steps[name][: days * STEPS_PER_DAY] for kind, name in names.items()}

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from heatlab.controllers.learning.tree_plan import elm_support, tree_plan
 from heatlab.controllers.protocol import PolicyMap
@@ -43,7 +44,12 @@ class Evidence:
     """The steps so far. Whatever they lack is a LacksDataError."""
 
     def __init__(self, run: RunView) -> None:
-        self.run = run
+        # The experiments count days by rows, so they end where a step is missing.
+        planned_s = run.scenario.times_s()[: len(run.times)]
+        in_place = run.times == pd.to_datetime(planned_s, unit="s", utc=True)
+        unbroken = int(in_place.cumprod().sum())
+        self.run = replace(run, steps={name: rows[:unbroken] for name, rows in run.steps.items()})
+        self._has_gap = unbroken < len(run.times)
         self._maps: dict[Situation, PolicyMap] = {}
 
     def name(self, kind: str) -> str:
@@ -56,7 +62,7 @@ class Evidence:
     def need_days(self, days: int) -> None:
         """Insist on a run of this length."""
         if self.run.days < days:
-            lived = duration(len(self.run.times))
+            lived = duration(len(self.run.times)) + " before a step is missing" * self._has_gap
             raise LacksDataError(f"it needs {count(days, 'day')}, and the run has {lived}")
 
     @cached_property

@@ -18,7 +18,6 @@ from heatlab.scenarios.paper.evidence import TEST_DAYS, Evidence
 from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import UNDEFINED
-from heatlab.scenarios.runs.knowledge import what_was_known
 from heatlab.twin.errors import InputError
 
 _EXPERIMENTS = {
@@ -59,10 +58,7 @@ class Redone:
             ],
             columns=["Verdict", "Published claim"],
         )
-        paragraphs = [
-            headline(tally(self.claims)),
-            what_was_known(self.run.scenario, self.run.summary),
-        ]
+        paragraphs = [headline(tally(self.claims)), " ".join(self.run.conditions)]
         return Section("The paper's claims", paragraphs, table=table, notes=[_SOURCE, _RULE])
 
     def record(self) -> None:
@@ -91,9 +87,3 @@ def redo(run: RunView) -> Redone:
         sections.append(Section(title, answers, outcome.figures, notes=outcome.notes))
         claims += found
     return Redone(run, claims, sections)
-
-
-def sections(run: RunView) -> list[Section]:
-    """Return the verdicts, and then the experiments."""
-    redone = redo(run)
-    return [redone.verdicts, *redone.experiments]

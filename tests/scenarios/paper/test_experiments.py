@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import heatlab
+from heatlab.scenarios.cli.outcome import outcome
 from heatlab.scenarios.paper import experiments
 from heatlab.scenarios.paper.evidence import Evidence, Situation
 from heatlab.scenarios.paper.profiles import plans_in_force
@@ -41,15 +42,30 @@ def evidence(folder):
     return Evidence(RunView.read(folder))
 
 
-def test_the_report_sets_every_claim_beside_a_figure_and_a_verdict(folder):
-    page = html.unescape(folder.report_path.read_text(encoding="utf-8"))
-    redone = experiments.redo(RunView.read(folder))
-    assert [len(part.figures) for part in redone.experiments] == [1, 9, 6, 3, 2]
-    assert "Synthetic prices and weather" in page
-    for _, claim, here, verdict in redone.claims:
-        assert f"Published: {claim} Here: {here} {verdict}." in page
-    scores = folder.summary()["controllers"]
-    assert f"MABRL pays €{scores['mabrl-paper']['cost_eur']:.2f}" in redone.claims[1].here
+def test_the_verdicts_open_the_report_the_terminal_and_the_summary(folder):
+    summary, page = folder.summary(), html.unescape(folder.report_path.read_text("utf-8"))
+    assert list(summary)[:2] == ["format", "paper"]
+    claims = summary["paper"]["claims"]
+    tested = [each for each in claims if "reproduced" in each["verdict"].lower()]
+    assert len(claims) == 7 and summary["paper"]["tested"] == len(tested) >= 5
+    opening, *sections = page.split("<h2>")[1:]
+    terminal = outcome(summary, RunView.read(folder)).partition("thermostat")[0]
+    for words in (opening, terminal):
+        assert f"This run tests {len(tested)} of the 7 published claims" in words
+        assert all(each["claim"] in words and each["verdict"] in words for each in claims)
+    assert "knew all prices from the start" in opening
+    figures = [each.count("<figure") for each in sections if each.startswith("Experiment")]
+    assert figures == [1, 9, 6, 3, 2]
+    assert f"MABRL pays €{summary['controllers']['mabrl-paper']['cost_eur']:.2f}" in opening
+
+
+def test_the_experiments_end_where_a_step_is_missing(folder, tmp_path):
+    damaged = RunFolder(shutil.copytree(folder.path, tmp_path / "damaged"))
+    lines = damaged.steps_path("brl-paper").read_text().splitlines(True)
+    del lines[1 + 3 * STEPS_PER_DAY]
+    damaged.steps_path("brl-paper").write_text("".join(lines))
+    for claim in experiments.redo(RunView.read(damaged)).claims:
+        assert claim.verdict.endswith("and the run has 3 days before a step is missing")
 
 
 def test_the_profiles_show_the_plans_that_really_ran(evidence):
