@@ -2,13 +2,16 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
 from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
 from heatlab.twin.feeds.extra import ObjectiveTable
+from heatlab.twin.records.atomic import append_whole
 from heatlab.twin.records.checkpoints import Checkpoint
 from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.records.lines import Checksums
 from heatlab.twin.records.state import from_text
 from heatlab.twin.records.steps import HEADER, format_row, row_values
 from heatlab.twin.rules.objective import Objective
@@ -56,25 +59,25 @@ class _Recorder(Entity):
         self._heater: Signals = _state or HEATER_OFF
         run = RunFolder(Path(folder))
         self._checkpoints = run.checkpoints(name)
-        run.steps_path(name).parent.mkdir(parents=True, exist_ok=True)
-        # Unbuffered, so that a reader is never more than a step behind and a kill loses nothing.
-        self._steps = run.steps_path(name).open("ab", buffering=0)
-        self._replans = run.replans_path(name).open("ab", buffering=0)
-        if not self._steps.tell():
-            self._steps.write(HEADER.encode())
+        self._steps, self._replans = run.steps_path(name), run.replans_path(name)
+        self._steps.parent.mkdir(parents=True, exist_ok=True)
+        self._checksums = Checksums(self._steps.parent)
+        for path in (self._steps, self._replans):
+            path.touch()
+        if not self._steps.stat().st_size:
+            append_whole(self._steps, HEADER.encode())
 
     def step(self, now: Now, signals: Signals) -> Signals:
         if now.checkpoints and "room_state" in signals:
-            checkpoint_of(now, signals, self._heater).write(self._checkpoints)
+            checkpoint = checkpoint_of(now, signals, self._heater)
+            replace(checkpoint, checksums=self._checksums.so_far()).write(self._checkpoints)
         if signals.get("replan"):
-            self._replans.write(json.dumps(signals["replan"]).encode() + b"\n")
-        self._steps.write(row_of(now, signals, self._heater["on"], self._objective).encode())
+            append_whole(self._replans, json.dumps(signals["replan"]).encode() + b"\n")
+        # Row by row, so that a reader is never more than a step behind and a kill loses nothing.
+        row = row_of(now, signals, self._heater["on"], self._objective)
+        append_whole(self._steps, row.encode())
         self._heater = {"on": signals["applied"], "power_w": signals["power_w"]}
         return {}
-
-    def close(self) -> None:
-        self._steps.close()
-        self._replans.close()
 
 
 class RecorderSimulator(StepSimulator):

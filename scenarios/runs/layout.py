@@ -3,13 +3,15 @@
 import hashlib
 import json
 import platform
-import shutil
 import uuid
+from collections.abc import Callable
 from datetime import datetime
 from importlib.metadata import version
 from itertools import count
 from pathlib import Path
 from typing import Any
+
+from pydantic import BaseModel
 
 import heatlab
 from heatlab.controllers.custom.loading import file_and_class, file_sha256, is_custom
@@ -17,8 +19,8 @@ from heatlab.scenarios.runs.inputs import Inputs
 from heatlab.scenarios.schema.loading import as_toml
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.clock import iso
-from heatlab.twin.errors import InputError
-from heatlab.twin.records.atomic import write_atomically
+from heatlab.twin.errors import HeatlabError, InputError
+from heatlab.twin.records.atomic import draft_beside, make_whole, write_atomically
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.steps import HEADER
 from heatlab.twin.toml_file import read_values
@@ -34,22 +36,51 @@ def new_run(
     inputs: Inputs,
     provenance: dict[str, Any],
     more: dict[str, Any] | None = None,
+    add_records: Callable[[RunFolder], None] | None = None,
 ) -> tuple[RunFolder, Scenario]:
-    """Return a run folder with no steps yet, and the scenario as it is stored there.
+    """Return a run folder with no steps but those of `add_records`, and its stored scenario.
 
     `more` holds further entries of the summary.
     """
-    folder = RunFolder(_claim(out, stem).path.absolute())  # a controller may change directory
+    stored = []
+
+    def fill(draft: Path) -> None:
+        stored.append((draft, _lay_out(RunFolder.create(draft), inputs, provenance, more or {})))
+        if add_records is not None:
+            add_records(RunFolder(draft))
+
+    folder = new_folder(out, stem, fill)
+    ((draft, scenario),) = stored
+    return folder, _relocated(scenario, draft, folder.path)
+
+
+def new_folder(out: str | Path | None, stem: str, fill: Callable[[Path], object]) -> RunFolder:
+    """Return the run folder that `fill` makes at the path it is given. It appears only when whole.
+
+    So a failure or a kill leaves either a run that can be resumed, or a name that is still free.
+    """
+    path = _default_path(stem) if out is None else Path(out).expanduser()
+    folder = RunFolder(path.absolute())  # a controller may change directory
     try:
-        return folder, _lay_out(folder, inputs, provenance, more or {})
-    except BaseException:
-        # It was empty a moment ago, and half a layout is no run but would block the name.
-        shutil.rmtree(folder.inputs, ignore_errors=True)
-        for name in inputs.scenario.controllers:
-            shutil.rmtree(folder.path / name, ignore_errors=True)
-        for file in (folder.scenario_path, folder.summary_path):
-            file.unlink(missing_ok=True)
-        raise
+        make_whole(path, lambda draft: fill(draft.absolute()), last=folder.summary_path.name)
+    except OSError as error:
+        raise HeatlabError(
+            f"{path}: the run has not begun, since its folder cannot be written "
+            f"({error.strerror or error}). Nothing is left of it; give the same command again."
+        ) from error
+    return folder
+
+
+def _relocated(value: Any, old: Path, new: Path) -> Any:
+    """Return a scenario, or a part of one, whose paths in one folder now lead into another."""
+    if isinstance(value, Path) and value.is_relative_to(old):
+        return new / value.relative_to(old)
+    if isinstance(value, dict):
+        return {key: _relocated(item, old, new) for key, item in value.items()}
+    if isinstance(value, BaseModel):
+        moved = {key: _relocated(item, old, new) for key, item in value}
+        return value.model_copy(update={k: v for k, v in moved.items() if v != getattr(value, k)})
+    return value
 
 
 def first_summary(
@@ -110,14 +141,12 @@ def _lay_out(
     return scenario
 
 
-def _claim(out: str | Path | None, stem: str) -> RunFolder:
-    if out is not None:
-        return RunFolder.create(Path(out).expanduser())
+def _default_path(stem: str) -> Path:
     name = f"{stem}-{datetime.now().astimezone():%Y%m%d-%H%M%S}"
     paths = (
         Path(_DEFAULT_PARENT, name if number == 1 else f"{name}-{number}") for number in count(1)
     )
-    return RunFolder.create(next(path for path in paths if not path.exists()))
+    return next(path for path in paths if not (path.exists() or draft_beside(path).exists()))
 
 
 def _controller_entries(scenario: Scenario) -> dict[str, dict[str, Any]]:

@@ -10,7 +10,11 @@ from typing import Any, Self
 
 from heatlab.scenarios.runs.conditions import conditions
 from heatlab.scenarios.runs.inputs import Inputs
-from heatlab.scenarios.runs.layout import check_outside, check_unchanged, new_run
+from heatlab.scenarios.runs.layout import (
+    check_outside,
+    check_unchanged,
+    new_run,
+)
 from heatlab.scenarios.runs.progress import showing_progress
 from heatlab.scenarios.runs.result import Run
 from heatlab.scenarios.runs.scores import common_steps, score_run
@@ -22,6 +26,8 @@ from heatlab.twin.errors import HeatlabError, InputError
 from heatlab.twin.log import warn
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.redaction import scrubbed
+
+_REDONE = "the steps since the last sound checkpoint are run again"
 
 
 class Interrupted(KeyboardInterrupt):
@@ -77,7 +83,8 @@ class StoppedRun:
         scenario = stored_scenario(folder)
         inputs = Inputs.load(scenario)
         check_unchanged(folder, scenario)
-        return cls(folder, inputs, Start.latest(folder, scenario, sound_steps(folder, scenario)))
+        steps = sound_steps(folder, scenario, lambda fault: warn(f"{fault}; {_REDONE}"))
+        return cls(folder, inputs, Start.latest(folder, scenario, steps))
 
     def start(self) -> Start:
         """Return the states that it goes on from."""
@@ -89,10 +96,9 @@ class StoppedRun:
         """Do as `new_run`, and add the records from before the start."""
         check_outside(out, self.folder)
         stem = f"{self.folder.path.resolve().name}-resumed"
-        folder, kept = new_run(out, stem, self.inputs, self.folder.summary()["inputs"], more)
-        if self.latest is not None:
-            self.latest.copy_the_past(self.folder, folder)
-        return folder, kept
+        provenance = self.folder.summary()["inputs"]
+        past = self.latest and partial(self.latest.copy_the_past, self.folder)
+        return new_run(out, stem, self.inputs, provenance, more, past)
 
 
 def step_to_the_end(

@@ -20,6 +20,7 @@ class Checkpoint:
     heater: dict[str, Any]  # what it did in the step before
     controller: dict[str, Any] | None  # None if it cannot save its state
     twin: dict[str, Any] | None = None  # None if no twin follows the run
+    checksums: dict[str, list[int]] | None = None  # of the records so far, if they were taken
 
     def write(self, folder: Path) -> Path:
         """Store it in a folder of checkpoints, and return its path."""

@@ -22,4 +22,4 @@ def event_line(time_s: float, kind: str, message: str) -> str:
 
 def read_events(path: Path) -> list[dict[str, Any]]:
     """Return the events so far, oldest first. A run without any has no such file."""
-    return read_json_lines(path, "events") if path.exists() else []
+    return read_json_lines(path, "events", "kind") if path.exists() else []

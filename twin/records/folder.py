@@ -14,7 +14,7 @@ from heatlab.twin.records.steps import read_steps
 from heatlab.twin.records.versions import check_format
 
 FORMAT = 1
-_ALWAYS_THERE = {"inputs", "run_id", "status", "steps_planned", "synthetic", "versions"}
+_ALWAYS_THERE = {"inputs", "run_id", "start", "status", "steps_planned", "synthetic", "versions"}
 
 
 @dataclass(frozen=True)
@@ -101,4 +101,4 @@ class RunFolder:
 
     def replans(self, name: str) -> list[dict[str, Any]]:
         """Return a controller's replans so far: `time`, `duration_s`, and daily a `policy_map`."""
-        return read_json_lines(self.replans_path(name), "replans")
+        return read_json_lines(self.replans_path(name), "replans", "duration_s")

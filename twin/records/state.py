@@ -4,7 +4,6 @@ import base64
 import io
 import json
 import zipfile
-import zlib
 from typing import Any
 
 import numpy as np
@@ -64,7 +63,9 @@ def unpack(content: bytes, origin: object = "saved state") -> Any:
 
             index = json.loads(archive.read(_INDEX), object_hook=with_array)
         version, state = index["format"], index["state"]
-    except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError) as error:
+    except InputError:
+        raise
+    except Exception as error:  # a damaged byte can name any codec or feature, each with its error
         raise InputError(f"{origin}: not a state that heatlab saved ({error})") from None
     check_format(version, FORMAT, origin)
     return state

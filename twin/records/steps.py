@@ -1,6 +1,8 @@
 """`steps.csv`: a row for each step of one controller."""
 
 import io
+import re
+from bisect import bisect_left
 from collections.abc import Mapping
 from functools import reduce
 from pathlib import Path
@@ -34,6 +36,16 @@ _FORMATS = {
 COLUMNS = ("time", *_FORMATS)
 HEADER = ",".join(COLUMNS) + "\n"
 _TYPES = {"d": "int64", "s": "str", "f": "float64"}
+_CELLS = {"d": "[01]", "s": "[a-z+]+", "f": r"-?\d+\.\d+"}
+_ROW = re.compile(
+    (
+        "(?P<time>[^,]+)"
+        + "".join(
+            f",(?P<{column}>{_CELLS[spelling[-1]]}){'?' * column.endswith('_c')}"
+            for column, spelling in _FORMATS.items()
+        )
+    ).encode()
+)
 
 
 def row_values(signals: Mapping[str, Any], was_on: bool, rates: Objective) -> dict[str, Any]:
@@ -68,13 +80,42 @@ def format_row(time_s: int, values: Mapping[str, Any]) -> str:
 
 def read_steps(path: Path) -> pd.DataFrame:
     """Return the whole rows so far, with `time` as a column of UTC timestamps."""
-    types = {column: _TYPES[spelling[-1]] for column, spelling in _FORMATS.items()}
+    content = whole_lines(path) or HEADER.encode()
     try:
-        steps = pd.read_csv(io.BytesIO(whole_lines(path) or HEADER.encode()), dtype=types)
-        steps["time"] = pd.to_datetime(steps["time"], format="ISO8601", utc=True)
-        return steps[list(COLUMNS)]
-    except (KeyError, ValueError) as error:
-        raise InputError(f"{path}: not the steps as heatlab wrote them ({error})") from None
+        return _parsed(content)
+    except (KeyError, ValueError):
+        place = _first_fault(content.splitlines())
+        raise InputError(f"{path}: not the steps as heatlab wrote them ({place})") from None
+
+
+def _parsed(content: bytes) -> pd.DataFrame:
+    if b"\0" in content:  # left by a power cut; pandas would end a number there, and keep its head
+        content = b"\n".join(line for line in content.splitlines() if b"\0" not in line)
+    types = {column: _TYPES[spelling[-1]] for column, spelling in _FORMATS.items()}
+    steps = pd.read_csv(io.BytesIO(content), dtype=types)
+    steps["time"] = pd.to_datetime(steps["time"], format="ISO8601", utc=True)
+    return steps[list(COLUMNS)]
+
+
+def _first_fault(lines: list[bytes]) -> str:
+    def is_faulty(count: int) -> bool:
+        try:
+            _parsed(b"\n".join(lines[:count]))
+        except (KeyError, ValueError):
+            return True
+        return False
+
+    number = bisect_left(range(len(lines)), True, lo=1, key=is_faulty)
+    return f"line {number} reads {lines[number - 1][:200].decode(errors='replace')!r}"
+
+
+def is_sound_row(line: bytes, time_s: int) -> bool:
+    """Tell whether a line can be a simulation's row of that step, cost and all."""
+    row = _ROW.fullmatch(line)
+    if row is None or row["time"] != iso(time_s).encode():
+        return False
+    power_w, price_eur_mwh, cost_eur = map(float, row.group("power_w", "price_eur_mwh", "cost_eur"))
+    return abs(cost_eur - energy_cost_eur(power_w, price_eur_mwh)) < 1e-6
 
 
 def paired(*tables: pd.DataFrame) -> list[pd.DataFrame]:

@@ -1,14 +1,21 @@
+import errno
+import os
 import shutil
 import signal
 import subprocess
+import sys
 import time
+from contextlib import suppress
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 from running import HEATLAB, START, command, rows, run
 
 import heatlab
 from heatlab.controllers.registry import KINDS
+from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.records.steps import COLUMNS
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "preheat.py"
 KEYS = {"controllers": list(KINDS), "days": 2.1, "comfort.min_off_minutes": 15}
@@ -47,7 +54,10 @@ def test_a_run_that_was_cut_off_repeats_its_rows(whole, tmp_path, steps):
 
 def test_a_damaged_checkpoint_gives_way_to_the_one_before(whole, tmp_path):
     source = cut(whole, tmp_path / "cut", 590)
-    (source / "mpc" / "checkpoints" / "20241204T000000Z.zip").write_bytes(b"PK")
+    path = source / "mpc" / "checkpoints" / "20241204T000000Z.zip"
+    content = bytearray(path.read_bytes())
+    content[content.index(b"PK\x01\x02") + 10] = 99  # the directory names an unknown compression
+    path.write_bytes(content)
     resumed = heatlab.resume(source, out=tmp_path / "resumed", progress=False)
     assert rows(resumed, "mpc") == rows(whole, "mpc")
 
@@ -140,8 +150,120 @@ def test_an_edited_run_is_not_resumed(whole, tmp_path, file, old, new):
     assert not (tmp_path / "resumed").exists()
 
 
-def test_a_layout_that_fails_leaves_the_folder_free(tmp_path, monkeypatch):
-    with monkeypatch.context() as patched, pytest.raises(ZeroDivisionError):
-        patched.setattr("heatlab.scenarios.runs.layout.iso", lambda time_s: 1 / 0)
-        run(tmp_path)
-    assert not list(tmp_path.iterdir())
+@pytest.fixture(scope="module")
+def brief(tmp_path_factory):
+    """A run with every kind of record, and checkpoints at the steps 288 and 316."""
+    keys = {"controllers": ["price-rule"], "days": 1.1, "twin.follow": True, "safety": {}}
+    return run(tmp_path_factory.mktemp("brief"), keys)
+
+
+def with_cell(column, value):
+    def edit(line):
+        cells = line.split(",")
+        cells[COLUMNS.index(column)] = value
+        return ",".join(cells)
+
+    return edit
+
+
+@pytest.mark.parametrize(
+    ("file", "number", "edit"),
+    [
+        ("steps.csv", 300, with_cell("cost_eur", "-9.000000000")),
+        ("steps.csv", 300, with_cell("objective_eur", "-9.000000000")),
+        ("steps.csv", 300, with_cell("indoor_c", "21.000000")),
+        ("steps.csv", 300, with_cell("power_w", "2x00")),
+        ("steps.csv", 0, str.upper),
+        ("twin.csv", 300, lambda line: line.replace(",", ",x", 1)),
+        ("replans.jsonl", 4, lambda line: line.replace("duration_s", "duration")),
+    ],
+)
+def test_no_edit_outlives_resuming(brief, tmp_path, capsys, file, number, edit):
+    path = shutil.copytree(brief.path, tmp_path / "edited") / "price-rule" / file
+    lines = path.read_text().splitlines()
+    lines[min(number, len(lines) - 1)] = edit(lines[min(number, len(lines) - 1)])
+    path.write_text("\n".join([*lines, ""]))
+    resumed = heatlab.resume(tmp_path / "edited", out=tmp_path / "resumed", progress=False)
+    assert str(path) in capsys.readouterr().err
+    for name in ("steps.csv", "twin.csv"):
+        assert len({(r.path / "price-rule" / name).read_bytes() for r in (resumed, brief)}) == 1
+    assert len({len(RunFolder(r.path).replans("price-rule")) for r in (resumed, brief)}) == 1
+
+
+def test_other_line_ends_are_no_edit(brief, tmp_path, capsys):
+    path = shutil.copytree(brief.path, tmp_path / "saved") / "price-rule" / "steps.csv"
+    path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
+    resumed = heatlab.resume(tmp_path / "saved", out=tmp_path / "resumed", progress=False)
+    assert "warning" not in capsys.readouterr().err
+    assert (resumed.path / "price-rule" / "steps.csv").read_bytes().count(b"\r") == 0
+
+
+def test_a_damaged_cell_is_named_by_its_line(brief, tmp_path):
+    path = shutil.copytree(brief.path, tmp_path / "damaged") / "price-rule" / "steps.csv"
+    path.write_text(path.read_text().replace("T01:00:00Z,", "T01:00:00Z,x", 1))
+    with pytest.raises(heatlab.InputError, match=r"steps\.csv: .*line 14 reads '2024-12-02T01:00"):
+        heatlab.Run(tmp_path / "damaged").scores()
+
+
+class Writes:
+    """Calls `before` ahead of each change that this process makes under a folder."""
+
+    folder = before = None
+
+    def __call__(self, event, arguments):
+        writes = event in ("os.mkdir", "os.rename") or (
+            event == "open" and arguments[2] & os.O_CREAT
+        )
+        if self.before and writes and str(arguments[0]).startswith(str(self.folder)):
+            before, self.before = self.before, None
+            before()
+            self.before = before
+
+
+@pytest.fixture(scope="module")
+def writes():
+    sys.addaudithook(hook := Writes())
+    yield hook
+    hook.before = None
+
+
+@pytest.mark.parametrize("exists", [False, True])
+def test_a_kill_or_a_full_disk_at_any_write_of_the_start_leaves_a_way_on(
+    writes, tmp_path, monkeypatch, exists
+):
+    def start(parent):
+        return run(parent / "out", {"days": 0.01})
+
+    def prepared(name):
+        writes.folder = tmp_path / name
+        (writes.folder / "out" if exists else writes.folder).mkdir(parents=True)
+        return writes.folder
+
+    monkeypatch.setattr(heatlab.Run, "report", lambda self: None)
+    killed = []  # the folder as a kill before each write would leave it
+    parent = prepared("whole")
+    writes.before = lambda: killed.append(shutil.copytree(parent, tmp_path / f"k{len(killed)}"))
+    whole = start(parent)
+    writes.before = None
+    assert len(killed) > 15
+
+    failed = []
+    for number in range(len(killed)):
+        failed.append(prepared(f"f{number}"))
+        full = OSError(errno.ENOSPC, "No space")
+        writes.before = Mock(side_effect=[*[None] * number, full])
+        with suppress(heatlab.HeatlabError):  # making a folder that is there cannot fail
+            start(failed[-1])
+        writes.before = None
+
+    def listing(parent):
+        return frozenset(path.relative_to(parent) for path in parent.rglob("*"))
+
+    for parent in {listing(parent): parent for parent in killed + failed}.values():
+        if (parent / "out" / "summary.json").exists():
+            result = heatlab.resume(parent / "out", out=parent / "rest", progress=False)
+        else:
+            assert exists or not (parent / "out").exists()
+            result = start(parent)
+            assert not list(parent.rglob(".*"))
+        assert rows(result, "thermostat") == rows(whole, "thermostat")

@@ -43,3 +43,18 @@ def test_a_cut_file_and_a_later_format_are_explained():
         unpack(pack({"a": np.ones(99)})[:200])
     with pytest.raises(InputError, match="format 2 needs a newer heatlab"):
         unpack(zipped(state_json='{"format": 2, "state": {}}'))
+
+
+@pytest.mark.parametrize("compress", [False, True])
+def test_any_damaged_byte_is_refused_or_harmless(compress):
+    state = {"name": "mpc", "table": np.arange(9.0)}
+    content, random, refused = pack(state, compress=compress), np.random.default_rng(1), 0
+    for place, byte in enumerate(content):
+        for other in {byte ^ 1, byte ^ 0x80, 12, 14, 255, int(random.integers(256))} - {byte}:
+            try:
+                back = unpack(content[:place] + bytes([other]) + content[place + 1 :], "here")
+            except InputError as error:
+                refused += str(error).startswith("here: ")
+            else:
+                np.testing.assert_equal(back, state)
+    assert refused > len(content)
