@@ -70,7 +70,8 @@ class _Recorder(Entity):
     def step(self, now: Now, signals: Signals) -> Signals:
         if now.checkpoints and "room_state" in signals:
             checkpoint = checkpoint_of(now, signals, self._heater)
-            replace(checkpoint, checksums=self._checksums.so_far()).write(self._checkpoints)
+            checksums = self._checksums.before(now.time_s)
+            replace(checkpoint, checksums=checksums).write(self._checkpoints)
         if signals.get("replan"):
             append_whole(self._replans, json.dumps(signals["replan"]).encode() + b"\n")
         # Row by row, so that a reader is never more than a step behind and a kill loses nothing.

@@ -1,14 +1,18 @@
 """Reading files that grow a line at a time."""
 
 import json
+import re
 import zlib
 from collections.abc import Mapping
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
+from heatlab.twin.clock import iso
 from heatlab.twin.errors import InputError
 
 _GROWING = ("steps.csv", "replans.jsonl", "events.jsonl", "twin.csv")
+_TIME = re.compile(rb"\d{4}-\d\d-\d\dT[\d:]{8}Z")
 
 
 def whole_lines(path: Path) -> bytes:
@@ -46,14 +50,19 @@ class Checksums:
         self._folder = folder
         self._known: dict[str, list[int]] = {}
 
-    def so_far(self) -> dict[str, list[int]]:
-        """Return both for each file, by its name."""
+    def before(self, time_s: int) -> dict[str, list[int]]:
+        """Return both for each file by its name, over the lines from before a step."""
+
+        def is_earlier(line: bytes) -> bool:
+            time = _TIME.search(line)
+            return time is None or time[0] < iso(time_s).encode()
+
         for path in (self._folder / name for name in _GROWING):
             if path.exists():
                 size, crc = self._known.get(path.name, (0, 0))
                 with path.open("rb") as file:
                     file.seek(size)
-                    added = file.read()
+                    added = b"".join(takewhile(is_earlier, file))
                 self._known[path.name] = [size + len(added), zlib.crc32(added, crc)]
         return dict(self._known)
 
