@@ -23,7 +23,7 @@ _SHAPES = [
         rf"""(?i)({_NAME}(?:["']: ?| ?= ?)b?(["']))(?:(?!\2).){{1,4096}}""",
         rf"""(?i)({_NAME}=)[^\s&"',;)]+""",
         rf"""(?i)({_NAME}: )(?=[^\s"',;)]{{0,200}}\d)[^\s"',;)]{{6,}}""",
-        r"()\beyJ[\w-]{8,}\.[\w.-]+",  # a JSON web token, as Home Assistant's
+        r"()(?<![\w-])eyJ[\w-]{8,}\.[\w.-]+",  # a JSON web token, as Home Assistant's
     )
 ]
 _WORD = re.compile(r"""[^\s"'(),;<>\[\]{}]+""")

@@ -62,8 +62,8 @@ class PlantProcess:
             if "error" not in reply:
                 return reply["value"]
             kind = InputError if reply["bad_input"] else HeatlabError
-            cause = scrubbed(reply["error"])
-            raise kind(f"{self._title} failed {when}: {cause}{self._last_words()}")
+            said = scrubbed(reply["error"])
+            raise kind(f"{self._title} failed {when}: {said}{self._last_words()}")
         code = self._worker.wait()
         if self._parts.hung:
             what = f"hung {when}: no answer in {timeout_s:g} s"
