@@ -30,10 +30,13 @@ class Site:
     saved: Signals = field(default_factory=dict)  # as the step of a checkpoint began
 
 
-def sense(supervisor: Supervisor, feeds: Feeds, now: Now, reading: Reading, *words: str) -> Signals:
+def sense(
+    supervisor: Supervisor, feeds: Feeds, now: Now, reading: Reading, signals: Signals, *words: str
+) -> Signals:
     """Begin the supervisor's step, and return the signals that follow from the reading."""
     words += (quality.PRICE,) * feeds.price_is_estimate(now.time_s)
-    measured_c, valid = supervisor.sense(now.time_s, now.wall_s, reading, *words)
+    weather = signals["outdoor_c"], signals["ghi_w_m2"]
+    measured_c, valid = supervisor.sense(now.time_s, now.wall_s, reading, weather, *words)
     for kind, message in feeds.troubles(now.time_s).items():
         supervisor.note(kind, message)
     return {"measured_c": measured_c, "valid": valid}
@@ -95,8 +98,9 @@ class _Room(_Wrapping):
         site, room = self._site, self._plain.step(now, signals)
         if now.checkpoints:
             site.saved = site.supervisor.save_state() | {"devices": asdict(site.devices)}
-        reading = site.devices.reading(room["measured_c"], site.feeds.faults.at(now.time_s))
-        return room | sense(site.supervisor, site.feeds, now, reading)
+        faults = site.feeds.faults.at(now.time_s)
+        reading = site.devices.reading(now.time_s, room["measured_c"], signals["outdoor_c"], faults)
+        return room | sense(site.supervisor, site.feeds, now, reading, signals)
 
 
 class _Backup(Entity):
@@ -125,10 +129,9 @@ class _Heater(_Wrapping):
         faults = self._site.feeds.faults.at(now.time_s)
         seen = relay.run(now.time_s, supervisor.commands(now.time_s).get(HEATER), faults)
         problem = "it cannot be reached" if is_cut_off(faults) else ""
-        words = supervisor.end_step(
-            now.time_s + STEP_S, {HEATER: seen}, relay.on, signals["outdoor_c"], problem
-        )
-        return self._plain.step(now, signals | {"applied": relay.on}) | {"quality": words}
+        heater = self._plain.step(now, signals | {"applied": relay.on})
+        ended = now.time_s + STEP_S, {HEATER: seen}, relay.on, heater["power_w"], problem
+        return heater | {"quality": supervisor.end_step(*ended)}
 
 
 def simulator(model: str, entity: type[Entity]) -> type[StepSimulator]:

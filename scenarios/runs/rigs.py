@@ -16,7 +16,7 @@ from heatlab.twin.records.events import append_event
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.safety.heaters import Limits
 from heatlab.twin.safety.settings import Safety
-from heatlab.twin.safety.simulated import FaultyDevices
+from heatlab.twin.safety.simulated import TIMER_S, FaultyDevices
 from heatlab.twin.safety.supervisor import Supervisor
 
 Params = dict[str, Any]
@@ -64,10 +64,11 @@ def simulated(scenario: Scenario, start: Start, folder: Path) -> Rig:
 def _site(scenario: Scenario, start: Start, folder: Path, name: str, feeds: Feeds) -> Site:
     comfort, state = scenario.comfort, start.states.get(name, {}).get("backup") or {}
     is_own = "devices" in state  # and not that of a plain run or a lab, which was forked
+    minimum_times_s = comfort.min_on_minutes * 60, comfort.min_off_minutes * 60
     supervisor = Supervisor(
         scenario.safety or Safety(),
         comfort,
-        {HEATER: Limits(comfort.min_on_minutes * 60, comfort.min_off_minutes * 60, renews=True)},
+        {HEATER: Limits(*minimum_times_s, renews=True, timer_s=TIMER_S)},
         partial(append_event, RunFolder(folder).events_path(name)),
         state if is_own else {"mode": state.get("mode", 0)},
     )

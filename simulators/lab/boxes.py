@@ -60,7 +60,8 @@ class _Room(_Box):
         guess = "No sensor or source gives the present weather, so nothing is learned."
         lab.supervisor.note("weather", guess if is_guessed else "")
         words = [quality.WEATHER] * is_guessed + [quality.PARTIAL] * lab.pace.is_late
-        return sense(lab.supervisor, lab.feeds, now, lab.commander.readings.indoor, *words) | {
+        reading = lab.commander.readings.indoor
+        return sense(lab.supervisor, lab.feeds, now, reading, signals, *words) | {
             "indoor_c": emulator and emulator.indoor_c,
             "room_state": emulator.state()["room"] if emulator and now.checkpoints else None,
         }

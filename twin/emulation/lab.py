@@ -13,12 +13,13 @@ from heatlab.twin.emulation.front import Front
 from heatlab.twin.emulation.model import EmulatedRoom, Received, Truth, WeatherAt
 from heatlab.twin.emulation.settings import FRONTS, OWN_LINK, Emulation
 from heatlab.twin.errors import InputError
+from heatlab.twin.faults import SENSOR_FAULTS
 from heatlab.twin.plant.room import Room
 from heatlab.twin.rules.comfort import Comfort
 from heatlab.twin.settings import parse, suggestion
 from heatlab.twin.span import Span
 
-FAULTS = ("dead-sensor", "frozen-sensor", "absurd-sensor", "ignored-commands", "link-down")
+FAULTS = (*SENSOR_FAULTS, "ignored-commands", "link-down")
 
 
 class EmulatedLab:

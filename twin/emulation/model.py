@@ -9,6 +9,7 @@ from heatlab.twin.clock import STEP_S, STEPS_PER_DAY, wall_s
 from heatlab.twin.emulation.heaters import HEATERS, Moment, is_command
 from heatlab.twin.emulation.settings import Emulation
 from heatlab.twin.errors import InputError
+from heatlab.twin.faults import misread_c
 from heatlab.twin.plant.etp import EtpPlant
 from heatlab.twin.plant.room import Room
 from heatlab.twin.records.versions import check_format
@@ -19,7 +20,6 @@ from heatlab.twin.span import Span
 FORMAT = 1
 SENSORS = ("indoor", "outdoor", "irradiance")
 _KEPT_STEPS = 120 * STEPS_PER_DAY
-_ABSURD_C = 85.0  # what a DS18B20 reads after losing power
 
 WeatherAt = Callable[[int], tuple[float, float]]
 
@@ -61,7 +61,7 @@ class EmulatedRoom:
         self._timezone, self._weather = span.timezone, weather
         self.heaters = {n: HEATERS[h.kind](h, comfort) for n, h in emulation.heaters.items()}
         self.time_s = span.start_s
-        self.sensor_faults: dict[str, float | None] = {}  # what the sensor reads under each
+        self.sensor_faults: dict[str, tuple[int, float]] = {}  # since when, and from what
         self.links_down: set[str] = set()
         if state:
             self._restore(state)
@@ -73,12 +73,13 @@ class EmulatedRoom:
     def sensor(self, name: str) -> float | None:
         """Return what a sensor reads; None if it is dead."""
         if name == "indoor" and self.sensor_faults:
-            return next(reversed(self.sensor_faults.values()))
+            kind, (since_s, first_c) = next(reversed(self.sensor_faults.items()))
+            sensed_c = self._sensed["indoor"], self._sensed["outdoor"]
+            return misread_c(kind, self.time_s - since_s, first_c, *sensed_c)
         return self._sensed[name]
 
     def break_sensor(self, fault: str) -> None:
-        reads = {"frozen-sensor": self._sensed["indoor"], "absurd-sensor": _ABSURD_C}
-        self.sensor_faults.setdefault(fault, reads.get(fault))
+        self.sensor_faults.setdefault(fault, (self.time_s, self._sensed["indoor"]))
 
     def receive(self, name: str, what: str, value: Any) -> bool:
         """Give a heater a command. Return whether it is one that such a heater knows."""
@@ -117,14 +118,14 @@ class EmulatedRoom:
             "time_s": self.time_s,
             "room": self.plant.state(),
             "heaters": {name: heater.state() for name, heater in self.heaters.items()},
-            "sensor_faults": [list(fault) for fault in self.sensor_faults.items()],
+            "sensor_faults": [[kind, c, s] for kind, (s, c) in self.sensor_faults.items()],
             "links_down": sorted(self.links_down),
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
         check_format(state.get("format"), FORMAT, "the emulated lab")
-        saved = {name: set(each) for name, each in state["heaters"].items()}
-        if saved != {name: set(heater.state()) for name, heater in self.heaters.items()}:
+        saved, own = state["heaters"], {name: each.state() for name, each in self.heaters.items()}
+        if saved.keys() != own.keys() or any(saved[name].keys() - own[name] for name in own):
             raise InputError(
                 "the emulated lab was saved with other heaters than it has now; "
                 "choose another folder with --out"
@@ -132,7 +133,9 @@ class EmulatedRoom:
         for name, heater in self.heaters.items():
             vars(heater).update(state["heaters"][name])
         self.time_s = state["time_s"]
-        self.sensor_faults, self.links_down = dict(state["sensor_faults"]), set(state["links_down"])
+        self.links_down = set(state["links_down"])
+        for kind, first_c, *since_s in state["sensor_faults"]:
+            self.sensor_faults[kind] = (since_s or [self.time_s])[0], first_c or 0.0
 
     def _sense(self) -> None:
         values = self.plant.measured_c(self.time_s), *self._weather(self.time_s)

@@ -58,6 +58,11 @@ class GreyBox:
     parameters: Floats  # in spreads from the priors' centres
     sensor_noise_k: float = 0.1
 
+    @classmethod
+    def of(cls, values: Floats, sensor_noise_k: float) -> "GreyBox":
+        """Return the room whose parameters have these values, in the terms of the priors."""
+        return cls((values - _CENTRES) / _SPREADS, sensor_noise_k)
+
     @property
     def _values(self) -> Floats:
         return _CENTRES + _SPREADS * np.clip(self.parameters, -_MOST_SPREADS, _MOST_SPREADS)

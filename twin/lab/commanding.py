@@ -306,5 +306,5 @@ class Commander:
         )
         failures = [f"{name} took no command ({why})" for name, why in failed.items()]
         problem, on = "; ".join(found.problems or failures), any(ran.values())
-        words = self.supervisor.end_step(now_s, seen, on, outdoor_c, problem)
+        words = self.supervisor.end_step(now_s, seen, on, power_w, problem)
         return Outcome(on, power_w, words)

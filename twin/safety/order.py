@@ -6,7 +6,7 @@ from heatlab.twin.rules.backup import BackupRule
 from heatlab.twin.safety.settings import Safety
 
 Cause = Literal[
-    "stop", "hard-limit", "manual", "minimum-time", "no-sensor", "band", "latch", "request"
+    "stop", "hard-limit", "manual", "probe", "minimum-time", "no-sensor", "band", "latch", "request"
 ]
 
 

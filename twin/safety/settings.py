@@ -18,7 +18,11 @@ class Safety(Settings):
     hard_high_c: HardLimit | None = None
     """At or above this the heater is off, whatever its minimum times. Control needs it."""
     without_sensor: Literal["duty", "off"] = "duty"
-    """With no sound indoor reading: run as much of each hour as in the last day, or stay off."""
+    """With no sound indoor reading: `duty` leaves a heater to its own thermostat, or else runs
+    it as much as the weather calls for. `off` keeps it off."""
+    full_output_k: float = Field(default=48, ge=5, le=300)
+    """How far above outdoors the heaters would hold the room if they never paused.
+    It only counts until heatlab has measured that."""
     stale_minutes: float = Field(default=60, ge=5, le=2880)
     """An older reading is stale, unless its device says that it is alive."""
     frozen_on_minutes: float = Field(default=120, ge=15, le=1440)

@@ -5,23 +5,26 @@ A step is `sense`, `decide`, any number of `commands`, and `end_step`.
 
 import math
 from collections.abc import Mapping
+from statistics import fmean
 from typing import Any, Literal
 
 from heatlab.twin.clock import STEP_S
 from heatlab.twin.devices.readings import Reading
 from heatlab.twin.records import quality
+from heatlab.twin.rules.backup import as_heating
 from heatlab.twin.rules.comfort import Comfort
 from heatlab.twin.rules.objective import too_cold_kh, too_warm_kh
+from heatlab.twin.safety.conduct import Conduct
 from heatlab.twin.safety.heaters import Bank, Limits, Seen
-from heatlab.twin.safety.last_day import Conduct, Duty
 from heatlab.twin.safety.mode import Mode
 from heatlab.twin.safety.order import Decision, decide
-from heatlab.twin.safety.sensors import IndoorWatch
+from heatlab.twin.safety.sensors import IndoorWatch, Ruler
 from heatlab.twin.safety.settings import Safety
 from heatlab.twin.safety.troubles import Tell, Troubles
 
 _THERMOSTAT = "The thermostat rule decides."
 _SETS_ASIDE = ("heater", "controller", "limit", "clock")
+_BLIND_SWING_K = 1.0  # of the twin's temperature, between a start and a stop
 
 
 class Supervisor:
@@ -39,19 +42,21 @@ class Supervisor:
         self.safety, self._band, self._rule = safety, comfort.band(), comfort.rule()
         self.troubles = Troubles(tell, state.get("troubles"))
         self.bank = Bank(heaters, safety, state.get("heaters"))
-        self.indoor = IndoorWatch(**state.get("indoor", {}))
+        self._limits = heaters
+        self.indoor = IndoorWatch.restored(safety, comfort.cooling, state.get("indoor", {}))
         self._conduct = Conduct(**state.get("conduct", {}))
-        self._duty = Duty(**state.get("duty", {}))
         self._rule_mode: int = state.get("mode", 0)
         if self._rule_mode >= len(self._rule.is_on):  # the minimum times have been shortened
             self._rule_mode = 0
         self._paused_steps: int = state.get("paused_steps", 0)
         self._last_step_is_known: bool = state.get("last_step_is_known", True)
+        self._ruler: Ruler = state.get("ruler", "heatlab")  # of the step before
+        self._ended_s: float = state.get("ended_s", 0.0)  # that step, by the steady clock
+        self._weather = 0.0, 0.0
         self.mode: Mode = "control"
         self.decision = Decision(False, "request")
         self.words: set[str] = set()  # the quality of the step in hand
-        self.released: frozenset[str] = frozenset()  # heaters left to their own thermostats
-        self.unlearn_steps = 0  # before this one, if their readings have just turned out frozen
+        self.released = frozenset[str](state.get("released", ()))  # to their own thermostats
         self.time_s, self.low_c, self.high_c = 0, comfort.low_c, comfort.high_c
 
     def save_state(self) -> dict[str, Any]:
@@ -60,9 +65,11 @@ class Supervisor:
             "mode": self._rule_mode,
             "troubles": dict(self.troubles.present),
             "heaters": self.bank.save_state(),
-            "indoor": dict(vars(self.indoor)),
+            "indoor": self.indoor.save_state(),
             "conduct": dict(vars(self._conduct)),
-            "duty": dict(vars(self._duty)),
+            "released": sorted(self.released),
+            "ruler": self._ruler,
+            "ended_s": self._ended_s,
             "paused_steps": self._paused_steps,
             "last_step_is_known": self._last_step_is_known,
         }
@@ -71,7 +78,7 @@ class Supervisor:
         """Note that time has passed unseen."""
         self._paused_steps = max(self._paused_steps - steps, 0)
         self._last_step_is_known = False
-        self.indoor.lose_touch()
+        self.indoor.miss(steps)
         for watch in self.bank.watches.values():
             watch.lose_touch()
 
@@ -83,17 +90,18 @@ class Supervisor:
         """Say why the controller gave no request in this step, if it gave none."""
         self.note("controller", problem and f"The controller fails: {problem}. {_THERMOSTAT}")
 
-    def sense(self, time_s: int, wall_s: int, reading: Reading, *words: str) -> tuple[float, bool]:
+    def sense(
+        self, time_s: int, wall_s: int, reading: Reading, weather: tuple[float, float], *words: str
+    ) -> tuple[float, bool]:
         """Begin a step. Return the temperature to show a controller, and whether to learn from it.
 
-        `words` are what is already known of the step's quality.
+        `weather` is the outdoor temperature and the irradiance. `words` are what is already known
+        of the step's quality.
         """
-        self.time_s, self.words = time_s, set(words)
+        self.time_s, self.words, self._weather = time_s, set(words), weather
         self.low_c, self.high_c = map(float, self._band.at(wall_s))
         self.bank.begin_step()
-        was_frozen, why = self.indoor.frozen, self.indoor.take(reading, self.safety)
-        self.unlearn_steps = self.indoor.flat_steps if self.indoor.frozen and not was_frozen else 0
-        self._duty.forget(self.unlearn_steps)
+        why = self.indoor.take(reading, self.safety, (self.low_c, self.high_c), self._ruler)
         if why:
             self.words.add(quality.SENSOR)
         blind = self.indoor.held_c is None
@@ -109,9 +117,12 @@ class Supervisor:
         self.note("limit", why_aside and f"The controller caused {why_aside}. {_THERMOSTAT}")
         set_aside = any(kind in self.troubles for kind in _SETS_ASIDE)
         requested = requested and not set_aside and not baseline
-        if measured_c is None:
-            requested = self._duty.next_request() and self.safety.without_sensor == "duty"
+        if probe := self.indoor.probe:
+            measured_c, requested = None, bool(probe["on"])
+        elif measured_c is None:
+            requested = self._twin_asks() and self.safety.without_sensor == "duty"
         self.mode, self.decision = mode, self._ranked(mode, requested)
+        self.released = self._to_release()
         self._note_hard_limit()
         if self.decision.is_urgent or mode != "control":
             self._paused_steps = 0
@@ -132,7 +143,13 @@ class Supervisor:
         self.words -= {quality.MANUAL, quality.FALLBACK, quality.BASELINE, self.mode}
         self.words |= {mode, quality.PARTIAL}
         self.mode, self.decision = mode, self._ranked(mode, False)
+        self.released = frozenset()
         self.bank.begin_step()
+
+    @property
+    def unlearn_steps(self) -> int:
+        """How many steps before this one have just turned out to have had frozen readings."""
+        return self.indoor.unlearn_steps
 
     @property
     def was_on(self) -> bool:
@@ -146,14 +163,14 @@ class Supervisor:
 
     def commands(self, now_s: float) -> dict[str, bool]:
         """Return what to send to which heater now."""
-        return self.bank.commands(self.decision, now_s) if self.drives else {}
+        return self.bank.commands(self.decision, now_s, self.released) if self.drives else {}
 
     def due_s(self) -> float:
         """Return when there is more to send."""
-        return self.bank.due_s(self.decision) if self.drives else math.inf
+        return self.bank.due_s(self.decision, self.released) if self.drives else math.inf
 
     def end_step(
-        self, now_s: float, seen: Mapping[str, Seen], on: bool, outdoor_c: float, problem: str = ""
+        self, now_s: float, seen: Mapping[str, Seen], on: bool, power_w: float, problem: str = ""
     ) -> str:
         """Take in what the heaters did, and return the step's quality.
 
@@ -161,7 +178,7 @@ class Supervisor:
         """
         self._look_at_heaters(now_s, seen, problem)
         was_on = self.was_on
-        acted = self.decision.on if self.drives else on
+        acted = self.decision.on if self.drives and len(self.released) < len(seen) else on
         self._rule_mode = int(self._rule.next_mode[self._rule_mode, int(acted)])
         measured_c = self.indoor.held_c
         outside_kh = 0.0
@@ -169,25 +186,28 @@ class Supervisor:
             outside_kh = too_cold_kh(measured_c, self.low_c) + too_warm_kh(measured_c, self.high_c)
         followed = self.words <= {quality.PRICE, quality.WEATHER}
         self._conduct.add(followed, acted and not was_on, outside_kh, self.safety)
-        if not self.words & {quality.SENSOR, quality.HEATER}:
-            self._duty.add(on)
-            if self.drives:
-                self.indoor.expect_change(on, outdoor_c)
+        self._ruler = "thermostat" if self.mode == "shadow" or self.released else "heatlab"
+        self._ruler, self._ended_s = "stop" if self.mode == "stop" else self._ruler, now_s
+        is_known = None not in (each.ran for each in seen.values())
+        heating_w = power_w * (1 - fmean(each.defrosting for each in seen.values()))
+        self.indoor.end_step(on, heating_w, self._weather, is_known, self._ruler)
         self._last_step_is_known = not self.words & {quality.HEATER, quality.PARTIAL}
         return quality.spelled(self.words)
 
     def _ranked(self, mode: Mode, requested: bool) -> Decision:
-        return decide(
+        probes = self.indoor.probe is not None
+        on, cause = decide(
             self._rule,
             self._rule_mode,
             self.safety,
             stopped=mode == "stop",
             paused=mode == "control" and self._paused_steps > 0,
-            measured_c=self.indoor.held_c,
+            measured_c=None if probes else self.indoor.held_c,
             low_c=self.low_c,
             high_c=self.high_c,
             requested=requested,
         )
+        return Decision(on, "probe" if probes and cause == "no-sensor" else cause)
 
     def _note_hard_limit(self) -> None:
         # It ends in the band, so that a reading that wavers around a limit is one event.
@@ -200,16 +220,48 @@ class Supervisor:
     def _blind(self) -> str:
         if self.safety.without_sensor == "off":
             return "In control, the heater stays off."
-        return f"In control, the heater runs {self._duty.share * 60:.0f} minutes an hour."
+        own = [limits.has_thermostat for limits in self._limits.values()]
+        then = "a heater is left to its own thermostat, or else follows the weather"
+        if all(own) or not any(own):
+            then = (
+                "the room's own thermostat rules" if all(own) else "the heater follows the weather"
+            )
+        way_out = " If the sensor is right, switch to stop and back." * self.indoor.is_astray
+        return f"In control, {then}.{way_out}"
+
+    def _twin_asks(self) -> bool:
+        """Tell whether a thermostat would run the heater, at the temperature that is expected."""
+        indoor, cooling = self.indoor, self._rule.cooling
+        twin_c, low_c, high_c = as_heating(indoor.twin.indoor_c, self.low_c, self.high_c, cooling)
+        if indoor.is_astray and (indoor.error_k < 0) != cooling:  # the sensor may yet be right
+            low_c = max(low_c, high_c - _BLIND_SWING_K)
+        return twin_c <= low_c + _BLIND_SWING_K * self.was_on
+
+    def _to_release(self) -> frozenset[str]:
+        """Return the heaters that can do without our sensor, once their minimum times are over."""
+        is_blind = self.mode == "control" and self.indoor.held_c is None
+        if not is_blind or self.decision.cause == "manual" or self.safety.without_sensor == "off":
+            return frozenset()
+        return frozenset(
+            name
+            for name, limits in self._limits.items()
+            if limits.has_thermostat and (name in self.released or self._is_free(name))
+        )
+
+    def _is_free(self, name: str) -> bool:
+        watch = self.bank.watches[name]
+        is_ours = self._ruler != "thermostat" and watch.last_switched_to is not None
+        return not is_ours or watch.free_at_s(self._limits[name]) <= self._ended_s
 
     def _look_at_heaters(self, now_s: float, seen: Mapping[str, Seen], problem: str) -> None:
         self._paused_steps = max(self._paused_steps - 1, 0)
         faults = [problem] if problem else []
         for name, watch in self.bank.watches.items():
-            by_hand = self.mode == "control" and watch.changed_by_hand(seen[name])
+            is_ours = self.mode == "control" and name not in self.released
+            by_hand = is_ours and watch.changed_by_hand(seen[name])
             if by_hand:
                 self._pause(name)
-            if by_hand or not self.drives:
+            if by_hand or not self.drives or name in self.released:
                 watch.follow(seen[name], now_s)
                 continue
             if seen[name].switched not in (None, watch.on):

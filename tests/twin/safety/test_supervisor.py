@@ -37,7 +37,9 @@ class Room:
     def step(self, measured_c, requested=False, mode="control", deaf=(), **seen):
         supervisor, now_s = self.supervisor, self.time_s
         noisy_c = measured_c and measured_c + self.time_s % 7 * 1e-6
-        _, self.valid = supervisor.sense(now_s, now_s, Reading(noisy_c, age_s=0, alive=True))
+        _, self.valid = supervisor.sense(
+            now_s, now_s, Reading(noisy_c, age_s=0, alive=True), (5, 0)
+        )
         decision = supervisor.decide(mode, requested)
         self.time_s += STEP_S
         while now_s < self.time_s:
@@ -49,7 +51,9 @@ class Room:
             assert supervisor.due_s() > now_s
             now_s = supervisor.due_s()
         shown = {name: Seen(on, **seen) for name, on in self.on.items()}
-        return supervisor.end_step(self.time_s, shown, any(self.on.values()), 5.0)
+        return supervisor.end_step(
+            self.time_s, shown, any(self.on.values()), 1e3 * sum(self.on.values())
+        )
 
     def steps(self, count, *arguments, **keywords):
         return [self.step(*arguments, **keywords) for _ in range(count)]
@@ -161,18 +165,25 @@ def test_what_a_heat_pump_did_comes_from_its_meter(minutes, seen, events):
     assert room.events == events
 
 
-@pytest.mark.parametrize(("fallback", "steps_on"), [("duty", 12), ("off", 0)])
-def test_without_a_sensor_the_heater_repeats_its_duty_or_stays_off(fallback, steps_on):
-    room = Room(without_sensor=fallback)
-    for _ in range(12):  # a quarter of a day
-        room.steps(6, 19.9)
-        room.steps(18, 23.1)
-    assert room.steps(2, None, True) == ["sensor"] * 2
-    ran = [(room.step(None, True), room.on["a"]) for _ in range(48)]
-    assert {quality for quality, _ in ran} == {"fallback+sensor"}
-    assert sum(on for _, on in ran) == steps_on
+def test_without_a_sensor_a_heater_is_left_to_its_own_thermostat_after_its_minimum_time():
+    room = Room({"a": Limits(1800, 600, True, has_thermostat=True), "b": Limits(600, 600, True)})
+    room.step(19.0)
+    released = [(room.step(None), room.supervisor.released)[1] for _ in range(7)]
+    assert released == [set()] * 5 + [{"a"}] * 2
+    room.sent.clear()
+    room.on["a"] = False  # by its thermostat, which is no change by hand
+    assert room.steps(12, None) == ["fallback+sensor"] * 12
+    assert {name for name, _ in room.sent} == {"b"}
+    room.step(None, mode="stop")
+    assert not room.supervisor.released and not any(room.on.values())
     assert room.step(21.0) == "ok"
     assert room.events == ["sensor", "sensor-ended"]
+
+
+def test_or_it_stays_off_if_that_was_chosen():
+    room = Room({"a": Limits(600, 600, True, has_thermostat=True)}, without_sensor="off")
+    room.steps(100, None, True)
+    assert not room.switches["a"] and not room.supervisor.released
 
 
 def test_a_controller_that_starts_too_often_is_set_aside_for_a_while():
@@ -185,7 +196,7 @@ def test_a_controller_that_starts_too_often_is_set_aside_for_a_while():
 
 def test_so_is_one_that_causes_discomfort_but_not_one_that_found_the_room_cold():
     room = Room(max_discomfort_kh=2)
-    assert set(room.steps(36, 18.0)) == {"ok"}
+    assert set(room.steps(20, 18.0)) == {"ok"}
     room.step(21.0)
     assert room.steps(14, 25.0)[-3:] == ["ok", "fallback", "fallback"]
 

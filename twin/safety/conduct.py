@@ -1,11 +1,9 @@
-"""The last 24 hours: whether the controller behaves, and how much the heater had to run."""
+"""The last 24 hours: whether the controller behaves."""
 
 from dataclasses import dataclass, field
 
-from heatlab.twin.clock import HOUR_S, STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR
+from heatlab.twin.clock import HOUR_S, STEP_S, STEPS_PER_DAY
 from heatlab.twin.safety.settings import Safety
-
-_MOST_DUTY = 0.75  # nothing can tell that the room is too warm, so the heater is never always on
 
 
 @dataclass
@@ -35,31 +33,3 @@ class Conduct:
     def _set_aside(self, why: str, safety: Safety) -> None:
         self.starts, self.discomfort_kh, self.why_aside = [], [], why
         self.aside_steps = round(safety.set_aside_hours * HOUR_S / STEP_S)
-
-
-@dataclass
-class Duty:
-    """How much the heater ran in the last 24 hours with a sound sensor."""
-
-    ran: str = ""  # a digit a step
-    blind_steps: int = 0
-
-    def add(self, on: bool) -> None:
-        """Take in a step with a sound sensor."""
-        self.ran, self.blind_steps = (self.ran + "01"[on])[-STEPS_PER_DAY:], 0
-
-    def forget(self, steps: int) -> None:
-        """Drop the last steps, whose readings turned out to be frozen."""
-        self.ran = self.ran[: max(len(self.ran) - steps, 0)]
-
-    @property
-    def share(self) -> float:
-        """The part of each hour for which to run. One long run is no ground for more."""
-        return min(self.ran.count("1") / max(len(self.ran), 6 * STEPS_PER_HOUR), _MOST_DUTY)
-
-    def next_request(self) -> bool:
-        """Return the fallback's request in one more step without a sensor. Each hour ends on."""
-        hour, step = divmod(self.blind_steps, STEPS_PER_HOUR)
-        self.blind_steps += 1
-        each_hour = self.share * STEPS_PER_HOUR
-        return STEPS_PER_HOUR - step <= int((hour + 1) * each_hour) - int(hour * each_hour)

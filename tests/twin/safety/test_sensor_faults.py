@@ -1,0 +1,154 @@
+"""The safety logic on a room's physics. Each verdict rests on the true temperature."""
+
+import copy
+import json
+
+import pytest
+
+from heatlab.twin.clock import STEP_S
+from heatlab.twin.devices.readings import Reading
+from heatlab.twin.faults import SENSOR_FAULTS, misread_c
+from heatlab.twin.plant.etp import EtpPlant
+from heatlab.twin.plant.room import Room
+from heatlab.twin.rules.comfort import Comfort
+from heatlab.twin.safety.heaters import Limits, Seen
+from heatlab.twin.safety.settings import Safety
+from heatlab.twin.safety.supervisor import Supervisor
+from heatlab.twin.span import Span
+
+
+class Loop:
+    """A relay with no thermostat of its own, under the thermostat rule."""
+
+    def __init__(self, mode="heating", **room):
+        self.room, self.time_s, self.on, self.events = Room(**room), 0, False, []
+        self.plant = EtpPlant(self.room, Span())
+        self.comfort = Comfort(min_on_minutes=10, min_off_minutes=10, mode=mode)
+        self.restart(None)
+        self.supervisor.bank.rest()
+
+    def restart(self, state):
+        safety, limits = Safety(hard_low_c=12, hard_high_c=28), {"a": Limits(600, 600, True)}
+        self.supervisor = Supervisor(safety, self.comfort, limits, self.tell, state)
+
+    def tell(self, time_s, kind, message):
+        self.events.append(kind)
+
+    def go(self, hours, says=lambda c, lasted_s: c, outdoor_c=2.0, extra_w=0, mode="control"):
+        """Return the lowest and the highest true temperature."""
+        true_c, began_s, supervisor = [], self.time_s, self.supervisor
+        for now_s in range(began_s, began_s + round(hours * 3600), STEP_S):
+            value_c = says(self.plant.measured_c(now_s), now_s - began_s)
+            supervisor.sense(now_s, now_s, Reading(value_c, age_s=0, alive=True), (outdoor_c, 0))
+            supervisor.decide(mode, False)
+            self.on = supervisor.commands(now_s).get("a", self.on)
+            self.time_s = now_s + STEP_S
+            supervisor.end_step(self.time_s, {"a": Seen(self.on)}, self.on, 2000.0 * self.on)
+            heat_w = self.on * self.room.heat_w * (-1 if self.comfort.cooling else 1)
+            self.plant.advance(now_s, outdoor_c, 0.0, heat_w + extra_w)
+            true_c.append(self.plant.indoor_c)
+        return min(true_c), max(true_c)
+
+    def broken(self, kind, hours, outdoor_c=2.0):
+        first_c = self.plant.indoor_c
+        return self.go(hours, lambda c, s: misread_c(kind, s, first_c, c, outdoor_c), outdoor_c)
+
+
+def dead(measured_c, lasted_s):
+    return None
+
+
+@pytest.fixture(scope="module")
+def two_days_old():
+    loop = Loop(heat_w=7000, air_conductance_w_k=90)  # far from what is assumed of a room
+    loop.go(48)
+    assert not loop.events
+    return loop
+
+
+@pytest.fixture
+def loop(two_days_old):
+    return copy.deepcopy(two_days_old)
+
+
+@pytest.mark.parametrize("sound_hours", [0, 1, 30])
+@pytest.mark.parametrize("stuck_c", [(19.5, 19.6), (23.4, 23.5), (19.5, 20.0), (21.0, 21.1)])
+def test_a_stuck_sensor_that_flickers_is_found_before_the_room_strays(stuck_c, sound_hours):
+    loop = Loop()
+    sound_hours and loop.go(sound_hours)
+    low_c, high_c = loop.go(36, lambda _, lasted_s: stuck_c[lasted_s // 900 % 2])
+    assert low_c > 16 and high_c < 28
+    assert loop.events == ["sensor"]
+    loop.go(6)
+    assert loop.events == ["sensor", "sensor-ended"]
+
+
+@pytest.mark.parametrize("kind", SENSOR_FAULTS)
+def test_no_fault_of_the_sensor_takes_the_room_past_a_hard_limit(loop, kind):
+    low_c, high_c = loop.broken(kind, 40)
+    assert low_c > 12 and high_c < 28
+    assert [kind for kind in loop.events if kind.startswith("sensor")] == ["sensor"]
+    assert 18 < loop.plant.indoor_c < 25
+    loop.go(6)
+    assert "sensor" not in loop.supervisor.troubles
+
+
+def test_a_zero_after_an_outage_brings_no_heat(loop):
+    assert loop.broken("zero-sensor", 6)[1] < 23.5
+    assert loop.events == ["sensor"]
+
+
+@pytest.mark.parametrize("sound_hours", [0, 1])
+@pytest.mark.parametrize("outdoor_c", [-5.0, 12.0])
+def test_without_a_sensor_a_new_lab_follows_the_outdoor_temperature(sound_hours, outdoor_c):
+    loop = Loop()
+    sound_hours and loop.go(sound_hours, outdoor_c=outdoor_c)
+    low_c, high_c = loop.go(48, dead, outdoor_c)
+    assert low_c > 18 and high_c < 26
+
+
+def test_and_an_older_one_keeps_the_band_through_a_cold_spell(loop):
+    low_c, high_c = loop.go(72, dead, outdoor_c=-12.0)
+    assert low_c > 18.5 and high_c < 24
+
+
+def test_a_cooled_room_is_guarded_too():
+    loop = Loop("cooling")
+    loop.go(30, outdoor_c=36.0)
+    low_c, high_c = loop.go(30, lambda _, lasted_s: 23.5 + lasted_s % 600 / 3000, outdoor_c=36.0)
+    assert low_c > 16 and high_c < 25
+    assert loop.events == ["sensor"]
+
+
+@pytest.mark.parametrize("extra_w", [-2000, 1500])
+def test_an_open_window_or_a_party_is_no_fault_of_the_sensor(loop, extra_w):
+    loop.go(4, extra_w=extra_w)
+    loop.go(20)
+    assert not loop.events
+
+
+def test_nor_is_a_heater_that_can_only_just_hold_the_room():
+    loop = Loop(heat_w=2100)
+    assert loop.go(48)[0] > 19
+    assert not loop.events
+
+
+def test_a_stop_makes_it_take_the_reading_as_it_is(loop):
+    def moved(measured_c, lasted_s):
+        return measured_c - 4.8
+
+    loop.go(24, moved)
+    assert loop.events == ["sensor"]
+    loop.go(0.25, moved, mode="stop")
+    loop.go(24, moved)
+    assert loop.events == ["sensor", "sensor-ended"]
+
+
+def test_it_goes_on_from_its_saved_state_in_the_midst_of_a_fault(loop):
+    other, first_c = copy.deepcopy(loop), loop.plant.indoor_c
+    for step in range(120):
+        other.restart(json.loads(json.dumps(other.supervisor.save_state())))
+        for each in (loop, other):
+            each.go(1 / 12, lambda *_, flicker_k=step % 2 / 10: first_c - 2 + flicker_k)
+    assert loop.events == other.events == ["sensor"]
+    assert loop.supervisor.save_state() == other.supervisor.save_state()
