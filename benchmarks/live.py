@@ -15,7 +15,7 @@ from typing import Any
 from unittest import mock
 
 import pandas as pd
-from support.real_data import REPORTED_WINTERS, reference_case, skip_without_data
+from support.real_data import REPORTED_WINTERS, reference_case, require_data
 from support.tables import print_table
 
 import heatlab
@@ -205,6 +205,6 @@ PARTS = {
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:
         if part != "soak":
-            skip_without_data()
+            require_data()
         with tempfile.TemporaryDirectory() as scratch, mock.patch.object(heatlab.Run, "report"):
             PARTS[part](Path(scratch))

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from drift import people_w
 from support.foreign_room import ForeignRoom
-from support.real_data import DATA, MONTHS, REPORTED_WINTERS, TUNING_WINTERS, reference_case
+from support.real_data import MONTHS, REPORTED_WINTERS, TUNING_WINTERS, reference_case, require_data
 from support.tables import print_table
 from threadpoolctl import threadpool_limits
 
@@ -102,7 +102,7 @@ def case(winter: str, number: int, name: str, days: int = DAYS) -> tuple[int, di
     """Return a sound run's alarms, and the lowest and highest temperature by fault and age."""
     (room, plant, has_people), keys = ROOMS[name], reference_case(winter, MONTHS[number % 3])
     span = Span(start=keys["start"], days=days, seed=keys["seed"])
-    weather = Weather(file=DATA / "winters" / f"be-{winter}.csv").load(span)
+    weather = Weather(file=keys["weather.file"]).load(span)
     wall_s = wall_times(span.times_s(), span.timezone)
     columns = (
         span.times_s(),
@@ -127,6 +127,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tuning", action="store_true", help="use the winters that are tuned on")
     winters = TUNING_WINTERS if parser.parse_args().tuning else REPORTED_WINTERS
+    require_data()
     rows, by_fault = [], defaultdict(list)
     for name in ROOMS:
         with threadpool_limits(1):

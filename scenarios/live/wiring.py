@@ -4,6 +4,7 @@ from contextlib import suppress
 from typing import Any
 
 from heatlab.scenarios.live.folder import Values
+from heatlab.scenarios.live.loading import live_of
 from heatlab.scenarios.runs.rigs import Params, Rig, supervised
 from heatlab.scenarios.runs.start import Start
 from heatlab.scenarios.schema.scenario import Scenario
@@ -60,7 +61,10 @@ def _twin_state(scenario: Scenario, keeper: Keeper) -> Values:
                 break
     steps = keeper.folder.steps(keeper.name)
     steps["time_s"] = times_s_of(steps)
-    steps["was_on"] = steps["applied"].shift(fill_value=0) > 0
+    live, ran = live_of(scenario), steps["applied"].astype(float)
+    if len((live.emulator or live).heaters) > 1:  # one may run alone
+        ran = (steps["power_w"] / steps["power_w"].cummax()).fillna(0)
+    steps["was_on"] = ran.shift(fill_value=0)
     was_unknown = quality.has(steps["quality"], quality.HEATER, quality.PARTIAL)
     is_unsound = quality.has(steps["quality"], quality.SENSOR, quality.WEATHER, quality.PARTIAL)
     steps["valid"] = ~is_unsound & ~was_unknown.shift(fill_value=False)

@@ -118,7 +118,7 @@ class _Heater(_Box):
     def step(self, now: Now, signals: Signals) -> Signals:
         lab = self._lab
         lab.show(outdoor_c=signals["outdoor_c"])
-        outcome = lab.commander.run_step(now.time_s, signals["outdoor_c"], lab.mode)
+        outcome = lab.commander.run_step(now.time_s, lab.mode)
         return outcome._asdict() | {"heat_w": 0.0}  # the room gets its heat without us
 
 
@@ -138,7 +138,10 @@ class _Twin(_Box):
             return dict.fromkeys(self.outputs)
         if self._lab.pace.rewound_to_s is not None:
             self._plain, self._drifted = self._anew(), None
-        found, keeper = self._plain.step(now, signals), self._lab.keeper
+        keeper, full_w = self._lab.keeper, self._lab.supervisor.indoor.twin.full_w
+        if len(self._lab.commander.devices.heaters) > 1 and keeper.heater and full_w:
+            signals = signals | {"was_on": keeper.heater["power_w"] / full_w}  # one may run alone
+        found = self._plain.step(now, signals)
         if self._drifted not in (None, found["drifting"]):
             with suppress(InputError):
                 for event in read_events(keeper.folder.events_path(keeper.name))[-1:]:

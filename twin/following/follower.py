@@ -44,9 +44,9 @@ class Follower:
         self._calibrated_s: int | None = None
 
     def step(
-        self, time_s: int, seen: tuple[float, float, float, bool] | None
+        self, time_s: int, seen: tuple[float, float, float, float] | None
     ) -> tuple[Estimate, Event | None]:
-        """Take the indoor and outdoor temperature, the sun, and whether the heater has just run.
+        """Take the indoor and outdoor temperature, the sun, and the share of full heat just given.
 
         `seen` is None if they cannot be trusted.
         """
@@ -59,7 +59,7 @@ class Follower:
         found, evidence, error_k = self._model.follow(self._memory, _FILTERED_ROWS, 1)
         now = Evidence(*(values[0] for values in evidence))
         if seen is not None and event is None and self._model.limits is not None:
-            event = self._judge(time_s, now, self._model.limits, seen[3])
+            event = self._judge(time_s, now, self._model.limits, seen[3] >= 0.25)
         if self._drift is not None:
             self._memory.mark_odd(1)
         states_c, sign = found.states_c[-1], -1 if self._cooling else 1

@@ -37,7 +37,7 @@ class Model:
         """Return the room that fits the usual rows, or the earlier one if they say too little."""
         log = memory.usual_log()
         on = log.drivers[:-1, 2][log.follows[1:]]
-        if len(on) < _DAYS_TO_FIT * STEPS_PER_DAY or on.all() or not on.any():
+        if len(on) < _DAYS_TO_FIT * STEPS_PER_DAY or np.ptp(on) < 0.25:
             return earlier
         model = cls(fit(log, earlier.room if earlier else None))
         if not np.isfinite(model.stepping).all():

@@ -122,7 +122,7 @@ class Commander:
             self.clock.settle()
             self._read()
 
-    def run_step(self, time_s: int, outdoor_c: float, operator: Callable[[], Mode]) -> Outcome:
+    def run_step(self, time_s: int, operator: Callable[[], Mode]) -> Outcome:
         """Return when the step is over. `operator` is asked all the while, and calls `attend`."""
         supervisor, clock, end_s = self.supervisor, self.clock, time_s + STEP_S
         samples, polls_s = [], list(range(end_s - clock.poll_s, time_s, -clock.poll_s))
@@ -145,7 +145,7 @@ class Commander:
             supervisor.miss_steps(0)
         if is_late:
             supervisor.words.add(quality.PARTIAL)
-        return self._outcome([*samples, self._read()], outdoor_c)
+        return self._outcome([*samples, self._read()])
 
     def leave(self, mode: Mode, patience_s: float) -> dict[str, str]:
         """Hand the heaters back, or after a stop leave them off. Return `pending`."""
@@ -288,7 +288,7 @@ class Commander:
             message = f"The stop is NOT confirmed: {'; '.join(whys)}. It is repeated."
             self.supervisor.troubles.note(self.clock.wall_s(), "unconfirmed", message * bool(whys))
 
-    def _outcome(self, samples: list[Readings], outdoor_c: float) -> Outcome:
+    def _outcome(self, samples: list[Readings]) -> Outcome:
         now_s = self.timeline.now_s()
         self.latest = found = metered(self.devices, samples, self.supervisor.safety)
         seen = {n: s._replace(interrupted=n in self._interrupted) for n, s in found.seen.items()}

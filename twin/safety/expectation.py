@@ -97,6 +97,11 @@ class Expectation:
         return self._fit["usual_k"] if self._fit else 0.0
 
     @property
+    def full_w(self) -> float:
+        """The most power that the heaters have drawn in a step."""
+        return 1e3 * self._full_kw
+
+    @property
     def resolution_k(self) -> float:
         """The smallest step between two of the readings; 0 if they are all the same."""
         readings_c = self._log[np.isfinite(self._log[:, _READING]), _READING]
@@ -154,7 +159,7 @@ class Expectation:
         doubt = 0.0 if is_known else 1.0
         if is_known and is_usual and reading_c is None:
             doubt = share * (_DOUBT if self.days >= 1 else _YOUNG_DOUBT)
-        self._slack_k = self._transition[:, :2] @ self._slack_k + self._transition[:, 4] * doubt
+        self._slacken(doubt)
         is_learned = is_known and is_usual and reading_c is not None
         reading_c = np.nan if reading_c is None else self._imaged(reading_c)
         row = [[reading_c, outdoor_c, sun, power_kw, self._nodes_c[0] - before_c, is_learned]]
@@ -168,11 +173,14 @@ class Expectation:
                 self._refit()
 
     def miss(self, steps: int) -> None:
-        """Run steps of which nothing is known, in the last weather and with no heat."""
-        if len(self._log) and self._has_begun:
-            outdoor_c = self._imaged(float(self._log[-1, _OUTDOOR]))
-            for _ in range(min(steps, _ROWS // 2)):
-                self.advance(None, (outdoor_c, 0.0), 0.0, is_known=False, is_usual=True)
+        """Let steps pass of which nothing is known. The room is taken to have been held."""
+        for _ in range(min(steps, _ROWS)):
+            self._slacken(1.0)
+        if steps and len(self._log):
+            self._log[-1, _USUAL] = 0  # the next reading does not follow from it
+
+    def _slacken(self, share: float) -> None:
+        self._slack_k = self._transition[:, :2] @ self._slack_k + self._transition[:, 4] * share
 
     @property
     def _has_begun(self) -> bool:

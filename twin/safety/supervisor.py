@@ -13,7 +13,6 @@ from heatlab.twin.devices.readings import Reading
 from heatlab.twin.records import quality
 from heatlab.twin.rules.backup import as_heating
 from heatlab.twin.rules.comfort import Comfort
-from heatlab.twin.rules.objective import too_cold_kh, too_warm_kh
 from heatlab.twin.safety.conduct import Conduct
 from heatlab.twin.safety.heaters import Bank, Limits, Seen
 from heatlab.twin.safety.mode import Mode
@@ -52,7 +51,7 @@ class Supervisor:
         self._last_step_is_known: bool = state.get("last_step_is_known", True)
         self._ruler: Ruler = state.get("ruler", "heatlab")  # of the step before
         self._ended_s: float = state.get("ended_s", 0.0)  # that step, by the steady clock
-        self._weather = 0.0, 0.0
+        self._weather, self._asked = (0.0, 0.0), False
         self.mode: Mode = "control"
         self.decision = Decision(False, "request")
         self.words: set[str] = set()  # the quality of the step in hand
@@ -116,7 +115,7 @@ class Supervisor:
         why_aside = self._conduct.why_aside
         self.note("limit", why_aside and f"The controller caused {why_aside}. {_THERMOSTAT}")
         set_aside = any(kind in self.troubles for kind in _SETS_ASIDE)
-        requested = requested and not set_aside and not baseline
+        requested = self._asked = requested and not set_aside and not baseline
         if probe := self.indoor.probe:
             measured_c, requested = None, bool(probe["on"])
         elif measured_c is None:
@@ -180,12 +179,12 @@ class Supervisor:
         was_on = self.was_on
         acted = self.decision.on if self.drives and len(self.released) < len(seen) else on
         self._rule_mode = int(self._rule.next_mode[self._rule_mode, int(acted)])
-        measured_c = self.indoor.held_c
-        outside_kh = 0.0
-        if measured_c is not None:
-            outside_kh = too_cold_kh(measured_c, self.low_c) + too_warm_kh(measured_c, self.high_c)
+        excess_k = 0.0
+        if self.indoor.held_c is not None:
+            held_c, low_c, high_c = self._as_heating(self.indoor.held_c)
+            excess_k = held_c - min(max(held_c, low_c), high_c)
         followed = self.words <= {quality.PRICE, quality.WEATHER}
-        self._conduct.add(followed, acted and not was_on, outside_kh, self.safety)
+        self._conduct.add(followed, was_on, acted, self._asked, excess_k, self.safety)
         self._ruler = "thermostat" if self.mode == "shadow" or self.released else "heatlab"
         self._ruler, self._ended_s = "stop" if self.mode == "stop" else self._ruler, now_s
         is_known = None not in (each.ran for each in seen.values())
@@ -232,10 +231,13 @@ class Supervisor:
     def _twin_asks(self) -> bool:
         """Tell whether a thermostat would run the heater, at the temperature that is expected."""
         indoor, cooling = self.indoor, self._rule.cooling
-        twin_c, low_c, high_c = as_heating(indoor.twin.indoor_c, self.low_c, self.high_c, cooling)
+        twin_c, low_c, high_c = self._as_heating(indoor.twin.indoor_c)
         if indoor.is_astray and (indoor.error_k < 0) != cooling:  # the sensor may yet be right
             low_c = max(low_c, high_c - _BLIND_SWING_K)
         return twin_c <= low_c + _BLIND_SWING_K * self.was_on
+
+    def _as_heating(self, indoor_c: float) -> tuple[float, float, float]:
+        return as_heating(indoor_c, self.low_c, self.high_c, self._rule.cooling)
 
     def _to_release(self) -> frozenset[str]:
         """Return the heaters that can do without our sensor, once their minimum times are over."""

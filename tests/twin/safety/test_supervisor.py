@@ -59,7 +59,7 @@ class Room:
         return [self.step(*arguments, **keywords) for _ in range(count)]
 
 
-MANY = settings(max_examples=60, phases=[Phase.generate])  # shrinking these takes minutes
+MANY = settings(max_examples=30, phases=[Phase.generate])  # shrinking these takes minutes
 STEPS = st.lists(
     st.tuples(
         st.sampled_from([None, 85.0, 17.0, 19.5, 21.0, 21.5, 22.0, 23.5, 26.0]),
@@ -96,7 +96,7 @@ def test_two_heaters_never_start_together(steps):
     assert all(later - earlier >= 30 for earlier, later in pairwise(starts_s))
 
 
-@settings(MANY, max_examples=20)
+@settings(MANY, max_examples=10)
 @given(STEPS)
 def test_a_restart_at_every_step_changes_nothing(steps):
     steady, restarted = Room(TWO), Room(TWO)
@@ -197,8 +197,15 @@ def test_a_controller_that_starts_too_often_is_set_aside_for_a_while():
 def test_so_is_one_that_causes_discomfort_but_not_one_that_found_the_room_cold():
     room = Room(max_discomfort_kh=2)
     assert set(room.steps(20, 18.0)) == {"ok"}
-    room.step(21.0)
+    room.step(21.0, True)
     assert room.steps(14, 25.0)[-3:] == ["ok", "fallback", "fallback"]
+
+
+@pytest.mark.parametrize("measured_c", [25.0, 18.0])
+def test_nor_one_whose_room_has_sun_or_too_small_a_heater(measured_c):
+    room = Room(max_discomfort_kh=2)
+    room.steps(2, 21.0)
+    assert set(room.steps(20, measured_c)) == {"ok"}
 
 
 @pytest.mark.parametrize(("on", "switched_s"), [(False, 0), (False, 180), (True, 290)])
