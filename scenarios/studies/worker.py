@@ -48,7 +48,7 @@ def _listen(requests: TextIO, jobs: queue.Queue[dict[str, Any]]) -> None:
 
 def _answer(folder: str, scenario: str, keys: dict[str, str], claims_key: str | None) -> Answer:
     try:
-        loaded = load_scenario(Path(folder, scenario))
+        loaded = load_scenario(Path(folder, scenario), is_stored=True)
         types = (loaded.controller[name].type for name in keys)
         homes = [file_and_class(kind)[0].parent for kind in types if is_custom(kind)]
         with chdir(homes[0] if homes else folder):  # where the files that it names are

@@ -16,10 +16,12 @@ from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
 
 # Small learners, on a tariff that makes their maps worth comparing, over a change of the clocks.
-SMALL = {"trees": 2, "horizon_hours": 1, "elm_members": 2, "virtual_draws": 500}
+SMALL = {"trees": 2, "horizon_hours": 1}
 QUICK = {
     "start": "2025-03-17T12:00:00Z",
     "tariff.markup_eur_mwh": -70,
+    "controller.mabrl-paper.elm_members": 2,
+    "controller.mabrl-paper.virtual_draws": 500,
     **{
         f"controller.{name}.{k}": v
         for name in ("brl-paper", "mabrl-paper")
