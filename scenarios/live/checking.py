@@ -1,5 +1,6 @@
 """The first stage of a switchover: is everything there that a lab needs?"""
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,7 +12,6 @@ from heatlab.scenarios.live.loading import (
     live_of,
     refuse,
     starting_now,
-    unguarded,
 )
 from heatlab.scenarios.live.outside import Outside
 from heatlab.scenarios.live.status import sensor_rows
@@ -19,25 +19,31 @@ from heatlab.scenarios.live.telling import posted
 from heatlab.scenarios.schema.loading import find
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.clock import HOUR_S, STEP_S, iso
+from heatlab.twin.devices.driver import GuardError
 from heatlab.twin.devices.readings import HeaterState, Readings
 from heatlab.twin.errors import HeatlabError
 from heatlab.twin.feeds.supplies import end_s
 from heatlab.twin.lab.calling_out import address_in, call
+from heatlab.twin.lab.claims import identities
 from heatlab.twin.lab.clocks import Clock
 from heatlab.twin.lab.commanding import limits_of
 from heatlab.twin.lab.metering import metered
+from heatlab.twin.lab.stops import Stops
 from heatlab.twin.safety.sensors import INDOOR_C, usable
 from heatlab.twin.safety.settings import Safety
 
 _SOURCE_S = 180
 _FIRST_REPORT_S = 5  # for devices that only speak when they have something to say
 _LOOK_EVERY_S = 10
+_TIMER_SLACK_S = 60
+_ROOM_FORBIDS = "the room is past a hard limit, or its sensor fails"
 
 
 class _Check:
     def __init__(self, scenario: Scenario, outside: Outside, show: Callable[[str], None]) -> None:
         self._scenario, self._outside, self._show = scenario, outside, show
         self._safety = scenario.safety or Safety()
+        self._look_s = STEP_S if outside.clock.lockstep else _LOOK_EVERY_S
         self.failures = 0
 
     def line(self, what: str, found: str, problem: str = "") -> None:
@@ -53,11 +59,17 @@ class _Check:
         for row in sensor_rows(readings, self._safety):
             found = "" if row["value"] is None else f"{row['value']:.5g} {row['unit']}, "
             self.line(row["name"], found and found + _age(row["age_s"]), row["problem"])
+        unready = self._outside.hardware.unready()
         for name, state in readings.heaters.items():
-            guard = self._outside.devices.heaters[name].guard
+            heater, fault = self._outside.devices.heaters[name], unready.get(name)
+            guards = [guard for guard in heater.guards if not (fault and guard == heater.keeper)]
+            if isinstance(fault, GuardError):  # which bars control, but not shadow
+                fault = None
             found = _position(state)
-            found = found and f"{found}, {_age(state.age_s)}; guarded by: {guard or 'NOTHING'}"
-            self.line(name, found, "" if found else state.problem or "its state is unknown")
+            guarded = f"guarded by: {' and '.join(guards) or 'NOTHING'}"
+            problem = "" if found else state.problem or "its state is unknown"
+            found = found and f"{found}, {_age(state.age_s)}; {guarded}"
+            self.line(name, found, problem or str(fault or ""))
 
     def sources(self) -> None:
         feeds, now_s = self._outside.feeds, self._scenario.start_s
@@ -96,7 +108,7 @@ class _Check:
                 self.line(what, "" if problem else "it was called once", problem)
 
     def heaters(self) -> None:
-        """Run each heater for its minimum time, and see that it starts and stops."""
+        """See that each heater starts, and stops after its minimum time. Then time its timer."""
         outside, hardware = self._outside, self._outside.hardware
         hardware.allow_commands()
         try:
@@ -104,6 +116,11 @@ class _Check:
                 self._show(f"Trying {name}: it runs for {limits.min_on_s / 60:g} minutes or more.")
                 self.line(f"{name} on", *self._tried(name, True, limits.min_on_s))
                 self.line(f"{name} off", *self._tried(name, False, 0))
+                if timer_s := outside.devices.heaters[name].timer_s:
+                    minutes = (limits.min_off_s + STEP_S + timer_s) / 60
+                    self._show(f"Timing the timer of {name}, which takes {minutes:g} minutes.")
+                    self.line(f"{name} timer", *self._timed(name, limits.min_off_s))
+                hardware.hand_back([name])
         finally:
             for name, problem in hardware.hand_back().items():
                 self.line(name, "", f"it could not be handed back ({problem})")
@@ -119,18 +136,49 @@ class _Check:
             if not found and waited_s >= self._safety.obey_minutes * 60:
                 return "", f"it did not {'start' if on else 'stop'} in {waited_s / 60:.0f} minutes"
             if on and not self._may_run(readings):
-                return found, "the room is past a hard limit, or its sensor fails"
+                return found, _ROOM_FORBIDS
             if sent_s is None or waited_s - sent_s >= STEP_S:  # which renews a relay's timer
                 sent_s = waited_s
                 if problem := outside.hardware.command(name, on):
                     return "", problem
-            self._wait(STEP_S if clock.lockstep else _LOOK_EVERY_S)
+            self._wait(self._look_s)
             readings = outside.hardware.read()
             step = metered(outside.devices, [readings], self._safety)
             if not found and step.seen[name].switched == step.seen[name].ran == on:
                 power_w = step.power_w if step.own_w[name] is None else step.own_w[name]
                 meter = "it has no meter" if power_w is None else f"its meter shows {power_w:.0f} W"
                 found = f"within {clock.steady_s() - began_s:.0f} s; {meter}"
+
+    def _timed(self, name: str, pause_s: float) -> tuple[str, str]:
+        """Close a relay, renew its timer once, and see when it opens by itself."""
+        hardware, clock = self._outside.hardware, self._outside.clock
+        timer_s = self._outside.devices.heaters[name].timer_s
+        self._hold(pause_s)
+        problem = self._tried(name, True, STEP_S)[1] or hardware.command(name, True)
+        sent_s = clock.steady_s()
+        while not problem:
+            self._hold(self._look_s)
+            readings, waited_s = hardware.read(), clock.steady_s() - sent_s
+            state = readings.heaters[name]
+            after = f"{waited_s / 60:.0f} minutes after the last command"
+            if state.interrupted:
+                problem = "it was out of reach meanwhile; try again"
+            elif state.on is False and waited_s >= timer_s - _TIMER_SLACK_S:
+                return f"the relay had opened by itself {after}", ""
+            elif state.on is False:
+                problem = f"the relay opened {after}, not {timer_s / 60:g}: "
+                problem += "the timer is shorter, or a repeated command does not restart it"
+            elif waited_s >= timer_s + _TIMER_SLACK_S:
+                problem = f"the relay was still closed {after}: its timer is longer, or missing"
+            elif not self._may_run(readings):
+                problem = _ROOM_FORBIDS
+        return "", problem
+
+    def _hold(self, seconds: float) -> None:
+        """Wait, and keep the watchdogs from acting."""
+        for passed_s in range(0, math.ceil(seconds), STEP_S):
+            self._outside.hardware.beat()
+            self._wait(min(seconds - passed_s, STEP_S))
 
     def _may_run(self, readings: Readings) -> bool:
         safety, indoor_c = self._safety, usable(readings.indoor, INDOOR_C, self._safety)
@@ -155,20 +203,30 @@ def check_lab(
     """Show what every device and source gives. Raise a HeatlabError if one of them fails."""
     path, clock = find(scenario_name), Clock()
     scenario = starting_now(lab_scenario(path, changes), clock)
+    if try_heaters and (lab := _stopped_in(scenario)):
+        refuse(
+            path, [f"a heater was stopped in {lab}; switch that lab to shadow before you try it"]
+        )
     with ExitStack() as stack:
         outside = Outside.reach(scenario, stack, clock, scenario.start_s, claim=try_heaters)
-        bars, check = bars_to_control(scenario, outside.devices), _Check(scenario, outside, show)
+        bars = bars_to_control(scenario, outside.devices, outside.hardware)
+        check = _Check(scenario, outside, show)
         refuse(path, bars if try_heaters or live_of(scenario).mode == "control" else [])
         check.devices()
         check.sources()
         check.outlets()
         if try_heaters:
             check.heaters()
-        for note in [*unguarded(outside.devices), *bars]:
-            show(f"note: {note}")
+        for bar in bars:
+            show(f"note: {bar}")
     if check.failures:
         raise HeatlabError(f"{check.failures} of the checks failed")
-    show("All is well." if try_heaters else "All is well. No command was sent.")
+    verdict = "All is well for shadow, but not yet for control." if bars else "All is well."
+    show(verdict if try_heaters else f"{verdict} No command was sent.")
+
+
+def _stopped_in(scenario: Scenario) -> str:
+    return Stops(set[str]().union(*identities(live_of(scenario)).values())).where()
 
 
 def _age(age_s: float | None) -> str:

@@ -82,19 +82,10 @@ def bars_to_control(
                 faults.append(f"{table}.{key}_minutes: control needs a minimum time above 0")
     if safety.hard_low_c is not None and safety.hard_high_c is not None:
         faults += _bad_setpoints(scenario, devices, safety.hard_low_c, safety.hard_high_c)
-    for name, fault in (hardware.unready() if hardware else {}).items():
+    dangers = {name: heater.danger for name, heater in devices.heaters.items() if heater.danger}
+    for name, fault in [*dangers.items(), *(hardware.unready() if hardware else {}).items()]:
         faults.append(f"live.heaters.{name}: {fault}")
     return list(dict.fromkeys(faults))
-
-
-def unguarded(devices: Devices) -> list[str]:
-    """Return a warning for each heater that a dead heatlab would leave running."""
-    return [
-        f"live.heaters.{name} has no timer, last will or setpoint: "
-        f"if heatlab or its link dies while it is on, it STAYS ON"
-        for name, heater in devices.heaters.items()
-        if heater.guard is None
-    ]
 
 
 def _bad_setpoints(scenario: Scenario, devices: Devices, low_c: float, high_c: float) -> list[str]:

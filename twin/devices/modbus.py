@@ -24,11 +24,11 @@ from heatlab.twin.devices.tables import WATCHDOG_S
 # Every failure is reported in a reading. Without a handler, pymodbus prints it too.
 logging.getLogger("pymodbus").addHandler(logging.NullHandler())
 
-_NO_SUCH_FUNCTION, _NO_SUCH_ADDRESS = 1, 2
+_NO_SUCH_FUNCTION, _NO_SUCH_ADDRESS, _BAD_VALUE = _LASTING = 1, 2, 3
 _REFUSALS = {
     _NO_SUCH_FUNCTION: "the device does not take this kind of request for address {address}",
     _NO_SUCH_ADDRESS: "the device has nothing at address {address}",
-    3: "the device refuses the value for address {address}",
+    _BAD_VALUE: "the device refuses the value for address {address}",
     4: "the device reports a fault of its own",
     6: "the device is busy",
     10: "there is no connection to the device behind {place}",
@@ -75,24 +75,27 @@ class Modbus(Driver):
             if heater.watchdog_address is not None:
                 self._ask(heater, "read_holding_registers", heater.watchdog_address)
         except _RefusalError as refusal:
-            if refusal.code in (_NO_SUCH_FUNCTION, _NO_SUCH_ADDRESS):
+            if refusal.code in _LASTING:
                 raise GuardError(f"watchdog_address: {refusal}") from None
             raise
 
     def switch(self, heater: ModbusHeater, on: bool) -> None:
-        self.refresh()
-        try:
-            self._set_watchdog(heater, WATCHDOG_S)
-        except _RefusalError:
-            if not on:
-                self._set_relay(heater, False)
-            raise
+        self.beat(heater)
         self._set_relay(heater, on, heater.timer_s)
         self._set_thermostat(heater, False)
 
     def beat(self, heater: ModbusHeater) -> None:
         self.refresh()
-        self._set_watchdog(heater, WATCHDOG_S)
+        try:
+            self._set_watchdog(heater, WATCHDOG_S)
+        except _RefusalError as refusal:
+            if refusal.code not in _LASTING:
+                raise
+            # Nobody would hand it back after heatlab.
+            if heater.thermostat_coil is None:
+                self._set_relay(heater, heater.exit_on)
+            self._set_thermostat(heater, True)
+            raise GuardError(f"watchdog_address: {refusal}") from None
 
     def stop(self, heater: ModbusHeater) -> None:
         self.refresh()

@@ -44,7 +44,7 @@ class Heater(ABC):
 
     def __init__(self, table: EmulatedHeater, comfort: Comfort) -> None:
         self._table, self._comfort = table, comfort
-        self.power_w = 0.0  # the mean over the last step
+        self.power_w = 0.0  # the mean over the last step, until a command changes it
         self.deaf = False
 
     def state(self) -> dict[str, Any]:
@@ -70,14 +70,16 @@ class Heater(ABC):
 
 
 class Relay(Heater):
-    """A relay with a timer. The room's own thermostat drives it until that is switched off."""
+    """A relay with a timer and a watchdog. The room's own thermostat drives it, while on."""
 
     def __init__(self, table: EmulatedHeater, comfort: Comfort) -> None:
         super().__init__(table, comfort)
         self._rule = comfort.rule()
-        self.closed, self.thermostat, self.rule_mode = False, True, 0
+        self.closed, self.thermostat, self.rule_mode = False, table.thermostat, 0
         self.timer_s = 60 * table.timer_minutes
         self.opens_s: int | None = None
+        self.hands_back_s: int | None = None
+        self._full_w = 0.0
 
     def keys(self) -> dict[str, Any]:
         return {"kind": "relay", "timer_minutes": self._table.timer_minutes or None}
@@ -89,6 +91,8 @@ class Relay(Heater):
         if self.deaf:
             return
         if what == "relay":
+            if value != self.closed:
+                self.power_w = self._full_w * value
             self.switch_by_hand(value)
             self.opens_s = time_s + self.timer_s if value and self.timer_s else None
         elif what == "timer":
@@ -96,10 +100,19 @@ class Relay(Heater):
         elif what == "thermostat":
             self.thermostat = value
 
+    def set_watchdog(self, seconds: int, time_s: int) -> None:
+        """Hand itself back after that long; 0 for never. Even a deaf relay hears this."""
+        self.hands_back_s = time_s + seconds if seconds else None
+
     def switch_by_hand(self, on: bool) -> None:
         self.closed, self.rule_mode, self.opens_s = on, int(on), None
 
     def run(self, now: Moment, full_w: float) -> tuple[bool, float]:
+        if self.hands_back_s is not None and now.time_s >= self.hands_back_s:
+            self.thermostat, self.hands_back_s = self._table.thermostat, None
+            if not self.thermostat:
+                self.switch_by_hand(False)
+        self._full_w = full_w
         if self.thermostat:
             self.closed, self.rule_mode = self._rule.step(
                 self.rule_mode, False, now.measured_c, now.low_c, now.high_c
@@ -128,6 +141,7 @@ class SplitUnit(Heater):
         self.called_minutes = self.frost_minutes = self.defrost_left_minutes = 0
         self.defrosted = False  # during the last step
         self.power_w = table.standby_w
+        self._indoor_c = self._own_c
 
     def keys(self) -> dict[str, Any]:
         setpoints = {"on_c": self._on_c, "off_c": self._off_c, "exit_c": self._own_c}
@@ -140,6 +154,8 @@ class SplitUnit(Heater):
         self.echo = self.echo | {what: value}
         if not self.deaf:
             self.held = self.echo  # a remote control sends all of its settings each time
+            if not self._calls() and not self.defrost_left_minutes:
+                self.power_w = self._table.standby_w
 
     def switch_by_hand(self, on: bool) -> None:
         further_c = self._on_c + (-1 if self._comfort.cooling else 1)
@@ -147,14 +163,18 @@ class SplitUnit(Heater):
         self.held = self.echo = self.echo | change
 
     def run(self, now: Moment, full_w: float) -> tuple[bool, float]:
-        short_k = (self.held["setpoint"] - now.indoor_c) * (-1 if self._comfort.cooling else 1)
-        threshold_k = -_HYSTERESIS_K if self.calling else _HYSTERESIS_K
-        self.calling = self.held["mode"] == self._own_mode and short_k > threshold_k
+        self._indoor_c = now.indoor_c
+        self.calling = self._calls()
         minutes = [self._minute(now.outdoor_c) for _ in range(_STEP_MINUTES)]
         resting = minutes.count("rest") / _STEP_MINUTES
         self.power_w = resting * self._table.standby_w + (1 - resting) * full_w
         self.defrosted = "defrost" in minutes
         return resting < 1, minutes.count("heat") / _STEP_MINUTES
+
+    def _calls(self) -> bool:
+        short_k = (self.held["setpoint"] - self._indoor_c) * (-1 if self._comfort.cooling else 1)
+        threshold_k = -_HYSTERESIS_K if self.calling else _HYSTERESIS_K
+        return self.held["mode"] == self._own_mode and short_k > threshold_k
 
     def _minute(self, outdoor_c: float) -> str:
         self.called_minutes = self.called_minutes + 1 if self.calling else 0

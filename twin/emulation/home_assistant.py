@@ -17,7 +17,7 @@ _UNITS = {"indoor": "°C", "outdoor": "°C", "irradiance": "W/m²"}
 class HomeAssistantFront(Front):
     """The entities keep their commands until these are collected, and show what is reported.
 
-    Each relay has the real watchdog, whose timer is run out by the emulated clock.
+    Each relay has a real watchdog, whose timer is run out by the emulated clock.
     """
 
     def __init__(self, name: str, emulation: Emulation, model: EmulatedRoom) -> None:
@@ -41,7 +41,8 @@ class HomeAssistantFront(Front):
         if self.heaters[name].kind == "heat-pump":
             return {"entity": f"climate.{self._ids[name]}"}
         entity = f"switch.{self._ids[name]}"
-        return {"entity": entity, "thermostat_entity": f"{entity}_thermostat"}
+        thermostat = f"{entity}_thermostat" if self.heaters[name].thermostat else None
+        return {"entity": entity, "thermostat_entity": thermostat}
 
     def meter_keys(self, name: str) -> dict[str, Any]:
         return {"entity": f"sensor.{self._ids[name]}_power"}
@@ -110,9 +111,11 @@ class HomeAssistantFront(Front):
         entities = {self.meter_keys(name)["entity"]: _sensor(heater.power_w, "W")}
         if "thermostat_entity" not in keys:
             return entities | {keys["entity"]: shown}
+        switches = {"relay": keys["entity"], "thermostat": keys["thermostat_entity"]}
         return entities | {
-            keys["entity"]: {"relay": shown["relay"], "deaf": heater.deaf},
-            keys["thermostat_entity"]: {"relay": shown["thermostat"], "deaf": heater.deaf},
+            entity: {"relay": shown[what], "deaf": heater.deaf}
+            for what, entity in switches.items()
+            if entity
         }
 
 

@@ -1,8 +1,9 @@
 """The emulated lab's own Modbus TCP server.
 
 Device 1 has the sensors, as float64 in input registers 0, 4 and 8. Devices 2 and 3 are the heaters:
-power as float64 in input register 0; a relay in coil 0, the room's thermostat in coil 1 and the
-timer in holding register 0; a split unit's setpoint in holding register 0, and its mode in 1.
+power as float64 in input register 0; a relay in coil 0, the room's thermostat in coil 1, the
+timer in holding register 0 and the watchdog in 1; a split unit's setpoint in holding register 0,
+and its mode in 1.
 """
 
 import asyncio
@@ -10,14 +11,14 @@ import struct
 import threading
 from collections.abc import Coroutine
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from pymodbus.constants import ExcCodes
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from heatlab.twin.emulation.front import Front
-from heatlab.twin.emulation.heaters import MODES
+from heatlab.twin.emulation.heaters import MODES, Relay
 from heatlab.twin.emulation.model import SENSORS, EmulatedRoom
 from heatlab.twin.emulation.settings import Emulation
 from heatlab.twin.errors import HeatlabError
@@ -56,9 +57,10 @@ class ModbusFront(Front):
     def heater_keys(self, name: str) -> dict[str, Any]:
         keys, table = {"device_id": self._ids[name], "address": 0}, self.heaters[name]
         if table.kind == "relay":
-            timer_address = 0 if table.timer_minutes else None
-            return keys | {"thermostat_coil": 1, "timer_address": timer_address}
-        return keys | {"scale": _SETPOINT_K, "mode_address": 1, "heat_value": 1, "cool_value": 2}
+            guards = {"timer_address": 0 if table.timer_minutes else None, "watchdog_address": 1}
+            return keys | {"thermostat_coil": 1 if table.thermostat else None} | guards
+        modes = {f"{mode}_value": value for value, mode in enumerate(MODES)}
+        return keys | {"scale": _SETPOINT_K, "mode_address": 1} | modes
 
     def meter_keys(self, name: str) -> dict[str, Any]:
         return {"device_id": self._ids[name], "address": 0, **_FLOAT}
@@ -127,6 +129,9 @@ class ModbusFront(Front):
                 return self.model.receive(heater, _COILS[address], bool(value))
             case "relay", False, 0:
                 return self.model.receive(heater, "timer", value)
+            case "relay", False, 1:
+                cast(Relay, self.model.heaters[heater]).set_watchdog(value, self.model.time_s)
+                return True
             case "heat-pump", False, 0:
                 return self.model.receive(heater, "setpoint", round(value * _SETPOINT_K, 2))
             case "heat-pump", False, 1 if value < len(MODES):

@@ -50,7 +50,7 @@ class MqttFront(Front):
             "key": "relay",
             "on_payload": '{"timer": 0, "relay": true}',
             "off_payload": '{"relay": false}',
-            "thermostat_topic": command_topic,
+            "thermostat_topic": command_topic if self.heaters[name].thermostat else None,
             "thermostat_on_payload": '{"thermostat": true}',
             "thermostat_off_payload": '{"thermostat": false}',
         }

@@ -26,6 +26,8 @@ class EmulatedHeater(Settings):
     """A `relay` heats at once. A `heat-pump` is a split unit with its own thermostat."""
     timer_minutes: int = Field(default=15, ge=0, le=1000)
     """A relay opens this long after it was last told to close; 0 for no timer."""
+    thermostat: bool = True
+    """The room's own thermostat drives a relay while heatlab does not."""
     on_c: Setpoint | None = None
     """The setpoint that makes a split unit run. The default is 2 K beyond the band."""
     off_c: Setpoint | None = None

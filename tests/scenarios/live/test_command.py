@@ -1,21 +1,18 @@
 """`heatlab live` and `heatlab switch`, and what they refuse."""
 
 import json
-import signal
 import subprocess
 import time
 from pathlib import Path
 
 import pytest
-from influx_server import InfluxServer
-from lab_bench import FAST, Bench
+from lab_bench import FAST
 from running import HEATLAB, command
 
 import heatlab
-from heatlab.scenarios.live.checking import check_lab
 from heatlab.scenarios.live.loading import bars_to_control, lab_scenario
 from heatlab.scenarios.live.running import run_lab
-from heatlab.twin.errors import HeatlabError, InputError
+from heatlab.twin.errors import InputError
 from heatlab.twin.lab.operator import switch
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 
@@ -144,31 +141,3 @@ def test_a_lab_can_cool(tmp_path):
     rows = run_lab("rehearsal", QUICK | keys, tmp_path / "lab").steps("thermostat")
     assert rows["applied"].iloc[0] == 1
     assert rows["indoor_c"].iloc[-30:].between(19, 23.5).all()
-
-
-def test_the_check_reads_all_and_switches_only_when_asked(tmp_path):
-    with InfluxServer(tmp_path) as influx, Bench(tmp_path) as bench:
-        influx.create_database("heatlab")
-        lines = []
-        with pytest.raises(HeatlabError, match="2 of the checks failed"):  # its files are of 2024
-            check_lab(bench.file, {"influxdb.url": influx.url}, False, lines.append)
-        assert influx.query("SELECT * FROM heatlab_check", "heatlab")
-        assert not bench.room.commands
-    text = "\n".join(" ".join(line.split()) for line in lines)
-    for expected in ("ok indoor 20.986", "°C, 0 s old", "guarded by: timer", "FAILED prices"):
-        assert expected in text
-    lines = []
-    check_lab("rehearsal", QUICK, True, lines.append)
-    assert "its meter shows 2000 W" in lines[-3]
-    assert "its meter shows 0 W" in lines[-2]
-
-
-def test_closing_the_terminal_ends_the_trial_of_a_heater_in_order(tmp_path):
-    arguments = ["live", "rehearsal", "--check", "--try-heaters", "--set=live.speed=1"]
-    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # nohup would be inherited
-    check = subprocess.Popen([*HEATLAB, *arguments], cwd=tmp_path, stdout=subprocess.PIPE)
-    signal.signal(signal.SIGHUP, before)
-    with check:
-        assert any(line.startswith(b"Trying") for line in check.stdout)
-        check.send_signal(signal.SIGHUP)
-        assert check.wait() == 1

@@ -143,7 +143,7 @@ def test_a_device_without_functions_5_and_6_is_written_by_15_and_16(server):
     assert server.writes == [(15, 3, [True]), (16, 0, [245]), (16, 0, [245])]
 
 
-def test_a_watchdog_that_the_device_lacks_bars_on_but_neither_off_nor_a_stop(server):
+def test_without_its_watchdog_a_relay_is_left_to_the_thermostat_but_can_be_stopped(server):
     server.start()
     heater = GUARDED | {"watchdog_address": 900}
     with hardware_of(server.link, {"address": 7}, {"one": heater}) as hardware:
@@ -151,7 +151,7 @@ def test_a_watchdog_that_the_device_lacks_bars_on_but_neither_off_nor_a_stop(ser
         hardware.allow_commands()
         assert all([hardware.command("one", True), hardware.command("one", False)])
         assert hardware.stop("one")
-    assert server.writes == [(5, 3, [0]), (5, 4, [0]), (5, 3, [0])]
+    assert server.writes == [(5, 4, [1]), (5, 4, [1]), (5, 4, [0]), (5, 3, [0])]
 
 
 def test_it_finds_a_server_that_starts_late_or_restarts(server):

@@ -84,7 +84,7 @@ def test_its_server_refuses_what_no_heater_takes():
         link = lab.devices().links["modbus"]
         assert link.host == "127.0.0.1"
         with ModbusTcpClient(link.host, port=link.port, timeout=60) as client:
-            for device_id, address, value in ((1, 0, 1), (2, 1, 1), (3, 0, 9900), (3, 1, 7)):
+            for device_id, address, value in ((1, 0, 1), (2, 2, 1), (3, 0, 9900), (3, 1, 7)):
                 assert client.write_register(address, value, device_id=device_id).isError()
             assert client.write_coil(0, True, device_id=3).isError()
         assert not lab.commands

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import running
 from emulated_lab import emulated
+from waiting import eventually
 
 from heatlab.twin.clock import STEP_S
 from heatlab.twin.devices.hardware import Hardware
@@ -95,9 +96,68 @@ def test_a_timer_opens_the_relay_unless_it_is_renewed(behind):
         for step in range(6):
             if step < 3:
                 hardware.command("one", True)
+            hardware.beat()
             lab.step()
         assert [each.on["one"] for each in lab.history] == [True] * 4 + [False] * 2
         assert hardware.read().heaters["one"].on is False
+
+
+@pytest.mark.parametrize("timer_minutes", [0, 15])
+@pytest.mark.parametrize("is_stopped", [False, True])
+def test_a_dead_lab_leaves_the_room_to_its_thermostat_unless_it_was_stopped(
+    behind, timer_minutes, is_stopped
+):
+    table = behind(one={"timer_minutes": timer_minutes})
+    with emulated(table, room={"initial_c": 15}) as (lab, hardware):
+        hardware.allow_commands()
+        assert hardware.command("one", False) == ""
+        for _ in range(4):
+            assert hardware.beat() == {}
+            lab.step()
+        assert not is_stopped or hardware.stop("one") == ""
+        hardware.close()
+        if table["sensor_link"] == "mqtt" and not is_stopped:
+            eventually(lambda: lab.commands[-1].value is True)  # the will
+        for _ in range(4):
+            lab.step()
+    ran = [each.on["one"] for each in lab.history]
+    assert (any(ran[:4]), ran[-1]) == (False, not is_stopped)
+
+
+def test_a_dead_lab_leaves_a_relay_without_timer_and_thermostat_open(behind):
+    table = behind(one={"timer_minutes": 0, "thermostat": False})
+    with emulated(table, room={"initial_c": 15}) as (lab, hardware):
+        hardware.allow_commands()
+        assert hardware.command("one", True) == ""
+        lab.step()
+        hardware.close()
+        if table["sensor_link"] == "mqtt":
+            eventually(lambda: lab.commands[-1].value is False)  # the will
+        for _ in range(3):
+            lab.step()
+    assert (lab.history[0].on["one"], lab.history[-1].on["one"]) == (True, False)
+
+
+def test_a_stopped_heat_pump_rests_even_in_the_cold(behind):
+    with emulated(behind(one=SPLIT), room={"initial_c": 12}) as (lab, hardware):
+        hardware.allow_commands()
+        for is_stopped in (True, False):
+            assert (hardware.stop("one") if is_stopped else hardware.command("one", False)) == ""
+            lab.step()
+            state = hardware.read().heaters["one"]
+            assert (state.on, state.foreign) == (False, False)
+            assert lab.history[-1].on["one"] != is_stopped
+
+
+def test_one_heater_is_handed_back_while_the_other_stays_under_command(behind):
+    with emulated(behind(one={}, two={}), room={"initial_c": 15}) as (lab, hardware):
+        hardware.allow_commands()
+        assert [hardware.command(name, False) for name in ("one", "two")] == ["", ""]
+        assert hardware.hand_back(["one"]) == {}
+        for _ in range(5):
+            assert hardware.beat() == {}
+            lab.step()
+        assert lab.history[-1].on == {"one": True, "two": False}
 
 
 @pytest.mark.parametrize(("mode", "on_c", "sign"), [("heating", 25, 1), ("cooling", 18, -1)])
