@@ -32,7 +32,8 @@ def build(
     rows = _rising_rows(times, values, channel.name, context, keep_last=log_end_s is not None)
     time_s, values = times.utc_s[rows], values[rows]
     stated_s = times.span_s[rows] if times.span_s is not None else None
-    is_meter = unit.is_energy and QUANTITIES[quantity].kind == "power" and meters.is_meter(values)
+    is_meter = unit.is_energy and QUANTITIES[quantity].kind == "power"
+    is_meter = is_meter and (channel.on_change or meters.is_meter(values))
     if stated_s is None and not is_meter and log_end_s is None:
         stated_s = calendar_spans_s(time_s, unit.is_energy, ends=labels_ends(channel, context))
     if labels_ends(channel, context) and not (QUANTITIES[quantity].is_instant or is_meter):

@@ -49,7 +49,7 @@ def power_w(time_s: Floats, energy_j: Floats, name: str, context: Context) -> Fl
     return mean_w
 
 
-def _rates_w(time_s: Floats, readings_j: Floats) -> tuple[Floats, float]:
+def rates(time_s: Floats, readings_j: Floats) -> tuple[Floats, float]:
     """Return the power between readings, and a high one that faults do not sway."""
     # Two reports within a moment say nothing of the power between them.
     rates_w = np.diff(readings_j) / np.maximum(np.diff(time_s), 60)
@@ -59,7 +59,7 @@ def _rates_w(time_s: Floats, readings_j: Floats) -> tuple[Floats, float]:
 
 def _dips(time_s: Floats, readings_j: Floats) -> Bools:
     """Mark the readings from a fall until a leap back. After a reset, a meter only climbs."""
-    rates_w, high_w = _rates_w(time_s, readings_j)
+    rates_w, high_w = rates(time_s, readings_j)
     dipped = np.zeros(len(readings_j), dtype=bool)
     for last in np.flatnonzero(rates_w < 0).tolist():
         level_j, fallen_j = readings_j[last : last + 2]
@@ -76,7 +76,7 @@ def _dips(time_s: Floats, readings_j: Floats) -> Bools:
 
 def _leaps(time_s: Floats, readings_j: Floats) -> Bools:
     """Mark rises that are no use of energy, and the standstill before each."""
-    rates_w, high_w = _rates_w(time_s, readings_j)
+    rates_w, high_w = rates(time_s, readings_j)
     leaps = rates_w > max(_HOME_W, 20 * high_w)
     changes = np.flatnonzero(rates_w)
     if len(changes) > 3 and readings_j[0] == 0:  # A meter may report 0 while it starts.

@@ -57,7 +57,9 @@ _NO_HEATING = re.compile(
     r"hot water|warm ?wasser|tapwater|zusatz|heizstab|bijverwarm|export|inje[ck]t|einspeis|"
     r"teruglever|returned|\b2 8\b"
 )
-_GRID = re.compile(r"\bimport|afname|offtake|prelevement|bezug|\blevering|\b1 8\b")
+_GRID = re.compile(
+    r"\bimport|afname|offtake|prelevement|bezug|\blevering|\b1 8\b|electricity delivered"
+)
 _AMOUNT = re.compile(r"energ|meter\b|zahler|counter|volume|yield|\bsum\b|cumul")
 _EITHER = re.compile(r"cons[uo]m|verbr|usage|\bused?\b|total")
 _RATE = re.compile(r"irradiance|\bghi\b|\b(load|output|input|elec|heatpump heat)\b")
@@ -176,6 +178,8 @@ def _power(text: str, heading: str) -> dict[str, int]:
         return {}
     rank = POSSIBLE if unit and unit.is_energy else LIKELY
     is_electric = _ELECTRIC.search(text) and not _RAW_THERMAL.search(text)
+    if unit and "electricity delivered" in text:
+        return {"power_w": REMOTE}
     if not is_electric and (_HEAT.search(text) or _RAW_THERMAL.search(text)):
         return {"heat_w": rank}
     if is_electric or _POWER.search(text):

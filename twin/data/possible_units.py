@@ -96,29 +96,28 @@ def _flows(channel: Channel, values: Floats, usual: list[Unit], kind: Kind) -> l
     is_meter = kind == "power" and meters.is_meter(values)
     is_meter &= measure != "rate" or len(values) > 12
     if is_meter:
-        rates = np.diff(values) / np.maximum(steps_s, 60)
-        per_s, peak = float(np.percentile(rates[rates > 0], 80, method="lower")), values.max()
+        per_s, peak = meters.rates(time_s[rows], values)[1], values.max()
     else:
         peak = float(np.percentile(np.abs(values[values != 0]), 99.5, method="higher"))
         per_s = peak / max(step_s, 1)
-    # A log that reports on change has no intervals for an amount to cover.
-    can_be_amount = is_meter or (
-        not channel.on_change and step_s > 0 and (measure != "rate" or step_s >= 23 * HOUR_S)
-    )
-    can_be_rate = not can_be_amount or measure == "rate" or not (is_meter or measure == "amount")
-    if channel.on_change and measure == "amount" and not is_meter:
-        can_be_amount, per_s = True, 0  # a meter that has hardly moved
-    low, high = (0, _HOME_W if channel.on_change else _BUILDING_W)
-    if kind == "irradiance":
-        low, high = _PEAK_W_M2
-    possible: dict[tuple[float, bool], Unit] = {}
-    for unit in usual:
-        reading = unit.scale * (per_s if unit.is_energy else peak)
-        if (can_be_amount if unit.is_energy else can_be_rate) and low <= reading <= high:
-            possible.setdefault(
-                (round(reading, 6) or unit.scale, unit.is_energy and is_meter), unit
-            )
+    low, high = _PEAK_W_M2 if kind == "irradiance" else (0, _BUILDING_W)
+    high = _HOME_W if channel.on_change and kind == "power" else high
+    readings = {unit: unit.scale * (per_s if unit.is_energy else peak) for unit in usual}
+    possible = [unit for unit in usual if low <= readings[unit] <= high]
+    amounts = [unit for unit in possible if unit.is_energy]
+    is_daily = step_s >= 23 * HOUR_S
+    if is_meter and measure != "rate":
+        possible = amounts
+    elif measure == "amount" and (is_daily or len(amounts) > 1) and not channel.on_change:
+        possible = amounts  # The name alone does not settle it: loggers call power "energy" too.
+    elif not (is_meter or is_daily or measure == "amount"):
+        # A log that reports on change has no intervals for an amount to cover.
+        is_rate = measure == "rate" or channel.on_change or not step_s
+        possible = [unit for unit in possible if not (is_rate and unit.is_energy)]
+    if step_s == HOUR_S and not is_meter:  # An hour's Wh are its mean W.
+        rates = {unit.scale * HOUR_S for unit in possible if not unit.is_energy}
+        possible = [unit for unit in possible if not (unit.is_energy and unit.scale in rates)]
     # Home Assistant's meters count kWh, with decimals, unless they are set to something else.
     if channel.on_change and is_meter and measure == "amount" and (values % 1).any():
-        return [unit for unit in possible.values() if unit.name == "kWh"] or [*possible.values()]
-    return list(possible.values())
+        return [unit for unit in possible if unit.name == "kWh"] or possible
+    return possible

@@ -25,12 +25,13 @@ _TARIFFS = [
         r"ht|nt|hochtarif|niedertarif",
         r"hp|hc|heures (?:pleines|creuses)",
         r"(?<=[12][._]8[._])[1-4]",  # OBIS codes
+        r"(?<=delivered[_ ])[12]",  # as DSMR-reader names them
     )
 ]
 
 
 def with_totals(channels: list[Channel]) -> list[Channel]:
-    """Return the channels, and the sum of each set of registers that has no total of its own."""
+    """Return the channels with a total for each set of registers: the file's own, or their sum."""
     sets = defaultdict(list)
     for channel in channels:
         if channel.is_text or not _is_energy(channel):
@@ -38,12 +39,14 @@ def with_totals(channels: list[Channel]) -> list[Channel]:
         name = re.sub(r"(?<=[a-z])(?=[A-Z](?!h\b))", " ", unaccented(channel.name))
         for tariff in filter(lambda tariff: tariff.search(name), _TARIFFS):
             sets[tariff, tariff.sub("", name).strip(" _-"), channel.unit].append(channel)
-    names = {words(channel.name) for channel in channels}
-    return channels + [
-        total(parts, name)
-        for (_, name, _), parts in sets.items()
-        if len(parts) > 1 and words(name) not in names
-    ]
+    by_name = {words(channel.name): channel for channel in channels}
+    totals = {}
+    for (_, name, _), parts in sets.items():
+        if len(parts) > 1:
+            own = by_name.get(words(name))
+            whole = replace(own, parts=tuple(parts)) if own else total(parts, name)
+            totals[whole.name] = whole
+    return [*(channel for channel in channels if channel.name not in totals), *totals.values()]
 
 
 def total(parts: list[Channel], name: str) -> Channel:

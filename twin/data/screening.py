@@ -47,9 +47,14 @@ class _Runs:
         return np.diff(np.r_[np.flatnonzero(self.starts), len(self.starts)])
 
     @cached_property
+    def repeats(self) -> Bools:
+        """A log that reports on change has no need to repeat a value."""
+        return (self.rows > 3) | (not self.series.regular)
+
+    @cached_property
     def lengths_s(self) -> Floats:
-        held_s = self.series.until_s - self.series.time_s
-        return np.add.reduceat(held_s, np.flatnonzero(self.starts))
+        ends = np.r_[self.starts[1:], True]
+        return np.diff(np.cumsum(self.series.until_s - self.series.time_s)[ends], prepend=0)
 
     @cached_property
     def changes(self) -> Floats:
@@ -62,7 +67,7 @@ class _Runs:
 
 def screened(series: Series, quantity: str, faults: Collection[Fault], context: Context) -> Series:
     """Return the series without the stretches that show these faults, and say which they are."""
-    if context.hints.keep_suspect:
+    if context.hints.keep_suspect or QUANTITIES[quantity].kind in ("power", "share"):
         return series
     runs = _Runs(series, np.r_[True, series.values[1:] != series.values[:-1]])
     keep = f"if they are true, give {context.setting('keep_suspect', True)}"
@@ -109,23 +114,25 @@ def _sentinels(runs: _Runs, leap_k: float) -> list[int]:
     least_k = min(leap_k, max(4, 6 * _typical(changes_k, 75)))
     if changes_k.max() < least_k:
         return []
-    before_k, after_k = np.r_[np.inf, changes_k], np.r_[changes_k, np.inf]
-    stands = (runs.rows > 2) & (len(values) > _LEAST_RUNS) & (runs.lengths_s >= _habit_s(runs))
-    leaps = np.minimum(before_k, after_k) >= np.where(stands, least_k, leap_k)
-    off_k = np.abs(values - np.median(values))
-    is_furthest = off_k > np.maximum(np.r_[0, off_k[:-1]], np.r_[off_k[1:], 0])
-    found = leaps & is_furthest
-    return np.flatnonzero(found).tolist() if (~found).sum() > 2 else []
+    leaps_k = np.minimum(np.r_[np.inf, changes_k], np.r_[changes_k, np.inf])
+    found = np.flatnonzero(leaps_k >= least_k)
+    off_k = np.abs(values - _typical(values, 50))
+    neighbours_k = np.r_[0, off_k, 0]
+    found = found[off_k[found] > np.maximum(neighbours_k[found], neighbours_k[found + 2])]
+    is_sure = leaps_k[found] >= leap_k
+    if not is_sure.all() and len(values) > _LEAST_RUNS:
+        is_sure |= runs.repeats[found] & (runs.lengths_s[found] >= _habit_s(runs))
+    return found[is_sure].tolist() if len(values) - is_sure.sum() > 2 else []
 
 
 def _frozen(runs: _Runs, quantity: str) -> list[int]:
     """Find stretches far longer than the sensor's habit."""
-    long = (runs.lengths_s > _FROZEN_WITH_JUMP_S) & (runs.rows > 3)
+    long = (runs.lengths_s > _FROZEN_WITH_JUMP_S) & runs.repeats
     if not long.any():
         return []
     long &= runs.lengths_s > 3 * _habit_s(runs)
     step, usual = float(runs.changes.min()), _typical(runs.changes, 95)
-    is_coarse = step > 0.15 and 2 * len(runs.values) < len(runs.starts)
+    is_coarse = step > 0.15 and (2 * len(runs.values) < len(runs.starts) or not runs.series.regular)
     found = []
     for run in np.flatnonzero(long).tolist():
         value, length_s = runs.values[run], runs.lengths_s[run]
@@ -145,5 +152,5 @@ def _habit_s(runs: _Runs) -> float:
     return float(np.partition(runs.lengths_s, rank)[rank])
 
 
-def _typical(changes: Floats, percent: float) -> float:
-    return float(np.percentile(changes[:: len(changes) // 10_000 | 1], percent, method="lower"))
+def _typical(values: Floats, percent: float) -> float:
+    return float(np.percentile(values[:: len(values) // 10_000 | 1], percent, method="lower"))

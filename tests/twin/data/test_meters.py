@@ -85,6 +85,7 @@ def test_a_meter_that_is_reset_replaced_or_spikes_loses_only_those_steps():
         ("Consommation HP [kWh]", "Consommation HC [kWh]"),
         ("Verbruik normaal (kWh)", "Verbruik dal (kWh)"),
         ("ElectricityTariff1 kWh", "ElectricityTariff2 kWh"),
+        ("electricity_delivered_1 (kWh)", "electricity_delivered_2 (kWh)"),
         ("1.8.1 (kWh)", "1.8.2 (kWh)"),
     ],
 )
@@ -103,6 +104,13 @@ def test_registers_that_report_at_their_own_times():
     rows += [f"sensor.energy_tarif_2,{50 + max(n - 4, 0)},{times[n]},kWh" for n in (0, 5, 6, 7, 8)]
     text = "\n".join(["entity_id,state,last_changed,unit_of_measurement", *rows])
     assert Reading(text, columns={"power_w": "energy"}).values("power_w") == [1000] * 8
+
+
+def test_a_total_beside_its_registers_is_not_added_again():
+    text = table(
+        "Import kWh,Import T1 kWh,Import T2 kWh", range(100, 130), range(50, 80), [50] * 30
+    )
+    assert set(Reading(text).values("power_w")) == {1000}
 
 
 def test_any_columns_are_added_on_request():

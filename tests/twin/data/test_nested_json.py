@@ -49,6 +49,12 @@ LAYOUTS = {
     "unit above": {"unit": "EUR/MWh", "data": {"prices": PAIRS}},
     "unit within": [{"from": t, "price": {"amount": v, "unit": "EUR/MWh"}} for t, v in PAIRS],
     "table of units": {"units": {"price": "EUR/MWh"}, "day": {"time": UNIX, "price": VALUES}},
+    "units in metadata": {
+        "meta": {"units": {"price": "EUR/MWh"}},
+        "rows": [{"at": t, "price": v} for t, v in PAIRS],
+    },
+    "named cells": {"columns": ["time", PRICE], "data": PAIRS},
+    "tags": {"result": [{"metric": {"__name__": PRICE}, "values": PAIRS}]},
     "keyed by time": {PRICE: dict(PAIRS)},
     "value first": [{"target": PRICE, "datapoints": list(zip(VALUES, UNIX, strict=True))}],
     "beside a summary": {"rows": RECORDS, "peaks": [{"start": TIMES[5], PRICE: 130}]},

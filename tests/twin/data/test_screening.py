@@ -67,6 +67,15 @@ def test_a_frozen_sensor(quantity, mean, swing, period_h, grain, minutes):
     assert 10 <= missing_h(quantity, values, minutes) <= 11
 
 
+@pytest.mark.parametrize(("grain", "gaps"), [(0.1, 1), (0.5, 0)])
+def test_a_lively_sensor_that_falls_silent(grain, gaps):
+    values = held(wave(20.5, 0.7, 5, 4, grain, 3.3), 5, 31, 10)
+    rows = np.array(table("state", values, minutes=5).splitlines()[1:])
+    changes = (f"sensor.indoor_c,{row}" for row in rows[np.diff(values, prepend=0) != 0])
+    reading = Reading("\n".join(["entity_id,last_changed,state", *changes]))
+    assert len(list(reading.series["indoor_c"].gaps())) == gaps
+
+
 @pytest.mark.parametrize(("first_h", "hours"), [(72, 24), (24, 23), (0, 48)])
 @pytest.mark.parametrize("minutes", [15, 60])
 def test_days_of_zeros_are_prices_not_yet_known(first_h, hours, minutes):

@@ -89,6 +89,7 @@ def test_joined_logs_must_have_the_same_divisors():
         ("power", [6474, 82180, 6117, 119130], DAY, "power_w", ["W", "Wh"]),
         ("consumption", ON_AND_OFF, 15, "power_w", ["W", "Wh"]),
         ("energy", [0.2, 0.4, 0.1, 0.3], 15, "power_w", ["Wh", "kWh"]),
+        ("energy", ON_AND_OFF, 15, "power_w", ["W", "Wh"]),
         ("heat pump", TOTAL, 15, "power_w", ["Wh", "kWh"]),
         ("power", TOTAL, 15, "power_w", ["W", "Wh", "kWh"]),
         ("outside", [-5, 3, 12, 34], 60, "outdoor_c", ["C", "F", "0.1 C"]),

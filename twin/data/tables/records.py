@@ -19,7 +19,9 @@ MAX_SERIES = 1000
 _DEEPEST = 20
 _VALUE_KEYS = vocabulary("value values val amount v y")
 _NAME_KEYS = vocabulary("id feedid entityid name label title target sensor parameter")
-_UNIT_KEYS = vocabulary("unit units unitofmeasurement uom currency")
+_TAG_KEYS = ("metric", "tags", "labels")
+_UNIT_KEYS = ("uom", "units", "unit", "unitofmeasurement")  # the most telling last
+_STATED = dict.fromkeys(_UNIT_KEYS, "unit") | {"currency": "currency"}
 _UNIX_TIME = re.compile(r"1\d{9}(\d{3})?(\.\d+)?")
 
 _Record = dict[str, Any]
@@ -35,6 +37,8 @@ class _Rows:
     stated: tuple[tuple[str, str], ...] = ()
     """Keys such as "unit" and "currency"."""
     units: Mapping[str, Any] | None = None
+    columns: Sequence[Any] = ()
+    """Names for the cells of rows that are lists."""
 
 
 def table_of_lists(
@@ -91,6 +95,7 @@ def _search(node: Any, around: _Rows, depth: int = 0) -> Iterator[_Rows]:
         at = next(place for place, cell in enumerate(node[0]) if _is_time(cell))
         names = [f"column {n}" if len(node[0]) > 2 else "value" for n in range(1, len(node[0]) + 1)]
         names[at] = "time"
+        names = list(map(str, around.columns)) if len(around.columns) == len(names) else names
         yield replace(around, records=[dict(zip(names, row, strict=False)) for row in node])
     elif all(isinstance(item, dict) for item in node) and not any(
         _time_key(rows) and len(rows.records) > 1
@@ -108,16 +113,7 @@ def _search_object(node: _Record, around: _Rows, depth: int) -> Iterator[_Rows]:
         cells = (value if isinstance(value, dict) else {"value": value} for value in node.values())
         yield replace(around, records=[{"time": t} | c for t, c in zip(node, cells, strict=True)])
         return
-    own = {squashed(key): value for key, value in node.items()}
-    scalars = {key: str(value) for key, value in own.items() if isinstance(value, str | int)}
-    stated = dict(around.stated) | {
-        key if key == "currency" else "unit": scalars[key] for key in scalars.keys() & _UNIT_KEYS
-    }
-    units = next((v for k, v in own.items() if k.endswith("units") and isinstance(v, dict)), None)
-    ids = [value for key, value in scalars.items() if key in _NAME_KEYS and depth]
-    around = _Rows(
-        (), around.path, (*around.ids, *ids), tuple(sorted(stated.items())), units or around.units
-    )
+    around = _with_facts(around, node, is_top=not depth)
     lists = {key: value for key, value in node.items() if isinstance(value, list) and value}
     plain = {key: value for key, value in lists.items() if not isinstance(value[0], dict | list)}
     if len(plain) > 1 and (len(plain) == len(lists) or any(_is_time(v[0]) for v in plain.values())):
@@ -129,6 +125,27 @@ def _search_object(node: _Record, around: _Rows, depth: int) -> Iterator[_Rows]:
     for key, value in node.items():
         if isinstance(value, dict | list) and key not in plain:
             yield from _search(value, replace(around, path=(*around.path, key)), depth + 1)
+
+
+def _with_facts(around: _Rows, node: _Record, *, is_top: bool) -> _Rows:
+    """Add what an object and its metadata say of the lists within it."""
+    own = {squashed(key): value for key, value in node.items()}
+    metadata = {key: value for key, value in own.items() if isinstance(value, dict)}
+    for key in metadata.keys() & {"meta", "metadata"}:
+        own = {squashed(name): value for name, value in metadata[key].items()} | own
+    scalars = {key: str(value) for key, value in own.items() if isinstance(value, str | int)}
+    stated = dict(around.stated)
+    stated |= {_STATED[key]: scalars[key] for key in _STATED if key in scalars}
+    ids = [value for key, value in scalars.items() if key in _NAME_KEYS and not is_top]
+    ids += [str(tag) for key in _TAG_KEYS for tag in metadata.get(key, {}).values()]
+    units = next((v for k, v in own.items() if k.endswith("units") and isinstance(v, dict)), None)
+    return replace(
+        around,
+        ids=(*around.ids, *ids),
+        stated=tuple(sorted(stated.items())),
+        units=units or around.units,
+        columns=own["columns"] if isinstance(own.get("columns"), list) else (),
+    )
 
 
 def _is_time(value: Any) -> bool:
@@ -188,6 +205,6 @@ def _flat(record: _Record, depth: int = 0) -> _Record:
     uses = Counter([*flat, *(name for fields in nested.values() for name in fields)])
     for key, fields in nested.items():
         for name, value in fields.items():
-            is_clear = uses[name] == 1 and name not in _UNIT_KEYS - {"currency"}
+            is_clear = uses[name] == 1 and name not in _UNIT_KEYS
             flat[key if name in _VALUE_KEYS else name if is_clear else f"{key} {name}"] = value
     return flat
