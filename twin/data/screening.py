@@ -36,7 +36,10 @@ class _Runs:
     """The stretches over which a series keeps one value."""
 
     series: Series
-    starts: Bools
+
+    @cached_property
+    def starts(self) -> Bools:
+        return np.r_[True, self.series.values[1:] != self.series.values[:-1]]
 
     @cached_property
     def values(self) -> Floats:
@@ -60,6 +63,17 @@ class _Runs:
     def changes(self) -> Floats:
         return np.abs(np.diff(self.values))
 
+    def may_last(self, length_s: float) -> bool:
+        """Rule out quickly that a run is this long, as it would span two evenly spaced moments."""
+        time_s, until_s = self.series.time_s, self.series.until_s
+        step_s = max(length_s / 2, (until_s[-1] - time_s[0]) / len(time_s))
+        rows = np.searchsorted(time_s, np.arange(time_s[0], until_s[-1], step_s), "right") - 1
+        values = self.series.values
+        same = np.flatnonzero(values[rows[:-1]] == values[rows[1:]])
+        return step_s > length_s / 2 or bool(
+            (values[rows[same]] == values[(rows[same] + rows[same + 1]) // 2]).any()
+        )
+
     def stretch(self, run: int) -> Gap:
         first = int(self.rows[:run].sum())
         return Gap(self.series.time_s[first], self.series.until_s[first + self.rows[run] - 1])
@@ -69,19 +83,19 @@ def screened(series: Series, quantity: str, faults: Collection[Fault], context: 
     """Return the series without the stretches that show these faults, and say which they are."""
     if context.hints.keep_suspect or QUANTITIES[quantity].kind in ("power", "share"):
         return series
-    runs = _Runs(series, np.r_[True, series.values[1:] != series.values[:-1]])
+    runs = _Runs(series)
     keep = f"if they are true, give {context.setting('keep_suspect', True)}"
-    false = np.zeros(len(runs.values), dtype=bool)
+    false: set[int] = set()
     for cause, found in _suspects(runs, quantity, faults):
-        if found := [run for run in found if not false[run]]:
-            false[found] = True
+        if found := [run for run in found if run not in false]:
+            false.update(found)
             value = f"{runs.values[found[0]]:g} {QUANTITIES[quantity].unit}"
             dates = gaps.dates_of([runs.stretch(run) for run in found[:5]], len(found))
             said = f"{quantity} stands at {value}, {cause}: {dates}"
-            if false.all():
+            if len(false) == len(runs.values):
                 raise InputError(f"{said}; {keep}")
             context.note(f"{said}; {gaps.SUSPECT}, and {keep}")
-    return series.rows(~np.repeat(false, runs.rows)) if false.any() else series
+    return series.rows(~np.isin(np.cumsum(runs.starts) - 1, list(false))) if false else series
 
 
 def _suspects(
@@ -91,16 +105,14 @@ def _suspects(
         yield "like prices that are not yet known", _unknown_prices(runs)
     if "placeholder" in faults and quantity in _LEAP_K and len(runs.values) > 1:
         yield "like a lost sensor", _sentinels(runs, _LEAP_K[quantity])
-    if "frozen" in faults and len(runs.values) > _LEAST_RUNS:
-        if quantity in _LEAP_K:
-            yield "like a frozen sensor", _frozen(runs, quantity)
-        elif quantity == "ghi_w_m2":
-            is_lit = runs.values > _DAYLIGHT_W_M2
-            yield "like a frozen sensor", [run for run in _frozen(runs, quantity) if is_lit[run]]
+    if "frozen" in faults and quantity != "price_eur_mwh":
+        yield "like a frozen sensor", _frozen(runs, quantity)
 
 
 def _unknown_prices(runs: _Runs) -> list[int]:
     """Find whole days of zeros in a market's prices. Real zeros last for some hours."""
+    if not runs.may_last(_SHORTEST_DAY_S):
+        return []
     found = np.flatnonzero((runs.values == 0) & (runs.lengths_s >= _SHORTEST_DAY_S)).tolist()
     if len(runs.values) == 1:
         return found if runs.lengths_s[0] <= _LONGEST_DAY_S and runs.rows[0] > 1 else []
@@ -110,6 +122,7 @@ def _unknown_prices(runs: _Runs) -> list[int]:
 def _sentinels(runs: _Runs, leap_k: float) -> list[int]:
     """Find values that a temperature leaps to and back from, such as -40 or 0."""
     values, changes_k = runs.values, runs.changes
+    leap_k = max(leap_k, 15 * _typical(changes_k, 33))  # Daily or noisy values do leap.
     # A smaller leap will do for a value that then does not move, in a series that moves gently.
     least_k = min(leap_k, max(4, 6 * _typical(changes_k, 75)))
     if changes_k.max() < least_k:
@@ -127,10 +140,11 @@ def _sentinels(runs: _Runs, leap_k: float) -> list[int]:
 
 def _frozen(runs: _Runs, quantity: str) -> list[int]:
     """Find stretches far longer than the sensor's habit."""
-    long = (runs.lengths_s > _FROZEN_WITH_JUMP_S) & runs.repeats
-    if not long.any():
+    if not runs.may_last(_FROZEN_WITH_JUMP_S) or len(runs.values) <= _LEAST_RUNS:
         return []
-    long &= runs.lengths_s > 3 * _habit_s(runs)
+    long = runs.repeats & (runs.lengths_s > max(_FROZEN_WITH_JUMP_S, 3 * _habit_s(runs)))
+    if quantity == "ghi_w_m2":
+        long &= runs.values > _DAYLIGHT_W_M2
     step, usual = float(runs.changes.min()), _typical(runs.changes, 95)
     is_coarse = step > 0.15 and (2 * len(runs.values) < len(runs.starts) or not runs.series.regular)
     found = []

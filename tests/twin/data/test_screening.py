@@ -111,6 +111,7 @@ def test_codes_for_missing_are_known_in_any_unit(code):
         ("indoor_c", [20, 20.1, 20.2, 20.1, 13.5, 15, 18, 19.5, 20, 20.1, 20.2, 20.3], 10),
         ("outdoor_c", held(wave(-38, 2, 60), 60, 18, 3, -40), 60),
         ("outdoor_c", wave(3, 1, 10, grain=1), 10),
+        ("outdoor_c", np.random.default_rng(1).normal(8, 9, 3000).round(1), 60),
         ("outdoor_c", [0] * 48 + [-10] * 48 + [5] * 48, 60),
         ("power_w", held(wave(9500, 600, 60, grain=1), 60, 30, 40, 9999), 60),
     ],

@@ -52,7 +52,8 @@ def bulk_table(content: bytes, context: Context) -> Table | None:
     width = lines[sample.lines[-1]].count(sample.separator.encode()) + 1
     if width < 2 or not _is_whole(grid, sample, is_data, width):
         return None
-    line_count = content.count(b"\n") + (not content.endswith(b"\n"))
+    blank_end = content[-200:].removeprefix(content[-200:].rstrip())
+    line_count = int(numbers[-1]) + blank_end.removesuffix(b"\n").count(b"\n")
     check_shape(line_count // 2, width)
     data_lines = np.delete(np.arange(1, line_count + 1), numbers[~is_data] - 1)
     table = _read(content, sample, numbers[~is_data], data_lines, width, context)

@@ -48,9 +48,9 @@ def days_since_1970(year: Ints, month: Ints, day: Ints) -> tuple[Ints, Bools]:
     valid = (year >= FIRST_YEAR) & (year <= LAST_YEAR) & (month >= 1) & (month <= 12) & (day >= 1)
     months = np.arange(f"{FIRST_YEAR}-01", f"{LAST_YEAR + 1}-02", dtype="datetime64[M]")
     firsts = months.astype("datetime64[D]").astype(np.int32)
-    index = np.where(valid, (year - FIRST_YEAR) * 12 + month - 1, 0)
-    days = firsts[index] + day - 1
-    return days, valid & (days < firsts[index + 1])
+    index = (year.astype(np.intp) - FIRST_YEAR) * 12 + (month - 1)
+    days = firsts.take(index, mode="clip") + (day - 1)
+    return days, valid & (days < firsts[1:].take(index, mode="clip"))
 
 
 def parse_stamps(
