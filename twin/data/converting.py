@@ -153,7 +153,8 @@ def _only_possible(
     if foreign := _foreign(channel):
         raise _question(channel, values, quantity, context, foreign)
     possible = possible_units(channel, values, quantity, context, indoor)
-    possible = [unit for unit in possible if unit.name == channel.usual_unit] or possible
+    if usual := [unit for unit in possible if unit.name == channel.usual_unit]:
+        return usual[0]
     # Tenths of a degree are offered, but a column of hundreds may as well be the wrong one.
     if len(possible) != 1 or possible[0].name[0].isdigit() or possible[0].name == "percent":
         raise _question(channel, values, quantity, context, "", possible)

@@ -38,7 +38,7 @@ def with_totals(channels: list[Channel]) -> list[Channel]:
             continue
         name = re.sub(r"(?<=[a-z])(?=[A-Z](?!h\b))", " ", unaccented(channel.name))
         for tariff in filter(lambda tariff: tariff.search(name), _TARIFFS):
-            sets[tariff, tariff.sub("", name).strip(" _-"), channel.unit].append(channel)
+            sets[tariff, tariff.sub("", name).strip(" _-"), words(channel.unit)].append(channel)
     by_name = {words(channel.name): channel for channel in channels}
     totals = {}
     for (_, name, _), parts in sets.items():

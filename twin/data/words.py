@@ -24,6 +24,7 @@ def words(text: str) -> tuple[str, ...]:
     for garbled, sign in _GARBLED.items():
         text = text.replace(garbled, sign)
     text = unaccented(text.translate(_SIGNS))
+    text = re.sub(r"(?i)\b(k) (wh?)\b", r"\1\2", text)
     text = re.sub(r"(?i:[km]wh)|k[WJ](?![a-z])", lambda unit: f" {unit[0].lower()} ", text)
     return tuple(re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()))
 

@@ -39,6 +39,7 @@ def tibber(*fields, currency="EUR"):
 LAYOUTS = {
     "deep": {"result": {"site": {"name": "home", "rows": RECORDS}}, "errors": []},
     "days": {"vandaag": RECORDS[:6], "morgen": RECORDS[6:], "overmorgen": []},
+    "an extra key": {"today": [RECORDS[0] | {"note": "x"}, *RECORDS[1:6]], "next": RECORDS[6:]},
     "pages": [{"page": 1, "items": RECORDS[:6]}, {"page": 2, "items": RECORDS[6:]}],
     "dated days": {
         "days": [

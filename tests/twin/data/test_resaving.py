@@ -169,6 +169,9 @@ def test_local_times_need_their_zone_and_nothing_else(header, form):
         ("power_kw", 1.5, "power_w", 1500),
         ("Heat pump power (kW)", 1.5, "power_w", 1500),
         ("Heat output [kW]", 4.5, "heat_w", 4500),
+        ("Heat Pump Energy (K Wh)", 1.5, "power_w", 1500),
+        ("heatpump:heatpump_elec", 18, "power_w", 18),
+        ("heatpump:heatpump_outsideT", 4.5, "outdoor_c", 4.5),
         ("heat_kw", 4.5, "heat_w", 4500),
         ("Consumption (kWh)", 1.5, "power_w", 1500),
         ("GHI (kW/m²)", 0.25, "ghi_w_m2", 250),
@@ -178,6 +181,11 @@ def test_local_times_need_their_zone_and_nothing_else(header, form):
 def test_units_are_converted(header, written, quantity, value):
     reading = Reading(table(header, [written] * 3))
     assert {name: reading.values(name) for name in reading.series} == {quantity: [value] * 3}
+
+
+def test_three_decimals_after_a_space_between_thousands_are_decimals():
+    text = "time;power_w\n2024-01-15T00:00Z;3 000,105\n2024-01-15T01:00Z;1 003 000,250"
+    assert Reading(text).values("power_w") == [3000.105, 1003000.25]
 
 
 def test_a_meter_gives_the_power_between_its_readings():

@@ -29,7 +29,7 @@ def read(document: Document) -> Contents | None:
 
 
 def _known(channel: Channel) -> Channel:
-    name = channel.name.upper()
+    name = channel.name.upper().replace(" ", "_")
     if name in _SUN_SPANS_S:
         times = cache(partial(_spanning, channel, _SUN_SPANS_S[name]))
         return replace(channel, times=times, unit="J/cm²", quantity="ghi_w_m2", ends=True)

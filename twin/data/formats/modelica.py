@@ -17,14 +17,14 @@ from heatlab.twin.data.tables.time_columns import TimeColumns
 from heatlab.twin.errors import InputError
 
 _DECLARATION = re.compile(r"(?m)^[ \t]*(?:double|float)[ \t]+(\w+) *\( *(\d+) *, *(\d+) *\).*")
-_COLUMN = re.compile(r"(?m)^# ?C(\d+)[ \t:]+(.*\S)")
+_COLUMN = re.compile(r"(?m)^# ?C(\d+)\b:?(.*)")
 _OFFSET_H = re.compile(r"(?m)^#LOCATION(?:,[^,\n]*){7}, *([+-]?(?:1[0-4]|\d)(?:\.\d+)?)\b")
 
 
 def read(document: Document) -> Contents | None:
     if not re.match(rb"\W*#\W?1\W", document.content[:12].replace(b"\0", b"")):
         return None
-    text, context = document.text, document.context
+    text, context = "\n".join(document.text.splitlines()), document.context
     if not (declarations := list(_DECLARATION.finditer(text))):
         return None
     table = _table(text, declarations, context)
@@ -62,7 +62,7 @@ def _table(text: str, declarations: list[re.Match[str]], context: Context) -> Ta
         if len(cells) != width:
             raise InputError(f"line {line} has {len(cells)} numbers, but {width} are declared")
     told = dict(_COLUMN.findall(text[: end if nth == 0 else 0] or text[start:end]))
-    columns = [f"column {n} {told.get(str(n), '')}".strip() for n in range(1, width + 1)]
+    columns = [f"column {n}{told.get(str(n), '')}".strip() for n in range(1, width + 1)]
     cells = grid_of_rows(list(rows.values())).columns
     return Table(columns, [""] * width, cells, np.array(list(rows)))
 

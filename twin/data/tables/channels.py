@@ -22,6 +22,8 @@ from heatlab.twin.data.units import other_currency, unit_in
 from heatlab.twin.data.words import words
 from heatlab.twin.errors import InputError
 
+# The feeds of emoncms's heat pump monitor.
+_USUAL_UNITS = {r"heatpump_(elec|heat)\b": "W", r"heatpump_[a-z]+T\b": "°C"}
 _UNIT_NAMES = (
     "unit",
     "units",
@@ -39,13 +41,15 @@ def channel_of(table: Table, column: int, times: Callable[[], Times], context: C
     is_text = bool(table.samples[column]) and not any(map(is_number, table.samples[column]))
     is_switch = is_text and are_states(table.samples[column])
     name, unit = table.names[column], table.units[column]
-    if name in table.divisors and not unit and re.match(r"(\w+-)?BT\d+\b", name):
-        unit = "°C"  # NIBE's logs, which have divisors, call their temperature sensors BT.
+    usual = next((unit for pattern, unit in _USUAL_UNITS.items() if re.search(pattern, name)), "")
+    if name in table.divisors and re.match(r"(\w+-)?BT\d+\b", name):
+        usual = "°C"  # NIBE's logs, which have divisors, call their temperature sensors BT.
     return Channel(
         name,
         times,
         numbers,
         unit,
+        usual_unit=usual,
         is_text=is_text,
         is_switch=is_switch,
         divisor=table.divisors.get(name, 1),

@@ -26,7 +26,7 @@ _NUMBER = re.compile(
 )
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _WITH_MARK = {
-    mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}([{other}' ]\d{{3}})+)([{mark}]\d*)?")
+    mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}([{other}' ])\d{{3}}(\2\d{{3}})*)([{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "º": "°"})

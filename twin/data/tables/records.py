@@ -165,7 +165,7 @@ def _chained(found: list[_Rows]) -> list[_Rows]:
         ends = [_flat(rows.records[row]) for row in (0, -1)]
         first, last = sorted(str(record.get(key)) for record in ends)
         quantities = set(likelihoods("".join(rows.path[-1:]), ""))
-        kind = set(ends[0]), rows.ids, rows.stated, quantities
+        kind = set(_flat(rows.records[len(rows.records) // 2])), rows.ids, rows.stated, quantities
         fitting = [
             place
             for place, (its_kind, its_first, its_last, _) in enumerate(chains)
