@@ -106,6 +106,11 @@ def test_a_bare_list_of_pairs():
     assert read(PAIRS, columns={PRICE: "value"}, units={PRICE: "EUR/MWh"}).values(PRICE) == VALUES
 
 
+def test_lists_of_mere_times_are_refused():
+    rows = [{"time": time, "level": "low"} for time in TIMES]
+    assert "no values" in refusal(json.dumps({"a": rows, "b": rows}))
+
+
 def test_parallel_lists_are_chosen_by_their_key():
     reply = {"net": RECORDS, "gross": [record | {PRICE: 1} for record in RECORDS]}
     assert "could each be" in refusal(json.dumps(reply))

@@ -46,6 +46,8 @@ def read(document: Document) -> Contents:
         except InputError:
             if other is table:  # The shorter lists of a JSON document may be anything.
                 raise
+    if not channels:
+        raise InputError("there are times, but no values beside them")
     if any(map(open_meteo.is_variable, table.names)):
         return open_meteo.contents_of(channels, "Open-Meteo table")
     market = table.find("market")
