@@ -1,7 +1,7 @@
 """A live lab over weeks: `python benchmarks/live.py [PART]...`.
 
-The parts are same, relay, free-starts, split-unit, soak and false-alarms. With no argument all run,
-for about an hour. They need the servers of `.ci/services`.
+The parts are same, relay, free-starts, split-unit, soak, soak-without-timers and false-alarms. With
+no argument all run, for about an hour. They need the servers of `.ci/services`.
 """
 
 import os
@@ -35,7 +35,7 @@ from heatlab.twin.rules.objective import energy_cost_eur, is_start
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests" / "support"))
 from home_assistant_server import HomeAssistant
 from lab_bench import FAST
-from lab_soak import LONG_OUTAGES, Soak, seeded_plan
+from lab_soak import LONG_OUTAGES, RELAYS_WITHOUT_TIMERS, TIMED_RELAYS, Soak, seeded_plan
 from mosquitto_server import Mosquitto
 
 Keys = dict[str, Any]
@@ -54,19 +54,31 @@ OTHER_ROOM = {
     "internal_gain_w": 150,
 }
 SOAK_FAULTS = dict.fromkeys(LONG_OUTAGES, 1) | {
-    "home assistant kill": 3,
-    "broker kill": 14,
-    "database kill": 12,
-    "process kill": 12,
-    "controller kill": 4,
-    "dead-sensor": 14,
+    "home assistant kill": 5,
+    "broker kill": 30,
+    "database kill": 20,
+    "process kill": 10,
+    "process kill, damaged row": 5,
+    "process SIGTERM": 5,
+    "controller kill": 6,
+    "stop": 18,
+    "stop, then SIGTERM": 4,
+    "stop, then kill, damaged mode": 4,
+    "dead-sensor": 24,
     "frozen-sensor": 12,
-    "absurd-sensor": 8,
-    "ignored-commands": 14,
-    "late prices": 6,
-    "clock ahead": 2,
-    "clock back": 2,
-    "suspend": 4,
+    "absurd-sensor": 12,
+    "zero-sensor": 16,
+    "stuck-low-sensor": 10,
+    "stuck-high-sensor": 10,
+    "fallen-sensor": 8,
+    "sinking-sensor": 3,
+    "rising-sensor": 3,
+    "ignored-commands": 40,
+    "late prices": 12,
+    "clock ahead": 8,
+    "clock years ahead": 6,
+    "clock back": 7,
+    "suspend": 20,
 }
 
 
@@ -156,10 +168,10 @@ def _first_week(out: Path, keys: Keys, kind: str) -> dict[str, float]:
     return found
 
 
-def soak(scratch: Path) -> None:
+def soak(heaters: Keys, scratch: Path) -> None:
     """Run 30 days with seeded faults, on all four servers."""
     steps, seed = 30 * STEPS_PER_DAY, 1
-    with Soak(scratch, days=31, controller="mabrl", seed=seed) as soaking:
+    with Soak(scratch, days=31, controller="mabrl", seed=seed, heaters=heaters) as soaking:
         found = soaking.run(steps, seeded_plan(SOAK_FAULTS, steps, seed))
     title = f"A soak of 30 days with {found.faults.total()} faults"
     print_table(title, ["finding", "value"], found._asdict().items())
@@ -198,13 +210,14 @@ PARTS = {
     "relay": partial(switchover, "relay", 0.01),
     "free-starts": partial(switchover, "relay", 0),
     "split-unit": partial(switchover, "heat-pump", 0.01),
-    "soak": soak,
+    "soak": partial(soak, TIMED_RELAYS),
+    "soak-without-timers": partial(soak, RELAYS_WITHOUT_TIMERS),
     "false-alarms": false_alarms,
 }
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:
-        if part != "soak":
+        if not part.startswith("soak"):
             require_data()
         with tempfile.TemporaryDirectory() as scratch, mock.patch.object(heatlab.Run, "report"):
             PARTS[part](Path(scratch))

@@ -33,9 +33,11 @@ def test_the_emulated_lab_acts_as_the_simulation_does_also_over_a_restart(tmp_pa
 
 def test_a_soak_with_each_kind_of_fault(tmp_path):
     kinds = ["broker kill", "database kill", "process kill", "dead-sensor", "ignored-commands"]
-    kinds += ["controller kill", "clock back", "suspend", "clock ahead"]
+    kinds += ["controller kill", "clock back", "suspend", "clock years ahead"]
     plan = [(6 + 14 * number, kind, 8) for number, kind in enumerate(kinds)]
     plan += [(135, "late prices", 40), (135, "frozen-sensor", 30), (170, LONG_OUTAGES[0], 24)]
+    plan += [(200, "stop, then kill, damaged mode", 4), (215, "process kill, damaged row", 2)]
+    plan += [(220, "zero-sensor", 12)]
     with Soak(tmp_path, days=1.5, controller="thermostat", seed=1) as soak:
         found = soak.run(240, plan)
     assert found.faults.total() == len(plan)
@@ -43,5 +45,7 @@ def test_a_soak_with_each_kind_of_fault(tmp_path):
     assert (found.lost_rows, found.doubled_rows, found.changed_rows) == (0, 0, 0)
     assert found.rows_not_in_influxdb == 0
     assert min(found.shortest_run_steps, found.shortest_pause_steps) >= 2
-    assert found.worst_k <= 1
+    assert found.worst_k <= 1 and 17 < found.lowest_c < found.highest_c < 26
+    assert found.steps_on_in_a_stop == 0 and not found.events["manual"]
     assert {"sensor", "heater", "controller", "gap", "jump", "clock", "prices"} <= set(found.events)
+    assert found.events["rewound"] == found.events["mended"] == 1
