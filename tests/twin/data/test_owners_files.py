@@ -147,6 +147,12 @@ def test_codes_are_no_share(capsys, tmp_path, unit):
     assert "holds the codes 0, 1, 2" in said and "heater_on=code:1" in said
 
 
+@pytest.mark.parametrize("name", ["nordpool.json", "tibber.json", "energyzero.json"])
+def test_a_day_ahead_publisher_is_believed(capsys, name):
+    out = run_command(capsys, "inspect", CASES / name)[1]
+    assert "day-ahead prices" in out and "imbalance" not in out and "prices.known" not in out
+
+
 def test_a_refusal_says_why_there_is_a_gap(capsys, tmp_path):
     said = inspect(capsys, tmp_path, "vaillant-minus-40.csv", "--timezone UTC --unit outdoor_c=C")
     assert "-40 °C, like a lost sensor" in said and "--keep-suspect" in said

@@ -37,7 +37,9 @@ def read(document: Document) -> Contents | None:
     for pattern in maker.prices:
         if found := [channel for channel in channels if re.fullmatch(pattern, channel.name)]:
             channels = [replace(c, quantity="price_eur_mwh") if c in found else c for c in channels]
-            return Contents(f"{maker.name} prices", channels, guess_by_name=False)
+            return Contents(
+                f"{maker.name} day-ahead prices", channels, maker.name, guess_by_name=False
+            )
     return None
 
 
