@@ -16,11 +16,28 @@ INK = "#1d2433"
 GREY = "#7b8494"
 PRICE = "#8a5a00"
 BAND = "rgba(90, 120, 160, 0.11)"
+# A policy map's cells, where the plan waits and where it starts the unit.
+HEATING_MAP, COOLING_MAP = ("#eef3f9", "#f6b98c"), ("#f6f7f9", "#8cc4f0")
 # The first six are Okabe and Ito's, which stay apart for colour-blind readers.
 _PALETTE = (
     *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"),
     *("#6f42c1", "#8c564b", "#9a9a00", "#e0245e", "#00727a", "#332288"),
 )
+# Figures are made in the light theme, and the page swaps these colours. Others suit both themes.
+ON_DARK = {
+    INK: "#e6e9ef",
+    GREY: "#8f99aa",
+    PRICE: "#e3b765",
+    BAND: "rgba(140, 170, 215, 0.16)",
+    **dict(zip(HEATING_MAP, ("#212937", "#9a5320"), strict=True)),
+    **dict(zip(COOLING_MAP, ("#23262d", "#27649a"), strict=True)),
+    "#0072b2": "#3592e0",
+    "#56b4e9": "#9adcf5",
+    "#6f42c1": "#a583ec",
+    "#8c564b": "#bd8779",
+    "#00727a": "#27b5bd",
+    "#332288": "#7b7fe0",
+}
 _WIDEST_SHARES = (-3.0, 2.0)
 _MARGIN = {"l": 56, "r": 12, "t": 28, "b": 56}
 _TIME_AXIS = {
@@ -63,9 +80,9 @@ def panels(titles: Sequence[str], heights_px: Sequence[int], gap_px: int = 30) -
         layout[y_axis(index).replace("y", "yaxis")] = {"domain": domain, "fixedrange": True}
         if title:
             layout["annotations"].append(
-                {"text": f"<b>{plain(title)}</b>", "showarrow": False}
-                | {"xref": "paper", "x": 0, "xanchor": "left"}
-                | {"yref": "paper", "y": domain[1], "yanchor": "bottom"}
+                {"text": f"<b>{plain(title)}</b>", "name": "title", "showarrow": False}
+                | {"xref": "paper", "x": 0, "xanchor": "left", "align": "left"}
+                | {"yref": f"{y_axis(index)} domain", "y": 1, "yanchor": "bottom"}
             )
         top_px -= height_px
     return Figure(layout=layout)

@@ -56,7 +56,8 @@ def learning_curve(run: RunView) -> Section | None:
         firsts_s = times_s[marks - 1] + STEP_S - days * DAY_S
         firsts = np.where(firsts_s < times_s[0], -1, times_s.searchsorted(firsts_s))
         starts = {f"over the last {days} days": firsts, **starts}
-    score = "Savings share" if run.optimum else "Saved, %"
+    percent = "Saved, %" if run.bill_is_objective else "Net saving, %"
+    score = "Savings share" if run.optimum else percent
     curves = {
         f"{score} {span}": {name: _pooled(run, name, first, marks) for name in run.contenders}
         for span, first in starts.items()

@@ -15,7 +15,7 @@ from plotly.io.json import to_json_plotly
 from plotly.offline import get_plotlyjs
 
 from heatlab.scenarios.report.answer import answer
-from heatlab.scenarios.report.charts import plain
+from heatlab.scenarios.report.charts import ON_DARK, plain
 from heatlab.scenarios.report.costs import cumulative_cost, learning_curve
 from heatlab.scenarios.report.events import events
 from heatlab.scenarios.report.lab import lab_answer
@@ -87,6 +87,7 @@ def write_page(
         synthetic=synthetic,
         figure_label=plain(f"Synthetic {synthetic}") if synthetic else "",
         colours=colours or {},
+        on_dark=ON_DARK,
         sections=sections,
         style=_asset("page.css"),
         scripts=[get_plotlyjs(), _asset("thinning.js"), _asset("page.js")]

@@ -7,16 +7,21 @@ import numpy as np
 import pandas as pd
 from plotly.graph_objects import Figure, Heatmap
 
-from heatlab.scenarios.report.charts import GREY, INK, PRICE, panels, time_lines, wall_clock
+from heatlab.scenarios.report.charts import (
+    COOLING_MAP,
+    GREY,
+    HEATING_MAP,
+    INK,
+    PRICE,
+    panels,
+    time_lines,
+    wall_clock,
+)
 from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import date
 from heatlab.twin.clock import STEP_S
 from heatlab.twin.errors import InputError
-
-_HEAT = "#f6b98c"
-_COOL = "#8cc4f0"
-_WAIT = "#eef3f9"
 
 
 def policy_maps(run: RunView) -> Section | None:
@@ -82,7 +87,7 @@ def policy_figure(
             z=on[once.to_numpy()].T,
             zmin=0,
             zmax=1,
-            colorscale=["#f6f7f9", _COOL] if cooling else [_WAIT, _HEAT],
+            colorscale=COOLING_MAP if cooling else HEATING_MAP,
             showscale=False,
             hoverinfo="skip",
         )

@@ -36,8 +36,8 @@ def step_by_step(run: RunView) -> Section:
         "Step by step",
         [
             "Drag across the figure to zoom in, double-click to see the whole run, "
-            "and click a name in the legend to hide or show its temperature. "
-            "The comfort band is shaded."
+            "and click a name in the legend to hide or show its temperature; a double click "
+            "shows it alone. The comfort band is shaded."
         ],
         [signals_figure(run.steps, run.colours, run.timezone, hidden)],
         notes=[

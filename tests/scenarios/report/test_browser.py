@@ -1,10 +1,16 @@
 """The report in a real browser. `opened` fails on any console error or network request."""
 
+import re
+from itertools import pairwise
+
 import numpy as np
+import pandas as pd
 import pytest
 from browser import opened
 
-from heatlab.scenarios.report.page import write_report
+from heatlab.scenarios.report.charts import panels, time_lines, y_axis
+from heatlab.scenarios.report.page import write_page, write_report
+from heatlab.scenarios.report.section import Section
 
 START_S = 1_733_011_200
 BASELINES = {"thermostat": {}, "optimum": {"price_eur_mwh": 80.0}}
@@ -155,3 +161,100 @@ def test_odd_runs_draw(browser, make_run, steps, columns):
         if steps:
             assert set(drawn(page, "mabrl").values()) == {21}
             assert set(drawn(page, "price", "y2").values()) == {columns.get("price_eur_mwh", 100)}
+
+
+def shown(page):
+    """Return the temperatures that are drawn, and how many other lines are not."""
+    traces = (
+        signals(page)
+        .locator(".plot")
+        .evaluate("plot => plot._fullData.map(t => [t.name, t.showlegend, t.visible === true])")
+    )
+    names = [name for name, is_named, is_drawn in traces if is_named and is_drawn]
+    return names, sum(not is_named and not is_drawn for _, is_named, is_drawn in traces)
+
+
+def test_the_legend_hides_temperatures_and_nothing_else(browser, make_run):
+    with opened(browser, write_report(make_run(BASELINES | {"mabrl": {}}))) as page:
+        thermostat, _, mabrl = signals(page).locator(".legendtoggle").all()
+        mabrl.dblclick()
+        assert shown(page) == (["mabrl"], 0)
+        thermostat.click()
+        assert shown(page) == (["thermostat", "mabrl"], 0)
+        mabrl.click()
+        page.get_by_role("button", name="Day", exact=True).click()
+        assert shown(page) == (["thermostat"], 0)
+        thermostat.dblclick()
+        assert shown(page) == (["thermostat", "optimum", "mabrl"], 0)
+
+
+def contrasts(page):
+    """Return the page's brightness, and the least contrast of its text and of its lines with it."""
+
+    def luminances(selector, style):
+        script = f"parts => parts.map(part => getComputedStyle(part).{style})"
+        colours = set(page.locator(selector).evaluate_all(script))
+        rgb = np.array([re.findall(r"\d+", colour)[:3] for colour in colours], float) / 255
+        return ((rgb + 0.055) / 1.055) ** 2.4 @ [0.2126, 0.7152, 0.0722] + 0.05
+
+    (paper,) = luminances("body", "backgroundColor")
+    assert luminances(".main-svg:first-child", "backgroundColor") == [paper]
+    text = np.r_[luminances("h1, p, td, th, button", "color"), luminances(".plot text", "fill")]
+    lines = luminances(".scatterlayer .js-line:not([style*='stroke-width: 0'])", "stroke")
+    return paper, *(np.maximum(each / paper, paper / each).min() for each in (text, lines))
+
+
+def test_page_and_figures_follow_the_readers_theme_but_print_on_white(browser, make_run):
+    controllers = BASELINES | {f"learner-{i}": {} for i in range(12)}
+    folder = make_run(controllers, maps={"learner-0": [MAP]}, synthetic=True)
+    with opened(browser, write_report(folder), color_scheme="dark") as page:
+        paper, text, lines = contrasts(page)
+        assert paper < 0.1 and text > 4.5 and lines > 3  # what WCAG asks of text and of graphics
+
+        page.evaluate("dispatchEvent(new Event('beforeprint'))")
+        paper, text, _ = contrasts(page)
+        assert paper > 1 and text > 4.5
+        page.evaluate("dispatchEvent(new Event('afterprint'))")
+        assert contrasts(page)[0] < 0.1
+
+        page.emulate_media(color_scheme="light")
+        page.wait_for_selector(".main-svg[style*='rgb(255, 255, 255)']")
+        paper, text, _ = contrasts(page)
+        assert paper > 1 and text > 4.5
+
+
+@pytest.mark.parametrize("width", [320, 390])
+def test_on_a_phone_nothing_is_covered_or_cut_off(browser, tmp_path, width):
+    times = pd.Series(pd.date_range("2024-12-01", periods=9, freq="5min", tz="UTC"))
+    title = "Indoor temperature, mean of the last 24 hours, °C (dotted: unchanged)"
+    figure = panels([title, title], [100, 100])
+    for i in range(6):
+        name = f"a-controller-with-a-long-name-{i}"
+        figure.add_traces(time_lines(times, range(9), "UTC", name=name, yaxis=y_axis(i % 2)))
+    figure.update_layout(yaxis={"title": "°C"})
+    table = pd.DataFrame({"Name": ["Heat loss to the outdoor air, W/K"], "Estimate": "110.0"})
+    wide = table.assign(**{f"Column {i}": "−€1,234.56 ± 78.90" for i in range(6)})
+    path = write_page(
+        tmp_path / "page.html",
+        [Section("Narrow", table=table), Section("Wide", figures=[figure], table=wide)],
+        title="a_title_without_any_space_" * 3,
+        period="",
+        synthetic="prices, weather, twin, prices.estimate and weather.archive",
+    )
+    with opened(browser, path, width=width, has_touch=True) as page:
+
+        def boxes(selector):
+            return [part.bounding_box() for part in page.locator(selector).all()]
+
+        labels = boxes(".modebar, .legendtext, .annotation-text, .nsewdrag")
+        assert len(labels) == 1 + 6 + 3 + 2
+        for box in labels + boxes("h1, tbody th, td"):
+            assert 0 <= box["x"] <= width - box["width"]
+        for upper, lower in pairwise(sorted(labels, key=lambda box: box["y"])):
+            assert upper["y"] + upper["height"] <= lower["y"] + 1
+        assert [round(box["height"]) for box in boxes(".nsewdrag")] == [100, 100]
+        assert page.evaluate("document.documentElement.scrollWidth") == width
+
+        # A frame that is hidden or still opening has no width, which must log no error.
+        page.set_viewport_size({"width": 1, "height": 1})
+        page.wait_for_selector(".main-svg[width='200']")
