@@ -13,7 +13,7 @@ from heatlab.scenarios.report.charts import GREY, INK, panels, wall_clock_texts
 from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import count, date, duration, euros, number
-from heatlab.scenarios.runs.scores import in_control, saving_percent
+from heatlab.scenarios.runs.scores import in_control, own_scores, saving_percent
 from heatlab.twin.calibration.uncertainty import ROOMS
 from heatlab.twin.clock import STEPS_PER_DAY
 from heatlab.twin.errors import InputError
@@ -46,14 +46,16 @@ def estimated_saving(run: RunView) -> Section | None:
     found = estimate(steps, control, comfort, rooms)
     if not found.steps:
         return Section(title, ["No estimate: no step in control has sound readings."])
-    saving = found.saving_eur
+    saving, scores, felt = found.saving_eur, own_scores(steps[control]), run.words.felt
     turns = ", the thermostat's blocks included" if has(steps["quality"], BASELINE).any() else ""
     return Section(
         title,
         [
             f"An estimate from the twin, not a measurement: over {duration(found.steps)} in "
             f"control{turns}, the lab "
-            f"{_saved(saving, found.bill_eur + saving.middle)}."
+            f"{_saved(saving, found.bill_eur + saving.middle, scores['energy_kwh'])}. "
+            f"The room was at {_celsius(scores['mean_indoor_c'])} on average, and "
+            f"{number(scores[f'too_{felt}_kh'], 1)} kelvin-hours too {felt}."
         ],
         [_so_far_figure(found.so_far_eur, run)],
         notes=[
@@ -103,7 +105,7 @@ def trial_result(run: RunView) -> Section | None:
     last_day = pd.Timestamp(end_s - 1, unit="s", tz=run.timezone)
     name, under_way = next(iter(run.steps)), proof.pairs_over < trial.pairs
     paragraphs = [
-        _verdict(proof, name, under_way),
+        _verdict(proof, name, under_way, run.words.felt),
         f"From {date(pd.Timestamp(trial.start))} to {date(last_day)}, {name} and the thermostat "
         f"take turns in {count(trial.pairs, 'pair')} of blocks of "
         f"{count(trial.block_days, 'day')}, in random order. Pairs that are over: "
@@ -133,28 +135,33 @@ def _counting(washout_days: int) -> str:
     )
 
 
-def _verdict(proof: Proof, name: str, under_way: bool) -> str:
+def _verdict(proof: Proof, name: str, under_way: bool, felt: str) -> str:
     saving = proof.daily_saving_eur
     if saving is None:
         return (
             f"The trial has too few blocks for a result: {count(proof.pairs, 'pair')} to count, "
             f"and it takes {LEAST_PAIRS}."
         )
-    thermostat_eur = proof.means(learner=False)["adjusted_eur"]
+    own, thermostat = proof.means(learner=True), proof.means(learner=False)
     verdict = (
         f"Measured in the trial, and adjusted for weather and prices: on a mean day, "
-        f"{name} {_saved(saving, thermostat_eur)}."
+        f"{name} {_saved(saving, thermostat['adjusted_eur'], thermostat['energy_kwh'])}."
     )
     if saving.low <= 0 <= saving.high:
         verdict += " The interval includes zero, so the trial cannot tell the two apart."
+    own_kh, thermostat_kh = (number(side[f"too_{felt}_kh"], 2) for side in (own, thermostat))
+    verdict += (
+        f" It kept the room at {_celsius(own['indoor_c'])} and {own_kh} kelvin-hours too {felt}; "
+        f"the thermostat, at {_celsius(thermostat['indoor_c'])} and {thermostat_kh}."
+    )
     if under_way:
         verdict += " It is not over: ending it because this looks good would bias the result."
     return verdict
 
 
-def _saved(saving: Interval, thermostat_eur: float) -> str:
+def _saved(saving: Interval, thermostat_eur: float, energy_kwh: float) -> str:
     money = partial(euros, decimals=2 if max(map(abs, saving)) >= 1 else 3)
-    percent = saving_percent(thermostat_eur, thermostat_eur - abs(saving.middle))
+    percent = saving_percent(thermostat_eur, thermostat_eur - abs(saving.middle), energy_kwh)
     amount = money(abs(saving.middle)) + (
         "" if percent is None else f" ({number(percent, 1, '%')})"
     )
@@ -163,6 +170,10 @@ def _saved(saving: Interval, thermostat_eur: float) -> str:
         f"{outcome} the thermostat. The {CONFIDENCE:.0%} interval of the saving is "
         f"{money(saving.low)} to {money(saving.high)}"
     )
+
+
+def _celsius(value_c: float | None) -> str:
+    return number(value_c, 1, "\N{NO-BREAK SPACE}°C")
 
 
 def _price(eur_mwh: float) -> str:

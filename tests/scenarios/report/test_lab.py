@@ -31,6 +31,7 @@ def test_it_says_who_ruled_what_is_missing_and_what_happened(tmp_path):
     assert f"Shadow 2 days €{rows['cost_eur'][:576].sum():.2f}" in page
     assert re.search(r"mabrl 2.9 days .* Fallback 1 hour \S+ \S+ – .* Stopped 6 hours", page)
     assert "An estimate from the twin, not a measurement: over 2.9 days in control" in page
+    assert re.search(r"interval of the saving is .{,20} The room was at 2\d\.\d °C on", page)
     assert "mabrl asked for it for 6 hours" in page
     assert "60 events: sensor (60). Time Kind What happened 1 Dec 2024, 00:59 sensor <b>59" in page
     assert not re.search(f"{NONSENSE}|<b>9<|air_conductance", page)
@@ -77,6 +78,7 @@ def test_a_trial_gives_its_result_once_there_are_enough_blocks(tmp_path, browser
     assert "too few blocks for a result: 1 pair to count, and it takes 6" in text(early)
     page = text(late)
     assert re.search(r"on a mean day, mabrl saved €0\.\d+ \(\d+\.\d%\) against the thermo", page)
+    assert re.search(r"It kept the room at 2\d\.\d °C and \S+ kelvin-hours too cold; the", page)
     assert "It is not over" in page
     assert "From 1 Dec 2024 to 28 Dec 2024" in page
     with opened(browser, late.report_path, width=390) as drawn:
