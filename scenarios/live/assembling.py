@@ -24,6 +24,7 @@ from heatlab.simulators.lab.site import Lab
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.errors import InputError
 from heatlab.twin.feeds.arriving import Feeds
+from heatlab.twin.lab.claims import identities
 from heatlab.twin.lab.clocks import Clock, Timeline
 from heatlab.twin.lab.commanding import Commander, limits_of
 from heatlab.twin.lab.keeping import Keeper
@@ -57,10 +58,10 @@ def assembled(
     is_real = live.emulator is None
     if earlier and is_real:
         _let_go_of_other_heaters(live, keeper, clock)
-    saved, stops = keeper.found, Stops(live.heater_addresses().values())
+    saved, stops = keeper.found, Stops(identities(live).values())
     outside = Outside.reach(scenario, stack, clock, keeper.next_s, saved)
     devices, clock, feeds = outside.devices, outside.clock, outside.feeds
-    bars = bars_to_control(scenario, devices)
+    bars = bars_to_control(scenario, devices, outside.hardware)
 
     def allowed_mode() -> Mode:
         asked_before = earlier["live"].get("mode") if earlier else None

@@ -12,7 +12,7 @@ from typing import Any, Self
 from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.errors import HeatlabError, InputError
-from heatlab.twin.lab.claims import claimed
+from heatlab.twin.lab.claims import claimed, identities
 from heatlab.twin.lab.clocks import Clock
 from heatlab.twin.lab.operator import last_mode, lock_path
 from heatlab.twin.lab.record import PRIVATE, StateFile
@@ -62,7 +62,7 @@ class Heaters:
 
     def stops(self, folder: Path) -> Stops:
         """Return the record of their stops."""
-        return Stops(self.devices(folder).heater_addresses().values())
+        return Stops(identities(self.devices(folder)).values())
 
     def only(self, names: list[str]) -> Self:
         """Return some of them."""

@@ -59,7 +59,8 @@ class Outside:
             )
         if claim:
             stack.enter_context(claimed(devices))
-        hardware = Hardware(devices, s.comfort.cooling, clock.steady_s, state=saved.get("hardware"))
+        cooling, state = s.comfort.cooling, saved.get("hardware")
+        hardware = Hardware(devices, cooling, clock.steady_s, state=state, wall_s=clock.wall_s)
         stack.enter_context(hardware)
         if emulator is not None:
             emulator.announce()

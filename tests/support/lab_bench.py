@@ -9,7 +9,9 @@ import os
 import subprocess
 import sys
 import threading
-from contextlib import ExitStack
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from unittest import mock
 
@@ -68,6 +70,26 @@ class BenchClock(Clock):
             self._now_s, self._skew_s, self._asleep_s = self._tick()
 
 
+class StandingClock(Clock):
+    """The time of a room that only moves on when a test steps it, while real time goes by."""
+
+    poll_s, lockstep = STEP_S, True
+
+    def __init__(self, now_s):
+        self.room_s = self._now_s = now_s
+        self.napping_in_s = None
+
+    def wall_s(self):
+        return self._now_s
+
+    steady_s = wall_s
+
+    def nap(self, longest_s):
+        self.napping_in_s = self._now_s
+        time.sleep(0.01)
+        self._now_s = self.room_s
+
+
 class Bench(ExitStack):
     """Use as `with Bench(tmp_path, changes, emulation) as bench`. `changes` are dotted keys."""
 
@@ -115,6 +137,28 @@ class Bench(ExitStack):
         clock = BenchClock(self._times(), self.tick, lockstep)
         changes = {"days": until_step / STEPS_PER_DAY} | (changes or {})
         return run_lab(self.file, changes, self.out, clock, exiting)
+
+    @contextmanager
+    def running(self):
+        """Run the lab in a thread. Give a function that ends some steps, and waits for the lab."""
+        clock, exiting = StandingClock(self.room.time_s), threading.Event()
+
+        def advance(steps):
+            for number in range(steps + 1):
+                if number:
+                    clock.room_s = self.tick()[0]
+                while clock.napping_in_s != self.room.time_s:
+                    assert not lab.done(), lab.result()
+                    time.sleep(0.005)
+
+        with ThreadPoolExecutor() as pool:
+            lab = pool.submit(run_lab, self.file, {}, self.out, clock, exiting)
+            try:
+                advance(0)
+                yield advance
+            finally:
+                exiting.set()
+            lab.result()
 
     def start(self):
         """Start the lab as a process, and return once it waits for its first step to end."""

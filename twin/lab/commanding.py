@@ -73,7 +73,7 @@ class Commander:
     _unreturned: dict[str, str] = field(default_factory=dict)  # hand-backs
     _interrupted: set[str] = field(default_factory=set)  # in this step
     _on_until_s: dict[str, float] = field(default_factory=dict)
-    _kept: object = None  # as of the last command
+    _last_try: object = None  # of a stop or a hand-back
     _looks_s: list[float] = field(default_factory=list)  # when to try or read again, in real time
 
     @property
@@ -139,7 +139,8 @@ class Commander:
             wait_s = (polls_s[-1] if polls_s else end_s) - clock.wall_s()
             clock.nap(max(min(wait_s, self._due_s() - self.timeline.now_s()), 0.001))
             self.jump_s = self.timeline.jump_s()
-            self._heed(operator())
+            if clock.wall_s() < end_s:
+                self._heed(operator())
         if self.jump_s or clock.wall_s() - end_s > LATE_S:
             is_late = True
             supervisor.miss_steps(0)
@@ -162,10 +163,11 @@ class Commander:
 
     def _guard_may_have_acted(self, name: str, missed_steps: int) -> bool:
         heater = self.devices.heaters[name]
-        if heater.guard == "timer" and self.supervisor.bank.watches[name].on:
-            # It was renewed as the last recorded step began, and this one may be nearly over.
-            return (missed_steps + 2) * STEP_S >= heater.timer_s
-        return heater.guard == "last will"
+        is_timed = heater.timer_s > 0 and bool(self.supervisor.bank.watches[name].on)
+        # It was renewed as the last recorded step began, and this one may be nearly over.
+        return heater.acts_on_silence or (
+            is_timed and (missed_steps + 2) * STEP_S >= heater.timer_s
+        )
 
     def _heed(self, mode: Mode) -> None:
         if mode != self.supervisor.mode and mode != "control":
@@ -174,7 +176,7 @@ class Commander:
     def _enter(self, mode: Mode) -> None:
         if mode == self._mode:
             return
-        self._mode, self._stop, self._unreturned = mode, None, {}
+        self._mode, self._stop, self._unreturned, self._last_try = mode, None, {}, None
         if mode == "stop":
             self._stop = Stop(self.devices, self.hardware, self.supervisor.safety)
             self._stopped_at_s = self.timeline.now_s()
@@ -187,8 +189,8 @@ class Commander:
     def _begin_step(self) -> None:
         self._undelivered = {}
         self._enter(self.supervisor.mode)
-        if self._stop:  # also to one that only echoes it
-            self._stop.owed |= self._stop.unconfirmed.keys() if self._is_overdue() else set()
+        if self._stop and self._is_overdue():  # also to one that only echoes the stop
+            self._stop.owed.update(self._stop.unconfirmed)
         self._let_go()
         if self._mode == "control":
             self._send()
@@ -204,23 +206,27 @@ class Commander:
                     watch.switch(False, self.timeline.now_s())
             stop.send()
             self._on_until_s = {n: s for n, s in self._on_until_s.items() if n in stop.owed}
-            self._switched()
+            self._tried(stop.undelivered)
         elif self._mode == "shadow" and self.holding:
             self.hardware.allow_commands()
             self._unreturned = self.hardware.hand_back()
             self.holding = bool(self._unreturned)
-            self._switched()
+            self._tried(self._unreturned)
         elif self._mode == "control":
             self.hardware.allow_commands()
             self._unreturned = self.hardware.hand_back(released)
+            self._tried(self._unreturned, released)
         self._plan_looks()
+
+    def _tried(self, problems: dict[str, str], *more: object) -> None:
+        before, self._last_try = self._last_try, (self._mode, set(problems), *more)
+        if self._last_try != before:  # a mere repeat is not worth a write every few seconds
+            self._switched()
 
     def _switched(self) -> None:
         """Read again soon, and keep what the hardware has noted, such as a thermostat's mode."""
         self._looks_s = [time.monotonic() + after_s for after_s in _SECOND_LOOKS_S]
-        if (kept := (self.holding, self.hardware.save_state())) != self._kept:
-            self._kept = kept
-            self.save()
+        self.save()
 
     def _plan_looks(self) -> None:
         now_s = time.monotonic()

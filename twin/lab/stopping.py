@@ -58,8 +58,8 @@ class Stop:
             return f"cannot be read ({state.problem or 'it is offline'})"
         if state.on:
             return "is still on"
-        if state.setpoint_c is not None and state.foreign:
-            return f"is still set to {state.setpoint_c:g} °C"
+        if state.foreign:
+            return "still has another mode or setpoint"
         if fault:
             return f"reads off, but its meter cannot confirm that ({fault})"
         return "was out of reach a moment ago" if state.interrupted or name in self.owed else ""

@@ -224,7 +224,7 @@ def test_a_minimum_time_outlasts_kill_9_and_sigterm_hands_the_heater_back(tmp_pa
         assert bench.room.state()["heaters"]["heater"]["thermostat"]
     assert bench.ran()[:21].tolist() == [False] * 2 + [True] * 18 + [False]
     assert bench.room.history[16].measured_c > 23, "only the minimum time kept it on"
-    assert len(bench.rows()) == 24
+    assert len(bench.rows()) == 25
     assert "The heaters are handed back." in (tmp_path / "lab.log").read_text()
     assert json.loads((bench.out / "summary.json").read_text())["status"] == "stopped"
 

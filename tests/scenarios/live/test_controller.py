@@ -1,58 +1,10 @@
 """Whatever a lab's controller does, the room is looked after, and it learns only what is sound."""
 
-import json
-
 import numpy as np
-from lab_bench import Bench
+from lab_controller import bench_with, knows
 
 from heatlab.controllers.apart.proxy import Proxy
 from heatlab.twin.records.folder import RunFolder
-
-CONTROLLER = """
-import json, os, threading, time
-from pathlib import Path
-import heatlab
-
-class Own(heatlab.Controller):
-    def __init__(self, briefing, folder, first_s, **plan):
-        self.folder, self.first_s, self.plan = Path(folder), first_s, plan
-        self.learned, self.plans = [], 0
-
-    def act(self, seen):
-        step = (seen.time_s - self.first_s) // 300
-        if step == self.plan.get("raises"):
-            raise ValueError("no idea")
-        if step == self.plan.get("dies"):
-            os._exit(3)
-        while step == self.plan.get("hangs"):
-            time.sleep(1)
-        if step == self.plan.get("ponders_until"):
-            (self.folder / "go").touch()
-        for thread in threading.enumerate():  # so that no step depends on this machine's speed
-            if thread.name == "replan" and (not self.plans or (self.folder / "go").exists()):
-                thread.join()
-        print("chatter")
-        self.learned += [step] * seen.valid
-        (self.folder / "knows.json").write_text(json.dumps([self.learned, self.plans]))
-        return self.plans == 1
-
-    def replan(self, outlook):
-        while self.plans and "ponders_until" in self.plan and not (self.folder / "go").exists():
-            time.sleep(0.01)
-        self.plans += 1
-"""
-
-
-def bench_with(tmp_path, start="2024-12-02T00:00:00Z", changes=None, **plan):
-    (tmp_path / "own.py").write_text(CONTROLLER)
-    first_s = int(np.datetime64(start[:-1], "s").astype(int))
-    table = {"type": f"{tmp_path}/own.py:Own", "folder": str(tmp_path), "first_s": first_s}
-    keys = {"start": start, "controllers": ["own"], "controller.own": table | plan}
-    return Bench(tmp_path, keys | (changes or {}))
-
-
-def knows(tmp_path):
-    return json.loads((tmp_path / "knows.json").read_text())
 
 
 def test_one_that_raises_dies_or_hangs_is_replaced_and_keeps_what_it_learned(tmp_path, monkeypatch):
