@@ -139,7 +139,7 @@ class Commander:
             wait_s = (polls_s[-1] if polls_s else end_s) - clock.wall_s()
             clock.nap(max(min(wait_s, self._due_s() - self.timeline.now_s()), 0.001))
             self.jump_s = self.timeline.jump_s()
-            if clock.wall_s() < end_s:
+            if not self.jump_s and clock.wall_s() < end_s:
                 self._heed(operator())
         if self.jump_s or clock.wall_s() - end_s > LATE_S:
             is_late = True
@@ -165,9 +165,8 @@ class Commander:
         heater = self.devices.heaters[name]
         is_timed = heater.timer_s > 0 and bool(self.supervisor.bank.watches[name].on)
         # It was renewed as the last recorded step began, and this one may be nearly over.
-        return heater.acts_on_silence or (
-            is_timed and (missed_steps + 2) * STEP_S >= heater.timer_s
-        )
+        has_run_out = is_timed and (missed_steps + 2) * STEP_S >= heater.timer_s
+        return has_run_out or heater.acts_on_silence
 
     def _heed(self, mode: Mode) -> None:
         if mode != self.supervisor.mode and mode != "control":

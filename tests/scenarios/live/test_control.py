@@ -1,23 +1,27 @@
 """A lab that takes the emulated room for real hardware, and what the room has to say about it."""
 
 import json
-import shutil
 import threading
 
 import numpy as np
 import pytest
 from data_services import DataServices, price, temperature
 from lab_bench import Bench, shortest_spells
+from mosquitto_server import Mosquitto
+from waiting import eventually
 
 from heatlab.controllers.apart.proxy import Proxy
 from heatlab.scenarios.live.running import run_lab
+from heatlab.twin.devices.broker import Session
 from heatlab.twin.devices.driver import DeviceError
 from heatlab.twin.devices.modbus import Modbus
+from heatlab.twin.devices.mqtt import _client_id
 from heatlab.twin.errors import HeatlabError, InputError
 from heatlab.twin.lab import record
 from heatlab.twin.lab.operator import switch
 from heatlab.twin.records import quality
 from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.safety.supervisor import Supervisor
 
 COLD = {"room.initial_c": 17}
 
@@ -168,9 +172,16 @@ def test_prices_and_forecasts_come_from_services_and_outlast_their_silence(tmp_p
     assert 4 < len(server.requests) < 15
 
 
+def as_imbalance_prices(path):
+    header, *rows = path.read_text().splitlines()
+    lines = [f"{header},market\n", *(f"{row},imbalance\n" for row in rows)]
+    path.with_name("other.csv").write_text("".join(lines))
+    return path.with_name("other.csv")
+
+
 def test_what_a_lab_found_out_about_its_sources_outlasts_a_restart(tmp_path):
     with Bench(tmp_path) as bench:
-        prices = shutil.copy(tmp_path / "prices.csv", tmp_path / "imbalance.csv")
+        prices = as_imbalance_prices(tmp_path / "prices.csv")
         bench.run(1, {"prices.file": prices})
         found = RunFolder(bench.out).summary()["inputs"]
         prices.unlink()
@@ -184,7 +195,7 @@ def test_what_a_lab_found_out_about_its_sources_outlasts_a_restart(tmp_path):
 def test_a_source_that_is_new_at_a_restart_reaches_the_summary(tmp_path):
     with Bench(tmp_path) as bench:
         bench.run(1)
-        prices = shutil.copy(tmp_path / "prices.csv", tmp_path / "imbalance.csv")
+        prices = as_imbalance_prices(tmp_path / "prices.csv")
         bench.run(4, {"prices.file": prices})
     found = RunFolder(bench.out).summary()["inputs"]["prices"]
     assert found["imbalance"] and found["sha256"]
@@ -277,3 +288,77 @@ def test_prices_are_not_late_in_a_zone_west_of_their_market(tmp_path):
     with Bench(tmp_path, {"start": "2025-06-02T06:00Z"}) as bench:
         bench.run(2, {"timezone": "UTC"})
     assert "prices" not in bench.kinds()
+
+
+def test_its_own_last_will_is_no_change_by_hand(tmp_path):
+    def break_the_connection():
+        devices = bench.room.devices()
+        twin = Session(devices.links["broker"], client_id=_client_id(devices.heaters["heater"]))
+        twin.sync()
+        twin.close(keep_will=False)
+        eventually(lambda: bench.room.state()["heaters"]["heater"]["thermostat"])
+
+    heaters = {"heater": {"link": "broker", "timer_minutes": 0}}
+    with Mosquitto(tmp_path) as broker:
+        emulation = {"links": {"broker": broker.link}, "heaters": heaters}
+        with Bench(tmp_path, {"room.initial_c": 22}, emulation) as bench:
+            bench.script[4] = lambda: (
+                break_the_connection(),
+                bench.room.switch_by_hand("heater", True),  # as its own thermostat now may
+            )
+            bench.script[5] = lambda: held.append(bench.room.state()["heaters"]["heater"])
+            held = []
+            bench.run(8)
+    assert "manual" not in bench.kinds()
+    assert not held[0]["thermostat"]
+
+
+def test_an_outage_within_a_step_is_no_change_by_hand(tmp_path, monkeypatch):
+    """Home Assistant opens the relay of a thermostat that is off as it starts."""
+    monkeypatch.setattr("lab_bench.BenchClock.poll_s", 100)
+    read, failures = Modbus.read_heater, []
+
+    def restart_once(driver, heater):
+        if bench.step == 3 and not failures:
+            failures.append(bench.room.switch_by_hand("heater", False))
+            raise DeviceError("it is starting")
+        return read(driver, heater)
+
+    monkeypatch.setattr(Modbus, "read_heater", restart_once)
+    with Bench(tmp_path, COLD, {"heaters": {"heater": {"timer_minutes": 60}}}) as bench:
+        bench.run(9)
+    assert failures and "manual" not in bench.kinds()
+    assert bench.ran()[-3:].all()
+
+
+@pytest.mark.parametrize("is_by_hand", [False, True])
+def test_a_timer_that_ran_out_is_told_from_a_change_by_hand(tmp_path, is_by_hand):
+    with Bench(tmp_path, {"room.initial_c": 15}) as bench:
+        if is_by_hand:
+            bench.script[3] = lambda: bench.room.switch_by_hand("heater", False)
+        else:
+            bench.script[6] = lambda: bench.room.inject("ignored-commands")
+            bench.script[10] = lambda: bench.room.repair("ignored-commands")
+        bench.run(14)
+    assert ("manual" in bench.kinds()) == is_by_hand
+    assert bench.ran()[-2:].all() != is_by_hand
+    assert shortest_spells(bench.ran())[1] >= 2
+
+
+def test_a_released_heater_is_handed_back_once_and_taken_over_again(tmp_path, monkeypatch):
+    decide = Supervisor.decide
+
+    def release_for_a_while(supervisor, *arguments):
+        decision = decide(supervisor, *arguments)
+        supervisor.released = frozenset(["heater"] * (4 <= bench.step < 8))
+        return decision
+
+    monkeypatch.setattr(Supervisor, "decide", release_for_a_while)
+    with Bench(tmp_path, COLD) as bench:
+        bench.run(10)
+        sent = [((c.time_s - bench.scenario.start_s) // 300, c) for c in bench.room.commands]
+    assert [(step, c.value) for step, c in sent if c.what == "thermostat" and 4 <= step <= 8] == [
+        (4, True),
+        (8, False),
+    ]
+    assert not [step for step, _ in sent if 4 < step < 8]

@@ -1,5 +1,7 @@
 """Whatever a lab's controller does, the room is looked after, and it learns only what is sound."""
 
+import json
+
 import numpy as np
 from lab_controller import bench_with, knows
 
@@ -22,6 +24,22 @@ def test_one_that_raises_dies_or_hangs_is_replaced_and_keeps_what_it_learned(tmp
     for message, cause in zip(told, ("no idea", "process died", "no answer to act"), strict=True):
         assert cause in message
     assert knows(tmp_path) == [[1, 2, 4, 5, 7, 8, 10, 11], 1]
+
+
+def test_a_secret_in_its_exception_reaches_no_file(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOOK", "http://127.0.0.1:9/s3cret-hook")
+    monkeypatch.setenv("MY_API_KEY", "s3cret-key-1234")
+    monkeypatch.setattr(
+        "heatlab.twin.lab.calling_out.call", lambda _, body: ("", posts.append(body))
+    )
+    posts, words = [], "no idea of http://127.0.0.1:9/s3cret-hook and s3cret-key-1234"
+    with bench_with(tmp_path, changes={"live.webhook_env": "HOOK"}, raises=1) as bench:
+        own = tmp_path / "own.py"
+        own.write_text(own.read_text().replace("no idea", words))
+        bench.run(3)
+    assert "no idea of" in json.dumps(bench.events())
+    assert "s3cret" not in json.dumps(posts)
+    assert not any(b"s3cret" in f.read_bytes() for f in bench.out.rglob("*") if f.is_file())
 
 
 def test_a_late_replan_leaves_the_old_plan_in_force(tmp_path):
