@@ -74,7 +74,7 @@ class Lab:
         if pace.time_s is not None:
             for chore in self.after_step:
                 chore()
-            self.mode()
+        self.mode()
         time_s = pace.advance(self.mode)
         if pace.rewound_to_s is not None:
             self.controller.forget(pace.rewound_to_s, self._checkpointed_controller())

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from heatlab.twin.clock import STEP_S
+from heatlab.twin.clock import STEP_S, STEPS_PER_DAY
 from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.readings import Readings
 from heatlab.twin.devices.settings import Devices
@@ -22,6 +22,8 @@ from heatlab.twin.safety.supervisor import Supervisor
 LATE_S = 60  # a step that begins or ends later than this is partial
 _SECOND_LOOKS_S = (1, 3, 10)  # of real time after a switch, to show what came of it
 _ALARM_S = 60  # a stop that is not confirmed by then is a trouble
+_REPORT_LAG_S = 45  # Home Assistant polls some plugs every 30 s
+_TIMER_ERROR_S = 10
 
 
 class Outcome(NamedTuple):
@@ -50,6 +52,31 @@ def limits_of(devices: Devices, comfort: Comfort) -> dict[str, Limits]:
     }
 
 
+@dataclass
+class _Timer:
+    """When a heater's timer would end its run, by the commands that got through."""
+
+    lasts_s: float
+    known_since_s: float  # earlier commands were another process's
+    _ends_s: list[float] = field(default_factory=list)  # one for each "on", which it may ignore
+    _seen_on_s: float | None = None
+
+    def command(self, on: bool, now_s: float) -> None:
+        self._ends_s = [*self._ends_s[-STEPS_PER_DAY:], now_s + self.lasts_s] if on else []
+
+    def runs(self, now_s: float) -> bool:
+        return bool(self._ends_s) and now_s <= self._ends_s[-1]
+
+    def shows_another_cause(self, on: bool | None, now_s: float) -> bool:
+        """Take a read-back. Tell whether the relay has just opened when no timer was due."""
+        seen_on_s, self._seen_on_s = self._seen_on_s, now_s if on else None
+        if on is not False or seen_on_s is None:
+            return False
+        first_s, last_s = seen_on_s - _REPORT_LAG_S, now_s + _TIMER_ERROR_S
+        is_due = any(first_s <= end_s <= last_s for end_s in self._ends_s)
+        return not is_due and first_s > self.known_since_s + self.lasts_s
+
+
 @dataclass(eq=False)
 class Commander:
     """Carries out the operator's and the supervisor's decisions. Nothing else sends a command."""
@@ -72,9 +99,13 @@ class Commander:
     _undelivered: dict[str, str] = field(default_factory=dict)  # commands of this step
     _unreturned: dict[str, str] = field(default_factory=dict)  # hand-backs
     _interrupted: set[str] = field(default_factory=set)  # in this step
-    _on_until_s: dict[str, float] = field(default_factory=dict)
+    _timers: dict[str, _Timer] = field(init=False)
     _last_try: object = None  # of a stop or a hand-back
     _looks_s: list[float] = field(default_factory=list)  # when to try or read again, in real time
+
+    def __post_init__(self) -> None:
+        began_s, heaters = self.timeline.now_s(), self.devices.heaters.items()
+        self._timers = {name: _Timer(each.timer_s or math.inf, began_s) for name, each in heaters}
 
     @property
     def unconfirmed(self) -> dict[str, str]:
@@ -193,7 +224,9 @@ class Commander:
         self._let_go()
         if self._mode == "control":
             self._send()
-            self.hardware.beat()  # what fails here shows in the readings
+            for name, problem in self.hardware.beat().items():
+                self._lose_touch(name)
+                self._undelivered.setdefault(name, problem)
         self.on_change()
 
     def _let_go(self) -> None:
@@ -204,7 +237,8 @@ class Commander:
                 if (watch := self.supervisor.bank.watches[name]).on is not False:
                     watch.switch(False, self.timeline.now_s())
             stop.send()
-            self._on_until_s = {n: s for n, s in self._on_until_s.items() if n in stop.owed}
+            for name in self._timers.keys() - stop.owed:
+                self._timers[name].command(False, self.timeline.now_s())
             self._tried(stop.undelivered)
         elif self._mode == "shadow" and self.holding:
             self.hardware.allow_commands()
@@ -252,12 +286,15 @@ class Commander:
         watch = self.supervisor.bank.watches[name]
         if problem := self.hardware.command(name, on):
             self._undelivered[name] = problem
-            watch.lose_touch()
+            self._lose_touch(name)
             return
         if watch.since_s == now_s:  # the device has switched no earlier than this
             watch.since_s = self.timeline.now_s()
-        lasts_s = self.devices.heaters[name].timer_s or math.inf
-        self._on_until_s[name] = now_s + lasts_s if on else now_s
+        self._timers[name].command(on, self.timeline.now_s())
+
+    def _lose_touch(self, name: str) -> None:
+        self._interrupted.add(name)
+        self.supervisor.bank.watches[name].lose_touch()
 
     def _take_again(self) -> None:
         """Command each heater that is back in reach: a guard may have given it away meanwhile."""
@@ -272,9 +309,11 @@ class Commander:
 
     def _read(self) -> Readings:
         self.readings, self.read_at_s = self.hardware.read(), self.clock.steady_s()
-        for name in (name for name, state in self.readings.heaters.items() if state.interrupted):
-            self._interrupted.add(name)
-            self.supervisor.bank.watches[name].lose_touch()
+        for name, state in self.readings.heaters.items():
+            if state.interrupted:
+                self._lose_touch(name)
+            if self._timers[name].shows_another_cause(state.on, self.timeline.now_s()):
+                self.supervisor.bank.watches[name].may_time_out = False
         if self._stop:
             self._stop.take(self.readings)
             self._plan_looks()
@@ -299,7 +338,7 @@ class Commander:
         seen = {n: s._replace(interrupted=n in self._interrupted) for n, s in found.seen.items()}
         self._interrupted = set()
         ran = {
-            name: now_s <= self._on_until_s.get(name, -math.inf) if each.ran is None else each.ran
+            name: self._timers[name].runs(now_s) if each.ran is None else each.ran
             for name, each in seen.items()
         }
         power_w = found.power_w

@@ -6,7 +6,7 @@ import threading
 import numpy as np
 import pytest
 from data_services import DataServices, price, temperature
-from lab_bench import Bench, shortest_spells
+from lab_bench import Bench, BenchClock, shortest_spells
 from mosquitto_server import Mosquitto
 from waiting import eventually
 
@@ -315,7 +315,7 @@ def test_its_own_last_will_is_no_change_by_hand(tmp_path):
 
 def test_an_outage_within_a_step_is_no_change_by_hand(tmp_path, monkeypatch):
     """Home Assistant opens the relay of a thermostat that is off as it starts."""
-    monkeypatch.setattr("lab_bench.BenchClock.poll_s", 100)
+    monkeypatch.setattr(BenchClock, "poll_s", 100)
     read, failures = Modbus.read_heater, []
 
     def restart_once(driver, heater):
@@ -332,10 +332,18 @@ def test_an_outage_within_a_step_is_no_change_by_hand(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("is_by_hand", [False, True])
-def test_a_timer_that_ran_out_is_told_from_a_change_by_hand(tmp_path, is_by_hand):
+def test_a_timer_that_ran_out_is_told_from_a_change_by_hand(tmp_path, monkeypatch, is_by_hand):
+    nap = BenchClock.nap
+
+    def nap_and_press_the_button(clock, longest_s):
+        nap(clock, longest_s)
+        if clock.wall_s() == bench.scenario.start_s + 7 * 300 + 150:
+            bench.room.switch_by_hand("heater", False)
+
     with Bench(tmp_path, {"room.initial_c": 15}) as bench:
         if is_by_hand:
-            bench.script[3] = lambda: bench.room.switch_by_hand("heater", False)
+            monkeypatch.setattr(BenchClock, "poll_s", 30)
+            monkeypatch.setattr(BenchClock, "nap", nap_and_press_the_button)
         else:
             bench.script[6] = lambda: bench.room.inject("ignored-commands")
             bench.script[10] = lambda: bench.room.repair("ignored-commands")
