@@ -185,9 +185,6 @@ class Commander:
 
         def attempt() -> dict[str, str]:
             self.attend(final, is_asked_anew=True)
-            # No meter can fall while time stands still.
-            if self._stop and self.clock.lockstep and self.timeline.now_s() == self._stopped_at_s:
-                return {name: self.unconfirmed[name] for name in self._stop.undelivered}
             return self.pending
 
         return insist(attempt, 0 if self.clock.lockstep else patience_s)

@@ -24,6 +24,7 @@ from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.safety.supervisor import Supervisor
 
 COLD = {"room.initial_c": 17}
+TIMER_ALONE = {"heaters": {"heater": {"thermostat": False}}}
 
 
 def test_shadow_sends_nothing_and_control_needs_no_restart(tmp_path):
@@ -99,7 +100,7 @@ def test_a_split_unit_that_only_echoes_is_found_out_and_the_other_carries_on(tmp
 
 
 def test_a_suspend_and_a_clock_that_is_set_back_cause_no_burst_and_no_doubled_row(tmp_path):
-    with Bench(tmp_path, {"room.initial_c": 15}) as bench:
+    with Bench(tmp_path, {"room.initial_c": 15}, TIMER_ALONE) as bench:
         bench.script[5] = lambda: bench.suspend(4)
         bench.script[14] = lambda: setattr(bench, "skew_s", -1800)
         bench.run(24)
@@ -209,7 +210,7 @@ def test_two_processes_cannot_drive_one_lab_and_a_dead_link_is_told_on_exit(tmp_
             run_lab(bench.file, {}, out)
         refusals.append(str(refusal.value))
 
-    with Bench(tmp_path, COLD) as bench:
+    with Bench(tmp_path, COLD, TIMER_ALONE) as bench:
         bench.script[1] = lambda: start_another(bench.out)
         bench.script[2] = lambda: start_another(tmp_path / "other")
         bench.script[5] = lambda: (bench.room.inject("link-down"), exiting.set())
@@ -245,8 +246,8 @@ def test_a_stop_that_comes_with_the_exit_still_stops_the_heater(tmp_path):
     with Bench(tmp_path, COLD, unit) as bench:
         bench.script[5] = lambda: (switch(bench.out, "stop"), exiting.set())
         bench.run(100, exiting=exiting)
-        setpoints_c = [c.value for c in bench.room.commands if c.what == "setpoint"]
-    assert setpoints_c[-2:] == [25, 18]
+        modes = [c.value for c in bench.room.commands if c.what == "mode"]
+    assert modes == ["off"]
 
 
 def test_a_heater_that_cannot_be_handed_back_brings_the_other_no_commands_in_shadow(
@@ -277,7 +278,9 @@ def test_a_relay_that_its_timer_opened_unseen_gets_its_pause_after_a_restart(tmp
         bench.suspend(4)
         monkeypatch.setattr(Modbus, "read_heater", unheard)
 
-    with Bench(tmp_path, {"room.initial_c": 15, "comfort.min_off_minutes": 20}) as bench:
+    with Bench(
+        tmp_path, {"room.initial_c": 15, "comfort.min_off_minutes": 20}, TIMER_ALONE
+    ) as bench:
         bench.script[9] = be_down_for_longer_than_the_timer
         bench.run(20)
     assert bench.ran()[-1]
@@ -340,7 +343,7 @@ def test_a_timer_that_ran_out_is_told_from_a_change_by_hand(tmp_path, monkeypatc
         if clock.wall_s() == bench.scenario.start_s + 7 * 300 + 150:
             bench.room.switch_by_hand("heater", False)
 
-    with Bench(tmp_path, {"room.initial_c": 15}) as bench:
+    with Bench(tmp_path, {"room.initial_c": 15}, TIMER_ALONE) as bench:
         if is_by_hand:
             monkeypatch.setattr(BenchClock, "poll_s", 30)
             monkeypatch.setattr(BenchClock, "nap", nap_and_press_the_button)
