@@ -19,6 +19,7 @@ from heatlab.twin.devices.tables import SETPOINT_TOLERANCE_K, HeaterTable, Senso
 from heatlab.twin.devices.units import KINDS, unit_of
 from heatlab.twin.errors import InputError
 
+_JUST_NOW_S = 10
 _POSITIONS = {"on": True, "true": True, "1": True, "off": False, "false": False, "0": False}
 
 
@@ -38,7 +39,7 @@ class Hardware:
         state: dict[str, Any] | None = None,
         wall_s: Callable[[], float] = time.time,
     ) -> None:
-        self._wall_s, saved = wall_s, state or {}
+        self._now_s, self._wall_s, saved = now_s, wall_s, state or {}
         away_s = wall_s() - saved.get("wall_s", math.inf)
         self._heaters, self._mode = devices.heaters, "cool" if cooling else "heat"
         _check(devices, self._mode, table)
@@ -50,6 +51,7 @@ class Hardware:
         self._handed_back: set[str] = set()  # and not commanded since
         self._stopped: set[str] = set()  # likewise
         self._unread: set[str] = set()
+        self._switched_s: dict[str, float] = {}  # a command to a relay is a sign of life too
         self._callers: dict[str, Caller] = {}
         every: list[SensorTable | HeaterTable] = [*self._sensors.values(), *self._heaters.values()]
         for name, link in devices.links.items():
@@ -105,7 +107,9 @@ class Hardware:
         self._stopped.discard(name)
         caller = self._callers[heater.link]
         if heater.kind == "relay":
-            return caller.call(partial(caller.driver.switch, heater, bool(on)))
+            problem = caller.call(partial(caller.driver.switch, heater, bool(on)))
+            self._switched_s[name] = -math.inf if problem else self._now_s()
+            return problem
         return self._set(heater, heater.setpoints_c[0 if on else 1])
 
     def stop(self, name: str) -> str:
@@ -122,7 +126,8 @@ class Hardware:
         problems = {}
         for name, heater in self._heaters.items():
             is_held = self._commanding and name not in self._handed_back | self._stopped
-            if is_held and heater.kind == "relay":
+            is_due = self._now_s() - self._switched_s.get(name, -math.inf) >= _JUST_NOW_S
+            if is_held and is_due and heater.kind == "relay":
                 caller = self._callers[heater.link]
                 problems[name] = caller.call(partial(caller.driver.beat, heater))
         return {name: problem for name, problem in problems.items() if problem}

@@ -1,5 +1,6 @@
 """The watchdog, as `--write-watchdog` writes it, in a real Home Assistant."""
 
+import itertools
 import json
 from pathlib import Path
 
@@ -76,7 +77,8 @@ def server(running, monkeypatch):
 
 
 def commanding(server, name, state=None):
-    hardware = hardware_of(server.link, ROOM, {"one": HEATERS[name]}, state=state)
+    now_s = itertools.count(step=60).__next__  # so that every beat is due
+    hardware = hardware_of(server.link, ROOM, {"one": HEATERS[name]}, state=state, now_s=now_s)
     hardware.allow_commands()
     return hardware
 
