@@ -42,7 +42,13 @@ class Proxy:
         self._why_down = ""
         self._answer, self._time_s = Answer(), 0
         self.plan_problem = ""
+        self.policy_map: Message | None = None  # of the plan in force
         self.owes_replan = False  # one was due while another ran, so it needs `feeds` again
+
+    @property
+    def is_planning(self) -> bool:
+        """Whether a replan runs beside the loop. Its plan comes in with a later step."""
+        return self._planning is not None
 
     def start(self) -> None:
         """Start a process, and let it catch up."""
@@ -149,6 +155,8 @@ class Proxy:
             answer.state_error = said.get("state_error", "")
             if "error" in said:
                 raise LostError(said["error"], call)
+        if call["call"] == "build" or "planned" in said:
+            self.policy_map = said.get("planned", said).get("policy_map")
         if ("planned" in said or "plan_error" in said) and not is_replayed:
             self.plan_problem = said.get("plan_error", "")
             answer.planned, self._planning = said.get("planned"), None

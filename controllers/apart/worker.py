@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from heatlab.controllers.apart.process import Message
 from heatlab.controllers.guard import Guarded
 from heatlab.controllers.protocol import Briefing, Observation, Outlook
-from heatlab.controllers.replanning import replanned
+from heatlab.controllers.replanning import plain_map, replanned
 from heatlab.twin.errors import HeatlabError
 from heatlab.twin.records.state import as_text, from_text
 from heatlab.twin.rules.comfort import Comfort
@@ -45,6 +45,9 @@ class _Host:
         except HeatlabError as error:
             self._controller = Guarded(*told)
             return {"state_error": str(error)}
+        if state is not None:
+            with suppress(HeatlabError):  # it is only for the status page
+                return {"policy_map": plain_map(self._controller, span.start_s)}
         return {}
 
     def act(self, time_s: int, seen: Message) -> Message:

@@ -2,12 +2,13 @@
 
 from typing import Self
 
+import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field, model_validator
 
 from heatlab.controllers.baselines.timetable import Timetable, timetable
-from heatlab.controllers.protocol import Briefing, Outlook
-from heatlab.twin.clock import STEPS_PER_HOUR
+from heatlab.controllers.protocol import Briefing, Outlook, PolicyMap, State
+from heatlab.twin.clock import STEPS_BETWEEN_REPLANS, STEPS_PER_HOUR, step_times
 from heatlab.twin.settings import Settings
 
 
@@ -39,4 +40,22 @@ class PriceRule(Timetable):
         present = windows[:, :1]
         cheaper_hours = (windows < present).sum(axis=1) / STEPS_PER_HOUR
         on = (cheaper_hours < self.settings.cheapest_hours) & (windows > present).any(axis=1)
-        self.load_state(timetable(int(outlook.time_s[0]), on))
+        band_c = [float(outlook.low_c.min()), float(outlook.high_c.max())]
+        self.load_state(timetable(int(outlook.time_s[0]), on) | {"band_c": band_c})
+
+    def save_state(self) -> State:
+        return super().save_state() | {"band_c": self._band_c}
+
+    def load_state(self, state: State) -> None:
+        super().load_state(state)
+        self._band_c = state.get("band_c")
+
+    def policy_map(self) -> PolicyMap | None:
+        if self._band_c is None:
+            return None
+        on = self._on[:STEPS_BETWEEN_REPLANS]
+        return PolicyMap(
+            time_s=step_times(self._start_s, len(on)),
+            indoor_c=np.array(self._band_c),
+            on=np.column_stack([on, on]),  # whatever the temperature
+        )

@@ -21,3 +21,13 @@ def test_it_asks_in_the_cheapest_two_of_the_coming_six_hours():
 
 def test_equal_prices_give_no_reason_to_heat():
     assert asked_hours(outlook_at(price_eur_mwh=np.full(432, 80.0))) == []
+
+
+def test_its_map_is_its_timetable_also_after_a_restart():
+    rule, restarted = (build("price-rule", BRIEFING, {"window_hours": 6}, "rule") for _ in "ab")
+    assert rule.policy_map() is None
+    rule.replan(outlook_at(price_eur_mwh=np.repeat(np.resize([5.0, 2, 1, 6, 3, 9, 8, 7], 36), 12)))
+    restarted.load_state(rule.save_state())
+    shown = restarted.policy_map()
+    assert np.flatnonzero(shown.on[::12].all(axis=1)).tolist() == [1, 2, 4]
+    assert shown.indoor_c.tolist() == [20, 23]
