@@ -1,15 +1,20 @@
-"""A running lab as the status page sees it."""
+"""A running lab as the status page sees it: what the devices report, beside what they were told."""
 
 import time
+from itertools import count
 from typing import Any
 
 from heatlab.controllers.protocol import Outlook
 from heatlab.scenarios.live.loading import live_of
 from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.scenarios.watch.condition import reason
+from heatlab.scenarios.watch.plans import Plan, clock_time
 from heatlab.simulators.lab.site import Lab
-from heatlab.twin.clock import iso
-from heatlab.twin.devices.readings import Readings
+from heatlab.twin.clock import QUARTER_S, STEP_S, iso
+from heatlab.twin.devices.readings import Reading, Readings
+from heatlab.twin.lab.metering import metered
 from heatlab.twin.records import quality
+from heatlab.twin.redaction import scrubbed
 from heatlab.twin.safety import sensors
 from heatlab.twin.safety.settings import Safety
 from heatlab.twin.safety.supervisor import Supervisor
@@ -24,14 +29,15 @@ _CAUSES = {
     "stop": "the operator has stopped it",
     "hard-limit": "the room has passed a hard limit",
     "minimum-time": "its minimum time is not over",
-    "no-sensor": "there is no sound reading, so the fallback rules",
+    "probe": "this tests whether the indoor sensor answers",
+    "no-sensor": "without a sound reading, it follows the weather",
     "band": "the room has reached an edge of the band",
     "latch": "once on, it runs to the other edge of the band",
 }
 _OUTLOOK = ("time_s", "price_eur_mwh", "price_is_estimate", "outdoor_c", "low_c", "high_c")
 _UNKNOWN = (
     *("time", "measured_c", "outdoor_c", "low_c", "high_c", "price_eur_mwh", "requested", "on"),
-    *("applied", "power_w", "outlook", "policy_map"),
+    *("applied", "power_w", "outlook", "policy_map", "next_step", "cause", "why"),
 )
 
 
@@ -49,49 +55,46 @@ def sensor_rows(readings: Readings, safety: Safety) -> list[dict[str, Any]]:
     ]
 
 
-def reason(supervisor: Supervisor) -> str:
-    """Say why the heater is on or off."""
+def _why(supervisor: Supervisor) -> str:
+    """Say why heatlab wants the heater on or off."""
     on, cause = supervisor.decision
-    if cause == "manual":
-        return "Commands pause, because a heater was changed by hand."
-    why = _CAUSES.get(cause, f"the controller {'asks' if on else 'does not ask'} for it")
+    if cause == "no-sensor" and supervisor.safety.without_sensor == "off":
+        return "without a sound reading, it is set to stay off"
     if cause == "request" and quality.BASELINE in supervisor.words:
-        why = "the trial has the thermostat rule these days, and the room is within the band"
-    elif cause == "request" and quality.FALLBACK in supervisor.words:
-        why = "the thermostat rule stands in for the controller, and the room is within the band"
-    if supervisor.mode == "shadow":
-        return f"The room's own thermostat rules. heatlab would have it {_word(on)}: {why}."
-    waiting = [name for name, watch in supervisor.bank.watches.items() if watch.on != on]
-    wait = f" {' and '.join(waiting)} must wait before switching." if waiting else ""
-    return f"The heater is {_word(on)}: {why}.{wait}"
-
-
-def _word(on: bool) -> str:
-    return "on" if on else "off"
+        return "the trial has the thermostat rule these days, and the room is within the band"
+    if cause == "request" and quality.FALLBACK in supervisor.words:
+        return "the thermostat rule stands in for the controller, and the room is within the band"
+    return _CAUSES.get(cause, f"the controller {'asks' if on else 'does not ask'} for it")
 
 
 class Status:
-    """Makes a new snapshot whenever the lab has news, so that other threads may read the last."""
+    """The lab's thread leaves a snapshot of each step. Any thread may ask how things stand now."""
 
     def __init__(self, scenario: Scenario, lab: Lab) -> None:
-        self._lab, self._band = lab, scenario.comfort.band()
+        self._scenario, self._lab = scenario, lab
+        self._band = scenario.comfort.band()
         self._news: dict[str, Any] = {}
-        self._snapshot = dict.fromkeys(_UNKNOWN) | {
+        self._plan: Plan | None = None
+        self._words: frozenset[str] = frozenset()
+        self._step = dict.fromkeys(_UNKNOWN) | {
             "title": scenario.title,
             "controller": scenario.controllers[0],
-            "mode": lab.operator(),
+            "mode": lab.operator.asked(),
             "emulated": live_of(scenario).emulator is not None,
+            "cooling": scenario.comfort.cooling,
             "timezone": scenario.timezone,
             "stepped_at_s": time.time(),
             "step_wall_s": lab.commander.clock.step_wall_s,
-            "reason": "The lab is starting.",
             "troubles": [],
-            "sensors": [],
-            "heaters": [],
         }
 
     def __call__(self) -> dict[str, Any]:
-        return self._snapshot
+        commander, asked = self._lab.commander, self._lab.operator.asked()
+        stop = {"confirmed": commander.is_stopped} if asked == "stop" else None
+        now = self._step | {"asked_mode": asked, "stop": stop} | self._devices()
+        if asked != "control":  # these do not wait for a step
+            now["mode"] = asked
+        return now | {"reason": reason(now), "plan": self._planned(now)}
 
     def take(self, feeds: Any = None, **news: Any) -> None:
         """Keep what a box has to tell, for the next snapshot."""
@@ -102,30 +105,103 @@ class Status:
 
     def renew(self) -> None:
         """Make a snapshot of the step in hand."""
-        lab, supervisor, commander = self._lab, self._lab.supervisor, self._lab.commander
-        before, time_s = lab.keeper.heater or {}, lab.now.time_s
-        if iso(time_s) != self._snapshot["time"]:
+        lab, supervisor = self._lab, self._lab.supervisor
+        if "requested" not in self._news:  # a stop may come before the first decision
+            return
+        before, time_s, controller = lab.keeper.heater or {}, lab.now.time_s, lab.controller
+        if iso(time_s) != self._step["time"]:
             self._news |= {"stepped_at_s": time.time(), "price_eur_mwh": lab.feeds.paid_eur_mwh}
-        troubles = supervisor.troubles.present
-        self._snapshot = (
-            self._snapshot
+        if "outlook" not in self._news:  # a rehearsal goes on without a replan
+            self.take(lab.feeds.forecast(time_s) | lab.feeds.known_prices(time_s))
+        self._plan = Plan(self._scenario, time_s, controller.policy_map, controller.is_planning)
+        self._words = frozenset(supervisor.words)
+        self._step = (
+            self._step
             | self._news
             | {
                 "mode": supervisor.mode,
                 "time": iso(time_s),
+                "next_step": clock_time(time_s + STEP_S, time_s, lab.span.timezone),
                 "measured_c": supervisor.indoor.held_c,
                 "low_c": supervisor.low_c,
                 "high_c": supervisor.high_c,
                 "on": supervisor.decision.on,
+                "cause": supervisor.decision.cause,
+                "why": _why(supervisor),
                 "applied": before.get("on"),
                 "power_w": before.get("power_w"),
-                "reason": reason(supervisor),
-                "troubles": [{"kind": kind, **trouble} for kind, trouble in troubles.items()],
-                "sensors": sensor_rows(commander.readings, supervisor.safety),
-                "heaters": [
-                    {"name": name, "on": seen.ran, "power_w": commander.latest.own_w[name]}
-                    | {"problem": commander.readings.heaters[name].problem}
-                    for name, seen in commander.latest.seen.items()
+                "policy_map": controller.policy_map,
+                "troubles": [
+                    {"kind": kind, **trouble}
+                    for kind, trouble in supervisor.troubles.present.items()
                 ],
             }
         )
+
+    def _devices(self) -> dict[str, Any]:
+        """Return the newest readings. Their ages go on growing between two reads."""
+        commander, supervisor = self._lab.commander, self._lab.supervisor
+        if (readings := getattr(commander, "readings", None)) is None:
+            return {"sensors": [], "heaters": [], "drawn_w": None}
+        since_s = max(commander.clock.steady_s() - commander.read_at_s, 0)
+
+        def aged(age_s: float | None) -> float | None:
+            return None if age_s is None else age_s + since_s
+
+        rows = sensor_rows(readings, supervisor.safety)
+        rows[0]["problem"] = rows[0]["problem"] or supervisor.indoor.problem
+        if rows[0]["problem"] and supervisor.indoor.is_astray:
+            rows[0]["problem"] += "; if it is right after all, switch to stop and back"
+        rows = [
+            row | {"age_s": aged(row["age_s"]), "problem": scrubbed(row["problem"])} for row in rows
+        ]
+        found, heaters = metered(commander.devices, [readings], supervisor.safety), []
+        for name, seen in found.seen.items():
+            state, watch = readings.heaters[name], supervisor.bank.watches[name]
+            is_lost = seen.switched is None and not seen.foreign
+            is_released = name in supervisor.released and name not in commander.pending
+            problem = state.problem or "it is offline" * is_lost
+            if not problem and watch.failed_to_be is not None:
+                problem = f"it does not {'start' if watch.failed_to_be else 'stop'}"
+            heaters.append(
+                {
+                    "name": name,
+                    "on": seen.ran,
+                    "switched": seen.switched,
+                    "setpoint_c": state.setpoint_c,
+                    "defrosting": seen.defrosting,
+                    "age_s": aged(state.age_s),
+                    "power_w": found.own_w[name],
+                    "power_age_s": aged((state.power or Reading()).age_s),
+                    "answers": not is_lost,
+                    "told": watch.on,
+                    "held": commander.holding and not is_released,
+                    "guards": commander.devices.heaters[name].guards,
+                    "unconfirmed": scrubbed(commander.unconfirmed.get(name, "")),
+                    "problem": scrubbed(problem),
+                }
+            )
+        return {"sensors": rows, "heaters": heaters, "drawn_w": found.power_w}
+
+    def _planned(self, now: dict[str, Any]) -> dict[str, Any]:
+        """Return the sentence on the plan, and its end if there is one to draw."""
+        plan, name = self._plan, now["controller"]
+        is_aside = quality.FALLBACK in self._words or now["cause"] == "manual"
+        if now["asked_mode"] == "stop":
+            text = "Nothing is planned until the mode is switched to shadow or control."
+        elif plan is None:
+            text = f"There is no plan before the first step, which {name} is preparing."
+        elif now["mode"] == "control" and quality.BASELINE in self._words:
+            steps_s = count(plan.time_s - plan.time_s % QUARTER_S, QUARTER_S)
+            turn_s = next(each_s for each_s in steps_s if not self._lab.is_baseline(each_s))
+            turn = clock_time(turn_s, plan.time_s, now["timezone"])
+            text = f"No plan is followed in this block of the trial; {name} takes over at {turn}."
+        elif now["mode"] == "control" and (is_aside or not _any_answers(now["heaters"])):
+            text = "No plan is followed until this is over."
+        else:
+            return {"text": plan.sentence(now["asked_mode"] == "shadow"), "until_s": plan.until_s}
+        return {"text": text, "until_s": None}
+
+
+def _any_answers(heaters: list[dict[str, Any]]) -> bool:
+    return any(heater["answers"] for heater in heaters)

@@ -1,11 +1,21 @@
-// The last day and the coming one: temperature with the plan, the heater, and prices.
+// The last hours and the coming ones: temperature with the plan, the heater, and prices.
 
 const STEP_S = 300;
 const HOUR_S = 3600;
 const DAY_S = 86_400;
 const LEFT_PX = 34;
-const HEIGHT_PX = 384;
-const PANELS = { room: [20, 190], applied: [218, 228], requested: [231, 237], price: [266, 352] };
+const NARROW_PX = 600; // below which it shows half a day each way, and not a whole one
+const HEIGHT_PX = 398;
+const PANELS = { room: [34, 204], applied: [232, 242], requested: [245, 251], price: [280, 366] };
+const LEGEND = {
+  measured: "measured",
+  band: "comfort band",
+  plan: "where the plan starts the heater",
+  applied: "heater ran",
+  requested: "controller asked",
+  price: "price",
+  estimate: "estimated price",
+};
 
 function add(svg, tag, attributes, text = "") {
   const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -15,8 +25,8 @@ function add(svg, tag, attributes, text = "") {
 }
 
 // Draws a panel's heading and grid, and returns the height at which a value lies.
-function axis(svg, widthPx, [top, bottom], heading, values) {
-  add(svg, "text", { class: "heading", x: LEFT_PX, y: top - 7 }, heading);
+function axis(svg, widthPx, [top, bottom], heading, values, headingPx = top - 7) {
+  add(svg, "text", { class: "heading", x: 0, y: headingPx }, heading);
   const known = values.filter((value) => value != null);
   if (!known.length) return () => bottom;
   const margin = Math.max(0.3, (Math.max(...known) - Math.min(...known)) / 15);
@@ -35,8 +45,8 @@ function axis(svg, widthPx, [top, bottom], heading, values) {
 
 function drawHours(svg, x, [firstS, lastS], timeZone) {
   const format = new Intl.DateTimeFormat("en-GB", { timeZone, weekday: "short", hour: "2-digit", minute: "2-digit" });
-  const everyH = x(6 * HOUR_S) - x(0) > 60 ? 6 : 12;
-  for (let timeS = Math.ceil(firstS / 900) * 900; timeS < lastS - 2 * HOUR_S; timeS += 900) {
+  const everyH = x(firstS + 6 * HOUR_S) - x(firstS) > 50 ? 6 : 12;
+  for (let timeS = Math.ceil(firstS / 900) * 900; x(timeS) < x(lastS) - 16; timeS += 900) {
     const parts = Object.fromEntries(format.formatToParts(timeS * 1000).map((p) => [p.type, p.value]));
     if (parts.minute !== "00" || parts.hour % everyH) continue;
     for (const [y1, y2] of [PANELS.room, PANELS.price]) add(svg, "line", { class: "grid", x1: x(timeS), x2: x(timeS), y1, y2 });
@@ -52,56 +62,62 @@ function line(rows, key, piece) {
   return known.map((row, i) => `${known[i - 1]?.time_s === row.time_s - STEP_S ? "L" : "M"}${piece(row)}`).join("");
 }
 
-const spacingS = (timesS) => timesS[1] - timesS[0] || STEP_S;
-export const planEndS = ({ time_s }) => time_s.at(-1) + spacingS(time_s);
-
-function planBoxes({ time_s, indoor_c, on }, [firstS, lastS]) {
+// Each box is a time, and the temperatures at which the heater starts in it.
+function planBoxes({ time_s, indoor_c, on }, untilS) {
+  const spacingS = time_s[1] - time_s[0] || STEP_S;
   const halfK = (indoor_c[1] - indoor_c[0]) / 2 || 0;
   const edgeC = (i) => (i === 0 ? indoor_c[0] : indoor_c[i - 1] + (i < indoor_c.length ? halfK : 0));
-  return time_s.flatMap((timeS, i) => {
-    const [fromS, toS] = [Math.max(timeS, firstS), Math.min(timeS + spacingS(time_s), lastS)];
-    const runs = fromS < toS ? [...on[i].matchAll(/1+/g)] : [];
-    return runs.map((run) => [fromS, toS, edgeC(run.index), edgeC(run.index + run[0].length)]);
+  return time_s.flatMap((fromS, i) => {
+    const runs = fromS < untilS ? [...on[i].matchAll(/1+/g)] : [];
+    return runs.map((run) => [fromS, Math.min(fromS + spacingS, untilS), edgeC(run.index), edgeC(run.index + run[0].length)]);
   });
 }
 
-export function drawChart(svg, { time, timezone, history, outlook, policy_map }) {
+// Returns the legend: the class and the name of all that was drawn, and of nothing else.
+export function drawChart(svg, { time, timezone, history, outlook, policy_map, plan, cooling }) {
   svg.replaceChildren();
-  svg.setAttribute("height", time ? HEIGHT_PX : 0);
-  if (!time) return;
-  const nowS = Date.parse(time) / 1000;
-  const view = [nowS - DAY_S, nowS + DAY_S];
+  svg.setAttribute("height", HEIGHT_PX);
+  if (!time) return [];
+  const [nowS, widthPx] = [Date.parse(time) / 1000, svg.clientWidth - 1];
+  const reachS = widthPx < NARROW_PX ? DAY_S / 2 : DAY_S;
+  const view = [nowS - reachS, nowS + reachS];
   const past = history.filter((row) => row.time_s >= view[0] && row.time_s < nowS);
   const coming = (outlook?.time_s ?? [])
     .map((_, i) => Object.fromEntries(Object.entries(outlook).map(([key, values]) => [key, values[i]])))
     .filter((row) => row.time_s >= nowS && row.time_s < view[1]);
   const rows = [...past, ...coming];
 
-  const widthPx = svg.clientWidth;
-  const x = (timeS) => LEFT_PX + ((timeS - view[0]) / (2 * DAY_S)) * (widthPx - LEFT_PX);
+  const x = (timeS) => LEFT_PX + ((Math.max(timeS, view[0]) - view[0]) / (2 * reachS)) * (widthPx - LEFT_PX);
   const box = (fromS, toS, y1, y2) => `M${x(fromS)} ${y1}H${x(toS)}V${y2}H${x(fromS)}Z`;
-  const path = (name, d) => add(svg, "path", { class: name, d });
-  const y = axis(svg, widthPx, PANELS.room, "Room, °C", rows.flatMap((r) => [r.measured_c, r.low_c, r.high_c]));
+  const path = (name, d) => d && add(svg, "path", { class: name, d });
+  const y = axis(svg, widthPx, PANELS.room, "Room, °C", rows.flatMap((r) => [r.measured_c, r.low_c, r.high_c]), 12);
   const priceY = axis(svg, widthPx, PANELS.price, "Price, EUR/MWh", rows.map((r) => r.price_eur_mwh));
   drawHours(svg, x, view, timezone);
 
   path("band", rows.map((r) => box(r.time_s, r.time_s + STEP_S, y(r.low_c), y(r.high_c))).join(""));
   svg.prepend(svg.lastChild);
-  const planned = policy_map && rows.length ? planBoxes(policy_map, [nowS, view[1]]) : [];
-  path("plan", planned.map(([fromS, toS, lowC, highC]) => box(fromS, toS, y(lowC), y(highC))).join(""));
+  if (plan.until_s) {
+    // The whole of it, since what is left of a plan shrinks to nothing before the next.
+    const [fromS, [top, bottom]] = [policy_map.time_s[0], PANELS.room];
+    const within = (c) => Math.min(Math.max(y(c), top), bottom);
+    const edges = rows.filter((r) => r.time_s >= fromS && r.time_s < plan.until_s);
+    const forced = edges.map((r) => [r.time_s, r.time_s + STEP_S, ...Array(2).fill(cooling ? r.high_c : r.low_c)]);
+    const boxes = [...planBoxes(policy_map, plan.until_s), ...forced];
+    path("plan-hours", box(fromS, plan.until_s, top, bottom));
+    path("plan", boxes.map(([aS, bS, lowC, highC]) => box(aS, bS, within(lowC) + 1, within(highC) - 1)).join(""));
+    const name = { class: "plan-name", x: (x(fromS) + x(plan.until_s)) / 2, y: top - 5, "text-anchor": "middle" };
+    add(svg, "text", name, "plan");
+  }
   path("measured", line(past, "measured_c", (r) => `${x(r.time_s)} ${y(r.measured_c)}h0`));
-  add(svg, "text", { class: "heading", x: LEFT_PX, y: PANELS.applied[0] - 7 }, "Heater");
+  add(svg, "text", { class: "heading", x: 0, y: PANELS.applied[0] - 7 }, "Heater");
   for (const key of ["applied", "requested"]) {
     path(key, past.filter((r) => r[key]).map((r) => box(r.time_s, r.time_s + STEP_S, ...PANELS[key])).join(""));
   }
   const held = (r) => `${x(r.time_s)} ${priceY(r.price_eur_mwh)}H${x(r.time_s + STEP_S)}`;
   path("price", line(rows.filter((r) => !r.price_is_estimate), "price_eur_mwh", held));
-  path("price estimate", line(rows.filter((r) => r.price_is_estimate), "price_eur_mwh", held));
-  if (policy_map && planEndS(policy_map) > nowS) {
-    const endPx = x(planEndS(policy_map));
-    add(svg, "line", { class: "plan-end", x1: endPx, x2: endPx, y1: PANELS.room[0], y2: PANELS.room[1] });
-    add(svg, "text", { x: endPx + 4, y: PANELS.room[1] + 2 }, "plan ends");
-  }
+  path("estimate", line(rows.filter((r) => r.price_is_estimate), "price_eur_mwh", held));
   add(svg, "line", { class: "now", x1: x(nowS), x2: x(nowS), y1: PANELS.room[0], y2: PANELS.price[1] });
-  add(svg, "text", { x: x(nowS), y: PANELS.room[0] - 7, "text-anchor": "middle" }, "now");
+  add(svg, "text", { x: x(nowS), y: 12, "text-anchor": "middle" }, "now");
+  add(svg, "line", { class: "now", x1: x(nowS), x2: x(nowS), y1: 15, y2: 19 });
+  return Object.entries(LEGEND).filter(([name]) => svg.querySelector(`.${name}`));
 }

@@ -14,6 +14,7 @@ from heatlab.twin.clock import STEPS_PER_DAY
 from heatlab.twin.errors import HeatlabError
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.steps import COLUMNS
+from heatlab.twin.redaction import scrubbed
 
 EVENTS_SHOWN = 30
 _TAIL_BYTES = 100_000
@@ -60,7 +61,7 @@ class Recent:
                 self._savings, self._weighed_bytes = headlines(RunView.read(self._folder)), size
         except Exception as error:
             cause = str(error) if isinstance(error, HeatlabError) else type(error).__name__
-            self._savings = [f"The savings could not be worked out: {cause}"]
+            self._savings = [f"The savings could not be worked out: {scrubbed(cause)}"]
         finally:
             rest_s = _REST_PER_WORK * (time.thread_time() - worked_s)
             self._rests_until = time.monotonic() + max(rest_s, _LEAST_REST_S)

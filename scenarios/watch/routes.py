@@ -14,6 +14,7 @@ from importlib.resources import files
 from typing import Any, Self
 
 from heatlab.scenarios.schema.status_page import TOKEN_VARIABLE, StatusPage
+from heatlab.scenarios.watch.condition import condition
 from heatlab.scenarios.watch.recent import Recent
 from heatlab.twin.errors import HeatlabError
 from heatlab.twin.records.folder import RunFolder
@@ -22,6 +23,8 @@ FORMAT = 1
 MOST_BODY_BYTES = 1024
 LEAST_TOKEN_LENGTH = 16
 SWITCHES = ("/stop", "/shadow", "/control")
+CONFIRMATION_S = 8.0  # within the time that the server gives a request
+_POLL_S = 0.05
 _SLACK_S = 60
 _LOOPBACK = {"127.0.0.1", "localhost", "[::1]"}
 _FILES = {
@@ -129,7 +132,24 @@ class Routes:
             self._switch(mode)
         except HeatlabError as error:
             return Answer.error(HTTPStatus.CONFLICT, str(error))
-        return Answer.of({"mode": mode})
+        if mode != "stop":
+            return Answer.of({"mode": mode})
+        return self._stopped(waits="respond-async" not in request.headers.get("Prefer", ""))
+
+    def _stopped(self, waits: bool) -> Answer:
+        """Report a stop as done only once every heater confirms it."""
+        deadline_s = time.monotonic() + CONFIRMATION_S * waits
+        while _awaits_a_stop(now := self._status()) and time.monotonic() < deadline_s:
+            time.sleep(_POLL_S)
+        if now["stop"] is None:
+            return Answer.error(HTTPStatus.CONFLICT, f"it was switched to {now['asked_mode']}")
+        said = {"mode": "stop", **now["stop"]}
+        if said["confirmed"] or not waits:
+            return Answer.of(said, HTTPStatus.OK if said["confirmed"] else HTTPStatus.ACCEPTED)
+        causes = [f"{h['name']} {h['unconfirmed']}" for h in now["heaters"] if h["unconfirmed"]]
+        cause = "; ".join(causes) or "no heater has answered yet"
+        error = f"the stop is not confirmed: {cause}; the lab keeps trying"
+        return Answer.of(said | {"error": error}, HTTPStatus.GATEWAY_TIMEOUT)
 
     def _health(self) -> Answer:
         health = _health_of(self._status())
@@ -138,21 +158,32 @@ class Routes:
 
     def _everything(self) -> Answer:
         now = self._status()
+        now = now | self._recent.of(now["controller"])
         own = {"format": FORMAT, "health": _health_of(now), "lock": self._lock}
-        return Answer.of(now | self._recent.of(now["controller"]) | own)
+        return Answer.of(now | own | {"condition": condition(now)})
 
 
 def _health_of(now: dict[str, Any]) -> dict[str, Any]:
     """Only a loop that has stopped is unhealthy: a restart would not mend a dead sensor."""
     age_s = max(time.time() - now["stepped_at_s"], 0)
-    troubles = sorted({trouble["kind"] for trouble in now["troubles"]})
+    troubles = {trouble["kind"] for trouble in now["troubles"]}
+    # These two count before the step has ended, and has made events of them.
+    if _awaits_a_stop(now):
+        troubles.add("unconfirmed")
+    if not all(heater["answers"] for heater in now["heaters"]):
+        troubles.add("heater")
     stalled = age_s > 2 * now["step_wall_s"] + _SLACK_S
     return {
         "status": "stalled" if stalled else "troubled" if troubles else "ok",
         "mode": now["mode"],
+        "asked_mode": now["asked_mode"],
         "step_age_s": round(age_s),
-        "troubles": troubles,
+        "troubles": sorted(troubles),
     }
+
+
+def _awaits_a_stop(now: dict[str, Any]) -> bool:
+    return now["stop"] is not None and not now["stop"]["confirmed"]
 
 
 def _body_refusal(request: Request) -> Answer | None:

@@ -1,12 +1,15 @@
 // Asks the lab how it is, over and over. All that it answers goes on the page as text.
 
-import { drawChart, planEndS } from "./chart.js";
+import { drawChart } from "./chart.js";
 
-const REFRESH_MS = 3000;
+const REFRESH_MS = 2000;
+const ECHO_MS = 10_000; // for which the line under the buttons stays
 const PATIENCE_MS = 10_000;
 
 const byId = (id) => document.getElementById(id);
 let last = null; // the last answer, and when it came
+let switched = null; // the last press of a button: when it was, and the refusal if there was one
+let wake = () => {};
 
 function element(tag, className, ...children) {
   const made = Object.assign(document.createElement(tag), { className });
@@ -30,37 +33,68 @@ function span(seconds) {
   return seconds < 7200 ? number(seconds / 60, 0, "min") : number(seconds / 3600, 1, "h");
 }
 
-const onOrOff = (on) => (on == null ? "–" : on ? "On" : "Off");
+const onOrOff = (on) => (on == null ? "Unknown" : on ? "On" : "Off");
 const sentence = (text) => text && `${text[0].toUpperCase()}${text.slice(1)}${text.endsWith(".") ? "" : "."}`;
 const row = (className, ...cells) => element("tr", className, ...cells.map((cell) => element("td", "", cell)));
+
+const aged = (seconds) => (seconds == null ? "of unknown age" : `${span(seconds)} old`);
 
 function showNow(lab) {
   const outlook = lab.outlook;
   const isEstimate = outlook?.price_is_estimate[outlook.time_s.indexOf(Date.parse(lab.time) / 1000)];
-  const wish = { shadow: `heatlab would have it ${onOrOff(lab.on).toLowerCase()}`, stop: "stopped" };
-  const drew = lab.power_w == null ? "" : `${number(lab.power_w, 0, "W")} in the last step`;
+  const states = lab.heaters.map((heater) => heater.on);
+  const runs = states.includes(true) || (states.length && !states.includes(null) ? false : null);
+  const band = lab.time ? `band ${number(lab.low_c, 1)} to ${number(lab.high_c, 1, "°C")}` : "";
+  const isBlind = lab.time && lab.measured_c == null;
   const tiles = [
-    ["Room", number(lab.measured_c, 1, "°C"), `band ${number(lab.low_c, 1)} to ${number(lab.high_c, 1, "°C")}`],
-    ["Heater", onOrOff(lab.mode === "control" ? lab.on : lab.applied), wish[lab.mode] ?? drew],
+    ["Room", number(lab.measured_c, 1, "°C"), isBlind ? "no sound reading" : band, isBlind],
+    ["Heater", onOrOff(runs), lab.drawn_w == null ? "" : `draws ${number(lab.drawn_w, 0, "W")}`, lab.stop?.confirmed === false],
     ["Price", number(lab.price_eur_mwh, 1), isEstimate ? "EUR/MWh, an estimate" : "EUR/MWh"],
     ["Outdoors", number(lab.outdoor_c, 1, "°C"), ""],
   ];
   byId("now").replaceChildren(
-    ...tiles.map(([name, value, detail]) =>
-      element("div", "", element("dt", "", name), element("dd", "", value, element("small", "", detail))),
+    ...tiles.map(([name, value, detail, isBad]) =>
+      element("div", "", element("dt", "", name), element("dd", isBad ? "bad" : "", value, element("small", "", detail))),
     ),
   );
-  say("reason", lab.reason);
 }
 
-function showDevices({ sensors, heaters }) {
-  const age = (sensor) => (sensor.age_s == null ? "no reading" : `${span(sensor.age_s)} old`);
-  const detail = (...parts) => parts.filter(Boolean).join("; ");
-  const power = (heater) => heater.power_w != null && number(heater.power_w, 0, "W");
-  byId("devices").replaceChildren(
-    ...sensors.map((s) => row(s.problem ? "bad" : "", s.name, number(s.value, 1, s.unit), detail(age(s), s.problem))),
-    ...heaters.map((h) => row(h.problem ? "bad" : "", h.name, onOrOff(h.on), detail(power(h), h.problem))),
-  );
+function showChart(lab) {
+  byId("course").hidden = !lab.time;
+  const entries = drawChart(byId("chart"), lab);
+  byId("legend").replaceChildren(...entries.map(([name, text]) => element("li", "", element("i", name), text)));
+}
+
+function sensorRow({ name, value, unit, age_s, problem }) {
+  const detail = value == null ? `no reading: ${problem}` : `${aged(age_s)}${problem && `; not believed: ${problem}`}`;
+  return row(problem ? "bad" : "", name, number(value, unit === "°C" ? 1 : 0, unit), detail);
+}
+
+function heaterRow(heater) {
+  const position = heater.switched == null ? "a mode of its own" : onOrOff(heater.switched).toLowerCase();
+  const report = heater.setpoint_c == null ? position : `a setpoint of ${number(heater.setpoint_c, 1, "°C")}`;
+  const parts = [
+    heater.answers && `reports ${report}, ${aged(heater.age_s)}`,
+    heater.power_w != null && `draws ${number(heater.power_w, 0, "W")}, ${aged(heater.power_age_s)}`,
+    heater.problem || (heater.unconfirmed && `not stopped: it ${heater.unconfirmed}`),
+  ];
+  return row(heater.problem || heater.unconfirmed ? "bad" : "", heater.name, onOrOff(heater.on), parts.filter(Boolean).join("; "));
+}
+
+function showDevices({ sensors, heaters, troubles }, when) {
+  const meters = heaters.map((heater) => `${heater.name} power`);
+  const rest = sensors.filter((sensor) => sensor.problem || !meters.includes(sensor.name));
+  byId("devices").replaceChildren(...heaters.map(heaterRow), ...rest.map(sensorRow));
+  // Those of devices are in the rows, which are newer.
+  const others = troubles.filter((trouble) => !["sensor", "heater", "unconfirmed"].includes(trouble.kind));
+  byId("troubles").replaceChildren(...others.map((t) => element("p", "bad", `Since ${when(t.since)}: ${t.message}`)));
+}
+
+function showSwitch() {
+  const isFresh = switched && Date.now() - switched.atMs < ECHO_MS;
+  const { level, headline } = (!document.body.classList.contains("silent") && last?.lab.condition) || {};
+  byId("switched").className = switched?.error || level === "alarm" ? "bad" : "";
+  say("switched", isFresh && (sentence(switched.error) ?? (headline && `Mode: ${byId("mode").textContent}. ${headline}`)));
 }
 
 function twinText(twin) {
@@ -75,19 +109,16 @@ function show(lab) {
   const when = (time) => new Date(time).toLocaleString("en-GB", { ...options, timeZone: lab.timezone });
   document.querySelector("main").hidden = false;
   say("title", lab.title);
-  say("mode", lab.mode);
-  byId("mode").className = lab.mode;
+  say("mode", lab.asked_mode === lab.mode ? lab.mode : `${lab.mode} → ${lab.asked_mode}`);
   say("clock", `${lab.controller} · ${lab.time ? when(lab.time) : "before the first step"} (${lab.timezone})`);
   say("synthetic", [lab.emulated && "An emulated lab.", lab.synthetic && "Synthetic data: generated, not measured."].filter(Boolean).join(" "));
-  byId("troubles").replaceChildren(
-    ...lab.troubles.map((t) => element("p", "alarm", element("b", "", `Since ${when(t.since)}: `), t.message)),
-  );
+  byId("condition").className = lab.condition.level;
+  say("headline", lab.condition.headline);
+  say("reason", lab.reason);
+  say("plan", lab.plan.text);
   showNow(lab);
-  drawChart(byId("chart"), lab);
-  const until = lab.policy_map && when(planEndS(lab.policy_map) * 1000);
-  say("plan", until && `the plan, up to ${until}, would start the heater`);
-  byId("plan").parentElement.hidden = !until;
-  showDevices(lab);
+  showChart(lab);
+  showDevices(lab, when);
   byId("savings").replaceChildren(...lab.savings.map((text) => element("p", "", text)));
   say("twin", twinText(lab.twin));
   byId("switches").disabled = Boolean(lab.lock);
@@ -116,23 +147,29 @@ async function refresh() {
   const fault = await update().catch((error) => `This page failed to draw: ${error.message}`);
   say("silence", fault);
   document.body.classList.toggle("silent", Boolean(fault));
-  document.title = `${fault ? "⚠ " : ""}${last?.lab.title ?? "heatlab"}`;
+  showSwitch();
+  document.title = `${fault || last?.lab.condition.level === "alarm" ? "⚠ " : ""}${last?.lab.title ?? "heatlab"}`;
 }
 
 async function switchTo(mode) {
   const token = byId("token").value.trim();
-  const headers = /^[!-~]+$/.test(token) ? { Authorization: `Bearer ${token}` } : {};
+  // The page follows a stop's confirmation by itself, so the answer need not wait for it.
+  const headers = { Prefer: "respond-async", ...(/^[!-~]+$/.test(token) && { Authorization: `Bearer ${token}` }) };
   const unanswered = { error: "the lab did not answer, so it may not have switched" };
   const { error } = await ask(mode, { method: "POST", headers }).catch(() => unanswered);
-  byId("switched").className = error ? "bad" : "";
-  say("switched", sentence(error ?? (mode === "control" ? "control begins with the next step" : `switched to ${mode}`)));
-  await refresh();
+  switched = { atMs: Date.now(), error };
+  wake();
 }
 
 for (const button of document.querySelectorAll("button")) button.onclick = () => switchTo(button.value);
-addEventListener("resize", () => last && drawChart(byId("chart"), last.lab));
+document.querySelector("form").onsubmit = () => false; // Enter chooses no mode
+document.addEventListener("visibilitychange", () => wake());
+addEventListener("resize", () => last && showChart(last.lab));
 
+// One request at a time, so that an old answer never replaces a newer one.
 for (;;) {
+  const woken = new Promise((resolve) => (wake = resolve));
   await refresh();
-  await new Promise((resolve) => setTimeout(resolve, REFRESH_MS));
+  const restMs = switched && Date.now() - switched.atMs < ECHO_MS ? REFRESH_MS / 4 : REFRESH_MS;
+  await Promise.race([woken, new Promise((resolve) => setTimeout(resolve, restMs))]);
 }

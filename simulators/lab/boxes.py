@@ -85,7 +85,7 @@ class _Controller(_Box):
         if answer.state_error:
             lab.keeper.tell(now.time_s, "afresh", f"It starts afresh: {answer.state_error}.")
         record = dict(answer.planned or {})
-        lab.show(feeds=feeds, policy_map=record.get("policy_map"))
+        lab.show(feeds=feeds)
         if not keeps_map(now.wall_s):
             record.pop("policy_map", None)
         requested = bool(answer.requested) and not is_down

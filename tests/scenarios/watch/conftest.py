@@ -6,6 +6,7 @@ from contextlib import ExitStack
 import pytest
 from browser import browser  # noqa: F401
 from lab_folder import NAME, START_S, days_of, simulated, stored_lab
+from status_page import TOKEN
 
 from heatlab.scenarios.schema.status_page import StatusPage
 from heatlab.scenarios.watch.server import serving
@@ -14,18 +15,23 @@ from heatlab.twin.errors import InputError
 
 
 class Lab(ExitStack):
-    token = "a-token-of-the-test"
+    token = TOKEN
 
     def __init__(self, path):
         super().__init__()
         self.folder = stored_lab(path, simulated(days_of(shadow=1.5)))
         self.switches, self.warnings, self.refusal = [], [], None
+        self.confirms = True
         self.now_s = START_S + 432 * 300
         coming_s = step_times(self.now_s, 432).tolist()
         self.now = {
             "title": "The lab",
             "controller": NAME,
             "mode": "shadow",
+            "asked_mode": "shadow",
+            "stop": None,
+            "plan": {"text": "It plans to wait.", "until_s": self.now_s + 3 * 3600},
+            "drawn_w": 0.0,
             "emulated": False,
             "timezone": "Europe/Brussels",
             "time": iso(self.now_s),
@@ -45,7 +51,11 @@ class Lab(ExitStack):
             "sensors": [
                 {"name": "indoor", "value": 21.26, "unit": "°C", "age_s": 240, "problem": ""}
             ],
-            "heaters": [{"name": "left", "on": False, "power_w": 0.0, "problem": ""}],
+            "heaters": [
+                {"name": "left", "on": False, "switched": False, "answers": True, "age_s": 5}
+                | {"power_w": 0.0, "power_age_s": 5, "unconfirmed": "", "problem": ""}
+                | {"held": False}
+            ],
             "outlook": {
                 "time_s": coming_s,
                 "price_eur_mwh": [80.0 + step // 12 % 7 * 9 for step in range(432)],
@@ -70,7 +80,8 @@ class Lab(ExitStack):
         if self.refusal:
             raise InputError(self.refusal)
         self.switches.append(mode)
-        self.now = self.now | {"mode": mode}
+        stop = {"confirmed": self.confirms} if mode == "stop" else None
+        self.now = self.now | {"mode": mode, "asked_mode": mode, "stop": stop}
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import socket
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import httpx
@@ -9,7 +10,7 @@ import pytest
 from lab_folder import NAME
 from waiting import eventually
 
-from heatlab.scenarios.watch import server
+from heatlab.scenarios.watch import routes, server
 from heatlab.twin.records.events import append_event
 
 CLIENT = httpx.Client(trust_env=False, timeout=120)
@@ -57,11 +58,28 @@ def test_status_has_the_last_day_and_skips_damaged_lines(lab):
 def test_the_token_switches_and_the_lab_may_refuse(lab):
     url = lab.serve()
     for mode in ("stop", "control", "shadow"):
-        assert CLIENT.post(f"{url}/{mode}", headers=bearer(lab.token)).json() == {"mode": mode}
+        assert CLIENT.post(f"{url}/{mode}", headers=bearer(lab.token)).json()["mode"] == mode
     lab.refusal = "control needs hard limits"
     refused = CLIENT.post(f"{url}/control", headers=bearer(lab.token))
     assert (refused.status_code, refused.json()) == (409, {"error": lab.refusal})
     assert lab.switches == ["stop", "control", "shadow"]
+
+
+def test_a_stop_waits_for_the_heater_unless_the_client_prefers_not_to(lab, monkeypatch):
+    monkeypatch.setattr(routes, "CONFIRMATION_S", 600)
+    monkeypatch.setattr(server, "LONGEST_REQUEST_S", 600)
+    url, lab.confirms = lab.serve(), False
+    hasty = CLIENT.post(f"{url}/stop", headers=bearer(lab.token) | {"Prefer": "respond-async"})
+    assert (hasty.status_code, hasty.json()) == (202, {"mode": "stop", "confirmed": False})
+    assert CLIENT.get(f"{url}/health").json()["troubles"] == ["unconfirmed"]
+    for news, status in [({"stop": {"confirmed": True}}, 200), ({"stop": None}, 409)]:
+        with ThreadPoolExecutor(1) as pool:
+            before = lab.now
+            answer = pool.submit(CLIENT.post, f"{url}/stop", headers=bearer(lab.token))
+            eventually(lambda before=before: lab.now is not before)
+            assert not answer.done()
+            lab.now = lab.now | news
+        assert answer.result().status_code == status
 
 
 def test_nothing_else_switches(lab):
