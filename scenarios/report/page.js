@@ -24,7 +24,7 @@ function template() {
       paper_bgcolor: themed("paper"),
       plot_bgcolor: themed("paper"),
       colorway: ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"],
-      xaxis: { ...axis, showline: true, linecolor: themed("axis"), tickangle: 0 },
+      xaxis: { ...axis, showline: true, linecolor: themed("axis"), tickangle: 0, title: { standoff: 6 } },
       yaxis: axis,
       legend: { orientation: "h", x: 0, xref: "container", yref: "container", y: 1, yanchor: "top", maxheight: 1000, tracegroupgap: 0, traceorder: "normal" },
       shapedefaults: { line: { color: themed("muted") } },
@@ -190,14 +190,15 @@ class Plot {
   labelSynthetic() {
     if (!document.body.dataset.label) return 0;
     const lines = wrapped(document.body.dataset.label, this.layout.width - 2 * this.margin.r, "11px");
+    const axisPx = Math.max(this.margin.b - 20, this.layout.xaxis?.title ? 50 : 36);
     this.layout.annotations.push({
       text: lines.join(" <br>"),
       font: { size: 11, color: themed("caution-ink") },
       showarrow: false,
       ...{ xref: "paper", x: 1, xanchor: "right", align: "right" },
-      ...{ yref: "paper", y: 0, yanchor: "top", yshift: 20 - this.margin.b },
+      ...{ yref: "paper", y: 0, yanchor: "top", yshift: -axisPx },
     });
-    return (lines.length - 1) * LINE_PX;
+    return axisPx + 4 + lines.length * LINE_PX - this.margin.b;
   }
 
   addButtons() {

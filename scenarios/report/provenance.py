@@ -106,8 +106,9 @@ def _simulated(run: RunView) -> list[tuple[str, str]]:
     scenario = run.scenario
     if run.is_live and not run.summary["live"].get("emulated"):
         return []
+    market = run.summary["inputs"].get("prices", {})
     knowledge = {
-        "prices.known": scenario.prices.known,
+        "prices.known": scenario.prices.known_if(market.get("imbalance", False)),
         "weather.forecast_error": scenario.weather.forecast_error,
     }
     return [("Knowledge", _keys(knowledge)), ("Room", _keys(scenario.room.used_keys()))]

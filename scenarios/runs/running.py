@@ -97,7 +97,7 @@ class StoppedRun:
         check_outside(out, self.folder)
         stem = f"{self.folder.path.resolve().name}-resumed"
         provenance = self.folder.summary()["inputs"]
-        past = self.latest and partial(self.latest.copy_the_past, self.folder)
+        past = partial(self.latest.copy_the_past, self.folder) if self.latest else None
         return new_run(out, stem, self.inputs, provenance, more, past)
 
 

@@ -84,7 +84,7 @@ def common_steps(folder: RunFolder) -> dict[str, pd.DataFrame]:
             summary["start"], periods=summary["steps_planned"], freq=f"{STEP_S}s"
         )
         tables = [
-            rows[rows["time"].isin(planned) & np.isfinite(rows[_NEVER_EMPTY]).all(axis=1)]
+            rows[rows["time"].isin(planned) & rows[_NEVER_EMPTY].abs().lt(np.inf).all(axis=1)]
             for rows in tables
         ]
     return dict(zip(summary["controllers"], paired(*tables), strict=True))

@@ -121,4 +121,5 @@ def _lines_before(path: Path, key: str, time_s: int) -> bytes:
         entry = json_line(line, key)  # a power cut can leave anything at the end of a file
         return entry is not None and str(entry.get("time")) < iso(time_s)
 
-    return b"".join(takewhile(is_earlier, surviving_lines(path).splitlines(keepends=True)))
+    earlier = takewhile(is_earlier, surviving_lines(path).splitlines(keepends=True))
+    return b"".join(earlier)
