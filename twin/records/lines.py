@@ -62,7 +62,8 @@ class Checksums:
                 size, crc = self._known.get(path.name, (0, 0))
                 with path.open("rb") as file:
                     file.seek(size)
-                    added = b"".join(takewhile(is_earlier, file))
+                    lines = list(takewhile(is_earlier, file))
+                added = b"".join(lines)
                 self._known[path.name] = [size + len(added), zlib.crc32(added, crc)]
         return dict(self._known)
 
