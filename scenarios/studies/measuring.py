@@ -24,7 +24,7 @@ def measure(
     inputs = Inputs.load(scenario.model_copy(update={"controllers": [*keys], "controller": tables}))
     folder, kept = new_run(out, out.name, inputs, inputs.provenance())
     step_through(kept, Start.afresh(inputs), folder.path, lambda done: None)
-    summary, outcomes = folder.summary(), {}
+    summary, outcomes = folder.summary(), dict[str, dict[str, Any]]()
     for name, key in keys.items():
         steps = folder.steps(name)
         outcomes[key] = {"scores": own_scores(steps), "days": _days(steps)}

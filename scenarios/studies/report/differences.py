@@ -67,7 +67,7 @@ def paired_differences(results: Results) -> list[Part]:
     costs = {"daily_cost_eur": "Bill,\nEUR a day"}
     if not results.bill_is_objective:
         costs["daily_objective_eur"] = "Objective,\nEUR a day"
-    pairs, cells, percents = Pairs(results), [], {}
+    pairs, cells, percents = Pairs(results), [], dict[str, Uncertain]()
     for other, one in combinations(results.types, 2):
         if pair := pairs.of(one, other):
             name, percent = f"{one} − {other}", pair.percent("daily_cost_eur")

@@ -36,10 +36,9 @@ def front(results: Results) -> list[Part]:
         "table lists those that no other beats in bill, discomfort and starts at once. In each "
         "figure, a dotted line joins those that none beats in its two."
     )
-    notes = [
-        "The optimum is drawn, but is no choice: it needs hindsight. Discomfort counts against "
-        "each case's own band."
-    ]
+    notes = ["Discomfort counts against each case's own band."]
+    if len(real) < len(points):
+        notes.append("The optimum is drawn, but is no choice: it needs hindsight.")
     if len(results.table) > len(results.rows):
         notes.append("A setting that lacks a start date which others have is left out.")
     if len(best) > len(listed):

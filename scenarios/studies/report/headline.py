@@ -70,7 +70,7 @@ def _verdict(first: str, leads: dict[str, Pair], cases: str, counting: str) -> s
     for side in ("cold", "warm"):
         column = f"daily_too_{side}_kh"
         if worse := [n for n, pair in leads.items() if pair.gap(column).value >= _FELT_KH]:
-            words += f" But the room is too {side} more often than under {_named(worse)}."
+            words += f" But it is less comfortable than {_named(worse)}: the room is too {side}."
     return words
 
 

@@ -207,7 +207,7 @@ def test_a_winner_that_leaves_the_room_cold_is_called_so(results):
     rows = results.rows.assign(daily_too_cold_kh=3.0 * (results.rows["controller"] == "mabrl"))
     verdict = first_sentence(overview(replace(results, rows=rows))[0])
     assert verdict.endswith(
-        "But the room is too cold more often than under thermostat and price-rule."
+        "But it is less comfortable than thermostat and price-rule: the room is too cold."
     )
 
 
@@ -369,8 +369,7 @@ def test_the_page_draws_and_a_users_text_stays_text(tmp_path, browser):  # noqa:
         assert page.locator(".plot .main-svg .scatterlayer").count() == 11
         assert "=1+<i>" in page.locator(".xtick").all_text_contents()
         assert "Synthetic prices" in page.locator(".plot").last.text_content()
-        first_case = page.locator("tr", has_text="2021-12-01").first
-        assert first_case.bounding_box()["height"] < 40  # on a phone, no word is split
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
     assert set(pd.read_csv(folder.results_path)["kind"]) == {"'=1+<i>", "$a$"}
 
 
