@@ -1,4 +1,4 @@
-"""How well calibration recovers known rooms, and how well it predicts real ones."""
+"""How well calibration recovers known rooms, predicts real ones, and finds slips in a log."""
 
 import argparse
 import sys
@@ -26,7 +26,7 @@ from heatlab.twin.plant.room import Room
 from heatlab.twin.rules.weekly import WEEKDAYS
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
-from room_logs import coarser, errors, thermostat_table, with_gaps
+from room_logs import SLIPS, coarser, errors, thermostat_table, with_gaps
 
 PYSIP_W_K = 1 / (0.017593 + 0.001984)
 ENVELOPE = Room(air_conductance_w_k=0, envelope_conductance_w_k=120)
@@ -86,7 +86,7 @@ def simulated(room: Room, seed: int, days: int = 14) -> pd.DataFrame:
 def recovery(scratch: Path, seeds: int) -> None:
     """Print each case's errors, and how often the intervals hold the truth."""
     header = ["log", "structures chosen", "heat loss: worst error", "worst key: median error"]
-    header += ["worst error", "coverage"]
+    header += ["worst error", "coverage", "called fit"]
     print_table("14 days of a thermostat", header, _recovered(scratch, seeds))
 
 
@@ -96,7 +96,7 @@ def _recovered(scratch: Path, seeds: int) -> Iterator[tuple[str, ...]]:
         truth = dict(room) | {"heat_loss_w_k": heat_loss_w_k(dict(room))}
         truth |= time_constants_h(truth)
         count = seeds if name in CASES else 10 * seeds
-        worst, losses, covered, structures = [], [], [], Counter()
+        worst, losses, covered, structures, fit = [], [], [], Counter(), 0
         for seed in range(count):
             change(simulated(room, seed)).to_csv(scratch / "log.csv", index=False)
             found = findings_of(scratch / "log.csv")
@@ -104,9 +104,10 @@ def _recovered(scratch: Path, seeds: int) -> Iterator[tuple[str, ...]]:
             losses.append(abs(found.assessment.fit.heat_loss_w_k / truth["heat_loss_w_k"] - 1))
             covered += [f.low <= truth.get(key, 0) <= f.high for key, f in found.figures.items()]
             structures[found.assessment.fit.structure] += 1
+            fit += found.verdict.fit_for_whatifs
         chosen = ", ".join(f"{structure} {times}" for structure, times in structures.most_common())
         figures = (f"{x:.1%}" for x in (max(losses), np.median(worst), max(worst)))
-        yield name, chosen, *figures, f"{np.mean(covered):.0%}"
+        yield name, chosen, *figures, f"{np.mean(covered):.0%}", f"{fit} of {count}"
 
 
 def armadillo(scratch: Path, _: int) -> None:
@@ -123,16 +124,40 @@ def armadillo(scratch: Path, _: int) -> None:
 
 
 def real_logs(_: Path, __: int) -> None:
-    """Print the errors on each log's last quarter, in kelvin at 1, 8 and 24 hours."""
+    """Print the errors on each log's held-out quarter, in kelvin at 1, 8 and 24 hours."""
     rows = []
     for name, (file, hints) in REAL_LOGS.items():
-        found = findings_of(DATA / "rooms" / file, **hints).assessment
+        findings = findings_of(DATA / "rooms" / file, **hints)
+        found, verdict = findings.assessment, "fit" if findings.verdict.fit_for_whatifs else "unfit"
         by_hours = [found.errors_k(hours) for hours in (1, 8, 24)]
         cells = [" / ".join(f"{e[model]:.2f}" for e in by_hours) for model in by_hours[0]]
         ratio = f"{by_hours[1]['twin'] / by_hours[1]['arx']:.2f}"
-        rows.append((name, found.fit.structure, *cells, found.arx_order, ratio))
+        rows.append((name, found.fit.structure, *cells, found.arx_order, ratio, verdict))
     header = ["log", "structure", "twin", "ARX", "persistence", "ARX's order", "twin / ARX at 8 h"]
-    print_table("Real logs", header, rows)
+    print_table("Real logs", [*header, "verdict"], rows)
+
+
+def slips(scratch: Path, _: int) -> None:
+    """Print the verdict on each slip, with the error that it causes in the heat loss."""
+    coarse = Room(sensor_resolution_k=0.5, sensor_noise_k=0.1)
+    logs = {
+        "reference room": simulated(Room(), 1),
+        "rounded to 0.5 K, every 15 minutes": coarser(simulated(coarse, 2), 15),
+        "evening gains, every hour": coarser(simulated(EVENINGS, 3), 60),
+    }
+
+    def judged(table: pd.DataFrame) -> str:
+        table.to_csv(scratch / "log.csv", index=False)
+        try:
+            found = findings_of(scratch / "log.csv")
+        except heatlab.InputError:
+            return "refused"
+        error = found.assessment.fit.heat_loss_w_k / heat_loss_w_k(dict(Room())) - 1
+        return f"{'fit' if found.verdict.fit_for_whatifs else 'unfit'} ({error:+z.0%})"
+
+    changes = {"none": pd.DataFrame} | SLIPS
+    rows = ((name, *(judged(slip(log)) for log in logs.values())) for name, slip in changes.items())
+    print_table("Slips", ["slip", *logs], rows)
 
 
 def speed(scratch: Path, _: int) -> None:
@@ -149,7 +174,7 @@ def speed(scratch: Path, _: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (armadillo, real_logs, speed, recovery)}
+    parts = {part.__name__: part for part in (armadillo, real_logs, slips, speed, recovery)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=list(parts))
     parser.add_argument("--seeds", type=int, default=5, help="ten times as many for the first case")

@@ -3,7 +3,6 @@
 import os
 import shlex
 import shutil
-from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -16,12 +15,13 @@ from heatlab.scenarios.calibration.report import write_report
 from heatlab.scenarios.calibration.sources import measurements_of
 from heatlab.scenarios.calibration.wording import summary
 from heatlab.twin.calibration.twin_file import twin_as_toml
-from heatlab.twin.data.clean import write_new
 from heatlab.twin.data.context import Context
 from heatlab.twin.data.reading import blamed_on
 from heatlab.twin.data.source import Hints
 from heatlab.twin.errors import InputError
+from heatlab.twin.records.atomic import draft_beside, write_atomically
 from heatlab.twin.records.influx_settings import InfluxDB
+from heatlab.twin.records.lock import locked
 from heatlab.twin.settings import parse
 
 
@@ -35,6 +35,11 @@ class Calibration:
     room: dict[str, Any]
     fit: dict[str, Any]
     _text: str
+
+    @property
+    def verdict(self) -> dict[str, Any]:
+        """Whether it is `fit_for_whatifs`, with `reasons`, `next_steps` and what is `assumed`."""
+        return self.fit["verdict"]
 
     def __str__(self) -> str:
         return self._text
@@ -67,9 +72,11 @@ def calibrated(
     measured = measurements_of(log, options, context, server)
     with blamed_on("InfluxDB" if server else str(log)):
         findings = Findings.of(measured, context.notes)
-    replay = Replay.of(measured, findings.assessment)
+    replay = Replay.of(findings)
     report, folder = _companions(twin)
     advice = replay.advice(folder) if replay else _advice_without_dates(twin, findings)
+    if not findings.verdict.fit_for_whatifs:
+        advice = ["A run, a what-if or a study on this twin gives no savings."]
     _write(twin, findings, replay, advice)
     lines = [*summary(findings), "", f"Twin: {twin}", f"Report: {report}", "", *advice]
     tables = findings.room_table(), findings.fit_table()
@@ -92,11 +99,15 @@ def _free_name(out: str | Path | None) -> Path:
     twin = Path(out).expanduser()
     if twin.is_dir() or twin.suffix.lower() == ".html":
         raise InputError(f"--out: {twin} cannot be the twin file; name one like twin.toml")
+    _check_free(twin)
+    return twin
+
+
+def _check_free(twin: Path) -> None:
     if taken := _taken(twin):
         raise InputError(
             f"{taken} exists, and is never overwritten; choose another name with --out"
         )
-    return twin
 
 
 def _advice_without_dates(twin: Path, findings: Findings) -> list[str]:
@@ -108,20 +119,24 @@ def _advice_without_dates(twin: Path, findings: Findings) -> list[str]:
 
 
 def _write(twin: Path, findings: Findings, replay: Replay | None, advice: list[str]) -> None:
-    """Write everything, or nothing."""
-    report, folder = _companions(twin)
+    """Write all in a draft first, so that neither a failure nor a kill leaves a part of a file."""
+    site = draft_beside(twin)
+    draft = site / "new" / twin.name
     try:
-        twin.parent.mkdir(parents=True, exist_ok=True)
-        write_new(twin, twin_as_toml(findings.room_table(), findings.fit_table()))
+        site.mkdir(parents=True, exist_ok=True)
+        with locked(site / "lock", f"{twin} is being written; choose another name with --out"):
+            try:
+                shutil.rmtree(draft.parent, ignore_errors=True)  # of an attempt that was killed
+                draft.parent.mkdir()
+                report, folder = _companions(draft)
+                write_atomically(draft, twin_as_toml(findings.room_table(), findings.fit_table()))
+                write_report(report, findings, advice)
+                if replay:
+                    replay.write(folder, draft)
+                _check_free(twin)
+                for path in filter(Path.exists, (draft, report, folder)):
+                    path.rename(twin.parent / path.name)
+            finally:
+                shutil.rmtree(site, ignore_errors=True)
     except OSError as error:
         raise InputError(f"{twin}: cannot write it ({error.strerror})") from None
-    with ExitStack() as undo:
-        undo.callback(twin.unlink)
-        write_new(report, "")  # claims the name
-        undo.callback(report.unlink)
-        write_report(report, findings, advice)
-        if replay:
-            folder.mkdir()
-            undo.callback(shutil.rmtree, folder)
-            replay.write(folder, twin)
-        undo.pop_all()

@@ -88,7 +88,7 @@ def _of_dataset(
     }
     if np.isnan(columns["outdoor_c"]).all():
         raise InputError("the outdoor temperatures are of other dates than the indoor ones")
-    heat_w, heater, assumed = _heat(columns, options)
+    heat_w, heater, guessed = _heat(columns, options)
     log = RoomLog(
         start_s=int(edges_s[0]),
         step_s=int(edges_s[1] - edges_s[0]),
@@ -103,21 +103,23 @@ def _of_dataset(
         "columns: " + ", ".join(f"{name} is {listed([series[name].column])}" for name in series)
     )
     credits = [one.credit for one in (dataset, weather) if one and one.credit]
-    return Measurements(log, heater, cooling, origin, assumed, credits=credits)
+    return Measurements(
+        log, heater, cooling, origin, guessed, "power_w" in columns, credits=credits
+    )
 
 
-def _heat(columns: dict[str, Floats], options: Options) -> tuple[Floats, Room, str | None]:
-    """Return the heat, the heater, and the key of it that had to be guessed."""
+def _heat(columns: dict[str, Floats], options: Options) -> tuple[Floats, Room, tuple[str, ...]]:
+    """Return the heat, the heater, and the keys of it that had to be guessed."""
     heater, power_w = options.rated(Room()), columns.get("power_w")
+    keys = ["cop"]
     if "heat_w" in columns:
-        heat_w, assumed = columns["heat_w"], None
+        heat_w = columns["heat_w"]
     elif power_w is None or (options.heat_w is not None and "heater_on" in columns):
-        heat_w = columns["heater_on"] * heater.heat_w
-        assumed = "heat_w" if options.heat_w is None else None
+        heat_w, keys = columns["heater_on"] * heater.heat_w, ["heat_w", "cop"]
     elif options.cop is None and options.heat_w is not None:
-        heat_w, assumed = power_w * options.heat_w / (peak_w(power_w) or 1), None
+        heat_w = power_w * options.heat_w / (peak_w(power_w) or 1)
     else:
-        return power_w * heater.cop, heater, "cop" if options.cop is None else None
+        heat_w, power_w = power_w * heater.cop, None
     if power_w is not None and options.cop is None:
         heater = with_cop(heater, heat_w, power_w)
-    return heat_w, heater, assumed
+    return heat_w, heater, tuple(key for key in keys if key not in heater.model_fields_set)

@@ -7,16 +7,21 @@ import numpy as np
 
 from heatlab.scenarios.calibration.measurements import Measurements
 from heatlab.twin.calibration.assessing import HORIZONS_H, Assessment
+from heatlab.twin.calibration.checks import checks_of
 from heatlab.twin.calibration.coordinates import room_with
 from heatlab.twin.calibration.figures import Doubt, Figure, doubts_of, figures_of
-from heatlab.twin.calibration.preparing import without_spikes
+from heatlab.twin.calibration.preparing import signed, without_spikes
+from heatlab.twin.calibration.verdict import HOURS_AHEAD, Verdict, rated_by_the_lab, rating_assumed
 from heatlab.twin.clock import iso
 from heatlab.twin.data.context import counted
 from heatlab.twin.plant.room import Room
 
-_ALL_SCALE = "Conductances, capacities and gains are in proportion to it; "
-_ALL_SCALE += "time constants, predictions and savings in percent are not affected"
 _CLEARLY_MORE = 1.25
+_AT_FULL_OUTPUT = 0.9
+_GIVE = {
+    "heat_w": "Give the heater's output with --heat-w, or meter it.",
+    "cop": "Give --cop (1 for a resistance heater).",
+}
 _TIMINGS = {
     "sampled": "the heat fits best as samples at instants, so a step gets the mean of its two ends",
     "switched": "the heat fits best as one burst at full output within each row",
@@ -34,6 +39,7 @@ class Findings:
     figures: dict[str, Figure]
     doubts: list[Doubt]
     notes: list[str]
+    verdict: Verdict
 
     @classmethod
     def of(cls, measured: Measurements, notes: list[str]) -> Self:
@@ -52,13 +58,22 @@ class Findings:
         }
         if is_rated and log.peak_heat_w > _CLEARLY_MORE * measured.heater.heat_w:
             notes = [*notes, _underrated(log.peak_heat_w, measured.heater.heat_w)]
+        room, doubts = (
+            room_with(found.room(measured.heater), others),
+            doubts_of(found, assessment.prepared),
+        )
+        as_logged = signed(log, preparation.cooling)
+        checks = checks_of(found, room, as_logged, assessment.errors_k(HOURS_AHEAD), assessment.log)
+        assumed = _assumed(measured, room, is_rated)
+        guesses = [Doubt(key, assumed[key], _GIVE[key]) for key in measured.guessed]
         return cls(
             measured,
             assessment,
-            room_with(found.room(measured.heater), others),
+            room,
             figures_of(found),
-            [*_guesses(measured), *doubts_of(found, assessment.prepared)],
+            [*guesses, *doubts],
             [*notes, *_treatments(measured, assessment)],
+            Verdict.of(checks, assumed, (doubt.experiment for doubt in doubts)),
         )
 
     def room_table(self) -> dict[str, Any]:
@@ -71,8 +86,10 @@ class Findings:
     def fit_table(self) -> dict[str, Any]:
         assessment, measured, log = self.assessment, self.measured, self.assessment.log
         errors_k = {f"{hours}h": assessment.errors_k(hours) for hours in HORIZONS_H}
+        ends = assessment.tested.start, assessment.tested.stop
         derived = [key for key in self.figures if key not in Room.model_fields]
         return {
+            "verdict": self.verdict.model_dump(),
             "structure": assessment.fit.structure,
             **{key: _rounded(self.figures[key].value) for key in derived},
             "mode": "cooling" if assessment.preparation.cooling else "heating",
@@ -80,9 +97,11 @@ class Findings:
             "origin": measured.origin,
             **({"sha256": measured.sha256} if measured.sha256 else {}),
             **({"timezone": log.timezone} if log.timezone else {}),
+            **({"credits": measured.credits} if measured.credits else {}),
             "start": iso(log.start_s),
             "days": _rounded(log.days),
             "unidentified": [doubt.key for doubt in self.doubts],
+            "held_out": [iso(log.start_s + log.step_s * row) for row in ends],
             "interval_90": {
                 key: [_rounded(figure.low), _rounded(figure.high)]
                 for key, figure in self.figures.items()
@@ -100,21 +119,23 @@ def _rounded(value: float) -> float:
     return float(f"{value:.6g}")
 
 
-def _guesses(measured: Measurements) -> list[Doubt]:
-    heater = measured.heater
-    if measured.assumed == "heat_w":
-        cause = f"the log has only on and off, so {heater.heat_w:g} W is assumed. {_ALL_SCALE}"
-        return [Doubt("heat_w", cause, "Give the heater's output with --heat-w, or meter it.")]
-    if measured.assumed == "cop":
-        cause = f"the log has only electric power, so a COP of {heater.cop:g} is assumed. "
-        advice = "Give --cop (1 for a resistance heater), or log two days with such a heater."
-        return [Doubt("cop", cause + _ALL_SCALE, advice)]
-    if "cop" in heater.model_fields_set or measured.run:
-        return []
-    cause = (
-        f"the log has no electric power, so {heater.cop:g} is assumed. Only the bill depends on it"
-    )
-    return [Doubt("cop", cause, "Give --cop (1 for a resistance heater), or meter the heater.")]
+def _assumed(measured: Measurements, room: Room, is_rated: bool) -> dict[str, str]:
+    """Return a sentence for each key of the room that its euros rest on, and that is a guess."""
+    assumed = {key: rating_assumed(key, room, measured.is_metered) for key in measured.guessed}
+    log = measured.log
+    if measured.is_rated_by_a_lab:
+        assumed["cop"] = rated_by_the_lab(room)
+    if not (is_rated or measured.is_a_run or "heat_w" in assumed):
+        running_w = np.abs(log.heat_w[np.abs(log.heat_w) > 0.1 * room.heat_w])
+        if np.median(running_w) < _AT_FULL_OUTPUT * room.heat_w:
+            assumed["heat_w"] = (
+                "The logged heat varies. The twin's heater is either off or gives "
+                f"{room.heat_w:,.0f} W, nearly the most in the log; if yours gives more, "
+                "calibrate with --heat-w."
+            )
+    if not log.drivers[:, 1].any():
+        assumed["solar_aperture_m2"] = "The log has no irradiance, so the twin gets no sun."
+    return assumed
 
 
 def _underrated(logged_w: float, rated_w: float) -> str:
@@ -132,6 +153,8 @@ def _treatments(measured: Measurements, assessment: Assessment) -> list[str]:
         notes.append(f"heat or weather is unknown in {counted(unknown, 'row')} of {len(log):,}")
     if preparation.cooling and measured.cooling is None:
         notes.append("the room cools while the unit is on; if it is a heater, give --mode heating")
+    if assessment.tested.stop < len(log):
+        notes.append("the heater hardly ran in the last quarter, so an earlier one is held out")
     if preparation.timing in _TIMINGS:
         notes.append(_TIMINGS[preparation.timing])
     if len(gains_w := assessment.fit.daily_gains_w):

@@ -44,7 +44,9 @@ class Measurements:
     heater: Room  # only its rating counts
     cooling: bool | None  # None if the log has to tell
     origin: str
-    assumed: str | None = None  # the key of the heater that sets the scale, and is only a guess
+    guessed: tuple[str, ...] = ()  # of "heat_w" and "cop", those that nobody gave or measured
+    is_metered: bool = False  # the log has electric power
+    is_rated_by_a_lab: bool = False  # nothing but a real room's scenario gives the heater
     sha256: str | None = None
     synthetic: bool = False  # the room is a model
     generated: frozenset[str] = frozenset()  # of "weather" and "prices"

@@ -11,8 +11,8 @@ from heatlab.scenarios.calibration.wording import MODELS
 from heatlab.scenarios.report.charts import BAND, GREY, INK, PRICE, colours, panels, time_lines
 from heatlab.twin.arrays import Floats
 from heatlab.twin.calibration.assessing import Assessment
-from heatlab.twin.calibration.choosing import HOURS_AHEAD
 from heatlab.twin.calibration.room_log import RoomLog
+from heatlab.twin.calibration.verdict import HOURS_AHEAD
 from heatlab.twin.clock import HOUR_S, STEP_S
 
 _COLOURS = colours({"twin": "", "arx": "", "persistence": "thermostat"})
@@ -22,7 +22,7 @@ _LAG_HOURS = 30
 
 def predictions(assessment: Assessment) -> Figure:
     """Draw the held-out readings, and what each model made of them hours before."""
-    log = assessment.log.rows(slice(assessment.first_tested, None))
+    log = assessment.log.rows(assessment.tested)
     figure = panels([f"Indoors, °C: measured, and predicted {HOURS_AHEAD} hours before"], [300])
     _draw(figure, log, log.measured_c, "measured", INK)
     for model, values_c in reversed(assessment.predictions_c[HOURS_AHEAD].items()):

@@ -2,22 +2,28 @@
 
 import os
 import shlex
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import tomli_w
 
+from heatlab.scenarios.calibration.findings import Findings
 from heatlab.scenarios.calibration.measurements import Measurements
-from heatlab.scenarios.schema.scenario import FORMAT, LONGEST_TITLE
+from heatlab.scenarios.schema.scenario import FORMAT, LONGEST_TITLE, Scenario
+from heatlab.scenarios.whatif.spread import scores_in
 from heatlab.twin.arrays import Floats
-from heatlab.twin.calibration.assessing import Assessment
+from heatlab.twin.calibration.checks import MOST_ENERGY_ERROR, heat_kwh
 from heatlab.twin.calibration.room_log import RoomLog, interpolated
-from heatlab.twin.clock import STEP_S, STEPS_PER_DAY, step_times
+from heatlab.twin.clock import STEP_S, STEPS_PER_DAY, step_times, wall_times
 from heatlab.twin.data.loading import write_clean
 from heatlab.twin.errors import InputError
+from heatlab.twin.plant.room import Room
+from heatlab.twin.records.atomic import write_atomically
 from heatlab.twin.rules.comfort import Comfort
 from heatlab.twin.settings import parse
 from heatlab.twin.span import Span
@@ -25,6 +31,8 @@ from heatlab.twin.span import Span
 _INPUTS = "inputs.csv"
 _CONTROLLERS = ["thermostat", "mpc", "optimum"]
 _NARROWEST_BAND_K = 0.5
+_START_COST_EUR = 0.01
+_MOST_UNKNOWN_HEAT = 0.1  # of the rows, for their energy to be compared
 _MARKET = "--set prices.source=energy-charts --set prices.bidding_zone=BE"
 
 
@@ -36,10 +44,13 @@ class Replay:
     values: dict[str, Any]
     inputs: dict[str, Floats]
     guessed_share: float  # of the weather
+    is_band_guessed: bool
+    heat_kwh: tuple[float, float] | None  # of its thermostat and of the log, unless that has gaps
 
     @classmethod
-    def of(cls, measured: Measurements, assessment: Assessment) -> Self | None:
+    def of(cls, findings: Findings) -> Self | None:
         """Return the replay of a log, unless it has no dates."""
+        measured, assessment = findings.measured, findings.assessment
         log, cooling = assessment.log, assessment.preparation.cooling
         if log.timezone is None:
             return None
@@ -68,7 +79,7 @@ class Replay:
             "comfort": comfort.model_dump(mode="json", exclude_defaults=True)
             | {"low_c": comfort.low_c, "high_c": comfort.high_c},
             "weather": _source("weather", measured),
-            "objective": {"start_cost_eur": 0.01},
+            "objective": {"start_cost_eur": _START_COST_EUR},
         }
         prices = measured.prices_eur_mwh
         if prices is not None and np.isfinite(prices).mean() > 0.5:
@@ -76,29 +87,66 @@ class Replay:
             values["prices"] = _source("prices", measured)
             if measured.run:  # imbalance prices must not become known a day ahead
                 values["prices"]["known"] = measured.run.prices.known_if(measured.is_imbalance)
-        return cls(start_s, values, inputs, float(np.isnan(log.outdoor_c[rows]).mean()))
+        energies_kwh, known_w = None, log.heat_w[rows][~log.doubted[rows]]
+        if (known_share := len(known_w) / len(rows)) > 1 - _MOST_UNKNOWN_HEAT:
+            logged_kwh = heat_kwh(known_w, STEP_S) / known_share
+            energies_kwh = _thermostat_kwh(values, inputs, findings.room), logged_kwh
+        guessed_share = float(np.isnan(log.outdoor_c[rows]).mean())
+        return cls(start_s, values, inputs, guessed_share, measured.run is None, energies_kwh)
 
     def write(self, folder: Path, twin: Path) -> None:
         """Write the scenario and its inputs in a new folder."""
+        folder.mkdir()
         write_clean(folder / _INPUTS, self.start_s, self.inputs)
         room = {"file": Path(os.path.relpath(twin, folder)).as_posix()} | self.values["room"]
-        text = tomli_w.dumps(self.values | {"room": room})
-        (folder / "scenario.toml").write_text(text, encoding="utf-8", errors="replace")
+        notes = "".join(f"# {line}\n" for line in self._guesses())
+        text = notes + tomli_w.dumps(self.values | {"room": room})
+        write_atomically(folder / "scenario.toml", text.encode(errors="replace"))
 
     def advice(self, folder: Path) -> list[str]:
         """Return the command that runs it, and what to check before trusting its answer."""
-        band, has_prices = self.values["comfort"], "prices" in self.values
-        lines = [
+        has_prices = "prices" in self.values
+        market = "Put your market in place of BE, or give --set prices.file=FILE instead."
+        return [
             "What would other controllers have saved on these days?",
             f"  heatlab run {shlex.quote(str(folder))}" + ("" if has_prices else f" {_MARKET}"),
-            f"Its thermostat keeps {band['low_c']:g} to {band['high_c']:g} °C, which is a guess. "
-            "The saving depends on it: if yours differs, set comfort.low_c and comfort.high_c.",
+            *([] if has_prices else [market]),
+            *self._guesses(),
         ]
-        if not has_prices:
-            lines.append("Put your market in place of BE, or give --set prices.file=FILE instead.")
+
+    def _guesses(self) -> Iterator[str]:
+        band = "Its thermostat keeps {low_c:g} to {high_c:g} °C".format(**self.values["comfort"])
+        if self.is_band_guessed:
+            yield (
+                f"{band} day and night, which is a guess. The saving depends on it: "
+                "if yours differs, set comfort.low_c and comfort.high_c."
+            )
+        else:
+            yield f"{band}, as in the run."
+        if self.heat_kwh:
+            replay_kwh, logged_kwh = self.heat_kwh
+            is_far = abs(replay_kwh - logged_kwh) > MOST_ENERGY_ERROR * logged_kwh
+            yield f"That takes {replay_kwh:,.1f} kWh of heat, and the log has {logged_kwh:,.1f}" + (
+                ": the room was run otherwise, so its bill will not be yours." if is_far else "."
+            )
+        yield (
+            f"Times are in {self.values['timezone']}, a start of the heater counts as "
+            f"{_START_COST_EUR:g} EUR, and no fees are added until you set tariff.fee_eur_mwh."
+        )
         if self.guessed_share > 0.01:
-            lines.append(f"{self.guessed_share:.0%} of its weather is interpolated across gaps.")
-        return lines
+            yield f"{self.guessed_share:.0%} of its weather is interpolated across gaps."
+
+
+def _thermostat_kwh(values: dict[str, Any], inputs: dict[str, Floats], room: Room) -> float:
+    """Return the heat that the replay's thermostat will take."""
+    scenario = parse(
+        Scenario, {k: values[k] for k in ("start", "days", "timezone", "room", "comfort")}
+    )
+    low_c, high_c = scenario.comfort.band().at(wall_times(scenario.times_s(), scenario.timezone))
+    rows = {"low_c": low_c, "high_c": high_c, "requested": 0.0, "price_eur_mwh": 0.0}
+    direct = room.model_copy(update={"cop": 1.0, "cop_slope_per_k": 0.0} | values["room"])
+    scenario = scenario.model_copy(update={"room": direct})
+    return float(scores_in([direct], scenario, None, pd.DataFrame(inputs | rows))["energy_kwh"][0])
 
 
 def _source(key: str, measured: Measurements) -> dict[str, Any]:

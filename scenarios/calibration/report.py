@@ -6,17 +6,24 @@ import pandas as pd
 
 from heatlab.scenarios.calibration import plots
 from heatlab.scenarios.calibration.findings import Findings
-from heatlab.scenarios.calibration.wording import MODELS, NAMES, STRUCTURES, spelt, verdict
+from heatlab.scenarios.calibration.wording import (
+    MODELS,
+    NAMES,
+    STRUCTURES,
+    spelt,
+    spelt_interval,
+    verdict_in_words,
+)
 from heatlab.scenarios.report.page import write_page
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import count, date, number
 from heatlab.twin.calibration.assessing import HORIZONS_H
-from heatlab.twin.calibration.choosing import HOURS_AHEAD
+from heatlab.twin.calibration.verdict import HOURS_AHEAD
 
 
 def write_report(path: Path, findings: Findings, advice: list[str]) -> None:
     """Write the page. `advice` says how to use the twin."""
-    parts = (_room, _doubts, _predictions, _residuals, _structures)
+    parts = (_verdict, _room, _doubts, _predictions, _residuals, _structures)
     write_page(
         path,
         [*(part(findings) for part in parts), Section("Using the twin", advice), _source(findings)],
@@ -34,25 +41,36 @@ def _period(findings: Findings) -> str:
     return f"{date(first)} to {date(last)} (UTC)"
 
 
+def _verdict(findings: Findings) -> Section:
+    return Section("Verdict", verdict_in_words(findings.verdict))
+
+
 def _room(findings: Findings) -> Section:
     found, room = findings.assessment.fit, findings.room
     doubted = {doubt.key for doubt in findings.doubts}
+    # Few columns, so that a phone shows the estimates beside their names.
     rows = [
-        (NAMES[key][0], key, *(spelt(key, x) for x in figure), "not identified" * (key in doubted))
+        (
+            NAMES[key][0],
+            spelt(key, figure.value),
+            f"{spelt_interval(key, figure)}{', not identified' * (key in doubted)}",
+            key,
+        )
         for key, figure in findings.figures.items()
     ]
-    headings = ["", "key", "estimate", "90% interval: from", "to", ""]
+    headings = ["", "estimate", "90% interval", "key"]
     loss, low, high = (spelt("heat_loss_w_k", x) for x in findings.figures["heat_loss_w_k"])
-    scale = [f"Note that {doubt.cause}." for doubt in findings.doubts[:1]]
+    is_fit = findings.verdict.fit_for_whatifs
     return Section(
         "The room",
         [
-            f"The room loses {loss} (90% interval: {low} to {high}).",
-            verdict(findings),
+            f"The room loses {loss} (90% interval: {low} to {high})."
+            if is_fit
+            else "These figures are the best fit to the log as it is. Do not rely on them.",
             f"It is modelled as {STRUCTURES[found.structure]}, and its heater gives "
-            f"{number(room.heat_w, 0)} W.",
+            f"{number(room.heat_w, 0)} W at a COP of {number(room.cop, 1)}"
+            f"{'' if room.cop_slope_per_k else ', in any weather'}.",
             *_routine(findings),
-            *(scale if findings.measured.assumed else []),
         ],
         table=pd.DataFrame(rows, columns=headings),
         notes=[
@@ -89,20 +107,21 @@ def _predictions(findings: Findings) -> Section:
         f"{count(hours, 'hour')} ahead": [number(errors[model], 2, " K") for model in MODELS]
         for hours, errors in errors_k.items()
     }
-    tested = assessment.log.rows(slice(assessment.first_tested, None))
+    tested = assessment.log.rows(assessment.tested)
     return Section(
         "Predictions on held-out data",
         [
-            f"The last {count(tested.days, 'day')} played no part in fitting or choosing these "
+            f"These {count(tested.days, 'day')} played no part in fitting or choosing these "
             "models. Each starts from the readings up to a moment, and is given the weather and "
             "heat that followed. The table shows the root mean square error."
         ],
         [plots.predictions(assessment)],
         pd.DataFrame(table),
         [
+            "The held-out period is the last quarter of the log in which the heater ran.",
             "Persistence says that the temperature stays as it is. ARX is a linear regression on "
             f"past temperatures, weather and heat; its order, {assessment.arx_order}, was chosen "
-            "as the twin's structure was. The twin file is fitted to the whole log afterwards."
+            "as the twin's structure was. The twin file is fitted to the whole log afterwards.",
         ],
     )
 
@@ -144,7 +163,7 @@ def _structures(findings: Findings) -> Section:
     return Section(
         "Structures tried",
         [
-            "Each third of the log's first three quarters is predicted by a fit to the other two. "
+            "Each third of what is not held out is predicted by a fit to the other two. "
             "Of errors within 5% or 0.01 K of the least, the likeliest fit wins, "
             "with a penalty for each parameter."
         ],

@@ -68,7 +68,10 @@ def _of_run(
     generated = frozenset(key for key in _SERIES if told.get(key, key in found.generated))
     is_imbalance = summary["inputs"].get("prices", {}).get("imbalance", False)
     origin = f"{folder.path.absolute().name}/{name}"
-    return replace(found, origin=origin, generated=generated, is_imbalance=is_imbalance)
+    credits = [entry["credit"] for entry in summary["inputs"].values() if entry.get("credit")]
+    return replace(
+        found, origin=origin, generated=generated, is_imbalance=is_imbalance, credits=credits
+    )
 
 
 def _of_steps(path: Path, run: Scenario | None, options: Options, context: Context) -> Measurements:
@@ -100,7 +103,9 @@ def _of_steps(path: Path, run: Scenario | None, options: Options, context: Conte
         heater,
         cooling,
         path.name,
-        assumed=None if run or is_given else "cop",
+        guessed=() if run or is_given else ("cop",),
+        is_metered=True,
+        is_rated_by_a_lab=run is not None and not (is_given or synthetic),
         synthetic=synthetic,
         generated=_SERIES if synthetic else frozenset(),  # the rows alone cannot tell
         is_a_run=True,

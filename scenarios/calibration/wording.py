@@ -1,10 +1,9 @@
 """A calibration in words, for the terminal and the report."""
 
-import math
-
 from heatlab.scenarios.calibration.findings import Findings
 from heatlab.scenarios.report.words import count, number
-from heatlab.twin.calibration.choosing import HOURS_AHEAD
+from heatlab.twin.calibration.figures import Figure
+from heatlab.twin.calibration.verdict import HOURS_AHEAD, Verdict
 
 MODELS = {"twin": "twin", "arx": "ARX", "persistence": "persistence"}
 STRUCTURES = {
@@ -38,19 +37,19 @@ def spelt(key: str, value: float) -> str:
     return number(shown, 0 if shown >= 1000 else 1 if shown >= 10 else 2 if shown >= 1 else 3, unit)
 
 
-def verdict(findings: Findings) -> str:
-    """Say how well the twin predicts."""
-    errors_k = findings.assessment.errors_k(HOURS_AHEAD)
-    if math.isnan(errors_k["twin"]):
-        return f"The twin is untested: the log's end has no {HOURS_AHEAD} hours without a gap."
-    twin, arx, persistence = (number(errors_k[model], 2, " K") for model in MODELS)
-    sentence = (
-        f"On held-out data the twin predicts {HOURS_AHEAD} hours ahead to {twin} "
-        f"(ARX {arx}, persistence {persistence})."
-    )
-    if errors_k["twin"] >= errors_k["persistence"]:
-        sentence += " That is no better than assuming no change: do not rely on this twin."
-    return sentence
+def spelt_interval(key: str, figure: Figure) -> str:
+    """Spell a figure's interval, without the unit that stands beside it."""
+    return " to ".join(spelt(key, end).split()[0] for end in (figure.low, figure.high))
+
+
+def verdict_in_words(verdict: Verdict) -> list[str]:
+    """Return the verdict, why, what to do next and what is assumed, as a paragraph each."""
+    steps = verdict.next_steps or ["Nothing more needs to be logged."]
+    parts = {"Why": verdict.reasons, "Next": steps, "Guessed": list(verdict.assumed.values())}
+    return [
+        verdict.headline,
+        *(f"{word}: {' '.join(said)}" for word, said in parts.items() if said),
+    ]
 
 
 def summary(findings: Findings) -> list[str]:
@@ -58,22 +57,24 @@ def summary(findings: Findings) -> list[str]:
     assessment, doubted = findings.assessment, {doubt.key for doubt in findings.doubts}
     structure = assessment.fit.structure
     lines = [
+        *verdict_in_words(findings.verdict),
+        "",
         f"{findings.measured.origin}, {count(assessment.log.days, 'day')}: "
         f"{STRUCTURES[structure]} ({structure})",
         "",
         f"{'':24}{'estimate':>14}   90% interval",
     ]
     for key, figure in findings.figures.items():
-        value, low, high = (spelt(key, x) for x in figure)
+        value, interval = spelt(key, figure.value), spelt_interval(key, figure)
         mark = "   not identified" if key in doubted else ""
-        lines.append(f"{NAMES[key][0]:24}{value:>14}   {low.split()[0]} to {high.split()[0]}{mark}")
-    lines += ["", verdict(findings), ""]
-    experiments: dict[str, list[str]] = {}
-    for doubt in findings.doubts:
-        said = doubt.key if doubt.key in findings.figures else f"{doubt.key}: {doubt.cause}"
-        experiments.setdefault(doubt.experiment, []).append(said)
-    lines += [f"not identified: {', '.join(keys)}. {what}" for what, keys in experiments.items()]
+        lines.append(f"{NAMES[key][0]:24}{value:>14}   {interval}{mark}")
+    errors_k = assessment.errors_k(HOURS_AHEAD)
+    errors = ", ".join(f"{name} {number(errors_k[key], 2, ' K')}" for key, name in MODELS.items())
+    lines += ["", f"Held-out error {HOURS_AHEAD} hours ahead: {errors}"]
+    if findings.doubts:
+        lines.append(f"not identified: {', '.join(doubt.key for doubt in findings.doubts)}")
     lines += [f"note: {note}" for note in findings.notes]
+    lines += [f"credit: {credit}" for credit in findings.measured.credits]
     if findings.measured.synthetic:
         lines.append("SYNTHETIC DATA (log): generated, not measured.")
     return lines

@@ -21,16 +21,15 @@ _TWIN, _IDF, _FMU = "twin.toml", "room.idf", "room.fmu"
 
 def room_provenance(room: Room) -> dict[str, dict[str, Any]]:
     """Return the summary's account of each file."""
-    verdict = room_verdict(room)
     return {
         key: {
             "origin": path.name,
             "sha256": _sha256(path, key),
-            "synthetic": name == _TWIN and read_twin(path).synthetic,
+            "synthetic": False,
             "credit": None,
             "notes": _unused(room) if key == f"room.{room.plant}.file" else [],
         }
-        | ({"verdict": verdict.model_dump()} if name == _TWIN and verdict else {})
+        | (_of_twin(room, path) if name == _TWIN else {})
         for key, path, name in _files(room)
     }
 
@@ -40,6 +39,8 @@ def room_verdict(room: Room) -> Verdict | None:
     if room.file is None or room.plant != "etp":
         return None
     twin = read_twin(room.file)
+    if twin.verdict is None:
+        return None
     assumed = {
         key: sentence
         for key, sentence in twin.verdict.assumed.items()
@@ -71,6 +72,12 @@ def keep_room(room: Room, folder: Path) -> Room:
     if room.fmu:
         changes["fmu"] = room.fmu.model_copy(update={"file": folder / _FMU})
     return room.model_copy(update=changes)
+
+
+def _of_twin(room: Room, path: Path) -> dict[str, Any]:
+    twin, verdict = read_twin(path), room_verdict(room)
+    entry = {"synthetic": twin.synthetic, "credit": "; ".join(twin.credits) or None}
+    return entry | ({"verdict": verdict.model_dump()} if verdict else {})
 
 
 def _unused(room: Room) -> list[str]:

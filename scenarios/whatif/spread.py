@@ -32,10 +32,12 @@ def plausible_rooms(room: Room) -> list[Room] | None:
 
 
 def scores_in(
-    rooms: list[Room], scenario: Scenario, origin: Checkpoint, rows: pd.DataFrame
+    rooms: list[Room], scenario: Scenario, origin: Checkpoint | None, rows: pd.DataFrame
 ) -> pd.DataFrame:
-    """Return the scores of a controller's rows, had they come about in each of these rooms."""
-    assert origin.room is not None
+    """Return the scores of a controller's rows, had they come about in each of these rooms.
+
+    Without an `origin`, they start as a new run does.
+    """
     rule, times_s = scenario.comfort.rule(), scenario.times_s()[: len(rows)]
     outdoor_c, ghi_w_m2, low_c, high_c, price_eur_mwh = (
         rows[column].to_numpy()
@@ -44,7 +46,9 @@ def scores_in(
     noise_k = [scenario.room.noise_k(scenario.seed, time_s) for time_s in times_s.tolist()]
     told = np.column_stack([outdoor_c, ghi_w_m2, noise_k, low_c, high_c, rows["requested"]])
     slots = slot_of(wall_times(times_s, scenario.timezone))
-    start = float(origin.room["air_c"]), float(origin.room["mass_c"]), int(origin.backup["mode"])
+    start = float(scenario.room.initial_c), float(scenario.room.initial_c), 0
+    if origin and (then := origin.room):
+        start = float(then["air_c"]), float(then["mass_c"]), int(origin.backup["mode"])
     modes = rule.is_on, rule.is_locked, rule.next_mode
 
     def scores(room: Room) -> dict[str, float]:

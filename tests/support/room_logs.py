@@ -1,5 +1,7 @@
 """Synthetic logs of a room under a plain thermostat, as a user's logger would write them."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -18,14 +20,20 @@ KEYS = (
 
 
 def thermostat_table(room=None, days=14, seed=1, band=(20, 23), cooling=False, weather=None):
-    """Return `time`, `indoor_c`, `outdoor_c`, `ghi_w_m2` and `heat_w`, a row every 5 minutes."""
+    """Return `time`, `indoor_c`, `outdoor_c`, `ghi_w_m2` and `heat_w`, a row every 5 minutes.
+
+    The `band` may have a row for each.
+    """
     room, times_s = room or Room(), step_times(START_S, days * STEPS_PER_DAY)
     weather = generate(times_s) if weather is None else weather
     outdoor_c, ghi_w_m2 = np.array(weather["outdoor_c"]) + 25 * cooling, weather["ghi_w_m2"]
     plant, on, rows = EtpPlant(room, Span(seed=seed)), False, []
-    for time_s, *outside in zip(times_s.tolist(), outdoor_c, ghi_w_m2, strict=True):
+    bands = np.broadcast_to(band, (len(times_s), 2)).tolist()
+    for time_s, (low_c, high_c), *outside in zip(
+        times_s.tolist(), bands, outdoor_c, ghi_w_m2, strict=True
+    ):
         measured_c = plant.measured_c(time_s)
-        low, high = measured_c <= band[0], measured_c > band[1]
+        low, high = measured_c <= low_c, measured_c > high_c
         on = (high or (on and not low)) if cooling else (low or (on and not high))
         rows.append((measured_c, *outside, float(on * room.heat_w)))
         plant.advance(time_s, *outside, -rows[-1][-1] if cooling else rows[-1][-1])
@@ -51,6 +59,25 @@ def with_gaps(table, seed=0):
     kept = np.random.default_rng(seed).random(len(table)) > 0.05
     kept[400:500] = kept[len(table) // 2 : len(table) // 2 + STEPS_PER_DAY] = False
     return table[kept]
+
+
+def late(table, columns, hours):
+    """Return the table with some columns written this much too late."""
+    rows = round(pd.Timedelta(hours=hours) / table["time"].diff().median())
+    return table.assign(**{name: table[name].shift(rows) for name in columns}).dropna()
+
+
+_SHIFTS = {"1 hour late": 1, "2 hours late": 2, "1 hour early": -1, "2 hours early": -2}
+SLIPS = {
+    f"{what} {words}": partial(late, columns=columns, hours=hours)
+    for what, columns in {"heater": ["heat_w"], "weather": ["outdoor_c", "ghi_w_m2"]}.items()
+    for words, hours in _SHIFTS.items()
+} | {
+    "heater inverted": lambda t: t.assign(heat_w=t["heat_w"].max() - t["heat_w"]),
+    "indoor and outdoor swapped": lambda t: t.assign(indoor_c=t.outdoor_c, outdoor_c=t.indoor_c),
+    "outdoor in Fahrenheit": lambda t: t.assign(outdoor_c=t["outdoor_c"] * 1.8 + 32),
+    "heat in kW": lambda t: t.assign(heat_w=t["heat_w"] / 1000),
+}
 
 
 def errors(found, room):

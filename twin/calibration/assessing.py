@@ -1,4 +1,4 @@
-"""A whole calibration: choose on the first part of a log, test on the rest, then fit to all."""
+"""A whole calibration: choose on most of a log, test on the rest, then fit to all."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -8,12 +8,14 @@ import numpy as np
 
 from heatlab.twin.arrays import Floats
 from heatlab.twin.calibration.arx import ORDERS, Arx, latest_c
-from heatlab.twin.calibration.choosing import HOURS_AHEAD, Candidate, choose, held_out_error_k
+from heatlab.twin.calibration.checks import held_out
+from heatlab.twin.calibration.choosing import Candidate, choose, held_out_error_k
 from heatlab.twin.calibration.fitted import Fit
 from heatlab.twin.calibration.fitting import check_fits, on_one_thread, refit, with_covariance
 from heatlab.twin.calibration.prediction import from_before, predicted_c, rms
 from heatlab.twin.calibration.preparing import Preparation
 from heatlab.twin.calibration.room_log import RoomLog
+from heatlab.twin.calibration.verdict import HOURS_AHEAD
 from heatlab.twin.clock import DAY_S
 from heatlab.twin.data.context import duration
 from heatlab.twin.data.reading import blamed_on
@@ -21,12 +23,11 @@ from heatlab.twin.errors import InputError
 
 HORIZONS_H = (1, HOURS_AHEAD, 24)
 _LEAST_S = 1.5 * DAY_S
-_TESTED_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """A fit to a whole log, and how the same kind of fit did on the end without seeing it."""
+    """A fit to a whole log, and how the same kind of fit did on a part without seeing it."""
 
     fit: Fit
     log: RoomLog  # with the readings as they were logged
@@ -34,7 +35,7 @@ class Assessment:
     preparation: Preparation
     chosen: Candidate
     tried: list[Candidate]
-    first_tested: int  # the row from which the log chose nothing
+    tested: slice  # the rows that chose nothing
     arx_order: int
     predictions_c: dict[int, dict[str, Floats]]  # by hours ahead and model, for the tested rows
 
@@ -43,15 +44,15 @@ class Assessment:
     def of(cls, log: RoomLog, cooling: bool | None = None, knows_timing: bool = False) -> Self:
         """Calibrate. With `cooling` None, the log tells whether the heater heats or cools."""
         _check_length(log)
-        scored = np.flatnonzero(log.scored)
-        first_tested = int(scored[round(len(scored) * (1 - _TESTED_SHARE))])
-        before = slice(first_tested)
-        with blamed_on("in its first three quarters, which choose the structure"):
-            preparation = Preparation.of(log.rows(before), cooling, knows_timing)
+        tested = held_out(log)
+        with blamed_on("in the three quarters of it that choose the structure"):
+            preparation = Preparation.of(log.without(tested), cooling, knows_timing)
             log, prepared = preparation.retimed(log), preparation.applied(log)
             parts = len(prepared) // len(log)
-            chosen, tried = choose(prepared.rows(slice(first_tested * parts)))
-        arx = _best_arx(log.rows(before))
+            chosen, tried = choose(
+                prepared.without(slice(tested.start * parts, tested.stop * parts))
+            )
+        arx = _best_arx(log.without(tested))
         predictions_c = {}
         for hours in HORIZONS_H:
             steps = log.steps_in(hours)
@@ -62,25 +63,23 @@ class Assessment:
             }
             shared = np.isfinite(sum(models.values()) + log.measured_c)
             predictions_c[hours] = {
-                name: np.where(shared, values, np.nan)[first_tested:]
-                for name, values in models.items()
+                name: np.where(shared, values, np.nan)[tested] for name, values in models.items()
             }
         whole = with_covariance(prepared, refit(prepared, chosen.fit))
         return cls(
-            whole, log, prepared, preparation, chosen, tried, first_tested, arx.order, predictions_c
+            whole, log, prepared, preparation, chosen, tried, tested, arx.order, predictions_c
         )
 
     def errors_k(self, hours: int) -> dict[str, float]:
         """Return each model's root mean square error on the tested rows; NaN if there are none."""
-        tested_c = self.log.measured_c[self.first_tested :]
+        tested_c = self.log.measured_c[self.tested]
         return {name: rms(values - tested_c) for name, values in self.predictions_c[hours].items()}
 
 
 def _check_length(log: RoomLog) -> None:
-    known_s = int(np.isfinite(log.outdoor_c + log.heat_w).sum()) * log.step_s
-    if known_s < _LEAST_S:
+    if log.known_s < _LEAST_S:
         raise InputError(
-            f"weather and heat are known for {duration(known_s)}; "
+            f"weather and heat are known for {duration(log.known_s)}; "
             f"a calibration needs {duration(_LEAST_S)}, and two weeks are better"
         )
     check_fits(log)

@@ -21,8 +21,8 @@ from heatlab.twin.calibration.fitting import (
 )
 from heatlab.twin.calibration.prediction import predicted_c, rms
 from heatlab.twin.calibration.room_log import RoomLog, interpolated
+from heatlab.twin.calibration.verdict import HOURS_AHEAD
 
-HOURS_AHEAD = 8
 # Two nodes cannot match all of a real room's time scales. Fitted to every reading they take the
 # fastest, and fitted to readings hours apart, those that a plan depends on.
 _SPACINGS_H = (1, 3)

@@ -10,13 +10,13 @@ from heatlab.twin.calibration.coordinates import heat_loss_w_k, keys_at, time_co
 from heatlab.twin.calibration.fitted import Fit
 from heatlab.twin.calibration.fitting import refined, with_covariance
 from heatlab.twin.calibration.room_log import RoomLog
+from heatlab.twin.calibration.verdict import HOLD
 
 _DRAWS = 4000
 _WIDEST_RATIO = 2.0
 _WIDEST_SHARE = 0.4
 _WIDEST_GAIN = 0.1  # of the heater's output
 
-_HOLD = "Hold the room at least 10 K from outdoors for a week, over mild days and cold ones."
 _PULSES = (
     "Switch the heater on and off at random, for 15 minutes to 2 hours, during two days; "
     "log every 5 minutes, to 0.1 K or better."
@@ -24,15 +24,15 @@ _PULSES = (
 _COAST = "Run the heater for a day, then leave it off for two days."
 _SUN = "Log the irradiance over clear days and overcast ones, with the heater off at noon."
 _EXPERIMENTS = {
-    "heat_loss_w_k": _HOLD,
-    "air_conductance_w_k": _HOLD,
+    "heat_loss_w_k": HOLD,
+    "air_conductance_w_k": HOLD,
     "mass_conductance_w_k": _PULSES,
-    "envelope_conductance_w_k": _HOLD,
+    "envelope_conductance_w_k": HOLD,
     "air_capacity_j_k": _PULSES,
     "mass_capacity_j_k": _COAST,
     "solar_aperture_m2": _SUN,
     "solar_to_air": _SUN,
-    "internal_gain_w": _HOLD,
+    "internal_gain_w": HOLD,
     "slow_time_constant_h": _COAST,
     "fast_time_constant_h": _PULSES,
 }
@@ -84,7 +84,7 @@ def doubts_of(found: Fit, log: RoomLog) -> list[Doubt]:
         doubts["solar_aperture_m2"] = Doubt("solar_aperture_m2", cause, _SUN)
     if found.gains == "none" and _hides_gains(found, log):
         cause = "it is taken as 0, but the log cannot tell steady gains from a smaller heat loss"
-        doubts["internal_gain_w"] = Doubt("internal_gain_w", cause, _HOLD)
+        doubts["internal_gain_w"] = Doubt("internal_gain_w", cause, HOLD)
     return list(doubts.values())
 
 

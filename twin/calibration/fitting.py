@@ -23,6 +23,7 @@ from heatlab.twin.errors import InputError
 from heatlab.twin.estimation import likelihood
 
 FEWEST_READINGS = 16
+CLEARLY_LIKELIER = 10  # in log-likelihood
 # A likelihood often has one peak at which the air is disturbed, and one at which the mass is.
 _STARTS = [dict(zip(DISTURBANCES, sizes, strict=True)) for sizes in [(-1.0, -3.0), (-3.0, -1.0)]]
 _MOST_SPREADS = 5.0

@@ -2,20 +2,26 @@
 
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from heatlab.twin.arrays import Floats
 from heatlab.twin.calibration.coordinates import RICHEST
 from heatlab.twin.calibration.fitted import Fit
-from heatlab.twin.calibration.fitting import FEWEST_READINGS, first_fit
+from heatlab.twin.calibration.fitting import CLEARLY_LIKELIER, FEWEST_READINGS, first_fit
 from heatlab.twin.calibration.room_log import RoomLog
 from heatlab.twin.calibration.timing import TIMINGS, possible_timings
 
-_CLEARLY_LIKELIER = 10  # in log-likelihood
+_WINTER_K = 10  # between the room and outdoors, on average
 _FINEST_RESOLUTION_K = 0.04
 _SPIKE_K = 3.0
+
+
+class _Way(NamedTuple):
+    cooling: bool
+    timing: str
+    inverted: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,29 +42,33 @@ class Preparation:
         on_change = 8 * FEWEST_READINGS < changes < len(read_c) / 2
 
         @cache
-        def fitted(cooling: bool, timing: str) -> Fit:
-            seen = TIMINGS[timing](_signed(_at_changes(log) if on_change else log, cooling))
-            return first_fit(seen, RICHEST, "none")
+        def fitted(way: _Way) -> Fit:
+            seen = signed(_at_changes(log) if on_change else log, way.cooling)
+            seen = seen.inverted() if way.inverted else seen
+            return first_fit(TIMINGS[way.timing](seen), RICHEST, "none")
 
-        def likeliest(ways: list[tuple[bool, str]]) -> tuple[bool, str]:
+        def likeliest(ways: list[_Way]) -> _Way:
             return min(
-                ways, key=lambda way: fitted(*way).misfit + _CLEARLY_LIKELIER * (way != ways[0])
+                ways, key=lambda way: fitted(way).misfit + CLEARLY_LIKELIER * (way != ways[0])
             )
 
-        if cooling is None:
-            cooling, _ = likeliest([(False, "held"), (True, "held")])
+        if cooling is None and np.nanmean(log.measured_c - log.outdoor_c) > _WINTER_K:
+            cooling = False  # if it seems to cool, a slip is likelier than a server room
+        if cooling is None:  # an inverted heater must not pass for a cooler, or the reverse
+            ways = [_Way(cools, "held", flip) for flip in (False, True) for cools in (False, True)]
+            cooling = likeliest(ways if log.inverted().peak_heat_w else ways[:2]).cooling
         timings = ["held"] if knows_timing else possible_timings(log)
-        best = likeliest([(cooling, timing) for timing in timings])
-        return cls(*best, resolution_k(read_c), bool(on_change), fitted(*best))
+        best = likeliest([_Way(cooling, timing) for timing in timings])
+        return cls(cooling, best.timing, resolution_k(read_c), bool(on_change), fitted(best))
 
     def retimed(self, log: RoomLog) -> RoomLog:
         """Return the log's own rows with signed heat, in the row in which it acted."""
-        signed = _signed(log, self.cooling)
-        return signed if self.timing == "switched" else TIMINGS[self.timing](signed)
+        log = signed(log, self.cooling)
+        return log if self.timing == "switched" else TIMINGS[self.timing](log)
 
     def applied(self, log: RoomLog) -> RoomLog:
         """Return the log as a fit should see it, which may have several rows for each."""
-        log = TIMINGS[self.timing](_signed(log, self.cooling))
+        log = TIMINGS[self.timing](signed(log, self.cooling))
         if not self.on_change:
             return log
         # A rounded reading changes as the temperature passes the edge between two values, which
@@ -111,5 +121,8 @@ def _at_changes(log: RoomLog) -> RoomLog:
     return log.without_readings(repeats)
 
 
-def _signed(log: RoomLog, cooling: bool) -> RoomLog:
-    return replace(log, heat_w=-np.abs(log.heat_w)) if cooling else log
+def signed(log: RoomLog, cooling: bool) -> RoomLog:
+    """Return the log with its heat negative when cooling, whichever sign the logger gave it."""
+    if cooling:
+        return replace(log, heat_w=-np.abs(log.heat_w))
+    return replace(log, heat_w=-log.heat_w) if np.nansum(log.heat_w) < 0 else log

@@ -57,6 +57,11 @@ class RoomLog:
     def days(self) -> float:
         return len(self) * self.step_s / DAY_S
 
+    @property
+    def known_s(self) -> int:
+        """For how long both weather and heat are known."""
+        return int(np.isfinite(self.outdoor_c + self.heat_w).sum()) * self.step_s
+
     def steps_in(self, hours: float) -> int:
         """Return the nearest whole number of rows, and at least one."""
         return max(round(hours * HOUR_S / self.step_s), 1)
@@ -69,6 +74,19 @@ class RoomLog:
     def without_readings(self, rows: Bools) -> Self:
         """Return the log with some temperatures hidden."""
         return replace(self, measured_c=np.where(rows, np.nan, self.measured_c))
+
+    def without(self, part: slice) -> Self:
+        """Return the log without a stretch. One in the middle keeps its weather and heat."""
+        if part.stop >= len(self):
+            return self.rows(slice(part.start))
+        hidden = np.zeros(len(self), bool)
+        hidden[part] = True
+        return self.without_readings(hidden)
+
+    def inverted(self) -> Self:
+        """Return the log with the heater on where it was off, and the reverse."""
+        off_w = (self.peak_heat_w - np.abs(self.heat_w)).clip(0)
+        return replace(self, heat_w=np.copysign(off_w, np.nansum(self.heat_w)))
 
     @cached_property
     def drivers(self) -> Floats:

@@ -10,7 +10,14 @@ import tomli_w
 from pydantic import ConfigDict, Field
 
 from heatlab.twin.calibration.uncertainty import Uncertainty
-from heatlab.twin.calibration.verdict import Check, Verdict
+from heatlab.twin.calibration.verdict import (
+    HOURS_AHEAD,
+    Check,
+    Verdict,
+    prediction_check,
+    rating_assumed,
+    room_checks,
+)
 from heatlab.twin.data.reading import blamed_on
 from heatlab.twin.errors import InputError
 from heatlab.twin.plant.room import Room
@@ -18,6 +25,8 @@ from heatlab.twin.settings import FilePath, Settings, known_format, parse
 from heatlab.twin.toml_file import read_values
 
 FORMAT = 1
+_NEARLY_ALL = 0.8
+_Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 
 class _FitTable(Settings):
@@ -26,7 +35,12 @@ class _FitTable(Settings):
     synthetic: bool = False
     uncertainty: Uncertainty | None = None
     verdict: Verdict | None = None
-    held_out_error_k: dict[str, dict[str, float]] = Field(default={})
+    credits: list[str] = Field(default=[])
+    # A file without a verdict is judged by these.
+    held_out_error_k: dict[str, dict[str, float]] | None = None
+    interval_90: dict[str, _Interval] = Field(default={})
+    mode: str = "heating"
+    unidentified: list[str] = Field(default=[])
 
 
 class _TwinFile(Settings):
@@ -46,7 +60,8 @@ class Twin:
     room: Room
     synthetic: bool  # it was fitted to generated data
     uncertainty: Uncertainty | None
-    verdict: Verdict
+    verdict: Verdict | None  # None for a room that was written by hand
+    credits: list[str]  # of the data that it was fitted to
 
 
 def read_twin(path: Path) -> Twin:
@@ -56,15 +71,27 @@ def read_twin(path: Path) -> Twin:
         twin = parse(_TwinFile, values, folder=path.parent)
         if twin.room.file is not None:
             raise InputError("room.file: a twin file cannot name another")
-    verdict = twin.fit.verdict or _judged(twin.fit)
-    return Twin(twin.room, twin.fit.synthetic, twin.fit.uncertainty, verdict)
+    fit = twin.fit
+    verdict = fit.verdict or (_judged(twin.room, fit) if fit.model_fields_set else None)
+    return Twin(twin.room, fit.synthetic, fit.uncertainty, verdict, fit.credits)
 
 
-def _judged(fit: _FitTable) -> Verdict:
-    errors_k = fit.held_out_error_k.get("8h")
-    passed = not errors_k or errors_k["twin"] < errors_k["persistence"]
-    finding = "" if passed else "It predicts no better than assuming no change."
-    return Verdict.of([Check(passed, finding, "Calibrate it again.")], {})
+def _judged(room: Room, fit: _FitTable) -> Verdict:
+    """Judge a twin whose log is not at hand."""
+    checks = list(room_checks(room, fit.interval_90))
+    if fit.held_out_error_k is not None:
+        checks.append(prediction_check(fit.held_out_error_k.get(f"{HOURS_AHEAD}h", {})))
+    if fit.mode == "cooling" and room.weekly_gain_w().mean() > _NEARLY_ALL * room.heat_w:
+        finding = "Its cooler only cancels its gains, as if a heater's column had been inverted."
+        checks.append(Check(False, finding))
+    caveat = "It is judged by the figures in its file alone."
+    again = "Calibrate its log again, which also looks for slips in the log."
+    checks = [check._replace(remedy="") for check in checks]  # a slip would come first
+    checks.append(Check(all(check.passed for check in checks), caveat, again))
+    guessed = {"heat_w", "cop"}.intersection(fit.unidentified)
+    if "heat_w" in guessed and room.cop == Room().cop:  # such a file names only its first guess
+        guessed.add("cop")
+    return Verdict.of(checks, {key: rating_assumed(key, room) for key in sorted(guessed)})
 
 
 def twin_as_toml(room: Mapping[str, Any], fit: Mapping[str, Any]) -> str:

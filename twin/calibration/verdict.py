@@ -1,11 +1,41 @@
 """Whether a twin is fit for what-ifs: why, what to log next, and which guesses it rests on."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Self
 
 from pydantic import Field
 
+from heatlab.twin.calibration.coordinates import heat_loss_w_k, time_constants_h
+from heatlab.twin.plant.room import Room
 from heatlab.twin.settings import Settings
+
+HOURS_AHEAD = 8
+LOG_MORE = "Log two weeks without long gaps, in which the heater runs on most days."
+SWING = (
+    "Log a week in which the room swings by 3 K or more, as under a night setback, with the "
+    "irradiance and a row every 5 or 10 minutes."
+)
+HOLD = "Hold the room at least 10 K from outdoors for a week, over mild days and cold ones."
+_UNITS = (
+    "Check the units of the heater's column (as in --unit heat_w=kW) and of --heat-w, which is "
+    "in watts, and calibrate again."
+)
+# From a test box to a large block, and from a shed to a castle.
+_LOSS_W_K = (1, 50_000)
+_TIME_CONSTANT_H = (0.5, 2000)
+_LIFT_K = (1, 1000)
+_LEAST_EXCHANGE = 0.1  # between air and mass, over the heat loss
+_COP = (0.4, 12)
+_MOST_APERTURE_M2_K_W = 1.0  # full sun would hold the room 1,000 K above outdoors
+_WIDEST = {
+    "heat_loss_w_k": ("its heat loss open, from {low:,.0f} to {high:,.0f} W/K", 2, HOLD),
+    "slow_time_constant_h": (
+        "open how long it stores heat, from {low:,.0f} to {high:,.0f} hours",
+        10,
+        SWING,
+    ),
+}
 
 
 class Check(NamedTuple):
@@ -30,7 +60,7 @@ class Verdict(Settings):
     ) -> Self:
         """Judge by the checks. `experiments` would improve a twin that passes them all."""
         failed = [check for check in checks if not check.passed]
-        steps = [check.remedy for check in failed] or experiments
+        steps = [check.remedy for check in failed or checks] + ([] if failed else [*experiments])
         return cls(
             fit_for_whatifs=not failed,
             reasons=[check.finding for check in failed or checks if check.finding],
@@ -48,3 +78,72 @@ class Verdict(Settings):
             return [self.headline, *self.assumed.values()]
         refusal = "The twin is not fit for what-ifs, so no saving is given."
         return [refusal, *self.reasons, *self.next_steps]
+
+
+def rating_assumed(key: str, room: Room, is_metered: bool | None = None) -> str:
+    """Say what hangs on a `heat_w` or a `cop` that nobody gave or measured."""
+    if key == "heat_w":
+        return (
+            f"A heater of {room.heat_w:,.0f} W is assumed, and kWh and euros are in proportion "
+            "to that; calibrate with --heat-w."
+        )
+    guess = f"A COP of {room.cop:g} is assumed"
+    if is_metered:
+        return f"{guess}. It scales the heat loss, but not the euros; calibrate with --cop."
+    unless = ", unless the log had electric power" if is_metered is None else ""
+    return (
+        f"{guess}. With a resistance heater, kWh and euros are {room.cop:g} times as high"
+        f"{unless}; calibrate with --cop."
+    )
+
+
+def rated_by_the_lab(room: Room) -> str:
+    """Say what a twin takes from the scenario of a real room, where it may be a default."""
+    return (
+        f"The heater's COP is taken as {room.cop:g}, from the lab's room.cop. With a meter, euros "
+        "do not depend on that; without one, they rest on the lab's rating of the heater."
+    )
+
+
+def prediction_check(errors_k: Mapping[str, float]) -> Check:
+    """Judge the held-out errors of `twin` and `persistence`, `HOURS_AHEAD` hours ahead."""
+    twin_k, still_k = (errors_k.get(model, math.nan) for model in ("twin", "persistence"))
+    if math.isnan(twin_k + still_k):
+        finding = f"It is untested: the held-out period has no {HOURS_AHEAD} hours without a gap."
+        return Check(False, finding, LOG_MORE)
+    finding = f"On held-out data it predicts {HOURS_AHEAD} hours ahead to {twin_k:.2f} K"
+    if twin_k < still_k:
+        return Check(True, f"{finding}, where assuming no change is off by {still_k:.2f} K.")
+    finding += f", which is no better than assuming no change ({still_k:.2f} K)."
+    return Check(False, finding, SWING)
+
+
+def room_checks(room: Room, intervals: Mapping[str, Sequence[float]]) -> Iterator[Check]:
+    """Yield what is impossible in a room, or too uncertain for any what-if."""
+    loss_w_k = float(heat_loss_w_k(dict(room)))
+    if not _LOSS_W_K[0] < loss_w_k < _LOSS_W_K[1]:
+        finding = f"No building has a heat loss of {loss_w_k:,.3g} W/K."
+        yield Check(False, finding, _UNITS)
+        return
+    if not _LIFT_K[0] < (lift_k := room.heat_w / loss_w_k) < _LIFT_K[1]:
+        finding = f"Its heater of {room.heat_w:,.0f} W would hold it {lift_k:,.1f} K from outdoors"
+        yield Check(False, f"{finding}, which no real one is sized for.", _UNITS)
+    if room.solar_aperture_m2 > _MOST_APERTURE_M2_K_W * loss_w_k:
+        yield Check(
+            False,
+            f"A solar aperture of {room.solar_aperture_m2:,.0f} m² is impossible for this room.",
+            "Check the irradiance's unit, as in --unit ghi_w_m2=kW/m2, and calibrate again.",
+        )
+    if not _COP[0] < room.cop < _COP[1]:
+        yield Check(False, f"No heater has a COP of {room.cop:.2g}.", _UNITS)
+    constants_h = time_constants_h(dict(room))
+    # A mass that the air hardly touches is a spare part of the model, and may have any size.
+    is_spare = 0 < room.mass_conductance_w_k < _LEAST_EXCHANGE * loss_w_k
+    slow_h = float(constants_h["fast_time_constant_h" if is_spare else "slow_time_constant_h"])
+    if not _TIME_CONSTANT_H[0] < slow_h < _TIME_CONSTANT_H[1]:
+        yield Check(False, f"No building has a time constant of {slow_h:,.1f} hours.", SWING)
+    for key, (name, widest, remedy) in _WIDEST.items():
+        low, high = intervals.get(key, (1, 1))
+        if high > widest * low and not (is_spare and key == "slow_time_constant_h"):
+            finding = f"The log leaves {name.format(low=low, high=high)}."
+            yield Check(False, finding, remedy)

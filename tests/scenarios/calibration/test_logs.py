@@ -17,18 +17,6 @@ def table():
     return thermostat_table(days=6)
 
 
-@pytest.fixture
-def calibrate(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("heatlab.scenarios.calibration.calibrating.write_report", lambda *_: None)
-
-    def calibrated(table, **options):
-        table.to_csv("log.csv", index=False)
-        return heatlab.calibrate("log.csv", **{"mode": "heating"} | options)
-
-    return calibrated
-
-
 def worst(twin, room=None):
     return max(errors(twin.room, room or Room()).values())
 
@@ -59,7 +47,7 @@ def test_gains_at_irregular_hours_are_not_taken_for_mass_either(calibrate):
 
 def test_gaps_and_spikes_teach_nothing_false(calibrate, table):
     spoilt = with_gaps(table).copy()
-    spoilt.iloc[[100, 700], 1] = 0, 85
+    spoilt.iloc[[100, 700], 1] = 12, 85
     twin = calibrate(spoilt)
     assert worst(twin) < 0.05
     assert "1 lone spike" in str(twin) and "1 impossible outlier" in str(twin)
@@ -117,7 +105,7 @@ def test_a_coarse_thermostat_in_home_assistant_with_weather_from_elsewhere(calib
     }
     twin = calibrate(pd.DataFrame(history), weather="weather.csv")
     assert worst(twin) < 0.07 and twin.room["sensor_resolution_k"] == 0.5
-    assert "heat_w" in twin.fit["unidentified"] and "6000 W is assumed" in str(twin)
+    assert "heat_w" in twin.fit["unidentified"] and "6,000 W is assumed" in str(twin)
 
 
 def test_influxdb(tmp_path, table):
@@ -159,7 +147,9 @@ def test_a_log_that_cannot_be_used_is_refused_with_its_cause(
 
 def test_armadillo_loses_what_pysip_says(calibrate, shared_data):
     table = pd.read_csv(shared_data / "rooms" / "armadillo.csv")[:-1].drop(columns="I_sol")
-    assert calibrate(table).fit["heat_loss_w_k"] == pytest.approx(51.1, rel=0.05)
+    twin = calibrate(table)
+    assert twin.fit["heat_loss_w_k"] == pytest.approx(51.1, rel=0.05)
+    assert twin.verdict["fit_for_whatifs"]
 
 
 def test_flexhouse_is_predicted_as_well_as_by_arx(calibrate, shared_data):
@@ -167,3 +157,4 @@ def test_flexhouse_is_predicted_as_well_as_by_arx(calibrate, shared_data):
     twin = calibrate(table, timezone="UTC+1", units={"ghi_w_m2": "kW/m2", "heat_w": "kW"})
     errors_k = twin.fit["held_out_error_k"]["8h"]
     assert errors_k["twin"] < min(1.1 * errors_k["arx"], errors_k["persistence"])
+    assert twin.verdict["fit_for_whatifs"]

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 import tomli_w
 from browser import browser, opened  # noqa: F401
-from room_logs import errors
+from data_services import DataServices, price
+from room_logs import START_S, errors, thermostat_table
 from running import command, hourly_data, rows, run, saved
 
 import heatlab
@@ -82,11 +83,51 @@ def test_rows_of_poor_quality_are_skipped(folder, tmp_path):
     assert "61 rows left out" in str(twin)
 
 
-def test_the_report_draws_and_says_all_that_was_found(folder, browser):  # noqa: F811
-    with opened(browser, folder / "my room.html") as page:
-        text = page.inner_text("body")
+def test_the_printed_route_with_a_markets_prices_ends_in_a_saving(tmp_path, monkeypatch):
+    table = thermostat_table(days=2)
+    table[["time", "indoor_c", "heat_w"]].to_csv(tmp_path / "log.csv", index=False)
+    hours = table.resample("h", on="time").mean()
+    open_meteo = {
+        "utc_offset_seconds": 0,
+        "hourly_units": {"time": "iso8601", "temperature_2m": "°C", "shortwave_radiation": "W/m²"},
+        "hourly": {
+            "time": hours.index.strftime("%Y-%m-%dT%H:%M").tolist(),
+            "temperature_2m": hours["outdoor_c"].tolist(),
+            "shortwave_radiation": hours["ghi_w_m2"].shift(fill_value=0).tolist(),
+        },
+    }
+    (tmp_path / "weather.json").write_text(json.dumps(open_meteo))
+    calibrated = command("calibrate", "log.csv", "--weather", "weather.json", cwd=tmp_path)
+    route = next(line for line in calibrated.stdout.splitlines() if "heatlab run" in line)
+    assert "prices.source" in route and route.strip() in (tmp_path / "twin.html").read_text("utf-8")
+    with DataServices() as services:
+        services.stand_in(monkeypatch, tmp_path / "cache")
+        done = command(*shlex.split(route)[1:], "--out", "run", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "The twin is fit" in done.stdout and "A COP of 3 is assumed" in done.stdout
+    replay = heatlab.Run(tmp_path / "run")
+    assert replay.steps("mpc")["price_eur_mwh"].iloc[0] == pytest.approx(price(START_S))
+    assert replay.summary()["controllers"]["optimum"]["objective_saving_eur"] > 0
+    report = (replay.path / "report.html").read_text("utf-8")
+    assert "Open-Meteo" in report and "Energy-Charts" in report
+
+
+@pytest.mark.parametrize(("width", "theme"), [(320, "dark"), (390, "light")])
+def test_the_report_shows_its_verdict_first_and_its_estimates_on_a_phone(
+    folder,
+    browser,  # noqa: F811
+    width,
+    theme,
+):
+    with opened(browser, folder / "my room.html", width, color_scheme=theme) as page:
+        text = page.inner_text("main")
         assert page.locator(".plot .main-svg:first-child").count() == 3
-    for phrase in ("Synthetic log", "Slow time constant", "24 hours ahead", "ARX", "one-node"):
+        estimate = page.locator("tbody td").first
+        box = estimate.bounding_box()
+        assert "W/K" in estimate.inner_text() and box["x"] + box["width"] <= width
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert text.split()[:4] == ["Verdict", "The", "twin", "is"]
+    for phrase in ("Slow time constant", "24 hours ahead", "ARX", "one-node"):
         assert phrase in text
 
 

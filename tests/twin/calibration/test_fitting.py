@@ -82,7 +82,7 @@ def test_arx_is_exact_on_a_perfect_sensor_even_if_readings_were_hidden():
 def test_the_tested_quarter_chooses_nothing(log):
     clean = Assessment.of(log, cooling=False, knows_timing=True)
     spoilt = replace(log, measured_c=log.measured_c.copy())
-    spoilt.measured_c[clean.first_tested :] += 1
+    spoilt.measured_c[clean.tested] += 1
     other = Assessment.of(spoilt, cooling=False, knows_timing=True)
     assert (other.chosen.fit.point, other.arx_order) == (clean.chosen.fit.point, clean.arx_order)
     assert other.errors_k(8)["twin"] > 5 * clean.errors_k(8)["twin"]

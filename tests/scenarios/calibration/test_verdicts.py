@@ -1,0 +1,188 @@
+"""Good twins are called fit, wrong ones are not, and nothing on a wrong one passes as a saving."""
+
+import signal
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import tomli_w
+from room_logs import SLIPS, coarser, thermostat_table
+from running import run
+
+import heatlab
+from heatlab.scenarios.cli.outcome import outcome
+from heatlab.scenarios.report.run import RunView
+from heatlab.twin.plant.room import Room
+from heatlab.twin.records.folder import RunFolder
+
+RELEASED = Path(__file__).parents[2] / "released" / "format-1" / "twin.toml"
+SHORT = {"days": 0.25, "controllers": ["thermostat", "price-rule"]}
+
+
+@pytest.fixture(scope="module")
+def table():
+    return thermostat_table(days=4)
+
+
+def said(twin):
+    return " ".join(twin.verdict["reasons"] + twin.verdict["next_steps"])
+
+
+def printed(result):
+    view = RunView.read(RunFolder(result.path))
+    return outcome(view.summary, view)
+
+
+@pytest.mark.parametrize(
+    ("room", "minutes"),
+    [
+        (Room(sensor_noise_k=0.3), 5),
+        (Room(sensor_resolution_k=1, sensor_noise_k=0.1), 5),
+        (Room(sensor_resolution_k=0.5, air_conductance_w_k=0, envelope_conductance_w_k=150), 15),
+        (Room(sensor_resolution_k=0.1, internal_gain_w=300), 60),
+    ],
+)
+def test_a_good_twin_is_fit_whatever_its_sensor(calibrate, room, minutes):
+    twin = calibrate(coarser(thermostat_table(room, days=6), minutes), mode=None)
+    assert str(twin).startswith("The twin is fit for what-ifs.")
+    assert tomllib.loads(twin.path.read_text("utf-8"))["fit"]["verdict"] == twin.verdict
+    assert twin.verdict["fit_for_whatifs"]
+
+
+@pytest.mark.parametrize(
+    ("slip", "named"),
+    [
+        ("heater 1 hour late", "heater's column looks about 1 hour late"),
+        ("heater 2 hours early", "heater's column looks about 2 hours early"),
+        ("weather 2 hours late", "weather looks about 2 hours late"),
+        ("weather 2 hours early", "weather looks about 2 hours early"),
+        ("heater inverted", "looks inverted"),
+        ("indoor and outdoor swapped", "look swapped"),
+        ("outdoor in Fahrenheit", "--unit outdoor_c=F"),
+        ("heat in kW", "--unit heat_w=kW"),
+    ],
+)
+def test_a_slip_is_named(calibrate, table, slip, named):
+    twin = calibrate(SLIPS[slip](table), mode=None)
+    assert str(twin).startswith("The twin is not fit for what-ifs.") and named in said(twin)
+    assert "heatlab run" not in str(twin)
+
+
+def test_a_shift_of_the_weather_that_hardly_changes_the_twin_is_only_mentioned(calibrate, table):
+    twin = calibrate(SLIPS["weather 1 hour early"](table))
+    assert twin.verdict["fit_for_whatifs"] and "about 1 hour early" in said(twin)
+    assert twin.fit["heat_loss_w_k"] == pytest.approx(110, rel=0.02)
+
+
+def test_a_late_heater_in_winter_is_not_taken_for_a_cooler(calibrate, table):
+    assert calibrate(SLIPS["heater 1 hour late"](table), mode=None).fit["mode"] == "heating"
+
+
+def test_a_heater_that_is_called_a_cooler_is_found_out(calibrate, table):
+    assert "--mode heating" in said(calibrate(table, mode="cooling"))
+
+
+def test_a_column_that_slips_when_the_clocks_change_is_found_in_its_week(calibrate):
+    table = coarser(thermostat_table(days=15), 15)
+    table.loc[1000:, "heat_w"] = table["heat_w"].shift(4)
+    assert "1 hour late between 2025-02-11 and 2025-02-15" in said(calibrate(table))
+
+
+def test_a_heater_too_weak_for_the_logs_energy_is_unfit(calibrate, table):
+    twin = calibrate(table, heat_w=1000)
+    assert not twin.verdict["fit_for_whatifs"] and "Leave out --heat-w" in said(twin)
+
+
+def test_the_held_out_period_is_one_in_which_the_heater_ran(calibrate):
+    bands = np.where(np.arange(6 * 288)[:, None] < 4 * 288, (20, 23), (-50, -40))
+    table = thermostat_table(days=6, band=bands)
+    twin = calibrate(table)
+    tested = table[table["time"].between(*map(pd.Timestamp, twin.fit["held_out"]))]
+    assert tested["heat_w"].sum() > 0.05 * table["heat_w"].sum()
+    assert twin.verdict["fit_for_whatifs"] and "an earlier one is held out" in str(twin)
+
+
+def test_a_heater_that_ran_once_leaves_the_twin_untested(calibrate):
+    bands = np.where(np.arange(4 * 288)[:, None] // 4 == 60, (50, 60), (-50, -40))
+    twin = calibrate(thermostat_table(days=4, band=bands))
+    assert not twin.verdict["fit_for_whatifs"] and "ran too seldom" in said(twin)
+
+
+@pytest.mark.parametrize(
+    ("column", "options", "guessed"),
+    [
+        ("heat_w", {}, {"cop": "3 times as high"}),
+        ("heat_w", {"cop": 1}, {}),
+        ("heater_on", {}, {"heat_w": "6,000 W is assumed", "cop": "3 times as high"}),
+        ("heater_on", {"heat_w": 6000}, {"cop": "3 times as high"}),
+        ("power_w", {}, {"cop": "not the euros"}),
+    ],
+)
+def test_each_guess_stands_beside_the_replays_euros(calibrate, table, column, options, guessed):
+    log = table[:576].rename(columns={"heat_w": column})
+    log[column] /= {"heater_on": 6000, "power_w": 3}.get(column, 1)
+    twin = calibrate(log, **options)
+    assert twin.verdict["assumed"].keys() == guessed.keys()
+    replay = printed(heatlab.run(twin.replay, SHORT, out="replay", progress=False))
+    assert all(words in replay and words in str(twin) for words in guessed.values())
+    assert ("assumed" in replay) == bool(guessed)
+
+
+def test_the_replays_energy_is_foretold_beside_the_logs(calibrate, table):
+    twin = calibrate(table[:576], cop=1)
+    replay = heatlab.run(twin.replay, {"controllers": ["thermostat"]}, out="run", progress=False)
+    replay_kwh = replay.summary()["controllers"]["thermostat"]["energy_kwh"]
+    logged_kwh = table["heat_w"][:576].sum() / 12_000
+    assert f"{replay_kwh:.1f} kWh of heat, and the log has {logged_kwh:.1f}." in str(twin)
+
+
+def test_nothing_on_an_unfit_twin_gives_a_saving(calibrate, table):
+    twin = calibrate(SLIPS["heater 1 hour late"](table))
+    replay = heatlab.run(twin.replay, SHORT, out="replay", progress=False)
+    assert replay.summary()["controllers"]["price-rule"]["saving_eur"] is None
+    for number, changes in enumerate([{"comfort.low_c": 18}, {"room.file": RELEASED}]):
+        fork = heatlab.whatif(replay.path, changes, out=f"fork-{number}", progress=False)
+        entry = fork.summary()["fork"]["comparison"]["thermostat"]
+        assert (entry["difference"], entry["interval"], entry["margin_eur"]) == (None, None, None)
+        for text in (printed(fork), (fork.path / "report.html").read_text("utf-8")):
+            assert "no saving is given" in text and "1 hour late" in text
+            assert "thermostat pays" not in text
+
+
+@pytest.mark.parametrize(
+    ("change", "is_fit", "words"),
+    [
+        ({}, True, "fit for what-ifs"),
+        ({"unidentified": ["cop"]}, True, "A COP of 3 is assumed"),
+        ({"held_out_error_k": {"8h": {"twin": 0.7, "persistence": 0.6}}}, False, "no better"),
+        ({"held_out_error_k": {}}, False, "untested"),
+        ({"interval_90": {"heat_loss_w_k": [4.0, 70.0]}}, False, "from 4 to 70 W/K"),
+        ({"mode": "cooling", "room": {"internal_gain_w": 5900}}, False, "inverted"),
+    ],
+)
+def test_a_twin_file_without_a_verdict_is_judged_by_its_figures(tmp_path, change, is_fit, words):
+    values = tomllib.loads(RELEASED.read_text("utf-8"))
+    values["fit"] |= change
+    values["room"] |= values["fit"].pop("room", {})
+    (tmp_path / "twin.toml").write_text(tomli_w.dumps(values), "utf-8")
+    result = run(tmp_path / "run", SHORT | {"room.file": tmp_path / "twin.toml"})
+    assert (result.summary()["controllers"]["price-rule"]["saving_eur"] is not None) == is_fit
+    assert words in printed(result)
+
+
+def test_a_killed_calibration_leaves_its_name_free(table, tmp_path):
+    table[:576].to_csv(tmp_path / "log.csv", index=False)
+    killed_while_drawing = (
+        "import heatlab, signal; from heatlab.scenarios.calibration import plots;"
+        "plots.residuals = lambda _: signal.raise_signal(signal.SIGKILL);"
+        "heatlab.calibrate('log.csv')"
+    )
+    done = subprocess.run([sys.executable, "-c", killed_while_drawing], cwd=tmp_path, check=False)
+    assert done.returncode == -signal.SIGKILL and not list(tmp_path.glob("twin*"))
+    heatlab.calibrate(tmp_path / "log.csv", out=tmp_path / "twin.toml")
+    left = sorted(path.name for path in tmp_path.iterdir())
+    assert left == ["log.csv", "twin-replay", "twin.html", "twin.toml"]
