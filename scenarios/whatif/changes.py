@@ -47,7 +47,7 @@ def with_changes(base: Scenario, changes: Mapping[str, Any], scratch: Path) -> S
     path = scratch / "scenario.toml"
     path.write_text(as_toml(base, scratch), encoding="utf-8")
     try:
-        scenario = load_scenario(path, _implied(base, changes) | dict(changes))
+        scenario = load_scenario(path, _implied(base, changes) | dict(changes), is_stored=True)
     except InputError as error:
         raise without_scratch(error, scratch) from None
     for key in _FIXED.keys() - {"live"}:

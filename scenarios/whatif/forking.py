@@ -10,7 +10,7 @@ from typing import Any, Self
 from threadpoolctl import threadpool_limits
 
 from heatlab.scenarios.runs.inputs import Inputs
-from heatlab.scenarios.runs.layout import check_outside, new_run
+from heatlab.scenarios.runs.layout import check_outside, new_folder, new_run
 from heatlab.scenarios.runs.result import Run
 from heatlab.scenarios.runs.running import conclude
 from heatlab.scenarios.schema.scenario import Scenario
@@ -74,19 +74,21 @@ def _laid_out(
     about = {"of": source.summary["run_id"], "at": iso(at_s), "twin": twin is not None}
     fork = _Branch.of(moment, inputs, about | {"changes": changed})
     other = _Branch.of(moment, unchanged, about | {"changes": {}})
-    folder = fork.lay_out(out, f"{path.resolve().name}-whatif")
-    branches = Branches(folder)
     rows = {name: _lines(source, name, scenario) for name in unchanged.scenario.controllers}
-    if twin is not None:
-        branches.keep_recorded(rows)
     is_recorded = twin is None and all(len(lines) > scenario.steps for lines in rows.values())
-    if is_recorded or changed:
-        other.lay_out(branches.unchanged_path, "")
-    if is_recorded:
-        for name, lines in rows.items():
-            branches.unchanged.steps_path(name).write_bytes(b"".join(lines))
-        conclude(branches.unchanged, "finished", report=False)
-    return folder
+
+    def fill(draft: Path) -> None:
+        branches = Branches(fork.lay_out(draft))
+        if twin is not None:
+            branches.keep_recorded(rows)
+        if is_recorded or changed:
+            other.lay_out(branches.unchanged_path)
+        if is_recorded:
+            for name, lines in rows.items():
+                branches.unchanged.steps_path(name).write_bytes(b"".join(lines))
+            conclude(branches.unchanged, "finished", report=False)
+
+    return new_folder(out, f"{path.resolve().name}-whatif", fill)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,15 +104,15 @@ class _Branch:
         provenance = {
             key: told
             if changed.keys() & {key, f"{key}.file", f"{key}.source"}
-            else inherited.get(key, told)
+            else inherited.get(key, told) | {k: v for k, v in told.items() if k == "verdict"}
             for key, told in inputs.provenance().items()
         }
         return cls(inputs, provenance, moment.origins(inputs, changed), about)
 
-    def lay_out(self, out: str | Path | None, stem: str) -> RunFolder:
+    def lay_out(self, path: Path) -> RunFolder:
         entries = {name: origin.entry for name, origin in self.origins.items()}
         fork = self.about | {"controllers": entries}
-        folder, _ = new_run(out, stem, self.inputs, self.provenance, {"fork": fork})
+        folder, _ = new_run(path, "", self.inputs, self.provenance, {"fork": fork})
         for name, origin in self.origins.items():
             origin.checkpoint.write(folder.checkpoints(name))
         return folder

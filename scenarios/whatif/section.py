@@ -1,16 +1,14 @@
 """The opening of a fork's report: what the changes did."""
 
-from typing import Any
-
 import pandas as pd
 from plotly.graph_objects import Figure
 
 from heatlab.scenarios.report.charts import panels, time_lines, y_axis
 from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
-from heatlab.scenarios.report.words import date, duration, euros, listed, number
+from heatlab.scenarios.report.words import date, listed
 from heatlab.scenarios.whatif import wording
-from heatlab.scenarios.whatif.comparison import Pair, compare, paired_steps
+from heatlab.scenarios.whatif.comparison import Pair, concluded, paired_steps
 from heatlab.twin.clock import STEPS_PER_DAY
 
 _NAMED_AT_MOST = 4
@@ -23,14 +21,13 @@ def side_by_side(run: RunView) -> Section | None:
     pairs = paired_steps(run.folder, run.steps) if fork else {}
     if not fork or not pairs:
         return None
-    is_current = run.summary["steps"] == len(run.times) and fork.get("comparison")
-    comparison = fork["comparison"] if is_current else compare(run.folder, run.steps)
+    if run.summary["steps"] != len(run.times) or "headline" not in fork:
+        fork = fork | concluded(run.folder, run.steps)
+    comparison = fork["comparison"]
     moment = run.times.iloc[0].tz_convert(run.timezone)
     changes = listed(wording.changes_in_words(fork))
     opening = f"The run {fork['of']} was forked on {date(moment)} at {moment:%H:%M}"
     opening += f", changing {changes}." if changes else ", with no change."
-    steps = len(next(iter(pairs.values()))[0])
-    outcomes = [_outcome(*pair) for pair in list(comparison.items())[:_NAMED_AT_MOST]]
     headings = [f"{word.capitalize()}\n{unit}" for word, unit, _ in wording.COLUMNS.values()]
     cells = [
         [name, label, *(figure.replace("-", "−") for figure in figures)]
@@ -38,27 +35,18 @@ def side_by_side(run: RunView) -> Section | None:
     ]
     return Section(
         "What if",
-        [f"Over {duration(steps)}, {'; '.join(outcomes)}.", opening],
-        [_figure(run, pairs)],
+        [*fork["headline"][:_NAMED_AT_MOST], opening, " ".join(fork["conditions"])],
+        [_figure(run, pairs)] if all(e["difference"] for e in comparison.values()) else [],
         pd.DataFrame(cells, columns=["Controller", "", *headings]),
-        [*wording.notes(fork, comparison), "The sections below show the changed branch alone."],
+        [*wording.notes(fork), "The sections below show the changed branch alone."],
     )
-
-
-def _outcome(name: str, entry: dict[str, Any]) -> str:
-    more_eur, before_eur = entry["difference"]["cost_eur"], entry["unchanged"]["cost_eur"]
-    than = "" if entry["against"] == name else f" than {entry['against']}"
-    if euros(abs(more_eur)) == euros(0):
-        return f"{name} pays the same{than.replace('than', 'as', 1)}"
-    part = f" ({number(100 * abs(more_eur) / before_eur, 1, '%')})" if before_eur > 0 else ""
-    return f"{name} pays {euros(abs(more_eur))}{part} {'more' if more_eur > 0 else 'less'}{than}"
 
 
 def _figure(run: RunView, pairs: dict[str, Pair]) -> Figure:
     is_long = run.days >= _DAILY_MEANS_FROM_DAYS
     indoor = "Indoor temperature" + ", mean of the last 24 hours" * is_long
     figure = panels(
-        ["Bill so far, less the unchanged one, EUR", f"{indoor}, °C (dotted: unchanged)"],
+        ["Change in the bill so far, EUR", f"{indoor}, °C (dotted: unchanged)"],
         [170, 170],
     )
     for name, (unchanged, changed) in pairs.items():

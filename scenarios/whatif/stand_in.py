@@ -9,12 +9,14 @@ import pandas as pd
 
 from heatlab.scenarios.runs.scores import started
 from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.twin.calibration.checks import checks_of_steps
 from heatlab.twin.calibration.choosing import best_fit
 from heatlab.twin.calibration.coordinates import room_with
 from heatlab.twin.calibration.fitted import Fit
 from heatlab.twin.calibration.fitting import fit
 from heatlab.twin.calibration.room_log import RoomLog, is_simulated
 from heatlab.twin.calibration.twin_file import twin_as_toml
+from heatlab.twin.calibration.verdict import Verdict, rated_by_the_lab
 from heatlab.twin.clock import STEP_S, STEPS_PER_DAY
 from heatlab.twin.plant.room import Room
 
@@ -31,6 +33,7 @@ class StandIn:
     room: Room
     logs: dict[str, RoomLog]
     synthetic: bool  # the room that gave the rows was a model
+    verdict: Verdict
 
     @classmethod
     def of(cls, rows: dict[str, pd.DataFrame], scenario: Scenario, at_s: int) -> Self:
@@ -44,12 +47,17 @@ class StandIn:
         # A lab's scenario need not rate its heater: the meter has.
         seen = {"heat_w": round(log.peak_heat_w, 2), "sensor_noise_k": max(noise_k2, 0) ** 0.5}
         known = room_with(Room(**told.model_dump(include=_TOLD)), seen)
-        return cls(found, found.room(known), logs, any(map(is_simulated, rows.values())))
+        room, synthetic = found.room(known), any(map(is_simulated, rows.values()))
+        assumed = {} if synthetic else {"cop": rated_by_the_lab(room)}
+        return cls(
+            found, room, logs, synthetic, Verdict.of(checks_of_steps(found, room, log), assumed)
+        )
 
     def kept(self, folder: Path) -> Room:
         """Write the twin file, and return the room that names it."""
         path = folder / "twin.toml"
         figures = {
+            "verdict": self.verdict.model_dump(),
             "heat_loss_w_k": self.fit.heat_loss_w_k,
             "synthetic": self.synthetic,
             "uncertainty": self.fit.uncertainty.model_dump(),

@@ -1,9 +1,12 @@
 """A fork's comparison in cells and sentences, for the terminal and the report alike."""
 
 import json
+from collections.abc import Iterator
 from typing import Any
 
-from heatlab.scenarios.report.words import in_columns
+from heatlab.scenarios.report.words import duration, euros, in_columns, number
+from heatlab.scenarios.runs.scores import LEAST_DAYS, saving_percent
+from heatlab.twin.clock import STEPS_PER_DAY
 
 COLUMNS = {
     "cost_eur": ("bill", "EUR", 2),
@@ -14,6 +17,7 @@ COLUMNS = {
     "starts_per_day": ("starts", "a day", 1),
 }
 _LONGEST_VALUE = 60
+_FELT_KH_A_DAY = 1
 
 
 def as_text(fork: dict[str, Any]) -> str:
@@ -25,7 +29,54 @@ def as_text(fork: dict[str, Any]) -> str:
     ]
     table = in_columns(rows, names=2)
     changes = [f"Changed: {change}" for change in changes_in_words(fork)] or ["Nothing changed."]
-    return "\n".join([*changes, "", *table, "", *notes(fork, fork["comparison"])]).rstrip()
+    lines = [*changes, "", *fork["headline"], " ".join(fork["conditions"]), "", *table, ""]
+    return "\n".join([*lines, *notes(fork)]).rstrip()
+
+
+def outcome(name: str, entry: dict[str, Any], felt: str) -> str:
+    """Say what a change did to one controller's bill and comfort, and how sure that is.
+
+    `felt` is the side of the band that people feel. If they would, that comes first.
+    """
+    more, span = entry["difference"], f"Over {duration(entry['steps'])}, {name}"
+    if entry["against"] != name:
+        span += f", in place of {entry['against']},"
+    warmer_k, worse_kh = more["mean_indoor_c"], more[f"too_{felt}_kh"]
+    room = f"{number(abs(warmer_k), 1)} K {'warmer' if warmer_k > 0 else 'colder'}"
+    room = f"{room if round(warmer_k, 1) else 'as warm'} on average"
+    if round(worse_kh, 1):
+        way = "more" if worse_kh > 0 else "less"
+        room += f", and too {felt} by {number(abs(worse_kh), 1)} kelvin-hours {way}"
+    if worse_kh > _FELT_KH_A_DAY * entry["steps"] / STEPS_PER_DAY:
+        sentence = f"{span} does not keep the band: the room is {room}. At that cost in comfort, it"
+        return " ".join([f"{sentence} {_bill(entry)}.", *_sureness(entry)])
+    return " ".join([f"{span} {_bill(entry)}. The room is {room}.", *_sureness(entry)])
+
+
+def _bill(entry: dict[str, Any]) -> str:
+    more_eur, before = entry["difference"]["cost_eur"], entry["unchanged"]
+    if not round(more_eur, 2):
+        return "pays the same"
+    amount = euros(abs(more_eur))
+    if entry["margin_eur"] is not None:
+        amount += f" ± {number(entry['margin_eur'], 2)}"
+    percent = saving_percent(before["cost_eur"], entry["fork"]["cost_eur"], before["energy_kwh"])
+    if percent is not None:
+        amount += f" ({number(abs(percent), 1, '%')})"
+    return f"pays {amount} {'more' if more_eur > 0 else 'less'}"
+
+
+def _sureness(entry: dict[str, Any]) -> Iterator[str]:
+    more_eur, margin_eur = entry["difference"]["cost_eur"], entry["margin_eur"]
+    if not round(more_eur, 2):
+        return
+    if margin_eur is None:
+        yield f"Under {LEAST_DAYS} days are too few to say how that varies between days."
+    elif abs(more_eur) < margin_eur:
+        yield "That may be chance: the interval includes zero."
+    if entry["interval"]:
+        low, high = (euros(end) for end in entry["interval"]["cost_eur"])
+        yield f"The twin's uncertainty puts the change at {low} to {high}."
 
 
 def changes_in_words(fork: dict[str, Any]) -> list[str]:
@@ -47,8 +98,9 @@ def table_rows(comparison: dict[str, dict[str, Any]]) -> list[list[str]]:
         rows = {
             f"unchanged{other}": _cells(entry["unchanged"]),
             "what if": _cells(entry["fork"]),
-            "difference": _cells(entry["difference"], "+"),
         }
+        if entry["difference"]:
+            rows["difference"] = _cells(entry["difference"], "+")
         if interval := _shown_interval(entry):
             for end, label in enumerate(("90% from", "90% to")):
                 rows[label] = _cells({key: ends[end] for key, ends in interval.items()}, "+")
@@ -56,9 +108,11 @@ def table_rows(comparison: dict[str, dict[str, Any]]) -> list[list[str]]:
     return table
 
 
-def notes(fork: dict[str, Any], comparison: dict[str, dict[str, Any]]) -> list[str]:
+def notes(fork: dict[str, Any]) -> list[str]:
     """Return what a reader needs to judge the table."""
-    found = []
+    found, comparison = [], fork["comparison"]
+    if any(entry["margin_eur"] for entry in comparison.values()):
+        found.append("± is the 95% interval of a difference, from its spread between days.")
     if fork["twin"]:
         found.append("Both branches run in a twin that was calibrated on the recorded steps.")
     checks = {entry["against"]: entry for entry in comparison.values() if "recorded" in entry}
@@ -87,7 +141,7 @@ def notes(fork: dict[str, Any], comparison: dict[str, dict[str, Any]]) -> list[s
 
 
 def _shown_interval(entry: dict[str, Any]) -> dict[str, list[float]] | None:
-    return entry["interval"] if any(entry["difference"].values()) else None
+    return entry["interval"] if entry["interval"] and any(entry["difference"].values()) else None
 
 
 def _cells(scores: dict[str, float], sign: str = "") -> list[str]:

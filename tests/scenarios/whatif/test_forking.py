@@ -10,6 +10,7 @@ from heatlab.controllers.registry import KINDS
 from heatlab.scenarios.report.page import write_report
 from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.whatif.section import side_by_side
+from heatlab.scenarios.whatif.wording import as_text
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
 
@@ -249,3 +250,28 @@ def test_the_command_prints_both_branches(plain, tmp_path):
     entry = json.loads((tmp_path / "summary.json").read_text())["fork"]["comparison"]["thermostat"]
     assert "from 2024-12-03T10:00:00Z" in said and "comfort.low_c from 20 to 22.5" in said
     assert f"difference  {entry['difference']['cost_eur']:+.2f}" in said and "SYNTHETIC" in said
+
+
+def test_a_heater_too_small_is_first_said_to_leave_the_room_cold(tmp_path, fork):
+    source = run(tmp_path / "run", {"days": 3, "controllers": ["thermostat"]})
+    about = fork(source, None, {"room.heat_w": 1200}).summary()["fork"]
+    entry, (headline,) = about["comparison"]["thermostat"], about["headline"]
+    colder = f"{-entry['difference']['mean_indoor_c']:.1f} K colder"
+    assert headline.index("does not keep the band") < headline.index(colder) < headline.index("€")
+    assert f"± {entry['margin_eur']:.2f}" in headline
+    assert "knew each day's prices" in as_text(about)
+    short = fork(source, None, {"room.cop": 4, "days": 1}).summary()["fork"]["headline"][0]
+    assert "(25.0%) less. The room is as warm" in short and "Under 3 days are too few" in short
+
+
+def test_a_fork_that_is_cut_short_while_it_is_laid_out_leaves_nothing(tmp_path, fork, monkeypatch):
+    source = run(tmp_path / "run", {"days": 0.1, "controllers": ["thermostat"]})
+
+    def cut_short(*_, **__):
+        assert not list(tmp_path.glob("fork-*"))  # all that a kill would leave
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("heatlab.scenarios.whatif.forking.conclude", cut_short)
+    with pytest.raises(KeyboardInterrupt):
+        fork(source, None, {"room.cop": 4})
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]

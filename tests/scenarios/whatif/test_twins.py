@@ -115,3 +115,11 @@ def test_a_labs_imbalance_prices_stay_unknown_in_advance(tmp_path, fork):
     steps = simulated(days_of(shadow=0.5))
     lab = lab_of(tmp_path / "lab", steps, inputs={"prices": {"imbalance": True}})
     assert stored_scenario(RunFolder(fork(lab, "now").path)).prices.known == "afterwards"
+
+
+def test_a_labs_twin_is_judged_too(tmp_path, fork, insulated):
+    assert "The twin is fit for what-ifs" in as_text(insulated.summary()["fork"])
+    assert "from the lab's room.cop" in as_text(insulated.summary()["fork"])
+    young = lab_of(tmp_path / "lab", simulated(days_of(shadow=0.5)))
+    about = fork(young, None, {"comfort.high_c": 22}).summary()["fork"]
+    assert about["comparison"][NAME]["difference"] is None and "too few to test" in as_text(about)
