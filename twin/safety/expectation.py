@@ -69,6 +69,7 @@ class Expectation:
         """Return JSON values."""
         return {
             "log": base64.b64encode(self._log.tobytes()).decode(),
+            "full_output_k": self._full_output_k,
             "fit": self._fit,
             "nodes_c": self._nodes_c.tolist() if self._has_begun else None,
             "slack_k": self._slack_k.tolist(),

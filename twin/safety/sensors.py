@@ -72,6 +72,7 @@ class IndoorWatch:
     frozen_c: list[float] = field(default_factory=list)  # the lowest and highest that it showed
     probe: dict[str, int] | None = None  # the heater is switched, to see whether it answers that
     doubted_c: list[float] = field(default_factory=list)  # the latest values after a jump
+    vouched_steps: int = 0  # for which it was in the band, under the room's own thermostat
     is_odd: bool = False  # it is far from what is expected
     is_astray: bool = False  # and to follow it would take the room towards a hard limit
     problem: str = ""  # why the last reading is not believed
@@ -80,8 +81,10 @@ class IndoorWatch:
     @classmethod
     def restored(cls, safety: Safety, cooling: bool, state: Mapping[str, Any]) -> "IndoorWatch":
         """Return the watch that `save_state` described, or a new one."""
-        twin = Expectation(safety.full_output_k, cooling, state.get("twin", {}))
-        return cls(**{**state, "twin": twin})
+        saved = state.get("twin", {})
+        if saved.get("full_output_k", safety.full_output_k) != safety.full_output_k:
+            state = saved = {}  # the user says that it is another room now
+        return cls(**{**state, "twin": Expectation(safety.full_output_k, cooling, saved)})
 
     def save_state(self) -> dict[str, Any]:
         """Return JSON values."""
@@ -226,13 +229,15 @@ class IndoorWatch:
         twin.settle(value_c - twin.indoor_c - self.error_k)
         tolerance_k = max(_LEAST_STRAY_K, _TIMES_THE_USUAL * twin.usual_k * (twin.days >= 1))
         is_in_band = low_c - _VOUCHED_K <= value_c <= high_c + _VOUCHED_K
-        if ruler == "stop" or (ruler == "thermostat" and is_in_band):
-            if self.is_astray:
-                twin.forget()
+        is_vouched = ruler == "thermostat" and is_in_band
+        self.vouched_steps = is_vouched * (self.vouched_steps + 1)
+        change_k = value_c - twin.indoor_c - self.error_k
+        if self.is_odd and self.vouched_steps >= STEPS_PER_DAY:  # so it is the room that changed
+            twin.forget()
             twin.shift(value_c - twin.indoor_c)
-        elif (
-            twin.days < _YOUNG_DAYS and not self.is_odd
-        ):  # so young a twin is only trusted for an hour
+        elif (is_vouched or ruler == "stop") and not self.is_odd and abs(change_k) < _VOUCHED_K:
+            twin.shift(change_k)  # it was not fitted to a room that is left to cool, or modulated
+        elif twin.days < _YOUNG_DAYS and not self.is_odd:  # it is only trusted for an hour
             readings_c, expected_c = twin.recent(STEPS_PER_HOUR)
             errors_k = (readings_c - expected_c)[np.isfinite(readings_c)]
             twin.shift(errors_k[-1] if len(errors_k) else 0.0)

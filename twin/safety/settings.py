@@ -22,7 +22,7 @@ class Safety(Settings):
     it as much as the weather calls for. `off` keeps it off."""
     full_output_k: float = Field(default=48, ge=5, le=300)
     """How far above outdoors the heaters would hold the room if they never paused.
-    It only counts until heatlab has measured that."""
+    heatlab starts from this and measures the rest. A new value makes it learn the room anew."""
     stale_minutes: float = Field(default=60, ge=5, le=2880)
     """An older reading is stale, unless its device says that it is alive."""
     frozen_on_minutes: float = Field(default=120, ge=15, le=1440)

@@ -225,8 +225,8 @@ class Supervisor:
             then = (
                 "the room's own thermostat rules" if all(own) else "the heater follows the weather"
             )
-        way_out = " If the sensor is right, switch to stop and back." * self.indoor.is_astray
-        return f"In control, {then}.{way_out}"
+        way_out = " If it is the room or the heater that changed, change safety.full_output_k."
+        return f"In control, {then}.{way_out * self.indoor.is_astray}"
 
     def _twin_asks(self) -> bool:
         """Tell whether a thermostat would run the heater, at the temperature that is expected."""

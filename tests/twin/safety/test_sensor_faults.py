@@ -18,7 +18,9 @@ from heatlab.twin.span import Span
 
 
 class Loop:
-    """A relay with no thermostat of its own, under the thermostat rule."""
+    """A relay under the thermostat rule."""
+
+    has_thermostat = False
 
     def __init__(self, mode="heating", **room):
         self.room, self.time_s, self.on, self.events = Room(**room), 0, False, []
@@ -27,8 +29,9 @@ class Loop:
         self.restart(None)
         self.supervisor.bank.rest()
 
-    def restart(self, state):
-        safety, limits = Safety(hard_low_c=12, hard_high_c=28), {"a": Limits(600, 600, True)}
+    def restart(self, state, **keys):
+        safety = Safety(hard_low_c=12, hard_high_c=28, **keys)
+        limits = {"a": Limits(600, 600, True, self.has_thermostat)}
         self.supervisor = Supervisor(safety, self.comfort, limits, self.tell, state)
 
     def tell(self, time_s, kind, message):
@@ -42,6 +45,8 @@ class Loop:
             supervisor.sense(now_s, now_s, Reading(value_c, age_s=0, alive=True), (outdoor_c, 0))
             supervisor.decide(mode, False)
             self.on = supervisor.commands(now_s).get("a", self.on)
+            if supervisor.released:
+                self.on = self.plant.indoor_c < (23 if self.on else 20)
             self.time_s = now_s + STEP_S
             supervisor.end_step(self.time_s, {"a": Seen(self.on)}, self.on, 2000.0 * self.on)
             heat_w = self.on * self.room.heat_w * (-1 if self.comfort.cooling else 1)
@@ -133,15 +138,26 @@ def test_nor_is_a_heater_that_can_only_just_hold_the_room():
     assert not loop.events
 
 
-def test_a_stop_makes_it_take_the_reading_as_it_is(loop):
-    def moved(measured_c, lasted_s):
-        return measured_c - 4.8
+def moved(measured_c, lasted_s):
+    return measured_c - 4.8
 
+
+def test_only_the_users_word_makes_it_take_a_strayed_reading_as_it_is(loop):
     loop.go(24, moved)
+    loop.go(1, moved, mode="stop")
+    assert loop.go(12, moved)[1] < 24
     assert loop.events == ["sensor"]
-    loop.go(0.25, moved, mode="stop")
-    loop.go(24, moved)
+    loop.restart(loop.supervisor.save_state(), full_output_k=60)
+    loop.go(12, moved)
     assert loop.events == ["sensor", "sensor-ended"]
+
+
+@pytest.mark.parametrize(("says", "extra_w"), [(moved, 0), (lambda c, _: c, -900)])
+def test_or_a_day_in_which_it_agrees_with_the_rooms_own_thermostat(loop, says, extra_w):
+    loop.has_thermostat = True
+    loop.restart(loop.supervisor.save_state())
+    assert loop.go(96, says, extra_w=extra_w)[1] < 28
+    assert loop.events == ["sensor", "sensor-ended"][: 1 + bool(extra_w)]
 
 
 def test_it_goes_on_from_its_saved_state_in_the_midst_of_a_fault(loop):
