@@ -26,7 +26,7 @@ from support.tables import print_table
 from threadpoolctl import threadpool_limits
 
 from heatlab.controllers.baselines.price_rule import PriceRule, PriceRuleSettings
-from heatlab.scenarios.proving.estimate import estimate, plausible_rooms
+from heatlab.scenarios.proving.estimate import estimate, judged_twin, plausible_rooms
 from heatlab.scenarios.proving.interval import Interval
 from heatlab.scenarios.proving.proof import prove
 from heatlab.scenarios.runs.inputs import Inputs
@@ -122,7 +122,8 @@ def estimates(season: Season, keys: dict[str, Any] | None) -> Iterator[Case]:
         part, followed = slice(first, first + length), steps >= first + SHADOW_DAYS * STEPS_PER_DAY
         rows, control = season.lab(keys, followed, part), pd.Series(followed[part])
         thermostat_eur = season.lab(keys, steps < 0, part)["cost_eur"][control].sum()
-        rooms = plausible_rooms(rows, Room(), cooling=False, seed=first)
+        twin, _ = judged_twin(rows, Room(), cooling=False)  # an unfit one is measured too
+        rooms = plausible_rooms(twin, Room(), seed=first)
         found = estimate(rows, control, season.scenario.comfort, rooms)
         yield found.saving_eur, thermostat_eur - found.bill_eur, thermostat_eur
 

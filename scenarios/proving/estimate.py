@@ -12,9 +12,13 @@ import pandas as pd
 
 from heatlab.scenarios.proving.interval import CONFIDENCE, Interval
 from heatlab.twin.arrays import Bools, Floats, Ints
+from heatlab.twin.calibration.checks import checks_of_steps
+from heatlab.twin.calibration.coordinates import room_with
+from heatlab.twin.calibration.fitted import Fit
 from heatlab.twin.calibration.fitting import fit
 from heatlab.twin.calibration.room_log import RoomLog
 from heatlab.twin.calibration.uncertainty import ROOMS, Uncertainty
+from heatlab.twin.calibration.verdict import Verdict
 from heatlab.twin.clock import STEP_S
 from heatlab.twin.compiled import compiled
 from heatlab.twin.plant.network import advance
@@ -47,9 +51,17 @@ class Saving:
         return Interval(*map(float, self.so_far_eur[list(Interval._fields)].iloc[-1]))
 
 
-def plausible_rooms(steps: pd.DataFrame, base: Room, cooling: bool, seed: int) -> list[Room]:
-    """Calibrate a twin on a lab's rows and draw rooms from it, or raise an InputError."""
-    found = fit(RoomLog.of_steps(steps, base, cooling))
+def judged_twin(steps: pd.DataFrame, base: Room, cooling: bool) -> tuple[Fit, Verdict]:
+    """Calibrate a twin on a lab's rows and test it, or raise an InputError."""
+    log = RoomLog.of_steps(steps, base, cooling)
+    found = fit(log)
+    # A lab's scenario need not rate its heater: the meter has.
+    room = room_with(found.room(base), {"heat_w": log.peak_heat_w})
+    return found, Verdict.of(checks_of_steps(found, room, log), {})
+
+
+def plausible_rooms(found: Fit, base: Room, seed: int) -> list[Room]:
+    """Draw rooms from a twin."""
     axes, covariance = found.uncertainty.axes, np.array(found.uncertainty.covariance)
     covariance += np.diag([MODEL_ERROR**2 * axis.startswith("log_") for axis in axes])
     widened = Uncertainty(axes=axes, covariance=covariance.tolist())

@@ -26,10 +26,13 @@ def answer(run: RunView) -> Section:
 
 def opening(run: RunView) -> list[str]:
     """Return the headline, its comfort and what it rests on. A terminal and a notebook show it."""
-    if not run.gives_savings:
-        refusal, *rest = run.conditions
-        return [refusal, " ".join(rest)]
-    return [_headline(run, _subject(run)), comfort(run, _subject(run)), " ".join(run.conditions)]
+    conditions = run.conditions
+    if run.gives_savings:
+        lead = [_headline(run, _subject(run)), comfort(run, _subject(run))]
+    else:
+        lead, conditions = conditions[:1], conditions[1:]
+    is_told = "conditions" in run.summary.get("fork", {})  # beside the what-if's own headline
+    return lead if is_told else [*lead, " ".join(conditions)]
 
 
 def _subject(run: RunView) -> str:

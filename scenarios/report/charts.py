@@ -39,6 +39,7 @@ ON_DARK = {
     "#332288": "#7b7fe0",
 }
 _WIDEST_SHARES = (-3.0, 2.0)
+_LONGEST_GAP = pd.Timedelta(days=7)  # that is spelled out step by step; a longer one ends a piece
 _MARGIN = {"l": 56, "r": 12, "t": 28, "b": 56}
 _TIME_AXIS = {
     "type": "date",
@@ -121,7 +122,9 @@ def time_lines(
 
     Zoomed out, the page draws the extremes of each stretch of steps, or with `mean` their mean.
     """
-    series = pd.Series(np.asarray(values, np.float32), pd.DatetimeIndex(times)).asfreq(f"{STEP_S}s")
+    given = pd.Series(np.asarray(values, np.float32), pd.DatetimeIndex(times))
+    stretches = given.groupby(given.index.to_series().diff().gt(_LONGEST_GAP).cumsum())
+    series = pd.concat([part.asfreq(f"{STEP_S}s") for _, part in stretches] or [given])
     wall = wall_clock(series.index.to_series(), timezone)
     piece = wall.diff().ne(pd.Timedelta(seconds=STEP_S)).cumsum()
     style = {"mode": "lines", "legendgroup": plain(name), **style}

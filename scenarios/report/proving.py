@@ -6,7 +6,7 @@ from functools import partial
 import pandas as pd
 from plotly.graph_objects import Figure, Scatter
 
-from heatlab.scenarios.proving.estimate import estimate, plausible_rooms
+from heatlab.scenarios.proving.estimate import estimate, judged_twin, plausible_rooms
 from heatlab.scenarios.proving.interval import CONFIDENCE, Interval
 from heatlab.scenarios.proving.proof import LEAST_COVERAGE, LEAST_PAIRS, Proof, prove
 from heatlab.scenarios.report.charts import GREY, INK, panels, wall_clock_texts
@@ -33,16 +33,25 @@ def headlines(run: RunView) -> list[str]:
 
 def estimated_saving(run: RunView) -> Section | None:
     """Return the twin's estimate for the steps in control."""
-    title, steps, comfort = "Estimated saving", run.first_steps, run.scenario.comfort
+    title, steps, comfort = (
+        "Estimated saving",
+        _longest_stretch(run.first_steps),
+        run.scenario.comfort,
+    )
     control = in_control(steps)
     if not control.any():
         return None
     if len(steps) < _LEAST_DAYS * STEPS_PER_DAY:
         return Section(title, [f"No estimate yet: the twin needs {_LEAST_DAYS} days of rows."])
     try:
-        rooms = plausible_rooms(steps, run.scenario.room, comfort.cooling, run.scenario.seed)
+        twin, verdict = judged_twin(steps, run.scenario.room, comfort.cooling)
     except InputError as error:
         return Section(title, [f"No estimate, since no twin can be calibrated: {error}"])
+    if not verdict.fit_for_whatifs:
+        return Section(
+            title, [" ".join(["No estimate, since the twin fails its tests.", *verdict.reasons])]
+        )
+    rooms = plausible_rooms(twin, run.scenario.room, run.scenario.seed)
     found = estimate(steps, control, comfort, rooms)
     if not found.steps:
         return Section(title, ["No estimate: no step in control has sound readings."])
@@ -67,6 +76,12 @@ def estimated_saving(run: RunView) -> Section | None:
             "For a result that can be defended, run a trial.",
         ],
     )
+
+
+def _longest_stretch(steps: pd.DataFrame) -> pd.DataFrame:
+    """Leave out rows that lie over a year from the others, as after a wrong jump of the clock."""
+    stretch = steps["time"].diff().gt(pd.Timedelta(days=366)).cumsum()
+    return steps[stretch == stretch.mode()[0]].reset_index(drop=True)
 
 
 def shadow_wishes(run: RunView) -> Section | None:

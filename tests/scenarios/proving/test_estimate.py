@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from lab_folder import COMFORT, ROOM, START_S, days_of, simulated
 
-from heatlab.scenarios.proving.estimate import estimate, plausible_rooms
+from heatlab.scenarios.proving.estimate import estimate, judged_twin, plausible_rooms
 from heatlab.scenarios.runs.scores import in_control
 from heatlab.twin.plant.room import Room
 from heatlab.twin.rules.comfort import Comfort
@@ -46,7 +46,9 @@ def test_the_calibrated_interval_holds_the_truth_despite_gaps():
     rows, truth_eur = lab_and_truth(12)
     rows.loc[1000:1010, ["measured_c", "quality"]] = np.nan, "fallback+sensor"
     rows = rows.drop(range(2000, 2004))
-    found = estimate(rows, in_control(rows), COMFORT, plausible_rooms(rows, Room(), False, 1))
+    twin, verdict = judged_twin(rows, Room(), False)
+    assert verdict.fit_for_whatifs
+    found = estimate(rows, in_control(rows), COMFORT, plausible_rooms(twin, Room(), 1))
     assert 0 < found.saving_eur.low < truth_eur < found.saving_eur.high < 2 * truth_eur
     assert found.steps == 12 * 288 - 15
 

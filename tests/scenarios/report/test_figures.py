@@ -97,3 +97,8 @@ def test_the_first_middle_and_last_whole_maps_are_shown(make_run):
     run = RunView.read(make_run({"mabrl": {}}, steps=6 * 288, start=MIDNIGHT, maps={"mabrl": maps}))
     titles = [figure.layout.annotations[0].text for figure in policy_maps(run).figures]
     assert titles == [f"<b>mabrl, {day} Dec 2024</b>" for day in (1, 3, 5)]
+
+
+def test_a_gap_of_years_is_one_break():
+    times = pd.Series(pd.to_datetime([0, 300, 50 * 365 * 86_400], unit="s", utc=True))
+    assert [list(line.y) for line in time_lines(times, [1, 2, 3], "UTC", name="a")] == [[1, 2], [3]]

@@ -54,6 +54,16 @@ def test_a_record_that_says_little_gives_no_nonsense(tmp_path, days, changes, se
     json.dumps(score_run(lab, common_steps(lab)), allow_nan=False)
 
 
+def test_a_twin_that_fails_its_tests_gives_no_estimate(tmp_path):
+    rows = simulated(days_of(ok=4))
+    late = rows[["applied", "power_w"]].shift(
+        12, fill_value=0
+    )  # a meter whose clock is an hour off
+    page = text(stored_lab(tmp_path, rows.assign(**late)))
+    assert "No estimate, since the twin fails its tests." in page
+    assert "against the thermostat" not in page
+
+
 def test_a_wish_in_shadow_is_not_overridden(tmp_path):
     lab = stored_lab(tmp_path, simulated(days_of(shadow=1)))
     scores = heatlab.Run(lab.path).scores().loc[NAME]
