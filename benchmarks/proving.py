@@ -27,9 +27,9 @@ from threadpoolctl import threadpool_limits
 
 from heatlab.controllers.baselines.price_rule import PriceRule, PriceRuleSettings
 from heatlab.scenarios.proving.estimate import estimate, judged_twin, plausible_rooms
-from heatlab.scenarios.proving.interval import Interval
 from heatlab.scenarios.proving.proof import prove
 from heatlab.scenarios.runs.inputs import Inputs
+from heatlab.scenarios.runs.interval import Interval
 from heatlab.scenarios.runs.outlooks import outlook_at
 from heatlab.scenarios.schema.loading import find, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from heatlab.scenarios.proving.interval import CONFIDENCE, Interval
+from heatlab.scenarios.runs.interval import CONFIDENCE, Interval
 from heatlab.twin.arrays import Bools, Floats, Ints
 from heatlab.twin.calibration.checks import checks_of_steps
 from heatlab.twin.calibration.coordinates import room_with

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from heatlab.scenarios.proving.interval import Interval, mean_interval
+from heatlab.scenarios.runs.interval import Interval, mean_interval
 from heatlab.scenarios.runs.scores import amounts, in_control, room_c
 from heatlab.scenarios.schema.trial import Trial
 from heatlab.twin.clock import STEP_S, STEPS_PER_DAY

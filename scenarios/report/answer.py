@@ -13,7 +13,7 @@ KELVIN_HOURS = (
     "1 K·h is half a degree for two hours."
 )
 _NAMED_AT_MOST = 3
-_FELT_KH_A_DAY = 1  # more discomfort than the thermostat's by this much belongs in the headline
+FELT_KH_A_DAY = 1  # more discomfort than the thermostat's by this much belongs in the headline
 
 
 def answer(run: RunView) -> Section:
@@ -49,7 +49,7 @@ def _headline(run: RunView, name: str) -> str:
         sentences.append("That may be chance: the interval includes zero.")
     felt = run.words.felt
     worse_kh = scores[f"too_{felt}_kh"] - run.scores[str(run.thermostat)][f"too_{felt}_kh"]
-    if worse_kh > _FELT_KH_A_DAY * run.days:
+    if worse_kh > FELT_KH_A_DAY * run.days:
         worse = number(worse_kh, 1)
         sentences.append(f"It left the room too {felt} by {worse} kelvin-hours more.")
     return " ".join(filter(None, sentences))

@@ -7,12 +7,12 @@ import pandas as pd
 from plotly.graph_objects import Figure, Scatter
 
 from heatlab.scenarios.proving.estimate import estimate, judged_twin, plausible_rooms
-from heatlab.scenarios.proving.interval import CONFIDENCE, Interval
 from heatlab.scenarios.proving.proof import LEAST_COVERAGE, LEAST_PAIRS, Proof, prove
 from heatlab.scenarios.report.charts import GREY, INK, panels, wall_clock_texts
 from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.section import Section
 from heatlab.scenarios.report.words import count, date, duration, euros, number
+from heatlab.scenarios.runs.interval import CONFIDENCE, Interval
 from heatlab.scenarios.runs.scores import in_control, own_scores, saving_percent
 from heatlab.twin.calibration.uncertainty import ROOMS
 from heatlab.twin.clock import STEPS_PER_DAY

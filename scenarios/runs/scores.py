@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heatlab.scenarios.proving.interval import reach
 from heatlab.scenarios.runs.conditions import gives_savings
+from heatlab.scenarios.runs.interval import reach
 from heatlab.twin.clock import QUARTER_S, STEP_S, STEPS_PER_DAY
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.quality import SHADOW, STOP, has

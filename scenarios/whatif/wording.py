@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+from heatlab.scenarios.report.answer import FELT_KH_A_DAY
 from heatlab.scenarios.report.words import duration, euros, in_columns, number
 from heatlab.scenarios.runs.scores import LEAST_DAYS, saving_percent
 from heatlab.twin.clock import STEPS_PER_DAY
@@ -17,7 +18,6 @@ COLUMNS = {
     "starts_per_day": ("starts", "a day", 1),
 }
 _LONGEST_VALUE = 60
-_FELT_KH_A_DAY = 1
 
 
 def as_text(fork: dict[str, Any]) -> str:
@@ -47,7 +47,7 @@ def outcome(name: str, entry: dict[str, Any], felt: str) -> str:
     if round(worse_kh, 1):
         way = "more" if worse_kh > 0 else "less"
         room += f", and too {felt} by {number(abs(worse_kh), 1)} kelvin-hours {way}"
-    if worse_kh > _FELT_KH_A_DAY * entry["steps"] / STEPS_PER_DAY:
+    if worse_kh > FELT_KH_A_DAY * entry["steps"] / STEPS_PER_DAY:
         sentence = f"{span} does not keep the band: the room is {room}. At that cost in comfort, it"
         return " ".join([f"{sentence} {_bill(entry)}.", *_sureness(entry)])
     return " ".join([f"{span} {_bill(entry)}. The room is {room}.", *_sureness(entry)])

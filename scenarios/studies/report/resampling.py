@@ -10,8 +10,8 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from heatlab.scenarios.proving import interval
 from heatlab.scenarios.report.words import UNDEFINED, count, number
+from heatlab.scenarios.runs import interval
 from heatlab.twin.arrays import Floats
 from heatlab.twin.randomness import generator
 
