@@ -226,7 +226,7 @@ def check_lab(
 
 
 def _stopped_in(scenario: Scenario) -> str:
-    return Stops(set[str]().union(*identities(live_of(scenario)).values())).where()
+    return Stops(identities(live_of(scenario)).values()).where()
 
 
 def _age(age_s: float | None) -> str:

@@ -43,6 +43,7 @@ class HomeAssistant(Driver):
         self._degrees, self._is_starting = "°C", False
         self._modes: dict[str, str] = {}  # in which each of the room's thermostats last ruled
         self._wound: dict[str, str] = {}  # the last change that is known of each watchdog's timer
+        self._leaving: set[str] = set()  # thermostats told to go off, and not yet seen to be
         self._server_s = 0.0
         self._reported_s: dict[str, float] = {}  # on the server's clock
         self._first_seen: dict[str, tuple[float, float]] = {}  # that, and the same on ours
@@ -78,7 +79,8 @@ class HomeAssistant(Driver):
         if state["state"] == "unknown":
             raise DeviceError(f"the state of {heater.entity} is unknown", alive=None)
         if heater.kind == "relay":
-            return Answer(state["state"], self._age_s(state), interrupted=self._has_stirred(heater))
+            interrupted = any([self._has_stirred(heater), self._thermostat_lingers(heater)])
+            return Answer(state["state"], self._age_s(state), interrupted=interrupted)
         return Answer(
             state["attributes"].get("temperature"),
             self._age_s(state),
@@ -187,6 +189,7 @@ class HomeAssistant(Driver):
     def _take_over(self, heater: HomeAssistantHeater, on: bool) -> None:
         def keep_the_thermostat_out() -> None:
             if thermostat and self._thermostat_rules(heater):
+                self._leaving.add(thermostat)
                 self._api.call(thermostat, "turn_off")
                 self._turn(heater.entity, on)  # a thermostat opens its relay as it is turned off
             elif thermostat:
@@ -204,6 +207,12 @@ class HomeAssistant(Driver):
             self._modes[thermostat] = mode
         return mode not in ("off", "unavailable")
 
+    def _thermostat_lingers(self, heater: HomeAssistantHeater) -> bool:
+        thermostat = heater.thermostat_entity
+        if thermostat in self._leaving and not self._thermostat_rules(heater):
+            self._leaving.discard(thermostat)
+        return thermostat in self._leaving
+
     def _mode_before(self, heater: HomeAssistantHeater) -> str | None:
         """Return it, if known. After a crash, only the watchdog may know it."""
         if not (thermostat := heater.thermostat_entity):
@@ -215,6 +224,7 @@ class HomeAssistant(Driver):
     def _let_rule(self, heater: HomeAssistantHeater) -> None:
         if not (thermostat := heater.thermostat_entity):
             return
+        self._leaving.discard(thermostat)
         self._thermostat_rules(heater)
         if mode := self._mode_before(heater):  # turn_on would choose a mode of its own
             self._api.state(thermostat)

@@ -53,6 +53,7 @@ class Modbus(Driver):
     ) -> None:
         self._link = link
         self._client = ModbusTcpClient(link.host, port=link.port, timeout=link.timeout_s, retries=0)
+        self._leaving: set[str] = set()  # relays whose thermostat is not yet seen to be off
         self._wants_lists: set[tuple[int, str]] = set()  # by device and function
         self._silent: set[int] = set()  # so that one dead device leaves time for the others
 
@@ -64,9 +65,10 @@ class Modbus(Driver):
 
     def read_heater(self, heater: ModbusHeater) -> Answer:
         if heater.kind == "relay":
-            if not heater.coil:
-                return Answer(self._read(heater) != 0)
-            return Answer(self._ask(heater, "read_coils", heater.address).bits[0])
+            if heater.target in self._leaving and not self._thermostat_rules(heater):
+                self._leaving.discard(heater.target)
+            on = self._read_coil(heater, heater.address) if heater.coil else self._read(heater) != 0
+            return Answer(on, interrupted=heater.target in self._leaving)
         return Answer(self._read(heater), mode=self._mode(heater))
 
     def check_heater(self, heater: ModbusHeater, mode: str) -> None:
@@ -139,6 +141,22 @@ class Modbus(Driver):
     def _set_thermostat(self, heater: ModbusHeater, on: bool) -> None:
         if heater.thermostat_coil is not None:
             self._write(heater, heater.thermostat_coil, [on], "write_coil")
+            if not on and self._thermostat_rules(heater):
+                self._leaving.add(heater.target)
+            else:
+                self._leaving.discard(heater.target)
+
+    def _thermostat_rules(self, heater: ModbusHeater) -> bool:
+        coil = heater.thermostat_coil
+        try:
+            return coil is not None and self._read_coil(heater, coil)
+        except _RefusalError as refusal:
+            if refusal.code in _LASTING:  # some coils can only be written
+                return False
+            raise
+
+    def _read_coil(self, device: Register, address: int) -> bool:
+        return self._ask(device, "read_coils", address).bits[0]
 
     def _set_watchdog(self, heater: ModbusHeater, seconds: int) -> None:
         if heater.watchdog_address is not None:

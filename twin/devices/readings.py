@@ -34,7 +34,7 @@ class HeaterState(Report):
     defrosting: bool = False
     power: Reading | None = None
     interrupted: bool = False
-    """It was out of reach since the last reading, so a guard may have switched it."""
+    """A guard may have switched it since the last reading, or a thermostat has not let go yet."""
 
 
 @dataclass(frozen=True)

@@ -191,6 +191,18 @@ def test_ignored_commands_show_in_a_relay_and_in_a_heat_pumps_meter(behind):
             assert lab.commands[-1].obeyed == (not deaf)
 
 
+@pytest.mark.parametrize("behind", ["modbus", "home_assistant"], indirect=True)
+def test_a_relay_is_not_trusted_until_its_thermostat_has_let_go(behind):
+    with emulated(behind(), room={"initial_c": 22}) as (lab, hardware):
+        hardware.allow_commands()
+        for deaf in (True, False):
+            (lab.inject if deaf else lab.repair)("ignored-commands")
+            assert hardware.stop("one") == ""
+            lab.step()
+            state = hardware.read().heaters["one"]
+            assert (state.on, state.interrupted) == (False, deaf)
+
+
 def test_changes_by_hand_are_read_back(behind):
     with emulated(behind(relay={}, split=SPLIT)) as (lab, hardware):
         hardware.allow_commands()
