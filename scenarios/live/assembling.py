@@ -10,7 +10,7 @@ from pathlib import Path
 from heatlab.controllers.apart.journal import Journal
 from heatlab.controllers.apart.proxy import Proxy
 from heatlab.scenarios.live.folder import Values, lay_out
-from heatlab.scenarios.live.leaving import PATIENCE_S, Heaters, former_in, let_go_of_former, spelled
+from heatlab.scenarios.live.leaving import PATIENCE_S, Heaters, former_in, let_go_of_former
 from heatlab.scenarios.live.loading import bars_to_control, live_of, refuse
 from heatlab.scenarios.live.outside import Outside
 from heatlab.scenarios.live.provenance import completing, provenance
@@ -28,7 +28,14 @@ from heatlab.twin.lab.claims import identities
 from heatlab.twin.lab.clocks import Clock, Timeline
 from heatlab.twin.lab.commanding import Commander, limits_of
 from heatlab.twin.lab.keeping import Keeper
-from heatlab.twin.lab.operator import Operator, first_mode, is_readable, last_mode, switched_at_ns
+from heatlab.twin.lab.operator import (
+    Operator,
+    first_mode,
+    is_readable,
+    last_mode,
+    spelled,
+    switched_at_ns,
+)
 from heatlab.twin.lab.record import PRIVATE
 from heatlab.twin.lab.stops import Stops
 from heatlab.twin.log import say, warn

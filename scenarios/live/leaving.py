@@ -14,7 +14,7 @@ from heatlab.twin.devices.settings import Devices
 from heatlab.twin.errors import HeatlabError, InputError
 from heatlab.twin.lab.claims import claimed, identities
 from heatlab.twin.lab.clocks import Clock
-from heatlab.twin.lab.operator import last_mode, lock_path
+from heatlab.twin.lab.operator import last_mode, lock_path, spelled
 from heatlab.twin.lab.record import PRIVATE, StateFile
 from heatlab.twin.lab.stopping import Stop, insist
 from heatlab.twin.lab.stops import Stops
@@ -151,8 +151,3 @@ def after_a_failed_start(folder: Path) -> None:
             elif problems is not None:
                 is_held = StateFile(folder / PRIVATE).found["holding"]
                 say(f"The heaters are {'left off' if is_held else 'handed back'}.")
-
-
-def spelled(problems: Mapping[str, str]) -> str:
-    """Return what is wrong with each heater in one sentence."""
-    return "; ".join(f"{name} {why}" for name, why in problems.items())

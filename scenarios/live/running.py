@@ -13,7 +13,6 @@ from heatlab.scenarios.live.leaving import (
     after_a_failed_start,
     former_in,
     let_go_of_former,
-    spelled,
 )
 from heatlab.scenarios.live.loading import lab_scenario, starting_now
 from heatlab.scenarios.live.wiring import rig_of, start_of
@@ -25,7 +24,7 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.simulators.lab.site import Lab
 from heatlab.twin.errors import HeatlabError, InputError
 from heatlab.twin.lab.clocks import Clock
-from heatlab.twin.lab.operator import exit_on_signals
+from heatlab.twin.lab.operator import exit_on_signals, spelled
 from heatlab.twin.lab.pacing import EndedError
 from heatlab.twin.log import say, warn
 from heatlab.twin.redaction import scrubbed

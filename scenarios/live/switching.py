@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from heatlab.twin.errors import HeatlabError, InputError
-from heatlab.twin.lab.operator import MEANINGS, answer_of, lock_path, mode_path, switch
+from heatlab.twin.lab.operator import MEANINGS, answer_of, lock_path, mode_path, spelled, switch
 from heatlab.twin.lab.record import PRIVATE, StateFile
 from heatlab.twin.log import say, warn
 from heatlab.twin.records.lock import locked
@@ -41,9 +41,7 @@ def switch_lab(folder: Path, word: str) -> str:
         time.sleep(_POLL_S)
     if pending is None:
         cause = "the lab's process does not answer, so a heater may still be on"
-        raise HeatlabError(f"{_NOT_DONE[mode]}: {cause}. It will obey if it comes to itself.")
-    from heatlab.scenarios.live.leaving import spelled
-
+        raise HeatlabError(f"{_NOT_DONE[mode]}: {cause}. The mode stays set for it.")
     raise HeatlabError(f"{_NOT_DONE[mode]}: {spelled(pending)}. The lab keeps trying.")
 
 
@@ -58,7 +56,7 @@ def _has_taken(folder: Path, stack: ExitStack) -> bool:
 
 
 def _without_a_lab(folder: Path, mode: Mode) -> str:
-    from heatlab.scenarios.live.leaving import Heaters, let_go_of_lab, spelled
+    from heatlab.scenarios.live.leaving import Heaters, let_go_of_lab
 
     then = f"The lab is NOT RUNNING, and will start in {mode}."
     try:

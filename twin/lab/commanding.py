@@ -12,6 +12,7 @@ from heatlab.twin.devices.readings import Readings
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.lab.clocks import Clock, Timeline
 from heatlab.twin.lab.metering import Metered, metered
+from heatlab.twin.lab.operator import spelled
 from heatlab.twin.lab.stopping import RETRY_S, Stop, insist
 from heatlab.twin.records import quality
 from heatlab.twin.rules.comfort import Comfort
@@ -322,11 +323,10 @@ class Commander:
         return self.timeline.now_s() - self._stopped_at_s >= _ALARM_S
 
     def _raise_the_alarm(self) -> None:
-        now_s, whys = self.timeline.now_s(), [f"{n} {why}" for n, why in self.unconfirmed.items()]
-        if not whys:
-            self._stopped_at_s = now_s
+        if not (whys := spelled(self.unconfirmed)):
+            self._stopped_at_s = self.timeline.now_s()
         if not whys or self._is_overdue():
-            message = f"The stop is NOT confirmed: {'; '.join(whys)}. It is repeated."
+            message = f"The stop is NOT confirmed: {whys}. It is repeated."
             self.supervisor.troubles.note(self.clock.wall_s(), "unconfirmed", message * bool(whys))
 
     def _outcome(self, samples: list[Readings]) -> Outcome:

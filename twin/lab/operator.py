@@ -55,6 +55,11 @@ def answer_of(folder: Path, mode: Mode) -> dict[str, str] | None:
     return None
 
 
+def spelled(problems: Mapping[str, str]) -> str:
+    """Return what is wrong with each heater in one sentence."""
+    return "; ".join(f"{name} {why}" for name, why in problems.items())
+
+
 def switched_at_ns(folder: Path) -> int | None:
     """Return when the mode was last written, which tells of a switch to the same word too."""
     return _read(mode_path(folder))[1]

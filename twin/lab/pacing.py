@@ -130,7 +130,8 @@ class Pace:
         commander, keeper = self._commander, self._keeper
         missed = max(time_s - keeper.next_s, 0) // STEP_S
         if jump_s:
-            what = f"{abs(jump_s) / 60:.0f} minutes {'ahead' if jump_s > 0 else 'back'}"
+            unit, unit_s = ("days", DAY_S) if abs(jump_s) >= 2 * DAY_S else ("minutes", 60)
+            what = f"{abs(jump_s) / unit_s:.0f} {unit} {'ahead' if jump_s > 0 else 'back'}"
             also = ", or the machine was suspended" * (jump_s > 0)
             keeper.tell(time_s, "jump", f"The clock jumped {what}{also}.")
         if self.rewound_to_s is not None:
