@@ -46,6 +46,8 @@ def live(
     with nullcontext() if check else exit_on_signals(exiting):
         from heatlab.scenarios.cli.outcome import outcome
         from heatlab.scenarios.live.checking import check_lab
+        from heatlab.scenarios.live.folder import lab_folder
+        from heatlab.scenarios.live.leaving import after_a_failed_start
         from heatlab.scenarios.live.running import run_lab
         from heatlab.scenarios.schema.overrides import from_flags
 
@@ -64,7 +66,13 @@ def live(
             signal.signal(signal.SIGHUP, signal.default_int_handler)
         check_lab(scenario, from_flags(changes or []), try_heaters, typer.echo)
         return
-    result = run_lab(scenario, from_flags(changes or []), out, exiting=exiting)
+    try:
+        keys = from_flags(changes or [])
+    except InputError:
+        with exit_on_signals(exiting):
+            after_a_failed_start(lab_folder(scenario, out))
+        raise
+    result = run_lab(scenario, keys, out, exiting=exiting)
     print(outcome(result.summary()))
     print(f"Report: {result.path / 'report.html'}")
 

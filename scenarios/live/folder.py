@@ -9,7 +9,7 @@ from typing import Any
 
 from heatlab.scenarios.live.loading import live_of
 from heatlab.scenarios.runs.layout import first_summary
-from heatlab.scenarios.schema.loading import as_toml
+from heatlab.scenarios.schema.loading import as_toml, find
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.clock import file_stamp
 from heatlab.twin.errors import InputError
@@ -26,8 +26,13 @@ Values = dict[str, Any]
 _SWITCH_S = 120
 
 
-def default_folder(scenario_path: Path) -> Path:
+def lab_folder(scenario_name: str | Path, out: Path | None) -> Path:
     """Return where a scenario's lab is, so that the same command finds it again."""
+    if out:
+        return out.expanduser()
+    scenario_path = Path(scenario_name)
+    with suppress(InputError):  # its lab may have outlived it
+        scenario_path = find(scenario_name)
     if scenario_path.name == "scenario.toml" and lock_path(scenario_path.parent).exists():
         return scenario_path.parent
     return Path("runs", f"{scenario_path.stem}-live")

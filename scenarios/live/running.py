@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from heatlab.scenarios.live.assembling import assembled
-from heatlab.scenarios.live.folder import as_continued, default_folder, earlier_values, held
+from heatlab.scenarios.live.folder import as_continued, earlier_values, held, lab_folder
 from heatlab.scenarios.live.leaving import (
     PATIENCE_S,
     after_a_failed_start,
@@ -39,12 +39,11 @@ def run_lab(
 ) -> Run:
     """Run a lab in its folder, new or not, and conclude it however it ends."""
     clock, exiting = clock or Clock(), exiting or threading.Event()
+    place = lab_folder(scenario_name, out)
     with ExitStack() as until_concluded:
         with exit_on_signals(exiting), ExitStack() as stack:
-            place = out.expanduser() if out else default_folder(Path(scenario_name))
             try:
                 path = find(scenario_name)
-                place = place if out else default_folder(path)
                 scenario = starting_now(lab_scenario(path, changes), clock)
                 folder = until_concluded.enter_context(held(place))
                 earlier = earlier_values(folder)

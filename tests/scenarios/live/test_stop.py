@@ -12,12 +12,14 @@ from mosquitto_server import Mosquitto
 from running import HEATLAB, command
 from waiting import eventually
 
+from heatlab.scenarios.cli.live import live
 from heatlab.scenarios.live import assembling, leaving, running, switching
 from heatlab.scenarios.live.running import run_lab
 from heatlab.scenarios.live.switching import switch_lab
 from heatlab.twin.errors import HeatlabError, InputError
 from heatlab.twin.lab import commanding
 from heatlab.twin.lab.operator import answer_of, switch
+from heatlab.twin.lab.record import StateFile
 
 COLD = {"room.initial_c": 17}
 CONFIRMED = "Every heater confirms"
@@ -192,6 +194,16 @@ def test_a_start_that_fails_after_a_kill_lets_go_of_the_heater(
             with pytest.raises(InputError):
                 bench.run(9, changes)
         assert relay(bench) == {"closed": False, "thermostat": mode == "control"}
+
+
+def test_a_flag_that_is_refused_lets_go_of_the_heater_of_an_older_release(tmp_path, monkeypatch):
+    with Bench(tmp_path, COLD) as bench:
+        as_if_killed(bench, monkeypatch)
+        file = StateFile(bench.out / "live")
+        file.save({key: file.found[key] for key in ("supervisor", "holding", "next_s")})
+        with pytest.raises(InputError):
+            live(str(bench.file), ["days"], bench.out)
+        assert relay(bench) == {"closed": False, "thermostat": True}
 
 
 def test_sigterm_while_the_command_is_still_loading_hands_the_heater_back(tmp_path, monkeypatch):
