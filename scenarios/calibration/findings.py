@@ -26,6 +26,7 @@ _TIMINGS = {
     "sampled": "the heat fits best as samples at instants, so a step gets the mean of its two ends",
     "switched": "the heat fits best as one burst at full output within each row",
     "ending": "the heat fits best as the mean of the step before its time, and is moved there",
+    "ending-switched": "the heat fits best as one burst in the row before, and is moved there",
 }
 
 

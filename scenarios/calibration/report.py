@@ -54,11 +54,10 @@ def _room(findings: Findings) -> Section:
             NAMES[key][0],
             spelt(key, figure.value),
             f"{spelt_interval(key, figure)}{', not identified' * (key in doubted)}",
-            key,
         )
         for key, figure in findings.figures.items()
     ]
-    headings = ["", "estimate", "90% interval", "key"]
+    headings = ["", "estimate", "90% interval"]
     loss, low, high = (spelt("heat_loss_w_k", x) for x in findings.figures["heat_loss_w_k"])
     is_fit = findings.verdict.fit_for_whatifs
     return Section(
@@ -75,7 +74,8 @@ def _room(findings: Findings) -> Section:
         table=pd.DataFrame(rows, columns=headings),
         notes=[
             "The intervals hold for this structure. They are widened as far as the residuals are "
-            "correlated, and leave out errors in the heat and weather that were logged."
+            "correlated, and leave out errors in the heat and weather that were logged.",
+            f"In the twin file these are, in order: {', '.join(findings.figures)}.",
         ],
     )
 

@@ -49,9 +49,8 @@ class StandIn:
         known = room_with(Room(**told.model_dump(include=_TOLD)), seen)
         room, synthetic = found.room(known), any(map(is_simulated, rows.values()))
         assumed = {} if synthetic else {"cop": rated_by_the_lab(room)}
-        return cls(
-            found, room, logs, synthetic, Verdict.of(checks_of_steps(found, room, log), assumed)
-        )
+        verdict = Verdict.of(checks_of_steps(found, room, log), assumed)
+        return cls(found, room, logs, synthetic, verdict)
 
     def kept(self, folder: Path) -> Room:
         """Write the twin file, and return the room that names it."""

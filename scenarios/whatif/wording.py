@@ -74,9 +74,9 @@ def _sureness(entry: dict[str, Any]) -> Iterator[str]:
         yield f"Under {LEAST_DAYS} days are too few to say how that varies between days."
     elif abs(more_eur) < margin_eur:
         yield "That may be chance: the interval includes zero."
-    if entry["interval"]:
-        low, high = (euros(end) for end in entry["interval"]["cost_eur"])
-        yield f"The twin's uncertainty puts the change at {low} to {high}."
+    low_eur, high_eur = entry["interval"]["cost_eur"] if entry["interval"] else (0, 0)
+    if high_eur - low_eur > (margin_eur or 0):  # a narrower one is left to the table
+        yield f"The twin's uncertainty puts the change at {euros(low_eur)} to {euros(high_eur)}."
 
 
 def changes_in_words(fork: dict[str, Any]) -> list[str]:

@@ -11,7 +11,7 @@ from heatlab.twin.calibration.coordinates import RICHEST
 from heatlab.twin.calibration.fitted import Fit
 from heatlab.twin.calibration.fitting import CLEARLY_LIKELIER, FEWEST_READINGS, first_fit
 from heatlab.twin.calibration.room_log import RoomLog
-from heatlab.twin.calibration.timing import TIMINGS, possible_timings
+from heatlab.twin.calibration.timing import IN_OWN_ROWS, TIMINGS, possible_timings
 
 _WINTER_K = 10  # between the room and outdoors, on average
 _FINEST_RESOLUTION_K = 0.04
@@ -63,8 +63,7 @@ class Preparation:
 
     def retimed(self, log: RoomLog) -> RoomLog:
         """Return the log's own rows with signed heat, in the row in which it acted."""
-        log = signed(log, self.cooling)
-        return log if self.timing == "switched" else TIMINGS[self.timing](log)
+        return TIMINGS[IN_OWN_ROWS.get(self.timing, self.timing)](signed(log, self.cooling))
 
     def applied(self, log: RoomLog) -> RoomLog:
         """Return the log as a fit should see it, which may have several rows for each."""

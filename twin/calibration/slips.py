@@ -47,6 +47,11 @@ def slip_in(log: RoomLog, retimed: RoomLog) -> Check:
                 return found
         except InputError:  # with the slip undone, too little is left to fit
             continue
+    row_h = log.step_s / HOUR_S
+    was_moved = np.array_equal(retimed.heat_w[:-1], log.heat_w[1:], equal_nan=True)
+    if was_moved and row_h > _USUAL_LATENESS_H[1]:
+        finding = f"The heater's column looks {_off_by(row_h)}. That is one row, so it is moved."
+        return Check(True, finding)
     return Check(True, "No column looks shifted, inverted or swapped.")
 
 

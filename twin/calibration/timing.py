@@ -42,7 +42,10 @@ TIMINGS: dict[str, Callable[[RoomLog], RoomLog]] = {
     "sampled": partial(_late, 0.5),
     "ending": partial(_late, 1.0),
     "switched": _switched,
+    "ending-switched": lambda log: _switched(_late(1.0, log)),
 }
+# For each that makes more rows, the timing that moves the heat as far as whole rows can.
+IN_OWN_ROWS = {"switched": "held", "ending-switched": "ending"}
 
 
 def possible_timings(log: RoomLog) -> list[str]:
@@ -50,4 +53,4 @@ def possible_timings(log: RoomLog) -> list[str]:
     shares = np.abs(log.heat_w) / log.peak_heat_w
     is_cycling = (shares < _OFF_SHARE).any() and (np.abs(shares - 0.5) < 0.5 - _OFF_SHARE).any()
     can_switch = is_cycling and log.step_s > STEP_S and log.step_s % STEP_S == 0
-    return [name for name in TIMINGS if name != "switched" or can_switch]
+    return [name for name in TIMINGS if name not in IN_OWN_ROWS or can_switch]

@@ -78,6 +78,13 @@ def test_a_shift_of_the_weather_that_hardly_changes_the_twin_is_only_mentioned(c
     assert twin.fit["heat_loss_w_k"] == pytest.approx(110, rel=0.02)
 
 
+def test_hourly_heat_that_is_one_row_late_is_moved_and_said_to_be(calibrate):
+    twin = calibrate(SLIPS["heater 1 hour late"](coarser(thermostat_table(days=6), 60)))
+    assert twin.verdict["fit_for_whatifs"] and "about 1 hour late" in said(twin)
+    assert twin.fit["heat_loss_w_k"] == pytest.approx(110, rel=0.02)
+    assert twin.room["mass_capacity_j_k"] == pytest.approx(Room().mass_capacity_j_k, rel=0.1)
+
+
 def test_a_late_heater_in_winter_is_not_taken_for_a_cooler(calibrate, table):
     assert calibrate(SLIPS["heater 1 hour late"](table), mode=None).fit["mode"] == "heating"
 
