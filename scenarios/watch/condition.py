@@ -10,6 +10,9 @@ Heater = dict[str, Any]
 
 _FRESH_S = 10  # an older reading of a meter may be from before a stop
 _STATES = {True: "is on", False: "is off", None: "may be on or off"}
+_RELEASED = "Its own thermostat rules until the indoor sensor is sound again."
+# A broker takes a command for a device that is offline.
+_RELEASED_UNSEEN = "It is left to its own thermostat, but heatlab cannot see if that took over."
 _TROUBLES = {
     "sensor": "The indoor sensor cannot be trusted.",
     "heater": "A heater does not obey, or its meter fails.",
@@ -108,7 +111,7 @@ def _account(heater: Heater, now: Now) -> str:
     wish = f"{'on' if now['on'] else 'off'}: {now['why']}"
     if not heater["held"]:
         if now["mode"] == "control":
-            return f"{state}. Its own thermostat rules until the indoor sensor is sound again."
+            return f"{state}. {_RELEASED if heater['answers'] else _RELEASED_UNSEEN}"
         is_moot = now["cause"] == "stop" or not heater["answers"]
         would = "" if is_moot else f" heatlab would have it {wish}."
         return f"{state}. The room's own thermostat rules.{would}"

@@ -29,6 +29,7 @@ def trouble(kind):
         ({}, [{}, LOST | {"name": "right"}], "alarm", "cannot reach right. left is on: it is"),
         ({}, [LOST], "alarm", "it is left to its timer and watchdog."),
         (trouble("sensor"), [{"held": False}], "alarm", "is on. Its own thermostat rules"),
+        (trouble("sensor"), [LOST | {"held": False}], "alarm", "cannot see if that took over"),
         (trouble("prices"), [{}], "caution", "Prices are late"),
         (trouble("of a new kind"), [{}], "alarm", "Something new."),
         ({"twin": {"drifting": True}}, [{}], "caution", "drifted from its twin"),

@@ -140,9 +140,7 @@ def test_a_stop_shows_what_the_heater_does(bench, page, port, monkeypatch):
             ".alarm #headline",
             re.compile(r"^heatlab cannot reach the heater or the indoor sensor\.$"),
         )
-        shows(
-            page, "#reason", "may be on or off. Until heatlab reaches it again, it is left to its"
-        )
+        shows(page, "#reason", re.compile("may be on or off.* is left to its"))
         shows(page, "#now", "HeaterUnknown")
         above_the_events = page.inner_text("main").partition("Events")[0]
         assert ("thermostat rule" in above_the_events, health()) == (False, "troubled")
