@@ -1,6 +1,6 @@
 """The tests of a twin that need its log: the held-out period, and the energy."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -29,6 +29,9 @@ MOST_ENERGY_ERROR = 0.15
 _TESTED_SHARE = 0.25
 _TESTED_HEAT_SHARES = (0.05, 0.8)  # so that both the test and the fit see the heater work
 _PERIODS = 16
+_LONGEST_SAMPLE_S = 900
+_ROWS_A_RUN = 6
+_HARDLY_ANY = 0.01
 _STANDBY_SHARE = 0.1  # of the heater's output
 
 
@@ -50,9 +53,11 @@ def checks_of(
     if not _shares_the_heat(log, held_out(log)):
         finding = "It is untested: the heater ran too seldom to hold out a period in which it did."
         tested = Check(False, finding, LOG_MORE)
-    checks = [*room_checks(room, intervals), tested, _energy_check(found, room, retimed)]
-    # A shift of one row is no slip if the fit has undone it, and all is well after that.
-    slip = slip_in(log, retimed if all(check.passed for check in checks) else log)
+    sampling = list(_sampling_check(log, retimed))
+    checks = [*sampling, *room_checks(room, intervals), tested, _energy_check(found, room, retimed)]
+    # Heat that the fit has moved is no slip if all is well after that, or if it was only sampled.
+    is_explained = sampling or all(check.passed for check in checks)
+    slip = slip_in(log, retimed if is_explained else log)
     if slip.passed:
         return [*checks, slip]
     return [slip, *(check._replace(remedy="") for check in checks[-2:])]  # the rest follows from it
@@ -94,6 +99,26 @@ def _shares_the_heat(log: RoomLog, part: slice) -> bool:
     heat_w = heat_w * (heat_w > _STANDBY_SHARE * log.peak_heat_w)
     least, most = _TESTED_HEAT_SHARES
     return bool(least * heat_w.sum() < heat_w[part].sum() < most * heat_w.sum())
+
+
+def _sampling_check(log: RoomLog, retimed: RoomLog) -> Iterator[Check]:
+    """Fail a heater whose state is sampled about as seldom as it switches, which hides the mass."""
+
+    def partial_share(one: RoomLog) -> float:
+        shares = np.abs(one.heat_w[~one.doubted]) / one.peak_heat_w
+        return float(np.mean(np.abs(shares - 0.5) < 0.5 - _STANDBY_SHARE))
+
+    # The fit reads samples as half heat in each row in which the heater switched.
+    is_sampled = partial_share(log) < _HARDLY_ANY < partial_share(retimed)
+    on = np.abs(log.drivers[:, 2]) > log.peak_heat_w / 2
+    starts = np.count_nonzero(on[1:] & ~on[:-1])
+    if is_sampled and log.step_s > _LONGEST_SAMPLE_S and on.sum() < _ROWS_A_RUN * starts:
+        yield Check(
+            False,
+            f"The heater's state is sampled every {duration(log.step_s)}, and it runs for only "
+            f"{on.sum() / starts:.1f} rows at a time. That hides how the room stores heat.",
+            "Log each switch of the heater, or its mean over each row.",
+        )
 
 
 def heat_kwh(heat_w: Floats, step_s: int) -> float:

@@ -99,6 +99,11 @@ def test_a_column_that_slips_when_the_clocks_change_is_found_in_its_week(calibra
     assert "1 hour late between 2025-02-11 and 2025-02-15" in said(calibrate(table))
 
 
+def test_a_heater_whose_state_is_sampled_too_seldom_is_unfit(calibrate):
+    twin = calibrate(thermostat_table(days=8)[::6])
+    assert not twin.verdict["fit_for_whatifs"] and "Log each switch" in said(twin)
+
+
 def test_a_heater_too_weak_for_the_logs_energy_is_unfit(calibrate, table):
     twin = calibrate(table, heat_w=1000)
     assert not twin.verdict["fit_for_whatifs"] and "Leave out --heat-w" in said(twin)
