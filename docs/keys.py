@@ -25,7 +25,8 @@ SHARED = SOURCES | {DataSource: "data", Period: "periods"}
 DEVICES = {LinkTable: "link", SensorTable: "sensor", HeaterTable: "heater"}
 OPENING = """# Scenario keys
 
-Every key, with its default. [Scenarios](scenarios.md) explains how they work together.
+Every key, with its default. Where the default is blank, the key is unset or empty unless you give
+it. [Scenarios](scenarios.md) explains how the keys work together.
 `python docs/keys.py` writes this page from the schema.
 """
 
@@ -58,6 +59,10 @@ def sections(title: str, prefix: str, model: type[Settings]) -> Iterator[str]:
     tables = {key: table for key, field in own.items() if (table := table_of(field.annotation))}
     also = f" It also takes the keys of {link(SHARED[base])}." if base else ""
     described = {key: field for key, field in own.items() if field.description}
+    for key in tables:
+        if get_origin(own[key].annotation) is dict:
+            given = own[key].get_default(call_default_factory=True)
+            also += "".join(f" By default, `{key}` has one table, `{name}`." for name in given)
     yield f"## {title}\n\n{inspect.getdoc(model)}{also}\n\n{rows(described)}"
     for key, table in tables.items():
         if table not in (*SOURCES, ControllerTable, *DEVICES):

@@ -4,11 +4,16 @@ To offer something new, write the list again: python tests/support/surface.py
 """
 
 import dataclasses
+import functools
 import inspect
 import re
+import tempfile
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
+import numpy as np
+import pandas as pd
+from services import library
 from typer.main import get_command
 
 import heatlab
@@ -23,19 +28,34 @@ from heatlab.scenarios.watch.routes import SWITCHES, Routes
 from heatlab.simulators.base import StepSimulator
 from heatlab.twin.devices.registry import PROTOCOLS, driver_of
 from heatlab.twin.plant.registry import PLANTS
-from heatlab.twin.records.steps import COLUMNS
 from heatlab.twin.settings import table_of
 
 OFFERED = Path(__file__).parents[1] / "released" / "surface.txt"
 # These take or give private types, so the docs do not offer them.
 _UNDOCUMENTED = {"of", "first", "policy_map"}
 _BETWEEN_SIMULATORS = re.compile(r"_.*|.*_state|replan|late_news")
+_OF_A_BRIEFING = [
+    *("rule.latch", "rule.min_on_steps", "rule.min_off_steps", "rule.cooling"),
+    *("objective.start_cost_eur", "objective.discomfort_cost_eur_kh"),
+]
+_NO_SCORES = {"type", "sha256", "file"}
+_SPY = """import heatlab
+class Spy(heatlab.Controller):
+    def __init__(self, briefing, paths, to):
+        with open(to, "w") as file:
+            for part, name in (path.split(".") for path in paths):
+                if hasattr(getattr(briefing, part), name):
+                    print(f"{part}.{name}", file=file)
+    def act(self, observation):
+        return False
+"""
 
 
 def offered():
     return set(OFFERED.read_text("utf-8").splitlines())
 
 
+@functools.cache
 def present():
     lines = {line for name in heatlab.__all__ for line in _python(name, getattr(heatlab, name))}
     lines |= {*_command("heatlab", get_command(app)), *_keys("scenario ", Scenario)}
@@ -45,7 +65,7 @@ def present():
     lines |= {f"python Calibration.{name}" for name in found if not name.startswith("_")}
     pages = (path for path in Routes(StatusPage(), None, None, None)._views if "." not in path)
     lines |= {f"route GET {path}" for path in pages} | {f"route POST {path}" for path in SWITCHES}
-    lines |= {f"column steps.csv {name}" for name in COLUMNS}
+    lines |= {*_python("Calibration.verdict", Calibration.verdict), *_results(), *_positions()}
     for kind, entry in KINDS.items():
         lines |= {f"controller {kind}", *_keys(f"controller {kind} ", entry.table())}
     for protocol in PROTOCOLS:
@@ -53,6 +73,49 @@ def present():
             lines |= {*_keys(f"{protocol} {part} ", getattr(driver_of(protocol), f"{part}_table"))}
     bundled = (path.relative_to(BUNDLED).as_posix() for path in BUNDLED.rglob("*.toml"))
     return lines | {f"plant {name}" for name in PLANTS} | {f"bundled {name}" for name in bundled}
+
+
+def _results():
+    """Yield what a short run shows of its briefing, its scores and its files."""
+    with tempfile.TemporaryDirectory() as scratch:
+        spy, told = Path(scratch, "spy.py"), Path(scratch, "told.txt")
+        spy.write_text(_SPY, "utf-8")
+        table = {"type": f"{spy}:Spy", "paths": _OF_A_BRIEFING, "to": str(told)}
+        keys = {"days": 0.01, "controllers": ["spy"], "controller.spy": table, "twin.follow": True}
+        result = heatlab.run("demo", keys, out=Path(scratch, "run"), progress=False)
+        yield from (f"python Briefing.{path}" for path in told.read_text("utf-8").split())
+        scores = result.summary()["controllers"]["spy"].keys() - _NO_SCORES
+        yield from (f"score {key}" for key in scores)
+        for name in ("steps.csv", "twin.csv"):
+            yield from (f"column {name} {key}" for key in pd.read_csv(result.path / "spy" / name))
+
+
+def _positions():
+    """Yield where Gymnasium's observation holds each signal, found by the signal's values."""
+    library("gymnasium", extra="gym")
+    night = {"start": "23:00", "end": "06:00", "low_c": 18, "high_c": 22}
+    keys = {"start": "2024-12-02T09:00:00Z", "days": 2, "comfort.schedule": [night]}
+    keys |= {"prices.known": "always", "weather.forecast_error": "none", "room.initial_c": 21}
+    env = heatlab.make_env("demo", keys)
+    seen, rows = [env.reset(seed=1)[0]], []
+    for _ in range(26 * 12):
+        features, *_, row = env.step(len(rows) % 2)
+        seen.append(features)
+        rows.append(row)
+    steps, sampled = pd.DataFrame(rows), np.array(seen[12:24])
+    signals = {name: steps[name] for name in ("measured_c", "outdoor_c", "ghi_w_m2")}
+    signals["mean_c"] = steps["measured_c"].ewm(alpha=1 - np.exp(-1 / 24), adjust=False).mean()
+    signals |= {"was_on": steps["applied"].shift(), "quarter": 40 + steps.index // 3}
+    expected = {name: np.array(signal)[12:24, None] for name, signal in signals.items()}
+    for name in ("price_eur_mwh", "outdoor_c", "ghi_w_m2", "low_c", "high_c"):
+        expected[f"coming {name}"] = steps[name].to_numpy()[12 : 25 * 12].reshape(24, 12).T
+    yield f"gymnasium size {sampled.shape[1]}"
+    for name, values in expected.items():
+        width = values.shape[1]
+        for first in range(sampled.shape[1] - width + 1):
+            if np.allclose(sampled[:, first : first + width], values, atol=1e-3):
+                yield f"gymnasium position {first}{f'-{first + width - 1}' * (width > 1)} {name}"
+                break
 
 
 def _python(name, value):
