@@ -36,7 +36,16 @@ def test_the_example_runs_with_settings_and_is_on_record(tmp_path):
     assert scores["eager"]["cost_eur"] != scores["thermostat"]["cost_eur"]
     assert scores["eager"]["sha256"] == hashlib.sha256(EXAMPLE.read_bytes()).hexdigest()
     assert scores["eager"]["overridden_steps"] == (steps["requested"] != steps["applied"]).sum() > 0
-    assert scores["eager"]["replan_s"] >= 0
+
+
+def test_the_time_that_replans_take_is_on_record(tmp_path):
+    body = "  def act(self, seen): return False\n  def replan(self, outlook): time.sleep(0.05)"
+    result = run(tmp_path / "run", {"controllers": [written(tmp_path, body)], "days": 0.25})
+    lines = (result.path / "Mine" / "replans.jsonl").read_text().splitlines()
+    durations_s = [json.loads(line)["duration_s"] for line in lines]
+    assert len(durations_s) == 2  # at the first step, and at 05:00
+    assert min(durations_s) >= 0.05  # no machine sleeps for less
+    assert result.scores().loc["Mine", "replan_s"] == pytest.approx(sum(durations_s) / 2)
 
 
 @pytest.mark.parametrize(
