@@ -46,6 +46,11 @@ class Heater(ABC):
         self._table, self._comfort = table, comfort
         self.power_w = 0.0  # the mean over the last step, until a command changes it
         self.deaf = False
+        self._full_w = 0.0
+
+    def rate(self, full_w: float) -> None:
+        """Take what it draws at full output in the coming step."""
+        self._full_w = full_w
 
     def state(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if not key.startswith("_")}
@@ -65,7 +70,7 @@ class Heater(ABC):
     def switch_by_hand(self, on: bool) -> None: ...
 
     @abstractmethod
-    def run(self, now: Moment, full_w: float) -> tuple[bool, float]:
+    def run(self, now: Moment) -> tuple[bool, float]:
         """Run a step. Return whether it drew full power at all, and the share of its full heat."""
 
 
@@ -79,7 +84,6 @@ class Relay(Heater):
         self.timer_s = 60 * table.timer_minutes
         self.opens_s: int | None = None
         self.hands_back_s: int | None = None
-        self._full_w = 0.0
 
     def keys(self) -> dict[str, Any]:
         return {"kind": "relay", "timer_minutes": self._table.timer_minutes or None}
@@ -107,19 +111,18 @@ class Relay(Heater):
     def switch_by_hand(self, on: bool) -> None:
         self.closed, self.rule_mode, self.opens_s = on, int(on), None
 
-    def run(self, now: Moment, full_w: float) -> tuple[bool, float]:
+    def run(self, now: Moment) -> tuple[bool, float]:
         if self.hands_back_s is not None and now.time_s >= self.hands_back_s:
             self.thermostat, self.hands_back_s = self._table.thermostat, None
             if not self.thermostat:
                 self.switch_by_hand(False)
-        self._full_w = full_w
         if self.thermostat:
             self.closed, self.rule_mode = self._rule.step(
                 self.rule_mode, False, now.measured_c, now.low_c, now.high_c
             )
         elif self.opens_s is not None and now.time_s >= self.opens_s:
             self.switch_by_hand(False)
-        self.power_w = full_w if self.closed else 0.0
+        self.power_w = self._full_w if self.closed else 0.0
         return self.closed, float(self.closed)
 
 
@@ -162,12 +165,12 @@ class SplitUnit(Heater):
         change = {"setpoint": further_c, "mode": self._own_mode} if on else {"mode": "off"}
         self.held = self.echo = self.echo | change
 
-    def run(self, now: Moment, full_w: float) -> tuple[bool, float]:
+    def run(self, now: Moment) -> tuple[bool, float]:
         self._indoor_c = now.indoor_c
         self.calling = self._calls()
         minutes = [self._minute(now.outdoor_c) for _ in range(_STEP_MINUTES)]
         resting = minutes.count("rest") / _STEP_MINUTES
-        self.power_w = resting * self._table.standby_w + (1 - resting) * full_w
+        self.power_w = resting * self._table.standby_w + (1 - resting) * self._full_w
         self.defrosted = "defrost" in minutes
         return resting < 1, minutes.count("heat") / _STEP_MINUTES
 

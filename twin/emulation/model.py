@@ -102,8 +102,7 @@ class EmulatedRoom:
             low_c=low_c,
             high_c=high_c,
         )
-        full_w = float(self._room.power_w(outdoor_c, self._cooling)) / len(self.heaters)
-        runs = {name: heater.run(now, full_w) for name, heater in self.heaters.items()}
+        runs = {name: heater.run(now) for name, heater in self.heaters.items()}
         heat_w = self._room.heat_w * sum(share for _, share in runs.values()) / len(runs)
         self.plant.advance(clock_s, outdoor_c, ghi_w_m2, into_room_w(heat_w, self._cooling))
         on = {name: ran for name, (ran, _) in runs.items()}
@@ -140,3 +139,6 @@ class EmulatedRoom:
     def _sense(self) -> None:
         values = self.plant.measured_c(self.time_s), *self._weather(self.time_s)
         self._sensed = dict(zip(SENSORS, map(float, values), strict=True))
+        full_w = float(self._room.power_w(self._sensed["outdoor"], self._cooling))
+        for heater in self.heaters.values():
+            heater.rate(full_w / len(self.heaters))
