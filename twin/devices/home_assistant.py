@@ -44,6 +44,7 @@ class HomeAssistant(Driver):
         self._modes: dict[str, str] = {}  # in which each of the room's thermostats last ruled
         self._wound: dict[str, str] = {}  # the last change that is known of each watchdog's timer
         self._leaving: set[str] = set()  # thermostats told to go off, and not yet seen to be
+        self._stopped: set[str] = set()  # thermostats that have to stay off
         self._server_s = 0.0
         self._reported_s: dict[str, float] = {}  # on the server's clock
         self._first_seen: dict[str, tuple[float, float]] = {}  # that, and the same on ours
@@ -100,6 +101,7 @@ class HomeAssistant(Driver):
             heater.watchdog.check(self._api)
 
     def switch(self, heater: HomeAssistantHeater, on: bool) -> None:
+        self._stopped.discard(heater.thermostat_entity or "")
         try:
             self.beat(heater)
         except (GuardError, LinkError):
@@ -125,6 +127,8 @@ class HomeAssistant(Driver):
         self._wound[heater.entity] = heater.watchdog.last_changed(self._api)
 
     def stop(self, heater: HomeAssistantHeater) -> None:
+        if heater.thermostat_entity:
+            self._stopped.add(heater.thermostat_entity)
         try_each(partial(self._disarm, heater), partial(self._take_over, heater, False))
         if heater.keeper:
             self._api.save_states()
@@ -209,6 +213,8 @@ class HomeAssistant(Driver):
 
     def _thermostat_lingers(self, heater: HomeAssistantHeater) -> bool:
         thermostat = heater.thermostat_entity
+        if thermostat in self._stopped:  # a restart may switch it on, by its initial_hvac_mode
+            return self._thermostat_rules(heater)
         if thermostat in self._leaving and not self._thermostat_rules(heater):
             self._leaving.discard(thermostat)
         return thermostat in self._leaving
@@ -225,6 +231,7 @@ class HomeAssistant(Driver):
         if not (thermostat := heater.thermostat_entity):
             return
         self._leaving.discard(thermostat)
+        self._stopped.discard(thermostat)
         self._thermostat_rules(heater)
         if mode := self._mode_before(heater):  # turn_on would choose a mode of its own
             self._api.state(thermostat)

@@ -62,7 +62,9 @@ class Stop:
             return "still has another mode or setpoint"
         if fault:
             return f"reads off, but its meter cannot confirm that ({fault})"
-        return "was out of reach a moment ago" if state.interrupted or name in self.owed else ""
+        if state.interrupted or name in self.owed:
+            return "was out of reach a moment ago, or its thermostat is on"
+        return ""
 
 
 def insist(attempt: Callable[[], dict[str, str]], patience_s: float) -> dict[str, str]:

@@ -3,6 +3,7 @@
 import itertools
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from emulated_lab import hardware_of
@@ -12,6 +13,8 @@ from waiting import eventually
 from heatlab.scenarios.live.watchdog import write_watchdog
 from heatlab.twin.devices.home_assistant_watchdog import Watchdog
 from heatlab.twin.errors import InputError
+from heatlab.twin.lab.stopping import Stop
+from heatlab.twin.safety.settings import Safety
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "lab.toml"
 ROOM = {"entity": "sensor.room"}
@@ -143,6 +146,18 @@ def test_a_stop_disarms_it_and_the_next_command_arms_it(server):
         assert hardware.command("one", False) == ""
     give_it_its_chance(server, "scheduled")
     assert server.state("climate.wall") == "auto"
+
+
+def test_a_stop_is_given_again_to_a_thermostat_that_comes_on_beside_an_open_relay(server):
+    with commanding(server, "scheduled") as hardware:
+        stop = Stop(SimpleNamespace(heaters=hardware._heaters), hardware, Safety())
+        eventually(lambda: not stop.attempt())
+        server.commands()
+        server.show({"climate.wall": {"mode": "heat"}})
+        stop.take(hardware.read())
+        assert "its thermostat is on" in stop.unconfirmed["one"]
+        eventually(lambda: not stop.attempt())
+    assert (server.state("switch.plug"), server.state("climate.wall")) == ("off", "off")
 
 
 @pytest.mark.parametrize("ends_with", ["stop", "kill"])
