@@ -151,7 +151,7 @@ class Status:
         rows = sensor_rows(readings, supervisor.safety)
         rows[0]["problem"] = rows[0]["problem"] or supervisor.indoor.problem
         if rows[0]["problem"] and supervisor.indoor.is_astray:
-            rows[0]["problem"] += "; if it is right after all, switch to stop and back"
+            rows[0]["problem"] += "; if it is right after all, change safety.full_output_k"
         rows = [
             row | {"age_s": aged(row["age_s"]), "problem": scrubbed(row["problem"])} for row in rows
         ]

@@ -15,6 +15,7 @@ _RELEASED = "Its own thermostat rules until the indoor sensor is sound again."
 _RELEASED_UNSEEN = "It is left to its own thermostat, but heatlab cannot see if that took over."
 _TROUBLES = {
     "sensor": "The indoor sensor cannot be trusted.",
+    "thermostat": "The room's own thermostat seems to fail too.",
     "heater": "A heater does not obey, or its meter fails.",
     "hard-limit": "The room has passed a hard limit.",
     "controller": "The controller fails.",
@@ -84,6 +85,8 @@ def _faults(now: Now) -> tuple[list[str], list[str]]:
     cautions = [text for kind, text in _CAUTIONS.items() if kind in troubles]
     if indoor.get("problem") and "sensor" not in troubles:
         cautions.append("The last indoor reading is not believed.")
+    if now["cause"] == "probe" and now["mode"] == "control":
+        cautions.append("The indoor reading stands still, so heatlab tests whether it answers.")
     others = [s["name"] for s in now["sensors"] if s["problem"] and s["name"] != "indoor"]
     if others and not alarms:
         cautions.append(f"There is no sound reading of: {', '.join(others)}.")

@@ -22,6 +22,10 @@ from heatlab.twin.safety.settings import Safety
 from heatlab.twin.safety.troubles import Tell, Troubles
 
 _THERMOSTAT = "The thermostat rule decides."
+_BLIND_THERMOSTAT = (
+    "The room's own thermostat lets the room pass a hard limit, going by heat and weather. "
+    "It may read the same sensor, so in control its relay follows the weather."
+)
 _SETS_ASIDE = ("heater", "controller", "limit", "clock")
 _BLIND_SWING_K = 1.0  # of the twin's temperature, between a start and a stop
 
@@ -56,6 +60,8 @@ class Supervisor:
         self.decision = Decision(False, "request")
         self.words: set[str] = set()  # the quality of the step in hand
         self.released = frozenset[str](state.get("released", ()))  # to their own thermostats
+        self._own_switches: int = state.get("own_switches", 0)  # since they were released
+        self._is_taken_back: bool = state.get("is_taken_back", False)  # until the sensor is sound
         self.time_s, self.low_c, self.high_c = 0, comfort.low_c, comfort.high_c
 
     def save_state(self) -> dict[str, Any]:
@@ -67,6 +73,8 @@ class Supervisor:
             "indoor": self.indoor.save_state(),
             "conduct": dict(vars(self._conduct)),
             "released": sorted(self.released),
+            "own_switches": self._own_switches,
+            "is_taken_back": self._is_taken_back,
             "ruler": self._ruler,
             "ended_s": self._ended_s,
             "paused_steps": self._paused_steps,
@@ -104,6 +112,8 @@ class Supervisor:
         if why:
             self.words.add(quality.SENSOR)
         blind = self.indoor.held_c is None
+        self._is_taken_back = blind and (self._is_taken_back or self._thermostat_is_blind())
+        self.note("thermostat", _BLIND_THERMOSTAT if self._is_taken_back else "")
         self.note("sensor", f"The indoor sensor fails: {why}. {self._blind()}" if blind else "")
         shown_c = self.indoor.last_c
         valid = self._last_step_is_known and not self.words & quality.UNSOUND
@@ -189,6 +199,8 @@ class Supervisor:
         self._ruler, self._ended_s = "stop" if self.mode == "stop" else self._ruler, now_s
         is_known = None not in (each.ran for each in seen.values())
         heating_w = power_w * (1 - fmean(each.defrosting for each in seen.values()))
+        has_switched = is_known and on != self.indoor.was_on
+        self._own_switches = self._own_switches + has_switched if self.released else 0
         self.indoor.end_step(on, heating_w, self._weather, is_known, self._ruler)
         self._last_step_is_known = not self.words & {quality.HEATER, quality.PARTIAL}
         return quality.spelled(self.words)
@@ -247,8 +259,25 @@ class Supervisor:
         return frozenset(
             name
             for name, limits in self._limits.items()
-            if limits.has_thermostat and (name in self.released or self._is_free(name))
+            if limits.has_thermostat
+            and not (limits.renews and self._is_taken_back)
+            and (name in self.released or self._is_free(name))
         )
+
+    def _thermostat_is_blind(self) -> bool:
+        """Tell whether a relay's thermostat stands still while the room should pass a hard limit.
+
+        It may read the sensor that failed. One switch proves nothing: it may be that of its return.
+        """
+        indoor, low_c, high_c = self.indoor, self.safety.hard_low_c, self.safety.hard_high_c
+        has_relay = any(self._limits[name].renews for name in self.released & self._limits.keys())
+        if not has_relay or self._own_switches > 1 or low_c is None or high_c is None:
+            return False
+        if indoor.is_astray or not self._last_step_is_known:  # the twin may be the one that errs
+            return False
+        twin_c, low_c, high_c = as_heating(indoor.twin.indoor_c, low_c, high_c, self._rule.cooling)
+        # A young twin knows that a room cools without heat, but not how strong its heater is.
+        return twin_c >= high_c and indoor.twin.days >= 1 if indoor.was_on else twin_c <= low_c
 
     def _is_free(self, name: str) -> bool:
         watch = self.bank.watches[name]

@@ -11,6 +11,7 @@ Tell = Callable[[float, str, str], None]
 
 _ENDED = {
     "sensor": "The indoor sensor is sound again.",
+    "thermostat": "The room's own thermostat is trusted again.",
     "heater": "The heaters answer and obey again.",
     "manual": "The pause after the change by hand is over.",
     "hard-limit": "The room is back between the hard limits.",

@@ -30,6 +30,7 @@ def trouble(kind):
         ({}, [LOST], "alarm", "it is left to its timer and watchdog."),
         (trouble("sensor"), [{"held": False}], "alarm", "is on. Its own thermostat rules"),
         (trouble("sensor"), [LOST | {"held": False}], "alarm", "cannot see if that took over"),
+        ({"cause": "probe"}, [{}], "caution", "tests whether it answers"),
         (trouble("prices"), [{}], "caution", "Prices are late"),
         (trouble("of a new kind"), [{}], "alarm", "Something new."),
         ({"twin": {"drifting": True}}, [{}], "caution", "drifted from its twin"),

@@ -21,6 +21,7 @@ class Loop:
     """A relay under the thermostat rule."""
 
     has_thermostat = False
+    thermostat_c = None  # what that reads, if not the truth
 
     def __init__(self, mode="heating", **room):
         self.room, self.time_s, self.on, self.events = Room(**room), 0, False, []
@@ -46,7 +47,7 @@ class Loop:
             supervisor.decide(mode, False)
             self.on = supervisor.commands(now_s).get("a", self.on)
             if supervisor.released:
-                self.on = self.plant.indoor_c < (23 if self.on else 20)
+                self.on = (self.thermostat_c or self.plant.indoor_c) < (23 if self.on else 20)
             self.time_s = now_s + STEP_S
             supervisor.end_step(self.time_s, {"a": Seen(self.on)}, self.on, 2000.0 * self.on)
             heat_w = self.on * self.room.heat_w * (-1 if self.comfort.cooling else 1)
@@ -168,3 +169,16 @@ def test_it_goes_on_from_its_saved_state_in_the_midst_of_a_fault(loop):
             each.go(1 / 12, lambda *_, flicker_k=step % 2 / 10: first_c - 2 + flicker_k)
     assert loop.events == other.events == ["sensor"]
     assert loop.supervisor.save_state() == other.supervisor.save_state()
+
+
+@pytest.mark.parametrize("shared_c", [19.5, 23.5, None])
+def test_a_thermostat_that_shares_the_failed_sensor_loses_its_relay(loop, shared_c):
+    loop.has_thermostat, loop.thermostat_c = True, shared_c
+    loop.restart(loop.supervisor.save_state())
+    low_c, high_c = loop.go(30, dead, outdoor_c=-5.0)
+    loop.restart(json.loads(json.dumps(loop.supervisor.save_state())))
+    loop.go(6, dead, outdoor_c=-5.0)
+    assert low_c > 11 and high_c < 29 and 18 < loop.plant.indoor_c < 25
+    assert ("thermostat" in loop.events) == (not loop.supervisor.released) == bool(shared_c)
+    loop.go(2, outdoor_c=-5.0)
+    assert not {"sensor", "thermostat"} & loop.supervisor.troubles.present.keys()
