@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 from heatlab.controllers.apart.journal import Journal
@@ -100,7 +101,8 @@ def assembled(
     timeline, holding = Timeline(clock, saved.get("timeline")), saved.get("holding", bool(earlier))
     commander = Commander(devices, outside.hardware, supervisor, clock, timeline, holding)
     lab = Lab(scenario, feeds, commander, controller, keeper, outside.emulator, operator, exiting)
-    lab.after_step = [beat, completing(scenario, feeds, folder)]
+    review_bars = partial(_review_bars, scenario, lab, bars)
+    lab.after_step = [beat, review_bars, completing(scenario, feeds, folder)]
     lab.twin_state, lab.keep_feeds = lambda: twin_state(scenario, keeper), keep_feeds
     heaters = asdict(Heaters.of(devices, scenario.comfort.cooling, safety)) if is_real else None
     keeper.notes = {"bars": bars, "heaters": heaters, "former": saved.get("former", [])}
@@ -116,6 +118,14 @@ def assembled(
         warn(f"a heater of this lab was stopped in {stopped_in}, and that holds here too")
     operator.announce()
     return lab
+
+
+def _review_bars(scenario: Scenario, lab: Lab, bars: list[str]) -> None:
+    """Let a device that was put right, such as by a watchdog, no longer bar control."""
+    commander = lab.commander
+    if bars and not any(each.interrupted for each in commander.readings.heaters.values()):
+        bars[:] = bars_to_control(scenario, commander.devices, commander.hardware)
+        lab.keeper.amend({"bars": bars})
 
 
 def _let_go_of_other_heaters(devices: Devices, keeper: Keeper, clock: Clock) -> None:
@@ -198,7 +208,8 @@ def _started_controller(
         keeper.tell(keeper.next_s, "afresh", f"The controller's saved state is lost: {lost}.")
     taken = earlier and earlier["controller"][name].get("state")
     taken = taken and (keeper.folder.path / taken).resolve()
-    is_new = table.state is not None and table.state.resolve() != taken
+    has_no_row = keeper.next_s == scenario.start_s
+    is_new = table.state is not None and (table.state.resolve() != taken or has_no_row)
     if table.state is not None and is_new:
         saved = saved_state(table.state, f"controller.{name}.state")
         journal.begin_with(keeper.next_s, pack(saved.controller))

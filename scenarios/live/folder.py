@@ -4,6 +4,7 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -104,6 +105,8 @@ def as_continued(scenario: Scenario, earlier: Values, folder: RunFolder) -> Scen
         raise InputError(
             f"{folder.path} cannot go on with a change of {what}; choose another folder with --out"
         )
+    next_s = StateFile(folder.path / PRIVATE).found.get("next_s", start.timestamp())
+    start = min(start, datetime.fromtimestamp(next_s, UTC))  # its first start was misdated
     return scenario.model_copy(update={"start": start})
 
 

@@ -25,7 +25,7 @@ from heatlab.simulators.lab.site import Lab
 from heatlab.twin.errors import HeatlabError, InputError
 from heatlab.twin.lab.clocks import Clock
 from heatlab.twin.lab.operator import exit_on_signals, spelled
-from heatlab.twin.lab.pacing import EndedError
+from heatlab.twin.lab.pacing import EndedError, MisdatedError
 from heatlab.twin.log import say, warn
 from heatlab.twin.redaction import scrubbed
 
@@ -56,6 +56,9 @@ def run_lab(
                 raise
             error = _stepped(scenario, lab)
             stuck = _handed_back(lab)
+        if isinstance(error, MisdatedError):
+            until_concluded.close()
+            return run_lab(scenario_name, changes, out, clock, exiting)
         status = "failed" if error else "finished" if lab.pace.is_over else "stopped"
         try:
             _mend(lab)
@@ -80,7 +83,7 @@ def _stepped(scenario: Scenario, lab: Lab) -> Exception | None:
             str(error) if isinstance(error, HeatlabError) else f"it failed ({type(error).__name__})"
         )
         lab.keeper.tell(lab.commander.clock.wall_s(), "exit", f"The lab exits: {why}.")
-        return None if isinstance(error, EndedError) else error
+        return None if type(error) is EndedError else error
     return None
 
 

@@ -15,7 +15,7 @@ from heatlab.twin.feeds.arriving import Feeds
 from heatlab.twin.lab.commanding import Commander
 from heatlab.twin.lab.keeping import Keeper
 from heatlab.twin.lab.operator import Operator
-from heatlab.twin.lab.pacing import EndedError, Pace
+from heatlab.twin.lab.pacing import EndedError, MisdatedError, Pace
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.state import pack
 from heatlab.twin.safety.mode import Mode
@@ -80,6 +80,8 @@ class Lab:
             self.controller.forget(pace.rewound_to_s, self._checkpointed_controller())
             self.keeper.spool.flush()
             self.keeper.save(self.save_state())
+            if pace.rewound_to_s < span.start_s:
+                raise MisdatedError("its start was misdated, and it starts again at once")
         self.controller.keep_state(pace.doubt_s > 0)
         step = (time_s - span.start_s) // STEP_S
         day_before = (self.keeper.next_s - STEP_S - span.start_s) // STEP_S // STEPS_PER_DAY

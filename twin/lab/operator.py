@@ -24,6 +24,10 @@ MEANINGS: dict[Mode, str] = {
     "control": "heatlab commands the heaters.",
 }
 _ANSWER_BYTES = 4096
+_WAY_OUT = (
+    "Set these, and start the lab again. "
+    "A change in a device alone needs no restart: the lab sees it at its next step."
+)
 
 
 def lock_path(folder: Path) -> Path:
@@ -192,7 +196,7 @@ def exit_on_signals(exiting: threading.Event) -> Iterator[None]:
 def _allowed(word: str, bars: list[str]) -> Mode:
     for mode in (mode for mode in MEANINGS if mode == word):
         if mode == "control" and bars:
-            raise InputError("\n".join([*bars, "Set these, and start the lab again."]))
+            raise InputError("\n".join([*bars, _WAY_OUT]))
         return mode
     raise InputError(f"{word[:40]!r} is no mode; choose from {', '.join(MEANINGS)}")
 

@@ -13,10 +13,15 @@ _SHORTEST_STEP_S = 30
 _SAME_S = 1.5 * STEP_S  # two settings of the clock that differ by less count as one
 _DOUBT_S = 3 * DAY_S  # after which a new setting is trusted
 _MOST_SETTINGS = 20
+_EARLY_STEPS = 3  # before a young lab's start, after which it is the start that was wrong
 
 
 class EndedError(HeatlabError):
     """The lab has come to its end, or was asked to exit."""
+
+
+class MisdatedError(EndedError):
+    """The lab's start was stamped by a clock that was ahead, so it has to take a new one."""
 
 
 class _Setting(NamedTuple):
@@ -46,6 +51,7 @@ class Pace:
         self._is_emulated = is_emulated  # so its room stood still while the lab was down
         self._lead_s: float = state["lead_s"] if state else self._lead_now_s()
         self._earlier = [_Setting(*each) for each in state["earlier"]] if state else []
+        self._early_steps = 0
         self.time_s: int | None = None
         self.is_late = False
         self.is_continued = False  # the room was watched until this step began
@@ -84,7 +90,7 @@ class Pace:
         follows = self.time_s == time_s - STEP_S and not jump_s and not has_waited
         self.is_continued = follows or (self.time_s is None and self._is_emulated)
         self.time_s = time_s
-        if not follows:
+        if not follows or self.rewound_to_s is not None:
             self._find_our_feet(time_s, jump_s)
         behind = f"The clock is behind the last row. Until {iso(keeper.next_s)}"
         message = f"{behind} the thermostat rule decides, and nothing is recorded."
@@ -98,8 +104,13 @@ class Pace:
         """Return from when the rows were stamped by a clock that was ahead, if it is back now."""
         lead_s, next_s = self._lead_s, self._keeper.next_s
         since_s = self._follow_the_setting(time_s)
+        start_s = self._span.start_s
+        self._early_steps = self._early_steps + 1 if time_s < start_s - STEP_S else 0
+        if self._early_steps > _EARLY_STEPS and next_s - start_s < _DOUBT_S:
+            self._earlier = []
+            return time_s
         has_news = self.time_s is None or self._lead_s < lead_s - _SAME_S
-        if not (has_news and self._span.start_s <= time_s < next_s - STEP_S):
+        if not (has_news and start_s <= time_s < next_s - STEP_S):
             return None
         # The rows tell of a jump that is forgotten, or that passed for time in which it was down.
         if gap := self._keeper.gap_around(time_s):

@@ -13,7 +13,8 @@ from waiting import eventually
 from heatlab.controllers.apart.proxy import Proxy
 from heatlab.scenarios.live.running import run_lab
 from heatlab.twin.devices.broker import Session
-from heatlab.twin.devices.driver import DeviceError
+from heatlab.twin.devices.driver import DeviceError, GuardError
+from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.modbus import Modbus
 from heatlab.twin.devices.mqtt import _client_id
 from heatlab.twin.errors import HeatlabError, InputError
@@ -373,3 +374,28 @@ def test_a_released_heater_is_handed_back_once_and_taken_over_again(tmp_path, mo
         (8, False),
     ]
     assert not [step for step, _ in sent if 4 < step < 8]
+
+
+def test_a_device_that_is_put_right_in_shadow_needs_no_restart(tmp_path, monkeypatch):
+    def lacks_its_watchdog(*_):
+        raise GuardError("it lacks its watchdog")
+
+    def install():
+        with pytest.raises(InputError, match="lacks its watchdog"):
+            switch(bench.out, "control")
+        monkeypatch.setattr(Modbus, "check_heater", lambda *_: None)
+
+    monkeypatch.setattr(Modbus, "check_heater", lacks_its_watchdog)
+    with Bench(tmp_path, COLD | {"live.mode": "shadow"}) as bench:
+        bench.script[2] = install
+        bench.script[3] = lambda: switch(bench.out, "control")
+        bench.run(5)
+    assert bench.rows()["quality"].tolist() == ["shadow"] * 3 + ["ok"] * 2
+
+
+def test_an_emulated_relay_draws_its_power_in_the_very_first_step(tmp_path):
+    with Bench(tmp_path, {}, TIMER_ALONE) as bench, Hardware(bench.room.devices()) as hardware:
+        hardware.allow_commands()
+        hardware.command("heater", True)
+        bench.room.settle()
+        assert hardware.read().heaters["heater"].power.value > 1000

@@ -55,6 +55,19 @@ def test_after_a_wrong_jump_ahead_the_controller_and_the_record_go_on(tmp_path, 
     assert not checkpoint_files(bench.out / "own" / "checkpoints")
 
 
+def test_a_lab_first_started_on_a_clock_that_is_ahead_goes_on_when_that_is_put_right(tmp_path):
+    with bench_with(tmp_path, changes={"twin.follow": True, "room.initial_c": 19}) as bench:
+        bench.skew_s = 5 * HOUR_S
+        bench.script[4] = lambda: setattr(bench, "skew_s", 0)
+        assert run_until(bench, 12).summary()["status"] == "stopped"
+        run_until(bench, 14).report()
+    (aside,) = (bench.out / "live").glob("aside-*-steps.csv")
+    assert steps_of(bench, bench.rows()) == [*range(7, 14)]
+    assert len(pd.read_csv(aside)) == 4
+    assert set(knows(tmp_path)[0]) <= {*range(7, 14)}
+    assert max(steps_of(bench, read_estimates(bench.out / "own"))) == 13
+
+
 def test_a_jump_that_passed_for_a_time_switched_off_is_taken_back_too(tmp_path):
     with Bench(tmp_path) as bench:
         run_until(bench, 4)
