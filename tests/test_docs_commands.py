@@ -3,9 +3,11 @@
 InfluxDB 1.x and Dask are real. Flux and the services for prices and weather are stand-ins.
 """
 
+import itertools
 import re
 import shlex
 import shutil
+import tomllib
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -17,6 +19,7 @@ from influx_server import InfluxServer
 from running import hourly_data, run, saved
 from services import library
 
+import heatlab
 from heatlab.scenarios.cli.main import app
 from heatlab.scenarios.schema.loading import BUNDLED
 
@@ -34,7 +37,25 @@ SHORTENING = {
     "study paper": f"{BRIEF} --set start=[2024-12-01] --workers 1",
     "study sweep.toml --scheduler": f"{BRIEF} --set controllers=thermostat --out on-a-cluster",
     "study": f"{BRIEF} --set controllers=thermostat --workers 1 --out study-{{number}}",
+    "live lab.toml --write-watchdog": "",
     "live": f"{BRIEF} --set live.speed=1e6 --set live.status.port=0",
+}
+
+SHOWS = {  # the first that a command holds says what it must print
+    "--write-watchdog": r"Wrote the watchdog of radiator to heatlab\.yaml",
+    "--try-heaters": r"^ok +heater on .*^ok +heater off .*^ok +heater timer ",
+    "--check": r"^ok +indoor +\d.*^ok +heater .*^ok +prices .*^ok +weather ",
+    "heatlab check-controller": r"\A(ok  [^\n]+\n){5}\Z",
+    "heatlab init": r"Wrote my-lab.scenario\.toml",
+    "heatlab inspect": r"price_eur_mwh.*2024-10-15",
+    "heatlab fetch": r"\w+\.csv",
+    "heatlab send": r"InfluxDB has all 576 rows",
+    "heatlab report": r"report\.html$",
+    "heatlab calibrate": r"\d W/K",
+    "heatlab study": r"^Table: .*^Report: ",
+    "heatlab whatif": r"The what-if alone:.*^Report: ",
+    "heatlab live": r"A lab runs no baseline.*^Report: ",
+    "heatlab r": r"^controller +EUR.*^Report: ",  # run and resume
 }
 
 
@@ -66,13 +87,21 @@ def readers_files(tmp_path_factory):
     return folder
 
 
+def with_its_relay(example):
+    """Return the example of a lab, with the table of its relay in force."""
+    text = example.read_text("utf-8")
+    table = re.search(r"# \[live\.heaters\.radiator\]\n(# .*\n)+", text)[0]
+    return text.replace(table, re.sub("(?m)^# ", "", table))
+
+
 def influxdb_url(stack):
     """Start a server that holds the reader's log, and that the reader's scenarios stream to."""
     server = stack.enter_context(InfluxServer(Path.cwd()))
     for database in ("home", "heatlab"):
         server.create_database(database)
     points = [
-        f"room indoor_c={row.indoor_c},outdoor_c={row.outdoor_c},heat_w={row.heat_w} {time_s}\n"
+        f"room indoor_c={row.indoor_c},outdoor_c={row.outdoor_c},"
+        f"ghi_w_m2={row.ghi_w_m2},heat_w={row.heat_w} {time_s}\n"
         f"air,place=living temperature={row.indoor_c} {time_s}\n"
         for row in pd.read_csv("log.csv", parse_dates=["time"]).itertuples()
         for time_s in [int(row.time.timestamp())]
@@ -92,8 +121,41 @@ def scheduler_address(stack):
     return stack.enter_context(cluster).scheduler_address
 
 
+def check(words, printed, new):
+    """See that a command printed its result, and that what it wrote holds one."""
+    line = shlex.join(["heatlab", *words])
+    shown = next(pattern for start, pattern in SHOWS.items() if start in line)
+    assert re.search(shown, printed, re.MULTILINE | re.DOTALL), f"{line}\n{printed}"
+    for flag, value in itertools.pairwise(words):
+        if flag in ("--out", "--csv", "--write-watchdog"):
+            assert any(path.is_relative_to(value) for path in new), line
+    for path in re.findall(r"(\S+report\.html)$", printed, re.MULTILINE):
+        assert Path(path).absolute().relative_to(Path.cwd()) in new, line
+        assert "</html>" in Path(path).read_text("utf-8"), line
+    match words[0]:
+        case "run" | "resume" | "whatif" | "live" if "Report: " in printed:
+            result = heatlab.Run(Path(printed.rpartition("Report: ")[2].strip()).parent)
+            for name, bill_eur in result.scores()["cost_eur"].items():
+                assert re.search(rf"^{name} +{bill_eur:z.2f} ", printed, re.MULTILINE), line
+        case "study":
+            table = pd.read_csv(re.findall("^Table: (.*)", printed, re.MULTILINE)[0])
+            assert set(table["status"]) == {"finished"} and table["cost_eur"].notna().all(), line
+        case "calibrate":
+            (twin,) = (path for path in new if path.suffix == ".toml" and len(path.parts) == 1)
+            fit = tomllib.loads(twin.read_text("utf-8"))["fit"]
+            assert fit["heat_loss_w_k"] == pytest.approx(110, rel=0.1), line  # the log's room
+        case "fetch" | "inspect" if words[0] == "fetch" or "--csv" in words:
+            (written,) = (path for path in new if path.suffix == ".csv" and len(path.parts) == 1)
+            table = pd.read_csv(written, index_col="time")
+            assert len(table) >= 2 and table.notna().all(axis=None), line
+
+
+def files():
+    return {path: path.stat().st_mtime_ns for path in Path().rglob("*") if path.is_file()}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_commands_work(page, readers_files, tmp_path, monkeypatch):
+def test_commands_work(page, readers_files, tmp_path, monkeypatch, capsys):
     shutil.copytree(readers_files, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("INFLUXDB_TOKEN", raising=False)
@@ -114,4 +176,10 @@ def test_commands_work(page, readers_files, tmp_path, monkeypatch):
                 Path(written[1]).unlink(missing_ok=True)  # another page's reader has such a file
             extra = (more for start, more in SHORTENING.items() if f"heatlab {start}" in line)
             words = shlex.split(f"{line} {next(extra, '').format(number=number)}")[1:]
+            if "--write-watchdog" in words:
+                Path("lab.toml").write_text(with_its_relay(ROOT / "examples" / "lab.toml"), "utf-8")
+            before = files()
+            capsys.readouterr()
             assert not app(words, standalone_mode=False), line
+            new = {path for path, _ in files().items() - before.items()}
+            check(words, capsys.readouterr().out, new)
