@@ -2,13 +2,49 @@
 
 import os
 import shutil
+import uuid
+from contextlib import suppress
 from pathlib import Path
 
+import psutil
 import pytest
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+_MARK = "HEATLAB_TEST_MODULE"
+_TO_END_S = 10  # a helper that clears up after a killed process ends a moment after it
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _no_process_is_left_behind():
+    """Fail a module whose processes outlive it, and end them."""
+    mark, earlier = uuid.uuid4().hex, set(psutil.process_iter())
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(_MARK, mark)
+        yield
+    started = _started(mark, set(psutil.process_iter()) - earlier)
+    left = []
+    for process in psutil.wait_procs(started, _TO_END_S)[1]:
+        with suppress(psutil.NoSuchProcess):
+            if process.status() != psutil.STATUS_ZOMBIE:
+                left.append(f"{process.pid}: {' '.join(process.cmdline())}")
+                process.kill()
+    if left:
+        pytest.fail("\n".join(["this module left processes behind:", *left]), pytrace=False)
+
+
+def _started(mark, processes):
+    """Return our descendants. One whose parent has ended is known by the mark that it inherited."""
+    children, ours = psutil.Process().children(recursive=True), []
+    for process in processes:
+        with suppress(psutil.Error):
+            is_ours = process in children or process.environ().get(_MARK) == mark
+            # Python's own tracker serves, and ends with, the interpreter.
+            if is_ours and "resource_tracker" not in " ".join(process.cmdline()):
+                ours.append(process)
+    return ours
 
 
 @pytest.fixture(scope="session", autouse=True)

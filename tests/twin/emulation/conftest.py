@@ -3,7 +3,7 @@ from home_assistant_server import HomeAssistant
 from mosquitto_server import Mosquitto
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def running_home_assistant(tmp_path_factory):
     with HomeAssistant(tmp_path_factory.mktemp("emulation")) as server:
         yield server
