@@ -27,6 +27,7 @@ _BLIND_THERMOSTAT = (
     "It may read the same sensor, so in control its relay follows the weather."
 )
 _SETS_ASIDE = ("heater", "controller", "limit", "clock")
+_YOUNG_DOUBT_K = 6.0
 _BLIND_SWING_K = 1.0  # of the twin's temperature, between a start and a stop
 
 
@@ -276,8 +277,9 @@ class Supervisor:
         if indoor.is_astray or not self._last_step_is_known:  # the twin may be the one that errs
             return False
         twin_c, low_c, high_c = as_heating(indoor.twin.indoor_c, low_c, high_c, self._rule.cooling)
-        # A young twin knows that a room cools without heat, but not how strong its heater is.
-        return twin_c >= high_c and indoor.twin.days >= 1 if indoor.was_on else twin_c <= low_c
+        if indoor.twin.days < 1:  # it knows that a room cools without heat, and little else
+            low_c, high_c = low_c - _YOUNG_DOUBT_K, math.inf
+        return twin_c >= high_c if indoor.was_on else twin_c <= low_c
 
     def _is_free(self, name: str) -> bool:
         watch = self.bank.watches[name]

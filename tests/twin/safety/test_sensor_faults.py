@@ -182,3 +182,12 @@ def test_a_thermostat_that_shares_the_failed_sensor_loses_its_relay(loop, shared
     assert ("thermostat" in loop.events) == (not loop.supervisor.released) == bool(shared_c)
     loop.go(2, outdoor_c=-5.0)
     assert not {"sensor", "thermostat"} & loop.supervisor.troubles.present.keys()
+
+
+@pytest.mark.parametrize(("shared_c", "outdoor_c", "extra_w"), [(None, 5, 1200), (23.5, -10, 0)])
+def test_a_new_lab_takes_a_relay_back_only_to_keep_frost_away(shared_c, outdoor_c, extra_w):
+    loop = Loop(air_conductance_w_k=110 if shared_c else 60)
+    loop.has_thermostat, loop.thermostat_c = True, shared_c
+    loop.restart(None)
+    assert loop.go(36, dead, outdoor_c, extra_w)[0] > 5
+    assert ("thermostat" in loop.events) == bool(shared_c)
