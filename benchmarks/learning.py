@@ -40,7 +40,7 @@ def one_a_winter(days: pd.DataFrame) -> pd.DataFrame:
 
 
 def headline(rivals: pd.DataFrame, picks: Picks) -> None:
-    """Print the shares against the targets, and what they cost in comfort and starts."""
+    """Print the shares, and what they cost in comfort and starts."""
     free = pd.concat([designs.FREE_STARTS.days(), rivals])
     priced = with_costs(pd.concat([designs.PRICED_STARTS.days(), rivals]), PRICED)
     paper = pd.concat([one_a_winter(free), designs.PAPER.days()])

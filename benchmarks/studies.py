@@ -46,8 +46,8 @@ def cores() -> None:
     controllers = ["thermostat", "mabrl", "optimum"]
     study(4, 1, controllers, 1)  # fills numba's cache
     one_s, two_s = (study(16, 7, controllers, workers)[0] for workers in (1, 2))
-    row = ["16 cases of 7 days", f"{one_s:.1f}", f"{two_s:.1f}", f"{one_s / two_s:.2f}", "1.7"]
-    print_table("Two cores against one", ["", "one, s", "two, s", "ratio", "target"], [row])
+    row = ["16 cases of 7 days", f"{one_s:.1f}", f"{two_s:.1f}", f"{one_s / two_s:.2f}"]
+    print_table("Two cores against one", ["", "one, s", "two, s", "ratio"], [row])
 
 
 def memory() -> None:
