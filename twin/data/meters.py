@@ -8,11 +8,25 @@ from heatlab.twin.data.context import Context, counted, shown
 
 _HOME_W = 25_000  # about what a home's three-phase connection carries
 _LONGEST_DIP_ROWS = 10_000
+_PEAK_ROWS = 4
 
 
 def is_meter(energy_j: Floats) -> bool:
     """Tell whether the values add up over time, though they may be reset now and then."""
     readings_j = energy_j[np.isfinite(energy_j)]
+    return _adds_up(readings_j) or _adds_up_between_dips(readings_j)
+
+
+def _adds_up_between_dips(readings_j: Floats) -> bool:
+    """However often a total drops out, it comes back to a new high. An interval's energy cannot."""
+    if len(readings_j) < 24:
+        return False
+    highs_j = np.maximum.accumulate(readings_j)
+    is_high, rises = readings_j == highs_j, np.diff(highs_j) > 0
+    return bool(is_high.mean() > 0.5 and min(map(np.mean, np.array_split(rises, 3))) > 0.25)
+
+
+def _adds_up(readings_j: Floats) -> bool:
     changes_j = np.diff(readings_j)
     rises, falls = int((changes_j > 0).sum()), int((changes_j < 0).sum())
     if falls:  # Each interval's own energy would fall about as often as it rises.
@@ -25,7 +39,9 @@ def is_meter(energy_j: Floats) -> bool:
 def power_w(time_s: Floats, energy_j: Floats, name: str, context: Context) -> Floats:
     """Return the mean power from each row to the next, or NaN where the meter does not tell it."""
     rows = np.flatnonzero(np.isfinite(energy_j))
-    dipped = _dips(time_s[rows], energy_j[rows])
+    dipped = _peaks(time_s[rows], energy_j[rows])
+    strays = "strays" if dipped.any() else "dips"
+    dipped[~dipped] = _dips(time_s[rows[~dipped]], energy_j[rows[~dipped]])
     dips, rows = rows[dipped], rows[~dipped]
     spans_s, used_j = np.diff(time_s[rows]), np.diff(energy_j[rows])
     broken = (used_j < 0) | _leaps(time_s[rows], energy_j[rows])
@@ -38,8 +54,8 @@ def power_w(time_s: Floats, energy_j: Floats, name: str, context: Context) -> Fl
     context.note(f"{shown(name)} adds up over time, so it is read as a meter")
     if len(dips):
         context.note(
-            f"{shown(name)} dips and returns; {counted(len(dips), 'reading')} taken as missing, "
-            f"the first at {iso(time_s[dips[0]])}"
+            f"{shown(name)} {strays} and returns; {counted(len(dips), 'reading')} "
+            f"taken as missing, the first at {iso(time_s[dips[0]])}"
         )
     if broken.any():
         context.note(
@@ -53,8 +69,28 @@ def rates(time_s: Floats, readings_j: Floats) -> tuple[Floats, float]:
     """Return the power between readings, and a high one that faults do not sway."""
     # Two reports within a moment say nothing of the power between them.
     rates_w = np.diff(readings_j) / np.maximum(np.diff(time_s), 60)
-    rising_w = rates_w[rates_w > 0]
+    moving_w = rates_w[rates_w != 0]
+    is_return = np.r_[False, moving_w < 0][:-1]  # The rise after a fall may only undo it.
+    rising_w = moving_w[(moving_w > 0) & ~is_return]
+    rising_w = rising_w if len(rising_w) else moving_w[moving_w > 0]
     return rates_w, float(np.percentile(rising_w, 80, method="lower")) if len(rising_w) else 0
+
+
+def _peaks(time_s: Floats, readings_j: Floats) -> Bools:
+    """Mark a few readings that leap up, after which the meter goes on from where it was."""
+    rates_w, high_w = rates(time_s, readings_j)
+    peaked = np.zeros(len(readings_j), dtype=bool)
+    for last in np.flatnonzero(rates_w < 0).tolist():
+        fallen_j, after_j = readings_j[last + 1], readings_j[last + 1 : last + _PEAK_ROWS + 2]
+        first = last
+        while first > max(last - _PEAK_ROWS, 0) and readings_j[first - 1] > fallen_j:
+            first -= 1
+        # Between two dips, the true readings look like a peak. But the meter returns to those.
+        is_left = fallen_j > 0 and after_j.max() < readings_j[last]
+        before_j = readings_j[max(first - _PEAK_ROWS, 0) : first]
+        if first and is_left and before_j.max() <= fallen_j and rates_w[first - 1] > 2 * high_w:
+            peaked[first : last + 1] = True
+    return peaked
 
 
 def _dips(time_s: Floats, readings_j: Floats) -> Bools:

@@ -1,5 +1,7 @@
 """Energy as a meter's readings, or as the amount of each interval."""
 
+from datetime import UTC, datetime, timedelta
+
 import numpy as np
 import pytest
 from data_files import Reading, moments, refusal, table
@@ -72,7 +74,7 @@ def test_a_new_meter_does_start_at_zero():
 def test_a_meter_that_is_reset_replaced_or_spikes_loses_only_those_steps():
     spiked = total()
     spiked[20] = 99_000
-    for kwh, lost in (([*total(), *total(0)], 1), ([*total(), *total(80_000)], 1), (spiked, 2)):
+    for kwh, lost in (([*total(), *total(0)], 1), ([*total(), *total(80_000)], 1), (spiked, 0)):
         power_w = read(kwh).values("power_w")
         assert (len(power_w), max(power_w)) == (len(kwh) - 1 - lost, 1500)
 
@@ -138,3 +140,30 @@ def test_fluvius_across_the_clock_change_and_without_use():
     ]
     text = "\n".join(["From (date);From (time);Register;Volume;Unit;Validation status", *rows])
     assert Reading(text, timezone="Europe/Brussels").clean()["power_w"] == ["0.0"] + ["1000.0"] * 9
+
+
+@pytest.mark.parametrize("every", [3, 4])
+@pytest.mark.parametrize("share", [1, 1 / 3])
+def test_a_meter_that_drops_out_all_the_time_is_still_a_meter(every, share):
+    kwh = 3000 + np.arange(98) / 2
+    kwh[2:-1:every] *= 1 - share
+    assert read(kwh.round(3).tolist()).values("power_w") == pytest.approx([500] * 97)
+
+
+@pytest.mark.parametrize(("rows", "false_kwh"), [(1, 8), (2, 8), (2, 90_000)])
+def test_a_meter_that_leaps_up_and_returns_has_used_nothing_more(rows, false_kwh):
+    kwh = 3000 + np.arange(60) / 2
+    kwh[20 : 20 + rows] += false_kwh
+    assert read(kwh.tolist()).values("power_w") == pytest.approx([500] * 59)
+
+
+def test_a_french_export_is_timed_by_the_start_of_its_intervals():
+    rows = [
+        f"{start:%d-%m-%Y;%H:%M:%S};{start + timedelta(hours=1):%d-%m-%Y;%H:%M:%S};{start.hour % 2}"
+        for start in (
+            datetime(2025, 1, 20, tzinfo=UTC) + timedelta(hours=hour) for hour in range(48)
+        )
+    ]
+    text = "\n".join(["Du (date);Du (heure);Au (date);Au (heure);Consommation (kWh)", *rows])
+    reading = Reading(text, timezone="UTC", columns={"power_w": "Consommation"})
+    assert reading.at("power_w", "2025-01-20T05:00") == 1000

@@ -17,7 +17,8 @@ def is_time_name(name: str) -> bool:
 
 
 def is_end_name(name: str) -> bool:
-    return bool(_END.intersection(words(name))) and not _START.intersection(words(name))
+    is_end = bool(_END.intersection(words(name))) or words(name)[:1] == ("au",)  # "du ... au"
+    return is_end and not _START.intersection(words(name))
 
 
 def is_issue_name(name: str) -> bool:
