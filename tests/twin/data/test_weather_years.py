@@ -127,3 +127,13 @@ def test_of_several_modelica_tables_one_is_chosen():
 def test_the_dwds_products(header, rows, quantity, time, value):
     text = f"STATIONS_ID;MESS_DATUM;{header};eor\n" + "".join(f"  44;{r};eor\n" for r in rows)
     assert Reading(text).at(quantity, f"2024-02-12T{time}") == value
+
+
+@pytest.mark.parametrize("offset_h", [0.0, 0.1761, 0.5])
+def test_pvgis_irradiance_is_centred_on_its_stated_offset(offset_h):
+    rows = [f"20160128:{hour:02}00,3.0,{400.0 * (hour == 12)}" for hour in range(24)]
+    heading = [f"Irradiance Time Offset (h): {offset_h}", "time(UTC),T2m,G(h)"]
+    sun = Reading("\n".join([*heading, *rows])).series["ghi_w_m2"]
+    assert sun.values.sum() == pytest.approx(400)
+    middle_h = np.average(sun.time_s % 86_400 + 1800, weights=sun.values) / 3600
+    assert middle_h == pytest.approx(12 + offset_h)

@@ -17,6 +17,7 @@ from heatlab.twin.data.formats import general
 from heatlab.twin.errors import InputError
 
 _PVGIS = {"T2m": ("°C", "outdoor_c"), "G(h)": ("W/m²", "ghi_w_m2")}
+_PVGIS_OFFSET = re.compile(r'(?i)irradiance.time.offset(?: \(h\)|"): *(0\.\d+)')
 _STARTS = {
     "TMY3": re.compile(r".*\nDate \(MM/DD/YYYY\),Time \(HH:MM\),"),
     "TMY2": re.compile(r" \d{5} .{22} \w\w +-?\d+ [NS] .*\n \d{8}"),
@@ -40,8 +41,23 @@ def read(document: Document) -> Contents | None:
         else channel
         for channel in general.read(document).channels
     ]
+    if offset := _PVGIS_OFFSET.search(start):
+        late_h = float(offset[1])
+        channels = [_on_the_hour(c, late_h) if c.name == "G(h)" else c for c in channels]
     credit = "PVGIS, European Commission Joint Research Centre"
     return Contents("PVGIS typical year", channels, credit, guess_by_name=False, typical_offset_s=0)
+
+
+def _on_the_hour(channel: Channel, late_h: float) -> Channel:
+    """Share out values that stand for the hour around a moment `late_h` after their time."""
+
+    def numbers() -> Numbers:
+        own = channel.numbers()
+        hours = np.arange(len(own.values))
+        shared = np.interp(hours + 0.5 - late_h, hours, own.values)
+        return replace(own, values=np.where(np.isnan(shared), own.values, shared))
+
+    return replace(channel, numbers=numbers)
 
 
 def _with_pvlib(name: str, text: str) -> Contents:
