@@ -35,8 +35,9 @@ def outcome(summary: dict[str, Any], run: RunView | None = None) -> str:
         from heatlab.scenarios.whatif.wording import as_text as comparison
 
         blocks += [comparison(summary["fork"]), "The what-if alone:"]
+    lead = opening(run) if run else summary.get("conditions", [])
     blocks += [
-        "\n".join(opening(run) if run else summary.get("conditions", [])),
+        "\n".join(line for line in lead if not any(line in block for block in blocks)),
         _table(summary["controllers"], with_net=bool(run and not run.bill_is_objective)),
         "\n".join([*(saving_notes(run) if run else []), *_notes(summary)]),
     ]

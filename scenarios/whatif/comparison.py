@@ -34,7 +34,9 @@ def concluded(fork: RunFolder, rows: dict[str, pd.DataFrame]) -> dict[str, Any]:
     """Return what a fork's summary gains at its end: `headline`, `conditions` and `comparison`."""
     branches = fork, Branches(fork).unchanged
     # A change may bring another twin or other prices, so both branches have their say.
-    said = list(dict.fromkeys(sentence for branch in branches for sentence in conditions(branch)))
+    said, before = map(conditions, branches)
+    if only_before := [sentence for sentence in before if sentence not in said]:
+        said += ["Without the change:", *only_before]
     for branch in branches:
         verdict = twin_verdict(branch.summary(), branch)
         if verdict and not verdict.fit_for_whatifs:

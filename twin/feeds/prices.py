@@ -25,6 +25,7 @@ from heatlab.twin.feeds.series import NamedPrices, is_named, load_series, made_u
 from heatlab.twin.feeds.tariff import Tariff
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.span import Span
+from heatlab.twin.toml_file import read_values
 
 PRICE = "price_eur_mwh"
 Known = Literal["day-ahead", "always", "afterwards"]
@@ -79,7 +80,10 @@ class PriceFeed:
         estimate = None
         if prices.estimate:
             estimate = read(prices.estimate, "prices.estimate")
-            if not _is_kept(prices.estimate) and with_market(estimate, prices.estimate).imbalance:
+            if (
+                not _was_known_ahead(prices.estimate)
+                and with_market(estimate, prices.estimate).imbalance
+            ):
                 raise InputError(
                     f"{place_of(prices.estimate, 'prices.estimate')}: these are imbalance prices, "
                     "which nobody knows a day ahead; name day-ahead prices"
@@ -137,7 +141,7 @@ def with_market(series: Loaded, source: DataSource) -> Loaded:
 def _with_sure_market(series: Loaded, prices: Prices, span: Span) -> Loaded:
     """Do as `with_market`, but ask where the values leave doubt and the scenario is silent."""
     # A stored run goes on as it began, and only its maker knows what generated prices stand for.
-    is_settled = prices.known is not None and (prices.synthetic or _is_kept(prices))
+    is_settled = prices.known is not None and (prices.synthetic or _was_known_ahead(prices))
     if is_settled or prices.known in ("always", "afterwards"):
         return series
     if (market := _market(series, prices)) == "unclear":
@@ -163,12 +167,17 @@ def _marked(series: Loaded) -> Loaded:
     return replace(series, imbalance=True, notes=[*series.notes, BY_CONTENT])
 
 
-def _is_kept(source: DataSource) -> bool:
-    """Tell whether the file is a run's own copy of its input."""
+def _was_known_ahead(source: DataSource) -> bool:
+    """Tell whether the file is a run's own copy of prices that it took as day-ahead prices."""
     if source.file is None:
         return False
     run = RunFolder(source.file.parent.parent)
-    return source.file.parent == run.inputs and run.summary_path.is_file()
+    if source.file.parent != run.inputs or not run.summary_path.is_file():
+        return False
+    if source.file.stem != "prices" or not run.scenario_path.is_file():
+        return True
+    stored = read_values(run.scenario_path).get("prices")
+    return not isinstance(stored, dict) or stored.get("known", "day-ahead") == "day-ahead"
 
 
 def known_until_s(known: Known, now_s: int, timezone: str) -> int:

@@ -163,6 +163,7 @@ def test_nothing_on_an_unfit_twin_gives_a_saving(calibrate, table):
         for text in (printed(fork), (fork.path / "report.html").read_text("utf-8")):
             assert "no saving is given" in text and "1 hour late" in text
             assert "thermostat pays" not in text
+        assert printed(fork).count("no saving is given") == 1
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 import json
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 from running import START, hourly_data, rows, run, saved
@@ -275,3 +276,15 @@ def test_a_fork_that_is_cut_short_while_it_is_laid_out_leaves_nothing(tmp_path, 
     with pytest.raises(KeyboardInterrupt):
         fork(source, None, {"room.cop": 4})
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
+
+
+def test_a_fork_cannot_know_imbalance_prices_a_day_ahead(tmp_path, fork):
+    hours = pd.date_range(at(0) - pd.Timedelta(days=14), periods=16 * 24, freq="h")
+    jumps = np.random.default_rng(1).normal(100, 150, len(hours))
+    pd.DataFrame({"time": hours, "price_eur_mwh": jumps}).to_csv(tmp_path / "p.csv", index=False)
+    keys = {"days": 0.1, "controllers": ["thermostat"], "prices.file": str(tmp_path / "p.csv")}
+    source = run(tmp_path / "run", keys)
+    said = as_text(fork(source, None, {"prices.known": "day-ahead"}).summary()["fork"])
+    assert "only afterwards" in said and "the day before" not in said
+    said = as_text(fork(source, None, {"prices.known": "always"}).summary()["fork"])
+    assert "Without the change: Controllers knew each price only afterwards" in said
