@@ -16,14 +16,12 @@ from support.tables import print_table
 from threadpoolctl import threadpool_limits
 
 import heatlab
-from heatlab.scenarios.calibration.findings import Findings
-from heatlab.scenarios.calibration.measurements import Options
-from heatlab.scenarios.calibration.sources import measurements_of
-from heatlab.twin.calibration.coordinates import heat_loss_w_k, time_constants_h
-from heatlab.twin.data.context import Context
-from heatlab.twin.data.source import Hints
-from heatlab.twin.plant.room import Room
-from heatlab.twin.rules.weekly import WEEKDAYS
+from heatlab.scenarios.calibrate.findings import Findings
+from heatlab.scenarios.calibrate.logs import Options, measurements_of
+from heatlab.twin.core.time import WEEKDAYS
+from heatlab.twin.data.source import Context, Hints
+from heatlab.twin.estimation.fit import heat_loss_w_k, time_constants_h
+from heatlab.twin.plants.room import Room
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from room_logs import SLIPS, coarser, errors, thermostat_table, with_gaps

@@ -27,18 +27,24 @@ from support.real_data import (
 from support.tables import print_table
 from threadpoolctl import threadpool_limits
 
-from heatlab.twin.clock import DAY_S, STEP_H, STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR, wall_times
+from heatlab.twin.core.randomness import generator
+from heatlab.twin.core.time import (
+    DAY_S,
+    STEP_H,
+    STEP_S,
+    STEPS_PER_DAY,
+    STEPS_PER_HOUR,
+    Span,
+    wall_times,
+)
 from heatlab.twin.data.quantities import WEATHER
+from heatlab.twin.estimation.drift import Follower
 from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather
-from heatlab.twin.following.follower import Follower
-from heatlab.twin.plant.base import Plant
-from heatlab.twin.plant.etp import EtpPlant
-from heatlab.twin.plant.room import Room
-from heatlab.twin.randomness import generator
+from heatlab.twin.home.guard import BackupRule
+from heatlab.twin.plants.native import EtpPlant, Plant
+from heatlab.twin.plants.room import Room
 from heatlab.twin.records.estimates import DRIFT
-from heatlab.twin.rules.backup import BackupRule
-from heatlab.twin.span import Span
 
 FAULT_DAYS = (8, 20, 32, 44, 56)
 LEARNING_DAYS = 4  # in which the twin flags nothing, so they do not count as quiet

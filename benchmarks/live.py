@@ -19,18 +19,18 @@ from support.real_data import REPORTED_WINTERS, reference_case, require_data
 from support.tables import print_table
 
 import heatlab
-from heatlab.controllers.optimum.labels import best_schedule
-from heatlab.scenarios.live.running import run_lab
-from heatlab.scenarios.runs.inputs import Inputs
-from heatlab.scenarios.runs.rigs import simulated_feeds
-from heatlab.scenarios.runs.scores import own_scores, saving_percent, savings_share
-from heatlab.scenarios.schema.loading import find, load_scenario
-from heatlab.simulators.lab.site import Lab
-from heatlab.twin.clock import STEPS_PER_DAY
-from heatlab.twin.emulation.lab import EmulatedLab
-from heatlab.twin.lab.operator import switch
-from heatlab.twin.records.events import read_events
-from heatlab.twin.rules.objective import energy_cost_eur, is_start
+from heatlab.controllers.optimum import best_schedule
+from heatlab.scenarios.live.lab import run_lab
+from heatlab.scenarios.run.inputs import Inputs
+from heatlab.scenarios.run.scores import own_scores, saving_percent, savings_share
+from heatlab.scenarios.run.world import simulated_feeds
+from heatlab.scenarios.schema.files import find, load_scenario
+from heatlab.simulators.lab import Lab
+from heatlab.twin.core.time import STEPS_PER_DAY
+from heatlab.twin.emulator.lab import EmulatedLab
+from heatlab.twin.home.tariff import energy_cost_eur, is_start
+from heatlab.twin.live.operator import switch
+from heatlab.twin.records.folder import read_events
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests" / "support"))
 from home_assistant_server import HomeAssistant

@@ -8,7 +8,7 @@ import pandas as pd
 from support.real_data import IMBALANCE_FILE, require_data, winter_file
 from support.tables import print_table
 
-from heatlab.twin.clock import STEPS_PER_DAY
+from heatlab.twin.core.time import STEPS_PER_DAY
 from heatlab.twin.data.benchmark_data import WINTERS
 from heatlab.twin.data.markets import market_of
 

@@ -13,12 +13,10 @@ from support.real_data import IMBALANCE_FILE, require_data, winter_file
 from support.tables import print_table
 
 import heatlab
+from heatlab.scenarios.report.study.claims import tallies
 from heatlab.scenarios.report.words import number
-from heatlab.scenarios.studies.folder import StudyFolder
-from heatlab.scenarios.studies.report.claims import tallies
-from heatlab.scenarios.studies.report.resampling import ratio
-from heatlab.scenarios.studies.report.results import Results, percent_saved
-from heatlab.scenarios.studies.table import FAILED, claims_of
+from heatlab.scenarios.study.folder import FAILED, StudyFolder, claims_of
+from heatlab.scenarios.study.results import Results, percent_saved, ratio
 
 RESULTS = Path(__file__).resolve().parent / "results" / "paper"
 WINTER = winter_file("2024-25")

@@ -11,9 +11,9 @@ from support.real_data import REPORTED_WINTERS, reference_case, require_data, wi
 from support.tables import LATE, interval, print_table
 
 import heatlab
-from heatlab.scenarios.runs.scores import own_scores
-from heatlab.twin.clock import STEPS_PER_DAY
-from heatlab.twin.plant.energyplus.settings import BUNDLED_IDF
+from heatlab.scenarios.run.scores import own_scores
+from heatlab.twin.core.time import STEPS_PER_DAY
+from heatlab.twin.plants.room import BUNDLED_IDF
 from heatlab.twin.records.folder import RunFolder
 
 RESULTS = Path(__file__).resolve().parent / "results" / "plants"

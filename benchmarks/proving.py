@@ -25,22 +25,20 @@ from support.real_data import (
 from support.tables import print_table
 from threadpoolctl import threadpool_limits
 
-from heatlab.controllers.baselines.price_rule import PriceRule, PriceRuleSettings
-from heatlab.scenarios.proving.estimate import estimate, judged_twin, plausible_rooms
-from heatlab.scenarios.proving.proof import prove
-from heatlab.scenarios.runs.inputs import Inputs
-from heatlab.scenarios.runs.interval import Interval
-from heatlab.scenarios.runs.outlooks import outlook_at
-from heatlab.scenarios.schema.loading import find, load_scenario
+from heatlab.controllers.rules import PriceRule, PriceRuleSettings
+from heatlab.scenarios.live.savings import estimate, judged_twin, plausible_rooms, prove
+from heatlab.scenarios.run.inputs import Inputs, outlook_at
+from heatlab.scenarios.run.scores import Interval
+from heatlab.scenarios.schema.files import find, load_scenario
+from heatlab.scenarios.schema.live import Trial
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.scenarios.schema.trial import Trial
-from heatlab.twin.arrays import Bools
-from heatlab.twin.clock import DAY_S, STEPS_BETWEEN_REPLANS, STEPS_PER_DAY, wall_times
+from heatlab.twin.core.arrays import Bools
+from heatlab.twin.core.time import DAY_S, STEPS_BETWEEN_REPLANS, STEPS_PER_DAY, wall_times
 from heatlab.twin.feeds.series import window
-from heatlab.twin.plant.etp import EtpPlant
-from heatlab.twin.plant.room import Room
+from heatlab.twin.home.tariff import energy_cost_eur
+from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.plants.room import Room
 from heatlab.twin.records.quality import BASELINE
-from heatlab.twin.rules.objective import energy_cost_eur
 
 SHADOW_DAYS, CONTROL_DAYS = 7, 14
 SCHEDULES = 10

@@ -9,10 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from heatlab.twin.data.context import Context
+from heatlab.twin.data.inputs import load
 from heatlab.twin.data.inspection import inspect_file
-from heatlab.twin.data.loading import load
-from heatlab.twin.data.source import DataSource
+from heatlab.twin.data.source import Context, DataSource
 
 TARGET = "at most 3"
 _QUANTITIES = ["price_eur_mwh", "outdoor_c", "ghi_w_m2"]

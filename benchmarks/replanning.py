@@ -13,18 +13,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import heatlab
-from heatlab.controllers.learning.batch import measured_batch, running_power_w
-from heatlab.controllers.learning.tree_plan import (
-    batch_plan,
-    elm_support,
-    tree_plan,
-    virtual_tuples,
-)
-from heatlab.controllers.protocol import Outlook
-from heatlab.scenarios.paper.hindsight import Hindsight
-from heatlab.scenarios.schema.loading import stored_scenario
-from heatlab.twin.arrays import Bools
-from heatlab.twin.clock import DAY_S, HOUR_S
+from heatlab.controllers.base import Outlook
+from heatlab.controllers.paper.batch import measured_batch, running_power_w
+from heatlab.controllers.paper.policy import batch_plan, elm_support, tree_plan, virtual_tuples
+from heatlab.scenarios.paper.evidence import Hindsight
+from heatlab.scenarios.schema.files import stored_scenario
+from heatlab.twin.core.arrays import Bools
+from heatlab.twin.core.time import DAY_S, HOUR_S
 from heatlab.twin.records.folder import RunFolder
 
 LEARNER = "mabrl-paper"

@@ -20,21 +20,19 @@ from support.real_data import MONTHS, REPORTED_WINTERS, TUNING_WINTERS, referenc
 from support.tables import print_table
 from threadpoolctl import threadpool_limits
 
-from heatlab.twin.clock import STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR, wall_times
+from heatlab.twin.core.randomness import generator
+from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR, Span, wall_times
 from heatlab.twin.data.quantities import WEATHER
-from heatlab.twin.faults import SENSOR_FAULTS
+from heatlab.twin.feeds.faults import SENSOR_FAULTS
 from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather
-from heatlab.twin.plant.base import Plant
-from heatlab.twin.plant.etp import EtpPlant
-from heatlab.twin.plant.room import Room
-from heatlab.twin.randomness import generator
-from heatlab.twin.rules.comfort import Comfort
-from heatlab.twin.safety.heaters import Limits
-from heatlab.twin.safety.settings import Safety
-from heatlab.twin.safety.simulated import FaultyDevices
-from heatlab.twin.safety.supervisor import Supervisor
-from heatlab.twin.span import Span
+from heatlab.twin.home.guard import Comfort
+from heatlab.twin.live.heaters import Limits
+from heatlab.twin.live.safety import Safety
+from heatlab.twin.live.simulated import FaultyDevices
+from heatlab.twin.live.supervisor import Supervisor
+from heatlab.twin.plants.native import EtpPlant, Plant
+from heatlab.twin.plants.room import Room
 
 DAYS, FAULT_STEPS = 30, 2 * STEPS_PER_DAY
 AGES_H = (0, 1, 8, 36, 100, 400)

@@ -21,13 +21,13 @@ from support.real_data import reference_case, require_data
 from support.tables import print_table
 
 import heatlab
-from heatlab.controllers.optimum.labels import best_schedule
+from heatlab.controllers.optimum import best_schedule
 from heatlab.controllers.registry import KINDS
-from heatlab.scenarios.runs import wiring
-from heatlab.scenarios.runs.inputs import Inputs
-from heatlab.scenarios.runs.start import Start
-from heatlab.scenarios.runs.stepping import step_through
-from heatlab.scenarios.schema.loading import find, load_scenario
+from heatlab.scenarios.run import world
+from heatlab.scenarios.run.folder import Start
+from heatlab.scenarios.run.inputs import Inputs
+from heatlab.scenarios.run.world import step_through
+from heatlab.scenarios.schema.files import find, load_scenario
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests" / "support"))
 from milp import solve
@@ -52,7 +52,7 @@ def overhead() -> Iterator[Row]:
     keys = {"controllers": ["thermostat"], "days": 30}
     scenario = load_scenario(find("demo"), CASE | keys)
     run({"controllers": ["mpc", "mabrl"], "days": 1})
-    with patch.dict(wiring.SIMULATORS, dict.fromkeys(wiring.SIMULATORS, f"{empty.__name__}:Empty")):
+    with patch.dict(world.SIMULATORS, dict.fromkeys(world.SIMULATORS, f"{empty.__name__}:Empty")):
         empty_s = spent_s(step_through, scenario, Start(), Path(), lambda done: None)
     for name, most in (("thermostat", 1.5), ("mabrl", 5), ("mpc", 5)):
         ratio = spent_s(run, keys | {"controllers": [name]}) / empty_s

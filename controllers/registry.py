@@ -1,15 +1,151 @@
-"""The types of controller that a scenario can name. Each is imported when it is first used."""
+"""Finding a controller by its type, and calling it so that its faults are clear."""
 
+import hashlib
+import importlib
+import inspect
 import pkgutil
-from collections.abc import Iterator, Mapping
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-from heatlab.controllers.custom.loading import is_custom, load_class
-from heatlab.controllers.mirror import Mirrored
-from heatlab.controllers.protocol import Briefing, Controller
-from heatlab.twin.errors import InputError
-from heatlab.twin.settings import Settings, parse, suggestion
+import numpy as np
+
+from heatlab.controllers.base import (
+    Briefing,
+    Controller,
+    Observation,
+    Outlook,
+    Past,
+    PolicyMap,
+    State,
+)
+from heatlab.controllers.room.mirror import Mirrored
+from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.log import keep_secret, scrubbed, secrets_among
+from heatlab.twin.core.settings import Settings, parse, suggestion
+from heatlab.twin.core.time import iso
+from heatlab.twin.records.checkpoints import pack
+
+# Finding the class that `file.py:Class` names.
+
+_added_folders: list[str] = []
+
+
+def is_custom(kind: str) -> bool:
+    """Tell whether a controller's type names a file."""
+    return ".py:" in kind or kind.endswith(".py")
+
+
+def file_and_class(kind: str) -> tuple[Path, str]:
+    """Return the two parts of `file.py:Class`."""
+    file, _, name = (f"{kind}:" if kind.endswith(".py") else kind).rpartition(":")
+    return Path(file).expanduser(), name
+
+
+def file_sha256(kind: str) -> str:
+    """Return the hash of a custom controller's file."""
+    return hashlib.sha256(file_and_class(kind)[0].read_bytes()).hexdigest()
+
+
+def load_class(kind: str, settings: Mapping[str, Any], table: str) -> type[Controller]:
+    """Run the file, and return the class if it is a controller that takes these settings."""
+    path, name = file_and_class(kind)
+    for secret in secrets_among(settings):
+        keep_secret(secret)
+    module = _run(path, table)
+    found = getattr(module, name, None)
+    if found is None:
+        classes = [key for key, value in vars(module).items() if _is_controller(value)]
+        cause = f"has no class {name}" if name else "needs a class, as in file.py:Class"
+        raise InputError(f"{table}: {path} {cause}; {suggestion(name, classes)}")
+    if not _is_controller(found):
+        raise InputError(f"{table}: {name} in {path} must be a subclass of heatlab.Controller")
+    if found.act is Controller.act:
+        raise InputError(f"{table}: {name} in {path} needs a method act(self, observation)")
+    if found.save_state is not Controller.save_state and found.load_state is Controller.load_state:
+        raise InputError(f"{table}: {name} in {path} has save_state, so it needs load_state too")
+    _check_settings(found, settings, table)
+    return found
+
+
+def describe(error: BaseException, path: Path | None) -> str:
+    """Return an exception in a line, with the last place in the user's file that it passed."""
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+    place = f" ({path.name}, line {lines[-1]})" if path and lines else ""
+    return f"{type(error).__name__}: {scrubbed(str(error))}{place}"
+
+
+def _is_controller(value: object) -> bool:
+    return isinstance(value, type) and issubclass(value, Controller) and value is not Controller
+
+
+def _run(path: Path, table: str) -> ModuleType:
+    """Run the file afresh, so that a notebook sees edits and two controllers share no globals."""
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{table}: {path}: {error.strerror}") from None
+    name = f"_heatlab_custom_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
+    spec = spec_from_file_location(name, path)
+    assert spec is not None  # its name ends in .py
+    module = module_from_spec(spec)
+    sys.modules[module.__name__] = module  # dataclasses look their module up
+    try:
+        with _neighbours_of(path):
+            exec(compile(source, str(path), "exec"), vars(module))
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{table}: {path} cannot be loaded: {describe(error, path)}") from None
+    for secret in secrets_among({k: v for k, v in vars(module).items() if isinstance(v, str)}):
+        keep_secret(secret)
+    return module
+
+
+@contextmanager
+def _neighbours_of(path: Path) -> Iterator[None]:
+    """Let a file import the modules beside it, and not those of another controller."""
+    folder, loaded = str(path.parent), set(sys.modules)
+    if folder not in sys.path or folder in _added_folders:
+        # Added folders go last, so that they hide no library; this one goes before the others.
+        _added_folders[:] = dict.fromkeys([folder, *_added_folders])
+        sys.path[:] = [entry for entry in sys.path if entry not in _added_folders] + _added_folders
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        for name in set(sys.modules) - loaded:
+            top = path.parent / name.partition(".")[0]
+            origin = Path(getattr(sys.modules[name], "__file__", None) or "/")
+            if top.name != "heatlab" and (
+                origin == top.with_suffix(".py") or top in origin.parents
+            ):
+                del sys.modules[name]
+
+
+def _check_settings(found: type[Controller], settings: Mapping[str, Any], table: str) -> None:
+    signature = inspect.signature(found)
+    parameters = signature.parameters.values()
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        keys = list(signature.parameters)[1:]
+        for key in settings.keys() - keys:
+            raise InputError(f"{table}.{key}: unknown key; {suggestion(key, keys)}")
+    try:
+        signature.bind(None, **settings)
+    except TypeError as error:
+        name = found.__name__
+        raise InputError(
+            f"{table}: {name} is built as {name}(briefing, **settings), which fails: {error}"
+        ) from None
+
+
+# The types of controller that a scenario can name. Each is imported when it is first used.
 
 
 @dataclass(frozen=True)
@@ -79,3 +215,117 @@ def _built_in(kind: str, table: str) -> Kind:
 
 def _resolve(name: str) -> Any:
     return pkgutil.resolve_name(f"heatlab.controllers.{name}")
+
+
+# Calls into a controller, so that one that raises or answers nonsense is named, with the step.
+
+
+class Guarded:
+    """A controller whose every failure is a HeatlabError."""
+
+    def __init__(
+        self, name: str, kind: str, briefing: Briefing, settings: Mapping[str, Any]
+    ) -> None:
+        self._name, self._table = name, f"controller.{name}"
+        self._path = file_and_class(kind)[0] if is_custom(kind) else None
+        try:
+            self._controller = build(kind, briefing, settings, self._table)
+        except HeatlabError as error:
+            error.args = (scrubbed(str(error)),)  # the user's code may raise one too
+            raise
+        except (Exception, SystemExit) as error:
+            cause = describe(error, self._path)
+            raise InputError(f"{self._table}: cannot be built: {cause}") from error
+
+    def act(self, observation: Observation) -> bool:
+        """Return the request."""
+        answer = self._call(observation.time_s, self._controller.act, observation)
+        if not isinstance(answer, int | np.integer | np.bool_) or answer not in (0, 1):
+            cause = f"act answered {_shown(answer)}, not True or False"
+            raise self._failure(observation.time_s, cause)
+        return bool(answer)
+
+    def replan(self, outlook: Outlook) -> None:
+        """Let it plan anew."""
+        self._call(int(outlook.time_s[0]), self._controller.replan, outlook)
+
+    def packed_state(self, time_s: int) -> bytes | None:
+        """Return its state in stored form, or None if it saves none."""
+        state = self._call(time_s, self._controller.save_state)
+        if state is None:
+            return None
+        if not isinstance(state, dict):
+            raise self._failure(time_s, f"save_state answered {_shown(state)}, not a dict")
+        try:
+            return pack(state)
+        except (TypeError, RecursionError) as error:
+            raise self._failure(time_s, f"save_state: {scrubbed(str(error))}") from None
+
+    def load_state(self, state: State) -> None:
+        """Let it carry on from a saved state."""
+        if past := Past.in_state(state):  # of a controller that saves none
+            past.replay(self)
+            return
+        try:
+            self._controller.load_state(state)
+        except (Exception, SystemExit) as error:
+            cause = describe(error, self._path)
+            if isinstance(error, KeyError):
+                lacking = scrubbed(str(error))
+                cause = f"it lacks {lacking}; was it saved by another type of controller?"
+            raise InputError(
+                f"{self._table}.state: this controller cannot start from it: {cause}"
+            ) from error
+
+    def policy_map(self, time_s: int) -> PolicyMap | None:
+        """Return the picture of its plan, if it has one."""
+        policy = self._call(time_s, self._controller.policy_map)
+        if policy is None:
+            return None
+        try:
+            times_s, indoor_c = np.asarray(policy.time_s, int), np.asarray(policy.indoor_c, float)
+            on = np.asarray(policy.on, bool)
+            if on.shape == (*times_s.shape, *indoor_c.shape) and on.ndim == 2:
+                return PolicyMap(time_s=times_s, indoor_c=indoor_c, on=on)
+        except (AttributeError, TypeError, ValueError):
+            pass
+        raise self._failure(
+            time_s, "policy_map must answer a PolicyMap with a row a time, a column a temperature"
+        )
+
+    def _call(self, time_s: int, method: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return method(*arguments)
+        except (Exception, SystemExit) as error:
+            name = getattr(method, "__name__", "it")
+            raise self._failure(time_s, f"{name} raised {describe(error, self._path)}") from error
+
+    def _failure(self, time_s: int, cause: str) -> HeatlabError:
+        return HeatlabError(f"controller {self._name} failed at the step {iso(time_s)}: {cause}")
+
+
+def _shown(answer: object) -> str:
+    return scrubbed(repr(answer))[:60]
+
+
+# A replan, and its line in `replans.jsonl`.
+
+
+def replanned(controller: Guarded, outlook: Outlook, with_map: bool) -> dict[str, Any]:
+    """Let a controller plan anew, and return the record of that."""
+    time_s, began_s = int(outlook.time_s[0]), time.perf_counter()
+    controller.replan(outlook)
+    record = {"time": iso(time_s), "duration_s": round(time.perf_counter() - began_s, 6)}
+    policy = plain_map(controller, time_s) if with_map else None
+    return record | ({"policy_map": policy} if policy else {})
+
+
+def plain_map(controller: Guarded, time_s: int) -> dict[str, Any] | None:
+    """Return the policy map of the plan in force as JSON values, if there is one."""
+    if (policy := controller.policy_map(time_s)) is None:
+        return None
+    return {
+        "time_s": policy.time_s.tolist(),
+        "indoor_c": policy.indoor_c.round(3).tolist(),
+        "on": ["".join("01"[on] for on in row) for row in policy.on.tolist()],
+    }

@@ -10,14 +10,13 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic.fields import FieldInfo
 
 from heatlab.controllers.registry import KINDS
-from heatlab.scenarios.schema.controllers import ControllerTable
-from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.scenarios.studies.design import Range, Study
+from heatlab.scenarios.schema.scenario import ControllerTable, Scenario
+from heatlab.scenarios.study.design import Range, Study
+from heatlab.twin.core.settings import Settings, table_of
+from heatlab.twin.core.time import Period
 from heatlab.twin.data.source import DataSource, PriceSource, WeatherSource
-from heatlab.twin.devices.registry import PROTOCOLS, driver_of
-from heatlab.twin.devices.tables import HeaterTable, LinkTable, SensorTable
-from heatlab.twin.rules.weekly import Period
-from heatlab.twin.settings import Settings, table_of
+from heatlab.twin.devices.driver import HeaterTable, LinkTable, SensorTable
+from heatlab.twin.devices.settings import PROTOCOLS, driver_of
 
 PAGE = Path(__file__).with_suffix(".md")
 SOURCES = {PriceSource: "price data", WeatherSource: "weather data"}

@@ -9,52 +9,48 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from heatlab.controllers.protocol import Briefing, Controller, Observation, Outlook
-    from heatlab.scenarios.agents.making import make_env
-    from heatlab.scenarios.agents.policy import Policy
-    from heatlab.scenarios.calibration.calibrating import calibrate
-    from heatlab.scenarios.resuming import resume
-    from heatlab.scenarios.runs.result import Run
-    from heatlab.scenarios.runs.running import run
-    from heatlab.scenarios.schema.template import init
-    from heatlab.scenarios.studies.running import study
-    from heatlab.scenarios.whatif.forking import whatif
-    from heatlab.simulators.backup import BackupSimulator
+    from heatlab.controllers.base import Briefing, Controller, Observation, Outlook
+    from heatlab.scenarios.agents import Policy, make_env
+    from heatlab.scenarios.api import resume
+    from heatlab.scenarios.calibrate.calibration import calibrate
+    from heatlab.scenarios.run.result import Run
+    from heatlab.scenarios.run.simulation import run
+    from heatlab.scenarios.schema.files import init
+    from heatlab.scenarios.study.scheduler import study
+    from heatlab.scenarios.whatif.fork import whatif
     from heatlab.simulators.controller import ControllerSimulator
-    from heatlab.simulators.forecast import ForecastSimulator
-    from heatlab.simulators.heater import HeaterSimulator
-    from heatlab.simulators.prices import PriceSimulator
+    from heatlab.simulators.feeds import ForecastSimulator, PriceSimulator, WeatherSimulator
+    from heatlab.simulators.guard import BackupSimulator
+    from heatlab.simulators.plant import HeaterSimulator, RoomSimulator
     from heatlab.simulators.recorder import RecorderSimulator
-    from heatlab.simulators.room import RoomSimulator
     from heatlab.simulators.twin import TwinSimulator
-    from heatlab.simulators.weather import WeatherSimulator
-    from heatlab.twin.errors import HeatlabError, InputError
+    from heatlab.twin.core.errors import HeatlabError, InputError
 
 # Imported at first use, so that the command line starts quickly.
 _HOMES = {
-    "run": "scenarios.runs.running",
-    "resume": "scenarios.resuming",
-    "init": "scenarios.schema.template",
-    "study": "scenarios.studies.running",
-    "calibrate": "scenarios.calibration.calibrating",
-    "whatif": "scenarios.whatif.forking",
-    "make_env": "scenarios.agents.making",
-    "Policy": "scenarios.agents.policy",
+    "run": "scenarios.run.simulation",
+    "resume": "scenarios.api",
+    "init": "scenarios.schema.files",
+    "study": "scenarios.study.scheduler",
+    "calibrate": "scenarios.calibrate.calibration",
+    "whatif": "scenarios.whatif.fork",
+    "make_env": "scenarios.agents",
+    "Policy": "scenarios.agents",
     "TwinSimulator": "simulators.twin",
-    "Run": "scenarios.runs.result",
-    "HeatlabError": "twin.errors",
-    "InputError": "twin.errors",
-    "Controller": "controllers.protocol",
-    "Briefing": "controllers.protocol",
-    "Observation": "controllers.protocol",
-    "Outlook": "controllers.protocol",
-    "WeatherSimulator": "simulators.weather",
-    "ForecastSimulator": "simulators.forecast",
-    "PriceSimulator": "simulators.prices",
-    "RoomSimulator": "simulators.room",
+    "Run": "scenarios.run.result",
+    "HeatlabError": "twin.core.errors",
+    "InputError": "twin.core.errors",
+    "Controller": "controllers.base",
+    "Briefing": "controllers.base",
+    "Observation": "controllers.base",
+    "Outlook": "controllers.base",
+    "WeatherSimulator": "simulators.feeds",
+    "ForecastSimulator": "simulators.feeds",
+    "PriceSimulator": "simulators.feeds",
+    "RoomSimulator": "simulators.plant",
     "ControllerSimulator": "simulators.controller",
-    "BackupSimulator": "simulators.backup",
-    "HeaterSimulator": "simulators.heater",
+    "BackupSimulator": "simulators.guard",
+    "HeaterSimulator": "simulators.plant",
     "RecorderSimulator": "simulators.recorder",
 }
 __all__ = [

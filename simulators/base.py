@@ -6,10 +6,9 @@ from typing import Any, ClassVar
 
 import mosaik_api_v3
 
-from heatlab.twin.clock import STEP_S, STEPS_PER_DAY, is_replan_time, wall_s
-from heatlab.twin.errors import InputError
-from heatlab.twin.settings import parse
-from heatlab.twin.span import Span
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.settings import parse
+from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, Span, is_replan_time, wall_s
 
 Signals = dict[str, Any]
 """Values by attribute name. They are JSON values, so that they can pass between processes."""

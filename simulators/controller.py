@@ -2,17 +2,15 @@
 
 from typing import Any
 
-from heatlab.controllers.guard import Guarded
-from heatlab.controllers.protocol import Briefing, Observation, Outlook
-from heatlab.controllers.replanning import replanned
+from heatlab.controllers.base import Briefing, Observation, Outlook
+from heatlab.controllers.registry import Guarded, replanned
 from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
-from heatlab.twin.clock import DAY_S, HOUR_S, quarter_of_day
-from heatlab.twin.errors import InputError
-from heatlab.twin.feeds.extra import ObjectiveTable
-from heatlab.twin.records.state import as_text, from_text
-from heatlab.twin.rules.comfort import Comfort
-from heatlab.twin.settings import parse
-from heatlab.twin.span import Span
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.settings import parse
+from heatlab.twin.core.time import DAY_S, HOUR_S, Span, quarter_of_day
+from heatlab.twin.feeds.prices import ObjectiveTable
+from heatlab.twin.home.guard import Comfort
+from heatlab.twin.records.checkpoints import as_text, from_text
 
 _MAP_HOUR = 21  # this plan covers the night, when most heat is stored
 

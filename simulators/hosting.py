@@ -13,7 +13,7 @@ import scipy.linalg  # noqa: F401 - loaded first, so that its threads can be lim
 from threadpoolctl import threadpool_limits
 
 from heatlab.simulators.controller import ControllerSimulator
-from heatlab.twin.errors import HeatlabError
+from heatlab.twin.core.errors import HeatlabError
 
 
 class _Hosted(ControllerSimulator):

@@ -7,16 +7,15 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
-from heatlab.twin.feeds.extra import ObjectiveTable
-from heatlab.twin.records.atomic import append_whole
-from heatlab.twin.records.checkpoints import Checkpoint
+from heatlab.twin.core.files import append_whole
+from heatlab.twin.core.settings import parse
+from heatlab.twin.core.time import Span
+from heatlab.twin.feeds.prices import ObjectiveTable
+from heatlab.twin.home.tariff import Objective
+from heatlab.twin.records.checkpoints import Checkpoint, from_text
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.lines import Checksums
-from heatlab.twin.records.state import from_text
 from heatlab.twin.records.steps import HEADER, format_row, row_values
-from heatlab.twin.rules.objective import Objective
-from heatlab.twin.settings import parse
-from heatlab.twin.span import Span
 
 HEATER_OFF = {"on": False, "power_w": 0.0}
 

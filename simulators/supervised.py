@@ -7,15 +7,13 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
-from heatlab.simulators.heater import HeaterSimulator
-from heatlab.simulators.room import RoomSimulator
-from heatlab.twin.clock import STEP_S
-from heatlab.twin.devices.readings import Reading
-from heatlab.twin.feeds.arriving import Feeds
+from heatlab.simulators.plant import HeaterSimulator, RoomSimulator
+from heatlab.twin.core.time import STEP_S, Span
+from heatlab.twin.devices.driver import Reading
+from heatlab.twin.feeds.arrivals import Feeds
+from heatlab.twin.live.simulated import FaultyDevices, is_cut_off
+from heatlab.twin.live.supervisor import Supervisor
 from heatlab.twin.records import quality
-from heatlab.twin.safety.simulated import FaultyDevices, is_cut_off
-from heatlab.twin.safety.supervisor import Supervisor
-from heatlab.twin.span import Span
 
 HEATER = "heater"
 

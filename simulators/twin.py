@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
-from heatlab.twin.following.follower import Follower
+from heatlab.twin.core.settings import parse
+from heatlab.twin.core.time import Span
+from heatlab.twin.estimation.drift import Follower
+from heatlab.twin.home.guard import Comfort
+from heatlab.twin.records.checkpoints import as_text, from_text, pack
 from heatlab.twin.records.estimates import FAULT, Estimate, append_estimate, begin_estimates
-from heatlab.twin.records.events import append_event
-from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.records.state import as_text, from_text, pack
-from heatlab.twin.rules.comfort import Comfort
-from heatlab.twin.settings import parse
-from heatlab.twin.span import Span
+from heatlab.twin.records.folder import RunFolder, append_event
 
 _SEEN = ("measured_c", "outdoor_c", "ghi_w_m2", "was_on")
 

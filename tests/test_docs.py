@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from heatlab.scenarios.schema.loading import load_scenario
-from heatlab.scenarios.studies.design import load_study
-from heatlab.twin.calibration.twin_file import read_twin
+from heatlab.scenarios.schema.files import load_scenario
+from heatlab.scenarios.study.design import load_study
+from heatlab.twin.estimation.twin_file import read_twin
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -21,7 +21,7 @@ from services import library
 
 import heatlab
 from heatlab.scenarios.cli.main import app
-from heatlab.scenarios.schema.loading import BUNDLED
+from heatlab.scenarios.schema.files import BUNDLED
 
 ROOT = Path(__file__).parents[1]
 INFLUXDB, SCHEDULER = "http://127.0.0.1:8086", "tcp://HOST:8786"

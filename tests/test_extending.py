@@ -7,11 +7,11 @@ from running import rows, run
 
 import heatlab
 from heatlab.controllers import registry
-from heatlab.twin.plant.registry import PLANTS
+from heatlab.twin.plants.room import PLANTS
 
 CONTROLLER = '''
-from heatlab.controllers.protocol import Controller
-from heatlab.twin.settings import Settings
+from heatlab.controllers.base import Controller
+from heatlab.twin.core.settings import Settings
 
 class NightSettings(Settings):
     """Heat at night."""
@@ -27,7 +27,7 @@ class Night(Controller):
         return observation.quarter < self._until
 '''
 PLANT = """
-from heatlab.twin.plant.base import Plant
+from heatlab.twin.plants.native import Plant
 
 class Tent(Plant):
     indoor_c = 18.0

@@ -5,7 +5,7 @@ from typing import Any
 
 import mosaik_api_v3
 
-from heatlab.scenarios.runs.wiring import SIMULATORS
+from heatlab.scenarios.run.world import SIMULATORS
 
 _REAL = {model: pkgutil.resolve_name(where) for model, where in SIMULATORS.items()}
 

@@ -10,10 +10,9 @@ import pandas as pd
 import tomli_w
 from joblib import cpu_count
 
-from heatlab.scenarios.studies.folder import StudyFolder, key_of
-from heatlab.scenarios.studies.processes import on_this_machine
-from heatlab.scenarios.studies.running import opened, work_off
-from heatlab.scenarios.studies.table import FAILED, write_tables
+from heatlab.scenarios.study.engines import on_this_machine
+from heatlab.scenarios.study.folder import FAILED, StudyFolder, key_of, write_tables
+from heatlab.scenarios.study.scheduler import opened, work_off
 from support import foreign_room
 from support.real_data import reference_case
 

@@ -9,13 +9,11 @@ Importing this registers the plant. Run as a module, it is a study's worker that
 
 import math
 
-from heatlab.scenarios.studies.worker import serve
-from heatlab.twin.clock import DAY_S, HOUR_S, STEP_S
-from heatlab.twin.plant.base import Plant
-from heatlab.twin.plant.registry import PLANTS
-from heatlab.twin.plant.room import Room
-from heatlab.twin.randomness import normal_at
-from heatlab.twin.span import Span
+from heatlab.scenarios.study.worker import serve
+from heatlab.twin.core.randomness import normal_at
+from heatlab.twin.core.time import DAY_S, HOUR_S, STEP_S, Span
+from heatlab.twin.plants.native import Plant
+from heatlab.twin.plants.room import PLANTS, Room
 
 PLANT = "foreign"
 _SUBSTEP_S = 30

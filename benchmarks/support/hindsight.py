@@ -12,10 +12,10 @@ import pandas as pd
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
-from heatlab.twin.arrays import Floats
-from heatlab.twin.compiled import compiled
-from heatlab.twin.rules.backup import applied_action
-from heatlab.twin.rules.objective import energy_cost_eur
+from heatlab.twin.core.arrays import Floats
+from heatlab.twin.home.compiled import compiled
+from heatlab.twin.home.guard import applied_action
+from heatlab.twin.home.tariff import energy_cost_eur
 
 _FIRST_GUESS_STEPS = (6, 50, 500)
 _CELLS_K = np.array([0.15, 0.05, 0.025])  # the room, and the two slower lags

@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from heatlab.twin.core.log import warn
 from heatlab.twin.data.benchmark_data import is_as_measured
-from heatlab.twin.log import warn
 
 _CLONE = Path(__file__).resolve().parents[2]
 _PLACES = (_CLONE / "data", _CLONE.parent / "shared" / "data")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 from scipy.stats import t
 
-from heatlab.scenarios.runs.scores import savings_share
+from heatlab.scenarios.run.scores import savings_share
 
 EARLY, LATE, WHOLE = (3, 10), (21, 60), (1, 60)
 

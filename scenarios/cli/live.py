@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from heatlab.scenarios.cli.run import Changes
-from heatlab.twin.errors import InputError
+from heatlab.twin.core.errors import InputError
 
 
 def live(
@@ -39,22 +39,22 @@ def live(
     ] = None,
 ) -> None:
     """Run a controller on real or emulated devices. The same command goes on after a stop."""
-    from heatlab.twin.lab.operator import exit_on_signals
+    from heatlab.twin.live.operator import exit_on_signals
 
     exiting = threading.Event()
     # The imports take seconds, and a heater that a killed lab left on waits for this start.
     with nullcontext() if check else exit_on_signals(exiting):
-        from heatlab.scenarios.cli.outcome import outcome
-        from heatlab.scenarios.live.checking import check_lab
+        from heatlab.scenarios.live.check import check_lab
         from heatlab.scenarios.live.folder import lab_folder
-        from heatlab.scenarios.live.leaving import after_a_failed_start
-        from heatlab.scenarios.live.running import run_lab
-        from heatlab.scenarios.schema.overrides import from_flags
+        from heatlab.scenarios.live.lab import run_lab
+        from heatlab.scenarios.live.switch import after_a_failed_start
+        from heatlab.scenarios.report.terminal import outcome
+        from heatlab.scenarios.schema.files import from_flags
 
     if try_heaters and not check:
         raise InputError("--try-heaters goes with --check")
     if watchdog is not None:
-        from heatlab.scenarios.live.watchdog import write_watchdog
+        from heatlab.scenarios.live.check import write_watchdog
 
         if check:
             raise InputError("--write-watchdog goes without --check")
@@ -82,6 +82,6 @@ def switch(
     mode: Annotated[str, typer.Argument(help="stop, shadow or control.")],
 ) -> None:
     """Switch a lab to stop, shadow or control."""
-    from heatlab.scenarios.live.switching import switch_lab
+    from heatlab.scenarios.live.switch import switch_lab
 
     print(switch_lab(directory.expanduser(), mode))

@@ -8,18 +8,12 @@ from typing import Annotated
 import typer
 
 import heatlab
-from heatlab.scenarios.cli.calibrate import calibrate
-from heatlab.scenarios.cli.check_controller import check_controller
-from heatlab.scenarios.cli.fetch import fetch
-from heatlab.scenarios.cli.inspect import inspect
+from heatlab.scenarios.cli.data import calibrate, fetch, inspect
 from heatlab.scenarios.cli.live import live, switch
-from heatlab.scenarios.cli.report import report
-from heatlab.scenarios.cli.run import init, resume, run
-from heatlab.scenarios.cli.send import send
+from heatlab.scenarios.cli.run import check_controller, init, report, resume, run, send, whatif
 from heatlab.scenarios.cli.study import study
-from heatlab.scenarios.cli.whatif import whatif
-from heatlab.twin.errors import HeatlabError, InputError
-from heatlab.twin.redaction import scrubbed
+from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.log import scrubbed
 
 app = typer.Typer(
     help="Co-simulate heating that learns to follow electricity prices.",

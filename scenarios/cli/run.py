@@ -1,4 +1,4 @@
-"""`heatlab run`, `resume` and `init`."""
+"""The commands that make, finish, fork, draw and send a run."""
 
 import shlex
 from collections.abc import Callable
@@ -7,10 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from heatlab.twin.errors import HeatlabError
+from heatlab.scenarios.cli.data import option
+from heatlab.twin.core.errors import HeatlabError, InputError
 
 if TYPE_CHECKING:
-    from heatlab.scenarios.runs.result import Run
+    from heatlab.scenarios.run.result import Run
+
+
+# `heatlab run`, `resume` and `init`.
 
 Changes = Annotated[
     list[str] | None,
@@ -30,10 +34,10 @@ def run(
     out: Out = None,
 ) -> None:
     """Run a scenario; with no argument, the demo."""
-    from heatlab.scenarios.runs import running
-    from heatlab.scenarios.schema.overrides import from_flags
+    from heatlab.scenarios.run import simulation
+    from heatlab.scenarios.schema.files import from_flags
 
-    show(lambda: running.run(scenario, from_flags(changes or []), out=out))
+    show(lambda: simulation.run(scenario, from_flags(changes or []), out=out))
 
 
 def resume(
@@ -41,26 +45,26 @@ def resume(
     out: Out = None,
 ) -> None:
     """Finish a stopped run, in a new folder."""
-    from heatlab.scenarios import resuming
+    from heatlab.scenarios import api
 
-    show(lambda: resuming.resume(directory, out=out))
+    show(lambda: api.resume(directory, out=out))
 
 
 def init(
     directory: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write it.")] = Path(),
 ) -> None:
     """Write a commented scenario to edit."""
-    from heatlab.scenarios.schema import template
+    from heatlab.scenarios.schema import files
 
-    path = template.init(directory)
+    path = files.init(directory)
     print(f"Wrote {path}. Edit it, then: heatlab run {shlex.quote(str(path))}")
 
 
 def show(work: Callable[[], "Run"]) -> None:
     """Make a run, and print its outcome or how to finish it."""
-    from heatlab.scenarios.cli.outcome import outcome
     from heatlab.scenarios.report.run import RunView
-    from heatlab.scenarios.runs.running import Interrupted
+    from heatlab.scenarios.report.terminal import outcome
+    from heatlab.scenarios.run.simulation import Interrupted
     from heatlab.twin.records.folder import RunFolder
 
     try:
@@ -73,3 +77,104 @@ def show(work: Callable[[], "Run"]) -> None:
     view = RunView.read(RunFolder(result.path))
     print(outcome(view.summary, view))
     print(f"Report: {result.path / 'report.html'}")
+
+
+# `heatlab report`: draw the report of a run, a lab or a study again.
+
+
+def report(
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="A run, lab or study.")],
+) -> None:
+    """Draw the report of a run, lab or study, finished or not."""
+    from heatlab.scenarios.study.folder import StudyFolder
+
+    if (study := StudyFolder(directory)).manifest_path.is_file():
+        from heatlab.scenarios.report.study.page import write_study_report
+
+        print(write_study_report(study))
+        return
+    from heatlab.scenarios.report.page import write_report
+    from heatlab.twin.records.folder import RunFolder
+
+    print(write_report(RunFolder.open(directory)))
+
+
+# `heatlab send`: bring InfluxDB up to date with a run folder.
+
+
+def send(
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="The run folder.")],
+    url: Annotated[str | None, option("ADDRESS", "In place of influxdb.url.")] = None,
+    org: Annotated[str | None, option("NAME", "In place of influxdb.org.")] = None,
+    bucket: Annotated[str | None, option("NAME", "In place of influxdb.bucket.")] = None,
+) -> None:
+    """Send a run's steps to InfluxDB, without duplicates."""
+    from heatlab.scenarios.schema.files import stored_scenario
+    from heatlab.twin.core.settings import parse
+    from heatlab.twin.records import influx
+    from heatlab.twin.records.folder import RunFolder
+    from heatlab.twin.records.influx_settings import InfluxDB
+
+    folder = RunFolder.open(directory)
+    stored = stored_scenario(folder).influxdb
+    if stored is None and url is None:
+        raise InputError(
+            f"{folder.scenario_path} has no [influxdb] table; name a server with --url"
+        )
+    options = {"url": url, "org": org, "bucket": bucket}
+    values = stored.model_dump() if stored else {}
+    values |= {key: value for key, value in options.items() if value is not None}
+    rows = influx.send(folder, parse(InfluxDB, values, table="influxdb"))
+    print(f"InfluxDB has all {rows:,} rows of {directory}.")
+
+
+# `heatlab whatif`.
+
+
+def whatif(
+    directory: Annotated[
+        Path, typer.Argument(metavar="DIR", help="The folder of a run or a live lab.")
+    ],
+    at: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME",
+            help="When to fork: a time like 2024-12-20T18:00, local unless it has an offset, "
+            "or now for the last recorded step. The default is the first step.",
+        ),
+    ] = None,
+    changes: Changes = None,
+    out: Out = None,
+) -> None:
+    """Fork a run or a live lab with changes, and compare."""
+    from heatlab.scenarios.schema.files import from_flags
+    from heatlab.scenarios.whatif import fork
+
+    show(lambda: fork.whatif(directory, from_flags(changes or []), at=at, out=out))
+
+
+# `heatlab check-controller`.
+
+
+def check_controller(
+    controller: Annotated[str, typer.Argument(metavar="FILE.py:CLASS", help="The controller.")],
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One of its settings.")
+    ] = None,
+) -> None:
+    """Try a controller of your own, and say what is wrong."""
+    from heatlab.controllers.registry import file_and_class, is_custom
+    from heatlab.scenarios.run import checker
+    from heatlab.scenarios.schema.files import from_flags
+
+    if is_custom(controller):
+        path, name = file_and_class(controller)
+        controller = f"{path.absolute()}:{name}"
+    faults = 0
+    for finding in checker.check_controller(controller, from_flags(settings or [])):
+        print(f"{'FAILED' if finding.fault else 'ok':6}  {finding.check}", flush=True)
+        if finding.fault:
+            print(f"        {finding.fault}")
+            faults += 1
+    if faults:
+        raise HeatlabError(f"the controller failed {faults} check{'s' * (faults > 1)}")

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from heatlab.twin.errors import HeatlabError, InputError
+from heatlab.twin.core.errors import HeatlabError, InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from heatlab.scenarios.studies.report.results import Results
+    from heatlab.scenarios.study.results import Results
 
 _MOST_CAUSES = 10
 
@@ -50,11 +50,11 @@ def study(
     ] = False,
 ) -> None:
     """Sweep the keys and seeds of a scenario, and compare."""
-    from heatlab.scenarios.schema.overrides import from_flags
-    from heatlab.scenarios.studies import running
-    from heatlab.scenarios.studies.folder import StudyFolder
-    from heatlab.scenarios.studies.report.provenance import case_command
-    from heatlab.scenarios.studies.report.results import Results
+    from heatlab.scenarios.report.study.provenance import case_command
+    from heatlab.scenarios.schema.files import from_flags
+    from heatlab.scenarios.study import scheduler as running
+    from heatlab.scenarios.study.folder import StudyFolder
+    from heatlab.scenarios.study.results import Results
 
     overrides = from_flags(changes or [])
     try:
@@ -75,8 +75,8 @@ def study(
 
 
 def _outcome(results: "Results") -> str:
-    from heatlab.scenarios.studies.report.effects import effects
-    from heatlab.scenarios.studies.report.page import opening
+    from heatlab.scenarios.report.study.effects import effects
+    from heatlab.scenarios.report.study.page import opening
 
     blocks, said = [[results.manifest.title]], set[str]()
     for section in (part.section for part in opening(results)):
@@ -105,7 +105,7 @@ def _lines(table: "pd.DataFrame") -> list[str]:
 
 
 def _raise_failures(results: "Results") -> None:
-    from heatlab.scenarios.studies.table import FAILED
+    from heatlab.scenarios.study.folder import FAILED
 
     cases, table = results.manifest.cases, results.table
     numbers = set(table["case"][table["status"] == FAILED])

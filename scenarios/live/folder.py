@@ -2,26 +2,27 @@
 
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from heatlab.scenarios.live.loading import live_of
-from heatlab.scenarios.runs.layout import first_summary
-from heatlab.scenarios.schema.loading import as_toml, find
+from heatlab.scenarios.live.scenario import live_of
+from heatlab.scenarios.run.folder import first_summary
+from heatlab.scenarios.schema.files import as_toml, find
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.twin.clock import file_stamp
-from heatlab.twin.errors import InputError
-from heatlab.twin.lab.keeping import Keeper
-from heatlab.twin.lab.operator import lock_path, mode_path
-from heatlab.twin.lab.record import PRIVATE, StateFile
-from heatlab.twin.records.atomic import write_atomically
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.files import locked, write_atomically
+from heatlab.twin.core.time import as_datetime, file_stamp
+from heatlab.twin.core.toml import read_values
+from heatlab.twin.feeds.arrivals import Feeds
+from heatlab.twin.live.operator import lock_path, mode_path
+from heatlab.twin.live.record import Keeper
+from heatlab.twin.live.state import PRIVATE, StateFile
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.records.lock import locked
-from heatlab.twin.span import as_datetime
-from heatlab.twin.toml_file import read_values
+
+# A lab's folder: made at the first start, and taken up again at every later one.
 
 Values = dict[str, Any]
 _SWITCH_S = 120
@@ -132,3 +133,41 @@ def lay_out(keeper: Keeper, scenario: Scenario, provenance: Values, earlier: Val
     except OSError:
         if not earlier:
             raise
+
+
+# The account of a lab's sources, which its summary keeps.
+
+
+def provenance(scenario: Scenario, feeds: Feeds, folder: RunFolder) -> Values:
+    """Return an entry for each table. One that is not read yet keeps what the last start found."""
+    s, found, before = scenario, {}, {}
+    with suppress(InputError, KeyError):  # there is no summary yet, or it was damaged
+        before = folder.summary()["inputs"]
+    sources = {"prices": s.prices, "weather": s.weather, "prices.estimate": s.prices.estimate}
+    for table, source in (sources | {"objective.extra": s.objective.extra}).items():
+        if source is None:
+            continue
+        origin = source.file.name if source.file else source.source or "fixed tariff"
+        entry: Values = {"origin": origin, "sha256": "", "credit": None, "notes": []}
+        # The lab's record of the prices does not name their market, and a what-if has to know it.
+        entry["imbalance"] = source.source == "elia-imbalance"
+        if series := feeds.series(table):
+            entry = {key: getattr(series, key) for key in entry}
+        elif before.get(table, {}).get("origin") == origin:
+            entry |= before[table]
+        found[table] = entry | {"synthetic": s.is_synthetic(source)}
+    return found
+
+
+def completing(scenario: Scenario, feeds: Feeds, folder: RunFolder) -> Callable[[], None]:
+    """Return what adds a source to the summary once it is read, which a restart does not await."""
+    told: set[str] = set()
+
+    def complete() -> None:
+        if arrived := {table for table in feeds.supplies if feeds.series(table)} - told:
+            with suppress(InputError, OSError):  # the next step tries again
+                inputs = provenance(scenario, feeds, folder)
+                folder.write_summary(folder.summary() | {"inputs": inputs})
+                told.update(arrived)
+
+    return complete

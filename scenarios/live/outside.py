@@ -1,20 +1,26 @@
-"""What a lab reaches out to: its sources, its devices and its clock, real or emulated."""
+"""What a lab reaches out to: sources, devices, clock, webhook and heartbeat."""
 
-from contextlib import ExitStack
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Self
 
 from heatlab.scenarios.live.folder import Values
-from heatlab.scenarios.live.loading import live_of
-from heatlab.scenarios.runs.rigs import simulated_feeds
+from heatlab.scenarios.live.scenario import live_of
+from heatlab.scenarios.run.world import simulated_feeds
 from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.twin.core.log import say
 from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.settings import Devices
-from heatlab.twin.emulation.lab import EmulatedLab
-from heatlab.twin.feeds.arriving import Feeds
-from heatlab.twin.lab.claims import claimed
-from heatlab.twin.lab.clocks import Clock, EmulatedClock
+from heatlab.twin.emulator.lab import EmulatedLab
+from heatlab.twin.feeds.arrivals import Feeds
+from heatlab.twin.live.claims import claimed
+from heatlab.twin.live.clocks import Clock, EmulatedClock
+from heatlab.twin.live.record import Keeper
+from heatlab.twin.live.webhook import Outbox, address_in
+
+# What a lab reaches out to: its sources, its devices and its clock, real or emulated.
 
 
 @dataclass(frozen=True)
@@ -65,3 +71,27 @@ class Outside:
         if emulator is not None:
             emulator.announce()
         return cls(feeds, devices, hardware, clock, emulator)
+
+
+# Where a lab's news goes: its log, its webhook and its heartbeat.
+
+_WAITING_EVENTS = 200
+
+
+def call_out(scenario: Scenario, keeper: Keeper, stack: ExitStack) -> Callable[[], None]:
+    """Send each event to the log and the webhook. Return what beats after each step."""
+    live = live_of(scenario)
+    keeper.listeners.append(lambda event: say(f"{event['time']} {event['message']}"))
+    if live.webhook_env:
+        url = address_in(live.webhook_env, "live.webhook_env")
+        webhook = stack.enter_context(closing(Outbox(url, _WAITING_EVENTS)))
+        keeper.listeners.append(lambda event: webhook.send(posted(scenario, event)))
+    if live.heartbeat_env:
+        url = address_in(live.heartbeat_env, "live.heartbeat_env")
+        return stack.enter_context(closing(Outbox(url, 1))).send
+    return lambda: None
+
+
+def posted(scenario: Scenario, event: Mapping[str, str]) -> dict[str, str]:
+    """Return an event as the webhook gets it. Chat services show its `text`."""
+    return {"lab": scenario.title, **event, "text": f"{scenario.title}: {event['message']}"}

@@ -1,23 +1,34 @@
-"""A running lab as the status page sees it: what the devices report, beside what they were told."""
+"""A running lab as the status page sees it."""
 
+import json
+import math
+import threading
 import time
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import datetime
 from itertools import count
+from pathlib import Path
 from typing import Any
 
-from heatlab.controllers.protocol import Outlook
-from heatlab.scenarios.live.loading import live_of
+from heatlab.controllers.base import Outlook
+from heatlab.scenarios.live.page import Plan, clock_time, reason
+from heatlab.scenarios.live.scenario import live_of
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.scenarios.watch.condition import reason
-from heatlab.scenarios.watch.plans import Plan, clock_time
-from heatlab.simulators.lab.site import Lab
-from heatlab.twin.clock import QUARTER_S, STEP_S, iso
-from heatlab.twin.devices.readings import Reading, Readings
-from heatlab.twin.lab.metering import metered
+from heatlab.simulators.lab import Lab
+from heatlab.twin.core.errors import HeatlabError
+from heatlab.twin.core.log import scrubbed
+from heatlab.twin.core.time import QUARTER_S, STEP_S, STEPS_PER_DAY, iso
+from heatlab.twin.devices.driver import Reading, Readings
+from heatlab.twin.live import sensors
+from heatlab.twin.live.heaters import metered
+from heatlab.twin.live.safety import Safety
+from heatlab.twin.live.supervisor import Supervisor
 from heatlab.twin.records import quality
-from heatlab.twin.redaction import scrubbed
-from heatlab.twin.safety import sensors
-from heatlab.twin.safety.settings import Safety
-from heatlab.twin.safety.supervisor import Supervisor
+from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.records.steps import COLUMNS
+
+# A running lab as the status page sees it: what the devices report, beside what they were told.
 
 _SENSORS = {
     "indoor": ("°C", sensors.INDOOR_C),
@@ -205,3 +216,84 @@ class Status:
 
 def _any_answers(heaters: list[dict[str, Any]]) -> bool:
     return any(heater["answers"] for heater in heaters)
+
+
+# What the status page shows of the run folder. It reads only the ends of files while you wait.
+
+EVENTS_SHOWN = 30
+_TAIL_BYTES = 100_000
+_DRAWN = ("measured_c", "low_c", "high_c", "price_eur_mwh", "applied", "requested")
+_LEAST_REST_S = 5.0
+_REST_PER_WORK = 20  # so that an open page costs the lab at most 5% of a core
+
+
+class Recent:
+    """The last day, the last events, and the latest word on savings."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        self._folder = folder
+        self._working = threading.Lock()
+        self._rests_until = -math.inf
+        self._weighed_bytes: int | None = None
+        self._savings = ["Working it out…"]
+
+    def of(self, name: str) -> dict[str, Any]:
+        """Return the parts of `/status` that come from a controller's files."""
+        from heatlab.twin.records.estimates import latest_estimate
+
+        steps, twin = self._folder.steps_path(name), None
+        with suppress(HeatlabError):
+            twin = latest_estimate(steps.parent)
+        if time.monotonic() >= self._rests_until and self._working.acquire(blocking=False):
+            threading.Thread(target=self._weigh, args=[steps], name="savings", daemon=True).start()
+        summary = self._folder.summary()
+        return {
+            "synthetic": bool(summary.get("synthetic")),
+            "history": _last(steps, _row, STEPS_PER_DAY),
+            "events": _last(self._folder.events_path(name), _event, EVENTS_SHOWN),
+            "twin": twin and {key: twin[key] for key in ("error_k", "drifting")},
+            "savings": self._savings,
+        }
+
+    def _weigh(self, steps: Path) -> None:
+        worked_s = time.thread_time()
+        try:
+            if (size := steps.stat().st_size) != self._weighed_bytes:
+                from heatlab.scenarios.report.lab import headlines
+                from heatlab.scenarios.report.run import RunView
+
+                self._savings, self._weighed_bytes = headlines(RunView.read(self._folder)), size
+        except Exception as error:
+            cause = str(error) if isinstance(error, HeatlabError) else type(error).__name__
+            self._savings = [f"The savings could not be worked out: {scrubbed(cause)}"]
+        finally:
+            rest_s = _REST_PER_WORK * (time.thread_time() - worked_s)
+            self._rests_until = time.monotonic() + max(rest_s, _LEAST_REST_S)
+            self._working.release()
+
+
+def _last(path: Path, parse: Callable[[str], Any], count: int) -> list[Any]:
+    """Return a file's last lines that are whole and can be parsed."""
+    try:
+        with path.open("rb") as file:
+            start = file.seek(max(file.seek(0, 2) - _TAIL_BYTES, 0))
+            lines = file.read(_TAIL_BYTES).split(b"\n")[bool(start) : -1]
+    except OSError:
+        return []
+    found = []
+    for line in lines[-count:]:
+        with suppress(ValueError, LookupError, TypeError):
+            found.append(parse(line.decode()))
+    return found
+
+
+def _row(line: str) -> dict[str, float | None]:
+    cells = dict(zip(COLUMNS, line.split(","), strict=True))
+    drawn = {column: float(cells[column]) if cells[column] else None for column in _DRAWN}
+    return {"time_s": datetime.fromisoformat(cells["time"]).timestamp(), **drawn}
+
+
+def _event(line: str) -> dict[str, str]:
+    event = json.loads(line)
+    datetime.fromisoformat(event["time"])
+    return {key: str(event[key]) for key in ("time", "kind", "message")}

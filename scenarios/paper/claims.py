@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 from plotly.graph_objects import Figure
 
 from heatlab.scenarios.report.words import number
-from heatlab.scenarios.runs.interval import mean_interval
+from heatlab.scenarios.run.scores import mean_interval
 
 REPRODUCED = "Reproduced"
 NOT_REPRODUCED = "Not reproduced"

@@ -15,10 +15,10 @@ from heatlab.scenarios.paper.claims import (
     percent,
 )
 from heatlab.scenarios.paper.evidence import Evidence
-from heatlab.scenarios.report.costs import curves_figure
+from heatlab.scenarios.report.steps import curves_figure
 from heatlab.scenarios.report.words import euros
-from heatlab.scenarios.runs.scores import savings_share
-from heatlab.twin.clock import STEPS_PER_DAY
+from heatlab.scenarios.run.scores import savings_share
+from heatlab.twin.core.time import STEPS_PER_DAY
 
 CLAIMS = (
     "After about 20 days, the cost is within 90% of the optimum.",

@@ -6,19 +6,11 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from heatlab.scenarios.paper import cost, forecasts, profiles, shaping, virtual_tuples
-from heatlab.scenarios.paper.claims import (
-    NO_DATA,
-    Claim,
-    LacksDataError,
-    Outcome,
-    headline,
-    tally,
-)
+from heatlab.scenarios.paper.claims import NO_DATA, Claim, LacksDataError, Outcome, headline, tally
 from heatlab.scenarios.paper.evidence import TEST_DAYS, Evidence
 from heatlab.scenarios.report.run import RunView
-from heatlab.scenarios.report.section import Section
-from heatlab.scenarios.report.words import UNDEFINED
-from heatlab.twin.errors import InputError
+from heatlab.scenarios.report.words import UNDEFINED, Section
+from heatlab.twin.core.errors import InputError
 
 _EXPERIMENTS = {
     "Cost": cost,

@@ -8,8 +8,8 @@ from heatlab.scenarios.paper.claims import UNDECIDED, Effect, Finding, Outcome, 
 from heatlab.scenarios.paper.evidence import Day, Evidence, Situation
 from heatlab.scenarios.paper.maps import LEGEND, busiest, overlap, tile
 from heatlab.scenarios.report.words import number
-from heatlab.twin.arrays import Bools
-from heatlab.twin.clock import STEPS_PER_DAY
+from heatlab.twin.core.arrays import Bools
+from heatlab.twin.core.time import STEPS_PER_DAY
 
 CLAIMS = (
     "With more data, the policy depends on the forecast.",

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from plotly.graph_objects import Figure
 
-from heatlab.controllers.protocol import PolicyMap
+from heatlab.controllers.base import PolicyMap
 from heatlab.scenarios.paper.evidence import Day, Evidence
-from heatlab.scenarios.report.policy import policy_figure
-from heatlab.twin.arrays import Bools
+from heatlab.scenarios.report.steps import policy_figure
+from heatlab.twin.core.arrays import Bools
 
 LEGEND = (
     "In orange, the policy starts a heater that is off. The maps are those of the test day on "

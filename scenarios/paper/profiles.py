@@ -3,8 +3,8 @@
 import pandas as pd
 from plotly.graph_objects import Figure
 
-from heatlab.controllers.learning.learner import Learner
-from heatlab.controllers.protocol import PolicyMap
+from heatlab.controllers.base import PolicyMap
+from heatlab.controllers.mabrl import Learner
 from heatlab.scenarios.paper.claims import (
     UNDECIDED,
     Effect,
@@ -15,10 +15,15 @@ from heatlab.scenarios.paper.claims import (
 )
 from heatlab.scenarios.paper.evidence import Day, Evidence, joined
 from heatlab.scenarios.report.charts import GREY, INK, PRICE, panels, time_lines, y_axis
-from heatlab.scenarios.report.policy import policy_figure
-from heatlab.scenarios.runs.scores import started
-from heatlab.twin.arrays import Bools
-from heatlab.twin.clock import STEPS_BETWEEN_REPLANS, STEPS_PER_DAY, STEPS_PER_HOUR, is_replan_time
+from heatlab.scenarios.report.steps import policy_figure
+from heatlab.scenarios.run.scores import started
+from heatlab.twin.core.arrays import Bools
+from heatlab.twin.core.time import (
+    STEPS_BETWEEN_REPLANS,
+    STEPS_PER_DAY,
+    STEPS_PER_HOUR,
+    is_replan_time,
+)
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 
 CLAIMS = ("Heating starts as cheap periods begin.",)

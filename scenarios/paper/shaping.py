@@ -15,7 +15,7 @@ from heatlab.scenarios.paper.claims import (
 from heatlab.scenarios.paper.evidence import Evidence
 from heatlab.scenarios.paper.forecasts import MOST_DAYS, outdoors, policies, shown_day
 from heatlab.scenarios.paper.maps import LEGEND, gaps, tile
-from heatlab.twin.arrays import Bools
+from heatlab.twin.core.arrays import Bools
 
 CLAIMS = ("Shaping closes the gaps in the policy.",)
 

@@ -5,8 +5,8 @@ import numpy as np
 from heatlab.scenarios.paper.claims import Effect, Finding, Outcome, percent
 from heatlab.scenarios.paper.evidence import Day, Evidence, Situation
 from heatlab.scenarios.paper.maps import LEGEND, busiest, overlap, tile
-from heatlab.twin.arrays import Bools
-from heatlab.twin.clock import STEPS_PER_DAY
+from heatlab.twin.core.arrays import Bools
+from heatlab.twin.core.time import STEPS_PER_DAY
 
 CLAIMS = ("Virtual tuples raise a 2-day policy's overlap with a 20-day one from 90% to 94%.",)
 _FEW_DAYS, _MANY_DAYS = 2, 20

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from plotly.graph_objects import Figure, Scatter
 
-from heatlab.twin.arrays import Floats
-from heatlab.twin.clock import STEP_S
+from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.time import STEP_S
 
 INK = "#1d2433"
 GREY = "#7b8494"

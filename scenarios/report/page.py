@@ -14,19 +14,27 @@ from plotly.graph_objects import Figure
 from plotly.io.json import to_json_plotly
 from plotly.offline import get_plotlyjs
 
-from heatlab.scenarios.report.answer import answer
 from heatlab.scenarios.report.charts import ON_DARK, plain
-from heatlab.scenarios.report.costs import cumulative_cost, learning_curve
-from heatlab.scenarios.report.events import events
 from heatlab.scenarios.report.lab import lab_answer
-from heatlab.scenarios.report.policy import policy_maps
-from heatlab.scenarios.report.provenance import period, provenance, status_notice, synthetic_inputs
-from heatlab.scenarios.report.run import RunView
-from heatlab.scenarios.report.section import Section
-from heatlab.scenarios.report.signals import step_by_step
-from heatlab.scenarios.report.twin import following_twin
-from heatlab.scenarios.whatif.section import side_by_side
-from heatlab.twin.records.atomic import write_atomically
+from heatlab.scenarios.report.run import (
+    RunView,
+    answer,
+    period,
+    provenance,
+    status_notice,
+    synthetic_inputs,
+)
+from heatlab.scenarios.report.steps import (
+    cumulative_cost,
+    events,
+    following_twin,
+    learning_curve,
+    policy_maps,
+    step_by_step,
+)
+from heatlab.scenarios.report.whatif import side_by_side
+from heatlab.scenarios.report.words import Section
+from heatlab.twin.core.files import write_atomically
 from heatlab.twin.records.folder import RunFolder
 
 _FIGURES = re.compile(r"[−+-]?€?\d[\d,.]*(\s(±|of)\s\d[\d,.]*)?\s?(\S{0,4}|minutes?|hours)|–|")
@@ -104,13 +112,13 @@ def _sections(run: RunView) -> list[Section]:
         return list(filter(None, [events(run), provenance(run)]))
     opening: list[Callable[[RunView], Section | None]] = [side_by_side, answer]
     if run.is_live:
-        from heatlab.scenarios.report import proving  # numba is slow to import
+        from heatlab.scenarios.report import lab  # numba is slow to import
 
         opening = [
             lab_answer,
-            proving.trial_result,
-            proving.estimated_saving,
-            proving.shadow_wishes,
+            lab.trial_result,
+            lab.estimated_saving,
+            lab.shadow_wishes,
         ]
     rest = (cumulative_cost, learning_curve, step_by_step, following_twin, policy_maps, events)
     sections = [section for part in (*opening, *rest) if (section := part(run))]

@@ -1,18 +1,45 @@
-"""A run as the sections see it."""
+"""A run's report: who saved what, and what the run was made from."""
 
+import json
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import PurePath
 from typing import Any, Self
 
 import pandas as pd
 
+from heatlab.controllers.registry import is_custom
 from heatlab.scenarios.report.charts import colours
-from heatlab.scenarios.report.words import COOLING, HEATING, Words
-from heatlab.scenarios.runs.conditions import conditions, gives_savings
-from heatlab.scenarios.runs.scores import baseline, common_steps, missing_steps, score_run
-from heatlab.scenarios.schema.loading import stored_scenario
+from heatlab.scenarios.report.words import (
+    COOLING,
+    HEATING,
+    UNDEFINED,
+    Section,
+    Words,
+    count,
+    date_and_time,
+    duration,
+    euros,
+    listed,
+    number,
+    objective_extras,
+)
+from heatlab.scenarios.run.conditions import conditions, gives_savings
+from heatlab.scenarios.run.scores import (
+    LEAST_DAYS,
+    baseline,
+    common_steps,
+    missing_steps,
+    score_run,
+    undercut_warnings,
+)
+from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.twin.clock import STEPS_PER_DAY
+from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY
 from heatlab.twin.records.folder import RunFolder
+
+# A run as the sections see it.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,3 +119,380 @@ class RunView:
     def bill_is_objective(self) -> bool:
         """Whether nothing but the bill counted."""
         return all(rows["cost_eur"].equals(rows["objective_eur"]) for rows in self.steps.values())
+
+
+# The opening of the report: who saved what, at what comfort and with how many starts.
+
+_NOISY_UNDER_DAYS = 14
+KELVIN_HOURS = (
+    "Too cold and too warm are kelvin-hours outside the comfort band: "
+    "1 K·h is half a degree for two hours."
+)
+_NAMED_AT_MOST = 3
+FELT_KH_A_DAY = 1  # more discomfort than the thermostat's by this much belongs in the headline
+
+
+def answer(run: RunView) -> Section:
+    """Return the result in words, and the table of scores."""
+    paragraphs = opening(run)
+    if run.gives_savings:
+        paragraphs.insert(2, " ".join(_others(run, _subject(run))))
+    return Section("Result", list(filter(None, paragraphs)), table=_table(run), notes=_notes(run))
+
+
+def opening(run: RunView) -> list[str]:
+    """Return the headline, its comfort and what it rests on. A terminal and a notebook show it."""
+    conditions = run.conditions
+    if run.gives_savings:
+        lead = [_headline(run, _subject(run)), comfort(run, _subject(run))]
+    else:
+        lead, conditions = conditions[:1], conditions[1:]
+    is_told = "conditions" in run.summary.get("fork", {})  # beside the what-if's own headline
+    return lead if is_told else [*lead, " ".join(conditions)]
+
+
+def _subject(run: RunView) -> str:
+    return next(filter(None, [*run.ranking, run.optimum, run.thermostat]))
+
+
+def _headline(run: RunView, name: str) -> str:
+    scores, span = run.scores[name], f"Over {duration(len(run.times))}, {name}"
+    if run.thermostat in (None, name):
+        energy = number(scores["energy_kwh"], 1, " kWh")
+        return f"{span} ran up a bill of {_money(run, scores['cost_eur'])} for {energy}."
+    sentences = [f"{span} {_saving(run, name)}.", _net_saving(run, name)]
+    if 0 < abs(scores["objective_saving_eur"]) < (scores["objective_saving_margin_eur"] or 0):
+        sentences.append("That may be chance: the interval includes zero.")
+    felt = run.words.felt
+    worse_kh = scores[f"too_{felt}_kh"] - run.scores[str(run.thermostat)][f"too_{felt}_kh"]
+    if worse_kh > FELT_KH_A_DAY * run.days:
+        worse = number(worse_kh, 1)
+        sentences.append(f"It left the room too {felt} by {worse} kelvin-hours more.")
+    return " ".join(filter(None, sentences))
+
+
+def _net_saving(run: RunView, name: str) -> str:
+    """Say what is left of a saving under the whole objective, and what share of the possible."""
+    share, net_eur = (run.scores[name][key] for key in ("savings_share", "objective_saving_eur"))
+    part = number(100 * share, 0, "%") if share and share > 0 and name != run.optimum else ""
+    if run.bill_is_objective:
+        return part and f"It reached {part} of what perfect foresight saves."
+    counting = f"Counting {objective_extras(run.scenario.objective)} too, it"
+    amount = _with_margin(run, name, "objective_saving")
+    if net_eur < 0:
+        return f"{counting} did worse than the thermostat, by {amount}."
+    if not part:
+        return f"{counting} saved {amount}."
+    possible = _money(run, run.scores[str(run.optimum)]["objective_saving_eur"])
+    return f"{counting} saved {amount}: {part} of the {possible} that perfect foresight saves."
+
+
+def _saving(run: RunView, name: str, brief: bool = False) -> str:
+    saving_eur, percent = (run.scores[name][key] for key in ("saving_eur", "saving_percent"))
+    if _money(run, abs(saving_eur)) == _money(run, 0):
+        return "paid the same as the thermostat"
+    amount = _with_margin(run, name, "saving")
+    if percent is not None:
+        amount += f" ({number(abs(percent), 1, '%')}{'' if brief else ' of the bill'})"
+    if saving_eur < 0:
+        return f"paid {amount} more than the thermostat"
+    return f"saved {amount}{'' if brief else ' against the thermostat'}"
+
+
+def _with_margin(run: RunView, name: str, score: str) -> str:
+    """Spell the size of a saving, or of a loss, as €3.59 ± 0.52."""
+    amount_eur, margin_eur = (run.scores[name][f"{score}_{end}"] for end in ("eur", "margin_eur"))
+    return _money(run, abs(amount_eur)) + _margin(run, margin_eur)
+
+
+def comfort(run: RunView, name: str) -> str:
+    """Say how a controller kept the room, and how the thermostat did."""
+    unit, felt = run.words.unit, run.words.felt
+    if run.scores[name]["mean_indoor_c"] is None:
+        return "The room's temperature was never read."
+
+    def figures(name: str) -> tuple[str, str, str]:
+        scores = run.scores[name]
+        return (
+            number(scores["mean_indoor_c"], 1, "\N{NO-BREAK SPACE}°C"),
+            number(scores[f"too_{felt}_kh"], 1),
+            number(scores["starts_per_day"], 1),
+        )
+
+    mean, outside, starts = figures(name)
+    sentence = (
+        f"It kept the room at {mean} on average, was {outside} kelvin-hours too {felt}, "
+        f"and started the {unit} {starts} times a day."
+    )
+    if run.thermostat in (None, name):
+        return sentence
+    return sentence + " The thermostat: {}, {} kelvin-hours and {} starts a day.".format(
+        *figures(str(run.thermostat))
+    )
+
+
+def _others(run: RunView, subject: str) -> list[str]:
+    if run.thermostat is None:
+        return ["No thermostat ran beside it, so there are no savings to state."]
+
+    def outcome(name: str) -> str:
+        scores, felt = run.scores[name], run.words.felt
+        sentence = (
+            f"{name} {_saving(run, name, brief=True)} with {number(scores['starts_per_day'], 1)} "
+            f"starts a day and {number(scores[f'too_{felt}_kh'], 1)} kelvin-hours too {felt}"
+        )
+        if scores["objective_saving_eur"] < 0 < scores["saving_eur"]:
+            lost = _with_margin(run, name, "objective_saving")
+            sentence += f", but lost {lost} counting {objective_extras(run.scenario.objective)}"
+        return f"{sentence}."
+
+    runners_up = run.ranking[1:]
+    sentences = [outcome(name) for name in runners_up[:_NAMED_AT_MOST]]
+    if more := len(runners_up[_NAMED_AT_MOST:]):
+        sentences.append(f"The table has {more} more.")
+    if run.optimum and run.optimum != subject:
+        sentences.append(f"Knowing the future, {outcome(run.optimum)}")
+    return sentences
+
+
+def _table(run: RunView) -> pd.DataFrame:
+    def plain(key: str, decimals: int, unit: str = "") -> list[str]:
+        return [number(scores[key], decimals, unit) for scores in run.scores.values()]
+
+    def saving(score: str) -> list[str]:
+        return [
+            _money(run, scores[f"{score}_eur"]) + _margin(run, scores[f"{score}_margin_eur"])
+            for scores in run.scores.values()
+        ]
+
+    columns = {
+        "Controller": list(run.scores),
+        "Bill": [_money(run, scores["cost_eur"]) for scores in run.scores.values()],
+        "Saved": saving("saving"),
+        "Saved\n% of bill": plain("saving_percent", 1, "%"),
+        "Net saving": [] if run.bill_is_objective else saving("objective_saving"),
+        "Savings\nshare": plain("savings_share", 2),
+        "Mean indoor\n°C": plain("mean_indoor_c", 2),
+        "Too cold\nK·h": plain("too_cold_kh", 1),
+        "Too warm\nK·h": plain("too_warm_kh", 1),
+        "Starts\na day": plain("starts_per_day", 1),
+        "Energy\nkWh": plain("energy_kwh", 1),
+    }
+    return pd.DataFrame({k: cells for k, cells in columns.items() if set(cells) - {UNDEFINED}})
+
+
+def saving_notes(run: RunView) -> list[str]:
+    """Return what a reader needs to know of the savings in a table, if it has any."""
+    if not (run.gives_savings and run.thermostat and len(run.steps) > 1):
+        return []
+    notes = [
+        "± is a 95% interval, from the spread between the run's days. "
+        "It says nothing of other seasons or rooms."
+        if run.days >= LEAST_DAYS
+        else f"The savings have no interval, since that takes {LEAST_DAYS} days."
+    ]
+    if any(scores["saving_percent"] is None for scores in run.scores.values()):
+        notes.append("A saving has no percentage where the thermostat's bill is too near zero.")
+    if not run.bill_is_objective:
+        extras = objective_extras(run.scenario.objective, priced=True)
+        notes.append(f"The net saving counts the bill plus {extras}.")
+    notes.append(_share_note(run))
+    if run.optimum and run.summary["status"] == "finished" and not run.missing_steps:
+        notes += undercut_warnings(run.scores)
+    elif run.optimum:
+        notes.append("The optimum planned for the whole run, so others may lead it over a part.")
+    return notes
+
+
+def _notes(run: RunView) -> list[str]:
+    notes = saving_notes(run)
+    if notes and run.days < _NOISY_UNDER_DAYS:
+        notes.append(
+            "Savings over so short a run are noisy: "
+            f"the {run.words.stored} that is left in the room at its end is not counted."
+        )
+    return [*notes, KELVIN_HOURS]
+
+
+def _share_note(run: RunView) -> str:
+    if run.optimum is None and run.scenario.room.plant != "etp":
+        return (
+            "There is no savings share, since the optimum needs the room's equations, "
+            "and this plant keeps its own."
+        )
+    if run.optimum is None:
+        return "There is no savings share, since the optimum did not run."
+    if run.scores[run.optimum]["savings_share"] is None:
+        return (
+            "The savings share is undefined: the optimum gains less than 1% on the thermostat, "
+            "which is too little to divide by."
+        )
+    saving = "saving" if run.bill_is_objective else "net saving"
+    return (
+        f"The savings share is the {saving} divided by that of the optimum, which knows the "
+        "future and obeys the same backup rule."
+    )
+
+
+def _decimals(run: RunView) -> int:
+    """Money is in cents, or finer where every bill is under a euro."""
+    return 3 if 0 < max(abs(scores["cost_eur"]) for scores in run.scores.values()) < 1 else 2
+
+
+def _money(run: RunView, amount_eur: float | None) -> str:
+    return euros(amount_eur, _decimals(run))
+
+
+def _margin(run: RunView, margin_eur: float | None) -> str:
+    space = "\N{NO-BREAK SPACE}"
+    return "" if margin_eur is None else f"{space}±{space}{number(margin_eur, _decimals(run))}"
+
+
+# What the run was made from, so that a reader can judge and repeat it.
+
+_SUMS = {"cost_eur", "objective_eur", "energy_kwh", "discomfort_kh"}
+
+
+def period(run: RunView) -> str:
+    """Spell the time that the rows cover."""
+    if run.times.empty:
+        return "No steps yet"
+    ends = run.times.iloc[0], run.times.iloc[-1] + pd.Timedelta(seconds=STEP_S)
+    first, last = (date_and_time(moment.tz_convert(run.timezone)) for moment in ends)
+    span = f"{first} to {last} ({run.timezone})"
+    return f"live lab, {run.summary['status']} · {span}" if run.is_live else span
+
+
+def synthetic_inputs(run: RunView) -> str:
+    """Name the inputs that were generated, such as "prices and weather", if any were."""
+    keys = (key for key, given in run.summary["inputs"].items() if given.get("synthetic"))
+    names = ["twin" if key == "room.file" else key for key in keys]
+    if run.is_live and run.summary["live"].get("emulated"):
+        names.insert(0, "room")
+    return listed(names) or ("data" if run.summary["synthetic"] else "")
+
+
+def status_notice(run: RunView) -> str | None:
+    """Say that the run or its record is not whole, if it is not."""
+    return " ".join(filter(None, [_unfinished(run), _damage(run)])) or None
+
+
+def _damage(run: RunView) -> str | None:
+    remedy = "heatlab resume makes the run whole again."
+    if run.missing_steps:
+        return (
+            f"The rows of {count(run.missing_steps, 'step')} ({duration(run.missing_steps)}) are "
+            "missing or damaged in a controller's steps.csv. Those steps are left out for every "
+            f"controller, so the figures here are not those of the whole run. {remedy}"
+        )
+    if run.summary["status"] == "finished" and not run.is_live:
+        for name, stored in run.summary["controllers"].items():
+            for key in stored.keys() & _SUMS:
+                if not math.isclose(stored[key], run.scores[name][key], abs_tol=1e-4):
+                    return (
+                        f"{name}/steps.csv no longer gives the scores in summary.json, so one of "
+                        f"them was changed after the run. The figures here are the rows'. {remedy}"
+                    )
+    return None
+
+
+def _unfinished(run: RunView) -> str | None:
+    status = run.summary["status"]
+    if status == "finished":
+        return None
+    if run.is_live and status != "failed":  # a lab has no end to fall short of
+        return "No step is complete, so there are no results." if run.times.empty else None
+    state = {"running": "had not ended when this page was drawn", "stopped": "was stopped"}
+    notice = f"This run {state.get(status, status)}."
+    if run.times.empty:
+        notice += " No step is complete, so there are no results."
+    else:
+        planned = 0 if run.is_live else run.summary["steps_planned"]
+        notice += f" The results cover {duration(len(run.times))}"
+        notice += f" of the {duration(planned)} planned." if planned else "."
+    return f"{notice} Cause: {run.summary['error']}" if run.summary.get("error") else notice
+
+
+def provenance(run: RunView) -> Section:
+    """Return the inputs with their credits, the settings and the versions."""
+    rows = [
+        (name.capitalize(), described_input(given)) for name, given in run.summary["inputs"].items()
+    ]
+    scenario = run.scenario
+    settings = scenario.model_dump(mode="json", exclude_none=True)
+    rows += [
+        ("Controllers", "\n".join(_controller(run, name) for name in run.scores)),
+        *_simulated(run),
+        *(
+            (table.capitalize(), _keys(settings.get(table, {})))
+            for table in ("comfort", "safety", "objective", "tariff")
+        ),
+        ("Run", _keys({"run_id": run.summary["run_id"], "seed": scenario.seed})),
+        ("Versions", described_versions(run.summary["versions"])),
+    ]
+    return Section(
+        "Inputs and versions",
+        table=pd.DataFrame([row for row in rows if row[1]], columns=["", ""]),
+        notes=["The run folder holds every setting in scenario.toml, and every step in steps.csv."],
+    )
+
+
+def _simulated(run: RunView) -> list[tuple[str, str]]:
+    """Return the rows of what was made up."""
+    scenario = run.scenario
+    if run.is_live and not run.summary["live"].get("emulated"):
+        return []
+    market = run.summary["inputs"].get("prices", {})
+    knowledge = {
+        "prices.known": scenario.prices.known_if(market.get("imbalance", False)),
+        "weather.forecast_error": scenario.weather.forecast_error,
+    }
+    return [("Knowledge", _keys(knowledge)), ("Room", _keys(scenario.room.used_keys()))]
+
+
+def _controller(run: RunView, name: str) -> str:
+    kind, table = run.scores[name]["type"], run.scenario.controller.get(name)
+    # The page travels further than the folder: a user's own paths and settings stay out of it.
+    if is_custom(kind):
+        return f"{name} ({PurePath(kind).name})"
+    label = name if name == kind else f"{name} ({kind})"
+    settings = _keys(table.settings) if table else ""
+    return f"{label}: {settings}" if settings else label
+
+
+def described_input(given: Mapping[str, Any]) -> str:
+    """Spell an entry of a summary's `inputs`."""
+
+    def lines() -> Iterator[str]:
+        origin = given["origin"]
+        yield (
+            f"{origin} (synthetic)"
+            if given.get("synthetic") and "synthetic" not in origin
+            else origin
+        )
+        if given.get("credit"):
+            yield f"Credit: {given['credit']}"
+        yield from given.get("notes") or []
+        if given.get("sha256"):
+            yield f"SHA-256 {given['sha256']}"
+
+    return "\n".join(lines())
+
+
+def described_versions(versions: Mapping[str, str]) -> str:
+    """Spell a summary's `versions`."""
+    return ", ".join(f"{name} {version}" for name, version in versions.items())
+
+
+def _keys(table: Mapping[str, Any]) -> str:
+    """Spell settings as in a scenario, so that no line breaks between a key and its value."""
+    return ", ".join(
+        f"{key} = {_value(value)}".replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}", 1)
+        for key, value in table.items()
+        if value not in (None, [])
+        and not isinstance(value, dict)  # a data source is listed as an input
+    )
+
+
+def _value(value: Any) -> str:
+    return f"{value:.10g}" if isinstance(value, float) else json.dumps(value, ensure_ascii=False)

@@ -1,26 +1,126 @@
 """The keys of a scenario."""
 
-from typing import Annotated, Self
+import copy
+import re
+from pathlib import Path
+from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
-from heatlab.controllers.protocol import Briefing
-from heatlab.scenarios.schema.controllers import MOST_CONTROLLERS, ControllerTable
+from heatlab.controllers.base import Briefing
+from heatlab.controllers.registry import KINDS, file_and_class, full_settings, is_custom
 from heatlab.scenarios.schema.live import Live
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.settings import FilePath, Settings, known_format, suggestion
+from heatlab.twin.core.time import Span
 from heatlab.twin.data.source import DataSource
-from heatlab.twin.faults import Fault
-from heatlab.twin.feeds.extra import ObjectiveTable
-from heatlab.twin.feeds.prices import Prices
+from heatlab.twin.feeds.faults import Fault
+from heatlab.twin.feeds.prices import ObjectiveTable, Prices
 from heatlab.twin.feeds.series import is_named
-from heatlab.twin.feeds.tariff import Tariff
 from heatlab.twin.feeds.weather import Weather
-from heatlab.twin.following.settings import Following
-from heatlab.twin.plant.room import Room
+from heatlab.twin.home.guard import Comfort
+from heatlab.twin.home.tariff import Tariff
+from heatlab.twin.live.safety import Safety
+from heatlab.twin.plants.room import Room
 from heatlab.twin.records.influx_settings import InfluxDB
-from heatlab.twin.rules.comfort import Comfort
-from heatlab.twin.safety.settings import Safety
-from heatlab.twin.settings import Settings, known_format
-from heatlab.twin.span import Span
+
+# The `[controller.NAME]` tables, and how the list of controllers refers to them.
+
+MOST_CONTROLLERS = 32
+_SCALARS = str, int, float
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
+
+
+class ControllerTable(Settings):
+    """A controller. Any other key is a setting of its type."""
+
+    model_config = ConfigDict(extra="allow")
+
+    type: str = ""
+    """A built-in controller, or `file.py:Class`. The default is the table's name."""
+    state: FilePath | None = None
+    """Start from what it learned before: its folder in an earlier run, or one checkpoint."""
+    process: bool = False
+    """Run it in a process of its own."""
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The settings of its type."""
+        return copy.deepcopy(self.model_extra or {})
+
+
+def resolve(
+    listed: list[str], tables: dict[str, ControllerTable], folder: Path
+) -> dict[str, ControllerTable]:
+    """Return a table for each listed controller, in order, with its type and every default."""
+    tables = dict(tables)
+    for entry in filter(is_custom, listed):  # a table named after the class gives it settings
+        table = tables.get(_name_of(entry), ControllerTable())
+        tables[_name_of(entry)] = table.model_copy(update={"type": entry})
+    # A table that is not listed is checked too: its name may be a slip.
+    full = {name: _filled(name, table, folder) for name, table in tables.items()}
+    chosen: dict[str, ControllerTable] = {}
+    for entry in listed:
+        name = _name_of(entry)
+        if name.lower() in map(str.lower, chosen):  # some file systems ignore case
+            raise InputError(
+                f"controllers: {name} is listed twice; "
+                f"to run a type twice, give each its own [controller.NAME] table"
+            )
+        if name in full:
+            chosen[name] = full[name]
+        elif entry in KINDS:
+            chosen[name] = _filled(name, ControllerTable(type=entry), folder)
+        else:
+            hint = suggestion(entry, list(dict.fromkeys([*KINDS, *tables])))
+            raise InputError(f"controllers: {entry!r} is no controller; {hint}")
+    return chosen
+
+
+def _name_of(entry: str) -> str:
+    return (file_and_class(entry)[1] or Path(entry).stem) if is_custom(entry) else entry
+
+
+def _is_plain(value: Any) -> bool:
+    """Tell whether a value can be stored as TOML, and sent to another process, unchanged."""
+    if isinstance(value, dict):
+        return all(isinstance(key, str) and _is_plain(item) for key, item in value.items())
+    return all(map(_is_plain, value)) if isinstance(value, list) else isinstance(value, _SCALARS)
+
+
+def _filled(name: str, table: ControllerTable, folder: Path) -> ControllerTable:
+    key = f"controller.{name}"
+    if not _NAME.fullmatch(name) or name.lower() == "inputs":
+        raise InputError(
+            f"{key}: the name becomes a folder, so it takes up to 64 letters, digits, - and _, "
+            f"starts with a letter or digit, and is not 'inputs'"
+        )
+    kind = table.type or name
+    if is_custom(kind):
+        path, class_name = file_and_class(kind)
+        kind = f"{(folder / path).absolute()}:{class_name}"
+    if kind == "optimum" and table.state is not None:
+        raise InputError(f"{key}.state: optimum learns nothing, so it takes no state")
+    settings = full_settings(kind, table.model_extra or {}, key)
+    for setting in (each for each, value in settings.items() if not _is_plain(value)):
+        raise InputError(
+            f"{key}.{setting}: a setting holds numbers, text, true or false, and lists or tables "
+            f"of these; write a date or a path as text"
+        )
+    return table.model_copy(update={"type": kind, **settings})
+
+
+# The `[twin]` table.
+
+
+class Following(Settings):
+    """A twin that follows the plant during a run."""
+
+    follow: bool = False
+    """Record its estimate and prediction error, recalibrate it, and flag drift."""
+
+
+# The keys of a scenario.
 
 FORMAT = 1
 LONGEST_TITLE = 200

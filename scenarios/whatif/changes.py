@@ -7,11 +7,11 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from heatlab.controllers.custom.loading import is_custom
-from heatlab.scenarios.schema.loading import as_toml, load_scenario
+from heatlab.controllers.registry import is_custom
+from heatlab.scenarios.schema.files import as_toml, load_scenario
 from heatlab.scenarios.schema.scenario import LONGEST_TITLE, Report, Scenario
-from heatlab.twin.clock import DAY_S, iso
-from heatlab.twin.errors import InputError
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import DAY_S, iso
 
 _FIXED = {
     "start": "a fork starts at the moment that --at gives",

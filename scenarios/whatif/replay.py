@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from heatlab.controllers.guard import Guarded
-from heatlab.controllers.past import Past
-from heatlab.controllers.protocol import Observation, State
-from heatlab.scenarios.runs.outlooks import outlook_at
-from heatlab.scenarios.runs.start import Start
-from heatlab.scenarios.runs.stepping import step_through
+from heatlab.controllers.base import Observation, Past, State
+from heatlab.controllers.registry import Guarded
+from heatlab.scenarios.run.folder import Start
+from heatlab.scenarios.run.inputs import outlook_at
+from heatlab.scenarios.run.world import step_through
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.scenarios.whatif.source import Source
-from heatlab.scenarios.whatif.stand_in import StandIn
+from heatlab.scenarios.whatif.source import Source, StandIn
 from heatlab.simulators.recorder import HEATER_OFF
-from heatlab.twin.clock import (
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import (
     DAY_S,
     STEP_S,
     STEPS_PER_DAY,
@@ -25,13 +24,11 @@ from heatlab.twin.clock import (
     wall_times,
 )
 from heatlab.twin.data.quantities import WEATHER
-from heatlab.twin.errors import InputError
 from heatlab.twin.feeds.series import window
-from heatlab.twin.plant.etp import EtpPlant
-from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
+from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files, unpack
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.quality import is_sound
-from heatlab.twin.records.state import unpack
 
 
 def simulated_moment(source: Source, at_s: int, scratch: Path) -> dict[str, Checkpoint]:

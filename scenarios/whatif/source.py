@@ -1,5 +1,7 @@
-"""The run that is forked, as a simulation: in its own room if that is modelled, else in a twin."""
+"""The run that is forked: in its own room, or in a twin that stands in for it."""
 
+import io
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -8,20 +10,189 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from heatlab.scenarios.runs.inputs import Inputs
-from heatlab.scenarios.runs.layout import check_unchanged
-from heatlab.scenarios.runs.start import sound_steps
-from heatlab.scenarios.schema.loading import stored_scenario
+from heatlab.scenarios.run.folder import check_unchanged, sound_steps
+from heatlab.scenarios.run.inputs import Inputs
+from heatlab.scenarios.run.scores import started
+from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.scenarios.whatif.lab import as_simulation
-from heatlab.scenarios.whatif.stand_in import StandIn
-from heatlab.twin.arrays import Ints
-from heatlab.twin.clock import STEP_S, iso
-from heatlab.twin.errors import InputError
+from heatlab.twin.core.arrays import Floats, Ints
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.settings import parse
+from heatlab.twin.core.time import STEP_H, STEP_S, STEPS_PER_DAY, Span, iso
+from heatlab.twin.data.inputs import write_clean
+from heatlab.twin.data.quantities import WEATHER
+from heatlab.twin.estimation.calibration import best_fit
+from heatlab.twin.estimation.fit import Fit, fit, room_with
+from heatlab.twin.estimation.room_log import RoomLog, is_simulated
+from heatlab.twin.estimation.twin_file import Verdict, rated_by_the_lab, twin_as_toml
+from heatlab.twin.estimation.verdict import checks_of_steps
+from heatlab.twin.feeds.prices import PRICE
+from heatlab.twin.plants.room import Room
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.records.steps import times_s_of
-from heatlab.twin.settings import parse
-from heatlab.twin.span import Span
+from heatlab.twin.records.lines import whole_lines
+from heatlab.twin.records.steps import read_steps, times_s_of
+
+# What a fork's folder holds beside its own run. No controller's name begins with `_`.
+
+
+@dataclass(frozen=True)
+class Branches:
+    """A fork, the same run without its changes and, if it runs in a twin, what really happened."""
+
+    fork: RunFolder
+
+    @property
+    def unchanged_path(self) -> Path:
+        return self.fork.path / "_unchanged"
+
+    @property
+    def unchanged(self) -> RunFolder:
+        """The run to compare with. A fork without changes may be its own."""
+        return RunFolder(self.unchanged_path) if self.unchanged_path.is_dir() else self.fork
+
+    def unfinished(self) -> RunFolder | None:
+        """Return the unchanged branch, if that has steps of its own left to run."""
+        branch = self.unchanged
+        return None if branch == self.fork or branch.summary()["status"] == "finished" else branch
+
+    @property
+    def recorded_path(self) -> Path:
+        return self.fork.path / "_recorded"
+
+    def keep_recorded(self, lines: Mapping[str, list[bytes]]) -> None:
+        """Store the source's rows for each of its controllers."""
+        self.recorded_path.mkdir()
+        for name, rows in lines.items():
+            (self.recorded_path / f"{name}.csv").write_bytes(b"".join(rows))
+
+    def recorded(self) -> dict[str, pd.DataFrame]:
+        """Return those rows, of which a fork in the source's own room has none."""
+        return {path.stem: read_steps(path) for path in sorted(self.recorded_path.glob("*.csv"))}
+
+
+# A live lab as a simulation, with the weather and the prices that it recorded.
+
+
+def as_simulation(
+    folder: RunFolder, lab: Scenario, rows: dict[str, pd.DataFrame], scratch: Path
+) -> tuple[Scenario, dict[str, Any]]:
+    """Return a scenario from the first row to the last, and where its inputs came from."""
+    recorded = next(iter(rows.values())).set_index("time")
+    grid = pd.date_range(recorded.index[0], recorded.index[-1], freq=f"{STEP_S}s")
+    start_s = int(grid[0].timestamp())
+    weather = recorded[list(WEATHER)].reindex(grid).interpolate(limit_direction="both")
+    write_clean(scratch / "weather.csv", start_s, {n: weather[n].to_numpy() for n in WEATHER})
+    prices = _market_prices(folder, grid)
+    write_clean(scratch / "prices.csv", start_s, {PRICE: prices})
+
+    summary, missed_h = folder.summary(), (len(grid) - len(recorded)) * STEP_H
+    notes = [f"the lab missed {missed_h:.3g} hours, which are filled in"] if missed_h else []
+    known = lab.prices.known_if(summary["inputs"].get("prices", {}).get("imbalance", False))
+    own: dict[str, Any] = {"prices": {"known": known}, "weather": {"offset_k": 0.0}}
+    provenance, tables = {}, {}
+    for key in ("prices", "weather"):
+        told = summary["inputs"].get(key, {})
+        synthetic = bool(told.get("synthetic", summary["synthetic"]))
+        tables[key] = getattr(lab, key).from_clean(scratch / f"{key}.csv", synthetic, **own[key])
+        provenance[key] = {
+            "origin": "as the lab recorded it",
+            "sha256": None,
+            "synthetic": synthetic,
+            "credit": told.get("credit"),
+            "notes": notes,
+        }
+    scenario = lab.model_copy(
+        update={
+            **tables,
+            "start": grid[0].to_pydatetime(),
+            "days": len(grid) / STEPS_PER_DAY,
+            "controllers": list(rows),
+            "controller": {name: lab.controller[name] for name in rows},
+            "live": None,
+            "safety": None,
+            "faults": [],
+        }
+    )
+    return scenario, provenance
+
+
+def _market_prices(folder: RunFolder, grid: pd.DatetimeIndex) -> Floats:
+    """Return the price of each step. The last one holds where the lab recorded none."""
+    path = folder.inputs / "prices.csv"
+    try:
+        table = pd.read_csv(io.BytesIO(whole_lines(path)), dtype={PRICE: float})
+        prices = table[PRICE].set_axis(pd.to_datetime(table["time"], format="ISO8601", utc=True))
+        filled = prices[~prices.index.duplicated("last")].reindex(grid).ffill().bfill()
+    except (KeyError, ValueError) as error:
+        raise InputError(f"{path}: not the prices as heatlab wrote them ({error})") from None
+    if filled.isna().any():
+        raise InputError(f"{path}: it has no price for any of the lab's steps")
+    return filled.to_numpy()
+
+
+# The twin that stands in for a room that cannot be restored: a real one, or a foreign model.
+
+_DAYS_TO_CHOOSE = 4  # a structure is chosen on held-out rows, which a shorter log cannot spare
+_LEAST_DAYS = 14
+_TOLD = {"cop", "cop_slope_per_k", "sensor_resolution_k"}
+
+
+@dataclass(frozen=True, eq=False)
+class StandIn:
+    """A room fitted to the rows of a run, and the log of each of its controllers."""
+
+    fit: Fit
+    room: Room
+    logs: dict[str, RoomLog]
+    synthetic: bool  # the room that gave the rows was a model
+    verdict: Verdict
+
+    @classmethod
+    def of(cls, rows: dict[str, pd.DataFrame], scenario: Scenario, at_s: int) -> Self:
+        """Fit the room of the controller that switched most often, which tells most about it."""
+        told, cooling = scenario.room, scenario.comfort.cooling
+        logs = {name: RoomLog.of_steps(table, told, cooling) for name, table in rows.items()}
+        log = _from(logs[max(rows, key=lambda name: started(rows[name]).sum())], at_s)
+        rough = fit(log)
+        found = best_fit(log) if log.days >= _DAYS_TO_CHOOSE else rough
+        noise_k2 = rough.sensor_noise_k**2 - told.sensor_resolution_k**2 / 12
+        # A lab's scenario need not rate its heater: the meter has.
+        seen = {"heat_w": round(log.peak_heat_w, 2), "sensor_noise_k": max(noise_k2, 0) ** 0.5}
+        known = room_with(Room(**told.model_dump(include=_TOLD)), seen)
+        room, synthetic = found.room(known), any(map(is_simulated, rows.values()))
+        assumed = {} if synthetic else {"cop": rated_by_the_lab(room)}
+        verdict = Verdict.of(checks_of_steps(found, room, log), assumed)
+        return cls(found, room, logs, synthetic, verdict)
+
+    def kept(self, folder: Path) -> Room:
+        """Write the twin file, and return the room that names it."""
+        path = folder / "twin.toml"
+        figures = {
+            "verdict": self.verdict.model_dump(),
+            "heat_loss_w_k": self.fit.heat_loss_w_k,
+            "synthetic": self.synthetic,
+            "uncertainty": self.fit.uncertainty.model_dump(),
+        }
+        path.write_text(twin_as_toml(self.room.model_dump(exclude_none=True), figures), "utf-8")
+        return self.room.model_copy(update={"file": path})
+
+    def state(self, name: str, at_s: int) -> dict[str, float]:
+        """Return the estimate at a step. Where there is none, the nearest one serves."""
+        log = self.logs[name]
+        states_c = self.fit.filter(log).states_c
+        known = np.flatnonzero(np.isfinite(states_c[:, 0]))
+        air_c, mass_c = states_c[known[np.abs(known - (at_s - log.start_s) // STEP_S).argmin()]]
+        return {"air_c": float(air_c), "mass_c": float(mass_c)}
+
+
+def _from(log: RoomLog, at_s: int) -> RoomLog:
+    """Return the rows that the fork covers, as no twin fits all seasons, and enough before them."""
+    first = min((at_s - log.start_s) // STEP_S, len(log) - _LEAST_DAYS * STEPS_PER_DAY)
+    part = log.rows(slice(max(first, 0), None))
+    return part if part.peak_heat_w and part.scored.mean() > 0.5 else log
+
+
+# The run that is forked, as a simulation: in its own room if that is modelled, else in a twin.
 
 
 @dataclass(frozen=True, eq=False)

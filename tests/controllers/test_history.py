@@ -1,5 +1,5 @@
-from heatlab.controllers.history import History
-from heatlab.controllers.protocol import Observation
+from heatlab.controllers.base import Observation
+from heatlab.controllers.room.history import History
 
 
 def seen(step, **changes):

@@ -10,12 +10,12 @@ from running import rows, run
 from samples import points, run_lab_and_ask
 
 import heatlab
-from heatlab.scenarios.cli.report import report
-from heatlab.scenarios.runs.inputs import saved_state
-from heatlab.twin.calibration.twin_file import read_twin
+from heatlab.scenarios.cli.run import report
+from heatlab.scenarios.run.inputs import saved_state
+from heatlab.twin.estimation.twin_file import read_twin
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.records.influx_backlog import Backlog, Bookmark
 from heatlab.twin.records.influx_settings import InfluxDB
+from heatlab.twin.records.line_protocol import Backlog, Bookmark
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("format-*")), ids=lambda path: path.name)

@@ -18,7 +18,7 @@ GATED = """
 import time
 from pathlib import Path
 
-from heatlab.controllers.protocol import Controller
+from heatlab.controllers.base import Controller
 
 
 class Gated(Controller):

@@ -2,7 +2,7 @@ import pytest
 
 import heatlab
 from heatlab.twin.records.estimates import latest_estimate, read_estimates
-from heatlab.twin.records.events import read_events
+from heatlab.twin.records.folder import read_events
 
 SEEN = {"measured_c": 21.0, "outdoor_c": 5.0, "ghi_w_m2": 0.0, "was_on": False}
 

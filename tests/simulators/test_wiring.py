@@ -7,7 +7,7 @@ import pytest
 from running import rows, run
 
 import heatlab
-from heatlab.scenarios.runs import wiring
+from heatlab.scenarios.run import world as wiring
 
 
 def test_a_heater_is_switched_in_the_step_of_the_reading_that_led_to_it(tmp_path, monkeypatch):

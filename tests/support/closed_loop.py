@@ -4,14 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heatlab.controllers.protocol import Briefing, Observation, Outlook
-from heatlab.twin.clock import OUTLOOK_STEPS, STEP_S, is_replan_time, quarter_of_day, step_times
-from heatlab.twin.feeds.synthetic import generate
-from heatlab.twin.plant.network import advance
-from heatlab.twin.plant.room import Room
-from heatlab.twin.rules.backup import BackupRule
-from heatlab.twin.rules.comfort import Comfort
-from heatlab.twin.rules.objective import Objective
+from heatlab.controllers.base import Briefing, Observation, Outlook
+from heatlab.twin.core.time import OUTLOOK_STEPS, STEP_S, is_replan_time, quarter_of_day, step_times
+from heatlab.twin.feeds.series import generate
+from heatlab.twin.home.guard import BackupRule, Comfort
+from heatlab.twin.home.network import advance
+from heatlab.twin.home.tariff import Objective
+from heatlab.twin.plants.room import Room
 
 START_S = 1_733_011_200  # 1 December 2024, 00:00 UTC
 BRIEFING = Briefing(seed=1, timezone="UTC", rule=BackupRule(), objective=Objective())

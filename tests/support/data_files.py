@@ -8,12 +8,11 @@ from unittest.mock import patch
 import pytest
 
 from heatlab.scenarios.cli.main import main
+from heatlab.twin.core.errors import InputError
 from heatlab.twin.data.clean import clean_columns
-from heatlab.twin.data.context import Context
 from heatlab.twin.data.document import Document
-from heatlab.twin.data.reading import read
-from heatlab.twin.data.source import Hints
-from heatlab.twin.errors import InputError
+from heatlab.twin.data.reader import read
+from heatlab.twin.data.source import Context, Hints
 
 
 def seconds(text):

@@ -3,14 +3,14 @@
 import time
 from contextlib import contextmanager
 
+from heatlab.twin.core.settings import parse
+from heatlab.twin.core.time import Span
 from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.settings import Devices
-from heatlab.twin.emulation.lab import EmulatedLab
-from heatlab.twin.emulation.settings import Emulation
-from heatlab.twin.plant.room import Room
-from heatlab.twin.rules.comfort import Comfort
-from heatlab.twin.settings import parse
-from heatlab.twin.span import Span
+from heatlab.twin.emulator.lab import EmulatedLab
+from heatlab.twin.emulator.settings import Emulation
+from heatlab.twin.home.guard import Comfort
+from heatlab.twin.plants.room import Room
 
 
 @contextmanager

@@ -18,20 +18,19 @@ from unittest import mock
 import numpy as np
 import tomli_w
 
-from heatlab.scenarios.live.running import run_lab
-from heatlab.scenarios.runs.rigs import simulated_feeds
-from heatlab.scenarios.schema.overrides import changed
+from heatlab.scenarios.live.lab import run_lab
+from heatlab.scenarios.run.world import simulated_feeds
+from heatlab.scenarios.schema.files import changed
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.twin.clock import DAY_S, HOUR_S, STEP_S, STEPS_PER_DAY, iso
-from heatlab.twin.emulation.lab import EmulatedLab
-from heatlab.twin.emulation.settings import Emulation
+from heatlab.twin.core.files import write_atomically
+from heatlab.twin.core.settings import parse
+from heatlab.twin.core.time import DAY_S, HOUR_S, STEP_S, STEPS_PER_DAY, iso
+from heatlab.twin.emulator.lab import EmulatedLab
+from heatlab.twin.emulator.settings import Emulation
 from heatlab.twin.feeds.prices import known_until_s
-from heatlab.twin.feeds.synthetic import generate
-from heatlab.twin.lab.clocks import Clock
-from heatlab.twin.records.atomic import write_atomically
-from heatlab.twin.records.events import read_events
-from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.settings import parse
+from heatlab.twin.feeds.series import generate
+from heatlab.twin.live.clocks import Clock
+from heatlab.twin.records.folder import RunFolder, read_events
 
 SCENARIO = {
     "start": "2024-12-02T00:00:00Z",

@@ -4,15 +4,14 @@ import numpy as np
 import pandas as pd
 import tomli_w
 
-from heatlab.twin.clock import iso, step_times
-from heatlab.twin.feeds.synthetic import generate
-from heatlab.twin.plant.etp import EtpPlant
-from heatlab.twin.plant.room import Room
+from heatlab.twin.core.time import Span, iso, step_times
+from heatlab.twin.feeds.series import generate
+from heatlab.twin.home.guard import Comfort
+from heatlab.twin.home.tariff import energy_cost_eur
+from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.plants.room import Room
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.steps import COLUMNS
-from heatlab.twin.rules.comfort import Comfort
-from heatlab.twin.rules.objective import energy_cost_eur
-from heatlab.twin.span import Span
 
 START_S = 1_733_011_200  # 1 December 2024, 00:00 UTC
 NAME = "mabrl"

@@ -17,9 +17,9 @@ from influx_server import InfluxServer
 from lab_bench import Bench
 from mosquitto_server import Mosquitto
 
-from heatlab.twin.clock import DAY_S, HOUR_S, STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR, iso
-from heatlab.twin.faults import SENSOR_FAULTS
-from heatlab.twin.lab.operator import mode_path, switch
+from heatlab.twin.core.time import DAY_S, HOUR_S, STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR, iso
+from heatlab.twin.feeds.faults import SENSOR_FAULTS
+from heatlab.twin.live.operator import mode_path, switch
 
 LONG_OUTAGES = ("home assistant down, heater on", "home assistant down, heater off")
 _SKEWS_S = {"clock ahead": HOUR_S, "clock back": -HOUR_S, "clock years ahead": 4000 * DAY_S}

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from heatlab.controllers.optimum.problem import Problem
-from heatlab.twin.arrays import Bools, Floats
-from heatlab.twin.clock import STEP_H
-from heatlab.twin.rules.objective import energy_cost_eur
+from heatlab.controllers.optimum import Problem
+from heatlab.twin.core.arrays import Bools, Floats
+from heatlab.twin.core.time import STEP_H
+from heatlab.twin.home.tariff import energy_cost_eur
 
 _VARIABLES = ("air", "mass", "on", "above", "below", "start", "outside")
 _BIG_K = 8.0  # farther than any reading is from the band

@@ -10,9 +10,9 @@ import numpy as np
 from running import inputs
 from services import library, program
 
-from heatlab.twin.clock import wall_s
+from heatlab.twin.core.time import wall_s
 from heatlab.twin.feeds.series import window
-from heatlab.twin.plant.registry import plant_of
+from heatlab.twin.plants.room import plant_of
 
 HERE = Path(__file__).parent
 FAULTS = ["none", "segfault", "hang", "error", "terminate", "not a number", "exit"]

@@ -5,12 +5,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from heatlab.twin.calibration.room_log import RoomLog
-from heatlab.twin.clock import STEP_S, STEPS_PER_DAY, step_times
-from heatlab.twin.feeds.synthetic import generate
-from heatlab.twin.plant.etp import EtpPlant
-from heatlab.twin.plant.room import Room
-from heatlab.twin.span import Span
+from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, Span, step_times
+from heatlab.twin.estimation.room_log import RoomLog
+from heatlab.twin.feeds.series import generate
+from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.plants.room import Room
 
 START_S = 1_738_368_000  # 1 February 2025
 KEYS = (

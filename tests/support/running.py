@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 import heatlab
-from heatlab.scenarios.runs.inputs import Inputs
-from heatlab.scenarios.schema.loading import find, load_scenario
-from heatlab.twin.feeds.synthetic import generate
+from heatlab.scenarios.run.inputs import Inputs
+from heatlab.scenarios.schema.files import find, load_scenario
+from heatlab.twin.feeds.series import generate
 
 HEATLAB = [sys.executable, "-m", "heatlab"]
 START = "2024-12-02T00:00:00Z"

@@ -15,13 +15,12 @@ from unittest import mock
 from running import hourly_data, run, saved
 
 import heatlab
-from heatlab.scenarios.live import assembling
-from heatlab.scenarios.live.running import run_lab
-from heatlab.scenarios.watch.routes import Request, Routes
+from heatlab.scenarios.live import lab as assembling
+from heatlab.scenarios.live.lab import run_lab
+from heatlab.scenarios.live.server import Request, Routes
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.records.influx_backlog import Backlog, Bookmark
-from heatlab.twin.records.influx_lines import spellings
 from heatlab.twin.records.influx_settings import InfluxDB
+from heatlab.twin.records.line_protocol import Backlog, Bookmark, spellings
 
 _WRITTEN_BY_A_USER = {
     "scenario.toml": """format = 1

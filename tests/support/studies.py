@@ -8,8 +8,8 @@ import psutil
 from running import hourly_data, saved
 from waiting import eventually
 
-from heatlab.scenarios.studies.folder import StudyFolder
-from heatlab.scenarios.studies.planning import plan
+from heatlab.scenarios.study.cases import plan
+from heatlab.scenarios.study.folder import StudyFolder
 
 PROBE = """
 import json, os, signal, time

@@ -18,17 +18,17 @@ from typer.main import get_command
 
 import heatlab
 from heatlab.controllers.registry import KINDS
-from heatlab.scenarios.calibration.calibrating import Calibration, _Keywords
+from heatlab.scenarios.calibrate.calibration import Calibration, _Keywords
 from heatlab.scenarios.cli.main import app
-from heatlab.scenarios.schema.loading import BUNDLED
+from heatlab.scenarios.live.server import SWITCHES, Routes
+from heatlab.scenarios.schema.files import BUNDLED
+from heatlab.scenarios.schema.live import StatusPage
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.scenarios.schema.status_page import StatusPage
-from heatlab.scenarios.studies.design import Range, Study
-from heatlab.scenarios.watch.routes import SWITCHES, Routes
+from heatlab.scenarios.study.design import Range, Study
 from heatlab.simulators.base import StepSimulator
-from heatlab.twin.devices.registry import PROTOCOLS, driver_of
-from heatlab.twin.plant.registry import PLANTS
-from heatlab.twin.settings import table_of
+from heatlab.twin.core.settings import table_of
+from heatlab.twin.devices.settings import PROTOCOLS, driver_of
+from heatlab.twin.plants.room import PLANTS
 
 OFFERED = Path(__file__).parents[1] / "released" / "surface.txt"
 # These take or give private types, so the docs do not offer them.

@@ -4,9 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from heatlab.twin.clock import is_replan_time, local_time, step_times, wall_times
-from heatlab.twin.randomness import normal_at
-from heatlab.twin.span import Span
+from heatlab.twin.core.randomness import normal_at
+from heatlab.twin.core.time import Span, is_replan_time, local_time, step_times, wall_times
 
 ZONES = ["Europe/Brussels", "America/New_York", "Asia/Kathmandu", "Australia/Lord_Howe", "UTC"]
 

@@ -1,13 +1,13 @@
 import pytest
 
-from heatlab.twin import redaction
-from heatlab.twin.redaction import scrubbed
-from heatlab.twin.tokens import secret
+from heatlab.twin.core import log
+from heatlab.twin.core.log import scrubbed
+from heatlab.twin.core.settings import secret
 
 
 @pytest.fixture(autouse=True)
 def nothing_read_yet(monkeypatch):
-    monkeypatch.setattr(redaction, "_known", set())
+    monkeypatch.setattr(log, "_known", set())
 
 
 @pytest.mark.parametrize(

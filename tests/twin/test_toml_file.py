@@ -1,9 +1,8 @@
 import pytest
 
-from heatlab.scenarios.schema.loading import load_scenario
-from heatlab.scenarios.schema.overrides import changed, from_flags
-from heatlab.twin.errors import InputError
-from heatlab.twin.toml_file import parsed
+from heatlab.scenarios.schema.files import changed, from_flags, load_scenario
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.toml import parsed
 
 KEY = "a" + ".a" * 100_000
 PAST_A_LIMIT = {

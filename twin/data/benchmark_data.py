@@ -11,20 +11,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from heatlab.twin.arrays import Floats
-from heatlab.twin.clock import HOUR_S, QUARTER_S, iso
+from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.files import write_atomically
+from heatlab.twin.core.settings import suggestion, token_from
+from heatlab.twin.core.time import HOUR_S, QUARTER_S, iso
 from heatlab.twin.data.clean import csv_text, time_cells, value_cells
-from heatlab.twin.data.context import Context, counted
 from heatlab.twin.data.document import Document
-from heatlab.twin.data.series import Dataset
+from heatlab.twin.data.quantities import Dataset
 from heatlab.twin.data.services import fetch
-from heatlab.twin.data.services.client import Request, address
-from heatlab.twin.data.services.session import Question, Session
-from heatlab.twin.data.source import Hints
-from heatlab.twin.errors import HeatlabError, InputError
-from heatlab.twin.records.atomic import write_atomically
-from heatlab.twin.settings import suggestion
-from heatlab.twin.tokens import token_from
+from heatlab.twin.data.services.client import Question, Request, Session, address
+from heatlab.twin.data.source import Context, Hints, counted
 
 WINTERS = ("2015-16", "2016-17", "2019-20", "2020-21", "2021-22", "2022-23", "2023-24", "2024-25")
 _PRICE = "price_eur_mwh"

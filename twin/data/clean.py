@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from heatlab.twin.arrays import Floats
-from heatlab.twin.data import gaps
-from heatlab.twin.data.context import Context
-from heatlab.twin.data.series import Dataset, Series
-from heatlab.twin.errors import InputError
+from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.data import screening
+from heatlab.twin.data.quantities import Dataset, Series
+from heatlab.twin.data.source import Context
 
 _MOST_FILLED_ROWS = 5_000_000
 
@@ -42,7 +42,7 @@ def clean_columns(dataset: Dataset, context: Context, *, keep_gaps: bool) -> dic
         long = list(bridged[quantity].gaps())
         if long and not keep_gaps:
             faults.append(
-                f"{gaps.refused(quantity, long, context)}, or to leave it empty --keep-gaps"
+                f"{screening.refused(quantity, long, context)}, or to leave it empty --keep-gaps"
             )
         times += [series.time_s, _filled_rows(series, context.max_gap_s)]
         times.append(np.array([gap.start_s for gap in long]))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from heatlab.twin.arrays import Bools, Floats
+from heatlab.twin.core.arrays import Bools, Floats
 
 
 @dataclass(frozen=True, eq=False)

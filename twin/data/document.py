@@ -14,14 +14,13 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from heatlab.twin.data.context import Context, listed
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.data.source import Context, listed
 from heatlab.twin.data.tables.bulk import LEAST_BYTES, bulk_table
-from heatlab.twin.data.tables.grid import HEAD_ROWS, Grid, split_text
+from heatlab.twin.data.tables.cells import HEAD_ROWS, Grid, Table, split_text
 from heatlab.twin.data.tables.header import find_table
 from heatlab.twin.data.tables.records import tables_of_json
-from heatlab.twin.data.tables.table import Table
 from heatlab.twin.data.tables.workbook import read_workbook
-from heatlab.twin.errors import InputError
 
 T = TypeVar("T")
 

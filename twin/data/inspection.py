@@ -1,20 +1,123 @@
-"""Reading a file to describe it, and to write its clean form."""
+"""Describing a file, and writing its clean form: `heatlab inspect` and `fetch`."""
 
+import re
+import time
+from collections.abc import Iterator
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 
-from heatlab.twin.clock import DAY_S, STEP_S
+import numpy as np
+
+from heatlab.twin.core.arrays import Bools, Floats
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import DAY_S, STEP_S, iso
+from heatlab.twin.data import screening
 from heatlab.twin.data.clean import check_new, clean_columns, csv_text, write_new
-from heatlab.twin.data.context import Context, counted, listed
-from heatlab.twin.data.description import describe, describe_forecasts, line
 from heatlab.twin.data.document import Document, read_file
+from heatlab.twin.data.forecast_tables import Issues, read_issues
 from heatlab.twin.data.formats import general
-from heatlab.twin.data.issues import Issues, read_issues
 from heatlab.twin.data.markets import BY_CONTENT, IN_DOUBT, market_of
-from heatlab.twin.data.quantities import QUANTITIES
-from heatlab.twin.data.reading import blamed_on, read
-from heatlab.twin.data.series import Dataset
-from heatlab.twin.errors import InputError
+from heatlab.twin.data.quantities import QUANTITIES, Dataset, Series
+from heatlab.twin.data.reader import blamed_on, read
+from heatlab.twin.data.services import fetch, influxdb, open_meteo
+from heatlab.twin.data.services.client import Question, Session, Tell
+from heatlab.twin.data.source import Context, counted, duration, listed, shown
+from heatlab.twin.records.influx_settings import InfluxDB
+
+# What `heatlab inspect` says about a file.
+
+_SPIKE_K = 8
+_FAR_SPREADS = 4
+_ENOUGH = 50_000  # values to take percentiles from
+
+
+def describe(dataset: Dataset, context: Context) -> str:
+    """Return the format, the zone, and each quantity's column, unit, span, gaps and outliers."""
+    lines = [line("format", dataset.format), line("time zone", dataset.zone)]
+    if dataset.typical_offset_s is not None:
+        lines.append(line("year", "typical: a run maps it onto its own dates"))
+    if dataset.imbalance:
+        lines.append(line("market", "imbalance: each price is known only after its quarter-hour"))
+    for quantity, series in dataset.series.items():
+        lines += ["", quantity, *(line(f"  {k}", v) for k, v in _facts(quantity, series, context))]
+    lines.append("")
+    if dataset.unused:
+        lines.append(line("not used", listed(dataset.unused, most=30)))
+    return "\n".join(lines + closing_lines(dataset.credit, context)).rstrip()
+
+
+def describe_forecasts(issues: Issues, context: Context) -> str:
+    issued_s = np.unique(issues.issued_s)
+    lines = [
+        line("format", "weather forecasts by their issue time"),
+        line("issues", f"{len(issued_s):,}, from {iso(issued_s[0])} to {iso(issued_s[-1])}"),
+        line("span", f"{iso(int(issues.time_s.min()))} to {iso(int(issues.time_s.max()))}"),
+        line("horizon", f"up to {duration(int((issues.time_s - issues.issued_s).max()))}"),
+        line("outdoor_c", f"{issues.outdoor_c.min():g} to {issues.outdoor_c.max():g} °C"),
+        line("ghi_w_m2", f"{issues.ghi_w_m2.min():g} to {issues.ghi_w_m2.max():g} W/m²"),
+    ]
+    return "\n".join(lines + closing_lines(issues.credit, context))
+
+
+def line(label: str, text: str) -> str:
+    return f"{label + ':':<14}{text}"
+
+
+def closing_lines(credit: str | None, context: Context) -> list[str]:
+    notes = [line("note", note) for note in context.notes]
+    return [*notes, line("credit", credit)] if credit else notes
+
+
+def _facts(quantity: str, series: Series, context: Context) -> Iterator[tuple[str, str]]:
+    values, unit = series.values, QUANTITIES[quantity].unit
+    lengths_s = series.until_s - series.time_s
+    mean = values @ lengths_s / lengths_s.sum()
+    yield "column", shown(series.column)
+    yield "unit", unit if series.unit == unit else f"{series.unit}, converted to {unit}"
+    yield "span", f"{iso(series.time_s[0])} to {iso(series.until_s[-1])}"
+    yield "resolution", f"{_resolution(lengths_s, series.regular)}; {counted(len(values), 'value')}"
+    yield "range", f"{values.min():g} to {values.max():g} {unit}, mean {float(f'{mean:.4g}'):g}"
+    every = list(series.gaps())
+    if short := [gap for gap in every if gap.length_s <= context.max_gap_s]:
+        yield "gaps", f"{len(short):,} filled with the last value: {screening.dates_of(short)}"
+    if long := [gap for gap in every if gap.length_s > context.max_gap_s]:
+        yield (
+            "gaps",
+            f"{len(long):,} too long to fill, and refused if needed: {screening.dates_of(long)}",
+        )
+    if not every:
+        yield "gaps", "none"
+    odd = np.flatnonzero(_outliers(quantity, values))
+    if len(odd):
+        worst = odd[np.argmax(np.abs(values[odd] - mean))]
+        example = f"{values[worst]:g} {unit} at {iso(series.time_s[worst])}"
+        yield "outliers", f"{len(odd):,} kept, the furthest {example}"
+    else:
+        yield "outliers", "none among the values kept"
+
+
+def _resolution(lengths_s: Floats, regular: bool) -> str:
+    if not regular:
+        return f"irregular, typically {duration(float(np.median(lengths_s)))}"
+    if lengths_s.min() == lengths_s.max():
+        return duration(lengths_s[0])
+    steps_s, counts = np.unique(np.round(lengths_s, 3), return_counts=True)
+    return " and ".join(duration(step_s) for step_s in steps_s[np.argsort(-counts)[:3]])
+
+
+def _outliers(quantity: str, values: Floats) -> Bools:
+    """Mark what is possible but odd: a lone jump in temperature, or a value far from the rest."""
+    if QUANTITIES[quantity].is_instant and len(values) > 2:
+        change = np.diff(values)
+        up, down = change > _SPIKE_K, change < -_SPIKE_K
+        return np.r_[False, (up[:-1] & down[1:]) | (down[:-1] & up[1:]), False]
+    low, high = np.percentile(values[:: len(values) // _ENOUGH | 1], [5, 95])
+    reach = _FAR_SPREADS * (high - low)
+    return (reach > 0) & ((values < low - reach) | (values > high + reach))
+
+
+# Reading a file to describe it, and to write its clean form.
 
 _JUDGED_S = 366 * DAY_S
 
@@ -81,3 +184,72 @@ def nothing_known(dataset: Dataset, context: Context) -> str:
         f"none of {listed(dataset.unused, most=30)} is recognised and has values; name a column as "
         f"one of {', '.join(QUANTITIES)}, as in {context.setting('columns.indoor_c', 'NAME')}"
     )
+
+
+# Downloading from a service into a file, for `heatlab fetch`.
+
+PAST_FORECASTS = "open-meteo-past-forecasts"
+_MOST_YEARS = 30
+_DEFAULT_DAYS = 7
+
+
+def span_of(start: str | None, end: str | None) -> tuple[int, int]:
+    """Read `--start` and `--end`. Without them, the span is today and the coming six days."""
+    start_s = _moment_s("--start", start) if start else int(time.time()) // DAY_S * DAY_S
+    end_s = _moment_s("--end", end) if end else start_s + _DEFAULT_DAYS * DAY_S
+    if end_s <= start_s:
+        raise InputError("--end is before --start")
+    if end_s - start_s > _MOST_YEARS * 366 * DAY_S:
+        raise InputError(f"the limit is {_MOST_YEARS} years at a time")
+    return start_s, end_s
+
+
+def _moment_s(flag: str, text: str) -> int:
+    is_date = re.fullmatch(r"\d{4}-\d\d-\d\d", text) is not None
+    try:
+        when = datetime.fromisoformat(f"{text}T00:00Z" if is_date else text)
+    except ValueError:
+        when = None
+    if when is None or when.tzinfo is None or not 1940 <= when.year < 2200:
+        raise InputError(
+            f"{flag} {text!r} should be a date like 2024-12-01, "
+            "or a time with its zone like 2024-12-01T00:00+01:00"
+        )
+    return int(when.timestamp()) + (DAY_S if is_date and flag == "--end" else 0)
+
+
+def fetch_file(service: str, question: Question, session: Session, out: Path | None) -> str:
+    """Write what a service has in clean form, and return its description."""
+    dates = f"{iso(question.start_s)[:10]}-{iso(question.end_s - 1)[:10]}"
+    place = question.bidding_zone or ""
+    if question.latitude is not None:
+        place = f"{question.latitude:g}_{question.longitude:g}"
+    out = out or Path("-".join(filter(None, (service, place, dates))) + ".csv")
+    check_new(out)
+    context = session.context
+    with blamed_on(service):
+        if service == PAST_FORECASTS:
+            issues = open_meteo.past_forecasts(question, session)
+            return describe_forecasts(issues, context) + written(issues.columns(), out)
+        dataset = fetch(service, question, session)
+        _note_shortfall(dataset, question, context)
+        columns = marked_columns(dataset, context, keep_gaps=True)
+    return describe(dataset, context) + written(columns, out)
+
+
+def query_file(server: InfluxDB, query: str, context: Context, tell: Tell, out: Path) -> str:
+    """Write the answer to a query in clean form, and return its description."""
+    check_new(out)
+    dataset = influxdb.query(server, query, context, tell=tell)
+    if not dataset.series:
+        raise InputError(nothing_known(dataset, context))
+    return describe(dataset, context) + written(
+        clean_columns(dataset, context, keep_gaps=True), out
+    )
+
+
+def _note_shortfall(dataset: Dataset, question: Question, context: Context) -> None:
+    first_s = max(series.time_s[0] for series in dataset.series.values())
+    last_s = min(series.until_s[-1] for series in dataset.series.values())
+    if first_s > question.start_s or last_s < question.end_s:
+        context.note(f"the service has data only from {iso(first_s)} to {iso(last_s)}")

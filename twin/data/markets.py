@@ -8,8 +8,8 @@ from typing import Literal
 
 import numpy as np
 
-from heatlab.twin.arrays import Floats
-from heatlab.twin.clock import HOUR_S, STEP_S, STEPS_PER_HOUR
+from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.time import HOUR_S, STEP_S, STEPS_PER_HOUR
 
 Market = Literal["ahead", "imbalance", "unclear"]
 BY_CONTENT = "these prices jump from hour to hour as only imbalance prices do"

@@ -1,23 +1,58 @@
-"""Values that are each possible, but cannot be true where they stand. They become gaps.
+"""Values that cannot be true, and the gaps that they leave."""
 
-Every rule weighs a stretch of one value against the rest of its series. So a series that is flat
-by nature, such as a setpoint, a fixed tariff or a coarse sensor's, is kept.
-"""
-
-from collections.abc import Collection, Iterator
+import math
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, get_args
 
 import numpy as np
 
-from heatlab.twin.arrays import Bools, Floats
-from heatlab.twin.clock import HOUR_S
-from heatlab.twin.data import gaps
-from heatlab.twin.data.context import Context
-from heatlab.twin.data.quantities import QUANTITIES
-from heatlab.twin.data.series import Gap, Series
-from heatlab.twin.errors import InputError
+from heatlab.twin.core.arrays import Bools, Floats
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import HOUR_S, iso
+from heatlab.twin.data.quantities import QUANTITIES, Gap, Series
+from heatlab.twin.data.source import Context, counted, duration
+
+# The rule for gaps: short ones are filled with the last value, long ones are refused.
+
+_MOST_LISTED = 5
+SUSPECT = "these values are taken as missing"
+
+
+def dates_of(gaps: Sequence[Gap], count: int | None = None) -> str:
+    """Spell the first few gaps, of `count` if these are not all."""
+    count = count or len(gaps)
+    spelt = [
+        f"{iso(gap.start_s)} to {iso(gap.end_s)} ({duration(gap.length_s)})"
+        for gap in gaps[:_MOST_LISTED]
+    ]
+    more = f" and {count - _MOST_LISTED:,} more" if count > _MOST_LISTED else ""
+    return ", ".join(spelt) + more
+
+
+def filled(quantity: str, gaps: Sequence[Gap]) -> str:
+    return f"{quantity}: {counted(len(gaps), 'gap')} filled with the last value: {dates_of(gaps)}"
+
+
+def refused(quantity: str, gaps: Sequence[Gap], context: Context) -> str:
+    minutes = math.ceil(max(gap.length_s for gap in gaps) / 60)
+    return (
+        f"{quantity} has {counted(len(gaps), 'gap')} of over {context.hints.max_gap_minutes:g} "
+        f"minutes: {dates_of(gaps)}; to hold the last value that long, "
+        f"give {context.setting('max_gap_minutes', minutes)}"
+    ) + causes(quantity, context)
+
+
+def causes(quantity: str, context: Context) -> str:
+    """Return the notes on values that were left out, for a refusal that they may have led to."""
+    return "".join(f" ({n})" for n in context.notes if n.startswith(quantity) and SUSPECT in n)
+
+
+# Values that are each possible, but cannot be true where they stand. They become gaps.
+#
+# Every rule weighs a stretch of one value against the rest of its series. So a series that is flat
+# by nature, such as a setpoint, a fixed tariff or a coarse sensor's, is kept.
 
 Fault = Literal["placeholder", "frozen"]
 FAULTS: tuple[Fault, ...] = get_args(Fault)
@@ -90,11 +125,11 @@ def screened(series: Series, quantity: str, faults: Collection[Fault], context: 
         if found := [run for run in found if run not in false]:
             false.update(found)
             value = f"{runs.values[found[0]]:g} {QUANTITIES[quantity].unit}"
-            dates = gaps.dates_of([runs.stretch(run) for run in found[:5]], len(found))
+            dates = dates_of([runs.stretch(run) for run in found[:5]], len(found))
             said = f"{quantity} stands at {value}, {cause}: {dates}"
             if len(false) == len(runs.values):
                 raise InputError(f"{said}; {keep}")
-            context.note(f"{said}; {gaps.SUSPECT}, and {keep}")
+            context.note(f"{said}; {SUSPECT}, and {keep}")
     return series.rows(~np.isin(np.cumsum(runs.starts) - 1, list(false))) if false else series
 
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from heatlab.twin.arrays import Floats
-from heatlab.twin.clock import DAY_S, HOUR_S
-from heatlab.twin.data.series import Series
+from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.time import DAY_S, HOUR_S
+from heatlab.twin.data.quantities import Series
 
 
 def joined(utc_s: Floats, offset_s: int = 0, *, is_known: bool = False) -> Floats | None:

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heatlab.twin.arrays import Floats
-from heatlab.twin.data.quantities import Kind
-from heatlab.twin.data.words import squashed, vocabulary, words
+from heatlab.twin.core.arrays import Floats
+from heatlab.twin.data.quantities import Kind, squashed, vocabulary, words
 
 
 @dataclass(frozen=True)

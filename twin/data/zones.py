@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
-from heatlab.twin.arrays import Bools, Floats
-from heatlab.twin.clock import DAY_S
+from heatlab.twin.core.arrays import Bools, Floats
+from heatlab.twin.core.time import DAY_S
 
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-]) ?(\d\d?)(?::?([0-5]\d))?", re.IGNORECASE)
 _STATED = re.compile(

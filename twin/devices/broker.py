@@ -9,9 +9,9 @@ from typing import Any, cast
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
+from heatlab.twin.core.settings import secret
 from heatlab.twin.devices.driver import LinkError, cause_of, tls_context
 from heatlab.twin.devices.mqtt_tables import MqttLink
-from heatlab.twin.tokens import secret
 
 _KEEPALIVE_S = 30  # a broker sends the last will after one and a half of these in silence
 _RETRY_S = 5

@@ -9,15 +9,24 @@ from typing import Any, Self
 
 import numpy as np
 
+from heatlab.twin.core.errors import InputError
 from heatlab.twin.data.quantities import Kind
-from heatlab.twin.devices.calling import Caller
-from heatlab.twin.devices.driver import Answer, DeviceError, SetUpError, number
-from heatlab.twin.devices.readings import HeaterState, Reading, Readings
-from heatlab.twin.devices.registry import driver_of
-from heatlab.twin.devices.settings import Devices
-from heatlab.twin.devices.tables import SETPOINT_TOLERANCE_K, HeaterTable, SensorTable
-from heatlab.twin.devices.units import KINDS, unit_of
-from heatlab.twin.errors import InputError
+from heatlab.twin.devices.driver import (
+    KINDS,
+    SETPOINT_TOLERANCE_K,
+    Answer,
+    Caller,
+    DeviceError,
+    HeaterState,
+    HeaterTable,
+    Reading,
+    Readings,
+    SensorTable,
+    SetUpError,
+    number,
+    unit_of,
+)
+from heatlab.twin.devices.settings import Devices, driver_of
 
 _JUST_NOW_S = 10
 _POSITIONS = {"on": True, "true": True, "1": True, "off": False, "false": False, "0": False}

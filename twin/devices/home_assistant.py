@@ -5,21 +5,81 @@ from collections.abc import Callable, Sequence
 from datetime import datetime
 from email.utils import parsedate_to_datetime
 from functools import partial
-from typing import Any
+from typing import Annotated, Any, Self
 
+from pydantic import Field, model_validator
+
+from heatlab.twin.core.settings import matching
 from heatlab.twin.devices.driver import (
+    SETPOINT_TOLERANCE_K,
     Answer,
     DeviceError,
     Driver,
     GuardError,
+    HeaterTable,
     LinkError,
+    SensorTable,
     SetUpError,
     try_each,
+    unit_of,
 )
 from heatlab.twin.devices.home_assistant_api import Api, HomeAssistantLink, domain
-from heatlab.twin.devices.home_assistant_tables import HomeAssistantHeater, HomeAssistantSensor
-from heatlab.twin.devices.tables import SETPOINT_TOLERANCE_K
-from heatlab.twin.devices.units import unit_of
+from heatlab.twin.devices.watchdog import Watchdog
+
+# The keys of Home Assistant's devices.
+
+Entity = Annotated[str, matching(r"[a-z_]{1,64}\.[a-z0-9_]{1,190}", "an entity like sensor.room")]
+_DOMAINS = {"relay": ("switch", "input_boolean"), "heat-pump": ("climate",)}
+
+
+class HomeAssistantSensor(SensorTable):
+    """An entity's state, or one of its attributes."""
+
+    entity: Entity
+    """Its identifier, such as `sensor.lab_temperature`."""
+    attribute: str | None = Field(default=None, min_length=1, max_length=100)
+    """Read this instead of the state, such as a climate entity's `current_temperature`."""
+
+
+class HomeAssistantHeater(HeaterTable):
+    """A switch for a relay, or a climate entity for a heat pump."""
+
+    only_for = {"relay": ("thermostat_entity",)}  # noqa: RUF012
+
+    entity: Entity
+    """Its identifier, such as `switch.heater` or `climate.lab`."""
+    thermostat_entity: Entity | None = None
+    """The room's own thermostat, which drives the same switch. It is off while heatlab commands."""
+
+    @model_validator(mode="after")
+    def _entity_suits_its_kind(self) -> Self:
+        if domain(self.entity) not in _DOMAINS[self.kind]:
+            domains = " or ".join(_DOMAINS[self.kind])
+            raise ValueError(f'kind = "{self.kind}" needs a {domains} entity, not {self.entity}')
+        if self.thermostat_entity == self.entity:
+            raise ValueError("thermostat_entity must be another entity than the relay")
+        return self
+
+    @property
+    def thermostat(self) -> str | None:
+        return self.thermostat_entity
+
+    @property
+    def keeper(self) -> str | None:
+        """A timer is enough where there is no thermostat to give the room back to."""
+        is_needed = self.kind == "relay" and (self.has_thermostat or not self.timer_minutes)
+        return "watchdog" if is_needed else None
+
+    @property
+    def watchdog(self) -> Watchdog:
+        return Watchdog(self.entity, self.thermostat_entity, self.exit_on)
+
+    @property
+    def target(self) -> str:
+        return self.entity
+
+
+# Home Assistant's sensors, switches and climate entities.
 
 # The REST API caches an entity's JSON, so its last_reported stands still until the value changes.
 _LAST_REPORTS = (

@@ -9,13 +9,18 @@ from typing import Annotated, Any
 import httpx
 from pydantic import field_validator
 
-from heatlab.twin.clock import DAY_S, HOUR_S
-from heatlab.twin.devices.driver import DeviceError, LinkError, SetUpError, cause_of, tls_context
-from heatlab.twin.devices.tables import LinkTable
-from heatlab.twin.errors import InputError
-from heatlab.twin.redaction import scrubbed
-from heatlab.twin.settings import FilePath, matching
-from heatlab.twin.tokens import Variable, secret
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.log import scrubbed
+from heatlab.twin.core.settings import FilePath, Variable, matching, secret
+from heatlab.twin.core.time import DAY_S, HOUR_S
+from heatlab.twin.devices.driver import (
+    DeviceError,
+    LinkError,
+    LinkTable,
+    SetUpError,
+    cause_of,
+    tls_context,
+)
 
 # Each refused request is a failed login. These add up to a ban, and no later success undoes them.
 _WAITS_AFTER_REFUSALS_S = (HOUR_S / 4, 6 * HOUR_S, 7 * DAY_S)

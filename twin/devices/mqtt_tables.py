@@ -4,9 +4,8 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from heatlab.twin.devices.tables import HeaterTable, Host, LinkTable, Port, SensorTable
-from heatlab.twin.settings import FilePath, Settings
-from heatlab.twin.tokens import Variable
+from heatlab.twin.core.settings import FilePath, Settings, Variable
+from heatlab.twin.devices.driver import HeaterTable, Host, LinkTable, Port, SensorTable
 
 
 def _one_topic(topic: str) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Annotated, Any, NoReturn, Self
 
 from pydantic import (
@@ -14,13 +15,25 @@ from pydantic import (
     model_validator,
 )
 
-from heatlab.twin.addresses import plain_host
-from heatlab.twin.devices.driver import Driver
-from heatlab.twin.devices.registry import PROTOCOLS, driver_of
-from heatlab.twin.devices.tables import HeaterTable, LinkTable, SensorTable
-from heatlab.twin.devices.units import KINDS, unit_of
-from heatlab.twin.errors import InputError
-from heatlab.twin.settings import Settings, parse, suggestion
+from heatlab.twin.core.addresses import plain_host
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.settings import Settings, parse, suggestion
+from heatlab.twin.devices.driver import KINDS, Driver, HeaterTable, LinkTable, SensorTable, unit_of
+
+# The protocols. Each is loaded when a link names it, so that a simulation loads none.
+
+PROTOCOLS = {
+    "home-assistant": "heatlab.twin.devices.home_assistant:HomeAssistant",
+    "modbus": "heatlab.twin.devices.modbus:Modbus",
+    "mqtt": "heatlab.twin.devices.mqtt:Mqtt",
+}
+
+
+def driver_of(protocol: str) -> type[Driver]:
+    return resolve_name(PROTOCOLS[protocol])
+
+
+# The tables that describe a lab's devices. A link's protocol decides which keys they take.
 
 MOST_HEATERS = 2
 MOST_LINKS = 8

@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from heatlab.twin.arrays import Bools, Floats
-from heatlab.twin.clock import HOUR_S, STEPS_PER_DAY
-from heatlab.twin.estimation.kalman import Filtered, filtered
-from heatlab.twin.estimation.likelihood import most_probable
-from heatlab.twin.plant.network import Network
-from heatlab.twin.plant.room import COP_RATED_AT_C
+from heatlab.twin.core.arrays import Bools, Floats
+from heatlab.twin.core.time import HOUR_S, STEPS_PER_DAY
+from heatlab.twin.estimation.filter import Filtered, filtered, most_probable
+from heatlab.twin.home.network import Network
+from heatlab.twin.plants.room import COP_RATED_AT_C
 
 # Each parameter's prior centre and spread. The spreads span flats and halls alike: they only
 # hold what the log says nothing of, such as the sun in the first night.

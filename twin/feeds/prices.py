@@ -6,26 +6,28 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from heatlab.twin.arrays import Bools, Floats, Ints
-from heatlab.twin.clock import (
+from heatlab.twin.core.arrays import Bools, Floats, Ints
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import (
     DAY_S,
     HOUR_S,
     OUTLOOK_STEPS,
     STEP_S,
     STEPS_PER_DAY,
+    Span,
     local_time,
     step_times,
     wall_times,
 )
-from heatlab.twin.data.loading import Loaded, load, place_of
+from heatlab.twin.core.toml import read_values
+from heatlab.twin.data.inputs import Loaded, load, place_of
 from heatlab.twin.data.markets import BY_CONTENT, IN_DOUBT, Market, market_of
 from heatlab.twin.data.source import DataSource, PriceSource
-from heatlab.twin.errors import InputError
 from heatlab.twin.feeds.series import NamedPrices, is_named, load_series, made_up, window
-from heatlab.twin.feeds.tariff import Tariff
+from heatlab.twin.home.tariff import Objective, Tariff
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.span import Span
-from heatlab.twin.toml_file import read_values
+
+# Prices: what is paid at each step, and what was known of them at each moment.
 
 PRICE = "price_eur_mwh"
 Known = Literal["day-ahead", "always", "afterwards"]
@@ -198,3 +200,17 @@ def _daily_profile(prices: Floats, wall_s: Ints, bin_s: int) -> Floats:
         return np.zeros(bins)
     seen, at = np.unique(wall_s % DAY_S // bin_s, return_inverse=True)
     return np.interp(np.arange(bins), seen, np.bincount(at, prices) / np.bincount(at), period=bins)
+
+
+# The `[objective]` table, which may name a series of extra cost.
+
+
+class ObjectiveTable(Objective):
+    """What counts beside the bill."""
+
+    extra: NamedPrices | None = None
+    """A series of extra cost per unit of electricity, such as a price on CO2, read like prices."""
+
+    def rates(self) -> Objective:
+        """Return what a controller may be told: no way to the series but the outlook."""
+        return Objective(**self.model_dump(exclude={"extra"}))

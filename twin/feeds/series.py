@@ -1,4 +1,4 @@
-"""The series that feed a run: loaded from a source or, if none is named, generated."""
+"""The series that feed a run: from a source or, if none is named, synthetic."""
 
 import hashlib
 from collections.abc import Sequence
@@ -7,12 +7,69 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator
 
-from heatlab.twin.arrays import Floats
-from heatlab.twin.clock import DAY_S, OUTLOOK_STEPS, STEP_S, STEPS_PER_DAY, step_times
-from heatlab.twin.data.loading import Loaded, load
+from heatlab.twin.core.arrays import Floats, Ints
+from heatlab.twin.core.randomness import generator
+from heatlab.twin.core.time import (
+    DAY_S,
+    HOUR_S,
+    OUTLOOK_STEPS,
+    STEP_S,
+    STEPS_PER_DAY,
+    Span,
+    step_times,
+)
+from heatlab.twin.data.inputs import Loaded, load
 from heatlab.twin.data.source import DataSource, PriceSource, WeatherSource
-from heatlab.twin.feeds.synthetic import generate
-from heatlab.twin.span import Span
+
+# Synthetic prices and weather that resemble Belgium's. Each value depends on its time alone.
+
+_LATITUDE_RAD, _LONGITUDE_DEG = np.radians(50.8), 4.35
+_YEAR_DAYS = 365.2425
+# EUR/MWh in each hour of a winter weekday, Central European Time: two peaks and a cheap night.
+_PRICE_PROFILE = np.array([
+    [84, 78, 73, 68, 68, 76, 94, 118, 130, 122, 108, 100],
+    [94, 92, 98, 110, 124, 146, 148, 132, 114, 103, 98, 88],
+]).ravel()  # fmt: skip
+
+
+def generate(times_s: Ints) -> dict[str, Floats]:
+    """Return `price_eur_mwh`, `outdoor_c` and `ghi_w_m2`, held over each hour."""
+    hours, at = np.unique(times_s // HOUR_S, return_inverse=True)
+    days = (hours + 0.5) * HOUR_S / DAY_S
+    clear = 1 / (1 + np.exp(0.4 - 1.6 * _spell("clouds", days, 0.5, 6)))
+    ghi_w_m2 = _clear_sky_w_m2(days) * (0.22 + 0.78 * clear)
+    wind = _spell("wind", days, 1.5, 12)
+
+    summer = -np.cos(2 * np.pi * (days - 19) / _YEAR_DAYS)
+    daily_k = (2.4 + 1.2 * summer) * (0.5 + clear) * np.cos(2 * np.pi * (days - 14 / 24))
+    outdoor_c = 11 + 7.3 * summer + daily_k + 2.8 * _spell("air", days, 3, 30) + 1.2 * wind
+
+    local_hours = hours + 1
+    weekend = (local_hours // 24 + 3) % 7 >= 5
+    swing = (_PRICE_PROFILE[local_hours % 24] - 100) * np.where(weekend, 0.6, 1.0)
+    price = 100 - 15 * weekend - 26 * wind - 0.08 * ghi_w_m2 + 7 * _spell("market", days, 0.1, 1)
+    price += swing * np.exp(0.3 * _spell("scarcity", days, 2, 9))
+    hourly = {"price_eur_mwh": price, "outdoor_c": outdoor_c, "ghi_w_m2": ghi_w_m2}
+    return {name: values.round(2)[at] for name, values in hourly.items()}
+
+
+def _spell(purpose: str, days: Floats, shortest_days: float, longest_days: float) -> Floats:
+    """Return a smooth, irregular signal of unit variance: a sum of waves with fixed phases."""
+    periods = np.geomspace(shortest_days, longest_days, 12)
+    phases = generator(0, f"synthetic {purpose}").random(len(periods))
+    waves = np.sin(2 * np.pi * (days[:, None] / periods + phases))
+    return waves.sum(axis=1) * np.sqrt(2 / len(periods))
+
+
+def _clear_sky_w_m2(days: Floats) -> Floats:
+    declination = -np.radians(23.44) * np.cos(2 * np.pi * (days + 10) / _YEAR_DAYS)
+    hour_angle = 2 * np.pi * (days - 0.5) + np.radians(_LONGITUDE_DEG)
+    height = np.sin(_LATITUDE_RAD) * np.sin(declination)
+    height += np.cos(_LATITUDE_RAD) * np.cos(declination) * np.cos(hour_angle)
+    return 1000 * np.maximum(height, 0) ** 1.15
+
+
+# The series that feed a run: loaded from a source or, if none is named, generated.
 
 _AFTER_S = OUTLOOK_STEPS * STEP_S
 

@@ -1,21 +1,149 @@
-"""The weather, and its forecasts."""
+"""The weather and its forecasts, archived or simulated."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
 
-from heatlab.twin.arrays import Floats
-from heatlab.twin.clock import OUTLOOK_STEPS
-from heatlab.twin.data.loading import Loaded
+from heatlab.twin.core.arrays import Floats, Ints
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.randomness import generator
+from heatlab.twin.core.time import (
+    DAY_S,
+    HOUR_S,
+    OUTLOOK_STEPS,
+    STEP_S,
+    STEPS_BETWEEN_REPLANS,
+    STEPS_PER_DAY,
+    STEPS_PER_HOUR,
+    Span,
+    is_replan_time,
+    iso,
+    step_times,
+)
+from heatlab.twin.data.forecasts import Forecasts, load_forecasts
+from heatlab.twin.data.inputs import Loaded
 from heatlab.twin.data.quantities import WEATHER
-from heatlab.twin.data.source import WeatherSource
-from heatlab.twin.feeds.archive import Archive
-from heatlab.twin.feeds.forecast_error import with_error
+from heatlab.twin.data.source import DataSource, WeatherSource
 from heatlab.twin.feeds.series import NamedWeather, load_series, window
-from heatlab.twin.span import Span
+
+# Real forecasts, replayed by their issue time.
+
+_OLDEST_ISSUE_S = 10 * DAY_S
+
+
+@dataclass(frozen=True, eq=False)
+class Archive:
+    """At each moment, each coming step has the newest forecast that was issued by then."""
+
+    forecasts: Forecasts
+
+    @classmethod
+    def load(cls, source: DataSource, span: Span) -> Self:
+        """Read the forecasts, and check that every replan of the run has one."""
+        archive = cls(load_forecasts(source, span.start_s, span.end_s, table="weather.archive"))
+        for time_s in span.times_s().tolist():
+            if time_s == span.start_s or is_replan_time(time_s, span.timezone):
+                archive.known_at(time_s)
+        return archive
+
+    def known_at(self, now_s: int) -> tuple[Floats, Floats]:
+        """Return outdoor temperature and irradiance for 36 hours, as forecast by now."""
+        rows = self._newest_rows(now_s)
+        covered = int(np.argmax(np.append(rows, -1) < 0))
+        if covered < STEPS_BETWEEN_REPLANS:
+            raise InputError(
+                f"weather.archive: no forecast issued by {iso(now_s)} "
+                f"covers {iso(now_s + covered * STEP_S)}"
+            )
+        for step in range(covered, OUTLOOK_STEPS):  # past its end, a forecast repeats its day
+            rows[step] = rows[step - STEPS_PER_DAY if step >= STEPS_PER_DAY else step - 1]
+        return self.forecasts.outdoor_c[rows], self.forecasts.ghi_w_m2[rows]
+
+    def _newest_rows(self, now_s: int) -> Ints:
+        """Return the row that forecasts each coming step, or -1."""
+        issued_s, wanted_s = self.forecasts.issued_s, step_times(now_s, OUTLOOK_STEPS)
+        oldest, end = np.searchsorted(issued_s, [now_s - _OLDEST_ISSUE_S, now_s], side="right")
+        rows = np.full(OUTLOOK_STEPS, -1)
+        while end > oldest and rows.min() < 0:
+            first = np.searchsorted(issued_s, issued_s[end - 1])
+            times_s = self.forecasts.time_s[first:end]
+            holds_s = np.diff(times_s)[-1] if len(times_s) > 1 else HOUR_S
+            at = np.searchsorted(times_s, wanted_s, side="right") - 1
+            fills = (rows < 0) & (at >= 0) & (wanted_s < times_s[-1] + holds_s)
+            rows[fills], end = first + at[fills], first
+        return rows
+
+
+# Forecasts made from the truth, with BOPTEST's autoregressive error model.
+#
+# The parameters are from Zheng, Zabala, Febres, Blum and Wang (2025), Journal of Building Performance
+# Simulation, doi:10.1080/19401493.2025.2453537, as BOPTEST 1.0 applies them: truth minus error.
+
+
+class _Process(NamedTuple):
+    """An error that, each hour of lead time, keeps part of itself and gains a random shock."""
+
+    first_centre: float
+    first_scale: float
+    persistence: float
+    shock_centre: float
+    shock_scale: float
+
+    def errors(self, draws: Floats) -> Floats:
+        """Turn standardised draws, with the hours along the last axis, into errors."""
+        errors = self.shock_centre + self.shock_scale * draws
+        errors[..., 0] = self.first_centre + self.first_scale * draws[..., 0]
+        for hour in range(1, draws.shape[-1]):
+            errors[..., hour] += self.persistence * errors[..., hour - 1]
+        return errors
+
+
+_OUTDOOR_K = {
+    "low": _Process(0, 0.6, 0.92, 0, 0.4),
+    "medium": _Process(0.15, 1.2, 0.93, 0, 0.6),
+    "high": _Process(-0.58, 1.5, 0.95, -0.015, 0.7),
+}
+_SUN_W_M2 = {
+    "low": _Process(4.44, 57.42, 0.62, 1.86, 45.64),
+    "medium": _Process(15.02, 122.6, 0.63, 4.44, 91.97),
+    "high": _Process(32.09, 119.94, 0.67, 10.63, 87.44),
+}
+_SUN_TRIES = 200
+_DAYLIGHT_W_M2 = 50
+_LEAST, _MOST = 0.2, 2.0  # a forecast of irradiance stays within these multiples of the truth
+
+
+def with_error(
+    outdoor_c: Floats, ghi_w_m2: Floats, level: str, seed: int, issued_s: int
+) -> tuple[Floats, Floats]:
+    """Return the forecast of the true weather of the steps from `issued_s` on."""
+    if level == "none":
+        return outdoor_c, ghi_w_m2
+    rng = generator(seed, "forecast", issued_s)
+    steps = np.arange(len(outdoor_c))
+    hours = steps[::STEPS_PER_HOUR]
+    error_k = _OUTDOOR_K[level].errors(rng.standard_normal(len(hours)))
+    error_w_m2 = _sun_error_w_m2(ghi_w_m2[hours], _SUN_W_M2[level], rng)
+    sun_w_m2 = ghi_w_m2 - np.interp(steps, hours, error_w_m2)
+    return (
+        outdoor_c - np.interp(steps, hours, error_k),
+        np.clip(sun_w_m2, _LEAST * ghi_w_m2, _MOST * ghi_w_m2),
+    )
+
+
+def _sun_error_w_m2(true_w_m2: Floats, process: _Process, rng: np.random.Generator) -> Floats:
+    tries = true_w_m2 - process.errors(rng.laplace(size=(_SUN_TRIES, len(true_w_m2))))
+    least, most = _LEAST * true_w_m2, _MOST * true_w_m2
+    plausible = ((true_w_m2 <= _DAYLIGHT_W_M2) | ((least <= tries) & (tries <= most))).all(axis=1)
+    forecast = tries[plausible.argmax() if plausible.any() else -1]
+    forecast[1:-1] = (forecast[:-2] + forecast[1:-1] + forecast[2:]) / 3
+    return true_w_m2 - np.clip(forecast, least, most)
+
+
+# The weather, and its forecasts.
 
 ErrorLevel = Literal["none", "low", "medium", "high"]
 

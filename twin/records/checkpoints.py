@@ -1,13 +1,92 @@
-"""Checkpoints: all that one controller's part of a run needs to go on from the start of a step."""
+"""Saved states, and the checkpoints that hold them. Nothing is ever pickled."""
 
+import base64
+import io
+import json
+import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from heatlab.twin.clock import file_stamp
-from heatlab.twin.errors import InputError
-from heatlab.twin.records.atomic import write_atomically
-from heatlab.twin.records.state import MOST_BYTES, pack, unpack
+import numpy as np
+
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.files import check_format, write_atomically
+from heatlab.twin.core.time import file_stamp
+
+# Saved state: nested JSON values and numeric arrays in one zip file. Nothing is ever pickled.
+
+FORMAT = 1
+MOST_BYTES = 500_000_000
+_INDEX = "state.json"
+_ARRAY = "$array"
+
+
+def pack(state: Any, *, compress: bool = False) -> bytes:
+    """Return `state` as a file's content. Raises TypeError if it holds anything else."""
+    arrays: list[np.ndarray] = []
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+            arrays.append(value)
+            return {_ARRAY: f"{len(arrays)}.npy"}
+        if isinstance(value, np.generic):
+            return plain(value.item())
+        if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        if value is None or isinstance(value, str | int | float):
+            return value
+        raise TypeError(
+            f"a state holds numbers, text, lists, dicts with text keys and numeric arrays, "
+            f"not this {type(value).__name__}"
+        )
+
+    index = json.dumps({"format": FORMAT, "state": plain(state)})
+    content = io.BytesIO()
+    method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+    with zipfile.ZipFile(content, "w", method, compresslevel=1) as archive:
+        archive.writestr(_INDEX, index)
+        for number, array in enumerate(arrays, 1):
+            with archive.open(f"{number}.npy", "w") as member:
+                np.save(member, array, allow_pickle=False)
+    return content.getvalue()
+
+
+def unpack(content: bytes, origin: object = "saved state") -> Any:
+    """Return what `pack` was given, with lists for tuples. Errors name `origin`."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MOST_BYTES:
+                raise InputError(f"{origin}: a state may hold at most {MOST_BYTES // 10**6} MB")
+
+            def with_array(value: dict[str, Any]) -> Any:
+                if value.keys() != {_ARRAY}:
+                    return value
+                return np.load(io.BytesIO(archive.read(value[_ARRAY])), allow_pickle=False)
+
+            index = json.loads(archive.read(_INDEX), object_hook=with_array)
+        version, state = index["format"], index["state"]
+    except InputError:
+        raise
+    except Exception as error:  # a damaged byte can name any codec or feature, each with its error
+        raise InputError(f"{origin}: not a state that heatlab saved ({error})") from None
+    check_format(version, FORMAT, origin)
+    return state
+
+
+def as_text(packed: bytes) -> str:
+    """Return a packed state as text, which is how it passes between simulators."""
+    return base64.b64encode(packed).decode()
+
+
+def from_text(text: str) -> Any:
+    """Return the state itself from what `as_text` gave."""
+    return unpack(base64.b64decode(text))
+
+
+# Checkpoints: all that one controller's part of a run needs to go on from the start of a step.
 
 
 @dataclass(frozen=True, kw_only=True)

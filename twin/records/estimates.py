@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from heatlab.twin.clock import iso
-from heatlab.twin.errors import InputError
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import iso
 from heatlab.twin.records.lines import whole_lines
 
 DRIFT, DRIFT_ENDED, FAULT = "drift", "drift-ended", "twin-fault"  # its kinds of event

@@ -1,4 +1,4 @@
-"""The run folder: where each part of the record lives, and how it is read."""
+"""The run folder, and the events in it."""
 
 import json
 from dataclasses import dataclass
@@ -7,11 +7,14 @@ from typing import Any, Self
 
 import pandas as pd
 
-from heatlab.twin.errors import InputError
-from heatlab.twin.records.atomic import write_atomically
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.files import append_whole, check_format, write_atomically
+from heatlab.twin.core.log import scrubbed
+from heatlab.twin.core.time import iso
 from heatlab.twin.records.lines import read_json_lines
 from heatlab.twin.records.steps import read_steps
-from heatlab.twin.records.versions import check_format
+
+# The run folder: where each part of the record lives, and how it is read.
 
 FORMAT = 1
 _ALWAYS_THERE = {"inputs", "run_id", "start", "status", "steps_planned", "synthetic", "versions"}
@@ -102,3 +105,21 @@ class RunFolder:
     def replans(self, name: str) -> list[dict[str, Any]]:
         """Return a controller's replans so far: `time`, `duration_s`, and daily a `policy_map`."""
         return read_json_lines(self.replans_path(name), "replans", "duration_s")
+
+
+# `events.jsonl`: what happened to one controller's room beside its steps, a line an event.
+
+
+def append_event(path: Path, time_s: float, kind: str, message: str) -> None:
+    """Record an event. `kind` is a fixed word for programs, `message` a sentence for people."""
+    append_whole(path, event_line(time_s, kind, message).encode())
+
+
+def event_line(time_s: float, kind: str, message: str) -> str:
+    """Return an event as it stands in the file."""
+    return json.dumps({"time": iso(time_s), "kind": kind, "message": scrubbed(message)}) + "\n"
+
+
+def read_events(path: Path) -> list[dict[str, Any]]:
+    """Return the events so far, oldest first. A run without any has no such file."""
+    return read_json_lines(path, "events", "kind") if path.exists() else []

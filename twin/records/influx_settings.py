@@ -5,8 +5,7 @@ from urllib.parse import parse_qs, urlsplit
 
 from pydantic import Field, field_validator
 
-from heatlab.twin.settings import Settings
-from heatlab.twin.tokens import Variable
+from heatlab.twin.core.settings import Settings, Variable
 
 _WRITE_OPTIONS = {"db", "rp", "precision", "_"}
 

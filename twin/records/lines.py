@@ -8,8 +8,8 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-from heatlab.twin.clock import iso
-from heatlab.twin.errors import InputError
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import iso
 
 _GROWING = ("steps.csv", "replans.jsonl", "events.jsonl", "twin.csv")
 _TIME = re.compile(rb"\d{4}-\d\d-\d\dT[\d:]{8}Z")

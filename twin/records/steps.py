@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heatlab.twin.arrays import Ints
-from heatlab.twin.clock import iso
-from heatlab.twin.errors import InputError
+from heatlab.twin.core.arrays import Ints
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import iso
+from heatlab.twin.home.tariff import Objective, energy_cost_eur, is_start, step_objective_eur
 from heatlab.twin.records.lines import whole_lines
 from heatlab.twin.records.quality import OK, SENSOR, words_of
-from heatlab.twin.rules.objective import Objective, energy_cost_eur, is_start, step_objective_eur
 
 _FORMATS = {
     "indoor_c": ".6f",

@@ -7,7 +7,7 @@ import pytest
 from running import HEATLAB, command, run
 
 import heatlab
-from heatlab.scenarios.runs.checking import check_controller
+from heatlab.scenarios.run.checker import check_controller
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "preheat.py"
 

@@ -1,10 +1,10 @@
 import numpy as np
 from closed_loop import START_S, outlook_at
 
-from heatlab.controllers.history import History
-from heatlab.controllers.learning.batch import measured_batch, next_visits, running_power_w
-from heatlab.controllers.protocol import Observation
-from heatlab.twin.clock import STEP_S
+from heatlab.controllers.base import Observation
+from heatlab.controllers.paper.batch import measured_batch, next_visits, running_power_w
+from heatlab.controllers.room.history import History
+from heatlab.twin.core.time import STEP_S
 
 
 def history_of(*rows):

@@ -1,7 +1,7 @@
 import pytest
 
-from heatlab.controllers.learning.exploration import exploration_rate, random_request
-from heatlab.twin.clock import STEP_S, STEPS_PER_DAY
+from heatlab.controllers.mabrl import exploration_rate, random_request
+from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY
 
 
 @pytest.mark.parametrize(("day", "expected"), [(1, 0.4), (2, 0.32), (5, 0.2), (13, 0.1)])

@@ -3,14 +3,12 @@ import pytest
 from closed_loop import BRIEFING, Loop, outlook_at
 from scipy.optimize import isotonic_regression
 
-from heatlab.controllers.learning.falling import make_falling
-from heatlab.controllers.learning.presets import Mabrl
-from heatlab.controllers.learning.support import Support, Tuples, measured_offsets_k
-from heatlab.controllers.planning.grid import Grid, linear_moves
-from heatlab.controllers.planning.task import Task
-from heatlab.controllers.planning.tracker import Tracker
+from heatlab.controllers.mabrl import Mabrl
 from heatlab.controllers.registry import build
-from heatlab.twin.errors import InputError
+from heatlab.controllers.room.grid import Grid, Task, linear_moves
+from heatlab.controllers.room.planner import Tracker
+from heatlab.controllers.room.support import Support, Tuples, make_falling, measured_offsets_k
+from heatlab.twin.core.errors import InputError
 from heatlab.twin.estimation.grey_box import drivers
 
 GRID = Grid(np.linspace(19, 24, 21), np.linspace(20, 23, 7))

@@ -6,8 +6,8 @@ import pytest
 from closed_loop import BRIEFING, Loop, outlook_at
 
 from heatlab.controllers.registry import build
-from heatlab.twin.clock import OUTLOOK_STEPS, STEPS_PER_DAY
-from heatlab.twin.records.state import pack, unpack
+from heatlab.twin.core.time import OUTLOOK_STEPS, STEPS_PER_DAY
+from heatlab.twin.records.checkpoints import pack, unpack
 
 KINDS = ["brl-paper", "mabrl-paper"]
 

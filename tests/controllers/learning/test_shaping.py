@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, minimize
 
-from heatlab.controllers.learning.shaping import SHRINKING, SMOOTHING, memberships, shape
+from heatlab.controllers.paper.policy import SHRINKING, SMOOTHING, memberships, shape
 
 TIMES = np.array([0.0, 6, 12])
 INDOOR_C = np.linspace(20, 23, 7)

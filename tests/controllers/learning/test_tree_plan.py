@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from closed_loop import BRIEFING, START_S, outlook_at
 
-from heatlab.controllers.learning.batch import Batch
-from heatlab.controllers.learning.settings import LearnerSettings
-from heatlab.controllers.learning.tree_plan import batch_plan, coming_costs_eur, with_forecast
-from heatlab.controllers.protocol import Observation
-from heatlab.twin.clock import HOUR_S, OUTLOOK_STEPS, STEP_S
-from heatlab.twin.rules.backup import BackupRule
-from heatlab.twin.rules.objective import Objective
+from heatlab.controllers.base import Observation
+from heatlab.controllers.paper.batch import Batch
+from heatlab.controllers.paper.policy import batch_plan, coming_costs_eur, with_forecast
+from heatlab.controllers.room.settings import LearnerSettings
+from heatlab.twin.core.time import HOUR_S, OUTLOOK_STEPS, STEP_S
+from heatlab.twin.home.guard import BackupRule
+from heatlab.twin.home.tariff import Objective
 
 STEPS = np.arange(OUTLOOK_STEPS, dtype=float)
 LEVELS_C = np.arange(20, 23.6, 0.5)

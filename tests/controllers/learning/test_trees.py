@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from sklearn.ensemble import ExtraTreesRegressor
 
-from heatlab.controllers.learning.extra_trees import Forest
-from heatlab.controllers.learning.trees import fitted_q
+from heatlab.controllers.paper.trees import Forest, fitted_q
 
 
 def forest_prediction(inputs, targets, queries, trees, min_split):

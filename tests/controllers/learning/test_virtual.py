@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from closed_loop import outlook_at
 
-from heatlab.controllers.learning.batch import Batch
-from heatlab.controllers.learning.virtual import is_far, virtual_batch
+from heatlab.controllers.paper.batch import Batch, is_far, virtual_batch
 
 OUTLOOK = outlook_at(outdoor_c=np.full(432, 5.0), ghi_w_m2=np.zeros(432))
 # All quarters, the band with half a kelvin to spare, and the weather of `measured`.

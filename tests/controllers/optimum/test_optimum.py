@@ -5,9 +5,8 @@ import pytest
 from milp import solve
 from running import inputs
 
-from heatlab.controllers.optimum.labels import best_schedule
-from heatlab.twin.plant.network import advance
-from heatlab.twin.plant.sensor import reading_c
+from heatlab.controllers.optimum import best_schedule
+from heatlab.twin.home.network import advance, reading_c
 
 
 def outcome(problem, requests):

@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 from closed_loop import ROOM, outlook_at
 
-from heatlab.controllers.planning.grid import Grid, linear_moves
-from heatlab.controllers.planning.iteration import advantages_eur
-from heatlab.controllers.planning.task import Task
-from heatlab.twin.rules.backup import BackupRule
+from heatlab.controllers.room.grid import Grid, Task, advantages_eur, linear_moves
+from heatlab.twin.home.guard import BackupRule
 
 STEPS = 6
 

@@ -8,12 +8,11 @@ import pytest
 from closed_loop import BRIEFING, Loop, outlook_at
 from running import hourly_data, run, saved
 
-from heatlab.controllers.history import History
-from heatlab.controllers.planning.forecast import Blender
-from heatlab.controllers.protocol import Observation
+from heatlab.controllers.base import Observation
 from heatlab.controllers.registry import build
-from heatlab.twin.clock import quarter_of_day, step_times
-from heatlab.twin.records.state import pack, unpack
+from heatlab.controllers.room.history import Blender, History
+from heatlab.twin.core.time import quarter_of_day, step_times
+from heatlab.twin.records.checkpoints import pack, unpack
 
 BOTH = ["mpc", "mabrl"]
 ALL = {"controllers": ["thermostat", "price-rule", *BOTH, "optimum"]}

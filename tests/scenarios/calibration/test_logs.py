@@ -8,8 +8,8 @@ from influx_server import InfluxServer
 from room_logs import coarser, errors, thermostat_table, with_gaps
 
 import heatlab
-from heatlab.twin.calibration.twin_file import read_twin
-from heatlab.twin.plant.room import Room
+from heatlab.twin.estimation.twin_file import read_twin
+from heatlab.twin.plants.room import Room
 
 
 @pytest.fixture(scope="module")

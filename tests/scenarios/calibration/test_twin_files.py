@@ -14,9 +14,9 @@ from room_logs import START_S, errors, thermostat_table
 from running import command, hourly_data, rows, run, saved
 
 import heatlab
-from heatlab.scenarios.schema.loading import load_scenario
-from heatlab.twin.calibration.twin_file import read_twin
-from heatlab.twin.plant.room import Room
+from heatlab.scenarios.schema.files import load_scenario
+from heatlab.twin.estimation.twin_file import read_twin
+from heatlab.twin.plants.room import Room
 from heatlab.twin.records.folder import RunFolder
 
 ROOM = {"air_conductance_w_k": 150, "heat_w": 7000, "cop": 2.5, "cop_slope_per_k": 0.08}

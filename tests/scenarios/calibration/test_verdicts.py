@@ -14,9 +14,9 @@ from room_logs import SLIPS, coarser, thermostat_table
 from running import run
 
 import heatlab
-from heatlab.scenarios.cli.outcome import outcome
 from heatlab.scenarios.report.run import RunView
-from heatlab.twin.plant.room import Room
+from heatlab.scenarios.report.terminal import outcome
+from heatlab.twin.plants.room import Room
 from heatlab.twin.records.folder import RunFolder
 
 RELEASED = Path(__file__).parents[2] / "released" / "format-1" / "twin.toml"
@@ -190,7 +190,7 @@ def test_a_twin_file_without_a_verdict_is_judged_by_its_figures(tmp_path, change
 def test_a_killed_calibration_leaves_its_name_free(table, tmp_path):
     table[:576].to_csv(tmp_path / "log.csv", index=False)
     killed_while_drawing = (
-        "import heatlab, signal; from heatlab.scenarios.calibration import plots;"
+        "import heatlab, signal; from heatlab.scenarios.report import calibration as plots;"
         "plots.residuals = lambda _: signal.raise_signal(signal.SIGKILL);"
         "heatlab.calibrate('log.csv')"
     )

@@ -5,7 +5,7 @@ from data_files import run_command, seconds
 from data_services import TOKEN, DataServices, price
 
 from heatlab.twin.data.forecasts import load_forecasts
-from heatlab.twin.data.loading import load
+from heatlab.twin.data.inputs import load
 from heatlab.twin.data.source import DataSource
 
 DATES = ["--start", "2024-12-01", "--end", "2024-12-02"]

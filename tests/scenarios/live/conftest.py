@@ -2,10 +2,10 @@ from functools import partial
 
 import pytest
 
-from heatlab.scenarios.live import running
+from heatlab.scenarios.live import lab
 
 
 @pytest.fixture(autouse=True)
 def no_report(monkeypatch):
     """Drawing one takes longer than these labs run. The command's own test has it."""
-    monkeypatch.setattr(running, "conclude", partial(running.conclude, report=False))
+    monkeypatch.setattr(lab, "conclude", partial(lab.conclude, report=False))

@@ -11,11 +11,11 @@ from influx_server import InfluxServer
 from lab_bench import FAST, Bench
 from running import HEATLAB
 
-from heatlab.scenarios.live.checking import check_lab
-from heatlab.scenarios.live.loading import bars_to_control, lab_scenario
-from heatlab.twin.emulation.heaters import Relay
-from heatlab.twin.errors import HeatlabError, InputError
-from heatlab.twin.lab.operator import switch
+from heatlab.scenarios.live.check import check_lab
+from heatlab.scenarios.live.scenario import bars_to_control, lab_scenario
+from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.emulator.room import Relay
+from heatlab.twin.live.operator import switch
 
 ROOT = Path(__file__).parents[3]
 QUICK = FAST | {"controllers": ["thermostat"], "twin.follow": False}

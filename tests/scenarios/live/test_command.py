@@ -10,10 +10,10 @@ from lab_bench import FAST
 from running import HEATLAB, command
 
 import heatlab
-from heatlab.scenarios.live.loading import bars_to_control, lab_scenario
-from heatlab.scenarios.live.running import run_lab
-from heatlab.twin.errors import InputError
-from heatlab.twin.lab.operator import switch
+from heatlab.scenarios.live.lab import run_lab
+from heatlab.scenarios.live.scenario import bars_to_control, lab_scenario
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.live.operator import switch
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "lab.toml"

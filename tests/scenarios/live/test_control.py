@@ -10,19 +10,19 @@ from lab_bench import Bench, BenchClock, shortest_spells
 from mosquitto_server import Mosquitto
 from waiting import eventually
 
-from heatlab.controllers.apart.proxy import Proxy
-from heatlab.scenarios.live.running import run_lab
+from heatlab.controllers.proxy import Proxy
+from heatlab.scenarios.live.lab import run_lab
+from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.devices.broker import Session
 from heatlab.twin.devices.driver import DeviceError, GuardError
 from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.modbus import Modbus
 from heatlab.twin.devices.mqtt import _client_id
-from heatlab.twin.errors import HeatlabError, InputError
-from heatlab.twin.lab import record
-from heatlab.twin.lab.operator import switch
+from heatlab.twin.live import state
+from heatlab.twin.live.operator import switch
+from heatlab.twin.live.supervisor import Supervisor
 from heatlab.twin.records import quality
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.safety.supervisor import Supervisor
 
 COLD = {"room.initial_c": 17}
 TIMER_ALONE = {"heaters": {"heater": {"thermostat": False}}}
@@ -119,8 +119,8 @@ def test_a_full_disk_stops_neither_control_nor_the_switch_and_loses_no_row(tmp_p
         raise OSError(28, "No space left on device")
 
     def fill_the_disk():
-        monkeypatch.setattr(record, "append_whole", full)
-        monkeypatch.setattr(record, "write_atomically", full)
+        monkeypatch.setattr(state, "append_whole", full)
+        monkeypatch.setattr(state, "write_atomically", full)
 
     rows_meanwhile = []
     with Bench(tmp_path, COLD) as bench:
@@ -138,7 +138,7 @@ def test_late_prices_are_estimated_reported_and_planned_on_when_they_come(tmp_pa
     with DataServices() as server, Bench(tmp_path, hooks | {"start": "2024-12-02T11:00Z"}) as bench:
         monkeypatch.setenv("HOOK", f"{server.url}/hook?key=s3cret")
         monkeypatch.setenv("BEAT", f"{server.url}/beat")
-        monkeypatch.setattr("heatlab.twin.lab.calling_out._PATIENCE_S", 300)
+        monkeypatch.setattr("heatlab.twin.live.webhook._PATIENCE_S", 300)
         bench.withholds_prices = True
         bench.script[150] = lambda: setattr(bench, "withholds_prices", False)
         bench.run(153)
@@ -162,8 +162,8 @@ def test_prices_and_forecasts_come_from_services_and_outlast_their_silence(tmp_p
     }
     with DataServices() as server, Bench(tmp_path) as bench:
         server.stand_in(monkeypatch, tmp_path / "cache")
-        monkeypatch.setattr("heatlab.twin.data.services.cache._FRESH_S", 0)
-        monkeypatch.setattr("heatlab.twin.data.services.cache.keep", lambda *_: None)
+        monkeypatch.setattr("heatlab.twin.data.services.client._FRESH_S", 0)
+        monkeypatch.setattr("heatlab.twin.data.services.client.keep", lambda *_: None)
         bench.script[5] = lambda: server.replies.extend([(403, "closed")] * 100)
         indoor = bench.room.devices().sensors.indoor.model_dump(exclude_none=True)
         bench.run(26, sources | {"live.sensors": {"indoor": indoor}})

@@ -5,7 +5,7 @@ import json
 import numpy as np
 from lab_controller import bench_with, knows
 
-from heatlab.controllers.apart.proxy import Proxy
+from heatlab.controllers.proxy import Proxy
 from heatlab.twin.records.folder import RunFolder
 
 
@@ -29,9 +29,7 @@ def test_one_that_raises_dies_or_hangs_is_replaced_and_keeps_what_it_learned(tmp
 def test_a_secret_in_its_exception_reaches_no_file(tmp_path, monkeypatch):
     monkeypatch.setenv("HOOK", "http://127.0.0.1:9/s3cret-hook")
     monkeypatch.setenv("MY_API_KEY", "s3cret-key-1234")
-    monkeypatch.setattr(
-        "heatlab.twin.lab.calling_out.call", lambda _, body: ("", posts.append(body))
-    )
+    monkeypatch.setattr("heatlab.twin.live.webhook.call", lambda _, body: ("", posts.append(body)))
     posts, words = [], "no idea of http://127.0.0.1:9/s3cret-hook and s3cret-key-1234"
     with bench_with(tmp_path, changes={"live.webhook_env": "HOOK"}, raises=1) as bench:
         own = tmp_path / "own.py"

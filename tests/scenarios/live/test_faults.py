@@ -8,11 +8,11 @@ from lab_bench import FAST
 from running import inputs, rows
 
 import heatlab
-from heatlab.scenarios.live.running import run_lab
-from heatlab.scenarios.runs import running
-from heatlab.scenarios.runs.rigs import simulated_feeds
-from heatlab.twin.clock import HOUR_S, iso
-from heatlab.twin.records.events import read_events
+from heatlab.scenarios.live.lab import run_lab
+from heatlab.scenarios.run import simulation
+from heatlab.scenarios.run.world import simulated_feeds
+from heatlab.twin.core.time import HOUR_S, iso
+from heatlab.twin.records.folder import read_events
 
 START_S = 1_733_097_600
 KINDS = {
@@ -40,7 +40,7 @@ KEYS |= FAST
 
 @pytest.fixture(autouse=True)
 def no_report_of_a_run(monkeypatch):
-    monkeypatch.setattr(running.Run, "report", lambda _: None)
+    monkeypatch.setattr(simulation.Run, "report", lambda _: None)
 
 
 def simulate(out, changes=None):

@@ -11,7 +11,7 @@ from influx_server import InfluxServer
 from lab_bench import Bench
 from lab_controller import bench_with, knows
 
-from heatlab.twin.clock import DAY_S, HOUR_S
+from heatlab.twin.core.time import DAY_S, HOUR_S
 from heatlab.twin.records.checkpoints import checkpoint_files
 from heatlab.twin.records.estimates import read_estimates
 
@@ -90,7 +90,7 @@ def test_a_clock_that_is_wrongly_behind_sets_no_row_aside(tmp_path):
 def test_a_jump_ahead_over_a_restart_cuts_no_minimum_time_short(tmp_path, monkeypatch):
     keys = {"room.initial_c": 23.5, "comfort.min_off_minutes": 60}
     with Bench(tmp_path, keys) as bench:
-        monkeypatch.setattr("heatlab.scenarios.live.running._handed_back", lambda lab: "")
+        monkeypatch.setattr("heatlab.scenarios.live.lab._handed_back", lambda lab: "")
         run_until(bench, 2)
         bench.skew_s = 5 * HOUR_S
         run_until(bench, 14, {"comfort.low_c": 25, "comfort.high_c": 26})
@@ -144,7 +144,7 @@ def test_damage_while_the_lab_runs_does_not_cost_its_report(tmp_path):
 def test_a_restart_keeps_prices_and_forecast_while_their_services_are_down(tmp_path, monkeypatch):
     with DataServices() as server, Bench(tmp_path) as bench:
         server.stand_in(monkeypatch, tmp_path / "cache")
-        monkeypatch.setattr("heatlab.twin.data.services.cache.keep", lambda *_: None)
+        monkeypatch.setattr("heatlab.twin.data.services.client.keep", lambda *_: None)
         indoor = bench.room.devices().sensors.indoor.model_dump(exclude_none=True)
         keys = SERVICES | {"live.sensors": {"indoor": indoor}}
         bench.run(2, keys)

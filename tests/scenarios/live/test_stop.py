@@ -13,13 +13,16 @@ from running import HEATLAB, command
 from waiting import eventually
 
 from heatlab.scenarios.cli.live import live
-from heatlab.scenarios.live import assembling, leaving, running, switching
-from heatlab.scenarios.live.running import run_lab
-from heatlab.scenarios.live.switching import switch_lab
-from heatlab.twin.errors import HeatlabError, InputError
-from heatlab.twin.lab import commanding
-from heatlab.twin.lab.operator import answer_of, switch
-from heatlab.twin.lab.record import StateFile
+from heatlab.scenarios.live import lab as assembling
+from heatlab.scenarios.live import lab as running
+from heatlab.scenarios.live import switch as leaving
+from heatlab.scenarios.live import switch as switching
+from heatlab.scenarios.live.lab import run_lab
+from heatlab.scenarios.live.switch import switch_lab
+from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.live import commander
+from heatlab.twin.live.operator import answer_of, switch
+from heatlab.twin.live.state import StateFile
 
 COLD = {"room.initial_c": 17}
 CONFIRMED = "Every heater confirms"
@@ -29,7 +32,7 @@ CONFIRMED = "Every heater confirms"
 def no_patience(monkeypatch):
     for module in (assembling, leaving, running, switching):
         monkeypatch.setattr(module, "PATIENCE_S", 0)
-    monkeypatch.setattr(commanding, "RETRY_S", 0.02)
+    monkeypatch.setattr(commander, "RETRY_S", 0.02)
 
 
 def relay(bench, name="heater"):

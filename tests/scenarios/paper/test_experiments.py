@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import heatlab
-from heatlab.scenarios.cli.outcome import outcome
 from heatlab.scenarios.paper import experiments
 from heatlab.scenarios.paper.evidence import Evidence, Situation
 from heatlab.scenarios.paper.profiles import plans_in_force
 from heatlab.scenarios.report.run import RunView
-from heatlab.twin.clock import STEPS_PER_DAY
+from heatlab.scenarios.report.terminal import outcome
+from heatlab.twin.core.time import STEPS_PER_DAY
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.stats import ttest_1samp
 
-from heatlab.controllers.protocol import PolicyMap
+from heatlab.controllers.base import PolicyMap
 from heatlab.scenarios.paper import cost, forecasts, profiles, shaping, virtual_tuples
 from heatlab.scenarios.paper.claims import Claim, Effect, LacksDataError, headline, tally
 from heatlab.scenarios.paper.evidence import joined

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from lab_folder import COMFORT, ROOM, START_S, days_of, simulated
 
-from heatlab.scenarios.proving.estimate import estimate, judged_twin, plausible_rooms
-from heatlab.scenarios.runs.scores import in_control
-from heatlab.twin.plant.room import Room
-from heatlab.twin.rules.comfort import Comfort
+from heatlab.scenarios.live.savings import estimate, judged_twin, plausible_rooms
+from heatlab.scenarios.run.scores import in_control
+from heatlab.twin.home.guard import Comfort
+from heatlab.twin.plants.room import Room
 
 JULY_S = START_S + 225 * 86_400
 

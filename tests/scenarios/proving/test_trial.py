@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 from lab_folder import START_S, days_of, simulated
 
-from heatlab.scenarios.proving.proof import prove
-from heatlab.scenarios.schema.trial import Trial
-from heatlab.twin.errors import InputError
-from heatlab.twin.settings import parse
+from heatlab.scenarios.live.savings import prove
+from heatlab.scenarios.schema.live import Trial
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.settings import parse
 
 TRIAL = Trial(start=date(2024, 12, 1), block_days=2, pairs=8)
 DAYS = 32

@@ -11,10 +11,10 @@ from lab_folder import NAME, START_S, days_of, simulated, stored_lab
 from report_text import text
 
 import heatlab
-from heatlab.scenarios.runs.scores import common_steps, score_run
-from heatlab.scenarios.schema.trial import Trial
-from heatlab.twin.errors import InputError
-from heatlab.twin.records.events import append_event
+from heatlab.scenarios.run.scores import common_steps, score_run
+from heatlab.scenarios.schema.live import Trial
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.records.folder import append_event
 
 NONSENSE = r"\b(nan|inf|None)\b|planned|No thermostat"
 

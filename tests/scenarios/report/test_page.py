@@ -9,10 +9,10 @@ import pytest
 from report_text import text
 
 import heatlab
-from heatlab.scenarios.report.costs import cumulative_cost
 from heatlab.scenarios.report.page import write_report
 from heatlab.scenarios.report.run import RunView
-from heatlab.twin.errors import InputError
+from heatlab.scenarios.report.steps import cumulative_cost
+from heatlab.twin.core.errors import InputError
 
 HOURLY = np.arange(576) % 12
 

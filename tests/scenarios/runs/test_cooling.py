@@ -6,9 +6,9 @@ from running import hourly_data, rows, run, saved
 from scipy.linalg import expm
 
 import heatlab
-from heatlab.controllers.mirror import Mirrored
-from heatlab.controllers.protocol import PolicyMap
-from heatlab.twin.rules.backup import BackupRule
+from heatlab.controllers.base import PolicyMap
+from heatlab.controllers.room.mirror import Mirrored
+from heatlab.twin.home.guard import BackupRule
 
 NAMES = ["thermostat", "mabrl", "mpc", "mabrl-paper", "optimum"]
 

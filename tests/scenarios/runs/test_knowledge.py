@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 from running import inputs
 
-from heatlab.scenarios.runs.knowledge import what_was_known
-from heatlab.scenarios.schema.loading import stored_scenario
+from heatlab.scenarios.run.conditions import what_was_known
+from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.twin.records.folder import RunFolder
 
 RELEASED = Path(__file__).parents[2] / "released" / "format-1"

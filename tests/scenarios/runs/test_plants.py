@@ -15,8 +15,8 @@ from running import HEATLAB, START, command, inputs, rows, run
 from services import library
 
 import heatlab
-from heatlab.twin.errors import InputError
-from heatlab.twin.plant.energyplus.settings import BUNDLED_IDF
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.plants.room import BUNDLED_IDF
 
 PATIENCE_S = 240
 PEOPLE = """

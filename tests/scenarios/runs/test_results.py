@@ -12,7 +12,7 @@ from scipy.linalg import expm
 
 import heatlab
 from heatlab.controllers.registry import KINDS
-from heatlab.scenarios.runs.scores import (
+from heatlab.scenarios.run.scores import (
     margin_eur,
     saving_percent,
     savings_share,

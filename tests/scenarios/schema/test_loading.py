@@ -3,8 +3,7 @@ import pytest
 from running import hourly_data, saved
 
 import heatlab
-from heatlab.scenarios.schema.loading import BUNDLED, as_toml, load_scenario
-from heatlab.scenarios.schema.overrides import from_flags
+from heatlab.scenarios.schema.files import BUNDLED, as_toml, from_flags, load_scenario
 
 BAD = {
     "dayz = 3": "dayz: unknown key; did you mean days?",

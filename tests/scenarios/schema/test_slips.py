@@ -5,8 +5,8 @@ import re
 import pytest
 
 from heatlab.controllers.registry import KINDS
-from heatlab.scenarios.schema.loading import as_toml, find, load_scenario, stored_scenario
-from heatlab.twin.errors import InputError
+from heatlab.scenarios.schema.files import as_toml, find, load_scenario, stored_scenario
+from heatlab.twin.core.errors import InputError
 from heatlab.twin.records.folder import RunFolder
 
 

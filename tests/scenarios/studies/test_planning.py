@@ -9,13 +9,13 @@ from data_services import DataServices, price
 from running import run
 
 import heatlab
-from heatlab.scenarios.runs.inputs import Inputs
-from heatlab.scenarios.schema.loading import load_scenario
-from heatlab.scenarios.studies.design import BUNDLED_STUDIES
-from heatlab.scenarios.studies.folder import StudyFolder
-from heatlab.scenarios.studies.planning import plan
-from heatlab.scenarios.studies.running import opened
-from heatlab.twin.plant.energyplus.idf import Idf
+from heatlab.scenarios.run.inputs import Inputs
+from heatlab.scenarios.schema.files import load_scenario
+from heatlab.scenarios.study.cases import plan
+from heatlab.scenarios.study.design import BUNDLED_STUDIES
+from heatlab.scenarios.study.folder import StudyFolder
+from heatlab.scenarios.study.scheduler import opened
+from heatlab.twin.plants.energyplus import Idf
 
 RANDOM = """
 samples = {}

@@ -16,20 +16,19 @@ from services import library
 
 import heatlab
 from heatlab.scenarios.cli.main import app
-from heatlab.scenarios.cli.report import report
+from heatlab.scenarios.cli.run import report
 from heatlab.scenarios.cli.study import study
-from heatlab.scenarios.studies import running
-from heatlab.scenarios.studies.report.answer import overview
-from heatlab.scenarios.studies.report.conditions import caveats, setting
-from heatlab.scenarios.studies.report.differences import paired_differences
-from heatlab.scenarios.studies.report.effects import effects
-from heatlab.scenarios.studies.report.front import front, undominated
-from heatlab.scenarios.studies.report.learning import learning_curves
-from heatlab.scenarios.studies.report.page import write_study_report
-from heatlab.scenarios.studies.report.provenance import cases
-from heatlab.scenarios.studies.report.resampling import basis, ratio
-from heatlab.scenarios.studies.report.results import Results
-from heatlab.scenarios.studies.table import FIGURES, write_tables
+from heatlab.scenarios.report.study.answer import overview
+from heatlab.scenarios.report.study.conditions import caveats, setting
+from heatlab.scenarios.report.study.differences import paired_differences
+from heatlab.scenarios.report.study.effects import effects
+from heatlab.scenarios.report.study.front import front, undominated
+from heatlab.scenarios.report.study.learning import learning_curves
+from heatlab.scenarios.report.study.page import write_study_report
+from heatlab.scenarios.report.study.provenance import cases
+from heatlab.scenarios.study import scheduler
+from heatlab.scenarios.study.folder import FIGURES, write_tables
+from heatlab.scenarios.study.results import Results, basis, ratio
 
 DAYS = 6
 STUDY = f"""
@@ -54,7 +53,7 @@ def daily_eur(case, name):
 def made_up(folder, text=GRID, skip=(), keys=None, daily_eur=daily_eur, start_eur=0, out="out"):
     (folder / "study.toml").write_text(STUDY + text, "utf-8")
     keys = {"objective.start_cost_eur": start_eur} | (keys or {})
-    with running.opened(folder / "study.toml", keys, folder / out) as (stored, manifest):
+    with scheduler.opened(folder / "study.toml", keys, folder / out) as (stored, manifest):
         for case in (case for case in manifest.cases if case.number not in skip):
             for name, key in case.keys.items():
                 eur, starts = daily_eur(case, name), {"thermostat": 5}.get(name, 20)

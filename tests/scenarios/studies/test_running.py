@@ -15,8 +15,8 @@ from studies import TAGS, Lab, has_ended
 from waiting import eventually
 
 import heatlab
-from heatlab.scenarios.studies.running import opened
-from heatlab.scenarios.studies.table import FIGURES
+from heatlab.scenarios.study.folder import FIGURES
+from heatlab.scenarios.study.scheduler import opened
 
 TABLES = ("results.csv", "days.csv")
 

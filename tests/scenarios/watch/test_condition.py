@@ -2,7 +2,7 @@
 
 import pytest
 
-from heatlab.scenarios.watch.condition import condition, reason
+from heatlab.scenarios.live.page import condition, reason
 
 HEATER = {"name": "left", "on": True, "switched": True, "told": True, "answers": True}
 HEATER |= {"held": True, "defrosting": False, "unconfirmed": "", "guards": ["timer", "watchdog"]}

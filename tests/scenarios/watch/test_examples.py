@@ -12,7 +12,7 @@ from lab_folder import NAME, START_S, days_of, simulated, stored_lab
 from services import program
 
 from heatlab.twin.records.estimates import Estimate, append_estimate, begin_estimates
-from heatlab.twin.records.events import append_event
+from heatlab.twin.records.folder import append_event
 from heatlab.twin.records.influx import send
 from heatlab.twin.records.influx_settings import InfluxDB
 

@@ -4,8 +4,8 @@ from datetime import datetime
 
 import pytest
 
-from heatlab.scenarios.schema.loading import find, load_scenario
-from heatlab.scenarios.watch.plans import Plan
+from heatlab.scenarios.live.page import Plan
+from heatlab.scenarios.schema.files import find, load_scenario
 
 MADE_S = int(datetime.fromisoformat("2024-12-02T13:00+01:00").timestamp())
 

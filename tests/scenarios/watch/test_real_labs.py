@@ -17,9 +17,9 @@ from services import free_port
 from status_page import TOKEN, legend, on_a_phone, press, shows
 from waiting import eventually
 
-from heatlab.scenarios.live import running
-from heatlab.scenarios.watch import routes
-from heatlab.twin.clock import STEP_S
+from heatlab.scenarios.live import lab as running
+from heatlab.scenarios.live import server as routes
+from heatlab.twin.core.time import STEP_S
 
 CLIENT = httpx.Client(trust_env=False, timeout=120)
 SERVERS = {"mqtt": Mosquitto, "home-assistant": HomeAssistant}

@@ -10,8 +10,9 @@ import pytest
 from lab_folder import NAME
 from waiting import eventually
 
-from heatlab.scenarios.watch import routes, server
-from heatlab.twin.records.events import append_event
+from heatlab.scenarios.live import server
+from heatlab.scenarios.live import server as routes
+from heatlab.twin.records.folder import append_event
 
 CLIENT = httpx.Client(trust_env=False, timeout=120)
 

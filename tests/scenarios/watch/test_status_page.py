@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 from status_page import PATIENCE_MS, legend, on_a_phone, press, shows
 
 from heatlab.twin.records.estimates import Estimate, append_estimate, begin_estimates
-from heatlab.twin.records.events import append_event
+from heatlab.twin.records.folder import append_event
 
 MARKUP = "<img src=x onerror=alert(1)>" + "w" * 80
 

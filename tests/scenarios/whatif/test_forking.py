@@ -10,8 +10,8 @@ import heatlab
 from heatlab.controllers.registry import KINDS
 from heatlab.scenarios.report.page import write_report
 from heatlab.scenarios.report.run import RunView
-from heatlab.scenarios.whatif.section import side_by_side
-from heatlab.scenarios.whatif.wording import as_text
+from heatlab.scenarios.report.whatif import side_by_side
+from heatlab.scenarios.whatif.comparison import as_text
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
 
@@ -272,7 +272,7 @@ def test_a_fork_that_is_cut_short_while_it_is_laid_out_leaves_nothing(tmp_path, 
         assert not list(tmp_path.glob("fork-*"))  # all that a kill would leave
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("heatlab.scenarios.whatif.forking.conclude", cut_short)
+    monkeypatch.setattr("heatlab.scenarios.whatif.fork.conclude", cut_short)
     with pytest.raises(KeyboardInterrupt):
         fork(source, None, {"room.cop": 4})
     assert [path.name for path in tmp_path.iterdir()] == ["run"]

@@ -5,15 +5,11 @@ import pytest
 from room_logs import errors, log_of, thermostat_table
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from heatlab.twin.calibration.arx import Arx
-from heatlab.twin.calibration.assessing import Assessment
-from heatlab.twin.calibration.choosing import best_fit
-from heatlab.twin.calibration.coordinates import heat_loss_w_k, time_constants_h
-from heatlab.twin.calibration.figures import doubts_of, figures_of
-from heatlab.twin.calibration.fitting import fit
-from heatlab.twin.calibration.prediction import predicted_c
-from heatlab.twin.calibration.preparing import resolution_k
-from heatlab.twin.plant.room import Room
+from heatlab.twin.estimation.calibration import Assessment, best_fit, resolution_k
+from heatlab.twin.estimation.figures import doubts_of, figures_of
+from heatlab.twin.estimation.fit import fit, heat_loss_w_k, time_constants_h
+from heatlab.twin.estimation.prediction import Arx, predicted_c
+from heatlab.twin.plants.room import Room
 
 
 @pytest.fixture(scope="module")
@@ -123,6 +119,6 @@ def test_a_fit_keeps_to_one_thread(log, calibrate, monkeypatch):
     def count_threads(*_):
         raise RuntimeError({pool["num_threads"] for pool in threadpool_info()})
 
-    monkeypatch.setattr("heatlab.twin.estimation.likelihood.most_probable", count_threads)
+    monkeypatch.setattr("heatlab.twin.estimation.filter.most_probable", count_threads)
     with threadpool_limits(2), pytest.raises(RuntimeError, match=r"^\{1\}$"):
         calibrate(log)

@@ -4,8 +4,7 @@ import pytest
 from data_files import Reading, refusal, table
 
 from heatlab.twin.data import document
-from heatlab.twin.data.context import Context
-from heatlab.twin.data.source import Hints
+from heatlab.twin.data.source import Context, Hints
 from heatlab.twin.data.tables.bulk import bulk_table
 
 ROWS = 6000

@@ -3,10 +3,10 @@ import pytest
 from data_files import seconds, table
 from data_services import radiation, temperature
 
+from heatlab.twin.core.errors import InputError
 from heatlab.twin.data.forecasts import load_forecasts, write_forecasts
-from heatlab.twin.data.loading import load
+from heatlab.twin.data.inputs import load
 from heatlab.twin.data.source import DataSource, WeatherSource
-from heatlab.twin.errors import InputError
 
 START_S, HOUR_S, DAY_S = seconds("2024-10-27T00:00"), 3600, 86_400
 ARRAYS = ("issued_s", "time_s", "outdoor_c", "ghi_w_m2")

@@ -4,12 +4,12 @@ from data_files import moments, seconds, table
 from hypothesis import given
 from hypothesis import strategies as st
 
-from heatlab.twin.clock import iso
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import iso
 from heatlab.twin.data.document import MAX_BYTES
-from heatlab.twin.data.loading import load, write_clean
+from heatlab.twin.data.inputs import load, write_clean
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.data.source import DataSource
-from heatlab.twin.errors import InputError
 
 PRICE, HOUR_S = "price_eur_mwh", 3600
 START_S = seconds("2024-01-15T00:00")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from data_files import Reading, refusal, seconds, table
 
-from heatlab.twin.data.loading import load, write_clean
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.data.inputs import load, write_clean
 from heatlab.twin.data.source import DataSource
-from heatlab.twin.errors import InputError
 
 PRICE = "price_eur_mwh"
 START_S = seconds("2024-01-15T00:00")

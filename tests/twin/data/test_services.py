@@ -8,10 +8,10 @@ import pytest
 from data_files import Reading, refusal, seconds
 from data_services import TOKEN, price, price_document, radiation, temperature, time_series
 
-from heatlab.twin.clock import step_times
-from heatlab.twin.data.loading import load
+from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.time import step_times
+from heatlab.twin.data.inputs import load
 from heatlab.twin.data.source import PriceSource, WeatherSource
-from heatlab.twin.errors import HeatlabError, InputError
 
 PRICE, DAY_S = "price_eur_mwh", 86_400
 

@@ -10,7 +10,7 @@ from data_files import Reading, moments, refusal, seconds, table
 from hypothesis import given
 from hypothesis import strategies as st
 
-from heatlab.twin.data.series import Series
+from heatlab.twin.data.quantities import Series
 
 CHANGES = [
     ("Europe/Brussels", "2024-03-31T01:00"),

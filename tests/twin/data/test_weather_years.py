@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from data_files import Reading, refusal, seconds
 
-from heatlab.twin.data.loading import load
+from heatlab.twin.data.inputs import load
 from heatlab.twin.data.source import DataSource
 
 PVLIB_DATA = Path(find_spec("pvlib").origin).with_name("data")

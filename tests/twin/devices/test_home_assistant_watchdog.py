@@ -10,11 +10,11 @@ from emulated_lab import hardware_of
 from home_assistant_server import HomeAssistant
 from waiting import eventually
 
-from heatlab.scenarios.live.watchdog import write_watchdog
-from heatlab.twin.devices.home_assistant_watchdog import Watchdog
-from heatlab.twin.errors import InputError
-from heatlab.twin.lab.stopping import Stop
-from heatlab.twin.safety.settings import Safety
+from heatlab.scenarios.live.check import write_watchdog
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.devices.watchdog import Watchdog
+from heatlab.twin.live.commander import Stop
+from heatlab.twin.live.safety import Safety
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "lab.toml"
 ROOM = {"entity": "sensor.room"}

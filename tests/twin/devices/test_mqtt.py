@@ -12,11 +12,11 @@ import pytest
 from emulated_lab import hardware_of
 from mosquitto_server import PASSWORD_ENV, Mosquitto
 
+from heatlab.twin.core.settings import parse
 from heatlab.twin.devices.broker import Session
 from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.mqtt_tables import MqttLink
 from heatlab.twin.devices.settings import Devices
-from heatlab.twin.settings import parse
 
 ROOM = {"topic": "room"}
 PLUG = {"topic": "plug", "command_topic": "plug/set"}

@@ -3,12 +3,11 @@
 import pytest
 from emulated_lab import hardware_of
 
-from heatlab.twin.devices.driver import Answer, Driver
-from heatlab.twin.devices.registry import PROTOCOLS
-from heatlab.twin.devices.tables import HeaterTable, LinkTable, SensorTable
-from heatlab.twin.emulation.settings import Emulation
-from heatlab.twin.errors import InputError
-from heatlab.twin.settings import FilePath, parse
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.settings import FilePath, parse
+from heatlab.twin.devices.driver import Answer, Driver, HeaterTable, LinkTable, SensorTable
+from heatlab.twin.devices.settings import PROTOCOLS
+from heatlab.twin.emulator.settings import Emulation
 
 
 class FolderLink(LinkTable):

@@ -6,10 +6,10 @@ import sys
 
 import pytest
 
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.settings import parse
 from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.settings import Devices
-from heatlab.twin.errors import InputError
-from heatlab.twin.settings import parse
 
 LAB = {
     "links": {
@@ -165,5 +165,5 @@ def test_a_heaters_address_is_that_of_the_thing_itself():
 
 
 def test_no_protocol_is_loaded_before_a_link_names_it():
-    code = "import sys, heatlab.twin.emulation.lab; print({'paho', 'pymodbus'} & {*sys.modules})"
+    code = "import sys, heatlab.twin.emulator.lab; print({'paho', 'pymodbus'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -8,9 +8,9 @@ from emulated_lab import emulated
 from pymodbus.client import ModbusTcpClient
 from services import free_port
 
-from heatlab.twin.emulation.settings import Emulation
-from heatlab.twin.errors import HeatlabError, InputError
-from heatlab.twin.settings import parse
+from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.settings import parse
+from heatlab.twin.emulator.settings import Emulation
 
 SPLIT = {"kind": "heat-pump"}
 TWO = {"heaters": {"relay": {}, "split": SPLIT}}

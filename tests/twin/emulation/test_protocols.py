@@ -6,11 +6,11 @@ import running
 from emulated_lab import emulated
 from waiting import eventually
 
-from heatlab.twin.clock import STEP_S
+from heatlab.twin.core.settings import parse
+from heatlab.twin.core.time import STEP_S
 from heatlab.twin.devices.hardware import Hardware
-from heatlab.twin.emulation.lab import EmulatedLab
-from heatlab.twin.emulation.settings import Emulation
-from heatlab.twin.settings import parse
+from heatlab.twin.emulator.lab import EmulatedLab
+from heatlab.twin.emulator.settings import Emulation
 
 SPLIT = {"kind": "heat-pump"}
 QUICK_ROOM = {

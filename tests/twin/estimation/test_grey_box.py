@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from heatlab.twin.clock import step_times
+from heatlab.twin.core.time import step_times
+from heatlab.twin.estimation.filter import filtered
 from heatlab.twin.estimation.grey_box import Log, drivers, fit
-from heatlab.twin.estimation.kalman import filtered
-from heatlab.twin.feeds.synthetic import generate
-from heatlab.twin.plant.network import advance
-from heatlab.twin.plant.room import Room
+from heatlab.twin.feeds.series import generate
+from heatlab.twin.home.network import advance
+from heatlab.twin.plants.room import Room
 
 
 def test_the_filter_gives_the_likelihood_of_the_joint_normal_distribution():

@@ -3,8 +3,8 @@ import pytest
 from running import inputs, rows, run
 
 import heatlab
-from heatlab.scenarios.runs.outlooks import outlook_at
-from heatlab.twin.span import Span
+from heatlab.scenarios.run.inputs import outlook_at
+from heatlab.twin.core.time import Span
 
 SPY = """
 import heatlab

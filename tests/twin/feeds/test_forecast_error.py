@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from heatlab.twin.clock import step_times
-from heatlab.twin.feeds.forecast_error import with_error
-from heatlab.twin.feeds.synthetic import generate
+from heatlab.twin.core.time import step_times
+from heatlab.twin.feeds.series import generate
+from heatlab.twin.feeds.weather import with_error
 
 TRUTH = generate(step_times(1_740_000_000 // 3600 * 3600, 432))
 

@@ -6,13 +6,12 @@ import pandas as pd
 import pytest
 from running import hourly_data, inputs, run, saved
 
-from heatlab.scenarios.runs.inputs import Inputs
-from heatlab.scenarios.schema.loading import as_toml, load_scenario
-from heatlab.twin.data.context import Context
+from heatlab.scenarios.run.inputs import Inputs
+from heatlab.scenarios.schema.files import as_toml, load_scenario
+from heatlab.twin.core.errors import InputError
 from heatlab.twin.data.inspection import inspect_file
 from heatlab.twin.data.markets import market_of
-from heatlab.twin.data.source import Hints
-from heatlab.twin.errors import InputError
+from heatlab.twin.data.source import Context, Hints
 
 HOURS = np.arange(24 * 12)
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from running import hourly_data, inputs, saved
 
-from heatlab.twin.span import Span
+from heatlab.twin.core.time import Span
 
 
 def at(local):

@@ -4,16 +4,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import pytest
 
-from heatlab.twin.clock import STEP_S, STEPS_PER_DAY, step_times
-from heatlab.twin.feeds.synthetic import generate
-from heatlab.twin.following.follower import Follower
-from heatlab.twin.following.memory import DAYS
-from heatlab.twin.plant.etp import EtpPlant
-from heatlab.twin.plant.room import Room
-from heatlab.twin.records.state import pack, unpack
-from heatlab.twin.rules.backup import BackupRule
-from heatlab.twin.rules.cooling import mirrored_c
-from heatlab.twin.span import Span
+from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, Span, step_times
+from heatlab.twin.estimation.drift import DAYS, Follower
+from heatlab.twin.feeds.series import generate
+from heatlab.twin.home.guard import BackupRule
+from heatlab.twin.home.network import mirrored_c
+from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.plants.room import Room
+from heatlab.twin.records.checkpoints import pack, unpack
 
 EVENINGS = [{"start": "18:00", "end": "23:00", "internal_gain_w": 500}]
 ROOM = Room(sensor_resolution_k=0.2, schedule=EVENINGS)

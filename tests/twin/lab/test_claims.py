@@ -4,10 +4,10 @@ import socket
 
 import pytest
 
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.settings import parse
 from heatlab.twin.devices.settings import Devices
-from heatlab.twin.errors import InputError
-from heatlab.twin.lab.claims import claimed
-from heatlab.twin.settings import parse
+from heatlab.twin.live.claims import claimed
 
 NAMES = {
     "broker.test": ["192.0.2.7", "2001:db8::7"],

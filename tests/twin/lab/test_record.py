@@ -8,11 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pandas import read_csv
 
-from heatlab.twin.clock import iso
-from heatlab.twin.errors import InputError
-from heatlab.twin.lab.keeping import Keeper
-from heatlab.twin.lab.mending import csv_lines, sound_lines
-from heatlab.twin.lab.record import Spool, StateFile
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import iso
+from heatlab.twin.live.record import Keeper, csv_lines, sound_lines
+from heatlab.twin.live.state import Spool, StateFile
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.steps import COLUMNS, HEADER
 

@@ -4,15 +4,11 @@ from plants import indoor_c
 from running import hourly_data, inputs, saved
 from services import library
 
-from heatlab.twin.clock import step_times
-from heatlab.twin.errors import HeatlabError, InputError
+from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.time import Span, step_times
 from heatlab.twin.feeds.weather import Weather
-from heatlab.twin.plant.energyplus.idf import Idf
-from heatlab.twin.plant.energyplus.plant import EnergyPlusPlant
-from heatlab.twin.plant.energyplus.settings import BUNDLED_IDF
-from heatlab.twin.plant.energyplus.sun import cloud_cover, split, sun_height
-from heatlab.twin.plant.room import Room
-from heatlab.twin.span import Span
+from heatlab.twin.plants.energyplus import EnergyPlusPlant, Idf, cloud_cover, split, sun_height
+from heatlab.twin.plants.room import BUNDLED_IDF, Room
 
 BUNDLED = {"room.plant": "energyplus", "days": 0.25}
 ROOM = BUNDLED_IDF.read_text()

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from heatlab.twin.plant.network import advance
-from heatlab.twin.plant.room import Room
-from heatlab.twin.plant.sensor import reading_c
+from heatlab.twin.home.network import advance, reading_c
+from heatlab.twin.plants.room import Room
 
 
 def test_a_step_is_the_solution_of_the_published_equations():

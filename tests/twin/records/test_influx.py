@@ -10,13 +10,13 @@ from influx_server import InfluxServer
 from services import free_port
 from waiting import eventually
 
-from heatlab.twin.errors import HeatlabError, InputError
+from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.settings import parse
 from heatlab.twin.records import influx
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.influx import send, streaming
 from heatlab.twin.records.influx_settings import InfluxDB
 from heatlab.twin.records.steps import HEADER, format_row
-from heatlab.twin.settings import parse
 
 START_S = 1_733_011_200  # 1 December 2024
 NAMES = ("thermostat", "mabrl")

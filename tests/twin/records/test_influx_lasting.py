@@ -6,10 +6,10 @@ from influx_server import InfluxServer
 from lab_folder import NAME, START_S, days_of, simulated, stored_lab
 from waiting import eventually
 
-from heatlab.twin.errors import HeatlabError
-from heatlab.twin.records import influx_backlog
+from heatlab.twin.core.errors import HeatlabError
+from heatlab.twin.records import line_protocol
 from heatlab.twin.records.estimates import Estimate, append_estimate, begin_estimates
-from heatlab.twin.records.events import append_event
+from heatlab.twin.records.folder import append_event
 from heatlab.twin.records.influx import streaming, write_test_point
 from heatlab.twin.records.influx_settings import InfluxDB
 
@@ -64,7 +64,7 @@ def test_a_restart_sends_only_what_this_database_lacks(lab):
 
 
 def test_lines_that_were_taken_back_are_sent_anew_but_not_the_whole_file(lab, monkeypatch):
-    monkeypatch.setattr(influx_backlog, "_RESENT_BYTES", 500)
+    monkeypatch.setattr(line_protocol, "_RESENT_BYTES", 500)
     folder = lab.path / NAME
     with InfluxMock("3") as mock:
         for first, error_k in [(0, 1.0), (198, 2.0)]:

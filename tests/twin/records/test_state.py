@@ -4,8 +4,8 @@ import zipfile
 import numpy as np
 import pytest
 
-from heatlab.twin.errors import InputError
-from heatlab.twin.records.state import pack, unpack
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.records.checkpoints import pack, unpack
 
 
 def zipped(**members):

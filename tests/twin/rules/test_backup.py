@@ -4,10 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from heatlab.twin.clock import wall_s
-from heatlab.twin.rules.backup import BackupRule
-from heatlab.twin.rules.comfort import Comfort
-from heatlab.twin.span import Span
+from heatlab.twin.core.time import Span, wall_s
+from heatlab.twin.home.guard import BackupRule, Comfort
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,8 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from heatlab.twin.rules.backup import BackupRule
-from heatlab.twin.safety.order import decide
-from heatlab.twin.safety.settings import Safety
+from heatlab.twin.home.guard import BackupRule
+from heatlab.twin.live.safety import Safety, decide
 
 SAFETY = Safety(hard_low_c=15, hard_high_c=27)
 

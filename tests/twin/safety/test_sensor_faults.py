@@ -5,16 +5,15 @@ import json
 
 import pytest
 
-from heatlab.twin.clock import STEP_S
-from heatlab.twin.devices.readings import Reading
-from heatlab.twin.faults import SENSOR_FAULTS, misread_c
-from heatlab.twin.plant.etp import EtpPlant
-from heatlab.twin.plant.room import Room
-from heatlab.twin.rules.comfort import Comfort
-from heatlab.twin.safety.heaters import Limits, Seen
-from heatlab.twin.safety.settings import Safety
-from heatlab.twin.safety.supervisor import Supervisor
-from heatlab.twin.span import Span
+from heatlab.twin.core.time import STEP_S, Span
+from heatlab.twin.devices.driver import Reading
+from heatlab.twin.feeds.faults import SENSOR_FAULTS, misread_c
+from heatlab.twin.home.guard import Comfort
+from heatlab.twin.live.heaters import Limits, Seen
+from heatlab.twin.live.safety import Safety
+from heatlab.twin.live.supervisor import Supervisor
+from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.plants.room import Room
 
 
 class Loop:

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from heatlab.twin.devices.readings import Reading
-from heatlab.twin.safety.sensors import IndoorWatch
-from heatlab.twin.safety.settings import Safety
+from heatlab.twin.devices.driver import Reading
+from heatlab.twin.live.safety import Safety
+from heatlab.twin.live.sensors import IndoorWatch
 
 SAFETY, BAND_C = Safety(), (20.0, 23.0)
 

@@ -7,13 +7,12 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from heatlab.twin.clock import STEP_S
-from heatlab.twin.devices.readings import Reading
-from heatlab.twin.rules.comfort import Comfort
-from heatlab.twin.safety.heaters import Bank, Limits, Seen
-from heatlab.twin.safety.order import Decision
-from heatlab.twin.safety.settings import Safety
-from heatlab.twin.safety.supervisor import Supervisor
+from heatlab.twin.core.time import STEP_S
+from heatlab.twin.devices.driver import Reading
+from heatlab.twin.home.guard import Comfort
+from heatlab.twin.live.heaters import Bank, Limits, Seen
+from heatlab.twin.live.safety import Decision, Safety
+from heatlab.twin.live.supervisor import Supervisor
 
 TWO = {"a": Limits(600, 900, True), "b": Limits(1200, 600, True)}
 ONE = {"a": Limits(600, 600, True)}

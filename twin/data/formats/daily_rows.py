@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from heatlab.twin.clock import DAY_S, iso
+from heatlab.twin.core.time import DAY_S, iso
 from heatlab.twin.data.contents import Contents
-from heatlab.twin.data.context import Context
 from heatlab.twin.data.document import Document
+from heatlab.twin.data.source import Context
+from heatlab.twin.data.tables.cells import Table
 from heatlab.twin.data.tables.channels import channels_of
-from heatlab.twin.data.tables.table import Table
-from heatlab.twin.data.tables.time_columns import TimeColumns, find_time_columns, is_clock
-from heatlab.twin.data.tables.timing import read_times
+from heatlab.twin.data.tables.times import TimeColumns, find_time_columns, is_clock, read_times
 from heatlab.twin.data.units import unit_in
 from heatlab.twin.data.zones import localise, zone_named, zone_stated_in
 

@@ -6,11 +6,11 @@ from functools import cache, partial
 
 import numpy as np
 
-from heatlab.twin.clock import HOUR_S
+from heatlab.twin.core.time import HOUR_S
 from heatlab.twin.data.contents import Channel, Contents, Times
 from heatlab.twin.data.document import Document
 from heatlab.twin.data.tables.channels import channels_of
-from heatlab.twin.data.tables.time_columns import TimeColumns
+from heatlab.twin.data.tables.times import TimeColumns
 
 CREDIT = "Deutscher Wetterdienst (DWD)"
 _AIR = ("TT_10", "TT_TU", "TT")

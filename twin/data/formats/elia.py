@@ -5,16 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from heatlab.twin.clock import QUARTER_S
+from heatlab.twin.core.time import QUARTER_S
 from heatlab.twin.data.contents import Channel, Contents, Times
-from heatlab.twin.data.context import Context
 from heatlab.twin.data.document import Document
+from heatlab.twin.data.quantities import squashed
+from heatlab.twin.data.source import Context
+from heatlab.twin.data.tables.cells import Table
 from heatlab.twin.data.tables.channels import channels_of
 from heatlab.twin.data.tables.numbers import is_number
-from heatlab.twin.data.tables.table import Table
-from heatlab.twin.data.tables.time_columns import TimeColumns
-from heatlab.twin.data.tables.timing import read_times
-from heatlab.twin.data.words import squashed
+from heatlab.twin.data.tables.times import TimeColumns, read_times
 
 CREDIT = "Elia Open Data (opendata.elia.be)"
 # The two older prices are equal under single pricing. Where they differ, the user has to choose.

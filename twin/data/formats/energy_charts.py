@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
+from heatlab.twin.core.errors import InputError
 from heatlab.twin.data.contents import Contents
 from heatlab.twin.data.document import Document
+from heatlab.twin.data.quantities import squashed
 from heatlab.twin.data.tables.channels import channels_of
 from heatlab.twin.data.tables.records import table_of_json, table_of_lists
-from heatlab.twin.data.words import squashed
-from heatlab.twin.errors import InputError
 
 CREDIT = "Energy-Charts.info (Fraunhofer ISE)"
 

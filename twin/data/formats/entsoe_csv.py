@@ -8,10 +8,10 @@ import numpy as np
 from heatlab.twin.data.contents import Contents
 from heatlab.twin.data.document import Document
 from heatlab.twin.data.formats.entsoe_xml import CREDIT, PRICE, check_auction
+from heatlab.twin.data.quantities import squashed, words
+from heatlab.twin.data.tables.cells import Table
 from heatlab.twin.data.tables.channels import channels_of, groups, with_units_from_elsewhere
-from heatlab.twin.data.tables.table import Table
-from heatlab.twin.data.tables.time_columns import TimeColumns
-from heatlab.twin.data.words import squashed, words
+from heatlab.twin.data.tables.times import TimeColumns
 from heatlab.twin.data.zones import zone_stated_in
 
 

@@ -10,12 +10,12 @@ import numpy as np
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
-from heatlab.twin.arrays import Floats
-from heatlab.twin.clock import DAY_S, HOUR_S, QUARTER_S
+from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S
 from heatlab.twin.data.contents import Channel, Contents, Numbers, Times
-from heatlab.twin.data.context import Context, listed, shown
 from heatlab.twin.data.document import MAX_TREE_BYTES, Document, check_size
-from heatlab.twin.errors import InputError
+from heatlab.twin.data.source import Context, listed, shown
 
 CREDIT = "ENTSO-E Transparency Platform"
 PRICE = "price_eur_mwh"

@@ -4,17 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from heatlab.twin.arrays import Floats, Ints
-from heatlab.twin.clock import DAY_S, HOUR_S
+from heatlab.twin.core.arrays import Floats, Ints
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import DAY_S, HOUR_S
 from heatlab.twin.data.contents import Contents, Times
-from heatlab.twin.data.context import Context, shown
 from heatlab.twin.data.document import Document
+from heatlab.twin.data.source import Context, shown
+from heatlab.twin.data.tables.cells import Grid, Table
 from heatlab.twin.data.tables.channels import channel_of
-from heatlab.twin.data.tables.grid import Grid
 from heatlab.twin.data.tables.numbers import parse_numbers
 from heatlab.twin.data.tables.stamps import days_since_1970
-from heatlab.twin.data.tables.table import Table
-from heatlab.twin.errors import InputError
 
 _FIELDS = {
     "year": 0,

@@ -5,10 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from heatlab.twin.core.errors import InputError
 from heatlab.twin.data.contents import Channel, Contents
-from heatlab.twin.data.context import Context
 from heatlab.twin.data.document import Document
 from heatlab.twin.data.formats import open_meteo
+from heatlab.twin.data.quantities import squashed, vocabulary
+from heatlab.twin.data.source import Context
+from heatlab.twin.data.tables.cells import Table
 from heatlab.twin.data.tables.channels import (
     channels_of,
     currency_of,
@@ -16,16 +19,13 @@ from heatlab.twin.data.tables.channels import (
     with_units_from_elsewhere,
 )
 from heatlab.twin.data.tables.numbers import holds_values, is_number
-from heatlab.twin.data.tables.table import Table
-from heatlab.twin.data.tables.time_columns import (
+from heatlab.twin.data.tables.times import (
     TimeColumns,
     find_issue_column,
     find_time_columns,
     holds_dates,
     is_clock,
 )
-from heatlab.twin.data.words import squashed, vocabulary
-from heatlab.twin.errors import InputError
 
 FORMAT = "table"
 _KEY_NAMES = vocabulary(

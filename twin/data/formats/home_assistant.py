@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from heatlab.twin.core.errors import InputError
 from heatlab.twin.data.contents import Channel, Contents, Numbers
-from heatlab.twin.data.context import Context
 from heatlab.twin.data.document import Document
+from heatlab.twin.data.source import Context
+from heatlab.twin.data.tables.cells import Table
 from heatlab.twin.data.tables.channels import channel_of, groups
 from heatlab.twin.data.tables.numbers import are_states, is_number, parse_numbers
 from heatlab.twin.data.tables.records import table_of_json
-from heatlab.twin.data.tables.table import Table
-from heatlab.twin.data.tables.time_columns import TimeColumns
-from heatlab.twin.data.tables.timing import read_times
-from heatlab.twin.errors import InputError
+from heatlab.twin.data.tables.times import TimeColumns, read_times
 
 _ATTRIBUTES = ("current_temperature", "hvac_action")
 

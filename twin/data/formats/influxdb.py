@@ -7,19 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from heatlab.twin.core.errors import InputError
 from heatlab.twin.data.contents import Channel, Contents
-from heatlab.twin.data.context import Context
 from heatlab.twin.data.document import Document
-from heatlab.twin.data.quantities import QUANTITIES
+from heatlab.twin.data.quantities import QUANTITIES, squashed
+from heatlab.twin.data.source import Context
+from heatlab.twin.data.tables.cells import Grid, Table
 from heatlab.twin.data.tables.channels import channels_of, groups
-from heatlab.twin.data.tables.grid import Grid
 from heatlab.twin.data.tables.numbers import holds_values
 from heatlab.twin.data.tables.records import table_of_json
-from heatlab.twin.data.tables.table import Table
-from heatlab.twin.data.tables.time_columns import TimeColumns
+from heatlab.twin.data.tables.times import TimeColumns
 from heatlab.twin.data.units import is_only_a_unit
-from heatlab.twin.data.words import squashed
-from heatlab.twin.errors import InputError
 
 _BOOKKEEPING = ("", "result", "table", "start", "stop")
 _MEANS = re.compile(r"(?i)#default\W+(mean|median)\b")

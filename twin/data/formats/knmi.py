@@ -5,16 +5,15 @@ from datetime import UTC
 
 import numpy as np
 
-from heatlab.twin.clock import HOUR_S
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import HOUR_S
 from heatlab.twin.data.contents import Channel, Contents, Times
-from heatlab.twin.data.context import Context
 from heatlab.twin.data.document import Document
+from heatlab.twin.data.source import Context
+from heatlab.twin.data.tables.cells import Table
 from heatlab.twin.data.tables.channels import channel_of, groups
 from heatlab.twin.data.tables.numbers import parse_numbers
-from heatlab.twin.data.tables.table import Table
-from heatlab.twin.data.tables.time_columns import TimeColumns
-from heatlab.twin.data.tables.timing import read_times
-from heatlab.twin.errors import InputError
+from heatlab.twin.data.tables.times import TimeColumns, read_times
 
 CREDIT = "Royal Netherlands Meteorological Institute (KNMI)"
 

@@ -6,15 +6,14 @@ from datetime import datetime, timedelta, timezone
 
 import numpy as np
 
-from heatlab.twin.clock import HOUR_S
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import HOUR_S
 from heatlab.twin.data.contents import Channel, Contents, Numbers, Times
-from heatlab.twin.data.context import Context, listed
 from heatlab.twin.data.document import Document
+from heatlab.twin.data.source import Context, listed
+from heatlab.twin.data.tables.cells import Table, grid_of_rows
 from heatlab.twin.data.tables.channels import channels_of
-from heatlab.twin.data.tables.grid import grid_of_rows
-from heatlab.twin.data.tables.table import Table
-from heatlab.twin.data.tables.time_columns import TimeColumns
-from heatlab.twin.errors import InputError
+from heatlab.twin.data.tables.times import TimeColumns
 
 _DECLARATION = re.compile(r"(?m)^[ \t]*(?:double|float)[ \t]+(\w+) *\( *(\d+) *, *(\d+) *\).*")
 _COLUMN = re.compile(r"(?m)^# ?C(\d+)\b:?(.*)")

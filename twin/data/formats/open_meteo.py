@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from heatlab.twin.core.errors import InputError
 from heatlab.twin.data.contents import Channel, Contents, Numbers
-from heatlab.twin.data.context import Context
 from heatlab.twin.data.document import Document
+from heatlab.twin.data.quantities import squashed
+from heatlab.twin.data.source import Context
+from heatlab.twin.data.tables.cells import Grid, Table
 from heatlab.twin.data.tables.channels import channels_of
-from heatlab.twin.data.tables.grid import Grid
 from heatlab.twin.data.tables.header import find_table
 from heatlab.twin.data.tables.numbers import is_number
 from heatlab.twin.data.tables.records import table_of_lists
-from heatlab.twin.data.tables.table import Table
-from heatlab.twin.data.words import squashed
 from heatlab.twin.data.zones import zone_stated_in
-from heatlab.twin.errors import InputError
 
 CREDIT = "Weather data by Open-Meteo.com (CC BY 4.0)"
 _RADIATION = ("shortwaveradiation", "directradiation", "diffuseradiation", "globaltiltedirradiance")

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from heatlab.twin.clock import HOUR_S
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import HOUR_S
 from heatlab.twin.data import typical_year
 from heatlab.twin.data.contents import Channel, Contents, Numbers, Times
 from heatlab.twin.data.document import Document, decoded
 from heatlab.twin.data.formats import general
-from heatlab.twin.errors import InputError
 
 _PVGIS = {"T2m": ("°C", "outdoor_c"), "G(h)": ("W/m²", "ghi_w_m2")}
 _PVGIS_OFFSET = re.compile(r'(?i)irradiance.time.offset(?: \(h\)|"): *(0\.\d+)')

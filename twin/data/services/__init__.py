@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from heatlab.twin.clock import iso
-from heatlab.twin.data.context import Context
-from heatlab.twin.data.issues import Issues
-from heatlab.twin.data.series import Dataset, Series
+from heatlab.twin.core.errors import HeatlabError
+from heatlab.twin.core.time import iso
+from heatlab.twin.data.forecast_tables import Issues
+from heatlab.twin.data.quantities import Dataset, Series
 from heatlab.twin.data.services import elia, energy_charts, entsoe, knmi, open_meteo
-from heatlab.twin.data.services.session import Question, Session
-from heatlab.twin.data.source import DataSource
-from heatlab.twin.errors import HeatlabError
+from heatlab.twin.data.services.client import Question, Session
+from heatlab.twin.data.source import Context, DataSource
 
 SERVICES: dict[str, Callable[[Question, Session], Iterator[Dataset | None]]] = {
     "elia-imbalance": elia.pages,

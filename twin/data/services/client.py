@@ -1,20 +1,31 @@
-"""Asking a service: with retries, a limit on size, and secrets kept out of every message."""
+"""Asking a service: with retries, a limit on size, and secrets kept out."""
 
+import hashlib
 import json
 import logging
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from email.utils import parsedate_to_datetime
+from pathlib import Path
 from time import sleep, time
+from typing import TypeVar
 
 import httpx
+import platformdirs
 
-from heatlab.twin.addresses import is_loopback
-from heatlab.twin.data.document import MAX_BYTES
-from heatlab.twin.errors import HeatlabError, InputError
-from heatlab.twin.redaction import scrubbed
+from heatlab.twin.core.addresses import is_loopback
+from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.files import write_atomically
+from heatlab.twin.core.log import scrubbed
+from heatlab.twin.core.time import DAY_S, iso
+from heatlab.twin.data.document import MAX_BYTES, Document
+from heatlab.twin.data.quantities import Dataset
+from heatlab.twin.data.reader import read
+from heatlab.twin.data.source import Context, Hints
+
+# Asking a service: with retries, a limit on size, and secrets kept out of every message.
 
 _WAITS_S = (1, 2, 4, 8)
 _LONGEST_WAIT_S = 120
@@ -135,3 +146,115 @@ def _seconds(retry_after: str | None) -> float:
         return int(text[:9]) if text.isdigit() else parsedate_to_datetime(text).timestamp() - time()
     except ValueError:
         return 0
+
+
+# Replies on disk, so that a service is asked for the same dates only once.
+
+_VERSION = "replies-1"
+_FRESH_S = 600
+
+
+def folder() -> Path:
+    return (
+        Path(os.environ.get("HEATLAB_CACHE") or platformdirs.user_cache_dir("heatlab")) / _VERSION
+    )
+
+
+def recall(request: Request, final_s: float) -> bytes | None:
+    """Return a kept reply if it is recent, or was made after its data became final at `final_s`."""
+    path = _path(request)
+    try:
+        kept_s = path.stat().st_mtime
+        return path.read_bytes() if kept_s > final_s or time() - kept_s < _FRESH_S else None
+    except OSError:
+        return None
+
+
+def keep(request: Request, content: bytes) -> None:
+    folder().mkdir(parents=True, exist_ok=True)
+    write_atomically(_path(request), content)
+
+
+def _path(request: Request) -> Path:
+    question = json.dumps([request.url, sorted(request.params.items())])
+    return folder() / hashlib.sha256(question.encode()).hexdigest()[:32]
+
+
+# One download: its question, and the replies from the cache or the service.
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Question:
+    """The dates, and the market or the place."""
+
+    start_s: int
+    end_s: int
+    bidding_zone: str | None = None
+    latitude: float | None = None
+    longitude: float | None = None
+    station: int | None = None
+
+
+@dataclass(frozen=True)
+class Session:
+    context: Context
+    tell: Tell = lambda _: None
+    refresh: bool = False
+
+    def parts(self, start_s: int, end_s: int, most_days: int) -> Iterator[tuple[int, int]]:
+        """Cut a span into whole UTC days, as many at a time as a service should be asked for."""
+        last_s = -(-end_s // DAY_S) * DAY_S
+        starts_s = range(start_s // DAY_S * DAY_S, last_s, most_days * DAY_S)
+        for number, first_s in enumerate(starts_s if start_s < end_s else [], 1):
+            until_s = min(first_s + most_days * DAY_S, last_s)
+            dates = f"{iso(first_s)[:10]} to {iso(until_s - 1)[:10]}"
+            self.tell(f"part {number} of {len(starts_s)}: {dates}")
+            yield first_s, until_s
+
+    def get(
+        self,
+        request: Request,
+        parse: Callable[[Document], T],
+        *,
+        final_s: float,
+        is_empty: Callable[[Reply], bool] = lambda _: False,
+        is_worth_keeping: Callable[[T], bool] = lambda _: True,
+    ) -> T | None:
+        """Return the parsed reply, or None if it has no data. Only one that parses is kept."""
+        # A service's replies need no hints, and those meant for a file must not bend them.
+        context = Context(Hints(), self.context.table, self.context.notes)
+        if not self.refresh and (content := recall(request, final_s)):
+            try:
+                found = parse(Document(content, context))
+            except InputError:
+                self.tell("a reply in the cache is damaged, and is fetched again")
+            else:
+                self.tell("taken from the cache")
+                return found
+        reply = ask(request, self.tell)
+        if is_empty(reply):
+            return None
+        if reply.status != 200:
+            raise failure(reply, request)
+        content = reply.content
+        try:
+            found = parse(Document(content, context))
+        except InputError as error:
+            cause = scrubbed(str(error))
+            raise HeatlabError(f"the reply of {request.service} cannot be used: {cause}") from None
+        if not is_worth_keeping(found):
+            return found
+        if any(secret.encode() in content for secret in request.secret_params.values()):
+            return found  # A reply that repeats the token stays off the disk.
+        try:
+            keep(request, content)
+        except OSError as error:
+            self.context.note(f"the cache in {folder()} cannot be written: {error.strerror}")
+        return found
+
+
+def as_published(document: Document, wanted: Sequence[str] = ("price_eur_mwh",)) -> Dataset:
+    """Read a publisher's reply. Its zeros and its steady values are real, and no sensor's fault."""
+    return read(document, wanted, faults=())

@@ -7,12 +7,18 @@ import time
 from collections.abc import Iterator
 from datetime import UTC, datetime
 
-from heatlab.twin.clock import DAY_S, HOUR_S, iso
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import DAY_S, HOUR_S, iso
 from heatlab.twin.data.document import Document
-from heatlab.twin.data.series import Dataset
-from heatlab.twin.data.services.client import Reply, Request, address
-from heatlab.twin.data.services.session import Question, Session, as_published
-from heatlab.twin.errors import InputError
+from heatlab.twin.data.quantities import Dataset
+from heatlab.twin.data.services.client import (
+    Question,
+    Reply,
+    Request,
+    Session,
+    address,
+    as_published,
+)
 
 _NEW_FIELDS_S = int(datetime(2024, 5, 21, 22, tzinfo=UTC).timestamp())
 # Announced subject to the regulator's approval, without word of the dataset that then settles.

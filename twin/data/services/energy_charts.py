@@ -3,10 +3,16 @@
 import re
 from collections.abc import Iterator
 
-from heatlab.twin.clock import DAY_S
-from heatlab.twin.data.series import Dataset
-from heatlab.twin.data.services.client import Reply, Request, address
-from heatlab.twin.data.services.session import Question, Session, as_published
+from heatlab.twin.core.time import DAY_S
+from heatlab.twin.data.quantities import Dataset
+from heatlab.twin.data.services.client import (
+    Question,
+    Reply,
+    Request,
+    Session,
+    address,
+    as_published,
+)
 
 
 def pages(question: Question, session: Session) -> Iterator[Dataset | None]:

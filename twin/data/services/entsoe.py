@@ -3,14 +3,20 @@
 import re
 from collections.abc import Iterator
 
-from heatlab.twin.clock import DAY_S, iso
+from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.settings import token_from
+from heatlab.twin.core.time import DAY_S, iso
 from heatlab.twin.data.document import Document
 from heatlab.twin.data.formats.entsoe_xml import OtherAuctionError
-from heatlab.twin.data.series import Dataset
-from heatlab.twin.data.services.client import Reply, Request, address
-from heatlab.twin.data.services.session import Question, Session, as_published
-from heatlab.twin.errors import HeatlabError, InputError
-from heatlab.twin.tokens import token_from
+from heatlab.twin.data.quantities import Dataset
+from heatlab.twin.data.services.client import (
+    Question,
+    Reply,
+    Request,
+    Session,
+    address,
+    as_published,
+)
 
 AREAS = {
     "AT": "10YAT-APG------L",

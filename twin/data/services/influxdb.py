@@ -5,15 +5,15 @@ import re
 from collections.abc import Sequence
 from urllib.parse import parse_qs, urlsplit, urlunsplit
 
-from heatlab.twin.data.context import Context
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.log import scrubbed
+from heatlab.twin.core.settings import token_from
 from heatlab.twin.data.document import Document
-from heatlab.twin.data.reading import read
-from heatlab.twin.data.series import Dataset
+from heatlab.twin.data.quantities import Dataset
+from heatlab.twin.data.reader import read
 from heatlab.twin.data.services.client import Request, Tell, ask, failure
-from heatlab.twin.errors import InputError
+from heatlab.twin.data.source import Context
 from heatlab.twin.records.influx_settings import InfluxDB
-from heatlab.twin.redaction import scrubbed
-from heatlab.twin.tokens import token_from
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 

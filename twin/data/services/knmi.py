@@ -5,11 +5,9 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from functools import partial
 
-from heatlab.twin.clock import DAY_S
-from heatlab.twin.data.quantities import WEATHER
-from heatlab.twin.data.series import Dataset
-from heatlab.twin.data.services.client import Request, address
-from heatlab.twin.data.services.session import Question, Session, as_published
+from heatlab.twin.core.time import DAY_S
+from heatlab.twin.data.quantities import WEATHER, Dataset
+from heatlab.twin.data.services.client import Question, Request, Session, address, as_published
 
 
 def pages(question: Question, session: Session) -> Iterator[Dataset | None]:

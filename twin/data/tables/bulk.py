@@ -15,13 +15,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heatlab.twin.arrays import Bools, Ints
-from heatlab.twin.data.context import Context
-from heatlab.twin.data.tables.grid import HEAD_ROWS, Grid, check_shape, split_text
+from heatlab.twin.core.arrays import Bools, Ints
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.data.source import Context
+from heatlab.twin.data.tables.cells import HEAD_ROWS, Grid, Table, check_shape, split_text
 from heatlab.twin.data.tables.header import FOOTER_ROWS, find_table
 from heatlab.twin.data.tables.numbers import marks_of
-from heatlab.twin.data.tables.table import Table
-from heatlab.twin.errors import InputError
 
 LEAST_BYTES = 100_000
 _SPREAD_LINES = 100

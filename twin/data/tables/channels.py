@@ -9,18 +9,17 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 
+from heatlab.twin.core.errors import InputError
 from heatlab.twin.data.contents import Channel, Times
-from heatlab.twin.data.context import Context, listed
-from heatlab.twin.data.naming import likelihoods
+from heatlab.twin.data.headings import likelihoods
+from heatlab.twin.data.quantities import words
+from heatlab.twin.data.source import Context, listed
+from heatlab.twin.data.tables.cells import Table
+from heatlab.twin.data.tables.header import is_time_name
 from heatlab.twin.data.tables.numbers import are_states, is_number, parse_numbers
 from heatlab.twin.data.tables.records import MAX_SERIES
-from heatlab.twin.data.tables.table import Table
-from heatlab.twin.data.tables.time_columns import TimeColumns, find_time_columns, holds_dates
-from heatlab.twin.data.tables.time_names import is_time_name
-from heatlab.twin.data.tables.timing import read_times
+from heatlab.twin.data.tables.times import TimeColumns, find_time_columns, holds_dates, read_times
 from heatlab.twin.data.units import other_currency, unit_in
-from heatlab.twin.data.words import words
-from heatlab.twin.errors import InputError
 
 # The feeds of emoncms's heat pump monitor.
 _USUAL_UNITS = {r"heatpump_(elec|heat)\b": "W", r"heatpump_[a-z]+T\b": "°C"}

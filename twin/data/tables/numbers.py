@@ -7,13 +7,13 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from heatlab.twin.arrays import Floats
+from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.errors import InputError
 from heatlab.twin.data.contents import Numbers
-from heatlab.twin.data.context import Context, listed, shown
-from heatlab.twin.data.tables.table import Table
+from heatlab.twin.data.quantities import vocabulary
+from heatlab.twin.data.source import Context, listed, shown
+from heatlab.twin.data.tables.cells import Table
 from heatlab.twin.data.units import is_only_a_unit
-from heatlab.twin.data.words import vocabulary
-from heatlab.twin.errors import InputError
 
 _MISSING = re.compile(
     r"(?i)|-+|[.?–—]|n[/.]?[ae]\.?|[+-]?(nan|inf|infinity)|nat|<na>|null|none|nil|missing|unknown"

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from heatlab.twin.data.naming import likelihoods
-from heatlab.twin.data.tables.grid import check_shape, spelt
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.data.headings import likelihoods
+from heatlab.twin.data.quantities import squashed, vocabulary
+from heatlab.twin.data.tables.cells import Table, check_shape, spelt
 from heatlab.twin.data.tables.stamps import is_date
-from heatlab.twin.data.tables.table import Table
-from heatlab.twin.data.words import squashed, vocabulary
-from heatlab.twin.errors import InputError
 
 MAX_SERIES = 1000
 _DEEPEST = 20

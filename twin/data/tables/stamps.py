@@ -1,19 +1,122 @@
-"""Reading a column of dates and times, all rows at once."""
+"""Reading a column of dates and times, however they are written."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from datetime import UTC
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from heatlab.twin.arrays import Bools, Floats, Ints
-from heatlab.twin.clock import DAY_S, HOUR_S
-from heatlab.twin.data.context import Context, shown
-from heatlab.twin.data.tables.spellings import Spelling, spelling_of
-from heatlab.twin.data.words import unaccented
-from heatlab.twin.errors import InputError
+from heatlab.twin.core.arrays import Bools, Floats, Ints
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import DAY_S, HOUR_S
+from heatlab.twin.data.quantities import unaccented, words
+from heatlab.twin.data.source import Context, shown
+from heatlab.twin.data.tables.cells import Table
+from heatlab.twin.data.tables.numbers import parse_numbers
+from heatlab.twin.data.zones import zone_named
+
+# The spellings of a date and time.
+#
+# A text's shape is the text with every digit a 9. Rows of one shape have their fields in the same
+# places, so a shape is matched once and its digits are read for all of those rows together.
+
+# English, Dutch, German and French, by their first letters and without accents.
+_MONTHS = (
+    "jan", "feb|fev", "mar|maa|mrt|mrz|mae", "apr|avr", "may|mei|mai", "jun|juin",
+    "jul|juil", "aug|aou", "sep", "oct|okt", "nov", "dec|dez",
+)  # fmt: skip
+_OFFSETS_H = {
+    "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2,
+    "mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6,
+    "pst": -8, "pdt": -7,
+}  # fmt: skip
+
+_DAY = r"(?P<day>99?)(?:st|nd|rd|th|er|\.)?"
+_NAME = r"(?P<name>[a-z]{3,9})\.?"
+_DATES = (
+    r"(?P<year>9999)[-/.](?P<month>99?)[-/.](?P<day>99?)",
+    r"(?P<first>99?)(?P<mark>[-/.]) ?(?P<second>99?)(?P=mark) ?(?P<third>9999|99)",
+    rf"{_DAY}[-/ ]?{_NAME}[-/, ]*(?P<year>9999|99)",
+    rf"{_NAME}[-/ ]?{_DAY}[-/, ]+(?P<year>9999|99)",
+    rf"(?P<year>9999)[-/ ]{_NAME}[-/ ](?P<day>99?)",
+    r"(?P<year>9999)(?P<month>99)(?P<day>99)",
+)
+_CLOCK = (
+    r"(?P<hour>99?)(?:[:.hu]?(?P<minute>99)(?:[:.]?(?P<seconds>99)(?:[.,](?P<fraction>9+))?)?)?"
+    r" *(?:h|uhr|uur|(?P<half>[ap])\.?m\.?)?"
+)
+_ZONE = (
+    rf" *\(?(?P<zone>{'|'.join(_OFFSETS_H)})?"
+    r"(?:(?P<sign>[+-])(?P<offset_h>99?)(?::?(?P<offset_min>99))?)?\)?"
+    r"(?: ?\[[a-z_/]+\]| utc| [cew]es?t| \([a-z ]+ time\))?"
+)
+_WEEKDAY = r" *'?(?:[a-z]{2,10}\.?,? +)??"
+_STAMPS = [
+    re.compile(rf"{_WEEKDAY}{date}(?:(?:[t_:]|,? +|,| - | at |(?<=9{{8}})){_CLOCK}{_ZONE})? *")
+    for date in _DATES
+]
+_STAMPS.append(re.compile(rf"{_WEEKDAY}{_NAME} +{_DAY} {_CLOCK}{_ZONE} (?P<year>9999) *"))  # of C
+_END_CLOCK = re.compile(rf" *{_CLOCK}{_ZONE} *")
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """Where the digits of each field are, and what the letters say."""
+
+    fields: dict[str, tuple[int, int]]
+    month: int | None
+    mark: str
+    half: str | None
+    zone_h: int | None
+    sign: int
+    end: "Spelling | None" = None
+    """For an interval, the spelling of its end."""
+
+
+@lru_cache(maxsize=4096)
+def spelling_of(shape: str) -> Spelling | None:
+    """Return how a lower-case shape spells a moment or an interval, if it does."""
+    if start := _stamp(shape, 0, len(shape)):
+        return _spelling(start)
+    for dash in re.finditer(r" to | bis | tot |[-/]", shape):
+        start = _stamp(shape, 0, dash.start())
+        end = _stamp(shape, dash.end(), len(shape)) or _END_CLOCK.fullmatch(shape, dash.end())
+        if start and end:
+            return _spelling(start, _spelling(end))
+    return None
+
+
+def _stamp(shape: str, start: int, end: int) -> re.Match[str] | None:
+    for pattern in _STAMPS:
+        match = pattern.fullmatch(shape, start, end)
+        if match and ("name" not in pattern.groupindex or _month(match["name"])):
+            return match
+    return None
+
+
+def _month(name: str) -> int | None:
+    return next((n for n, start in enumerate(_MONTHS, 1) if re.match(start, name)), None)
+
+
+def _spelling(match: re.Match[str], end: Spelling | None = None) -> Spelling:
+    texts = {name: text for name, text in match.groupdict().items() if text}
+    return Spelling(
+        {name: match.span(name) for name, text in texts.items() if text[0] == "9"},
+        _month(texts.get("name", "")),
+        texts.get("mark", ""),
+        texts.get("half"),
+        _OFFSETS_H.get(texts.get("zone", "")),
+        -1 if texts.get("sign") == "-" else 1,
+        end,
+    )
+
+
+# Reading a column of dates and times, all rows at once.
 
 FIRST_YEAR, LAST_YEAR = 1900, 2199
 _LONGEST = 90
@@ -206,3 +309,103 @@ def _orders(parts: Ints, marks: set[str], given: str | None, usual: str | None) 
     if usual in fitting:
         return [usual]
     return fitting or [max(orders, key=lambda order: valid[order].sum())]
+
+
+# Times that are written as a number: Unix time, a spreadsheet's days, or elapsed time.
+
+_UNITS_S = {
+    name: seconds
+    for names, seconds in (
+        ("ms millis milliseconds", 0.001),
+        ("s sec secs second seconds", 1),
+        ("min mins minute minutes", 60),
+        ("h hr hrs hour hours", HOUR_S),
+        ("d day days", DAY_S),
+    )
+    for name in names.split()
+}
+_SPREADSHEET_DAY_OF_1970 = 25_569
+_LATEST_S = 7e9  # the year 2191
+_ROUNDED = re.compile(r"\d([.,]\d{1,5})?E\+1[1-8]")
+
+
+def parse_counts(table: Table, column: int, context: Context) -> tuple[Stamps, str]:
+    """Return the moments in a column of numbers, and what kind of count it is."""
+    counts = parse_numbers(table, column, context).values
+    if np.isnan(counts).any():
+        raise InputError(f"{table.place(int(np.isnan(counts).argmax()))}: there is no time")
+    if all(map(_ROUNDED.fullmatch, table.samples[column])):
+        raise InputError(
+            f"{table.place(0)}: a spreadsheet has rounded the times, as in "
+            f"{shown(table.cell(column, 0))}; use the file as it was before it was saved"
+        )
+    middle = float(np.median(counts))
+    nothing = np.full(len(counts), np.nan)
+    is_elapsed = context.hints.elapsed_from is not None
+    if not is_elapsed and _is_packed_date(table.samples[column]):
+        return parse_stamps(table.texts(column), table.place, context), ""
+    scale = next((10.0**power for power in (0, 3, 6, 9) if 3e8 < middle / 10**power < _LATEST_S), 0)
+    if scale and not is_elapsed:
+        wall_s, offset_s, kind = np.round(counts / scale, 6), np.zeros(len(counts)), "Unix time"
+    elif not is_elapsed and counts.min() > 20_000 and middle < 80_000 and _step(counts) <= 1:
+        wall_s, offset_s, kind = _snapped((counts - _SPREADSHEET_DAY_OF_1970) * DAY_S), nothing, ""
+    else:
+        wall_s = _start_s(table, column, context) + _elapsed_s(counts, table, column, context)
+        offset_s, kind = np.zeros(len(counts)), "elapsed time"
+    if (wild := np.abs(wall_s) > _LATEST_S).any():
+        row = int(wild.argmax())
+        raise InputError(f"{table.place(row)}: {shown(table.cell(column, row))} is no time")
+    return Stamps(wall_s, offset_s, nothing), kind
+
+
+def _is_packed_date(sample: list[str]) -> bool:
+    """Tell 2024011510 from Unix time, which reaches such figures in 2030."""
+    return all(
+        cell.isdigit()
+        and len(cell) in (8, 10, 12, 14)
+        and "1950" <= cell[:4] <= "2099"
+        and "01" <= cell[4:6] <= "12"
+        and "01" <= cell[6:8] <= "31"
+        for cell in sample
+    )
+
+
+def _step(counts: Floats) -> float:
+    return float(np.median(np.abs(np.diff(counts)))) if len(counts) > 1 else 0
+
+
+def _snapped(times_s: Floats) -> Floats:
+    """Undo the rounding of days or hours to a few decimals."""
+    for grain_s, slack_s in ((300, 5), (60, 0.5), (1, 0.05)):
+        snapped_s = np.round(times_s / grain_s) * grain_s
+        if np.abs(snapped_s - times_s).max() < slack_s:
+            return snapped_s
+    return np.round(times_s, 3)
+
+
+def _elapsed_s(counts: Floats, table: Table, column: int, context: Context) -> Floats:
+    stated = context.unit("time") or table.heading(column)
+    unit_s = next((_UNITS_S[word] for word in reversed(words(stated)) if word in _UNITS_S), None)
+    # In minutes, such steps would be hours long. In milliseconds, they would start at 1000.
+    if unit_s is None and context.unit("time") is None and 180 < _step(counts) <= HOUR_S:
+        context.note(f"{shown(table.names[column])} states no unit, and its steps fit seconds")
+        unit_s = 1
+    if unit_s is None:
+        raise InputError(
+            f"{shown(table.names[column])} seems to count elapsed time, which could be in s, min, "
+            f"h or d; give one, as in {context.setting('units.time', 's')}"
+        )
+    return _snapped(counts * unit_s) if unit_s > 1 else counts * unit_s
+
+
+def _start_s(table: Table, column: int, context: Context) -> float:
+    start = context.hints.elapsed_from
+    if start is None:
+        context.note(
+            f"{shown(table.names[column])} counts elapsed time, and is dated from 1970; give its "
+            f"start, as in {context.setting('elapsed_from', '2024-01-15T00:00:00Z')}"
+        )
+        return 0
+    if start.tzinfo is None:
+        start = start.replace(tzinfo=zone_named(context.hints.timezone or "") or UTC)
+    return start.timestamp()

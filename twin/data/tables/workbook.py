@@ -8,10 +8,10 @@ from datetime import datetime, time, timedelta
 from itertools import islice
 from typing import Any
 
-from heatlab.twin.data.context import Context, listed
-from heatlab.twin.data.tables.grid import HEAD_ROWS, Grid, check_shape, grid_of_rows, spelt
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.data.source import Context, listed
+from heatlab.twin.data.tables.cells import HEAD_ROWS, Grid, check_shape, grid_of_rows, spelt
 from heatlab.twin.data.tables.header import data_rows
-from heatlab.twin.errors import InputError
 
 
 def read_workbook(content: bytes, context: Context) -> Grid:

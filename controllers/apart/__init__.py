@@ -1,1 +1,0 @@
-"""A lab's controller in a process of its own, which may hang or die and be replaced."""

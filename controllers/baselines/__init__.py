@@ -1,1 +1,0 @@
-"""Controllers that learn nothing, to measure the others against."""

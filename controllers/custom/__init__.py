@@ -1,1 +1,0 @@
-"""Controllers that users write themselves."""

@@ -1,1 +1,0 @@
-"""Model-assisted batch reinforcement learning, after Costanzo et al., in parts."""

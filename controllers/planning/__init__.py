@@ -1,1 +1,0 @@
-"""Planning on a grid of two temperatures, as both `mpc` and `mabrl` do."""

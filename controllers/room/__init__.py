@@ -1,0 +1,1 @@
+"""Planning for a room, on a grid of two temperatures."""

@@ -1,0 +1,129 @@
+"""The program that runs a lab's controller. It answers each line of JSON with one."""
+
+import copy
+import json
+import os
+import queue
+import sys
+import threading
+from contextlib import suppress
+from typing import BinaryIO
+
+from threadpoolctl import threadpool_limits
+
+from heatlab.controllers.base import Briefing, Observation, Outlook
+from heatlab.controllers.proxy import Message
+from heatlab.controllers.registry import Guarded, plain_map, replanned
+from heatlab.twin.core.errors import HeatlabError
+from heatlab.twin.core.settings import parse
+from heatlab.twin.core.time import Span
+from heatlab.twin.home.guard import Comfort
+from heatlab.twin.home.tariff import Objective
+from heatlab.twin.records.checkpoints import as_text, from_text
+
+
+class _Host:
+    """While a controller plans beside the loop, a copy of it with the old plan answers."""
+
+    def __init__(self) -> None:
+        self._planning: threading.Thread | None = None
+        self._stand_in: Guarded | None = None
+        self._missed: list[Observation] = []
+        self._planned: Message = {}
+
+    def build(self, tables: Message, state: str | None) -> Message:
+        span, comfort = parse(Span, tables["span"]), parse(Comfort, tables["comfort"])
+        self._timezone, self._band = span.timezone, comfort.band()
+        briefing = Briefing.of(span, comfort, parse(Objective, tables["objective"]))
+        told = tables["name"], tables["type"], briefing, tables["settings"]
+        self._controller = Guarded(*told)
+        threadpool_limits(1)  # now that the controller's libraries are loaded
+        try:
+            if state is not None:
+                self._controller.load_state(from_text(state))
+        except HeatlabError as error:
+            self._controller = Guarded(*told)
+            return {"state_error": str(error)}
+        if state is not None:
+            with suppress(HeatlabError):  # it is only for the status page
+                return {"policy_map": plain_map(self._controller, span.start_s)}
+        return {}
+
+    def act(self, time_s: int, seen: Message) -> Message:
+        news, observation = self._catch_up(), Observation(**seen)
+        if self._planning:
+            self._missed.append(observation)
+        try:
+            return news | {"requested": self._in_force().act(observation)}
+        except HeatlabError as error:
+            return news | {"error": str(error)}
+
+    def replan(self, time_s: int, feeds: Message, beside: bool = False) -> Message:
+        outlook = Outlook.of(time_s, self._timezone, self._band, **feeds)
+        if not beside:
+            return self._plan(outlook)
+        with suppress(Exception):  # it may hold a solver or a socket
+            self._stand_in = copy.deepcopy(self._controller)
+        self._planning = threading.Thread(
+            target=lambda: self._planned.update(self._plan(outlook)), name="replan", daemon=True
+        )
+        self._planning.start()
+        return {}
+
+    def save(self, time_s: int) -> Message:
+        state = self._in_force().packed_state(time_s)
+        return {"state": state and as_text(state)}
+
+    def _plan(self, outlook: Outlook) -> Message:
+        try:
+            return {"planned": replanned(self._controller, outlook, with_map=True)}
+        except HeatlabError as error:
+            return {"plan_error": str(error)}
+
+    def _in_force(self) -> Guarded:
+        if not self._planning:
+            return self._controller
+        if self._stand_in is None:
+            raise HeatlabError("it is still planning, and cannot be copied to answer meanwhile")
+        return self._stand_in
+
+    def _catch_up(self) -> Message:
+        if self._planning is None or self._planning.is_alive():
+            return {}
+        for observation in self._missed:
+            with suppress(HeatlabError):
+                self._controller.act(observation)
+        news = self._planned
+        self._planning, self._stand_in, self._missed, self._planned = None, None, [], {}
+        return news
+
+
+def _listen(calls: BinaryIO, lines: queue.SimpleQueue[bytes]) -> None:
+    for line in calls:
+        if line.endswith(b"\n"):
+            lines.put(line)
+    os._exit(0)  # the lab is gone, so a controller that hangs must not stay behind
+
+
+def main() -> None:
+    """Serve until the lab goes away."""
+    calls, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    # What a controller prints or reads must not get into the conversation.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    host, lines = _Host(), queue.SimpleQueue[bytes]()
+    threading.Thread(target=_listen, args=(calls, lines), daemon=True).start()
+    while True:
+        message = json.loads(lines.get())
+        try:
+            answer = getattr(host, message.pop("call"))(**message)
+        except HeatlabError as error:
+            answer = {"error": str(error)}
+        with suppress(BrokenPipeError):
+            answers.write(json.dumps(answer).encode() + b"\n")
+            answers.flush()
+
+
+if __name__ == "__main__":
+    main()

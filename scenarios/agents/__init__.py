@@ -1,1 +1,0 @@
-"""A door for agents that are trained elsewhere: a Gymnasium environment."""

@@ -1,0 +1,138 @@
+"""Calibrating a twin, from reading the log to writing what was found."""
+
+import os
+import shlex
+import shutil
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from heatlab.scenarios.calibrate.findings import Findings
+from heatlab.scenarios.calibrate.logs import Options, measurements_of
+from heatlab.scenarios.calibrate.replay import Replay
+from heatlab.scenarios.report.calibration import summary, write_report
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.files import draft_beside, locked, write_atomically
+from heatlab.twin.core.settings import parse
+from heatlab.twin.data.reader import blamed_on
+from heatlab.twin.data.source import Context, Hints
+from heatlab.twin.estimation.twin_file import twin_as_toml
+from heatlab.twin.records.influx_settings import InfluxDB
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A twin file and its tables, with its report. Printing it gives the command's summary."""
+
+    path: Path
+    report: Path
+    replay: Path | None  # the folder of a scenario, if the log has dates
+    room: dict[str, Any]
+    fit: dict[str, Any]
+    _text: str
+
+    @property
+    def verdict(self) -> dict[str, Any]:
+        """Whether it is `fit_for_whatifs`, with `reasons`, `next_steps` and what is `assumed`."""
+        return self.fit["verdict"]
+
+    def __str__(self) -> str:
+        return self._text
+
+
+class _Keywords(Options, Hints):
+    influxdb: InfluxDB | None = None
+
+
+def calibrate(log: str | Path, *, out: str | Path | None = None, **options: Any) -> Calibration:
+    """Fit a twin to a log or a run folder, as `heatlab calibrate` does.
+
+    The options are its flags: `heat_w`, `cop`, `mode`, `weather`, `controller`, and the keys that
+    say how to read a file, such as `timezone` and `columns`. With `influxdb={"url": ...}`, the log
+    is a query.
+    """
+    given = parse(_Keywords, options)
+    return calibrated(log, out, given, Context(given), given.influxdb)
+
+
+def calibrated(
+    log: str | Path,
+    out: str | Path | None,
+    options: Options,
+    context: Context,
+    server: InfluxDB | None,
+) -> Calibration:
+    """Likewise, with options that have been checked."""
+    twin = _free_name(out)
+    measured = measurements_of(log, options, context, server)
+    with blamed_on("InfluxDB" if server else str(log)):
+        findings = Findings.of(measured, context.notes)
+    replay = Replay.of(findings)
+    report, folder = _companions(twin)
+    advice = replay.advice(folder) if replay else _advice_without_dates(twin, findings)
+    if not findings.verdict.fit_for_whatifs:
+        advice = ["A run, a what-if or a study on this twin gives no savings."]
+    _write(twin, findings, replay, advice)
+    lines = [*summary(findings), "", f"Twin: {twin}", f"Report: {report}", "", *advice]
+    tables = findings.room_table(), findings.fit_table()
+    return Calibration(twin, report, folder if replay else None, *tables, "\n".join(lines))
+
+
+def _companions(twin: Path) -> tuple[Path, Path]:
+    """Return the paths of a twin's report and of its replay."""
+    return twin.with_suffix(".html"), twin.with_name(f"{twin.stem}-replay")
+
+
+def _taken(twin: Path) -> Path | None:
+    return next((path for path in (twin, *_companions(twin)) if os.path.lexists(path)), None)
+
+
+def _free_name(out: str | Path | None) -> Path:
+    if out is None:
+        paths = (Path("twin.toml" if number == 1 else f"twin-{number}.toml") for number in count(1))
+        return next(path for path in paths if not _taken(path))
+    twin = Path(out).expanduser()
+    if twin.is_dir() or twin.suffix.lower() == ".html":
+        raise InputError(f"--out: {twin} cannot be the twin file; name one like twin.toml")
+    _check_free(twin)
+    return twin
+
+
+def _check_free(twin: Path) -> None:
+    if taken := _taken(twin):
+        raise InputError(
+            f"{taken} exists, and is never overwritten; choose another name with --out"
+        )
+
+
+def _advice_without_dates(twin: Path, findings: Findings) -> list[str]:
+    mode = " --set comfort.mode=cooling" if findings.assessment.preparation.cooling else ""
+    return [
+        "The log has no dates to replay. To try controllers on this room in generated weather:",
+        f"  heatlab run --set {shlex.quote(f'room.file={twin}')}{mode}",
+    ]
+
+
+def _write(twin: Path, findings: Findings, replay: Replay | None, advice: list[str]) -> None:
+    """Write all in a draft first, so that neither a failure nor a kill leaves a part of a file."""
+    site = draft_beside(twin)
+    draft = site / "new" / twin.name
+    try:
+        site.mkdir(parents=True, exist_ok=True)
+        with locked(site / "lock", f"{twin} is being written; choose another name with --out"):
+            try:
+                shutil.rmtree(draft.parent, ignore_errors=True)  # of an attempt that was killed
+                draft.parent.mkdir()
+                report, folder = _companions(draft)
+                write_atomically(draft, twin_as_toml(findings.room_table(), findings.fit_table()))
+                write_report(report, findings, advice)
+                if replay:
+                    replay.write(folder, draft)
+                _check_free(twin)
+                for path in filter(Path.exists, (draft, report, folder)):
+                    path.rename(twin.parent / path.name)
+            finally:
+                shutil.rmtree(site, ignore_errors=True)
+    except OSError as error:
+        raise InputError(f"{twin}: cannot write it ({error.strerror})") from None

@@ -1,0 +1,343 @@
+"""A calibration, for the terminal and the report."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from plotly.graph_objects import Figure, Scatter
+from scipy.signal import correlate
+
+from heatlab.scenarios.calibrate.findings import Findings
+from heatlab.scenarios.report.charts import BAND, GREY, INK, PRICE, colours, panels, time_lines
+from heatlab.scenarios.report.page import write_page
+from heatlab.scenarios.report.words import Section, count, date, number
+from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.time import HOUR_S, STEP_S
+from heatlab.twin.estimation.calibration import HORIZONS_H, Assessment
+from heatlab.twin.estimation.figures import Estimated
+from heatlab.twin.estimation.room_log import RoomLog
+from heatlab.twin.estimation.twin_file import HOURS_AHEAD, Verdict
+
+# A calibration in words, for the terminal and the report.
+
+MODELS = {"twin": "twin", "arx": "ARX", "persistence": "persistence"}
+STRUCTURES = {
+    "one-node": "a single heat capacity",
+    "etp": "air that loses heat to outdoors, and a mass inside",
+    "envelope": "air inside an envelope that stores heat",
+    "two-losses": "air and a mass that both lose heat to outdoors",
+}
+# Each key's name, the unit in which it is shown, and that unit's size.
+NAMES = {
+    "heat_loss_w_k": ("Heat-loss coefficient", " W/K", 1),
+    "slow_time_constant_h": ("Slow time constant", " h", 1),
+    "fast_time_constant_h": ("Fast time constant", " h", 1),
+    "air_conductance_w_k": ("Air to outdoors", " W/K", 1),
+    "mass_conductance_w_k": ("Air to mass", " W/K", 1),
+    "envelope_conductance_w_k": ("Mass to outdoors", " W/K", 1),
+    "air_capacity_j_k": ("Capacity of the air", " MJ/K", 1e6),
+    "mass_capacity_j_k": ("Capacity of the mass", " MJ/K", 1e6),
+    "solar_aperture_m2": ("Solar aperture", " m²", 1),
+    "solar_to_air": ("Sun's share to the air", "", 1),
+    "internal_gain_w": ("Internal gains", " W", 1),
+    "heat_w": ("Heater's output", " W", 1),
+    "cop": ("COP", "", 1),
+}
+
+
+def spelt(key: str, value: float) -> str:
+    """Spell a key's value with its unit, to three or four digits."""
+    _, unit, size = NAMES[key]
+    shown = value / size
+    return number(shown, 0 if shown >= 1000 else 1 if shown >= 10 else 2 if shown >= 1 else 3, unit)
+
+
+def spelt_interval(key: str, figure: Estimated) -> str:
+    """Spell a figure's interval, without the unit that stands beside it."""
+    return " to ".join(spelt(key, end).split()[0] for end in (figure.low, figure.high))
+
+
+def verdict_in_words(verdict: Verdict) -> list[str]:
+    """Return the verdict, why, what to do next and what is assumed, as a paragraph each."""
+    steps = verdict.next_steps or ["Nothing more needs to be logged."]
+    parts = {"Why": verdict.reasons, "Next": steps, "Guessed": list(verdict.assumed.values())}
+    return [
+        verdict.headline,
+        *(f"{word}: {' '.join(said)}" for word, said in parts.items() if said),
+    ]
+
+
+def summary(findings: Findings) -> list[str]:
+    """Return the lines for a terminal."""
+    assessment, doubted = findings.assessment, {doubt.key for doubt in findings.doubts}
+    structure = assessment.fit.structure
+    lines = [
+        *verdict_in_words(findings.verdict),
+        "",
+        f"{findings.measured.origin}, {count(assessment.log.days, 'day')}: "
+        f"{STRUCTURES[structure]} ({structure})",
+        "",
+        f"{'':24}{'estimate':>14}   90% interval",
+    ]
+    for key, figure in findings.figures.items():
+        value, interval = spelt(key, figure.value), spelt_interval(key, figure)
+        mark = "   not identified" if key in doubted else ""
+        lines.append(f"{NAMES[key][0]:24}{value:>14}   {interval}{mark}")
+    errors_k = assessment.errors_k(HOURS_AHEAD)
+    errors = ", ".join(f"{name} {number(errors_k[key], 2, ' K')}" for key, name in MODELS.items())
+    lines += ["", f"Held-out error {HOURS_AHEAD} hours ahead: {errors}"]
+    if findings.doubts:
+        lines.append(f"not identified: {', '.join(doubt.key for doubt in findings.doubts)}")
+    lines += [f"note: {note}" for note in findings.notes]
+    lines += [f"credit: {credit}" for credit in findings.measured.credits]
+    if findings.measured.synthetic:
+        lines.append("SYNTHETIC DATA (log): generated, not measured.")
+    return lines
+
+
+# The figures of a calibration's report.
+
+_COLOURS = colours({"twin": "", "arx": "", "persistence": "thermostat"})
+_LONGEST_LINE_S = 3 * HOUR_S
+_LAG_HOURS = 30
+
+
+def predictions(assessment: Assessment) -> Figure:
+    """Draw the held-out readings, and what each model made of them hours before."""
+    log = assessment.log.rows(assessment.tested)
+    figure = panels([f"Indoors, °C: measured, and predicted {HOURS_AHEAD} hours before"], [300])
+    _draw(figure, log, log.measured_c, "measured", INK)
+    for model, values_c in reversed(assessment.predictions_c[HOURS_AHEAD].items()):
+        hidden = {"visible": "legendonly"} if model == "persistence" else {}
+        _draw(figure, log, values_c, MODELS[model], _COLOURS[model], **hidden)
+    return figure
+
+
+def residuals(assessment: Assessment) -> Figure:
+    """Draw the whole log above the residuals."""
+    log, prepared = assessment.log, assessment.prepared
+    titles = ["Indoors, °C", "Residual, K", "Heat, kW", "Outdoors, °C", "Irradiance, W/m²"]
+    shown = len(titles) if log.drivers[:, 1].any() else len(titles) - 1
+    figure = panels(titles[:shown], [170, 130, 70, 70, 70][:shown])
+    _draw(figure, log, log.measured_c, "measured", INK)
+    if assessment.fit.structure != "one-node":
+        mass_c = assessment.fit.filter(prepared).states_c[:, 1]
+        _draw(figure, prepared, mass_c, "mass, estimated", _COLOURS["twin"])
+    below = [
+        (prepared, _residuals_k(assessment), "residual", _COLOURS["twin"]),
+        (log, log.heat_w / 1e3, "heat", _COLOURS["arx"]),
+        (log, log.outdoor_c, "outdoors", GREY),
+        (log, log.ghi_w_m2, "irradiance", PRICE),
+    ]
+    for panel, line in enumerate(below[: shown - 1], 2):
+        _draw(figure, *line, yaxis=f"y{panel}", showlegend=False)
+    return figure
+
+
+def correlations(assessment: Assessment) -> Figure:
+    """Draw the residuals' autocorrelation, and the band that holds 95% of white noise's."""
+    log, residuals_k = assessment.prepared, _residuals_k(assessment)
+    known = np.isfinite(residuals_k)
+    centred_k = np.nan_to_num(residuals_k - np.nanmean(residuals_k))
+    lags = np.arange(1, min(log.steps_in(_LAG_HOURS), len(log) // 2) + 1)
+    pairs = correlate(known * 1.0, known * 1.0)[len(log) - 1 + lags].round()
+    lags, pairs = lags[pairs >= 10], pairs[pairs >= 10]
+    products = correlate(centred_k, centred_k)[len(log) - 1 + lags] / pairs
+    hours, reach = lags * log.step_s / HOUR_S, 1.96 / np.sqrt(pairs)
+    figure = panels(["Autocorrelation of the residuals"], [170])
+    figure.layout.xaxis = {"title": {"text": "hours apart"}, "dtick": 6, "rangemode": "tozero"}
+    band = {"fill": "toself", "fillcolor": BAND, "mode": "none", "hoverinfo": "skip"}
+    figure.add_trace(Scatter(x=np.r_[hours, hours[::-1]], y=np.r_[reach, -reach[::-1]], **band))
+    line = {"color": _COLOURS["twin"], "width": 1.3}
+    values = products / max(np.mean(centred_k[known] ** 2), 1e-18)
+    figure.add_trace(Scatter(x=hours, y=values, name="correlation", mode="lines", line=line))
+    return figure.update_layout(showlegend=False)
+
+
+def _residuals_k(assessment: Assessment) -> Floats:
+    log = assessment.prepared
+    return np.where(log.scored, assessment.fit.filter(log).surprises_k, np.nan)
+
+
+def _draw(
+    figure: Figure, log: RoomLog, values: Floats, name: str, colour: str, **style: Any
+) -> None:
+    """Add a line. The page draws 5-minute steps, so values further apart are joined up."""
+    known = np.isfinite(values)
+    if not known.any():
+        return
+    known_s, times_s = log.times_s[known], np.arange(log.start_s, log.times_s[-1] + 1, STEP_S)
+    joined = np.interp(times_s, known_s, values[known], left=np.nan, right=np.nan)
+    apart_s = np.diff(known_s, prepend=0, append=0)[np.searchsorted(known_s, times_s)]
+    joined[(apart_s > _LONGEST_LINE_S) & ~np.isin(times_s, known_s)] = np.nan
+    times = pd.Series(pd.to_datetime(times_s, unit="s", utc=True))
+    style |= {"line": {"color": colour, "width": 1.3}, "hovertemplate": "%{y:.2f}"}
+    figure.add_traces(time_lines(times, joined, "UTC", name=name, **style))
+
+
+# The report of a calibration.
+
+
+def write_report(path: Path, findings: Findings, advice: list[str]) -> None:
+    """Write the page. `advice` says how to use the twin."""
+    parts = (_verdict, _room, _doubts, _predictions, _residuals, _structures)
+    write_page(
+        path,
+        [*(part(findings) for part in parts), Section("Using the twin", advice), _source(findings)],
+        title=f"Twin of {findings.measured.origin}",
+        period=_period(findings),
+        synthetic="log" if findings.measured.synthetic else "",
+    )
+
+
+def _period(findings: Findings) -> str:
+    log = findings.assessment.log
+    if log.timezone is None:
+        return f"{count(log.days, 'day')} without dates, drawn from 1 January 1970"
+    first, last = pd.to_datetime(log.times_s[[0, -1]], unit="s")
+    return f"{date(first)} to {date(last)} (UTC)"
+
+
+def _verdict(findings: Findings) -> Section:
+    return Section("Verdict", verdict_in_words(findings.verdict))
+
+
+def _room(findings: Findings) -> Section:
+    found, room = findings.assessment.fit, findings.room
+    doubted = {doubt.key for doubt in findings.doubts}
+    # Few columns, so that a phone shows the estimates beside their names.
+    rows = [
+        (
+            NAMES[key][0],
+            spelt(key, figure.value),
+            f"{spelt_interval(key, figure)}{', not identified' * (key in doubted)}",
+        )
+        for key, figure in findings.figures.items()
+    ]
+    headings = ["", "estimate", "90% interval"]
+    loss, low, high = (spelt("heat_loss_w_k", x) for x in findings.figures["heat_loss_w_k"])
+    is_fit = findings.verdict.fit_for_whatifs
+    return Section(
+        "The room",
+        [
+            f"The room loses {loss} (90% interval: {low} to {high})."
+            if is_fit
+            else "These figures are the best fit to the log as it is. Do not rely on them.",
+            f"It is modelled as {STRUCTURES[found.structure]}, and its heater gives "
+            f"{number(room.heat_w, 0)} W at a COP of {number(room.cop, 1)}"
+            f"{'' if room.cop_slope_per_k else ', in any weather'}.",
+            *_routine(findings),
+        ],
+        table=pd.DataFrame(rows, columns=headings),
+        notes=[
+            "The intervals hold for this structure. They are widened as far as the residuals are "
+            "correlated, and leave out errors in the heat and weather that were logged.",
+            f"In the twin file these are, in order: {', '.join(findings.figures)}.",
+        ],
+    )
+
+
+def _routine(findings: Findings) -> list[str]:
+    periods = sorted(findings.room.schedule, key=lambda period: period.internal_gain_w)
+    if not periods:
+        return []
+    least, most = (
+        f"{number(period.internal_gain_w, 0, ' W')} from {period.start} to {period.end}"
+        for period in (periods[0], periods[-1])
+    )
+    zone = findings.assessment.log.timezone
+    return [f"Its internal gains follow the clock ({zone}), between {least} and {most}."]
+
+
+def _doubts(findings: Findings) -> Section:
+    title = "What this log cannot tell"
+    if not findings.doubts:
+        return Section(title, ["It identifies every parameter of this structure."])
+    rows = [(NAMES[doubt.key][0], doubt.cause, doubt.experiment) for doubt in findings.doubts]
+    return Section(title, table=pd.DataFrame(rows, columns=["", "why", "what would tell"]))
+
+
+def _predictions(findings: Findings) -> Section:
+    assessment = findings.assessment
+    errors_k = {hours: assessment.errors_k(hours) for hours in HORIZONS_H}
+    table = {"": list(MODELS.values())} | {
+        f"{count(hours, 'hour')} ahead": [number(errors[model], 2, " K") for model in MODELS]
+        for hours, errors in errors_k.items()
+    }
+    tested = assessment.log.rows(assessment.tested)
+    return Section(
+        "Predictions on held-out data",
+        [
+            f"These {count(tested.days, 'day')} played no part in fitting or choosing these "
+            "models. Each starts from the readings up to a moment, and is given the weather and "
+            "heat that followed. The table shows the root mean square error."
+        ],
+        [predictions(assessment)],
+        pd.DataFrame(table),
+        [
+            "The held-out period is the last quarter of the log in which the heater ran.",
+            "Persistence says that the temperature stays as it is. ARX is a linear regression on "
+            f"past temperatures, weather and heat; its order, {assessment.arx_order}, was chosen "
+            "as the twin's structure was. The twin file is fitted to the whole log afterwards.",
+        ],
+    )
+
+
+def _residuals(findings: Findings) -> Section:
+    return Section(
+        "The log and the residuals",
+        [
+            "A residual is a reading less the twin's prediction from the readings before it. If "
+            "the twin explains the log, residuals are noise, and their correlations stay near the "
+            "shaded band. A peak at 24 hours points to people or sun; a slow decay, to a time "
+            "constant that two nodes cannot hold."
+        ],
+        [residuals(findings.assessment), correlations(findings.assessment)],
+    )
+
+
+def _structures(findings: Findings) -> Section:
+    assessment = findings.assessment
+    rows = [
+        (
+            one.fit.structure,
+            one.fit.gains,
+            f"{one.fit.spacing_h:g} h apart" if one.fit.spacing_h else "all",
+            spelt("heat_loss_w_k", one.fit.heat_loss_w_k),
+            number(one.error_k, 3, " K"),
+            "chosen" if one is assessment.chosen else "",
+        )
+        for one in assessment.tried
+    ]
+    headings = [
+        "structure",
+        "internal gains",
+        "readings",
+        "heat loss",
+        f"{HOURS_AHEAD}-hour error",
+        "",
+    ]
+    return Section(
+        "Structures tried",
+        [
+            "Each third of what is not held out is predicted by a fit to the other two. "
+            "Of errors within 5% or 0.01 K of the least, the likeliest fit wins, "
+            "with a penalty for each parameter."
+        ],
+        table=pd.DataFrame(rows, columns=headings),
+        notes=[f"{name}: {meaning}." for name, meaning in STRUCTURES.items()],
+    )
+
+
+def _source(findings: Findings) -> Section:
+    measured, log = findings.measured, findings.assessment.log
+    rows = {
+        "Log": measured.origin,
+        "SHA-256": measured.sha256,
+        "Rows": f"{len(log):,}, of {count(log.step_s / 60, 'minute')}",
+        "Notes": "\n".join(findings.notes),
+        "Credit": "\n".join(measured.credits),
+    }
+    table = pd.DataFrame([row for row in rows.items() if row[1]], columns=["", ""])
+    return Section("Source", table=table)

@@ -1,0 +1,76 @@
+"""A run's result as text. Plain columns, so that no narrow terminal or log cuts a number."""
+
+from typing import Any
+
+from heatlab.scenarios.report.run import RunView, opening, saving_notes
+from heatlab.scenarios.report.words import in_columns
+from heatlab.twin.core.time import STEPS_PER_DAY
+
+_COLUMNS = {
+    "cost_eur": ("bill", "EUR", 2),
+    "saving_eur": ("saved", "EUR", 2),
+    "saving_margin_eur": ("±", "EUR", 2),
+    "saving_percent": ("saved", "%", 1),
+    "objective_saving_eur": ("net", "EUR", 2),
+    "objective_saving_margin_eur": ("±", "EUR", 2),
+    "savings_share": ("savings", "share", 2),
+    "mean_indoor_c": ("mean", "°C", 1),
+    "too_cold_kh": ("cold", "K·h", 1),
+    "too_warm_kh": ("warm", "K·h", 1),
+    "starts_per_day": ("starts", "a day", 1),
+}
+
+
+def outcome(summary: dict[str, Any], run: RunView | None = None) -> str:
+    """Return the heading, the result, the table and its notes. A lab needs no `run`."""
+    days = summary["steps"] / STEPS_PER_DAY
+    heading = f"{summary['title']}: {days:.4g} day{'s' * (days != 1)} from {summary['start']}"
+    blocks = [heading]
+    if "paper" in summary:
+        from heatlab.scenarios.paper.claims import as_text as papers_verdicts
+
+        blocks.append(papers_verdicts(summary["paper"]))
+    if "fork" in summary:
+        from heatlab.scenarios.whatif.comparison import as_text as comparison
+
+        blocks += [comparison(summary["fork"]), "The what-if alone:"]
+    lead = opening(run) if run else summary.get("conditions", [])
+    blocks += [
+        "\n".join(line for line in lead if not any(line in block for block in blocks)),
+        _table(summary["controllers"], with_net=bool(run and not run.bill_is_objective)),
+        "\n".join([*(saving_notes(run) if run else []), *_notes(summary)]),
+    ]
+    return "\n\n".join(filter(None, blocks)).replace("\N{NO-BREAK SPACE}", " ")
+
+
+def _table(entries: dict[str, dict[str, Any]], with_net: bool) -> str:
+    # Without its baseline, as in a lab, a column would be all dashes.
+    columns = {
+        key: column
+        for key, column in _COLUMNS.items()
+        if any(scores.get(key) is not None for scores in entries.values())
+        and (with_net or not key.startswith("objective"))
+    }
+    rows = [
+        ["", *(word for word, _, _ in columns.values())],
+        ["controller", *(unit for _, unit, _ in columns.values())],
+        *(
+            [name, *(_number(scores[key], decimals) for key, (*_, decimals) in columns.items())]
+            for name, scores in entries.items()
+        ),
+    ]
+    return "\n".join(in_columns(rows))
+
+
+def _number(value: float | None, decimals: int) -> str:
+    return "-" if value is None else f"{value:z.{decimals}f}"
+
+
+def _notes(summary: dict[str, Any]) -> list[str]:
+    inputs = summary["inputs"]
+    notes = [f"Note on {key}: {note}" for key in inputs for note in inputs[key]["notes"]]
+    if summary.get("live"):
+        notes.append("A lab runs no baseline. The report estimates what its control saved.")
+    if synthetic := [key for key in inputs if inputs[key]["synthetic"]]:
+        notes.append(f"SYNTHETIC DATA ({', '.join(synthetic)}): generated, not measured.")
+    return notes

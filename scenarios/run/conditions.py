@@ -1,0 +1,76 @@
+"""What a run's figures rest on, in the sentences that stand beside them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from heatlab.scenarios.run.inputs import twin_verdict
+from heatlab.scenarios.schema.files import stored_scenario
+from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.twin.records.folder import RunFolder
+
+# What a run's controllers knew beforehand, in the words that stand beside its headline.
+
+_PRICES = {
+    "day-ahead": "knew each day's prices from 13:00 the day before",
+    "always": "knew all prices from the start, which no market allows",
+    "afterwards": "knew each price only afterwards, planned on {estimate}",
+}
+
+
+def what_was_known(scenario: Scenario, summary: Mapping[str, Any] | None = None) -> str:
+    """Return one sentence on the prices and the weather that the controllers saw coming.
+
+    `scenario` is a stored one, or `Inputs.settled()`. A lab also needs its summary.
+    """
+    summary = summary or {}
+    market = summary.get("inputs", {}).get("prices", {})
+    prices = _PRICES[scenario.prices.known_if(market.get("imbalance", False))].format(
+        estimate="day-ahead prices" if scenario.prices.estimate else "the last two weeks' means"
+    )
+    if scenario.tariff.fixed_eur_mwh is not None:
+        prices = "knew the fixed tariff"
+    return f"Controllers {prices}, and {_weather(scenario, summary.get('live'))}."
+
+
+def _weather(scenario: Scenario, lab: Mapping[str, Any] | None) -> str:
+    weather = scenario.weather
+    if lab and not lab.get("emulated"):
+        return f"had the weather forecasts of {weather.source or 'a file'}"
+    if weather.archive is not None:
+        kind = "synthetic" if weather.archive.synthetic else "real"
+        return f"had {kind} weather forecasts as they were issued"
+    if weather.forecast_error == "none":
+        return "knew the coming weather exactly"
+    return f"had weather forecasts with a simulated, {weather.forecast_error} error"
+
+
+# What a run's figures rest on, in the sentences that stand beside its headline.
+
+WHOLESALE = (
+    "The tariff adds no fees, so bills are at wholesale prices unless the price data includes "
+    "fees. With fees, a saving is a much smaller part of the bill."
+)
+
+
+def is_wholesale(scenario: Scenario) -> bool:
+    """Tell whether the market price is all that is paid. VAT alone changes no percentage."""
+    tariff = scenario.tariff
+    added = [tariff.markup_eur_mwh, tariff.fee_eur_mwh, *(p.fee_eur_mwh for p in tariff.schedule)]
+    return tariff.fixed_eur_mwh is None and not any(added)
+
+
+def conditions(folder: RunFolder) -> list[str]:
+    """Say whether the twin is fit, what the controllers knew, and which prices were paid."""
+    summary, scenario = folder.summary(), stored_scenario(folder)
+    verdict = twin_verdict(summary, folder)
+    return [
+        *(verdict.beside_results() if verdict else []),
+        what_was_known(scenario, summary),
+        *([WHOLESALE] if is_wholesale(scenario) else []),
+    ]
+
+
+def gives_savings(summary: Mapping[str, Any], folder: RunFolder) -> bool:
+    """Tell whether differences between its bills mean anything, as on an unfit twin they do not."""
+    verdict = twin_verdict(summary, folder)
+    return verdict is None or verdict.fit_for_whatifs

@@ -1,0 +1,275 @@
+"""A run's inputs: read and checked before anything runs, then kept in its folder."""
+
+import hashlib
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from heatlab.controllers.base import Outlook
+from heatlab.controllers.optimum import Problem
+from heatlab.controllers.registry import Guarded
+from heatlab.scenarios.schema.files import stored_scenario
+from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.settings import parse
+from heatlab.twin.data.forecasts import Forecasts, write_forecasts
+from heatlab.twin.data.inputs import Loaded, write_clean
+from heatlab.twin.data.source import DataSource
+from heatlab.twin.estimation.twin_file import Verdict, read_twin
+from heatlab.twin.feeds.prices import PriceFeed
+from heatlab.twin.feeds.weather import Archive, coming_weather
+from heatlab.twin.plants.energyplus import Idf
+from heatlab.twin.plants.room import EnergyPlus, Room, plant_of
+from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
+from heatlab.twin.records.folder import RunFolder
+
+# The files that a room names, which a run folder keeps as they are.
+
+_TWIN, _IDF, _FMU = "twin.toml", "room.idf", "room.fmu"
+
+
+def room_provenance(room: Room) -> dict[str, dict[str, Any]]:
+    """Return the summary's account of each file."""
+    return {
+        key: {
+            "origin": path.name,
+            "sha256": _sha256(path, key),
+            "synthetic": False,
+            "credit": None,
+            "notes": _unused(room) if key == f"room.{room.plant}.file" else [],
+        }
+        | (_of_twin(room, path) if name == _TWIN else {})
+        for key, path, name in _files(room)
+    }
+
+
+def room_verdict(room: Room) -> Verdict | None:
+    """Return the verdict on the twin that a room is, without the guesses that it overrides."""
+    if room.file is None or room.plant != "etp":
+        return None
+    twin = read_twin(room.file)
+    if twin.verdict is None:
+        return None
+    assumed = {
+        key: sentence
+        for key, sentence in twin.verdict.assumed.items()
+        if getattr(room, key, None) == getattr(twin.room, key, None)
+    }
+    return twin.verdict.model_copy(update={"assumed": assumed})
+
+
+def twin_verdict(summary: Mapping[str, Any], folder: RunFolder | None = None) -> Verdict | None:
+    """Return the verdict on the twin that a run's figures come from, if they come from one.
+
+    With its `folder`, a run whose summary holds no verdict is judged by its copy of the twin.
+    """
+    entry = summary["inputs"].get("room.file")
+    if entry is None or summary.get("live"):
+        return None
+    if "verdict" in entry:
+        return parse(Verdict, entry["verdict"], table="inputs.room.file.verdict")
+    return room_verdict(stored_scenario(folder).room) if folder else None
+
+
+def keep_room(room: Room, folder: Path) -> Room:
+    """Copy the files into a folder, and return the room that reads them from there."""
+    for _, path, name in _files(room):
+        shutil.copyfile(path, folder / name)
+    changes: dict[str, Any] = {"file": room.file and folder / _TWIN}
+    if building := _building(room):
+        changes["energyplus"] = building.model_copy(update={"file": folder / _IDF})
+    if room.fmu:
+        changes["fmu"] = room.fmu.model_copy(update={"file": folder / _FMU})
+    return room.model_copy(update=changes)
+
+
+def _of_twin(room: Room, path: Path) -> dict[str, Any]:
+    twin, verdict = read_twin(path), room_verdict(room)
+    entry = {"synthetic": twin.synthetic, "credit": "; ".join(twin.credits) or None}
+    return entry | ({"verdict": verdict.model_dump()} if verdict else {})
+
+
+def _unused(room: Room) -> list[str]:
+    """Tell of keys that were changed in vain."""
+    used, usual = room.used_keys(), Room().used_keys()
+    keys = [key for key in usual if key not in used and getattr(room, key) != usual[key]]
+    return [f"this plant does not use {', '.join(f'room.{key}' for key in keys)}"] if keys else []
+
+
+def _building(room: Room) -> EnergyPlus | None:
+    """The bundled one is kept too, as a later release may change it."""
+    return room.energyplus or (EnergyPlus() if room.plant == "energyplus" else None)
+
+
+def _files(room: Room) -> Iterator[tuple[str, Path, str]]:
+    """Yield each file's key, its path, and its name in the run folder."""
+    if room.file:
+        yield "room.file", room.file, _TWIN
+    if building := _building(room):
+        yield "room.energyplus.file", building.idf, _IDF
+        for number, path in enumerate(Idf.read(building.idf).schedule_files().values(), 1):
+            yield f"room.energyplus.file.{number}", path, f"{_IDF}.{number}"
+    if room.fmu:
+        yield "room.fmu.file", room.fmu.file, _FMU
+
+
+def _sha256(path: Path, key: str) -> str:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"{key}: {path}: {error.strerror}") from None
+
+
+# A run's inputs: read and checked before anything runs, then kept in its folder.
+
+SourceT = TypeVar("SourceT", bound=DataSource)
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """All that a scenario refers to."""
+
+    scenario: Scenario
+    weather: Loaded
+    prices: PriceFeed
+    archive: Archive | None
+    learned: dict[str, Checkpoint]  # for the controllers that start from a saved state
+
+    @classmethod
+    def load(cls, scenario: Scenario) -> Self:
+        """Read every input and try every controller, or raise an InputError."""
+        learned = {}
+        for name, table in scenario.controller.items():
+            if table.type == "optimum" and scenario.room.plant != "etp":
+                raise InputError(
+                    f'controllers: {name} needs the equations of the plant "etp", so it cannot '
+                    f'run on "{scenario.room.plant}"; leave it out, and compare with thermostat'
+                )
+            controller = Guarded(name, table.type, scenario.briefing(), table.settings)
+            if table.state is not None:
+                learned[name] = saved_state(table.state, f"controller.{name}.state")
+                controller.load_state(learned[name].controller or {})
+        s = scenario
+        weather, prices, archive = _all_or_faults(
+            lambda: s.weather.load(s),
+            lambda: PriceFeed.load(s, s.prices, s.tariff, s.objective.extra),
+            lambda: s.weather.load_archive(s),
+        )
+        plant_of(scenario.room).check(scenario.room, scenario, weather)
+        return cls(scenario, weather, prices, archive, learned)
+
+    def problem(self, start: tuple[float, float, int] | None = None) -> Problem:
+        """Return what only `optimum` may know, from a `start` as `Problem.of` takes it."""
+        s, rates = self.scenario, self.scenario.objective.rates()
+        return Problem.of(s, s.room, s.comfort, rates, self.weather, self.prices, start)
+
+    def settled(self) -> Scenario:
+        """Return the scenario with `prices.known` as the data decided it."""
+        prices = self.scenario.prices.model_copy(update={"known": self.prices.known})
+        return self.scenario.model_copy(update={"prices": prices})
+
+    def provenance(self) -> dict[str, dict[str, Any]]:
+        """Return the summary's account of where each series and file came from."""
+        return {
+            key: {
+                "origin": data.origin,
+                "sha256": data.sha256,
+                "synthetic": self.scenario.is_synthetic(source),
+                "credit": data.credit,
+                "notes": data.notes,
+            }
+            for key, (source, data) in self._series().items()
+        } | room_provenance(self.scenario.room)
+
+    def keep(self, folder: Path) -> Scenario:
+        """Write the inputs in clean form, and return the scenario that reads them from there."""
+        scenario, series = self.scenario, self._series()
+
+        def kept(key: str, source: SourceT | None, **changes: Any) -> SourceT | None:
+            if source is None:
+                return source
+            path, data = folder.absolute() / f"{key}.csv", series[key][1]
+            if isinstance(data, Loaded):
+                write_clean(path, data.start_s, data.values)
+            else:
+                write_forecasts(path, data)
+            return source.from_clean(path, scenario.is_synthetic(source), **changes)
+
+        tables = dict(scenario.controller)
+        for name, checkpoint in self.learned.items():
+            state = checkpoint.write(folder.absolute() / name)
+            tables[name] = tables[name].model_copy(update={"state": state})
+        archive = kept("weather.archive", scenario.weather.archive)
+        estimate = kept("prices.estimate", scenario.prices.estimate)
+        extra = kept("objective.extra", scenario.objective.extra)
+        return scenario.model_copy(
+            update={
+                "room": keep_room(scenario.room, folder.absolute()),
+                "weather": kept("weather", scenario.weather, archive=archive),
+                "prices": kept(
+                    "prices", scenario.prices, known=self.prices.known, estimate=estimate
+                ),
+                "objective": scenario.objective.model_copy(update={"extra": extra}),
+                "controller": tables,
+            }
+        )
+
+    def _series(self) -> dict[str, tuple[DataSource, Loaded | Forecasts]]:
+        scenario, forecasts = self.scenario, self.archive.forecasts if self.archive else None
+        found: dict[str, tuple[DataSource | None, Loaded | Forecasts | None]] = {
+            "prices": (scenario.prices, self.prices.market),
+            "weather": (scenario.weather, scenario.weather.unshifted(self.weather)),
+            "prices.estimate": (scenario.prices.estimate, self.prices.estimate),
+            "weather.archive": (scenario.weather.archive, forecasts),
+            "objective.extra": (scenario.objective.extra, self.prices.extra),
+        }
+        return {key: (source, data) for key, (source, data) in found.items() if source and data}
+
+
+def _all_or_faults(*loaders: Callable[[], Any]) -> list[Any]:
+    """Return what each one loads. Faults are raised together, so that one try shows them all."""
+    loaded, faults = [], []
+    for loader in loaders:
+        try:
+            loaded.append(loader())
+        except InputError as error:
+            faults.append(str(error))
+    if faults:
+        raise InputError("\n".join(faults))
+    return loaded
+
+
+def saved_state_file(path: Path, key: str) -> Path:
+    """Return the checkpoint that a controller's `state` means."""
+    files = checkpoint_files(path / "checkpoints") or checkpoint_files(path)
+    if path.is_dir() and not files:
+        raise InputError(
+            f"{key}: {path} has no checkpoints; name a controller's folder in a run, like RUN/mabrl"
+        )
+    return files[-1] if files else path
+
+
+def saved_state(path: Path, key: str) -> Checkpoint:
+    """Return what a controller's `state` holds."""
+    file = saved_state_file(path, key)
+    try:
+        checkpoint = Checkpoint.read(file)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+    if checkpoint.controller is None:
+        raise InputError(f"{key}: the controller of {path} saved no state")
+    return checkpoint
+
+
+# The outlook that the feeders of a run give at a replan, worked out without running it.
+
+
+def outlook_at(inputs: Inputs, time_s: int) -> Outlook:
+    """Return what every controller of a scenario is told at a moment."""
+    scenario, truth = inputs.scenario, coming_weather(inputs.weather, time_s)
+    forecast = scenario.weather.forecast(truth, inputs.archive, scenario.seed, time_s)
+    feeds = forecast | inputs.prices.outlook(time_s)
+    return Outlook.of(time_s, scenario.timezone, scenario.comfort.band(), **feeds)

@@ -1,1 +1,0 @@
-"""From a scenario to a run folder: inputs, wiring, resuming and scores."""

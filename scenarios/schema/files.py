@@ -1,0 +1,217 @@
+"""Reading, changing and writing a scenario's file."""
+
+import copy
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from heatlab.controllers import registry
+from heatlab.controllers.registry import file_and_class, is_custom
+from heatlab.scenarios import bundled
+from heatlab.scenarios.schema.scenario import ControllerTable, Scenario, resolve
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.log import say
+from heatlab.twin.core.settings import parse, suggestion
+from heatlab.twin.core.toml import MOST_LEVELS, parsed, read_values
+from heatlab.twin.estimation.twin_file import with_twin
+from heatlab.twin.records.folder import RunFolder
+
+# `--set KEY=VALUE`: changes to a scenario that leave its file alone.
+
+_ALWAYS_TEXT = ("title", "file", "state", "sheet", "org", "bucket")
+
+
+def from_flags(flags: Sequence[str]) -> dict[str, Any]:
+    """Return each KEY with its value: read as TOML, or as plain text if it is no TOML."""
+    changes = {}
+    for flag in flags:
+        key, equals, text = (part.strip() for part in flag.partition("="))
+        if not equals or not key:
+            raise InputError(f"--set {flag}: write KEY=VALUE, as in --set comfort.high_c=22")
+        value = _value(key, text)
+        if key.rpartition(".")[2] in _ALWAYS_TEXT and not isinstance(value, str):
+            value = text
+        if key == "controllers" and isinstance(value, str):
+            value = [name.strip() for name in value.strip("[]").split(",")]
+        changes[key] = value
+    return changes
+
+
+def changed(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a scenario's values with dotted keys set."""
+    result = copy.deepcopy(dict(values))
+    if "room.file" in changes and isinstance(room := result.get("room"), dict):
+        # The scenario's keys would outrank the twin's, and they describe another room.
+        result["room"] = {key: room[key] for key in room if key == "initial_c"}
+    for key, value in changes.items():
+        *parents, last = key.split(".")
+        if len(parents) >= MOST_LEVELS:
+            raise InputError(f"{key[:60]}…: a key has at most {MOST_LEVELS} parts between dots")
+        table = result
+        for parent in parents:
+            table = table.setdefault(parent, {})
+            if not isinstance(table, dict):
+                raise InputError(f"{key}: {parent} is no table, so it has no keys")
+        if last in ("file", "source"):  # what was said of the old data does not hold for the new
+            for stale in ("file", "source", "synthetic"):
+                if ".".join([*parents, stale]) not in changes:
+                    table.pop(stale, None)
+        table[last] = _from_here(last, in_plain_types(value))
+    return result
+
+
+def _value(key: str, text: str) -> Any:
+    spelled = text.lower() if text.lower() in ("true", "false") else text
+    try:
+        return parsed(f"value = {spelled}")["value"]
+    except InputError as error:
+        if key.rpartition(".")[2] in _ALWAYS_TEXT:
+            return text
+        raise InputError(f"--set {key[:60]}: {error}") from None
+    except ValueError:
+        return float(text) if re.fullmatch(r"[+-]?(\.\d+|\d+\.)", text) else text
+
+
+def in_plain_types(value: Any) -> Any:
+    """Return a copy in Python's own types, since a sweep in a notebook often gives NumPy's."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: in_plain_types(item) for key, item in value.items()}
+    return list(map(in_plain_types, value)) if isinstance(value, list | tuple | range) else value
+
+
+def _from_here(key: str, value: Any) -> Any:
+    """Make a path absolute if it exists here. Otherwise it is relative to the scenario."""
+    if key == "controllers" and isinstance(value, list):
+        return [_from_here("type", entry) for entry in value]
+    if key == "type" and isinstance(value, str) and is_custom(value):
+        path, name = file_and_class(value)
+        return f"{_from_here('file', path)}:{name}"
+    if key in ("file", "state") and isinstance(value, str | Path) and str(value):
+        try:
+            return Path(value).absolute() if Path(value).exists() else value
+        except OSError:
+            return value
+    return value
+
+
+# Reading a scenario from a file, and writing one with every default filled in.
+
+BUNDLED = Path(bundled.__file__).parent
+
+
+def find(name: str | Path, kind: str = "scenario", bundled_in: Path = BUNDLED) -> Path:
+    """Return the file of a scenario or study, named by its path, its folder or its bundled name."""
+    path = Path(name).expanduser()
+    names = sorted(file.stem for file in bundled_in.glob("*.toml"))
+    if path.is_file():
+        return path
+    if name in names:
+        return bundled_in / f"{name}.toml"
+    if (inside := path / f"{kind}.toml").is_file():
+        return inside
+    nearby = sorted(file.name for file in path.parent.glob("*.toml"))
+    hint = suggestion(path.name, names + nearby[:20])
+    raise InputError(f"{name}: no such {kind} file or bundled {kind}; {hint}")
+
+
+def load_scenario(
+    path: Path, changes: Mapping[str, Any] | None = None, *, is_stored: bool = False
+) -> Scenario:
+    """Return the scenario in a file, checked, with a full table for each of its controllers.
+
+    If heatlab has stored the file, only the changes are searched for slips.
+    """
+    values, changes = read_values(path), changes or {}
+    if "scenario" in values:
+        raise InputError(f"{path}: this names a scenario, so it is a study; use heatlab study")
+    # A bundled scenario names no files, so any path or fault is the user's own, and from here.
+    folder, prefix = (Path(), "") if path.parent == BUNDLED else (path.parent, f"{path}: ")
+    try:
+        scenario = parse(Scenario, with_twin(changed(values, changes), folder), folder=folder)
+        listed = scenario.controllers
+        if "controllers" not in scenario.model_fields_set:
+            listed = list(dict.fromkeys([*listed, *scenario.controller]))
+        tables = resolve(listed, scenario.controller, folder)
+        is_own_list = "controllers" in changes or ("controllers" in values and bool(prefix))
+        if scenario.room.plant != "etp" and not is_own_list:
+            tables = _without_optimum(tables, scenario)
+        for key in changes:
+            if key.startswith("controller.") and (name := key.split(".")[1]) not in tables:
+                raise InputError(f"{key}: {name} does not run; add it to controllers")
+        slips = [(k, why) for k, why in _slips(scenario, tables) if not is_stored or k in changes]
+        if slips:
+            raise InputError("\n".join(f"{key}: {why}" for key, why in slips))
+    except InputError as error:
+        faults = (
+            fault if fault.partition(": ")[0] in changes else prefix + fault
+            for fault in str(error).splitlines()
+        )
+        raise InputError("\n".join(faults)) from None
+    title = scenario.title or path.stem
+    return scenario.model_copy(
+        update={"title": title, "controllers": list(tables), "controller": tables}
+    )
+
+
+def _slips(scenario: Scenario, tables: dict[str, ControllerTable]) -> Iterator[tuple[str, str]]:
+    for key, why in scenario.room.slips():
+        yield f"room.{key}", why
+    for name, table in tables.items():
+        for key, why in registry.slips(table.type, table.settings):
+            yield f"controller.{name}.{key}", why
+
+
+def _without_optimum(
+    tables: dict[str, ControllerTable], scenario: Scenario
+) -> dict[str, ControllerTable]:
+    """Leave out an `optimum` that the user did not ask for, and that this plant cannot have."""
+    if "optimum" not in tables or "optimum" in scenario.controller:
+        return tables
+    say(
+        'note: optimum is left out, as it needs the equations of the plant "etp"; '
+        "savings are against the thermostat"
+    )
+    return {name: table for name, table in tables.items() if name != "optimum"}
+
+
+def stored_scenario(folder: RunFolder) -> Scenario:
+    """Return the scenario of a run."""
+    return load_scenario(folder.scenario_path, is_stored=True)
+
+
+def as_toml(scenario: Scenario, folder: Path) -> str:
+    """Return the text of a scenario to be stored in `folder`. Paths inside it are relative."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, Path):
+            inside = value.is_relative_to(folder.absolute())
+            return (value.relative_to(folder.absolute()) if inside else value).as_posix()
+        return value
+
+    return tomli_w.dumps(
+        {"format": scenario.format} | plain(scenario.model_dump(exclude_none=True))
+    )
+
+
+# The commented scenario that a user starts from.
+
+
+def init(directory: str | Path = ".") -> Path:
+    """Write a commented `scenario.toml` in a folder, and return its path. Nothing is replaced."""
+    path = Path(directory) / "scenario.toml"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("xb") as file:
+            file.write((BUNDLED / "starter.toml").read_bytes())
+    except OSError as error:
+        cause = "it already exists, and is left as it is" if path.exists() else error.strerror
+        raise InputError(f"cannot write {path}: {cause}") from None
+    return path

@@ -1,0 +1,301 @@
+"""From a study's file to its cases, each with all the files that it needs."""
+
+import ast
+import hashlib
+import json
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path, PurePath
+from typing import Any
+
+import tomli_w
+
+import heatlab
+from heatlab.controllers.registry import file_and_class, is_custom, load_class
+from heatlab.scenarios.run.inputs import Inputs, saved_state_file
+from heatlab.scenarios.schema.files import BUNDLED, find, load_scenario
+from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.scenarios.study.design import Choice, axes_of, combinations, load_study
+from heatlab.scenarios.study.folder import Case, Manifest, StudyFolder, case_in_words, key_of
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import STEPS_PER_DAY, local_time
+from heatlab.twin.data.document import read_file
+from heatlab.twin.plants.energyplus import Idf
+
+# What must travel with a user's controller: the modules and data files beside it.
+
+_LONGEST_PATH = 255
+
+
+def code_and_data(file: Path) -> set[Path]:
+    """Return a file, the modules beside it that it imports, and the files that their text names."""
+    found, unread = {file}, [file]
+    while unread:
+        module = unread.pop()
+        for path in set(_referred_to(module, file.parent)) - found:
+            found.add(path)
+            if path.suffix == ".py":
+                unread.append(path)
+    return found
+
+
+def named_files(value: Any, folder: Path) -> Iterator[Path]:
+    """Give the files within a folder that a text, or any text in a table or list, names.
+
+    A full path is left out: it may be the controller's log, which would make each case new.
+    A hidden file is too, as it may hold secrets.
+    """
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from named_files(item, folder)
+    elif isinstance(value, str) and len(value) < _LONGEST_PATH:
+        path = PurePath(value)
+        with suppress(OSError, ValueError):  # most texts are no paths
+            plain = not path.anchor and not any(part.startswith(".") for part in path.parts)
+            if plain and (folder / path).is_file():
+                yield folder / path
+
+
+def _referred_to(module: Path, folder: Path) -> Iterator[Path]:
+    try:
+        tree = ast.parse(module.read_bytes())
+    except (OSError, SyntaxError, ValueError):
+        return  # if it is ever imported, that says why
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            for alias in node.names:
+                yield from _modules(alias.name, folder)
+        elif isinstance(node, ast.ImportFrom):
+            root = module.parents[: node.level][-1] if node.level else folder
+            if root.is_relative_to(folder):
+                for alias in node.names:
+                    yield from _modules(f"{node.module or ''}.{alias.name}", root)
+        elif isinstance(node, ast.Constant):
+            yield from named_files(node.value, module.parent)
+        elif isinstance(node, ast.BinOp) and (parts := _joined(node)):
+            yield from named_files("/".join(parts), module.parent)
+
+
+def _joined(node: ast.expr) -> list[str]:
+    """Return the texts at the end of `anything / "data" / "weights.npz"`."""
+    match node:
+        case ast.BinOp(left=left, op=ast.Div(), right=ast.Constant(value=str(text))):
+            return [*_joined(left), text]
+    return []
+
+
+def _modules(dotted: str, root: Path) -> Iterator[Path]:
+    parts = [part for part in dotted.split(".") if part]
+    if parts[0] == "heatlab":
+        return
+    for depth in range(1, len(parts) + 1):
+        path = root.joinpath(*parts[:depth])
+        yield from filter(Path.is_file, (path.with_suffix(".py"), path / "__init__.py"))
+
+
+# Making a scenario independent of the user's disk: its files are copied, and named by content.
+
+_LEFT_OUT = {"influxdb", "live"}  # a case reaches no database and no device
+_SERIES = ("weather", "prices", "objective")
+
+
+class Packer:
+    """Fills a folder's `files/`. Each file is read once, so all cases meet the same content."""
+
+    def __init__(self, folder: StudyFolder) -> None:
+        self._folder = folder
+        self._bundles: dict[frozenset[tuple[str, Path]], str] = {}
+        self._buildings: dict[Path, dict[str, Path]] = {}
+        self._code: dict[Path, set[Path]] = {}
+        self._checked: set[tuple[str, ...]] = set()
+        self._downloaded: dict[str, dict[str, Any]] = {}
+        self.downloads: list[dict[str, Any]] = []
+
+    def pack(self, scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
+        """Return a scenario's values as they stand in `cases/`, and the files that they need."""
+        values, needed = scenario.model_dump(exclude_none=True, exclude=_LEFT_OUT), set[str]()
+
+        def copied(files: dict[str, Path], key: str) -> str:
+            """Return the path of the first of some files that stay together."""
+            bundle = self._bundle(files, key)
+            needed.update(f"{bundle}/{name}" for name in files)
+            return f"../{self._folder.files.name}/{bundle}/{next(iter(files))}"
+
+        def packed(value: Any, key: str) -> Any:
+            if isinstance(value, dict):
+                return {k: packed(item, f"{key}.{k}".lstrip(".")) for k, item in value.items()}
+            if isinstance(value, list):
+                return [packed(item, key) for item in value]
+            return copied({value.name: value}, key) if isinstance(value, Path) else value
+
+        for name, table in scenario.controller.items():
+            key, own = f"controller.{name}", values["controller"][name]
+            if table.state is not None:
+                own["state"] = saved_state_file(table.state, f"{key}.state")
+            if is_custom(table.type):
+                _, class_name = file_and_class(table.type)
+                files = self._controller_files(table.type, table.settings, key)
+                own["type"] = f"{copied(files, key)}:{class_name}"
+        if (building := scenario.room.energyplus) and building.file:
+            files = self._building_files(building.file)
+            values["room"]["energyplus"]["file"] = copied(files, "room.energyplus.file")
+        with tempfile.TemporaryDirectory() as scratch:
+            if _names_a_service([values[table] for table in _SERIES]):
+                values |= self._download(scenario, Path(scratch))
+            return packed(values, ""), sorted(needed)
+
+    def _controller_files(self, kind: str, settings: dict[str, Any], key: str) -> dict[str, Path]:
+        file, _ = file_and_class(kind)
+        if (kind, *settings) not in self._checked:
+            load_class(kind, settings, key)
+            self._checked.add((kind, *settings))
+        if file not in self._code:
+            self._code[file] = code_and_data(file)
+        files = [file, *self._code[file], *named_files(settings, file.parent)]
+        return {each.relative_to(file.parent).as_posix(): each for each in files}
+
+    def _building_files(self, idf: Path) -> dict[str, Path]:
+        """Return a building and its schedules, named as in a run folder, where it finds them."""
+        if idf not in self._buildings:
+            schedules = enumerate(Idf.read(idf).schedule_files().values(), 1)
+            name = f"inputs/{idf.name}"
+            self._buildings[idf] = {name: idf} | {f"{name}.{n}": path for n, path in schedules}
+        return self._buildings[idf]
+
+    def _bundle(self, files: dict[str, Path], key: str) -> str:
+        """Copy files to one folder under these names, and return the folder's name."""
+        if (known := frozenset(files.items())) not in self._bundles:
+            contents = {name: _read(file, key) for name, file in files.items()}
+            bundle = key_of({name: hashlib.sha256(c).hexdigest() for name, c in contents.items()})
+            for name, content in contents.items():
+                target = self._folder.files / bundle / name
+                target.parent.mkdir(parents=True, exist_ok=True)
+                target.write_bytes(content)
+            self._bundles[known] = bundle
+        return self._bundles[known]
+
+    def _download(self, scenario: Scenario, scratch: Path) -> dict[str, Any]:
+        """Return the tables of the series, reading from files: workers need no network or token."""
+        series = {"start", "days", "timezone", "tariff", *_SERIES}
+        key = json.dumps(scenario.model_dump(mode="json", include=series))
+        if key not in self._downloaded:
+            inputs = Inputs.load(
+                Scenario.model_construct(**{k: getattr(scenario, k) for k in series})
+            )
+            kept = inputs.keep(scratch)
+            self._downloaded[key] = kept.model_dump(exclude_none=True, include=set(_SERIES))
+            found = ({"key": name} | given for name, given in inputs.provenance().items())
+            self.downloads += [each for each in found if each not in self.downloads]
+        return self._downloaded[key]
+
+
+def _names_a_service(tables: Iterable[Any]) -> bool:
+    return any(
+        "source" in table or _names_a_service(table.values())
+        for table in tables
+        if isinstance(table, dict)
+    )
+
+
+def _read(file: Path, key: str) -> bytes:
+    try:
+        return read_file(file)
+    except InputError as error:
+        raise InputError(f"{key}: {file}: {error}") from None
+
+
+# From a study file to its cases, each checked and written out as a scenario.
+
+_DECIDES_NO_ROWS = ("title", "report", "controllers", "controller")
+_CLAIM_RULES = 2  # raised when a verdict's rule changes, so that no tally mixes two rules
+
+
+def plan(path: Path, overrides: Mapping[str, Any], staged: StudyFolder) -> Manifest:
+    """Check every case, and write it with its files to a scratch folder."""
+    study, packer, cases = load_study(path, overrides), Packer(staged), []
+    title = study.title or path.stem[:150]
+    try:
+        axes, base = axes_of(study), _base(study.scenario, path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    staged.cases.mkdir()
+    for number, choice in enumerate(combinations(axes), 1):
+        changes = {
+            key: value if key in overrides else _beside(path.parent, key, value)
+            for key, value in (study.set | choice.changes).items()
+        }
+        try:
+            scenario = load_scenario(base, changes)
+            values, files = packer.pack(scenario)
+        except InputError as error:
+            place, hint = case_in_words(number, choice.cells), _sweep_hint(study.set, error)
+            raise InputError(f"{path}: {place}:\n{error}{hint}") from None
+        text = tomli_w.dumps(values | {"title": f"{title}: case {number}"})
+        staged.scenario_path(number).write_bytes(text.encode(errors="replace"))
+        cases.append(_case(number, choice, scenario, values, files))
+    return Manifest(
+        name=path.name,
+        origin=key_of(path.resolve()),
+        title=title,
+        columns=[column for axis in axes for column in axis.columns if column != "seed"],
+        parameters=[parameter for axis in axes for parameter in axis.parameters],
+        downloads=packer.downloads,
+        cases=cases,
+    )
+
+
+def _sweep_hint(fixed: Mapping[str, Any], error: InputError) -> str:
+    """Tell a user who gave a list, to a key that takes one value, where lists go."""
+    for key, value in fixed.items():
+        if isinstance(value, list) and f"{key}: " in str(error) and f"not {value}" in str(error):
+            return f"\nto vary {key}, list its values under [grid] in the study file"
+    return ""
+
+
+def _base(scenario: str, folder: Path) -> Path:
+    beside, bundled = folder / Path(scenario).expanduser(), BUNDLED / f"{scenario}.toml"
+    try:
+        return bundled if bundled.is_file() and not beside.is_file() else find(beside)
+    except (InputError, OSError, ValueError) as error:
+        raise InputError(f"scenario: {error}") from None
+
+
+def _beside(folder: Path, key: str, value: Any) -> Any:
+    """Make the paths in a value full ones, if they are found from the study file."""
+    last = key.rpartition(".")[2]
+    if isinstance(value, dict):
+        return {name: _beside(folder, name, item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_beside(folder, key, item) for item in value]
+    if isinstance(value, str) and last in ("type", "controllers") and is_custom(value):
+        file, name = file_and_class(value)
+        return f"{_beside(folder, 'file', str(file))}:{name}"
+    if isinstance(value, str) and last in ("file", "state") and value:
+        try:
+            return str((folder / value).absolute()) if (folder / value).exists() else value
+        except OSError:
+            return value
+    return value
+
+
+def _case(
+    number: int, choice: Choice, scenario: Scenario, values: dict[str, Any], files: list[str]
+) -> Case:
+    # With the version in it, no table mixes the results of two releases.
+    shared = [heatlab.__version__, {k: v for k, v in values.items() if k not in _DECIDES_NO_ROWS}]
+    keys = {name: key_of([shared, name, table]) for name, table in values["controller"].items()}
+    start = local_time(scenario.start_s, scenario.timezone)
+    year = start.year - (start.month < 7)
+    return Case(
+        number=number,
+        cells=choice.cells,
+        seed=scenario.seed,
+        start=f"{start:%Y-%m-%d}",
+        days=scenario.steps / STEPS_PER_DAY,
+        season=str(start.year) if scenario.comfort.cooling else f"{year}-{(year + 1) % 100:02}",
+        types={name: PurePath(table.type).name for name, table in scenario.controller.items()},
+        keys=keys,
+        claims_key=key_of(["claims", _CLAIM_RULES, keys]) if scenario.report.paper else None,
+        files=files,
+    )

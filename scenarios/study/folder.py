@@ -1,0 +1,415 @@
+"""A study's folder: its manifest, its results, and the tables made from them."""
+
+import csv
+import hashlib
+import io
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+
+from heatlab.scenarios.report.words import objective_extras
+from heatlab.scenarios.run.conditions import is_wholesale, what_was_known
+from heatlab.scenarios.run.inputs import room_verdict
+from heatlab.scenarios.run.scores import relative_scores
+from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.files import check_format, locked, replacing, write_atomically
+from heatlab.twin.core.settings import parse
+from heatlab.twin.core.toml import read_values
+from heatlab.twin.estimation.fit import heat_loss_w_k
+from heatlab.twin.estimation.twin_file import Verdict
+
+# What a study's folder says of its cases: enough to tabulate them without the study file.
+
+Cell = str | int | float | bool
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A column whose effect can be asked for."""
+
+    name: str
+    is_period: bool  # it moves the start
+    is_sampled: bool
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Case:
+    """One run. Each result has a key: the hash of all that decides it.
+
+    A controller's rows do not depend on its company, so cases that differ only in another
+    controller share its result.
+    """
+
+    number: int
+    cells: dict[str, Cell]
+    seed: int
+    start: str  # the local date
+    days: float
+    season: str  # the winter, as 2024-25, or the year of a room that is cooled
+    types: dict[str, str]  # by controller
+    keys: dict[str, str]  # by controller
+    claims_key: str | None  # if the paper's claims are tested on it
+    files: list[str]
+
+    @property
+    def needs(self) -> set[str]:
+        """The keys of all its results."""
+        return {*self.keys.values(), *filter(None, [self.claims_key])}
+
+    def first_of(self, kind: str) -> str | None:
+        """Return the name of its first controller of a type, which is the baseline of that type."""
+        return next((name for name, each in self.types.items() if each == kind), None)
+
+    def __str__(self) -> str:
+        return case_in_words(self.number, self.cells)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Manifest:
+    """`study.json`."""
+
+    name: str  # of the study file
+    origin: str  # a hash of where that file is
+    title: str
+    columns: list[str]
+    parameters: list[Parameter]
+    downloads: list[dict[str, Any]]  # the provenance of what came from a service
+    cases: list[Case]
+
+    @classmethod
+    def of(cls, values: dict[str, Any]) -> Self:
+        """Return what `dataclasses.asdict` was given."""
+        parameters = [Parameter(**each) for each in values.pop("parameters")]
+        cases = [Case(**each) for each in values.pop("cases")]
+        return cls(**values, parameters=parameters, cases=cases)
+
+
+def case_in_words(number: int, cells: dict[str, Cell]) -> str:
+    """Name a case with its values."""
+    values = ", ".join(f"{column} = {cell_in_words(cell)[:60]}" for column, cell in cells.items())
+    return f"case {number}" + (f" ({values})" if values else "")
+
+
+def cell_in_words(cell: object) -> str:
+    """Spell a varied value for people."""
+    if isinstance(cell, bool):
+        return str(cell).lower()
+    return f"{cell:,.10g}" if isinstance(cell, float) else str(cell)
+
+
+# A study's folder: where each part lives, and who may write there.
+
+FORMAT = 1
+_LOCK = ".study.lock"
+
+
+@dataclass(frozen=True)
+class StudyFolder:
+    """The files of one study, finished or not."""
+
+    path: Path
+
+    @property
+    def manifest_path(self) -> Path:
+        return self.path / "study.json"
+
+    @property
+    def results_path(self) -> Path:
+        return self.path / "results.csv"
+
+    @property
+    def days_path(self) -> Path:
+        return self.path / "days.csv"
+
+    @property
+    def claims_path(self) -> Path:
+        return self.path / "claims.csv"
+
+    @property
+    def report_path(self) -> Path:
+        return self.path / "report.html"
+
+    @property
+    def figures(self) -> Path:
+        return self.path / "figures"
+
+    @property
+    def cases(self) -> Path:
+        return self.path / "cases"
+
+    @property
+    def files(self) -> Path:
+        return self.path / "files"
+
+    @property
+    def outcomes(self) -> Path:
+        return self.path / "outcomes"
+
+    def scenario_path(self, number: int) -> Path:
+        return self.cases / f"{number}.toml"
+
+    def manifest(self) -> Manifest:
+        """Return `study.json`."""
+        try:
+            values = json.loads(self.manifest_path.read_bytes())
+            check_format(values.pop("format"), FORMAT, self.manifest_path)
+            return Manifest.of(values)
+        except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
+            raise InputError(f"{self.manifest_path}: not as a study wrote it ({error})") from None
+
+    def outcome(self, key: str) -> dict[str, Any] | None:
+        """Return what is stored under a key. A damaged file counts as none, so it is made anew."""
+        try:
+            stored = json.loads((self.outcomes / f"{key}.json").read_bytes())
+        except (FileNotFoundError, ValueError):
+            return None
+        return stored if isinstance(stored, dict) else None
+
+    def store(self, key: str, outcome: dict[str, Any]) -> None:
+        """Keep a result for good."""
+        write_atomically(self.outcomes / f"{key}.json", json.dumps(outcome))
+
+    def failure(self, case: Case) -> dict[str, Any] | None:
+        """Return the `error` that ended a case's last attempt, and whether it was `bad_input`."""
+        return self.outcome(_failure_key(case))
+
+    def store_failure(self, case: Case, error: str, bad_input: bool) -> None:
+        """Keep why a case failed."""
+        self.store(_failure_key(case), {"error": error, "bad_input": bad_input})
+
+    @contextmanager
+    def claimed(self, manifest: Manifest, staged: "StudyFolder") -> Iterator[None]:
+        """Hold a folder that is new, empty or this study's, with the staged cases laid out."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._check_owner(manifest)  # before the lock leaves its file there
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot make the folder ({error.strerror})") from None
+        with locked(self.path / _LOCK, f"{self.path} is in use by a study that is still running"):
+            self._check_owner(manifest)
+            write_atomically(self.manifest_path, json.dumps({"format": FORMAT} | asdict(manifest)))
+            self._lay_out(staged)
+            yield
+
+    def _check_owner(self, manifest: Manifest) -> None:
+        elsewhere = "choose another folder with --out"
+        if not self.manifest_path.exists():
+            # A study that was killed at once may have left its lock and a draft.
+            if any(not file.name.startswith(".study.") for file in self.path.iterdir()):
+                raise InputError(f"{self.path} already exists, and holds no study; {elsewhere}")
+            return
+        earlier = self.manifest()
+        keys = {key for case in earlier.cases for key in case.needs}
+        if earlier.name != manifest.name and not any(case.needs & keys for case in manifest.cases):
+            raise InputError(f"{self.path} holds another study, {earlier.name}; {elsewhere}")
+
+    def _lay_out(self, staged: "StudyFolder") -> None:
+        self.outcomes.mkdir(exist_ok=True)
+        for file in self.outcomes.glob("failed-*.json"):  # they are tried again
+            file.unlink()
+        for file in self.cases.glob("*.toml"):
+            if file.stem.isdigit() and not (staged.cases / file.name).exists():
+                file.unlink()
+        for source in filter(Path.is_file, staged.path.rglob("*")):
+            target, content = self.path / source.relative_to(staged.path), source.read_bytes()
+            if not target.is_file() or target.read_bytes() != content:  # which mends a torn one
+                target.parent.mkdir(parents=True, exist_ok=True)
+                target.write_bytes(content)
+
+
+def key_of(values: Any) -> str:
+    """Return a short hash of JSON values."""
+    return hashlib.sha256(json.dumps(values, sort_keys=True, default=str).encode()).hexdigest()[:20]
+
+
+def _failure_key(case: Case) -> str:
+    return f"failed-{key_of(sorted(case.needs))}"
+
+
+# What a case's figures are of: its room, band, objective and prices, read from its scenario.
+
+_TABLES = ("room", "comfort", "objective", "tariff", "prices", "weather")
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Conditions:
+    """One case's setting, in words."""
+
+    room: str
+    band: str
+    objective: str
+    prices: str
+    extras: str  # what the objective counts beside the bill
+    wholesale: bool
+    known: str
+    twin: Verdict | None
+
+    @property
+    def gives_savings(self) -> bool:
+        return self.twin is None or self.twin.fit_for_whatifs
+
+
+def conditions_of(folder: StudyFolder, case: Case, outcomes: Mapping[str, Any]) -> Conditions:
+    """Return the conditions of a finished case, given its controllers' results."""
+    path, outcome = folder.scenario_path(case.number), next(iter(outcomes.values()))
+    try:
+        values = read_values(path)
+        tables = json.dumps({key: values[key] for key in _TABLES if key in values}, default=str)
+        scenario, twin = _parsed(tables, path.parent.absolute())
+    except InputError as error:
+        cause = str(error).removeprefix(f"{path}: ")
+        raise InputError(f"{path}: {cause}\nStart the study again to restore this file") from None
+    extras = objective_extras(scenario.objective, priced=True)
+    return Conditions(
+        room=_room(scenario),
+        band=_band(scenario),
+        objective=f"the bill plus {extras}" if extras else "the bill alone",
+        prices=_prices(scenario),
+        extras=objective_extras(scenario.objective),
+        wholesale=is_wholesale(scenario),
+        # Only a run settles `prices.known`. In older results it follows from their inputs.
+        known=outcome.get("known") or what_was_known(scenario, outcome),
+        twin=twin,
+    )
+
+
+@lru_cache(maxsize=64)  # many cases differ only in their date, seed or controllers
+def _parsed(tables: str, folder: Path) -> tuple[Scenario, Verdict | None]:
+    scenario = parse(Scenario, json.loads(tables), folder=folder)
+    return scenario, room_verdict(scenario.room)
+
+
+def _room(scenario: Scenario) -> str:
+    room = scenario.room
+    if room.plant == "etp":
+        loss_w_k, has_mass = heat_loss_w_k(dict(room)), room.mass_conductance_w_k > 0
+        capacity_mj_k = (room.air_capacity_j_k + room.mass_capacity_j_k * has_mass) / 1e6
+        model = f"the twin in {room.file.name}" if room.file else "a model"
+        model += f" that loses {loss_w_k:,.0f} W/K and stores {capacity_mj_k:,.1f} MJ/K"
+    else:
+        table = getattr(room, room.plant, None)
+        model = f"the {room.plant} plant" + (
+            f" in {table.file.name}" if table and table.file else ""
+        )
+    work = "cooling" if scenario.comfort.cooling else "heat"
+    return f"{model}, with {room.heat_w / 1e3:.4g} kW of {work} at a COP of {room.cop:.3g}"
+
+
+def _band(scenario: Scenario) -> str:
+    comfort = scenario.comfort
+    schedule = ", and other bands on a weekly schedule" * bool(comfort.schedule)
+    return f"{comfort.low_c:.4g} to {comfort.high_c:.4g} °C{schedule}"
+
+
+def _prices(scenario: Scenario) -> str:
+    tariff = scenario.tariff
+    fixed_eur_mwh, added_eur_mwh = tariff.fixed_eur_mwh, tariff.markup_eur_mwh + tariff.fee_eur_mwh
+    words = "the market's" if fixed_eur_mwh is None else f"a fixed {fixed_eur_mwh:.4g} EUR/MWh"
+    words += f", plus {added_eur_mwh:.4g} EUR/MWh of markup and fees" * bool(added_eur_mwh)
+    words += f", plus {tariff.vat_percent:.4g}% VAT" * bool(tariff.vat_percent)
+    return words + ", and other rates on a weekly schedule" * bool(tariff.schedule)
+
+
+# A study's tables, made from the results that its folder holds.
+
+FINISHED, FAILED, PENDING = "finished", "failed", "pending"
+# The summary's replan_s is left out: as a time, it would make every table another one.
+FIGURES = (
+    *("cost_eur", "objective_eur", "energy_kwh", "mean_indoor_c"),
+    *("too_cold_kh", "too_warm_kh", "discomfort_kh", "starts_per_day", "peak_w"),
+    *("overridden_steps", "savings_share", "optimum_ratio", "saving_eur", "saving_percent"),
+    "objective_saving_eur",
+)
+_AFTER_THE_KEYS = ("seed", "controller", "type", *FIGURES, "synthetic", "status", "error")
+RESERVED = {"case", *_AFTER_THE_KEYS} - {"seed"}
+_DAILY = (
+    *("cost_eur", "objective_eur", "energy_kwh", "mean_indoor_c"),
+    *("too_cold_kh", "too_warm_kh", "starts"),
+)
+_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
+
+Outcomes = dict[str, dict[str, Any]]
+
+
+def outcomes_of(folder: StudyFolder, case: Case) -> Outcomes | None:
+    """Return each controller's result, if the case is finished."""
+    found = {key: outcome for key in case.needs if (outcome := folder.outcome(key))}
+    return {n: found[key] for n, key in case.keys.items()} if found.keys() == case.needs else None
+
+
+def write_tables(folder: StudyFolder, manifest: Manifest) -> pd.DataFrame:
+    """Write `results.csv` and `days.csv` from the results so far, and return the first."""
+    columns, rows = ["case", *manifest.columns, *_AFTER_THE_KEYS], []
+    with ExitStack() as stack:
+        results = stack.enter_context(_writing(folder.results_path, columns))
+        days = stack.enter_context(
+            _writing(folder.days_path, ["case", "controller", "day", *_DAILY])
+        )
+        for case in manifest.cases:
+            outcomes = outcomes_of(folder, case)
+            for row in _rows(folder, case, outcomes):
+                rows.append([row.get(column) for column in columns])
+                results.writerow(map(_as_text, rows[-1]))
+            for name, outcome in (outcomes or {}).items():
+                daily = zip(*(outcome["days"][column] for column in _DAILY), strict=True)
+                days.writerows([case.number, name, day, *row] for day, row in enumerate(daily, 1))
+    if any(case.claims_key for case in manifest.cases):
+        claims = claims_of(folder, manifest)
+        with _writing(folder.claims_path, list(claims.columns)) as writer:
+            writer.writerows(claims.itertuples(index=False))
+    table = pd.DataFrame(rows, columns=columns)
+    return table.astype({column: float for column in FIGURES if table[column].dtype == object})
+
+
+def claims_of(folder: StudyFolder, manifest: Manifest) -> pd.DataFrame:
+    """Return a row for each of the paper's claims, in each finished case that tests them."""
+    rows = [
+        (case.number, *claim)
+        for case in manifest.cases
+        if case.claims_key and (outcome := folder.outcome(case.claims_key))
+        for claim in outcome["claims"]
+    ]
+    return pd.DataFrame(rows, columns=["case", "experiment", "claim", "here", "verdict"])
+
+
+def _rows(folder: StudyFolder, case: Case, outcomes: Outcomes | None) -> Iterator[dict[str, Any]]:
+    gives_savings = outcomes and conditions_of(folder, case, outcomes).gives_savings
+
+    def baseline(kind: str) -> dict[str, Any] | None:
+        name = case.first_of(kind)
+        return outcomes[name]["scores"] if outcomes and name and gives_savings else None
+
+    failure = None if outcomes else folder.failure(case)
+    for name, kind in case.types.items():
+        row = case.cells | {"case": case.number, "seed": case.seed, "controller": name}
+        if outcomes:
+            scores, inputs = outcomes[name]["scores"], outcomes[name]["inputs"].values()
+            row |= scores | relative_scores(scores, baseline("thermostat"), baseline("optimum"))
+            row |= {"synthetic": any(given["synthetic"] for given in inputs), "status": FINISHED}
+        else:
+            row |= {"status": FAILED, "error": failure["error"]} if failure else {"status": PENDING}
+        yield row | {"type": kind}
+
+
+@contextmanager
+def _writing(path: Path, header: Sequence[str]) -> Iterator[Any]:
+    with replacing(path) as file:
+        text = io.TextIOWrapper(file, "utf-8", "replace", newline="")
+        try:
+            writer = csv.writer(text)
+            writer.writerow(map(_as_text, header))
+            yield writer
+        finally:
+            text.detach()
+
+
+def _as_text(cell: Any) -> Any:
+    """Keep a spreadsheet from taking a user's text for a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_SIGNS) else cell

@@ -1,1 +1,0 @@
-"""The status page of a live lab, and its server."""

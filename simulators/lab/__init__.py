@@ -1,1 +1,0 @@
-"""The boxes of a live lab."""

@@ -1,1 +1,0 @@
-"""Fitting a room to a log, with its uncertainty, and checking the fit on held-out data."""

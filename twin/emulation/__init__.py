@@ -1,1 +1,0 @@
-"""The modelled room behind the real protocols, for trying a lab without hardware."""

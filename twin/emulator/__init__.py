@@ -1,0 +1,1 @@
+"""An emulated lab behind real protocols."""

@@ -1,0 +1,430 @@
+"""Fitting a room to its log, and how far the true room may be from the fit."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from scipy.special import expit, logit
+from threadpoolctl import threadpool_limits
+
+from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.randomness import generator
+from heatlab.twin.core.settings import Settings
+from heatlab.twin.core.time import HOUR_S, STEP_S
+from heatlab.twin.estimation import filter
+from heatlab.twin.estimation.filter import Filtered, filtered
+from heatlab.twin.estimation.room_log import RoomLog
+from heatlab.twin.home.network import Network
+from heatlab.twin.plants.room import GainPeriod, Room
+
+# A room as a point in the space that a fit searches, where its uncertainty is nearly normal.
+#
+# The heat-loss coefficient is an axis of its own. A log fixes it far better than the conductances
+# that make it up, which would otherwise lie along a curved ridge.
+
+Point = Mapping[str, Any]
+"""A number, or an array of them, for each axis that is not fixed by the structure."""
+
+_ONE_NODE = ("log_heat_loss", "log_air_capacity")
+_TWO_NODES = (*_ONE_NODE, "log_mass_capacity", "log_exchange")
+STRUCTURES = {
+    "one-node": _ONE_NODE,
+    "etp": _TWO_NODES,
+    "envelope": _TWO_NODES,
+    "two-losses": (*_TWO_NODES, "logit_envelope_share"),
+}
+RICHEST = "two-losses"  # each of the others is a special case of it
+AXES = (*STRUCTURES[RICHEST], "log_aperture", "logit_solar_to_air", "gain_w")
+_NEARLY_NOTHING = 1e-9
+
+
+def keys_at(structure: str, point: Point) -> dict[str, Any]:
+    """Return the keys of a room."""
+    loss_w_k = np.exp(point["log_heat_loss"])
+    share = float(structure == "envelope")
+    if "logit_envelope_share" in point:
+        share = expit(point["logit_envelope_share"])
+    through_mass_w_k = loss_w_k * share
+    keys = {
+        "air_conductance_w_k": loss_w_k - through_mass_w_k,
+        "mass_conductance_w_k": 0.0,
+        "envelope_conductance_w_k": 0.0,
+        "air_capacity_j_k": np.exp(point["log_air_capacity"]),
+        "mass_capacity_j_k": np.exp(point.get("log_mass_capacity", point["log_air_capacity"])),
+        "solar_aperture_m2": np.exp(point.get("log_aperture", -np.inf)),
+        "solar_to_air": expit(point.get("logit_solar_to_air", np.inf)),
+        "internal_gain_w": point.get("gain_w", 0.0),
+    }
+    if "log_exchange" in point:
+        # Two conductances in series each exceed the whole: this is the inner one's excess.
+        excess_w_k = np.exp(point["log_exchange"])
+        keys["mass_conductance_w_k"] = inner_w_k = through_mass_w_k + excess_w_k
+        keys["envelope_conductance_w_k"] = through_mass_w_k * inner_w_k / excess_w_k
+    return keys
+
+
+def point_of(room: Room) -> dict[str, float]:
+    """Return a room's place on every axis."""
+
+    def log(value: float) -> float:
+        return float(np.log(max(value, _NEARLY_NOTHING)))
+
+    def log_odds(share: float) -> float:
+        return float(logit(np.clip(share, _NEARLY_NOTHING, 1 - _NEARLY_NOTHING)))
+
+    loss_w_k = max(heat_loss_w_k(dict(room)), _NEARLY_NOTHING)
+    through_mass_w_k = loss_w_k - room.air_conductance_w_k
+    return {
+        "log_heat_loss": log(loss_w_k),
+        "log_air_capacity": log(room.air_capacity_j_k),
+        "log_mass_capacity": log(room.mass_capacity_j_k),
+        "log_exchange": log(room.mass_conductance_w_k - through_mass_w_k),
+        "logit_envelope_share": log_odds(through_mass_w_k / loss_w_k),
+        "log_aperture": log(room.solar_aperture_m2),
+        "logit_solar_to_air": log_odds(room.solar_to_air),
+        "gain_w": room.internal_gain_w,
+    }
+
+
+def room_with(room: Room, keys: Mapping[str, Any]) -> Room:
+    """Return a room with other keys, each brought within its limits."""
+    within = {}
+    for key, value in keys.items():
+        limits = Room.model_fields[key].metadata
+        low = max((rule.ge for rule in limits if hasattr(rule, "ge")), default=-np.inf)
+        high = min((rule.le for rule in limits if hasattr(rule, "le")), default=np.inf)
+        within[key] = float(np.clip(value, low, high))
+    return room.model_copy(update=within)
+
+
+def heat_loss_w_k(keys: Mapping[str, Any]) -> Any:
+    """Return the heat that holds the air a kelvin above outdoors."""
+    inner, outer = keys["mass_conductance_w_k"], keys["envelope_conductance_w_k"]
+    return keys["air_conductance_w_k"] + inner * outer / np.maximum(inner + outer, _NEARLY_NOTHING)
+
+
+def time_constants_h(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the slow time constant, and the fast one if there are two nodes."""
+    inner, air_j_k = keys["mass_conductance_w_k"], keys["air_capacity_j_k"]
+    air = (keys["air_conductance_w_k"] + inner) / air_j_k
+    if not np.any(inner):
+        return {"slow_time_constant_h": 1 / air / HOUR_S}
+    mass = (keys["envelope_conductance_w_k"] + inner) / keys["mass_capacity_j_k"]
+    coupling = inner**2 / air_j_k / keys["mass_capacity_j_k"]
+    fast = (air + mass + np.sqrt((air - mass) ** 2 + 4 * coupling)) / 2
+    return {
+        "slow_time_constant_h": fast / (air * mass - coupling) / HOUR_S,
+        "fast_time_constant_h": 1 / fast / HOUR_S,
+    }
+
+
+# How far the true room may be from a fitted one.
+
+_FARTHEST = 10  # on a logarithmic axis; a file may give any spread
+
+ROOMS = 200  # that are drawn from a twin for an interval
+
+
+class Uncertainty(Settings):
+    """A normal distribution over some of the axes of `coordinates`."""
+
+    axes: list[str] = Field(min_length=1, max_length=len(AXES))
+    covariance: list[list[float]]
+
+    @model_validator(mode="after")
+    def _is_a_distribution(self) -> Self:
+        if not set(self.axes) <= set(AXES) or len(set(self.axes)) < len(self.axes):
+            raise ValueError(f"axes should be different ones of {', '.join(AXES)}")
+        size = len(self.axes)
+        if [len(row) for row in self.covariance] != [size] * size:
+            raise ValueError(f"covariance should have {size} rows of {size} numbers")
+        try:
+            np.linalg.cholesky(self.covariance)
+        except np.linalg.LinAlgError:
+            raise ValueError("covariance should be positive definite") from None
+        return self
+
+    def points(self, centre: Point, count: int, seed: int) -> dict[str, Any]:
+        """Return draws around a point, as an array for each uncertain axis."""
+        normal = generator(seed, "plausible rooms").standard_normal((count, len(self.axes)))
+        offsets = np.linalg.cholesky(self.covariance) @ normal.T
+        return dict(centre) | {
+            axis: centre[axis] + (row if axis == "gain_w" else row.clip(-_FARTHEST, _FARTHEST))
+            for axis, row in zip(self.axes, offsets, strict=True)
+        }
+
+    def rooms(self, room: Room, count: int, seed: int) -> list[Room]:
+        """Return plausible rooms around one. What it lacks, such as a mass, they lack too."""
+        centre = point_of(room)
+        drawn = keys_at(RICHEST, self.points(centre, count, seed))
+        if not heat_loss_w_k(dict(room)):
+            del drawn["envelope_conductance_w_k"]
+        keys = {
+            key: np.broadcast_to(values, count)
+            for key, values in drawn.items()
+            if getattr(room, key) and np.ndim(values)
+        }
+        return [room_with(room, {key: keys[key][i] for key in keys}) for i in range(count)]
+
+
+# A fitted room, and the Kalman filter that goes with it.
+
+DISTURBANCES = ("log_air_disturbance", "log_mass_disturbance")  # in 5 minutes, over the sensor's
+PERIOD_H = 2
+DAILY_GAINS = tuple(f"log_gain_from_{hour}" for hour in range(0, 24, PERIOD_H))
+Gains = Literal["none", "constant", "daily"]
+GAIN_AXES: dict[Gains, tuple[str, ...]] = {
+    "none": (),
+    "constant": ("gain_w",),
+    "daily": DAILY_GAINS,
+}
+_MOST_GAIN_W = 1e6
+_UNKNOWN_MASS_K = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A room, with the noise of its sensor and the size of what else disturbs it."""
+
+    structure: str
+    point: dict[str, float]
+    gains: Gains = "none"
+    sensor_noise_k: float = 0.1
+    misfit: float = np.inf  # the negative log posterior, but for a constant
+    spacing_h: float = 0  # between the readings that it was fitted to; 0 for all
+    covariance: list[list[float]] | None = None  # over the axes of the room
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        return keys_at(self.structure, self.point)
+
+    @property
+    def daily_gains_w(self) -> Floats:
+        """The gains in each period of the day; empty unless they follow the clock."""
+        return np.exp([self.point[axis] for axis in DAILY_GAINS if axis in self.point])
+
+    @property
+    def heat_loss_w_k(self) -> float:
+        return float(heat_loss_w_k(self.keys))
+
+    @property
+    def uncertainty(self) -> Uncertainty:
+        assert self.covariance is not None
+        return Uncertainty(axes=[a for a in self.point if a in AXES], covariance=self.covariance)
+
+    def room(self, base: Room) -> Room:
+        """Return `base` with this network and these gains."""
+        schedule = [
+            GainPeriod(
+                start=f"{number * PERIOD_H:02}:00",
+                end=f"{(number + 1) * PERIOD_H:02}:00",
+                internal_gain_w=min(round(gain_w), _MOST_GAIN_W),
+            )
+            for number, gain_w in enumerate(self.daily_gains_w.tolist())
+        ]
+        return room_with(base, self.keys).model_copy(update={"schedule": schedule})
+
+    def stepping(self, step_s: int = STEP_S) -> Floats:
+        """Return the matrix from air, mass and a log's `drivers` to air and mass a step later."""
+        keys = self.keys
+        gain_w = keys.pop("internal_gain_w")
+        network = Network(**keys).stepping(step_s)
+        return np.column_stack([network, network[:, 4] * gain_w])
+
+    def pushes_k(self, stepping: Floats, log: RoomLog) -> Floats:
+        """Return what each row's weather, heat and gains add to air and mass."""
+        pushes_k = log.drivers @ stepping[:, 2:].T
+        if self.gains == "daily":
+            hourly_k = np.outer(self.daily_gains_w.repeat(PERIOD_H), stepping[:, 4])
+            pushes_k += hourly_k.take(log.hour_of_day, axis=0)
+        return pushes_k
+
+    def filter(self, log: RoomLog) -> Filtered:
+        """Return the estimated temperatures along a log."""
+        return self.filters([log])[0]
+
+    def filters(self, logs: list[RoomLog]) -> list[Filtered]:
+        """Likewise, along logs that differ only in their readings."""
+        log = logs[0]
+        stepping, per_k2 = self.stepping(log.step_s), self.sensor_noise_k**-2
+        transition, pushes_k = stepping[:, :2], self.pushes_k(stepping, log)
+        doubts = log.doubted * ((stepping[0, 4] * log.peak_heat_w) ** 2 * per_k2)
+        noise = disturbances(self.point, log), _UNKNOWN_MASS_K**2 * per_k2, doubts
+        return [filtered(transition, pushes_k, one.measured_c, log.follows, *noise) for one in logs]
+
+
+def disturbances(point: dict[str, float], log: RoomLog) -> Floats:
+    """Return the variances that a step adds to air and mass, as multiples of the sensor's."""
+    return np.exp([2 * point.get(axis, -np.inf) for axis in DISTURBANCES]) * log.step_s / STEP_S
+
+
+# Fitting one structure to a log, by the likelihood that `mpc` maximises too.
+
+FEWEST_READINGS = 16
+CLEARLY_LIKELIER = 10  # in log-likelihood
+# A likelihood often has one peak at which the air is disturbed, and one at which the mass is.
+_STARTS = [dict(zip(DISTURBANCES, sizes, strict=True)) for sizes in [(-1.0, -3.0), (-3.0, -1.0)]]
+_MOST_SPREADS = 5.0
+_MOST_ITERATIONS = 40
+_BLOCK_HOURS = 6
+_PHASES = 3
+
+
+@contextmanager
+def on_one_thread() -> Iterator[None]:
+    """Keep a fit to one thread. On a busy machine, more make it many times slower."""
+    with threadpool_limits(1):
+        yield
+
+
+@on_one_thread()
+def fit(log: RoomLog, structure: str = RICHEST, gains: Gains = "constant") -> Fit:
+    """Return the most probable room, with its covariance."""
+    return with_covariance(log, first_fit(log, structure, gains))
+
+
+def first_fit(log: RoomLog, structure: str, gains: Gains, spacing_h: float = 0) -> Fit:
+    """Return the most probable room, without its covariance."""
+    fits = (refit(log, Fit(structure, point, gains, spacing_h=spacing_h)) for point in _STARTS)
+    return min(fits, key=lambda found: found.misfit)
+
+
+def refit(log: RoomLog, earlier: Fit) -> Fit:
+    """Return the most probable room near an earlier one, without its covariance."""
+    check_fits(log)
+    found = refined(log, earlier)
+    if found.point.get("gain_w", 0) < 0:  # no room has negative gains
+        return refit(log, replace(found, gains="none"))
+    return found
+
+
+def refined(log: RoomLog, earlier: Fit) -> Fit:
+    """Likewise, even if its gains are negative."""
+    return _Search(log, earlier).refined(earlier)
+
+
+def with_covariance(log: RoomLog, found: Fit) -> Fit:
+    """Return a fit to this log with its covariance."""
+    return replace(found, covariance=_Search(log, found).covariance(found).tolist())
+
+
+def spaced(log: RoomLog, hours: float) -> list[RoomLog]:
+    """Return a few copies of a log with readings this far apart, or none if they are too few."""
+    steps, read = log.steps_in(hours), np.flatnonzero(np.isfinite(log.measured_c))
+    copies = []
+    for phase in np.unique(np.arange(_PHASES) * steps // _PHASES):
+        hidden = np.ones(len(log), bool)
+        hidden[read[np.diff((read + phase) // steps, prepend=-1) > 0]] = False
+        copies.append(log.without_readings(hidden))
+    return copies if all(copy.scored.sum() >= FEWEST_READINGS for copy in copies) else []
+
+
+def check_fits(log: RoomLog) -> None:
+    """Raise an InputError if the log says too little of a room."""
+    if len(log) < FEWEST_READINGS or log.scored.sum() < FEWEST_READINGS:
+        raise InputError(
+            f"a fit needs at least {FEWEST_READINGS} indoor temperatures "
+            "for which the weather and the heat are known too"
+        )
+    if not log.peak_heat_w:
+        raise InputError("the heater is never on, so nothing tells how much heat the room needs")
+    if np.nanmax(log.measured_c) == np.nanmin(log.measured_c):
+        raise InputError(
+            "the indoor temperature never changes: is it a setpoint, or a dead sensor?"
+        )
+
+
+def _priors(peak_heat_w: float) -> dict[str, tuple[float, float]]:
+    """Return each axis's centre and spread. They only hold what the log says nothing of."""
+    capacity_j_k = peak_heat_w * HOUR_S / 5
+    return {
+        "log_heat_loss": (np.log(peak_heat_w / 40), 2.0),
+        "log_air_capacity": (np.log(capacity_j_k), 2.0),
+        "log_mass_capacity": (np.log(10 * capacity_j_k), 2.0),
+        "log_exchange": (np.log(peak_heat_w / 4), 2.0),
+        "logit_envelope_share": (0.0, 2.0),
+        "log_aperture": (np.log(peak_heat_w / 2000), 2.0),
+        "logit_solar_to_air": (0.0, 2.0),
+        "gain_w": (0.0, 0.2 * peak_heat_w),
+        **dict.fromkeys(DAILY_GAINS, (np.log(peak_heat_w / 100), 2.0)),
+        "log_air_disturbance": (np.log(0.1), 3.0),
+        "log_mass_disturbance": (np.log(0.03), 3.0),
+    }
+
+
+class _Search:
+    """The likelihood of one kind of fit on one log, over spreads from the priors' centres."""
+
+    def __init__(self, log: RoomLog, like: Fit) -> None:
+        nodes = 1 if like.structure == "one-node" else 2
+        sun = ("log_aperture", "logit_solar_to_air")[:nodes] if log.drivers[:, 1].any() else ()
+        gains = GAIN_AXES[like.gains]
+        self._axes = [*STRUCTURES[like.structure], *sun, *gains, *DISTURBANCES[:nodes]]
+        priors = _priors(log.peak_heat_w)
+        self._centres, self._spreads = np.array([priors[axis] for axis in self._axes]).T
+        self._log = log
+        self._copies = (spaced(log, like.spacing_h) if like.spacing_h else []) or [log]
+        self._rows = np.concatenate([np.flatnonzero(copy.scored) for copy in self._copies])
+
+    def refined(self, found: Fit) -> Fit:
+        """Search again while the surprises' size changes, as that weighs the priors."""
+        tolerance = 0.05 * len(self._copies) / len(self._rows)
+        surprises, parameters, scale_k = self._problem(found)
+        for _ in range(4):
+            best = filter.most_probable(surprises, parameters, scale_k, tolerance, _MOST_ITERATIONS)
+            found = self._at(best.parameters, found)
+            least_k = filter.LEAST_NOISE_K / self._all_noise(found.point)
+            best = filter.estimate_at(surprises, best.parameters, least_k)
+            misfit = best.misfit / len(self._copies)
+            found, before_k = replace(found, sensor_noise_k=best.noise_k, misfit=misfit), scale_k
+            surprises, parameters, scale_k = self._problem(found)
+            if abs(scale_k / before_k - 1) < 0.1:
+                break
+        return found
+
+    def covariance(self, found: Fit) -> Floats:
+        """Return Laplace's approximation, widened as far as the surprises are not independent."""
+        problem, count = self._problem(found), len(self._rows)
+        slopes, residuals = filter.slopes(*problem), filter.residuals(*problem)
+        covariance = np.linalg.inv(slopes.T @ slopes)
+        size = sum(axis in AXES for axis in self._axes)
+        # How far each reading pulls each estimate. A block's pulls add up if its errors are alike.
+        levers = (slopes[:count] @ covariance)[:, :size]
+        blocks = self._rows // self._log.steps_in(_BLOCK_HOURS)
+        pulls = np.array([np.bincount(blocks, lever * residuals[:count]) for lever in levers.T])
+        excess = ((pulls**2).sum(axis=1) - (levers**2).sum(axis=0)) / covariance.diagonal()[:size]
+        spreads = self._spreads[:size] * np.sqrt(1 + max(excess.mean(), 0))
+        return (covariance + covariance.T)[:size, :size] / 2 * np.outer(spreads, spreads)
+
+    def _problem(self, near: Fit) -> tuple[filter.Surprises, Floats, float]:
+        """Return the surprises as a function, a fit's parameters, and the surprises' scale."""
+
+        def surprises(parameters: Floats) -> tuple[Floats, Floats]:
+            found = self._at(parameters, near)
+            runs = list(zip(found.filters(self._copies), self._copies, strict=True))
+            return (
+                np.concatenate([run.surprises_k[copy.scored] for run, copy in runs]),
+                np.concatenate([run.variances[copy.scored] for run, copy in runs]),
+            )
+
+        values = [near.point.get(*pair) for pair in zip(self._axes, self._centres, strict=True)]
+        within = _MOST_SPREADS - 0.5  # where the likelihood still has a slope
+        parameters = ((values - self._centres) / self._spreads).clip(-within, within)
+        weighted_k = filter.residuals(surprises, parameters, 1.0)[: len(self._rows)]
+        usual_k = max(float(np.sqrt(np.mean(weighted_k**2))), filter.LEAST_NOISE_K)
+        return surprises, parameters, usual_k * len(self._copies) ** 0.5  # together, one log
+
+    def _at(self, parameters: Floats, near: Fit) -> Fit:
+        values = self._centres + self._spreads * parameters.clip(-_MOST_SPREADS, _MOST_SPREADS)
+        point = dict(zip(self._axes, values.tolist(), strict=True))
+        # What goes to the disturbances is taken from the sensor.
+        noise_k = near.sensor_noise_k * self._all_noise(near.point) / self._all_noise(point)
+        return Fit(near.structure, point, near.gains, noise_k, spacing_h=near.spacing_h)
+
+    def _all_noise(self, point: dict[str, float]) -> float:
+        """Return the size of all noise together, over the sensor's."""
+        return float(np.sqrt(1 + disturbances(point, self._log).sum()))

@@ -1,1 +1,0 @@
-"""A twin that follows a plant as it runs."""

@@ -1,0 +1,1 @@
+"""A building and its equipment, its guard and its tariff. Nothing here does I/O."""

@@ -1,0 +1,171 @@
+"""The comfort band, and the backup rule that guards it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from heatlab.twin.core.arrays import Bools, Floats, Ints
+from heatlab.twin.core.settings import Settings
+from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, WEEKDAYS, Period, slot_of, week_of
+
+# The backup rule, which turns a requested action into the applied one.
+
+
+def applied_action(
+    requested: Any,
+    measured_c: Any,
+    low_c: Any,
+    high_c: Any,
+    was_on: Any,
+    latch: Any,
+    locked: Any = False,
+) -> Any:
+    """Return whether the heater runs: minimum times first, then band, latch and request.
+
+    Written without branches, so that it serves scalars, arrays and compiled planners alike.
+    """
+    wanted = (measured_c <= low_c) | ((measured_c <= high_c) & ((latch & was_on) | requested))
+    return (locked & was_on) | ((locked ^ True) & wanted)
+
+
+def as_heating(measured_c: Any, low_c: Any, high_c: Any, cooling: Any) -> tuple[Any, Any, Any]:
+    """Return a reading and its band for `applied_action`, which knows only heating.
+
+    A change of sign is exact, so a reading on the band's edge stays on it.
+    """
+    return (-measured_c, -high_c, -low_c) if cooling else (measured_c, low_c, high_c)
+
+
+@dataclass(frozen=True)
+class BackupRule:
+    """The rule's options. All that it remembers is a *mode*: on or off, and for how long.
+
+    Mode 0 is off and mode 1 is on, both free to switch. Higher modes count down a minimum time.
+    """
+
+    latch: bool = True
+    min_on_steps: int = 0
+    min_off_steps: int = 0
+    cooling: bool = False  # mirrors the band: on at or above its top, off below its bottom
+
+    @cached_property
+    def _modes(self) -> list[tuple[bool, int]]:
+        """Each mode as (on, steps for which it is still locked)."""
+        off = [(False, wait) for wait in range(1, self.min_off_steps)]
+        on = [(True, wait) for wait in range(1, self.min_on_steps)]
+        return [(False, 0), (True, 0), *off, *on]
+
+    @cached_property
+    def is_on(self) -> Bools:
+        """Whether the heater ran in the step before, for each mode."""
+        return np.array([on for on, _ in self._modes])
+
+    @cached_property
+    def is_locked(self) -> Bools:
+        """Whether a minimum time forbids switching, for each mode."""
+        return np.array([wait > 0 for _, wait in self._modes])
+
+    @cached_property
+    def next_mode(self) -> Ints:
+        """The mode after a step, indexed by mode and applied action."""
+
+        def after(was_on: bool, wait: int, on: bool) -> int:
+            if on != was_on:
+                wait = self.min_on_steps if on else self.min_off_steps
+            return self._modes.index((on, max(wait - 1, 0)))
+
+        return np.array([[after(*mode, on) for on in (False, True)] for mode in self._modes])
+
+    def step(
+        self, mode: int, requested: bool, measured_c: float, low_c: float, high_c: float
+    ) -> tuple[bool, int]:
+        """Return the applied action and the next mode."""
+        was_on, wait = self._modes[mode]
+        measured_c, low_c, high_c = as_heating(measured_c, low_c, high_c, self.cooling)
+        on = bool(
+            applied_action(requested, measured_c, low_c, high_c, was_on, self.latch, wait > 0)
+        )
+        return on, int(self.next_mode[mode, int(on)])
+
+
+# The comfort band, and the settings of the backup rule that guards it.
+
+BandEdge = Annotated[float, Field(ge=0, le=40)]
+MinimumTime = Annotated[float, Field(ge=0, le=120)]
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The edges of the band for each step of the week."""
+
+    low_c: Floats
+    high_c: Floats
+
+    def at(self, wall_s: int | Ints) -> tuple[Any, Any]:
+        """Return the lower and upper edge at readings of the wall clock."""
+        slot = slot_of(wall_s)
+        return self.low_c[slot], self.high_c[slot]
+
+
+class ComfortPeriod(Period):
+    """Another band for part of the week, such as a night setback."""
+
+    low_c: BandEdge | None = None
+    """The lower edge during this period."""
+    high_c: BandEdge | None = None
+    """The upper edge during this period."""
+
+
+class Comfort(Settings):
+    """The band that the backup controller keeps, whatever a controller asks."""
+
+    mode: Literal["heating", "cooling"] = "heating"
+    """With `cooling`, the heater takes heat out, and the backup rule is mirrored."""
+    low_c: BandEdge = 20
+    """At or below this measured temperature the heater is on."""
+    high_c: BandEdge = 23
+    """Above this measured temperature the heater is off."""
+    latch: bool = True
+    """Once on, the heater stays on until the room is above the band."""
+    min_on_minutes: MinimumTime = 0
+    """The shortest run, rounded up to whole steps. It outranks the band."""
+    min_off_minutes: MinimumTime = 0
+    """The shortest pause, rounded up to whole steps. It outranks the band."""
+    schedule: list[ComfortPeriod] = Field(default=[], max_length=200)
+    """Periods of the week with another band."""
+
+    @model_validator(mode="after")
+    def _low_is_below_high(self) -> Self:
+        if self.low_c >= self.high_c:
+            raise ValueError(f"low_c ({self.low_c:g}) must be below high_c ({self.high_c:g})")
+        band = self.band()
+        for slot in np.flatnonzero(band.low_c >= band.high_c)[:1]:
+            day, step = divmod(int(slot), STEPS_PER_DAY)
+            hour, minute = divmod(step * STEP_S // 60, 60)
+            raise ValueError(
+                f"schedule: on {WEEKDAYS[day]} at {hour:02}:{minute:02}, "
+                f"low_c ({band.low_c[slot]:g}) must be below high_c ({band.high_c[slot]:g})"
+            )
+        return self
+
+    @property
+    def cooling(self) -> bool:
+        return self.mode == "cooling"
+
+    def band(self) -> Band:
+        """Return the band over the week."""
+        return Band(
+            week_of(self.schedule, "low_c", self.low_c),
+            week_of(self.schedule, "high_c", self.high_c),
+        )
+
+    def rule(self) -> BackupRule:
+        """Return the backup rule with these options."""
+        on_steps, off_steps = (
+            int(np.ceil(minutes * 60 / STEP_S))
+            for minutes in (self.min_on_minutes, self.min_off_minutes)
+        )
+        return BackupRule(self.latch, on_steps, off_steps, self.cooling)

@@ -1,0 +1,277 @@
+"""The temperature that a room should have, from its heat and its weather alone.
+
+A twin that each reading corrects follows a sensor wherever that strays. This one is fitted to the
+readings, and then runs in open loop. A cooled room is held as its heated image.
+"""
+
+import base64
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.time import HOUR_S, STEPS_PER_DAY, STEPS_PER_HOUR
+from heatlab.twin.estimation.filter import filtered, most_probable
+from heatlab.twin.estimation.grey_box import GreyBox, Log, drivers
+from heatlab.twin.home.network import Network, mirrored_c
+
+# A row is a step: its believed reading, its weather and power, the change that was expected of
+# them, and 1 if the twin may be fitted to it. Half precision keeps a lab's state small.
+_READING, _OUTDOOR, _SUN, _POWER_KW, _CHANGE, _USUAL = range(6)
+_ROWS = 7 * STEPS_PER_DAY
+_HELD_OUT = 0.15  # the newest part of the log, in which a fault may have begun unseen
+_ASSUMED_HOURS, _ASSUMED_SUN_K_PER_W_M2 = 30, 0.03
+_LEAST_ANSWER_K = 0.25  # to two hours of heat: a fit that expects less was made to a stuck sensor
+_RESTING_K = 0.5
+# Prior centres and spreads. Hours of readings say little of days, so these are far narrower than
+# a planner's: they take the heater to be sized for its room.
+_PRIORS = {
+    "log of the time constant, in hours": (np.log(_ASSUMED_HOURS), 0.7),
+    "log of the air's exchange with the mass, per hour": (np.log(2.0), 1.5),
+    "log of the mass's capacity over the air's": (np.log(5.0), 1.0),
+    "log of the mass's loss over the air's": (np.log(0.3), 1.0),
+    "log of the sun's warming, K per kW/m²": (np.log(1e3 * _ASSUMED_SUN_K_PER_W_M2), 0.5),
+    "logit of the sun's part that heats the air": (0.0, 1.5),
+    "log of the warming at full output, over the one assumed": (0.0, 0.35),
+    "change of that output per kelvin outdoors": (0.0, 0.007),
+    "other gains over that output": (0.02, 0.03),
+    "log of the air's disturbance over the sensor's noise": (np.log(0.1), 2.0),
+    "log of the mass's disturbance over the sensor's noise": (np.log(0.03), 2.0),
+}
+_CENTRES, _SPREADS = np.array(list(_PRIORS.values())).T
+_UNKNOWN_K = 50.0
+_THREADS = ThreadpoolController()
+_YOUNG_DOUBT, _DOUBT = 0.5, 0.15  # of the heat's effect, while no reading shows it
+
+
+class Expectation:
+    """Until it is fitted, it assumes a room that full output holds `full_output_k` above outdoors.
+
+    `state` is from `save_state`, or empty.
+    """
+
+    def __init__(self, full_output_k: float, cooling: bool, state: Mapping[str, Any]) -> None:
+        self._full_output_k, self._sign = full_output_k, -1 if cooling else 1
+        packed = np.frombuffer(base64.b64decode(state.get("log", "")), "<f2")
+        self._log = packed.reshape(-1, 6).copy()
+        self._take(state.get("fit"))
+        self._nodes_c = np.array(state.get("nodes_c") or [np.nan, np.nan])
+        self._slack_k = np.array(state.get("slack_k", [_UNKNOWN_K, _UNKNOWN_K]))
+        self._full_kw: float = state.get("full_kw", 0.0)
+        self._steps_to_fit: int = state.get("steps_to_fit", STEPS_PER_HOUR)
+
+    def save_state(self) -> dict[str, Any]:
+        """Return JSON values."""
+        return {
+            "log": base64.b64encode(self._log.tobytes()).decode(),
+            "full_output_k": self._full_output_k,
+            "fit": self._fit,
+            "nodes_c": self._nodes_c.tolist() if self._has_begun else None,
+            "slack_k": self._slack_k.tolist(),
+            "full_kw": self._full_kw,
+            "steps_to_fit": self._steps_to_fit,
+        }
+
+    @property
+    def indoor_c(self) -> float:
+        """What the room should be now."""
+        return self._imaged(float(self._nodes_c[0]))
+
+    @property
+    def slack_k(self) -> float:
+        """How far off that may have got since the last believed reading."""
+        return float(self._slack_k[0])
+
+    @property
+    def days(self) -> float:
+        """How long a log it was fitted to."""
+        return self._fit["days"] if self._fit else 0.0
+
+    @property
+    def usual_k(self) -> float:
+        """How far it strayed from the readings of that log."""
+        return self._fit["usual_k"] if self._fit else 0.0
+
+    @property
+    def full_w(self) -> float:
+        """The most power that the heaters have drawn in a step."""
+        return 1e3 * self._full_kw
+
+    @property
+    def resolution_k(self) -> float:
+        """The smallest step between two of the readings; 0 if they are all the same."""
+        readings_c = self._log[np.isfinite(self._log[:, _READING]), _READING]
+        return float(min(np.diff(np.unique(readings_c)), default=0))
+
+    def begin_at(self, indoor_c: float) -> None:
+        """Give it a first temperature, if it has none."""
+        if not self._has_begun:
+            self._nodes_c[:] = self._imaged(indoor_c)
+
+    def shift(self, by_k: float) -> None:
+        """Move the whole room."""
+        self._nodes_c += self._sign * by_k
+
+    def settle(self, surprise_k: float) -> None:
+        """Put down to the slack as much of a surprise as that covers, and drop it."""
+        if self.slack_k:
+            self._nodes_c += self._slack_k * np.clip(self._sign * surprise_k / self.slack_k, -1, 1)
+            self._slack_k[:] = 0
+
+    def recent(self, steps: int) -> tuple[Floats, Floats]:
+        """Return the readings of the last steps, newest first, and what it now holds them to be."""
+        rows = self._log[: -steps - 1 : -1].astype(float)
+        expected_c = self._nodes_c[0] - np.cumsum(rows[:, _CHANGE])
+        return self._imaged(rows[:, _READING]), self._imaged(expected_c)
+
+    def disbelieve(self, steps: int) -> None:
+        """Drop the readings of the last steps."""
+        self._log[max(len(self._log) - steps, 0) :, [_READING, _USUAL]] = np.nan, 0
+
+    def fit_soon(self) -> None:
+        """Fit it again as soon as the newest readings are no longer held out."""
+        self._steps_to_fit = min(self._steps_to_fit, STEPS_PER_HOUR)
+
+    def forget(self) -> None:
+        """Learn the room anew."""
+        self._log, self._steps_to_fit = self._log[:0], STEPS_PER_HOUR
+        self._take(self._fit and self._fit | {"days": 0.0})
+
+    def advance(
+        self,
+        reading_c: float | None,
+        weather: tuple[float, float],
+        power_w: float,
+        *,
+        is_known: bool,
+        is_usual: bool,
+    ) -> None:
+        """Run a step from its believed reading, if any. Unless `is_known`, its heat is a guess."""
+        outdoor_c, sun = self._imaged(weather[0]), self._sign * weather[1]
+        power_kw, before_c = min(power_w / 1e3, 6e4), self._nodes_c[0]
+        self._full_kw = max(self._full_kw, power_kw)
+        share = power_kw / ((self._fit["full_kw"] if self._fit else self._full_kw) or 1)
+        self._nodes_c = self._transition @ [*self._nodes_c, *drivers(outdoor_c, sun, share)]
+        doubt = 0.0 if is_known else 1.0
+        if is_known and is_usual and reading_c is None:
+            doubt = share * (_DOUBT if self.days >= 1 else _YOUNG_DOUBT)
+        self._slacken(doubt)
+        is_learned = is_known and is_usual and reading_c is not None
+        reading_c = np.nan if reading_c is None else self._imaged(reading_c)
+        row = [[reading_c, outdoor_c, sun, power_kw, self._nodes_c[0] - before_c, is_learned]]
+        self._log = np.concatenate([self._log[1 - _ROWS :], np.array(row, "<f2")])
+        self._steps_to_fit -= is_learned
+        if self._steps_to_fit <= 0:
+            learned = int(self._log[:, _USUAL].astype(int).sum())
+            self._steps_to_fit = min(max(learned // 2, STEPS_PER_HOUR), STEPS_PER_DAY)
+            # If it fails, control goes on with the last fit. Threads only slow so small a one.
+            with suppress(ValueError), np.errstate(all="ignore"), _THREADS.limit(limits=1):
+                self._refit()
+
+    def miss(self, steps: int) -> None:
+        """Let steps pass of which nothing is known. The room is taken to have been held."""
+        for _ in range(min(steps, _ROWS)):
+            self._slacken(1.0)
+        if steps and len(self._log):
+            self._log[-1, _USUAL] = 0  # the next reading does not follow from it
+
+    def _slacken(self, share: float) -> None:
+        self._slack_k = self._transition[:, :2] @ self._slack_k + self._transition[:, 4] * share
+
+    @property
+    def _has_begun(self) -> bool:
+        return bool(np.isfinite(self._nodes_c).all())
+
+    def _imaged(self, temperature_c: Any) -> Any:
+        return temperature_c if self._sign > 0 else mirrored_c(temperature_c)
+
+    def _take(self, fitted: dict[str, Any] | None) -> None:
+        self._fit = fitted
+        self._transition = (
+            np.array(fitted["transition"]) if fitted else _assumed(self._full_output_k)
+        )
+
+    def _refit(self) -> None:
+        rows = self._log.astype(float)
+        usual = rows[:, _USUAL] > 0
+        used = usual & (np.cumsum(usual) <= (1 - _HELD_OUT) * usual.sum())
+        # Nor is it fitted to a reading that has come to rest, and may yet turn out stuck.
+        is_resting = spreads_k(smoothed_c(rows[usual, _READING][::-1])) <= _RESTING_K
+        used[np.flatnonzero(usual)[::-1][: is_resting.sum() + 2]] = False
+        if used.sum() < STEPS_PER_HOUR / 2 or not (full_kw := rows[used, _POWER_KW].max()):
+            return
+        acting = np.array(drivers(rows[:, _OUTDOOR], rows[:, _SUN], rows[:, _POWER_KW] / full_kw)).T
+
+        def log_of(kept: Any) -> Log:
+            return Log(rows[kept, _READING], acting[kept], np.r_[False, kept[:-1]][kept])
+
+        log, noise_k = log_of(used), self._fit["noise_k"] if self._fit else 0.1
+
+        def innovations(parameters: Floats) -> tuple[Floats, Floats]:
+            return _room(parameters, self._full_output_k, noise_k).filter(log)[1:3]
+
+        start = np.zeros(len(_PRIORS))  # a few hours can mislead a fit, and the next from there
+        if self._fit and self.days > 1:
+            start = np.array(self._fit["parameters"])
+        found = most_probable(innovations, start, noise_k, 0.2 / used.sum(), 20)
+        room = _room(found.parameters, self._full_output_k, found.noise_k)
+        transition = room.stepping()
+        two_hours = np.zeros((2 * STEPS_PER_HOUR + 1, 2)) + transition[:, 4]
+        first = np.arange(len(two_hours)) == 0
+        if not _open_loop_c(transition, two_hours, 0.0 * first, ~first)[-1] > _LEAST_ANSWER_K:
+            return
+        pushes_k = log.drivers @ transition[:, 2:].T
+        errors_k = log.measured_c - _open_loop_c(transition, pushes_k, log.measured_c, log.follows)
+        air_c, mass_c = room.filter(log_of(usual)).states_c[-1]
+        if np.isfinite([*errors_k, air_c, mass_c, *transition.flat]).all():
+            self._nodes_c[1] = self._nodes_c[0] + mass_c - air_c
+            self._take(
+                {
+                    "parameters": found.parameters.tolist(),
+                    "noise_k": room.sensor_noise_k,
+                    "transition": transition.tolist(),
+                    "full_kw": float(full_kw),
+                    "days": float(used.sum() / STEPS_PER_DAY),
+                    "usual_k": float(np.percentile(np.abs(errors_k), 95)),
+                }
+            )
+
+
+def smoothed_c(readings_c: Floats) -> Floats:
+    """Return the means of three readings in a row."""
+    return np.convolve(readings_c, np.ones(3) / 3, "valid")
+
+
+def spreads_k(values_c: Floats) -> Floats:
+    """Return the range of the first value, of the first two, and so on."""
+    return np.maximum.accumulate(values_c) - np.minimum.accumulate(values_c)
+
+
+def _room(parameters: Floats, full_output_k: float, noise_k: float) -> GreyBox:
+    values = _CENTRES + _SPREADS * np.clip(parameters, -8, 8)
+    loss = np.logaddexp(0, values[2]) - values[0]  # of air and mass together, per hour
+    values[0] = loss - np.logaddexp(0, values[3])
+    values[[4, 6]] += loss, loss + np.log(full_output_k)
+    return GreyBox.of(values, noise_k)
+
+
+def _assumed(full_output_k: float) -> Floats:
+    """Return the transition matrix of a room of one node, which loses a watt a kelvin."""
+    air = Network(
+        air_conductance_w_k=1,
+        mass_conductance_w_k=0,
+        air_capacity_j_k=_ASSUMED_HOURS * HOUR_S,
+        mass_capacity_j_k=1,
+        solar_aperture_m2=_ASSUMED_SUN_K_PER_W_M2,
+        solar_to_air=1,
+    ).stepping()[0]
+    return np.array([[*air[:4], air[4] * full_output_k, 0, 0]] * 2)
+
+
+def _open_loop_c(transition: Floats, pushes_k: Floats, measured_c: Floats, follows: Any) -> Floats:
+    """Return the air's temperature, from a reading at the start and after each gap alone."""
+    starts_c = np.where(follows, np.nan, measured_c)
+    return filtered(transition[:, :2], pushes_k, starts_c, follows, np.zeros(2), 0.0).states_c[:, 0]

@@ -1,1 +1,0 @@
-"""The modelled plant: room, heater and sensor."""

@@ -1,1 +1,0 @@
-"""A zone of an EnergyPlus building as the plant."""

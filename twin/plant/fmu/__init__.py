@@ -1,1 +1,0 @@
-"""A Functional Mock-up Unit as the plant."""

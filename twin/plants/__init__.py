@@ -1,0 +1,1 @@
+"""What takes actions and gives measurements: the native model, FMUs and EnergyPlus."""

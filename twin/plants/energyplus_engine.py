@@ -1,0 +1,124 @@
+"""The program that steps EnergyPlus, on the building and weather in its working folder."""
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from heatlab.twin.plants.serving import Channel, serve
+
+IDF, EPW = "room.idf", "weather.epw"
+HEATER, GAINS = "heatlab heater", "heatlab gains"
+_WEATHER_RUN = 3  # the kind of simulation that is neither sizing nor a design day
+# What warms a cubic metre of bare air by a kelvin in a step. No zone is quicker than its air, so
+# a controller with this gain is stable in any.
+_AIR_W_K_M3 = 4.0
+_MOST_ERROR_LINES = 12
+
+
+class _Engine:
+    """Holds the zone at its initial temperature until the run starts, and then takes orders."""
+
+    def __init__(self, channel: Channel, api: Any, order: dict[str, Any]) -> None:
+        self._channel, self._api, self._order = channel, api, order
+        self._data, self._state = api.exchange, api.state_manager.new_state()
+        self._variables = [
+            ("Zone Air Temperature", order["zone"]),  # its mean over the step would lag
+            ("Site Outdoor Air Drybulb Temperature", "Environment"),
+        ]
+        self._sensors: list[int] = []
+        self._lead_steps = order["lead_steps"]
+        self._holding_w = self._error_k = 0.0
+
+    def run(self) -> None:
+        runtime, state = self._api.runtime, self._state
+        runtime.set_console_output_status(state, False)
+        for variable in self._variables:
+            self._data.request_variable(state, *variable)
+        # From any later callback, the heat would arrive a step late.
+        runtime.callback_begin_zone_timestep_before_set_current_weather(
+            state, self._guarded(self._begin)
+        )
+        runtime.callback_end_zone_timestep_after_zone_reporting(state, self._guarded(self._end))
+        runtime.run_energyplus(state, ["-w", EPW, IDF])
+        self._channel.fail(_errors(), bad_input=not self._sensors)
+
+    def _guarded(self, callback: Callable[[], None]) -> Callable[[object], None]:
+        """EnergyPlus would print an exception and go on."""
+
+        def guarded(_: object) -> None:
+            try:
+                if self._data.api_data_fully_ready(self._state):
+                    callback()
+            except Exception as error:
+                self._channel.fail(repr(error))
+
+        return guarded
+
+    def _begin(self) -> None:
+        if self._order["only_check"]:
+            self._connect()
+            self._channel.answer(None)
+            os._exit(0)
+        if self._data.kind_of_sim(self._state) != _WEATHER_RUN:
+            return
+        if not self._sensors:
+            self._connect()
+        powers_w = (self._holding_w, 0.0) if self._lead_steps else self._channel.receive()
+        if powers_w is None:
+            os._exit(0)
+        for actuator, power_w in zip(self._actuators, powers_w, strict=True):
+            self._data.set_actuator_value(self._state, actuator, float(power_w))
+
+    def _end(self) -> None:
+        if not self._sensors or self._data.kind_of_sim(self._state) != _WEATHER_RUN:
+            return
+        readings_c = [self._data.get_variable_value(self._state, each) for each in self._sensors]
+        if self._lead_steps:
+            self._hold(readings_c[0])
+            self._lead_steps -= not self._data.warmup_flag(self._state)
+        if not self._lead_steps:
+            self._channel.answer(readings_c)
+
+    def _hold(self, indoor_c: float) -> None:
+        error_k, most_w = self._order["initial_c"] - indoor_c, self._order["heat_w"]
+        change_w = _AIR_W_K_M3 * self._volume_m3 * (error_k - self._error_k / 2)
+        self._holding_w = min(max(self._holding_w + change_w, -most_w), most_w)
+        self._error_k = error_k
+
+    def _connect(self) -> None:
+        data, state, zone = self._data, self._state, self._order["zone"]
+        self._sensors = [data.get_variable_handle(state, *each) for each in self._variables]
+        self._actuators = [
+            data.get_actuator_handle(state, "OtherEquipment", "Power Level", name)
+            for name in (HEATER, GAINS)
+        ]
+        volume = data.get_internal_variable_handle(state, "Zone Air Volume", zone)
+        if -1 in (*self._sensors, *self._actuators, volume):
+            self._channel.fail(f"it has no heater or sensor in the zone {zone}", bad_input=True)
+        self._volume_m3 = data.get_internal_variable_value(state, volume)
+
+
+def _errors() -> str:
+    """Return what EnergyPlus holds to be severe or fatal, with the lines that explain it."""
+    path = Path("eplusout.err")
+    text = path.read_text(errors="replace") if path.exists() else ""
+    found = re.findall(r"\*\* +(?:Severe|Fatal) +\*\*.*(?:\n *\*\* +~~~.*)*", text)
+    lines = [" ".join(line.split()) for line in "\n".join(found).splitlines()]
+    if len(lines) > _MOST_ERROR_LINES:
+        lines[_MOST_ERROR_LINES - 1 : -1] = ["..."]
+    return "\n  ".join(["it reports", *lines]) if lines else "it ended before the run did"
+
+
+def _work(channel: Channel) -> None:
+    from pyenergyplus.api import EnergyPlusAPI
+
+    api = EnergyPlusAPI()
+    channel.answer(None)
+    if order := channel.receive():
+        _Engine(channel, api, order).run()
+
+
+if __name__ == "__main__":
+    serve(_work)

@@ -1,0 +1,256 @@
+"""What a run folder holds that InfluxDB does not yet, as line protocol."""
+
+import json
+import math
+import zlib
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import datetime
+from itertools import islice
+from pathlib import Path
+from typing import BinaryIO, Protocol
+
+from influxdb_client import Point
+
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.files import write_atomically
+from heatlab.twin.records import estimates, steps
+from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.records.influx_settings import InfluxDB
+
+# The lines of a run folder's files as InfluxDB's line protocol.
+
+FORMAT = 1
+_INTEGER_FIELDS = {"requested", "applied", "drifting"}
+_TEXT_FIELDS = {"quality"}
+_LONGEST_TEXT = 4000  # a string field holds 64 kB
+_EVENTS_REMEMBERED = 200
+
+
+class Spelling(Protocol):
+    """How the lines of one kind of file become points."""
+
+    holds: str
+    header: str
+
+    def recall(self, earlier: Iterable[bytes]) -> None:
+        """Take in the lines before the next one, if its point depends on them."""
+
+    def point(self, line: str) -> str:
+        """Return a line's point, "" if it has no values, or raise a ValueError."""
+
+
+class _Rows:
+    """A CSV file whose first column is the time."""
+
+    def __init__(self, holds: str, columns: Sequence[str], series: str) -> None:
+        self.holds, self.header = holds, ",".join(columns)
+        self._columns, self._series = columns[1:], series
+
+    def recall(self, earlier: Iterable[bytes]) -> None:
+        pass
+
+    def point(self, line: str) -> str:
+        # A Point for each row would take several times as long, and take it from the run's thread.
+        time, *cells = line.split(",")
+        if len(cells) != len(self._columns):
+            raise ValueError(f"a row has {len(cells) + 1} cells, not {len(self._columns) + 1}")
+        fields = ",".join(filter(None, map(_field, self._columns, cells)))
+        return fields and f"{self._series} {fields} {_seconds(time)}"
+
+
+class _Events:
+    """Points of one second replace each other, so the tag `nth` tells such events apart."""
+
+    holds, header = "events", ""
+
+    def __init__(self, tags: dict[str, str]) -> None:
+        self._tags = tags
+        self._recent: deque[str] = deque(maxlen=_EVENTS_REMEMBERED)
+
+    def recall(self, earlier: Iterable[bytes]) -> None:
+        self._recent.clear()
+        for line in deque(earlier, _EVENTS_REMEMBERED):
+            try:
+                self.point(line.decode())
+            except ValueError:
+                continue
+
+    def point(self, line: str) -> str:
+        try:
+            event = json.loads(line)
+            time, kind, message = (str(event[key]) for key in ("time", "kind", "message"))
+        except (LookupError, TypeError):
+            raise ValueError("a line is no event") from None
+        self._recent.append(time)
+        tags = self._tags | {"kind": kind, "nth": str(self._recent.count(time))}
+        return f"{series('heatlab_event', tags)} message={_quoted(message)} {_seconds(time)}"
+
+
+def spellings(folder: RunFolder) -> dict[Path, Spelling]:
+    """Return the files that are streamed. Some may not exist."""
+    summary = folder.summary()
+    if not isinstance(summary.get("run_id"), str):
+        raise InputError(f"{folder.summary_path}: not a run's summary (it has no run_id)")
+    found: dict[Path, Spelling] = {}
+    for name in summary["controllers"]:
+        tags = {
+            "run_id": summary["run_id"],
+            "controller": name,
+            "synthetic": "true" if summary.get("synthetic") else "false",
+        }
+        found[folder.steps_path(name)] = _Rows("steps", steps.COLUMNS, series("heatlab_step", tags))
+        found[folder.events_path(name)] = _Events(tags)
+        twin = estimates.estimates_path(folder.steps_path(name).parent)
+        found[twin] = _Rows("estimates", estimates.COLUMNS, series("heatlab_twin", tags))
+    return found
+
+
+def series(measurement: str, tags: dict[str, str]) -> str:
+    """Return the start of a point's line."""
+    # The versions of InfluxDB disagree on what a backslash in a tag means.
+    tags = {key: _one_line(value).replace("\\", "/") for key, value in tags.items()}
+    tags["format"] = str(FORMAT)
+    point = Point.from_dict({"measurement": measurement, "tags": tags, "fields": {"n": 0}})
+    return str(point.to_line_protocol().removesuffix(" n=0i"))
+
+
+def _seconds(time: str) -> int:
+    return int(datetime.fromisoformat(time).timestamp())
+
+
+def _field(column: str, cell: str) -> str | None:
+    if not cell:
+        return None
+    if column in _TEXT_FIELDS:
+        return f"{column}={_quoted(cell)}"
+    if column in _INTEGER_FIELDS:
+        return f"{column}={int(cell)}i"
+    return f"{column}={cell}" if math.isfinite(float(cell)) else None
+
+
+def _quoted(text: str) -> str:
+    escaped = _one_line(text[:_LONGEST_TEXT]).replace("\\", "\\\\").replace('"', '\\"')
+    return f'"{escaped}"'
+
+
+def _one_line(text: str) -> str:
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+
+
+# What a run folder holds that InfluxDB does not yet, read while the files grow.
+
+BOOKMARK_FORMAT = 1
+_CHECKED_BYTES = 256
+_RESENT_BYTES = 100_000  # days of rows
+
+Place = tuple[int, int]
+"""The byte that a file has been read up to, and a checksum of the bytes just before it."""
+
+
+@dataclass
+class Batch:
+    """Points to send, and the place that each file has been read up to."""
+
+    places: dict[Path, Place]
+    lines: list[str] = field(default_factory=list)
+    steps: int = 0  # how many of the lines are rows of a steps.csv
+    read: int = 0  # lines of the files, of which some give no point
+    damage: InputError | None = None  # the first line that was skipped
+
+
+class Backlog:
+    """The lines that are on disk and not yet sent. It holds none of them in memory."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        self._spellings = spellings(folder)
+        self.places: dict[Path, Place] = {}
+
+    def peek(self, limit: int) -> Batch:
+        """Return the next lines, at most `limit`. They stay in the backlog until dropped."""
+        batch = Batch(dict(self.places))
+        for path, spelling in self._spellings.items():
+            try:
+                with path.open("rb") as file:
+                    _read(file, path, spelling, batch, limit - batch.read)
+            except FileNotFoundError:
+                continue  # its controller has not begun, or has had no event
+            except OSError as error:
+                raise InputError(f"{path}: {error.strerror}") from None
+        return batch
+
+    def drop(self, batch: Batch) -> None:
+        """Move past a batch."""
+        self.places = batch.places
+
+
+class Bookmark:
+    """`influxdb.json`: how far one database has got. Without it, all is sent again."""
+
+    def __init__(self, folder: RunFolder, settings: InfluxDB) -> None:
+        self._folder, self._path = folder.path, folder.path / "influxdb.json"
+        database = settings.model_dump(include={"url", "org", "bucket"})
+        self._head = {"format": BOOKMARK_FORMAT, "database": database}
+
+    def read(self) -> dict[Path, Place]:
+        """Return the places that this database has confirmed."""
+        with suppress(OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError):
+            saved = json.loads(self._path.read_bytes())
+            if self._head.items() <= saved.items():
+                sent = saved["sent"].items()
+                return {self._folder / name: (max(int(at), 0), crc) for name, (at, crc) in sent}
+        return {}
+
+    def write(self, places: dict[Path, Place]) -> None:
+        """Keep the places, if the disk allows."""
+        sent = {path.relative_to(self._folder).as_posix(): at for path, at in places.items()}
+        with suppress(OSError):
+            write_atomically(self._path, json.dumps(self._head | {"sent": sent}) + "\n")
+
+
+def _read(file: BinaryIO, path: Path, spelling: Spelling, batch: Batch, limit: int) -> None:
+    def damaged(cause: object) -> InputError:
+        return InputError(f"{path}: not the {spelling.holds} as heatlab wrote them ({cause})")
+
+    if spelling.header:
+        header = file.readline()
+        if not header.endswith(b"\n"):
+            return
+        if header.strip() != spelling.header.encode():
+            raise damaged("the columns differ")
+    first = file.tell()
+    offset, checksum = batch.places.get(path, (first, 0))
+    size = file.seek(0, 2)
+    if path in batch.places and (offset > size or _place(file, offset)[1] != checksum):
+        # A restart or a power cut has taken back the file's last lines.
+        file.seek(max(min(offset, size) - _RESENT_BYTES, first))
+        offset = file.tell() + (len(file.readline()) if file.tell() > first else 0)
+    if offset == size:
+        return
+    spelling.recall(_lines_before(file, offset))
+    file.seek(offset)
+    for line in islice(file, limit):
+        if not line.endswith(b"\n"):  # still being written
+            break
+        offset += len(line)
+        batch.read += 1
+        try:
+            if point := spelling.point(line.decode().strip()):
+                batch.lines.append(point)
+                batch.steps += spelling.holds == "steps"
+        except ValueError as error:
+            batch.damage = batch.damage or damaged(error)
+    batch.places[path] = _place(file, offset)
+
+
+def _place(file: BinaryIO, offset: int) -> Place:
+    start = file.seek(max(offset - _CHECKED_BYTES, 0))
+    return offset, zlib.crc32(file.read(offset - start))
+
+
+def _lines_before(file: BinaryIO, offset: int) -> Iterator[bytes]:
+    file.seek(0)
+    while file.tell() < offset and (line := file.readline()):
+        yield line

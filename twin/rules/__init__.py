@@ -1,1 +1,0 @@
-"""The rules that runs and planners share: comfort band, backup rule and objective."""
