@@ -95,9 +95,9 @@ class Problem:
 
 # The optimum by forward label setting.
 #
-# A label is an exact state (air, mass, mode of the backup rule) with the cost of the way there. Each
-# step takes every label through both requests, and keeps the cheapest in each small cell of states.
-# So the schedule is exactly feasible, and only as far from the best as the cells are wide.
+# A label is an exact state (air, mass, mode of the backup rule) with the cost of the way there.
+# Each step takes every label through both requests, and keeps the cheapest in each small cell of
+# states. So the schedule is exactly feasible, and only as far from the best as the cells are wide.
 
 _CELL_K = np.array([0.05, 0.02])  # air, mass
 # A step of heating must cross several cells, or the label that waits would always oust it.

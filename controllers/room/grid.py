@@ -140,8 +140,8 @@ def _always(*state: object) -> bool:
 
 # Q-iteration backwards in time, with one Q-function a step on a grid's membership functions.
 #
-# Each node and action has one tuple a step, so fitting Q to the targets is storing them. Q is smooth
-# where the backup rule is not, so the rule is applied exactly at each tuple's next state.
+# Each node and action has one tuple a step, so fitting Q to the targets is storing them. Q is
+# smooth where the backup rule is not, so the rule is applied exactly at each tuple's next state.
 
 _CHANCES = ndtr(np.linspace(-4, 4, 257))  # that noise, in its standard deviations, stays below
 _FORBIDDEN_EUR = 1e12

@@ -29,9 +29,9 @@ from heatlab.twin.records.quality import BASELINE, FALLBACK, MANUAL, has, is_sou
 
 # What a lab saved, estimated by replaying the thermostat on its twin.
 #
-# The twin is asked only for the *difference* that other switching would have made, which is added to
-# the recorded temperature. So people, draughts and sunshine act in the replay as they really did, and
-# the twin need not predict them.
+# The twin is asked only for the *difference* that other switching would have made, which is added
+# to the recorded temperature. So people, draughts and sunshine act in the replay as they really
+# did, and the twin need not predict them.
 
 # A fit is sure of its figures even where its equations are wrong, so each figure gets this relative
 # spread on top. Without it, a third of the intervals miss in such rooms (benchmarks/proving.py).

@@ -79,8 +79,9 @@ class Archive:
 
 # Forecasts made from the truth, with BOPTEST's autoregressive error model.
 #
-# The parameters are from Zheng, Zabala, Febres, Blum and Wang (2025), Journal of Building Performance
-# Simulation, doi:10.1080/19401493.2025.2453537, as BOPTEST 1.0 applies them: truth minus error.
+# The parameters are from Zheng, Zabala, Febres, Blum and Wang (2025), Journal of Building
+# Performance Simulation, doi:10.1080/19401493.2025.2453537, as BOPTEST 1.0 applies them: truth
+# minus error.
 
 
 class _Process(NamedTuple):

@@ -11,7 +11,7 @@ from services import library
 
 import heatlab
 
-EXAMPLES = Path(__file__).parents[3] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 # Any change in any feature changes its answers.
 FICKLE = """import zlib
 import heatlab

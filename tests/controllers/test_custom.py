@@ -9,7 +9,7 @@ from running import HEATLAB, command, run
 import heatlab
 from heatlab.scenarios.run.checker import check_controller
 
-EXAMPLE = Path(__file__).parents[3] / "examples" / "preheat.py"
+EXAMPLE = Path(__file__).parents[2] / "examples" / "preheat.py"
 
 
 def written(tmp_path, body):

@@ -16,7 +16,7 @@ from heatlab.twin.records.folder import append_event
 from heatlab.twin.records.influx import send
 from heatlab.twin.records.influx_settings import InfluxDB
 
-EXAMPLES = Path(__file__).parents[3] / "examples"
+EXAMPLES = Path(__file__).parents[4] / "examples"
 VARIABLES = {
     "$run": "lab-1",
     "$controller": NAME,
