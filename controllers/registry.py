@@ -162,18 +162,18 @@ class Kind:
 
 
 KINDS = {
-    "thermostat": Kind("baselines.thermostat:Thermostat", reads_temperatures=False),
+    "thermostat": Kind("rules:Thermostat", reads_temperatures=False),
     "price-rule": Kind(
-        "baselines.price_rule:PriceRule",
-        "baselines.price_rule:PriceRuleSettings",
+        "rules:PriceRule",
+        "rules:PriceRuleSettings",
         reads_temperatures=False,
     ),
     # A run works out the optimum's timetable beforehand.
-    "optimum": Kind("baselines.timetable:Timetable", reads_temperatures=False),
-    "brl-paper": Kind("learning.learner:Learner", "learning.presets:BrlPaper"),
-    "mabrl-paper": Kind("learning.learner:Learner", "learning.settings:LearnerSettings"),
-    "mabrl": Kind("learning.learner:Learner", "learning.presets:Mabrl"),
-    "mpc": Kind("planning.mpc:Mpc", "planning.settings:PlanningSettings"),
+    "optimum": Kind("rules:Timetable", reads_temperatures=False),
+    "brl-paper": Kind("mabrl:Learner", "mabrl:BrlPaper"),
+    "mabrl-paper": Kind("mabrl:Learner", "room.settings:LearnerSettings"),
+    "mabrl": Kind("mabrl:Learner", "mabrl:Mabrl"),
+    "mpc": Kind("mpc:Mpc", "room.settings:PlanningSettings"),
 }
 
 
