@@ -1,16 +1,22 @@
 # Needs only Python 3.11 or later, with pip, and make. Everything is installed in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests start heatlab many times, so its modules should be compiled once.
+PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo install test lint clean
+.PHONY: demo install test test-all lint clean
 
 demo: install
 	$(BIN)/heatlab run
 
 install: .venv/installed
 
+# CI also runs the tests that need real servers or a browser.
 test: .venv/installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) $(if $(CI),,-m "not servers")
+
+test-all: .venv/installed-dev
+	$(PYTEST)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

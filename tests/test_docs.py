@@ -38,6 +38,7 @@ def test_files_are_valid(tmp_path, code):
         assert load_scenario(path).controllers
 
 
+@pytest.mark.servers
 @pytest.mark.parametrize("code", blocks("python"))
 def test_code_runs(tmp_path, code):
     done = subprocess.run(

@@ -154,6 +154,7 @@ def files():
     return {path: path.stat().st_mtime_ns for path in Path().rglob("*") if path.is_file()}
 
 
+@pytest.mark.servers
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_commands_work(page, readers_files, tmp_path, monkeypatch, capsys):
     shutil.copytree(readers_files, tmp_path, dirs_exist_ok=True)
