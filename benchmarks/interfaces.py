@@ -7,6 +7,7 @@ data is synthetic, and price service and database are stand-ins on this machine.
 """
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -38,9 +39,9 @@ def command(*words: object) -> Callable[[], object]:
 
 
 def write_inputs(size: int) -> heatlab.Run:
-    """Write a run, a cut copy of it, a log of a week, prices of a year, and a study of two cases."""
+    """Write a run, a cut copy of it, a week's log, a year's prices and a study of two cases."""
     done = heatlab.run("demo", {"days": DAYS * size, "controllers": RULES}, out="run", **QUIET)
-    subprocess.run(["cp", "-r", "run", "cut"], check=True)
+    shutil.copytree("run", "cut")
     for path in Path("cut").glob("*/steps.csv"):
         lines = path.read_text().splitlines(keepends=True)
         path.write_text("".join(lines[: len(lines) * 2 // 3]))
