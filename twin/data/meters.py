@@ -189,10 +189,10 @@ def total(parts: list[Channel], name: str) -> Channel:
         written = {unit for part in parts for unit in part.numbers().units}
         if len(written) > 1:
             raise InputError(f"{listed(part.name for part in parts)} differ in their unit")
-        is_meter = any(is_meter(_in_order(part)[1]) for part in parts)
-        columns = np.array([_at(part, times(), holds=is_meter) / part.divisor for part in parts])
+        are_meters = any(is_meter(_in_order(part)[1]) for part in parts)
+        columns = np.array([_at(part, times(), holds=are_meters) / part.divisor for part in parts])
         # Each interval's energy stands in one register, and the others may then be empty.
-        is_sparse = not is_meter and _is_energy(parts[0])
+        is_sparse = not are_meters and _is_energy(parts[0])
         summed = np.nansum(columns, 0) if is_sparse else columns.sum(0)
         summed = np.where(np.isnan(columns).all(0), np.nan, np.round(summed, 9))
         return Numbers(summed, dict.fromkeys(written, np.isfinite(summed)))
