@@ -246,7 +246,7 @@ class _Twin(_Box):
             return dict.fromkeys(self.outputs)
         if self._lab.pace.rewound_to_s is not None:
             self._plain, self._drifted = self._anew(), None
-        keeper, full_w = self._lab.keeper, self._lab.supervisor.indoor.twin.full_w
+        keeper, full_w = self._lab.keeper, self._lab.supervisor.indoor.expectation.full_w
         if len(self._lab.commander.devices.heaters) > 1 and keeper.heater and full_w:
             signals = signals | {"was_on": keeper.heater["power_w"] / full_w}  # one may run alone
         found = self._plain.step(now, signals)

@@ -21,7 +21,7 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.files import write_atomically
 from heatlab.twin.core.time import HOUR_S, STEP_S, iso
-from heatlab.twin.devices.driver import GuardError, HeaterState, Readings
+from heatlab.twin.devices.driver import FailSafeError, HeaterState, Readings
 from heatlab.twin.devices.home_assistant import HomeAssistantHeater
 from heatlab.twin.devices.watchdog import HEADING, package
 from heatlab.twin.feeds.arrivals import end_s
@@ -66,13 +66,13 @@ class _Check:
         unready = self._outside.hardware.unready()
         for name, state in readings.heaters.items():
             heater, fault = self._outside.devices.heaters[name], unready.get(name)
-            guards = [guard for guard in heater.guards if not (fault and guard == heater.keeper)]
-            if isinstance(fault, GuardError):  # which bars control, but not shadow
+            fail_safes = [f for f in heater.fail_safes if not (fault and f == heater.keeper)]
+            if isinstance(fault, FailSafeError):  # which bars control, but not shadow
                 fault = None
             found = _position(state)
-            guarded = f"guarded by: {' and '.join(guards) or 'NOTHING'}"
+            armed = f"fail-safe: {' and '.join(fail_safes) or 'NOTHING'}"
             problem = "" if found else state.problem or "its state is unknown"
-            found = found and f"{found}, {_age(state.age_s)}; {guarded}"
+            found = found and f"{found}, {_age(state.age_s)}; {armed}"
             self.line(name, found, problem or str(fault or ""))
 
     def sources(self) -> None:

@@ -240,7 +240,7 @@ def _let_go_of_other_heaters(devices: Devices, keeper: Keeper, clock: Clock) -> 
         saved["holding"] = saved.get("holding") or len(others) < len(addresses)
         saved["former"] += [asdict(heaters.only(others))] if others else []
     if problems:
-        again = "It is left to its guard, and tried again on exit."
+        again = "It is left to its fail-safe, and tried again on exit."
         keeper.tell(clock.wall_s(), "stuck", f"At the start, {spelled(problems)}. {again}")
     else:
         done = "left off" if is_stopped else "handed back"
@@ -385,9 +385,9 @@ def _handed_back(lab: Lab) -> str:
     problems = commander.leave(mode, PATIENCE_S)
     operator.answer(commander.pending)
     if mode != "stop":
-        guards = {name: heater.guard for name, heater in commander.devices.heaters.items()}
         fates = {
-            name: f"its {guard}" if guard else "STAY AS IT IS" for name, guard in guards.items()
+            name: f"its {heater.fail_safes[0]}" if heater.fail_safes else "STAY AS IT IS"
+            for name, heater in commander.devices.heaters.items()
         }
         problems = {
             name: f"{why}, so it is left to {fates[name]}" for name, why in problems.items()

@@ -187,7 +187,7 @@ class Status:
                     "answers": not is_lost,
                     "told": watch.on,
                     "held": commander.holding and not is_released,
-                    "guards": commander.devices.heaters[name].guards,
+                    "guards": commander.devices.heaters[name].fail_safes,
                     "unconfirmed": scrubbed(commander.unconfirmed.get(name, "")),
                     "problem": scrubbed(problem),
                 }

@@ -154,25 +154,20 @@ class HeaterTable(Settings):
 
     @property
     def keeper(self) -> str | None:
-        """The guard that hands a relay back when heatlab falls silent, if it has one."""
+        """The fail-safe that hands a relay back when heatlab falls silent, if it has one."""
         return None
 
     @property
     def acts_on_silence(self) -> bool:
-        """Whether a guard may have handed it back while heatlab was away."""
+        """Whether a fail-safe may have handed it back while heatlab was away."""
         return self.keeper is not None
 
     @property
-    def guards(self) -> tuple[str, ...]:
+    def fail_safes(self) -> tuple[str, ...]:
         """What acts if no further command comes."""
         if self.kind == "heat-pump":
             return ("setpoint",)
         return tuple(filter(None, ("timer" if self.timer_minutes else None, self.keeper)))
-
-    @property
-    def guard(self) -> str | None:
-        """The first of its guards."""
-        return next(iter(self.guards), None)
 
     @property
     def danger(self) -> str:
@@ -205,8 +200,8 @@ class SetUpError(DeviceError):
     """A heater does not suit its table. Waiting will not mend that."""
 
 
-class GuardError(SetUpError):
-    """A relay's guard is not in place."""
+class FailSafeError(SetUpError):
+    """A relay's fail-safe is not in place."""
 
 
 @dataclass(frozen=True)
@@ -221,7 +216,7 @@ class Answer:
     """A heat pump's mode, such as "heat", "cool" or "off"; None if it tells none."""
     defrosting: bool = False
     interrupted: bool = False
-    """A guard may have acted since the last answer."""
+    """A fail-safe may have acted since the last answer."""
 
 
 class Driver(ABC):
@@ -250,7 +245,7 @@ class Driver(ABC):
 
     @abstractmethod
     def switch(self, heater: Any, on: bool) -> None:
-        """Arm a relay's guards, command it, and keep the room's own thermostat out."""
+        """Arm a relay's fail-safes, command it, and keep the room's own thermostat out."""
 
     @abstractmethod
     def release(self, heater: Any) -> None:
@@ -267,7 +262,7 @@ class Driver(ABC):
         """Raise SetUpError if it could not take every command. This only reads."""
 
     def stop(self, heater: Any) -> None:
-        """Open a relay, and disarm each guard that could close it or let the thermostat in."""
+        """Open a relay, and disarm each fail-safe that could close it or let the thermostat in."""
         self.switch(heater, False)
 
     def switch_unit_off(self, heater: Any, mode: str) -> None:
@@ -275,7 +270,7 @@ class Driver(ABC):
         self.set_setpoint(heater, heater.off_c, mode)
 
     def beat(self, heater: Any) -> None:  # noqa: B027
-        """Tell a relay's guards that heatlab still holds it."""
+        """Tell a relay's fail-safes that heatlab still holds it."""
 
     def save_state(self) -> dict[str, Any]:
         """Return what has to outlast a restart, as JSON values. Any thread may call this."""
@@ -424,7 +419,7 @@ class HeaterState(Report):
     defrosting: bool = False
     power: Reading | None = None
     interrupted: bool = False
-    """A guard may have switched it since the last reading, or a thermostat has not let go yet."""
+    """A fail-safe may have switched it since the last reading, or a thermostat still holds it."""
 
 
 @dataclass(frozen=True)

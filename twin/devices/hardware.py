@@ -122,7 +122,7 @@ class Hardware:
         return self._set(heater, heater.setpoints_c[0 if on else 1])
 
     def stop(self, name: str) -> str:
-        """Switch a heater off for good: every guard is disarmed until the next command."""
+        """Switch a heater off for good: every fail-safe is disarmed until the next command."""
         heater = self._take(name)
         self._stopped.add(name)
         caller = self._callers[heater.link]
@@ -162,7 +162,7 @@ class Hardware:
         return {"wall_s": self._wall_s(), "links": links}
 
     def close(self) -> None:
-        """Drop the links. A heater that was not handed back is left to its guard."""
+        """Drop the links. A heater that was not handed back is left to its fail-safe."""
         self._commanding = False
         for wait in [each.start({"": each.driver.close}) for each in self._callers.values()]:
             wait()

@@ -15,7 +15,7 @@ from heatlab.twin.devices.driver import (
     Answer,
     DeviceError,
     Driver,
-    GuardError,
+    FailSafeError,
     HeaterTable,
     LinkError,
     SensorTable,
@@ -164,7 +164,7 @@ class HomeAssistant(Driver):
         self._stopped.discard(heater.thermostat_entity or "")
         try:
             self.beat(heater)
-        except (GuardError, LinkError):
+        except (FailSafeError, LinkError):
             raise
         except DeviceError:
             if not on:
@@ -179,7 +179,7 @@ class HomeAssistant(Driver):
         rules = self._thermostat_rules(heater)
         try:
             heater.watchdog.check(self._api)
-        except GuardError:
+        except FailSafeError:
             if not rules:  # nobody would do it after heatlab
                 self.release(heater)
             raise

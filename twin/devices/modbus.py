@@ -17,7 +17,7 @@ from heatlab.twin.devices.driver import (
     Answer,
     DeviceError,
     Driver,
-    GuardError,
+    FailSafeError,
     HeaterTable,
     Host,
     LinkError,
@@ -232,7 +232,7 @@ class Modbus(Driver):
                 self._ask(heater, "read_holding_registers", heater.watchdog_address)
         except _RefusalError as refusal:
             if refusal.code in _LASTING:
-                raise GuardError(f"watchdog_address: {refusal}") from None
+                raise FailSafeError(f"watchdog_address: {refusal}") from None
             raise
 
     def switch(self, heater: ModbusHeater, on: bool) -> None:
@@ -251,7 +251,7 @@ class Modbus(Driver):
             if heater.thermostat_coil is None:
                 self._set_relay(heater, heater.exit_on)
             self._set_thermostat(heater, True)
-            raise GuardError(f"watchdog_address: {refusal}") from None
+            raise FailSafeError(f"watchdog_address: {refusal}") from None
 
     def stop(self, heater: ModbusHeater) -> None:
         self.refresh()

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from string import Template
 from typing import Any
 
-from heatlab.twin.devices.driver import WATCHDOG_S, GuardError, SetUpError
+from heatlab.twin.devices.driver import WATCHDOG_S, FailSafeError, SetUpError
 from heatlab.twin.devices.home_assistant_api import Api
 
 HEADING = "# The watchdog of a heatlab lab, as a package for Home Assistant."
@@ -94,15 +94,15 @@ class Watchdog:
         return f"input_text.{self.name}"
 
     def check(self, api: Api) -> None:
-        """Raise GuardError unless it is installed and enabled."""
+        """Raise FailSafeError unless it is installed and enabled."""
         automation, *helpers = (_found(api, e) for e in (self.automation, self.timer, self.text))
         if not (automation and all(helpers)):
-            raise GuardError(
+            raise FailSafeError(
                 f"Home Assistant lacks its watchdog, {self.automation}; to get it, "
                 f"run heatlab live with --write-watchdog heatlab.yaml"
             )
         if automation["state"] != "on":
-            raise GuardError(f"its watchdog is disabled; enable {self.automation}")
+            raise FailSafeError(f"its watchdog is disabled; enable {self.automation}")
 
     def arm(self, api: Api, mode: str | None) -> None:
         """Give a sign of life. The timer goes first: armed while that is idle, it would act."""

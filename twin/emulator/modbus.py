@@ -56,8 +56,11 @@ class ModbusFront(Front):
     def heater_keys(self, name: str) -> dict[str, Any]:
         keys, table = {"device_id": self._ids[name], "address": 0}, self.heaters[name]
         if table.kind == "relay":
-            guards = {"timer_address": 0 if table.timer_minutes else None, "watchdog_address": 1}
-            return keys | {"thermostat_coil": 1 if table.thermostat else None} | guards
+            fail_safes = {
+                "timer_address": 0 if table.timer_minutes else None,
+                "watchdog_address": 1,
+            }
+            return keys | {"thermostat_coil": 1 if table.thermostat else None} | fail_safes
         modes = {f"{mode}_value": value for value, mode in enumerate(MODES)}
         return keys | {"scale": _SETPOINT_K, "mode_address": 1} | modes
 

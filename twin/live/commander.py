@@ -29,7 +29,7 @@ class Stop:
 
     def __init__(self, devices: Devices, hardware: Hardware, safety: Safety) -> None:
         self._devices, self._hardware, self._safety = devices, hardware, safety
-        self.owed = set(devices.heaters)  # also one that reads off: a guard may still be armed
+        self.owed = set(devices.heaters)  # also one that reads off: a fail-safe may still be armed
         self.undelivered: dict[str, str] = {}
         self.unconfirmed = dict.fromkeys(devices.heaters, "has not answered yet")
 
@@ -203,10 +203,12 @@ class Commander:
         self.read()
         watches, now_s = self.supervisor.bank.watches, self.timeline.now_s()
         for name, seen in self.latest.seen.items():
-            is_in_doubt = seen.switched is None and self._guard_may_have_acted(name, missed_steps)
+            is_in_doubt = seen.switched is None and self._fail_safe_may_have_acted(
+                name, missed_steps
+            )
             if self.holding and watches[name].on is not None and not is_in_doubt:
                 watches[name].read_back(seen, now_s)
-            else:  # its own thermostat or its guard may have switched it a moment ago
+            else:  # its own thermostat or its fail-safe may have switched it a moment ago
                 watches[name] = HeaterWatch(since_s=now_s)
                 watches[name].follow(seen, now_s)
 
@@ -259,7 +261,7 @@ class Commander:
 
         return insist(attempt, 0 if self.clock.lockstep else patience_s)
 
-    def _guard_may_have_acted(self, name: str, missed_steps: int) -> bool:
+    def _fail_safe_may_have_acted(self, name: str, missed_steps: int) -> bool:
         heater = self.devices.heaters[name]
         is_timed = heater.timer_s > 0 and bool(self.supervisor.bank.watches[name].on)
         # It was renewed as the last recorded step began, and this one may be nearly over.
@@ -278,7 +280,7 @@ class Commander:
             self._stop = Stop(self.devices, self.hardware, self.supervisor.safety)
             self._stopped_at_s = self.timeline.now_s()
         for watch in self.supervisor.bank.watches.values():
-            watch.confirmed = False  # so control begins with a command, which arms the guards
+            watch.confirmed = False  # so control begins with a command, which arms the fail-safes
         if mode != "shadow" and not self.holding:
             self.holding = True
             self.save()
@@ -364,7 +366,7 @@ class Commander:
         self.supervisor.bank.watches[name].lose_touch()
 
     def _take_again(self) -> None:
-        """Command each heater that is back in reach: a guard may have given it away meanwhile."""
+        """Command each heater that is back in reach: a fail-safe may have given it away."""
         supervisor, now_s = self.supervisor, self.timeline.now_s()
         if self._mode != "control" or not supervisor.drives:
             return

@@ -37,7 +37,9 @@ class Seen(NamedTuple):
     running: bool | None = None  # by its power meter
     foreign: bool = False  # it holds a setpoint or mode that heatlab never sends
     defrosting: bool = False
-    interrupted: bool = False  # it was out of reach in the step, so a guard may have switched it
+    interrupted: bool = (
+        False  # it was out of reach in the step, so a fail-safe may have switched it
+    )
 
     @property
     def ran(self) -> bool | None:
@@ -93,16 +95,16 @@ class HeaterWatch:
         self.in_touch = seen.switched is not None
 
     def changed_by_hand(self, seen: Seen) -> bool:
-        """Tell whether it has left a state that it was known to be in, and not by a guard."""
+        """Tell whether it has left a state that it was known to be in, and not by a fail-safe."""
         has_left = seen.foreign or seen.switched not in (None, self.on)
-        return self.confirmed and has_left and not self._guard_may_have_acted(seen)
+        return self.confirmed and has_left and not self._fail_safe_may_have_acted(seen)
 
     def judge(self, seen: Seen, now_s: float, safety: Safety) -> None:
         """Take in a step in which it was under command."""
         if seen.ran is None and not seen.foreign:
             self.lose_touch()
             return
-        if self._guard_may_have_acted(seen):
+        if self._fail_safe_may_have_acted(seen):
             self.lose_touch()
         told = self.on
         obeys = seen.switched in (None, told) and not seen.foreign
@@ -126,7 +128,7 @@ class HeaterWatch:
         elif self.defied_steps * STEP_S >= safety.obey_minutes * 60:
             self.failed_to_be = told
 
-    def _guard_may_have_acted(self, seen: Seen) -> bool:
+    def _fail_safe_may_have_acted(self, seen: Seen) -> bool:
         return seen.interrupted or (self.may_time_out and seen.switched is False)
 
 

@@ -27,6 +27,7 @@ _OF_THE_MARGIN = 0.7
 _PROBE_K, _PROBE_STEPS = 2.0, 4 * STEPS_PER_HOUR  # the change that ends a probe, and its longest
 _YOUNG_DAYS = 0.12
 _VOUCHED_K = 1.0  # beyond the band, for a room that its own thermostat holds
+_STORED_AS = "twin"  # the expectation's key in a stored state
 
 Ruler = Literal["heatlab", "thermostat", "stop"]
 
@@ -53,12 +54,12 @@ def usable(reading: Reading | None, plausible: tuple[float, float], safety: Safe
 
 @dataclass
 class IndoorWatch:
-    """Believes the indoor sensor while it answers the heat and the weather as `twin` expects.
+    """Believes the indoor sensor while it answers the heat and the weather as expected.
 
     A step is `take` and then `end_step`.
     """
 
-    twin: Expectation
+    expectation: Expectation
     last_c: float | None = None  # the last value that was believed
     missed_steps: int = _HELD_STEPS + 1  # since then
     error_k: float = 0.0  # that value less what was expected
@@ -81,14 +82,14 @@ class IndoorWatch:
     @classmethod
     def restored(cls, safety: Safety, cooling: bool, state: Mapping[str, Any]) -> "IndoorWatch":
         """Return the watch that `save_state` described, or a new one."""
-        saved = state.get("twin", {})
+        saved = state.get(_STORED_AS, {})
         if saved.get("full_output_k", safety.full_output_k) != safety.full_output_k:
             state = saved = {}  # the user says that it is another room now
-        return cls(**{**state, "twin": Expectation(safety.full_output_k, cooling, saved)})
+        return cls(Expectation(safety.full_output_k, cooling, saved), **_without(state, _STORED_AS))
 
     def save_state(self) -> dict[str, Any]:
         """Return JSON values."""
-        return vars(self) | {"twin": self.twin.save_state()}
+        return _without(vars(self), "expectation") | {_STORED_AS: self.expectation.save_state()}
 
     @property
     def held_c(self) -> float | None:
@@ -102,7 +103,7 @@ class IndoorWatch:
 
         `ruler` had the heaters in the step before.
         """
-        self.twin.begin_at(sum(band_c) / 2 if self.last_c is None else self.last_c)
+        self.expectation.begin_at(sum(band_c) / 2 if self.last_c is None else self.last_c)
         self.unlearn_steps, value_c = 0, reading.value
         why = flaw(reading, INDOOR_C, safety)
         if not why:
@@ -128,7 +129,9 @@ class IndoorWatch:
     ) -> None:
         """Take in the heat and the weather of a step. Unless `is_known`, they are guesses."""
         believed_c = None if self.problem else self.last_c
-        self.twin.advance(believed_c, weather, power_w, is_known=is_known, is_usual=not self.is_odd)
+        self.expectation.advance(
+            believed_c, weather, power_w, is_known=is_known, is_usual=not self.is_odd
+        )
         counts = is_known and believed_c is not None
         self.spell_steps = counts * (self.spell_steps * (on == self.was_on) + 1)
         self.was_on = on
@@ -139,7 +142,7 @@ class IndoorWatch:
     def miss(self, steps: int) -> None:
         """Note that time has passed unseen."""
         self.lose_touch()
-        self.twin.miss(steps)
+        self.expectation.miss(steps)
         self.spell_steps, self.probe = 0, None
 
     def lose_touch(self) -> None:
@@ -150,8 +153,8 @@ class IndoorWatch:
         """Doubt a change that the heat and the weather since the last reading cannot have made."""
         if value_c == 0 and self.last_c is None:  # what many devices say before they measure
             return "its first value is 0"
-        error_k = value_c - self.twin.indoor_c
-        jump_k = min(abs(error_k - self.error_k), abs(error_k)) - self.twin.slack_k
+        error_k = value_c - self.expectation.indoor_c
+        jump_k = min(abs(error_k - self.error_k), abs(error_k)) - self.expectation.slack_k
         if self.last_c is not None and jump_k > (_IMPOSSIBLE_K if self.is_astray else _JUMP_K):
             self.doubted_c = [*self.doubted_c[-2:], value_c]
             if len(self.doubted_c) < 3 or jump_k > _IMPOSSIBLE_K:
@@ -163,23 +166,25 @@ class IndoorWatch:
         return ""
 
     def _stuck(self, value_c: float, safety: Safety, ruler: Ruler) -> str:
-        twin, shown_c = self.twin, self.frozen_c or [self.last_c or value_c]
+        expectation, shown_c = self.expectation, self.frozen_c or [self.last_c or value_c]
         if not min(shown_c) - _FLICKER_K <= value_c <= max(shown_c) + _FLICKER_K:
-            if self.probe:  # so it was the twin that was wrong
-                twin.fit_soon()
+            if self.probe:  # so it was the expectation that was wrong
+                expectation.fit_soon()
             self.frozen, self.probe = False, None
         if self.probe:
             self.probe["steps"] += 1
-            moved_k = spreads_k(twin.recent(self.probe["steps"])[1])[-1]
+            moved_k = spreads_k(expectation.recent(self.probe["steps"])[1])[-1]
             is_over = moved_k >= _PROBE_K or self.probe["steps"] >= _PROBE_STEPS
             if is_over or ruler != "heatlab":
                 self._freeze(self.probe["steps"] + self.probe["still_steps"])
         elif not self.frozen:
             flat_steps = self._flat(value_c, safety)
             if steps := flat_steps or self._deaf(safety, ruler):
-                readings_c = np.append(twin.recent(steps)[0], value_c)
+                readings_c = np.append(expectation.recent(steps)[0], value_c)
                 self.frozen_c = [float(np.nanmin(readings_c)), float(np.nanmax(readings_c))]
-                is_sure = flat_steps and (twin.days >= 1 or twin.resolution_k < _FLICKER_K)
+                is_sure = flat_steps and (
+                    expectation.days >= 1 or expectation.resolution_k < _FLICKER_K
+                )
                 if is_sure or ruler != "heatlab" or (not self.was_on and _is_past(value_c, safety)):
                     self._freeze(steps)
                 else:
@@ -187,11 +192,11 @@ class IndoorWatch:
         return f"it is frozen at {value_c:.1f} °C" if self.frozen else ""
 
     def _freeze(self, steps: int) -> None:
-        readings_c, expected_c = self.twin.recent(steps)
+        readings_c, expected_c = self.expectation.recent(steps)
         errors_k = (readings_c - expected_c)[np.isfinite(readings_c)]
-        if self.twin.days < _YOUNG_DAYS and len(errors_k):  # it was held to those readings
-            self.twin.shift(errors_k[-1])
-        self.twin.disbelieve(steps)
+        if self.expectation.days < _YOUNG_DAYS and len(errors_k):  # it was held to those readings
+            self.expectation.shift(errors_k[-1])
+        self.expectation.disbelieve(steps)
         self.frozen, self.probe, self.unlearn_steps, self.flat_steps = True, None, steps, 0
 
     def _flat(self, value_c: float, safety: Safety) -> int:
@@ -203,8 +208,8 @@ class IndoorWatch:
         self.flat_steps += 1
         is_due = self.flat_on_steps * STEP_S >= safety.frozen_on_minutes * 60
         if is_due or self.flat_off_kh >= safety.frozen_off_kh:  # a coarse one may well stand still
-            expected_k = float(np.ptp(self.twin.recent(self.flat_steps)[1]))
-            is_due = expected_k >= 4 * self.twin.resolution_k
+            expected_k = float(np.ptp(self.expectation.recent(self.flat_steps)[1]))
+            is_due = expected_k >= 4 * self.expectation.resolution_k
         is_sudden = self.moving_steps >= _LIVELY_STEPS and self.flat_steps >= STEPS_PER_HOUR
         return self.flat_steps if is_due or is_sudden or self.flat_steps >= STEPS_PER_DAY else 0
 
@@ -213,48 +218,58 @@ class IndoorWatch:
 
         Only one spell of the heater counts: over several, a narrow band holds a sound one still.
         """
-        if self.spell_steps < 6 or (ruler != "heatlab" and self.twin.days < 1):
+        if self.spell_steps < 6 or (ruler != "heatlab" and self.expectation.days < 1):
             return 0
-        readings_c, expected_c = self.twin.recent(min(self.spell_steps, STEPS_PER_DAY))
+        readings_c, expected_c = self.expectation.recent(min(self.spell_steps, STEPS_PER_DAY))
         shown_k, expected_k = spreads_k(smoothed_c(readings_c)), spreads_k(expected_c[1:-1])
         is_deaf = (expected_k >= _PLAIN_CHANGE_K) & (shown_k <= _LEAST_ANSWER * expected_k)
         steps = int(np.flatnonzero(is_deaf)[-1]) + 3 if is_deaf.any() else 0
         is_early = self.was_on and steps * STEP_S < safety.frozen_on_minutes * 60
-        return 0 if is_early and not self.twin.days else steps
+        return 0 if is_early and not self.expectation.days else steps
 
     def _strays(
         self, value_c: float, safety: Safety, band_c: tuple[float, float], ruler: Ruler
     ) -> str:
-        twin, (low_c, high_c) = self.twin, band_c
-        twin.settle(value_c - twin.indoor_c - self.error_k)
-        tolerance_k = max(_LEAST_STRAY_K, _TIMES_THE_USUAL * twin.usual_k * (twin.days >= 1))
+        expectation, (low_c, high_c) = self.expectation, band_c
+        expectation.settle(value_c - expectation.indoor_c - self.error_k)
+        tolerance_k = max(
+            _LEAST_STRAY_K, _TIMES_THE_USUAL * expectation.usual_k * (expectation.days >= 1)
+        )
         is_in_band = low_c - _VOUCHED_K <= value_c <= high_c + _VOUCHED_K
         is_vouched = ruler == "thermostat" and is_in_band
         self.vouched_steps = is_vouched * (self.vouched_steps + 1)
-        change_k = value_c - twin.indoor_c - self.error_k
+        change_k = value_c - expectation.indoor_c - self.error_k
         if self.is_odd and self.vouched_steps >= STEPS_PER_DAY:  # so it is the room that changed
-            twin.forget()
-            twin.shift(value_c - twin.indoor_c)
+            expectation.forget()
+            expectation.shift(value_c - expectation.indoor_c)
         elif (is_vouched or ruler == "stop") and not self.is_odd and abs(change_k) < _VOUCHED_K:
-            twin.shift(change_k)  # it was not fitted to a room that is left to cool, or modulated
-        elif twin.days < _YOUNG_DAYS and not self.is_odd:  # it is only trusted for an hour
-            readings_c, expected_c = twin.recent(STEPS_PER_HOUR)
+            expectation.shift(
+                change_k
+            )  # it was not fitted to a room that is left to cool, or modulated
+        elif expectation.days < _YOUNG_DAYS and not self.is_odd:  # it is only trusted for an hour
+            readings_c, expected_c = expectation.recent(STEPS_PER_HOUR)
             errors_k = (readings_c - expected_c)[np.isfinite(readings_c)]
-            twin.shift(errors_k[-1] if len(errors_k) else 0.0)
-        self.error_k = value_c - twin.indoor_c
+            expectation.shift(errors_k[-1] if len(errors_k) else 0.0)
+        self.error_k = value_c - expectation.indoor_c
         self.is_odd = abs(self.error_k) > tolerance_k / (2 if self.is_odd else 1)
         warm_k = min(_WARM_MARGIN_K, (safety.hard_high_c or np.inf) - high_c)
         cold_k = _COLD_MARGIN_K if safety.hard_low_c is None else low_c - safety.hard_low_c
-        too_warm = twin.indoor_c > high_c + _OF_THE_MARGIN * warm_k and value_c <= high_c
-        too_cold = twin.indoor_c < low_c - _OF_THE_MARGIN * min(cold_k, _COLD_MARGIN_K)
+        too_warm = expectation.indoor_c > high_c + _OF_THE_MARGIN * warm_k and value_c <= high_c
+        too_cold = expectation.indoor_c < low_c - _OF_THE_MARGIN * min(cold_k, _COLD_MARGIN_K)
         misleads = (too_warm or (too_cold and value_c >= low_c)) and abs(self.error_k) > tolerance_k
         self.is_astray = self.is_odd and (self.is_astray or misleads)
         if not self.is_astray:
             return ""
-        return f"it says {value_c:.1f} °C, where heat and weather make {twin.indoor_c:.1f} °C"
+        return (
+            f"it says {value_c:.1f} °C, where heat and weather make {expectation.indoor_c:.1f} °C"
+        )
 
 
 def _is_past(value_c: float, safety: Safety) -> bool:
     """Tell whether a reading is so near a hard limit that no probe may start the heater."""
     low_c = -np.inf if safety.hard_low_c is None else safety.hard_low_c
     return not low_c + 1 < value_c < (safety.hard_high_c or np.inf) - 1
+
+
+def _without(values: Mapping[str, Any], key: str) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if name != key}

@@ -68,7 +68,7 @@ _BLIND_THERMOSTAT = (
 )
 _SETS_ASIDE = ("heater", "controller", "limit", "clock")
 _YOUNG_DOUBT_K = 6.0
-_BLIND_SWING_K = 1.0  # of the twin's temperature, between a start and a stop
+_BLIND_SWING_K = 1.0  # of the expected temperature, between a start and a stop
 
 
 class Supervisor:
@@ -170,7 +170,7 @@ class Supervisor:
         if probe := self.indoor.probe:
             measured_c, requested = None, bool(probe["on"])
         elif measured_c is None:
-            requested = self._twin_asks() and self.safety.without_sensor == "duty"
+            requested = self._expectation_asks() and self.safety.without_sensor == "duty"
         self.mode, self.decision = mode, self._ranked(mode, requested)
         self.released = self._to_release()
         self._note_hard_limit()
@@ -281,13 +281,13 @@ class Supervisor:
         way_out = " If it is the room or the heater that changed, change safety.full_output_k."
         return f"In control, {then}.{way_out * self.indoor.is_astray}"
 
-    def _twin_asks(self) -> bool:
+    def _expectation_asks(self) -> bool:
         """Tell whether a thermostat would run the heater, at the temperature that is expected."""
         indoor, cooling = self.indoor, self._rule.cooling
-        twin_c, low_c, high_c = self._as_heating(indoor.twin.indoor_c)
+        expected_c, low_c, high_c = self._as_heating(indoor.expectation.indoor_c)
         if indoor.is_astray and (indoor.error_k < 0) != cooling:  # the sensor may yet be right
             low_c = max(low_c, high_c - _BLIND_SWING_K)
-        return twin_c <= low_c + _BLIND_SWING_K * self.was_on
+        return expected_c <= low_c + _BLIND_SWING_K * self.was_on
 
     def _as_heating(self, indoor_c: float) -> tuple[float, float, float]:
         return as_heating(indoor_c, self.low_c, self.high_c, self._rule.cooling)
@@ -314,12 +314,14 @@ class Supervisor:
         has_relay = any(self._limits[name].renews for name in self.released & self._limits.keys())
         if not has_relay or self._own_switches > 1 or low_c is None or high_c is None:
             return False
-        if indoor.is_astray or not self._last_step_is_known:  # the twin may be the one that errs
+        if indoor.is_astray or not self._last_step_is_known:  # the expectation may be wrong
             return False
-        twin_c, low_c, high_c = as_heating(indoor.twin.indoor_c, low_c, high_c, self._rule.cooling)
-        if indoor.twin.days < 1:  # it knows that a room cools without heat, and little else
+        expected_c, low_c, high_c = as_heating(
+            indoor.expectation.indoor_c, low_c, high_c, self._rule.cooling
+        )
+        if indoor.expectation.days < 1:  # it knows that a room cools without heat, and little else
             low_c, high_c = low_c - _YOUNG_DOUBT_K, math.inf
-        return twin_c >= high_c if indoor.was_on else twin_c <= low_c
+        return expected_c >= high_c if indoor.was_on else expected_c <= low_c
 
     def _is_free(self, name: str) -> bool:
         watch = self.bank.watches[name]

@@ -44,7 +44,7 @@ def test_the_check_reads_all_and_sends_nothing(tmp_path):
         assert not bench.room.commands
     for expected in (
         "ok indoor 20.986",
-        "0 s old; guarded by: timer and watchdog",
+        "0 s old; fail-safe: timer and watchdog",
         "FAILED prices",
     ):
         assert expected in words(lines)

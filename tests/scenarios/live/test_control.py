@@ -14,7 +14,7 @@ from heatlab.controllers.proxy import Proxy
 from heatlab.scenarios.live.lab import run_lab
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.devices.broker import Session
-from heatlab.twin.devices.driver import DeviceError, GuardError
+from heatlab.twin.devices.driver import DeviceError, FailSafeError
 from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.modbus import Modbus
 from heatlab.twin.devices.mqtt import _client_id
@@ -378,7 +378,7 @@ def test_a_released_heater_is_handed_back_once_and_taken_over_again(tmp_path, mo
 
 def test_a_device_that_is_put_right_in_shadow_needs_no_restart(tmp_path, monkeypatch):
     def lacks_its_watchdog(*_):
-        raise GuardError("it lacks its watchdog")
+        raise FailSafeError("it lacks its watchdog")
 
     def install():
         with pytest.raises(InputError, match="lacks its watchdog"):

@@ -11,7 +11,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 from services import free_port
 
 COIL = {"address": 3}
-GUARDED = COIL | {"thermostat_coil": 4, "watchdog_address": 6}
+FAIL_SAFE = COIL | {"thermostat_coil": 4, "watchdog_address": 6}
 PUMP = {"kind": "heat-pump", "on_c": 24.5, "off_c": 18, "address": 0, "scale": 0.1}
 
 
@@ -107,7 +107,7 @@ def test_a_wrong_address_spoils_one_reading_alone(server):
             [(6, 5, [0]), (5, 3, [True])],
         ),
         (
-            GUARDED,
+            FAIL_SAFE,
             [(6, 6, [900]), (5, 3, [1]), (5, 4, [0])],
             [(5, 3, [0]), (5, 4, [1]), (6, 6, [0])],
         ),
@@ -145,7 +145,7 @@ def test_a_device_without_functions_5_and_6_is_written_by_15_and_16(server):
 
 def test_without_its_watchdog_a_relay_is_left_to_the_thermostat_but_can_be_stopped(server):
     server.start()
-    heater = GUARDED | {"watchdog_address": 900}
+    heater = FAIL_SAFE | {"watchdog_address": 900}
     with hardware_of(server.link, {"address": 7}, {"one": heater}) as hardware:
         assert "watchdog_address: the device has nothing" in str(hardware.unready()["one"])
         hardware.allow_commands()

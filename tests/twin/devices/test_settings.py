@@ -1,4 +1,4 @@
-"""The tables of devices: what is refused and in which words, and each heater's guard."""
+"""The tables of devices: what is refused and in which words, and each heater's fail-safe."""
 
 import copy
 import subprocess
@@ -128,7 +128,7 @@ TIMER, ZIGBEE = {"timer_minutes": 15}, {"timed_on_payload": '{"on_time": {timer_
 
 
 @pytest.mark.parametrize(
-    ("heater", "guards", "danger"),
+    ("heater", "fail_safes", "danger"),
     [
         (COIL, "", "nothing switches this relay again; the device needs a watchdog"),
         (COIL | TIMER, "timer", ""),
@@ -148,9 +148,9 @@ TIMER, ZIGBEE = {"timer_minutes": 15}, {"timed_on_payload": '{"on_time": {timer_
         (PLUG | PUMP, "setpoint", ""),
     ],
 )
-def test_a_heater_knows_its_guards_also_after_being_saved(heater, guards, danger):
+def test_a_heater_knows_its_fail_safes_also_after_being_saved(heater, fail_safes, danger):
     lab = devices({"heaters.a": heater | {"power": {"link": "house", "entity": "sensor.w"}}})
-    assert ", ".join(lab.heaters["a"].guards) == guards
+    assert ", ".join(lab.heaters["a"].fail_safes) == fail_safes
     assert danger in lab.heaters["a"].danger
     assert bool(danger) == bool(lab.heaters["a"].danger)
     assert parse(Devices, lab.model_dump(mode="json", exclude_none=True)) == lab
