@@ -8,8 +8,10 @@ from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.records.folder import RunFolder
 
-# What a run's controllers knew beforehand, in the words that stand beside its headline.
-
+WHOLESALE = (
+    "The tariff adds no fees, so bills are at wholesale prices unless the price data includes "
+    "fees. With fees, a saving is a much smaller part of the bill."
+)
 _PRICES = {
     "day-ahead": "knew each day's prices from 13:00 the day before",
     "always": "knew all prices from the start, which no market allows",
@@ -42,14 +44,6 @@ def _weather(scenario: Scenario, lab: Mapping[str, Any] | None) -> str:
     if weather.forecast_error == "none":
         return "knew the coming weather exactly"
     return f"had weather forecasts with a simulated, {weather.forecast_error} error"
-
-
-# What a run's figures rest on, in the sentences that stand beside its headline.
-
-WHOLESALE = (
-    "The tariff adds no fees, so bills are at wholesale prices unless the price data includes "
-    "fees. With fees, a saving is a much smaller part of the bill."
-)
 
 
 def is_wholesale(scenario: Scenario) -> bool:

@@ -1,6 +1,7 @@
-"""The scores of a run, with their intervals."""
+"""The scores of a run or of a batch of homes, with their intervals."""
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,15 +10,25 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from heatlab.scenarios.run.conditions import gives_savings
+from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.core.time import QUARTER_S, STEP_S, STEPS_PER_DAY
 from heatlab.twin.home.tariff import energy_kwh, is_start, too_cold_kh, too_warm_kh
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.quality import SHADOW, STOP, has
 from heatlab.twin.records.steps import paired
 
-# An amount that is not known exactly, and its interval by Student's t.
-
+BASELINES = ("thermostat", "optimum")
 CONFIDENCE = 0.95
+LEAST_DAYS = 3  # for an interval
+_MOST_SPELLS = 10
+_NEVER_EMPTY = ["power_w", "cost_eur", "objective_eur"]
+_OPTIMUM_TOLERANCE = 0.005
+_LEAST_SAVING = 0.01  # of the thermostat's cost; a share of less would be noise
+_MOST_PERCENT = 200  # an optimum that is paid to heat saves over 100%, and that is worth saying
+_LEAST_EUR_KWH = 0.01  # a lower mean price is what remains when high and negative prices cancel
+
+# A run's table, or a batch's arrays by the same names: a row a step, and a column a home.
+Rows = pd.DataFrame | dict[str, np.ndarray]
 
 
 class Interval(NamedTuple):
@@ -28,7 +39,7 @@ class Interval(NamedTuple):
     high: float
 
 
-def reach(standard_error: float, samples: int) -> float:
+def _reach(standard_error: float, samples: int) -> float:
     """Return how far an interval extends on either side of a figure from so many samples."""
     return float(standard_error * stdtrit(samples - 1, (1 + CONFIDENCE) / 2))
 
@@ -37,20 +48,8 @@ def mean_interval(samples: ArrayLike) -> Interval:
     """Return the mean of two or more independent samples, with its interval."""
     values = np.asarray(samples, float)
     mean, count = float(values.mean()), len(values)
-    half = reach(values.std(ddof=1) / math.sqrt(count), count)
+    half = _reach(values.std(ddof=1) / math.sqrt(count), count)
     return Interval(mean, mean - half, mean + half)
-
-
-# The scores of a run, computed from its rows.
-
-BASELINES = ("thermostat", "optimum")
-LEAST_DAYS = 3  # for an interval
-_MOST_SPELLS = 10
-_NEVER_EMPTY = ["power_w", "cost_eur", "objective_eur"]
-_OPTIMUM_TOLERANCE = 0.005
-_LEAST_SAVING = 0.01  # of the thermostat's cost; a share of less would be noise
-_MOST_PERCENT = 200  # an optimum that is paid to heat saves over 100%, and that is worth saying
-_LEAST_EUR_KWH = 0.01  # a lower mean price is what remains when high and negative prices cancel
 
 
 def savings_share(thermostat_eur: float, this_eur: float, optimum_eur: float) -> float | None:
@@ -75,23 +74,17 @@ def saving_percent(
 
 def started(steps: pd.DataFrame) -> pd.Series:
     """Tell in which of a run's rows the heater starts."""
-    return is_start(steps["applied"], steps["applied"].shift(fill_value=0))
+    return pd.Series(_started(steps, was_on=False), steps.index)
 
 
 def room_c(steps: pd.DataFrame) -> pd.Series:
     """Return the true temperature or, as hardware has none, the measured one."""
-    return steps["indoor_c"].fillna(steps["measured_c"])
+    return pd.Series(_room_c(steps), steps.index)
 
 
 def amounts(steps: pd.DataFrame) -> pd.DataFrame:
     """Return what each row adds to the scores that are sums."""
-    indoor_c = room_c(steps)
-    return steps[["cost_eur", "objective_eur"]].assign(
-        energy_kwh=energy_kwh(steps["power_w"]),
-        too_cold_kh=too_cold_kh(indoor_c, steps["low_c"]),
-        too_warm_kh=too_warm_kh(indoor_c, steps["high_c"]),
-        starts=started(steps).astype(int),
-    )
+    return pd.DataFrame(_amounts(steps, was_on=False), steps.index)
 
 
 def in_control(steps: pd.DataFrame) -> pd.Series:
@@ -132,17 +125,34 @@ def missing_steps(summary: dict[str, Any], times: pd.Series) -> int:
     return last + 1 - len(times)
 
 
+def span_scores(parts: Iterable[Rows]) -> dict[str, Any]:
+    """Return the sums and means of a span: numbers for a run, and arrays over homes for a batch.
+
+    The rows come in consecutive parts, so that a long batch need not fit in memory.
+    A mean of no values is NaN.
+    """
+    sums: dict[str, Any] = {}
+    steps, was_on = 0, False
+    for rows in parts:
+        indoor_c, applied = _room_c(rows), np.asarray(rows["applied"])
+        added = _amounts(rows, was_on) | {"indoor_c": indoor_c, "readings": ~np.isnan(indoor_c)}
+        sums = {name: sums.get(name, 0) + np.nansum(added[name], axis=0) for name in added}
+        steps, was_on = steps + len(applied), applied[-1] if len(applied) else was_on
+    with np.errstate(invalid="ignore"):
+        return {
+            **{name: sums[name] for name in ("cost_eur", "objective_eur", "energy_kwh")},
+            "mean_indoor_c": sums["indoor_c"] / sums["readings"],
+            **{name: sums[name] for name in ("too_cold_kh", "too_warm_kh")},
+            "discomfort_kh": sums["too_cold_kh"] + sums["too_warm_kh"],
+            "starts_per_day": sums["starts"] * STEPS_PER_DAY / steps,
+        }
+
+
 def own_scores(steps: pd.DataFrame) -> dict[str, Any]:
-    """Return the scores that need no baseline. A mean of no values is None."""
-    sums = {str(name): float(values.sum()) for name, values in amounts(steps).items()}
-    starts = sums["starts"]
+    """Return a run's scores that need no baseline, as JSON values. A mean of no values is None."""
     quarter_means_w = steps["power_w"].groupby(steps["time"].dt.floor(f"{QUARTER_S}s")).mean()
     return {
-        **{name: sums[name] for name in ("cost_eur", "objective_eur", "energy_kwh")},
-        "mean_indoor_c": _known(room_c(steps).mean()),
-        **{name: sums[name] for name in ("too_cold_kh", "too_warm_kh")},
-        "discomfort_kh": sums["too_cold_kh"] + sums["too_warm_kh"],
-        "starts_per_day": starts * STEPS_PER_DAY / len(steps) if len(steps) else None,
+        **{name: _known(value) for name, value in span_scores([steps]).items()},
         "peak_w": _known(quarter_means_w.max()),
         "overridden_steps": int((steps["requested"] != steps["applied"])[in_control(steps)].sum()),
     }
@@ -161,7 +171,7 @@ def margin_eur(differences_eur: pd.Series) -> float | None:
     spells = min(days, _MOST_SPELLS)
     spell = np.minimum(day * spells // days, spells - 1)
     residuals_eur = np.bincount(spell, differences_eur - differences_eur.mean())
-    return reach(np.sqrt(spells / (spells - 1) * (residuals_eur**2).sum()), spells)
+    return _reach(np.sqrt(spells / (spells - 1) * (residuals_eur**2).sum()), spells)
 
 
 def score_run(folder: RunFolder, steps: dict[str, pd.DataFrame]) -> dict[str, dict[str, Any]]:
@@ -212,6 +222,32 @@ def relative_scores(
             thermostat["cost_eur"], this["cost_eur"], thermostat.get("energy_kwh")
         )
     return scores
+
+
+def _started(rows: Rows, was_on: ArrayLike) -> Bools:
+    applied = np.asarray(rows["applied"])
+    return is_start(applied, np.insert(applied, 0, was_on, axis=0)[:-1])
+
+
+def _room_c(rows: Rows) -> Floats:
+    indoor_c = np.asarray(rows["indoor_c"], float)
+    return np.where(np.isnan(indoor_c), np.asarray(rows["measured_c"], float), indoor_c)
+
+
+def _amounts(rows: Rows, was_on: ArrayLike) -> dict[str, np.ndarray]:
+    cost_eur, objective_eur, power_w, low_c, high_c = (
+        np.asarray(rows[name], float)
+        for name in ("cost_eur", "objective_eur", "power_w", "low_c", "high_c")
+    )
+    indoor_c = _room_c(rows)
+    return {
+        "cost_eur": cost_eur,
+        "objective_eur": objective_eur,
+        "energy_kwh": energy_kwh(power_w),
+        "too_cold_kh": too_cold_kh(indoor_c, low_c),
+        "too_warm_kh": too_warm_kh(indoor_c, high_c),
+        "starts": _started(rows, was_on).astype(int),
+    }
 
 
 def _margins(steps: pd.DataFrame, thermostat: pd.DataFrame | None) -> dict[str, float | None]:
