@@ -7,7 +7,7 @@ from playwright.sync_api import expect
 
 TOKEN = "a-token-of-the-test"
 WIDTH_PX = 320
-PATIENCE_MS = 180_000
+PATIENCE_MS = 60_000
 # The page asks at once when it comes back into view, so no test waits for its refresh.
 _HURRY = "setInterval(() => document.dispatchEvent(new Event('visibilitychange')), 300)"
 

@@ -69,7 +69,8 @@ def test_a_case_opens_as_a_full_run_with_the_same_figures(alone, tmp_path):
         check_names=False,
         check_exact=True,
     )
-    assert set(run.scores()) - set(rows) == {"replan_s", "sha256"}
+    margins = {"saving_margin_eur", "objective_saving_margin_eur"}  # a study has its own intervals
+    assert set(run.scores()) - set(rows) == {"replan_s", "sha256", *margins}
     assert "case 3" in (run.path / "report.html").read_text("utf-8")
 
 

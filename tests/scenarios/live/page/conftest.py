@@ -44,6 +44,7 @@ class Lab(ExitStack):
             "price_eur_mwh": 80.0,
             "requested": True,
             "on": True,
+            "cause": "request",
             "applied": False,
             "power_w": 0.0,
             "reason": "Power is cheap.",
