@@ -20,7 +20,7 @@ from support.tables import print_table
 
 import heatlab
 from heatlab.controllers.optimum import best_schedule
-from heatlab.scenarios.live.lab import run_lab
+from heatlab.scenarios.api import run_lab
 from heatlab.scenarios.run.inputs import Inputs
 from heatlab.scenarios.run.scores import own_scores, saving_percent, savings_share
 from heatlab.scenarios.run.world import simulated_feeds

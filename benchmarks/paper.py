@@ -14,9 +14,9 @@ from support.tables import print_table
 
 import heatlab
 from heatlab.scenarios.report.study.claims import tallies
-from heatlab.scenarios.report.words import number
 from heatlab.scenarios.study.folder import FAILED, StudyFolder, claims_of
 from heatlab.scenarios.study.results import Results, percent_saved, ratio
+from heatlab.scenarios.words import number
 
 RESULTS = Path(__file__).resolve().parent / "results" / "paper"
 WINTER = winter_file("2024-25")

@@ -11,13 +11,8 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from heatlab.controllers.base import Briefing, Controller, Observation, Outlook
     from heatlab.scenarios.agents import Policy, make_env
-    from heatlab.scenarios.api import resume
-    from heatlab.scenarios.calibrate.calibration import calibrate
-    from heatlab.scenarios.run.result import Run
-    from heatlab.scenarios.run.simulation import run
+    from heatlab.scenarios.api import Run, calibrate, resume, run, study, whatif
     from heatlab.scenarios.schema.files import init
-    from heatlab.scenarios.study.scheduler import study
-    from heatlab.scenarios.whatif.fork import whatif
     from heatlab.simulators.controller import ControllerSimulator
     from heatlab.simulators.feeds import ForecastSimulator, PriceSimulator, WeatherSimulator
     from heatlab.simulators.guard import BackupSimulator
@@ -28,16 +23,16 @@ if TYPE_CHECKING:
 
 # Imported at first use, so that the command line starts quickly.
 _HOMES = {
-    "run": "scenarios.run.simulation",
+    "run": "scenarios.api",
     "resume": "scenarios.api",
     "init": "scenarios.schema.files",
-    "study": "scenarios.study.scheduler",
-    "calibrate": "scenarios.calibrate.calibration",
-    "whatif": "scenarios.whatif.fork",
+    "study": "scenarios.api",
+    "calibrate": "scenarios.api",
+    "whatif": "scenarios.api",
     "make_env": "scenarios.agents",
     "Policy": "scenarios.agents",
     "TwinSimulator": "simulators.twin",
-    "Run": "scenarios.run.result",
+    "Run": "scenarios.api",
     "HeatlabError": "twin.core.errors",
     "InputError": "twin.core.errors",
     "Controller": "controllers.base",

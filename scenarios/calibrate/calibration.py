@@ -3,57 +3,40 @@
 import os
 import shlex
 import shutil
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 from heatlab.scenarios.calibrate.findings import Findings
 from heatlab.scenarios.calibrate.logs import Options, measurements_of
 from heatlab.scenarios.calibrate.replay import Replay
-from heatlab.scenarios.report.calibration import summary, write_report
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.files import draft_beside, locked, write_atomically
-from heatlab.twin.core.settings import parse
 from heatlab.twin.data.reader import blamed_on
 from heatlab.twin.data.source import Context, Hints
 from heatlab.twin.estimation.twin_file import twin_as_toml
 from heatlab.twin.records.influx_settings import InfluxDB
 
+Draw = Callable[[Path, Findings, list[str]], object]
+"""What writes the report of some findings, with this advice, to a path."""
+
 
 @dataclass(frozen=True)
-class Calibration:
-    """A twin file and its tables, with its report. Printing it gives the command's summary."""
+class Written:
+    """What a calibration found, where that is, and what to do next."""
 
-    path: Path
+    twin: Path
     report: Path
-    replay: Path | None  # the folder of a scenario, if the log has dates
-    room: dict[str, Any]
-    fit: dict[str, Any]
-    _text: str
-
-    @property
-    def verdict(self) -> dict[str, Any]:
-        """Whether it is `fit_for_whatifs`, with `reasons`, `next_steps` and what is `assumed`."""
-        return self.fit["verdict"]
-
-    def __str__(self) -> str:
-        return self._text
+    replay: Path | None
+    findings: Findings
+    advice: list[str]
 
 
-class _Keywords(Options, Hints):
+class Keywords(Options, Hints):
+    """The options of `heatlab.calibrate`."""
+
     influxdb: InfluxDB | None = None
-
-
-def calibrate(log: str | Path, *, out: str | Path | None = None, **options: Any) -> Calibration:
-    """Fit a twin to a log or a run folder, as `heatlab calibrate` does.
-
-    The options are its flags: `heat_w`, `cop`, `mode`, `weather`, `controller`, and the keys that
-    say how to read a file, such as `timezone` and `columns`. With `influxdb={"url": ...}`, the log
-    is a query.
-    """
-    given = parse(_Keywords, options)
-    return calibrated(log, out, given, Context(given), given.influxdb)
 
 
 def calibrated(
@@ -62,8 +45,9 @@ def calibrated(
     options: Options,
     context: Context,
     server: InfluxDB | None,
-) -> Calibration:
-    """Likewise, with options that have been checked."""
+    draw: Draw,
+) -> Written:
+    """Fit a twin to a log or a run folder. Its file, report and replay appear together."""
     twin = _free_name(out)
     measured = measurements_of(log, options, context, server)
     with blamed_on("InfluxDB" if server else str(log)):
@@ -73,10 +57,8 @@ def calibrated(
     advice = replay.advice(folder) if replay else _advice_without_dates(twin, findings)
     if not findings.verdict.fit_for_whatifs:
         advice = ["A run, a what-if or a study on this twin gives no savings."]
-    _write(twin, findings, replay, advice)
-    lines = [*summary(findings), "", f"Twin: {twin}", f"Report: {report}", "", *advice]
-    tables = findings.room_table(), findings.fit_table()
-    return Calibration(twin, report, folder if replay else None, *tables, "\n".join(lines))
+    _write(twin, findings, replay, advice, draw)
+    return Written(twin, report, folder if replay else None, findings, advice)
 
 
 def _companions(twin: Path) -> tuple[Path, Path]:
@@ -114,7 +96,9 @@ def _advice_without_dates(twin: Path, findings: Findings) -> list[str]:
     ]
 
 
-def _write(twin: Path, findings: Findings, replay: Replay | None, advice: list[str]) -> None:
+def _write(
+    twin: Path, findings: Findings, replay: Replay | None, advice: list[str], draw: Draw
+) -> None:
     """Write all in a draft first, so that neither a failure nor a kill leaves a part of a file."""
     site = draft_beside(twin)
     draft = site / "new" / twin.name
@@ -126,7 +110,7 @@ def _write(twin: Path, findings: Findings, replay: Replay | None, advice: list[s
                 draft.parent.mkdir()
                 report, folder = _companions(draft)
                 write_atomically(draft, twin_as_toml(findings.room_table(), findings.fit_table()))
-                write_report(report, findings, advice)
+                draw(report, findings, advice)
                 if replay:
                     replay.write(folder, draft)
                 _check_free(twin)

@@ -310,7 +310,7 @@ def calibrate(
     context: "Context",
 ) -> None:
     """Fit a twin to a room's log, and test its predictions."""
-    from heatlab.scenarios.calibrate.calibration import calibrated
+    from heatlab.scenarios.api import calibrated
     from heatlab.scenarios.calibrate.logs import Options
     from heatlab.twin.records.influx_settings import InfluxDB
 

@@ -44,9 +44,10 @@ def live(
     exiting = threading.Event()
     # The imports take seconds, and a heater that a killed lab left on waits for this start.
     with nullcontext() if check else exit_on_signals(exiting):
+        from heatlab.scenarios.api import run_lab
+        from heatlab.scenarios.live import lab  # noqa: F401
         from heatlab.scenarios.live.check import check_lab
         from heatlab.scenarios.live.folder import lab_folder
-        from heatlab.scenarios.live.lab import run_lab
         from heatlab.scenarios.live.switch import after_a_failed_start
         from heatlab.scenarios.report.terminal import outcome
         from heatlab.scenarios.schema.files import from_flags

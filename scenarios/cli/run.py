@@ -11,7 +11,7 @@ from heatlab.scenarios.cli.data import option
 from heatlab.twin.core.errors import HeatlabError, InputError
 
 if TYPE_CHECKING:
-    from heatlab.scenarios.run.result import Run
+    from heatlab.scenarios.api import Run
 
 
 # `heatlab run`, `resume` and `init`.
@@ -34,10 +34,10 @@ def run(
     out: Out = None,
 ) -> None:
     """Run a scenario; with no argument, the demo."""
-    from heatlab.scenarios.run import simulation
+    from heatlab.scenarios import api
     from heatlab.scenarios.schema.files import from_flags
 
-    show(lambda: simulation.run(scenario, from_flags(changes or []), out=out))
+    show(lambda: api.run(scenario, from_flags(changes or []), out=out))
 
 
 def resume(
@@ -62,8 +62,8 @@ def init(
 
 def show(work: Callable[[], "Run"]) -> None:
     """Make a run, and print its outcome or how to finish it."""
-    from heatlab.scenarios.report.run import RunView
     from heatlab.scenarios.report.terminal import outcome
+    from heatlab.scenarios.run.result import RunView
     from heatlab.scenarios.run.simulation import Interrupted
     from heatlab.twin.records.folder import RunFolder
 
@@ -147,10 +147,10 @@ def whatif(
     out: Out = None,
 ) -> None:
     """Fork a run or a live lab with changes, and compare."""
+    from heatlab.scenarios import api
     from heatlab.scenarios.schema.files import from_flags
-    from heatlab.scenarios.whatif import fork
 
-    show(lambda: fork.whatif(directory, from_flags(changes or []), at=at, out=out))
+    show(lambda: api.whatif(directory, from_flags(changes or []), at=at, out=out))
 
 
 # `heatlab check-controller`.

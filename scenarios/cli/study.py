@@ -50,15 +50,15 @@ def study(
     ] = False,
 ) -> None:
     """Sweep the keys and seeds of a scenario, and compare."""
+    from heatlab.scenarios import api
     from heatlab.scenarios.report.study.provenance import case_command
     from heatlab.scenarios.schema.files import from_flags
-    from heatlab.scenarios.study import scheduler as running
     from heatlab.scenarios.study.folder import StudyFolder
     from heatlab.scenarios.study.results import Results
 
     overrides = from_flags(changes or [])
     try:
-        table = running.study(
+        table = api.study(
             file, overrides, out=out, workers=workers, scheduler=scheduler, figures=figures
         )
     except KeyboardInterrupt as stop:
@@ -92,7 +92,7 @@ def _outcome(results: "Results") -> str:
 
 def _lines(table: "pd.DataFrame") -> list[str]:
     """Lay out figures in columns, and a table of names and texts as a list."""
-    from heatlab.scenarios.report.words import in_columns
+    from heatlab.scenarios.words import in_columns
 
     rows = list(table.itertuples(index=False))
     if len(table.columns) == 2:

@@ -29,7 +29,7 @@ from heatlab.scenarios.live.scenario import (
     starting_now,
 )
 from heatlab.scenarios.live.server import serving
-from heatlab.scenarios.live.status import Status
+from heatlab.scenarios.live.status import Savings, Status
 from heatlab.scenarios.live.switch import (
     PATIENCE_S,
     Heaters,
@@ -39,8 +39,7 @@ from heatlab.scenarios.live.switch import (
 )
 from heatlab.scenarios.run.folder import Start
 from heatlab.scenarios.run.inputs import saved_state
-from heatlab.scenarios.run.result import Run
-from heatlab.scenarios.run.simulation import conclude
+from heatlab.scenarios.run.simulation import Draw, conclude
 from heatlab.scenarios.run.world import Params, Rig, step_through, supervised
 from heatlab.scenarios.schema.files import find
 from heatlab.scenarios.schema.scenario import Scenario
@@ -147,6 +146,7 @@ def assembled(
     clock: Clock,
     exiting: threading.Event,
     stack: ExitStack,
+    savings: Savings,
 ) -> Lab:
     """Return a lab that is ready for its first step. Its heaters have had no command."""
     switched_before_ns = switched_at_ns(folder.path)
@@ -198,7 +198,7 @@ def assembled(
     if trial := live.trial:
         lab.is_baseline = lambda t: trial.thermostat_rules(t, scenario.seed, scenario.timezone)
     keeper.save(lab.save_state())
-    _show(scenario, lab, operator, mode, stack)
+    _show(scenario, lab, operator, mode, stack, savings)
     tell("start", "The lab goes on." if earlier else "The lab starts.")
     keeper.tell_of_damage(clock.wall_s())
     if has_lost_its_mode:
@@ -261,14 +261,17 @@ def _kept_feeds(feeds: Feeds, keeper: Keeper) -> Callable[[], None]:
     return keep
 
 
-def _show(scenario: Scenario, lab: Lab, operator: Operator, mode: Mode, stack: ExitStack) -> None:
+def _show(
+    scenario: Scenario, lab: Lab, operator: Operator, mode: Mode, stack: ExitStack, savings: Savings
+) -> None:
     """Start the status page and the stream, and say what the operator has to know."""
     live, folder = live_of(scenario), lab.keeper.folder
     say(f"{scenario.title}: {scenario.controllers[0]}, in {folder.path}")
     status = Status(scenario, lab)
     lab.show = status.take
     lab.commander.on_change = lambda: status.renew() if hasattr(lab, "now") else None
-    if url := stack.enter_context(serving(live.status, folder, status, operator.switch, warn)):
+    page = serving(live.status, folder, status, operator.switch, warn, savings)
+    if url := stack.enter_context(page):
         say(f"Status page: {url}")
     switch = f"heatlab switch {shlex.quote(str(folder.path))}"
     say(f"To change its mode: {switch} stop (or shadow, or control)")
@@ -323,11 +326,13 @@ def _started_controller(
 
 def run_lab(
     scenario_name: str | Path,
-    changes: Mapping[str, Any] | None = None,
-    out: Path | None = None,
-    clock: Clock | None = None,
-    exiting: threading.Event | None = None,
-) -> Run:
+    changes: Mapping[str, Any] | None,
+    out: Path | None,
+    clock: Clock | None,
+    exiting: threading.Event | None,
+    draw: Draw,
+    savings: Savings,
+) -> RunFolder:
     """Run a lab in its folder, new or not, and conclude it however it ends."""
     clock, exiting = clock or Clock(), exiting or threading.Event()
     place = lab_folder(scenario_name, out)
@@ -339,7 +344,7 @@ def run_lab(
                 folder = until_concluded.enter_context(held(place))
                 earlier = earlier_values(folder)
                 scenario = as_continued(scenario, earlier, folder)
-                lab = assembled(path, scenario, folder, earlier, clock, exiting, stack)
+                lab = assembled(path, scenario, folder, earlier, clock, exiting, stack, savings)
             except BaseException:
                 stack.close()
                 until_concluded.close()
@@ -349,19 +354,17 @@ def run_lab(
             stuck = _handed_back(lab)
         if isinstance(error, MisdatedError):
             until_concluded.close()
-            return run_lab(scenario_name, changes, out, clock, exiting)
+            return run_lab(scenario_name, changes, out, clock, exiting, draw, savings)
         status = "failed" if error else "finished" if lab.pace.is_over else "stopped"
         try:
             _mend(lab)
-            result = conclude(
-                folder, status, scrubbed(str(error) or repr(error)) if error else None
-            )
+            draw(conclude(folder, status, scrubbed(str(error) or repr(error)) if error else None))
         except (OSError, InputError) as cause:
             why = cause.strerror if isinstance(cause, OSError) else cause
             raise HeatlabError(f"{stuck}\n{place} has no report: {why}".strip()) from error or cause
     if error or stuck:
         raise error or HeatlabError(stuck)
-    return result
+    return folder
 
 
 def _stepped(scenario: Scenario, lab: Lab) -> Exception | None:

@@ -19,7 +19,7 @@ from socketserver import ThreadingTCPServer
 from typing import Any, Self
 
 from heatlab.scenarios.live.page import condition
-from heatlab.scenarios.live.status import Recent
+from heatlab.scenarios.live.status import Recent, Savings
 from heatlab.scenarios.schema.live import TOKEN_VARIABLE, StatusPage
 from heatlab.twin.core.errors import HeatlabError
 from heatlab.twin.records.folder import RunFolder
@@ -82,8 +82,9 @@ class Routes:
         folder: RunFolder,
         status: Callable[[], dict[str, Any]],
         switch: Callable[[str], None],
+        savings: Savings,
     ) -> None:
-        self._proxies, self._recent = set(settings.hosts), Recent(folder)
+        self._proxies, self._recent = set(settings.hosts), Recent(folder, savings)
         self._status, self._switch = status, switch
         self._token = os.environ.get(TOKEN_VARIABLE, "").strip()
         self._views: dict[str, Callable[[], Answer]] = {
@@ -310,12 +311,13 @@ def serving(
     status: Callable[[], dict[str, Any]],
     switch: Callable[[str], None],
     warn: Callable[[str], None],
+    savings: Savings,
 ) -> Iterator[str | None]:
     """Serve the page, and yield its address. A busy port yields None, and is tried again."""
     if not settings.enabled:
         yield None
         return
-    routes, ending = Routes(settings, folder, status, switch), threading.Event()
+    routes, ending = Routes(settings, folder, status, switch, savings), threading.Event()
     try:
         server = _Server(settings.port, routes)
     except OSError as error:

@@ -226,12 +226,15 @@ _DRAWN = ("measured_c", "low_c", "high_c", "price_eur_mwh", "applied", "requeste
 _LEAST_REST_S = 5.0
 _REST_PER_WORK = 20  # so that an open page costs the lab at most 5% of a core
 
+Savings = Callable[[RunFolder], list[str]]
+"""What says in a few sentences what a lab has saved so far. It may take seconds."""
+
 
 class Recent:
     """The last day, the last events, and the latest word on savings."""
 
-    def __init__(self, folder: RunFolder) -> None:
-        self._folder = folder
+    def __init__(self, folder: RunFolder, savings: Savings) -> None:
+        self._folder, self._savings_of = folder, savings
         self._working = threading.Lock()
         self._rests_until = -math.inf
         self._weighed_bytes: int | None = None
@@ -259,10 +262,7 @@ class Recent:
         worked_s = time.thread_time()
         try:
             if (size := steps.stat().st_size) != self._weighed_bytes:
-                from heatlab.scenarios.report.lab import headlines
-                from heatlab.scenarios.report.run import RunView
-
-                self._savings, self._weighed_bytes = headlines(RunView.read(self._folder)), size
+                self._savings, self._weighed_bytes = self._savings_of(self._folder), size
         except Exception as error:
             cause = str(error) if isinstance(error, HeatlabError) else type(error).__name__
             self._savings = [f"The savings could not be worked out: {scrubbed(cause)}"]

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 
 from plotly.graph_objects import Figure
 
-from heatlab.scenarios.report.words import number
 from heatlab.scenarios.run.scores import mean_interval
+from heatlab.scenarios.words import number
 
 REPRODUCED = "Reproduced"
 NOT_REPRODUCED = "Not reproduced"

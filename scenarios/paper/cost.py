@@ -16,8 +16,8 @@ from heatlab.scenarios.paper.claims import (
 )
 from heatlab.scenarios.paper.evidence import Evidence
 from heatlab.scenarios.report.steps import curves_figure
-from heatlab.scenarios.report.words import euros
 from heatlab.scenarios.run.scores import savings_share
+from heatlab.scenarios.words import euros
 from heatlab.twin.core.time import STEPS_PER_DAY
 
 CLAIMS = (

@@ -12,11 +12,11 @@ from heatlab.controllers.paper.policy import elm_support, tree_plan
 from heatlab.controllers.room.history import History
 from heatlab.controllers.room.settings import LearnerSettings
 from heatlab.scenarios.paper.claims import LacksDataError
-from heatlab.scenarios.report.run import RunView
-from heatlab.scenarios.report.words import count, duration
 from heatlab.scenarios.run.inputs import Inputs, outlook_at
+from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.run.scores import baseline
 from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.scenarios.words import count, duration
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import (
     REPLAN_HOURS,

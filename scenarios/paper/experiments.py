@@ -8,8 +8,9 @@ from threadpoolctl import threadpool_limits
 from heatlab.scenarios.paper import cost, forecasts, profiles, shaping, virtual_tuples
 from heatlab.scenarios.paper.claims import NO_DATA, Claim, LacksDataError, Outcome, headline, tally
 from heatlab.scenarios.paper.evidence import TEST_DAYS, Evidence
-from heatlab.scenarios.report.run import RunView
-from heatlab.scenarios.report.words import UNDEFINED, Section
+from heatlab.scenarios.report.charts import Section
+from heatlab.scenarios.run.result import RunView
+from heatlab.scenarios.words import UNDEFINED
 from heatlab.twin.core.errors import InputError
 
 _EXPERIMENTS = {

@@ -7,7 +7,7 @@ import numpy as np
 from heatlab.scenarios.paper.claims import UNDECIDED, Effect, Finding, Outcome, percent
 from heatlab.scenarios.paper.evidence import Day, Evidence, Situation
 from heatlab.scenarios.paper.maps import LEGEND, busiest, overlap, tile
-from heatlab.scenarios.report.words import number
+from heatlab.scenarios.words import number
 from heatlab.twin.core.arrays import Bools
 from heatlab.twin.core.time import STEPS_PER_DAY
 

@@ -14,7 +14,7 @@ from heatlab.scenarios.paper.claims import (
     percent,
 )
 from heatlab.scenarios.paper.evidence import Day, Evidence, joined
-from heatlab.scenarios.report.charts import GREY, INK, PRICE, panels, time_lines, y_axis
+from heatlab.scenarios.report.charts import GREY, INK, PRICE, colours_of, panels, time_lines, y_axis
 from heatlab.scenarios.report.steps import policy_figure
 from heatlab.scenarios.run.scores import started
 from heatlab.twin.core.arrays import Bools
@@ -101,7 +101,11 @@ def _figure(evidence: Evidence, after_days: int) -> Figure:
     lines = {
         f"After {after_days} days: outdoor temperature, °C": ("outdoor", rows["outdoor_c"], GREY),
         "Price, EUR/MWh": ("price", rows["price_eur_mwh"], PRICE),
-        "Power, kW": ("power", rows["power_w"] / 1e3, evidence.run.colours[evidence.learner.name]),
+        "Power, kW": (
+            "power",
+            rows["power_w"] / 1e3,
+            colours_of(evidence.run.types)[evidence.learner.name],
+        ),
         "Policy and indoor temperature, °C": ("indoor", rows["measured_c"], INK),
     }
     figure = panels(list(lines), [60, 70, 50, 150])

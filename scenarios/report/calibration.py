@@ -9,9 +9,18 @@ from plotly.graph_objects import Figure, Scatter
 from scipy.signal import correlate
 
 from heatlab.scenarios.calibrate.findings import Findings
-from heatlab.scenarios.report.charts import BAND, GREY, INK, PRICE, colours, panels, time_lines
+from heatlab.scenarios.report.charts import (
+    BAND,
+    GREY,
+    INK,
+    PRICE,
+    Section,
+    colours_of,
+    panels,
+    time_lines,
+)
 from heatlab.scenarios.report.page import write_page
-from heatlab.scenarios.report.words import Section, count, date, number
+from heatlab.scenarios.words import count, date, number
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.time import HOUR_S, STEP_S
 from heatlab.twin.estimation.calibration import HORIZONS_H, Assessment
@@ -98,7 +107,7 @@ def summary(findings: Findings) -> list[str]:
 
 # The figures of a calibration's report.
 
-_COLOURS = colours({"twin": "", "arx": "", "persistence": "thermostat"})
+_COLOURS = colours_of({"twin": "", "arx": "", "persistence": "thermostat"})
 _LONGEST_LINE_S = 3 * HOUR_S
 _LAG_HOURS = 30
 

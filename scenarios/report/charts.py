@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
 
@@ -56,7 +57,7 @@ def plain(text: str) -> str:
     return html.escape(text, quote=False).replace("%{", "%&#123;")
 
 
-def colours(types: Mapping[str, str]) -> dict[str, str]:
+def colours_of(types: Mapping[str, str]) -> dict[str, str]:
     """Return a colour for each controller, given its type. The two baselines are grey and black."""
     baselines, others = {"thermostat": GREY, "optimum": INK}, cycle(_PALETTE)
     return {name: baselines.pop(kind, "") or next(others) for name, kind in types.items()}
@@ -139,3 +140,19 @@ def time_lines(
         )
         for number, part in series.groupby(piece)
     ]
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading, then paragraphs, a table, figures, and notes in small print.
+
+    All text is plain, and the page escapes it; inside a figure, `charts.plain` does. The page also
+    styles each figure and labels it if the data is synthetic. The table's cells are shown as they
+    are, so spell numbers first. Its first column names the rows, and its index is left out.
+    """
+
+    title: str
+    paragraphs: Sequence[str] = ()
+    figures: Sequence[Figure] = ()
+    table: pd.DataFrame | None = None
+    notes: Sequence[str] = ()

@@ -16,9 +16,9 @@ from heatlab.scenarios.live.savings import (
     plausible_rooms,
     prove,
 )
-from heatlab.scenarios.report.charts import GREY, INK, panels, wall_clock_texts
-from heatlab.scenarios.report.run import KELVIN_HOURS, RunView, comfort
-from heatlab.scenarios.report.words import Section, count, date, duration, euros, listed, number
+from heatlab.scenarios.report.charts import GREY, INK, Section, panels, wall_clock_texts
+from heatlab.scenarios.report.run import KELVIN_HOURS, comfort
+from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.run.scores import (
     CONFIDENCE,
     Interval,
@@ -27,6 +27,7 @@ from heatlab.scenarios.run.scores import (
     saving_percent,
     started,
 )
+from heatlab.scenarios.words import count, date, duration, euros, listed, number
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY
 from heatlab.twin.estimation.fit import ROOMS

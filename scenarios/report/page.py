@@ -14,16 +14,9 @@ from plotly.graph_objects import Figure
 from plotly.io.json import to_json_plotly
 from plotly.offline import get_plotlyjs
 
-from heatlab.scenarios.report.charts import ON_DARK, plain
+from heatlab.scenarios.report.charts import ON_DARK, Section, colours_of, plain
 from heatlab.scenarios.report.lab import lab_answer
-from heatlab.scenarios.report.run import (
-    RunView,
-    answer,
-    period,
-    provenance,
-    status_notice,
-    synthetic_inputs,
-)
+from heatlab.scenarios.report.run import answer, period, provenance, status_notice, synthetic_inputs
 from heatlab.scenarios.report.steps import (
     cumulative_cost,
     events,
@@ -33,7 +26,7 @@ from heatlab.scenarios.report.steps import (
     step_by_step,
 )
 from heatlab.scenarios.report.whatif import side_by_side
-from heatlab.scenarios.report.words import Section
+from heatlab.scenarios.run.result import RunView
 from heatlab.twin.core.files import write_atomically
 from heatlab.twin.records.folder import RunFolder
 
@@ -50,7 +43,7 @@ def write_report(folder: RunFolder) -> Path:
         period=period(run),
         notice=status_notice(run),
         synthetic=synthetic_inputs(run),
-        colours=run.colours,
+        colours=colours_of(run.types),
     )
 
 

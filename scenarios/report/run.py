@@ -3,20 +3,21 @@
 import json
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import PurePath
-from typing import Any, Self
+from typing import Any
 
 import pandas as pd
 
 from heatlab.controllers.registry import is_custom
-from heatlab.scenarios.report.charts import colours
-from heatlab.scenarios.report.words import (
-    COOLING,
-    HEATING,
+from heatlab.scenarios.report.charts import Section
+from heatlab.scenarios.run.result import RunView
+from heatlab.scenarios.run.scores import (
+    LEAST_DAYS,
+    undercut_warnings,
+)
+from heatlab.scenarios.words import (
+    FELT_KH_A_DAY,
     UNDEFINED,
-    Section,
-    Words,
     count,
     date_and_time,
     duration,
@@ -25,101 +26,7 @@ from heatlab.scenarios.report.words import (
     number,
     objective_extras,
 )
-from heatlab.scenarios.run.conditions import conditions, gives_savings
-from heatlab.scenarios.run.scores import (
-    LEAST_DAYS,
-    baseline,
-    common_steps,
-    missing_steps,
-    score_run,
-    undercut_warnings,
-)
-from heatlab.scenarios.schema.files import stored_scenario
-from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY
-from heatlab.twin.records.folder import RunFolder
-
-# A run as the sections see it.
-
-
-@dataclass(frozen=True, kw_only=True)
-class RunView:
-    """The steps that every controller has finished, and their scores."""
-
-    folder: RunFolder
-    summary: dict[str, Any]
-    scenario: Scenario
-    steps: dict[str, pd.DataFrame]
-    scores: dict[str, dict[str, Any]]
-    thermostat: str | None
-    optimum: str | None
-    conditions: list[str]
-    gives_savings: bool
-
-    @classmethod
-    def read(cls, folder: RunFolder) -> Self:
-        """Read a run, which may still be going. Words and figures agree, as rows are read once."""
-        summary, steps = folder.summary(), common_steps(folder)
-        return cls(
-            folder=folder,
-            summary=summary,
-            scenario=stored_scenario(folder),
-            steps=steps,
-            scores=score_run(folder, steps),
-            thermostat=baseline(summary, "thermostat"),
-            optimum=baseline(summary, "optimum"),
-            conditions=conditions(folder),
-            gives_savings=gives_savings(summary, folder),
-        )
-
-    @property
-    def is_live(self) -> bool:
-        return bool(self.summary.get("live"))
-
-    @property
-    def words(self) -> Words:
-        return COOLING if self.scenario.comfort.cooling else HEATING
-
-    @property
-    def first_steps(self) -> pd.DataFrame:
-        """The rows of the first controller. A lab has no other."""
-        return next(iter(self.steps.values()))
-
-    @property
-    def times(self) -> pd.Series:
-        return self.first_steps["time"]
-
-    @property
-    def missing_steps(self) -> int:
-        return missing_steps(self.summary, self.times)
-
-    @property
-    def days(self) -> float:
-        return len(self.times) / STEPS_PER_DAY
-
-    @property
-    def timezone(self) -> str:
-        return self.scenario.timezone
-
-    @property
-    def contenders(self) -> list[str]:
-        """The controllers that are no baseline."""
-        return [name for name in self.steps if name not in (self.thermostat, self.optimum)]
-
-    @property
-    def ranking(self) -> list[str]:
-        """The contenders, from the lowest objective up."""
-        return sorted(self.contenders, key=lambda name: self.scores[name]["objective_eur"])
-
-    @property
-    def colours(self) -> dict[str, str]:
-        return colours({name: scores["type"] for name, scores in self.scores.items()})
-
-    @property
-    def bill_is_objective(self) -> bool:
-        """Whether nothing but the bill counted."""
-        return all(rows["cost_eur"].equals(rows["objective_eur"]) for rows in self.steps.values())
-
+from heatlab.twin.core.time import STEP_S
 
 # The opening of the report: who saved what, at what comfort and with how many starts.
 
@@ -129,7 +36,6 @@ KELVIN_HOURS = (
     "1 K·h is half a degree for two hours."
 )
 _NAMED_AT_MOST = 3
-FELT_KH_A_DAY = 1  # more discomfort than the thermostat's by this much belongs in the headline
 
 
 def answer(run: RunView) -> Section:

@@ -15,6 +15,8 @@ from heatlab.scenarios.report.charts import (
     HEATING_MAP,
     INK,
     PRICE,
+    Section,
+    colours_of,
     panels,
     plain,
     share_range,
@@ -23,9 +25,9 @@ from heatlab.scenarios.report.charts import (
     wall_clock_texts,
     y_axis,
 )
-from heatlab.scenarios.report.run import RunView
-from heatlab.scenarios.report.words import Section, count, date, date_and_time, duration, number
+from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.run.scores import amounts, room_c, saving_percent, savings_share
+from heatlab.scenarios.words import count, date, date_and_time, duration, number
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import DAY_S, STEP_S, STEPS_PER_DAY
@@ -133,7 +135,7 @@ def curves_figure(
     """Draw a panel for each entry of `curves`, whose values hold after `marks` steps."""
     after = run.times.iloc[(marks - 1).clip(0)] + pd.to_timedelta(STEP_S * (marks > 0), unit="s")
     moments = wall_clock_texts(after, run.timezone)
-    colours = run.colours
+    colours = colours_of(run.types)
     ends = run.times.iloc[[0, -1]] + pd.to_timedelta([0, STEP_S], unit="s")
     start, end = wall_clock(ends, run.timezone)
     view = [start.isoformat(), (end + (end - start) / 200).isoformat()]
@@ -194,7 +196,7 @@ def step_by_step(run: RunView) -> Section:
             "and click a name in the legend to hide or show its temperature; a double click "
             "shows it alone. The comfort band is shaded."
         ],
-        [signals_figure(run.steps, run.colours, run.timezone, hidden)],
+        [signals_figure(run.steps, colours_of(run.types), run.timezone, hidden)],
         notes=[
             f"Times are in {run.timezone}{change if offsets.nunique() > 1 else ''}. "
             "Zoomed out, temperatures and prices keep their extremes, and power is averaged."
@@ -465,7 +467,7 @@ def _figure(run: RunView, estimates: dict[str, pd.DataFrame]) -> Figure:
     }
     figure, shapes = panels(list(titles.values()), [130, 130]), []
     for name, rows in estimates.items():
-        colour = run.colours[name]
+        colour = colours_of(run.types)[name]
         for panel, column in enumerate(titles):
             style: dict[str, Any] = {
                 "yaxis": y_axis(panel),

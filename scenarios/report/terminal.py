@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from heatlab.scenarios.report.run import RunView, opening, saving_notes
-from heatlab.scenarios.report.words import in_columns
+from heatlab.scenarios.report.run import opening, saving_notes
+from heatlab.scenarios.run.result import RunView
+from heatlab.scenarios.words import in_columns
 from heatlab.twin.core.time import STEPS_PER_DAY
 
 _COLUMNS = {

@@ -3,11 +3,11 @@
 import pandas as pd
 from plotly.graph_objects import Figure
 
-from heatlab.scenarios.report.charts import panels, time_lines, y_axis
-from heatlab.scenarios.report.run import RunView
-from heatlab.scenarios.report.words import Section, date, listed
+from heatlab.scenarios.report.charts import Section, colours_of, panels, time_lines, y_axis
+from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.whatif import comparison as wording
 from heatlab.scenarios.whatif.comparison import Pair, concluded, paired_steps
+from heatlab.scenarios.words import date, listed
 from heatlab.twin.core.time import STEPS_PER_DAY
 
 _NAMED_AT_MOST = 4
@@ -68,7 +68,7 @@ def _figure(run: RunView, pairs: dict[str, Pair]) -> Figure:
                     yaxis=y_axis(panel),
                     yhoverformat=".2f",
                     showlegend=panel == 0,
-                    line={"color": run.colours[name], "width": 1.4, "dash": dash},
+                    line={"color": colours_of(run.types)[name], "width": 1.4, "dash": dash},
                 )
             )
     return figure.update_layout(showlegend=True)

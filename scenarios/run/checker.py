@@ -60,8 +60,7 @@ class _Trials:
         self._keys = _TRIAL | {"controllers": ["yours"], "controller.yours.type": kind} | table
 
     def run(self, name: str, changes: Mapping[str, Any]) -> RunFolder:
-        result = run("demo", {**self._keys, **changes}, out=self._scratch / name, progress=False)
-        return RunFolder(result.path)
+        return run("demo", {**self._keys, **changes}, self._scratch / name, False, _no_report)
 
     def first(self) -> None:
         self._first = self.run("first", {})
@@ -76,11 +75,15 @@ class _Trials:
             return
         for file in later:
             file.unlink()
-        resumed = resume(self._first, out=self._scratch / "resumed", progress=False)
+        resumed = resume(self._first, self._scratch / "resumed", False, _no_report)
         advice = "save_state and load_state must carry all that act uses, the last outlook too"
-        self._compare(RunFolder(resumed.path), advice)
+        self._compare(resumed, advice)
 
     def _compare(self, other: RunFolder, advice: str) -> None:
         steps = self._first.steps("yours")
         for time in steps["time"][steps["requested"] != other.steps("yours")["requested"]]:
             raise HeatlabError(f"its request differs at {time:%Y-%m-%dT%H:%M:%SZ}; {advice}")
+
+
+def _no_report(folder: RunFolder) -> None:
+    """No one sees a trial's folder."""

@@ -1,54 +1,99 @@
-"""A run folder, as Python and notebooks see it."""
+"""A run's results, read once, as reports and the paper's experiments take them."""
 
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import pandas as pd
 
-from heatlab.scenarios.run.scores import common_steps, score_run
-from heatlab.twin.core.errors import InputError
-from heatlab.twin.core.settings import suggestion
+from heatlab.scenarios.run.conditions import conditions, gives_savings
+from heatlab.scenarios.run.scores import (
+    baseline,
+    common_steps,
+    missing_steps,
+    score_run,
+)
+from heatlab.scenarios.schema.files import stored_scenario
+from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.scenarios.words import COOLING, HEATING, Words
+from heatlab.twin.core.time import STEPS_PER_DAY
 from heatlab.twin.records.folder import RunFolder
 
 
-class Run:
-    """The results in a run folder, finished or not. `Run(path)` opens one."""
+@dataclass(frozen=True, kw_only=True)
+class RunView:
+    """The steps that every controller has finished, and their scores."""
 
-    def __init__(self, path: str | Path) -> None:
-        self._folder = RunFolder.open(Path(path).expanduser().absolute())
+    folder: RunFolder
+    summary: dict[str, Any]
+    scenario: Scenario
+    steps: dict[str, pd.DataFrame]
+    scores: dict[str, dict[str, Any]]
+    thermostat: str | None
+    optimum: str | None
+    conditions: list[str]
+    gives_savings: bool
+
+    @classmethod
+    def read(cls, folder: RunFolder) -> Self:
+        """Read a run, which may still be going. Words and figures agree, as rows are read once."""
+        summary, steps = folder.summary(), common_steps(folder)
+        return cls(
+            folder=folder,
+            summary=summary,
+            scenario=stored_scenario(folder),
+            steps=steps,
+            scores=score_run(folder, steps),
+            thermostat=baseline(summary, "thermostat"),
+            optimum=baseline(summary, "optimum"),
+            conditions=conditions(folder),
+            gives_savings=gives_savings(summary, folder),
+        )
 
     @property
-    def path(self) -> Path:
-        """The run folder."""
-        return self._folder.path
+    def is_live(self) -> bool:
+        return bool(self.summary.get("live"))
 
-    def summary(self) -> dict[str, Any]:
-        """Return `summary.json`."""
-        return self._folder.summary()
+    @property
+    def words(self) -> Words:
+        return COOLING if self.scenario.comfort.cooling else HEATING
 
-    def scores(self) -> pd.DataFrame:
-        """Return the scores of the steps so far, with a row for each controller."""
-        scores = score_run(self._folder, common_steps(self._folder))
-        return pd.DataFrame.from_dict(scores, orient="index")
+    @property
+    def first_steps(self) -> pd.DataFrame:
+        """The rows of the first controller. A lab has no other."""
+        return next(iter(self.steps.values()))
 
-    def steps(self, controller: str) -> pd.DataFrame:
-        """Return a controller's `steps.csv`, indexed by time."""
-        names = self._folder.names()
-        if controller not in names:
-            hint = suggestion(str(controller), names)
-            raise InputError(f"{self.path} has no controller {controller!r}; {hint}")
-        return self._folder.steps(controller).set_index("time")
+    @property
+    def times(self) -> pd.Series:
+        return self.first_steps["time"]
 
-    def report(self) -> Path:
-        """Draw `report.html` from the steps so far, and return its path."""
-        from heatlab.scenarios.report.page import write_report
+    @property
+    def missing_steps(self) -> int:
+        return missing_steps(self.summary, self.times)
 
-        return write_report(self._folder)
+    @property
+    def days(self) -> float:
+        return len(self.times) / STEPS_PER_DAY
 
-    def __repr__(self) -> str:
-        return f"Run({str(self.path)!r})"
+    @property
+    def timezone(self) -> str:
+        return self.scenario.timezone
 
-    def _repr_html_(self) -> str:
-        from heatlab.scenarios.report.page import notebook_html
+    @property
+    def contenders(self) -> list[str]:
+        """The controllers that are no baseline."""
+        return [name for name in self.steps if name not in (self.thermostat, self.optimum)]
 
-        return notebook_html(self._folder)
+    @property
+    def ranking(self) -> list[str]:
+        """The contenders, from the lowest objective up."""
+        return sorted(self.contenders, key=lambda name: self.scores[name]["objective_eur"])
+
+    @property
+    def types(self) -> dict[str, str]:
+        """Each controller's type, in the order of the scenario."""
+        return {name: scores["type"] for name, scores in self.scores.items()}
+
+    @property
+    def bill_is_objective(self) -> bool:
+        """Whether nothing but the bill counted."""
+        return all(rows["cost_eur"].equals(rows["objective_eur"]) for rows in self.steps.values())

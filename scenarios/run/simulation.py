@@ -16,7 +16,6 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 from heatlab.scenarios.run.conditions import conditions
 from heatlab.scenarios.run.folder import Start, check_outside, check_unchanged, new_run, sound_steps
 from heatlab.scenarios.run.inputs import Inputs
-from heatlab.scenarios.run.result import Run
 from heatlab.scenarios.run.scores import common_steps, score_run
 from heatlab.scenarios.run.world import step_through
 from heatlab.scenarios.schema.files import find, load_scenario, stored_scenario
@@ -63,6 +62,9 @@ def showing_progress(
 
 # Running and resuming: a scenario goes in, and a run folder comes out, however the run ends.
 
+Draw = Callable[[RunFolder], object]
+"""What leaves a concluded run its report. It is called however the run ended."""
+
 _REDONE = "the steps since the last sound checkpoint are run again"
 
 
@@ -75,29 +77,25 @@ class Interrupted(KeyboardInterrupt):
 
 
 def run(
-    scenario: str | Path = "demo",
-    overrides: Mapping[str, Any] | None = None,
-    *,
-    out: str | Path | None = None,
-    progress: bool = True,
-) -> Run:
-    """Run a scenario file or a bundled scenario, and draw its report.
-
-    `overrides` sets dotted keys, as in `{"comfort.high_c": 22}`. `out` is a folder that is new or
-    empty; the default is a new one under `runs/`.
-    """
+    scenario: str | Path,
+    overrides: Mapping[str, Any] | None,
+    out: str | Path | None,
+    progress: bool,
+    draw: Draw,
+) -> RunFolder:
+    """Run a scenario file or a bundled scenario, in a new folder."""
     path = find(scenario)
     inputs = Inputs.load(load_scenario(path, overrides))
     folder, kept = new_run(out, path.stem, inputs, inputs.provenance())
     start = partial(Start.afresh, inputs)
-    return carry_out(folder, lambda: step_to_the_end(folder, kept, start, progress))
+    return carry_out(folder, lambda: step_to_the_end(folder, kept, start, progress), draw)
 
 
-def resume(source: RunFolder, *, out: str | Path | None, progress: bool) -> Run:
+def resume(source: RunFolder, out: str | Path | None, progress: bool, draw: Draw) -> RunFolder:
     """Finish a stopped run in a new folder."""
     stopped = StoppedRun.open(source)
     folder, kept = stopped.lay_out(out)
-    return carry_out(folder, lambda: step_to_the_end(folder, kept, stopped.start, progress))
+    return carry_out(folder, lambda: step_to_the_end(folder, kept, stopped.start, progress), draw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,39 +149,35 @@ def step_to_the_end(
             step_through(scenario, start(), folder.path, show)
 
 
-def carry_out(folder: RunFolder, work: Callable[[], None]) -> Run:
+def carry_out(folder: RunFolder, work: Callable[[], None], draw: Draw) -> RunFolder:
     """Do a run's work, and conclude the run however that ends."""
     try:
         work()
     except KeyboardInterrupt:
         with suppress(KeyboardInterrupt):  # a second Ctrl-C skips the report
-            conclude(folder, "stopped")
+            draw(conclude(folder, "stopped"))
         raise Interrupted(folder.path) from None
     except Exception as error:
         with suppress(OSError):  # a full disk must not hide the first error
-            conclude(folder, "failed", str(error) or type(error).__name__)
+            draw(conclude(folder, "failed", str(error) or type(error).__name__))
         if isinstance(error, HeatlabError | OSError):
             raise HeatlabError(f"{error}\nThe steps before it are in {folder.path}") from error
         raise
     try:
-        return conclude(folder, "finished")
+        draw(conclude(folder, "finished"))
     except OSError as error:
         raise HeatlabError(
             f"{folder.path} has all its steps, but no report: {error.strerror}\n"
             f"Draw it with: heatlab report {shlex.quote(str(folder.path))}"
         ) from error
+    return folder
 
 
-def conclude(
-    folder: RunFolder, status: str, error: str | None = None, *, report: bool = True
-) -> Run:
-    """Put a run's status and scores in its summary, and draw its report."""
+def conclude(folder: RunFolder, status: str, error: str | None = None) -> RunFolder:
+    """Put a run's status and scores in its summary."""
     rows, summary = common_steps(folder), folder.summary()
     steps, scores = min(map(len, rows.values())), score_run(folder, rows)
     summary |= {"status": status, "error": error and scrubbed(error), "steps": steps}
     summary |= {"conditions": conditions(folder), "controllers": scores}
     folder.write_summary(summary)
-    result = Run(folder.path)
-    if report:
-        result.report()
-    return result
+    return folder

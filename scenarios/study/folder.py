@@ -13,11 +13,11 @@ from typing import Any, Self
 
 import pandas as pd
 
-from heatlab.scenarios.report.words import objective_extras
 from heatlab.scenarios.run.conditions import is_wholesale, what_was_known
 from heatlab.scenarios.run.inputs import room_verdict
 from heatlab.scenarios.run.scores import relative_scores
 from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.scenarios.words import objective_extras
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.files import check_format, locked, replacing, write_atomically
 from heatlab.twin.core.settings import parse

@@ -8,8 +8,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from heatlab.scenarios.report.charts import colours
-from heatlab.scenarios.report.words import UNDEFINED, count, number
 from heatlab.scenarios.run import scores
 from heatlab.scenarios.run.scores import BASELINES, saving_percent, savings_share
 from heatlab.scenarios.study.folder import (
@@ -21,6 +19,7 @@ from heatlab.scenarios.study.folder import (
     conditions_of,
     outcomes_of,
 )
+from heatlab.scenarios.words import UNDEFINED, count, number
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.randomness import generator
 
@@ -165,10 +164,6 @@ class Results:
     def types(self) -> dict[str, str]:
         """Each controller's type, in the order of the scenario."""
         return dict(self.rows[["controller", "type"]].drop_duplicates("controller").to_numpy())
-
-    @property
-    def colours(self) -> dict[str, str]:
-        return colours(self.types)
 
     @property
     def contenders(self) -> list[str]:

@@ -18,7 +18,7 @@ from heatlab.scenarios.study.design import find_study
 from heatlab.scenarios.study.engines import Workers, on_a_cluster, on_this_machine
 from heatlab.scenarios.study.folder import FAILED, Case, Manifest, StudyFolder, write_tables
 from heatlab.scenarios.study.worker import Answer, Job
-from heatlab.twin.core.errors import HeatlabError, InputError, require
+from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.log import say, warn
 
 # Handing out what a study still lacks, and storing each answer as it comes.
@@ -111,36 +111,28 @@ MOST_WORKERS = 512
 
 def study(
     file: str | Path,
-    overrides: Mapping[str, Any] | None = None,
-    *,
-    out: str | Path | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    figures: bool = False,
-    progress: bool = True,
+    overrides: Mapping[str, Any] | None,
+    out: str | Path | None,
+    hired: AbstractContextManager[Workers],
+    progress: bool,
+    draw: Callable[[StudyFolder, Manifest, pd.DataFrame, bool], object],
 ) -> pd.DataFrame:
-    """Run a study file or a bundled study, draw its report, and return `results.csv`.
+    """Run a study, and return `results.csv`.
 
-    `overrides` sets dotted keys in every case. `out` is a folder that is new, empty or this
-    study's; the default is `runs/NAME-study`, and `attrs["path"]` of the table says which it was.
-    The cases run in `workers` processes, by default one a core, or on the Dask cluster whose
-    `scheduler` has this address. `figures` also writes the report's figures as PDF and SVG.
-    A case that fails raises nothing: see the columns `status` and `error`.
+    However it ends, `draw` gets the table while the folder is held, and whether all cases ran.
     """
-    hired = hire(workers, scheduler)
-    if figures:
-        require("matplotlib", extra="figures", purpose="Writing figures as files")
     with opened(find_study(file), overrides or {}, out) as (folder, manifest):
         try:
             work_off(folder, manifest, hired, progress)
         except (KeyboardInterrupt, HeatlabError) as error:
             with suppress(KeyboardInterrupt):  # a second Ctrl-C skips the report
-                _conclude(folder, manifest, figures=False)
+                draw(folder, manifest, write_tables(folder, manifest), False)
             cause = error if isinstance(error, HeatlabError) else "stopped"
             raise type(error)(
                 f"{cause}\nThe finished cases are in {folder.path}; start the study again to go on"
             ) from None
-        table = _conclude(folder, manifest, figures)
+        table = write_tables(folder, manifest)
+        draw(folder, manifest, table, True)
     table.attrs["path"] = str(folder.path)
     if progress and (failed := table["case"][table["status"] == FAILED].nunique()):
         warn(f"{failed} failed; the column `error` says why")
@@ -204,11 +196,3 @@ def _default_place(path: Path, manifest: Manifest) -> Path:
 
     name = path.stem if path.stem.endswith("study") else f"{path.stem}-study"
     return next(filter(is_ours, (Path("runs", name + f"-{n}" * (n > 1)) for n in count(1))))
-
-
-def _conclude(folder: StudyFolder, manifest: Manifest, figures: bool) -> pd.DataFrame:
-    from heatlab.scenarios.report.study.page import draw
-
-    table = write_tables(folder, manifest)
-    draw(folder, manifest, table, figures)
-    return table

@@ -78,7 +78,7 @@ def _days(steps: pd.DataFrame) -> dict[str, list[float]]:
 
 def _claims(folder: RunFolder) -> dict[str, Any]:
     from heatlab.scenarios.paper.experiments import redo
-    from heatlab.scenarios.report.run import RunView
+    from heatlab.scenarios.run.result import RunView
 
     return {"claims": redo(RunView.read(folder)).claims}
 

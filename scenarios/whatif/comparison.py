@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heatlab.scenarios.report.run import FELT_KH_A_DAY
-from heatlab.scenarios.report.words import COOLING, HEATING, duration, euros, in_columns, number
 from heatlab.scenarios.run.conditions import conditions
 from heatlab.scenarios.run.inputs import twin_verdict
 from heatlab.scenarios.run.scores import (
@@ -21,6 +19,15 @@ from heatlab.scenarios.run.scores import (
 from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.whatif.source import Branches
+from heatlab.scenarios.words import (
+    COOLING,
+    FELT_KH_A_DAY,
+    HEATING,
+    duration,
+    euros,
+    in_columns,
+    number,
+)
 from heatlab.twin.core.arrays import Bools, Floats, Ints
 from heatlab.twin.core.time import STEPS_PER_DAY, slot_of, wall_times
 from heatlab.twin.estimation.fit import ROOMS

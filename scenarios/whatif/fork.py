@@ -15,9 +15,8 @@ from heatlab.controllers.base import Past, State
 from heatlab.controllers.rules import timetable
 from heatlab.scenarios.run.folder import Start, check_outside, new_folder, new_run, sound_steps
 from heatlab.scenarios.run.inputs import Inputs
-from heatlab.scenarios.run.result import Run
 from heatlab.scenarios.run.scores import common_steps
-from heatlab.scenarios.run.simulation import StoppedRun, carry_out, conclude, step_to_the_end
+from heatlab.scenarios.run.simulation import Draw, StoppedRun, carry_out, conclude, step_to_the_end
 from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Following, Scenario
 from heatlab.scenarios.whatif import changes, replay
@@ -36,7 +35,7 @@ from heatlab.twin.records.steps import HEADER
 # Running a fork that is laid out, new or resumed: the unchanged branch first.
 
 
-def finish_fork(fork: RunFolder, progress: bool) -> Run:
+def finish_fork(fork: RunFolder, progress: bool, draw: Draw) -> RunFolder:
     """Step both branches to their end, and compare them."""
 
     def work() -> None:
@@ -44,16 +43,16 @@ def finish_fork(fork: RunFolder, progress: bool) -> Run:
             if progress:
                 say("First without the changes, then with them.")
             _go_on(unchanged, progress)
-            conclude(unchanged, "finished", report=False)
+            conclude(unchanged, "finished")
         _go_on(fork, progress)
         summary = fork.summary()
         summary["fork"] |= concluded(fork, common_steps(fork))
         fork.write_summary(summary)
 
-    return carry_out(fork, work)
+    return carry_out(fork, work, draw)
 
 
-def resume_fork(source: RunFolder, out: str | Path | None, progress: bool) -> Run:
+def resume_fork(source: RunFolder, out: str | Path | None, progress: bool, draw: Draw) -> RunFolder:
     """Finish a stopped fork in a new folder, each branch from its last checkpoint."""
     old, stopped = Branches(source), StoppedRun.open(source)
     unfinished = old.unfinished()
@@ -69,7 +68,8 @@ def resume_fork(source: RunFolder, out: str | Path | None, progress: bool) -> Ru
         if old.recorded_path.is_dir():
             shutil.copytree(old.recorded_path, new.recorded_path)
 
-    return finish_fork(new_folder(out, f"{source.path.resolve().name}-resumed", fill), progress)
+    fork = new_folder(out, f"{source.path.resolve().name}-resumed", fill)
+    return finish_fork(fork, progress, draw)
 
 
 def _read_fork(branch: StoppedRun, out: Path) -> RunFolder:
@@ -186,17 +186,13 @@ def _optimum(inputs: Inputs, then: Checkpoint) -> State:
 
 def whatif(
     directory: str | Path,
-    overrides: Mapping[str, Any] | None = None,
-    *,
-    at: str | date | None = None,
-    out: str | Path | None = None,
-    progress: bool = True,
-) -> Run:
-    """Fork a run or a live lab at a moment, with dotted keys changed, and compare the outcomes.
-
-    `at` is a time, which is local unless it has an offset, or "now" for the last recorded step;
-    the default is the first. The fork is a new run folder, and the source is left alone.
-    """
+    overrides: Mapping[str, Any] | None,
+    at: str | date | None,
+    out: str | Path | None,
+    progress: bool,
+    draw: Draw,
+) -> RunFolder:
+    """Fork a run or a live lab at a moment, with dotted keys changed, and compare the outcomes."""
     path = Path(directory).expanduser()
     # One thread, as in a run: a replayed controller must come to the same sums.
     with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
@@ -204,7 +200,7 @@ def whatif(
             folder = _laid_out(path, overrides or {}, at, out, Path(scratch))
         except InputError as error:
             raise changes.without_scratch(error, Path(scratch)) from None
-    return finish_fork(folder, progress)
+    return finish_fork(folder, progress, draw)
 
 
 def _laid_out(
@@ -243,7 +239,7 @@ def _laid_out(
         if is_recorded:
             for name, lines in rows.items():
                 branches.unchanged.steps_path(name).write_bytes(b"".join(lines))
-            conclude(branches.unchanged, "finished", report=False)
+            conclude(branches.unchanged, "finished")
 
     return new_folder(out, f"{path.resolve().name}-whatif", fill)
 

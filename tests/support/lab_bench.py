@@ -18,7 +18,7 @@ from unittest import mock
 import numpy as np
 import tomli_w
 
-from heatlab.scenarios.live.lab import run_lab
+from heatlab.scenarios.api import run_lab
 from heatlab.scenarios.run.world import simulated_feeds
 from heatlab.scenarios.schema.files import changed
 from heatlab.scenarios.schema.scenario import Scenario

@@ -15,8 +15,8 @@ from unittest import mock
 from running import hourly_data, run, saved
 
 import heatlab
+from heatlab.scenarios.api import run_lab
 from heatlab.scenarios.live import lab as assembling
-from heatlab.scenarios.live.lab import run_lab
 from heatlab.scenarios.live.server import Request, Routes
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.influx_settings import InfluxDB

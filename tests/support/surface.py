@@ -18,7 +18,8 @@ from typer.main import get_command
 
 import heatlab
 from heatlab.controllers.registry import KINDS
-from heatlab.scenarios.calibrate.calibration import Calibration, _Keywords
+from heatlab.scenarios.api import Calibration
+from heatlab.scenarios.calibrate.calibration import Keywords
 from heatlab.scenarios.cli.main import app
 from heatlab.scenarios.live.server import SWITCHES, Routes
 from heatlab.scenarios.schema.files import BUNDLED
@@ -60,7 +61,7 @@ def present():
     lines = {line for name in heatlab.__all__ for line in _python(name, getattr(heatlab, name))}
     lines |= {*_command("heatlab", get_command(app)), *_keys("scenario ", Scenario)}
     lines |= {*_keys("study ", Study), *_keys("study random.KEY.", Range)}
-    lines |= {*_keys("python calibrate keyword ", _Keywords)}
+    lines |= {*_keys("python calibrate keyword ", Keywords)}
     found = (field.name for field in dataclasses.fields(Calibration))
     lines |= {f"python Calibration.{name}" for name in found if not name.startswith("_")}
     pages = (path for path in Routes(StatusPage(), None, None, None)._views if "." not in path)

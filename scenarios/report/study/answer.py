@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from heatlab.scenarios.report.charts import Section
 from heatlab.scenarios.report.study.chart import Part
 from heatlab.scenarios.report.study.conditions import caveats
 from heatlab.scenarios.report.study.headline import headline
-from heatlab.scenarios.report.words import Section, number
 from heatlab.scenarios.run.scores import BASELINES
 from heatlab.scenarios.study.results import Results, basis, net_saved, percent_saved, pooled_share
+from heatlab.scenarios.words import number
 
 _NET = "Net saving,\nEUR a day"
 _SAVED, _SHARE = "Saved,\n%", "Savings\nshare"

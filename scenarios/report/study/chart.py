@@ -7,8 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from plotly.graph_objects import Figure, Scatter
 
-from heatlab.scenarios.report.charts import plain
-from heatlab.scenarios.report.words import Section
+from heatlab.scenarios.report.charts import Section, plain
 
 BAND_OPACITY = 0.16
 _MODES = {"line": "lines", "dotted": "lines", "joined": "lines+markers", "points": "markers"}

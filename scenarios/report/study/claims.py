@@ -3,11 +3,12 @@
 import pandas as pd
 
 from heatlab.scenarios.paper.claims import is_reproduced, is_tested
+from heatlab.scenarios.report.charts import Section
 from heatlab.scenarios.report.study.chart import Part
 from heatlab.scenarios.report.study.conditions import caveats
-from heatlab.scenarios.report.words import Section, count, listed
 from heatlab.scenarios.study.folder import claims_of
 from heatlab.scenarios.study.results import Results
+from heatlab.scenarios.words import count, listed
 
 _NOTE = (
     "The five experiments of Costanzo et al., redone in each case. A verdict rests on that case's "

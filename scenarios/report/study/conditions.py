@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterable, Sequence
 
 import pandas as pd
 
+from heatlab.scenarios.report.charts import Section
 from heatlab.scenarios.report.study.chart import Part
-from heatlab.scenarios.report.words import Section, count, listed, number
 from heatlab.scenarios.run.conditions import WHOLESALE
 from heatlab.scenarios.study.folder import Conditions
 from heatlab.scenarios.study.results import Results
+from heatlab.scenarios.words import count, listed, number
 
 _MOST_VARIANTS = 5
 _MOST_RANGES = 6

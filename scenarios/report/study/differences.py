@@ -6,9 +6,8 @@ from itertools import combinations
 
 import pandas as pd
 
-from heatlab.scenarios.report.charts import INK
+from heatlab.scenarios.report.charts import INK, Section
 from heatlab.scenarios.report.study.chart import Chart, Part, Series
-from heatlab.scenarios.report.words import Section
 from heatlab.scenarios.study.results import (
     PERIOD,
     Results,

@@ -6,12 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from heatlab.scenarios.report.charts import Section, colours_of
 from heatlab.scenarios.report.study.answer import score_columns
 from heatlab.scenarios.report.study.chart import Chart, Part, Series
 from heatlab.scenarios.report.study.differences import Pair
-from heatlab.scenarios.report.words import Section, listed, number
 from heatlab.scenarios.study.folder import Parameter, cell_in_words
 from heatlab.scenarios.study.results import PERIOD, Results, Uncertain, percent_saved, pooled_share
+from heatlab.scenarios.words import listed, number
 
 _MOST_NUMBERS = 12  # more are put in groups
 _GROUPS = 4
@@ -132,7 +133,7 @@ def _method(parameter: Parameter, first: str) -> str:
 def _chart(
     results: Results, parameter: str, key: str, title: str, curves: dict[str, dict[Any, Uncertain]]
 ) -> Chart:
-    series, colours = [], results.colours
+    series, colours = [], colours_of(results.types)
     for name, curve in curves.items():
         x = [place for place, each in curve.items() if not math.isnan(each.value)]
         if x:

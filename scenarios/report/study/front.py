@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from heatlab.scenarios.report.charts import INK
+from heatlab.scenarios.report.charts import INK, Section, colours_of
 from heatlab.scenarios.report.study.chart import Chart, Part, Series
-from heatlab.scenarios.report.words import Section, number
 from heatlab.scenarios.study.folder import cell_in_words
 from heatlab.scenarios.study.results import Results
+from heatlab.scenarios.words import number
 
 _BILL = "daily_cost_eur"
 _AGAINST = {
@@ -75,7 +75,7 @@ def _points(results: Results) -> pd.DataFrame:
 
 
 def _chart(results: Results, points: pd.DataFrame, real: pd.DataFrame, column: str) -> Chart:
-    edge, colours = undominated(real, [column, _BILL]), results.colours
+    edge, colours = undominated(real, [column, _BILL]), colours_of(results.types)
     x, y = edge[column].tolist(), edge[_BILL].tolist()
     series = [Series(name="", colour=INK, style="dotted", x=x, y=y)] + [
         Series(

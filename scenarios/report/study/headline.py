@@ -5,8 +5,8 @@ import math
 import pandas as pd
 
 from heatlab.scenarios.report.study.differences import Pair, Pairs
-from heatlab.scenarios.report.words import count, euros, listed, number
 from heatlab.scenarios.study.results import Results, Uncertain, pooled_share
+from heatlab.scenarios.words import count, euros, listed, number
 
 _BILL, _OBJECTIVE = "daily_cost_eur", "daily_objective_eur"
 _MOST_NAMED = 3

@@ -6,10 +6,8 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from heatlab.scenarios.report.charts import colours as palette
-from heatlab.scenarios.report.charts import share_range
+from heatlab.scenarios.report.charts import Section, colours_of, share_range
 from heatlab.scenarios.report.study.chart import Chart, Part, Series
-from heatlab.scenarios.report.words import Section
 from heatlab.scenarios.run.scores import BASELINES, saving_percent, savings_share
 from heatlab.scenarios.study.folder import Case, cell_in_words, outcomes_of
 from heatlab.scenarios.study.results import Results
@@ -29,9 +27,9 @@ def learning_curves(results: Results) -> list[Part]:
         return []
     totals = _daily_objectives(results, days, BASELINES if "optimum" in kinds else BASELINES[:1])
     # A controller keeps its colour, unless it has a curve for each of its settings.
-    series, colours = [], results.colours
+    series, colours = [], colours_of(results.types)
     if not totals.keys() <= colours.keys():
-        colours = palette(dict.fromkeys(totals, ""))
+        colours = colours_of(dict.fromkeys(totals, ""))
     x = [str(day) if days <= _MOST_DAYS_NAMED else day for day in range(1, days + 1)]
     for name, runs in totals.items():
         pooled = _scores(np.sum(list(runs.values()), axis=0), window)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from heatlab.scenarios.report.charts import colours_of
 from heatlab.scenarios.report.page import write_page
 from heatlab.scenarios.report.study.answer import by_period, overview
 from heatlab.scenarios.report.study.chart import Part
@@ -14,9 +15,9 @@ from heatlab.scenarios.report.study.effects import effects
 from heatlab.scenarios.report.study.front import front
 from heatlab.scenarios.report.study.learning import learning_curves
 from heatlab.scenarios.report.study.provenance import cases, failures, notice, provenance, sources
-from heatlab.scenarios.report.words import count, listed
 from heatlab.scenarios.study.folder import Manifest, StudyFolder, write_tables
 from heatlab.scenarios.study.results import Results
+from heatlab.scenarios.words import count, listed
 
 _COMPARISONS = (effects, paired_differences, learning_curves, front, by_period)
 
@@ -48,7 +49,7 @@ def draw(folder: StudyFolder, manifest: Manifest, table: pd.DataFrame, figures: 
         period=_extent(manifest),
         notice=notice(results),
         synthetic=synthetic,
-        colours=results.colours,
+        colours=colours_of(results.types),
     )
 
 

@@ -6,11 +6,12 @@ from typing import Any
 
 import pandas as pd
 
+from heatlab.scenarios.report.charts import Section
 from heatlab.scenarios.report.run import described_input, described_versions
 from heatlab.scenarios.report.study.chart import Part
-from heatlab.scenarios.report.words import UNDEFINED, Section, count
 from heatlab.scenarios.study.folder import FAILED, PENDING, cell_in_words, outcomes_of
 from heatlab.scenarios.study.results import Results
+from heatlab.scenarios.words import UNDEFINED, count
 
 _MOST_LISTED = 60
 

@@ -7,7 +7,7 @@ import heatlab
 def calibrate(tmp_path, monkeypatch):
     """Calibrate on a table, without drawing the report."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("heatlab.scenarios.calibrate.calibration.write_report", lambda *_: None)
+    monkeypatch.setattr("heatlab.scenarios.report.calibration.write_report", lambda *_: None)
 
     def calibrated(table, **options):
         table.to_csv("log.csv", index=False)

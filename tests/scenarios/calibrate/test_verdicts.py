@@ -14,8 +14,8 @@ from room_logs import SLIPS, coarser, thermostat_table
 from running import run
 
 import heatlab
-from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.terminal import outcome
+from heatlab.scenarios.run.result import RunView
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.folder import RunFolder
 

@@ -10,7 +10,7 @@ from lab_bench import FAST
 from running import HEATLAB, command
 
 import heatlab
-from heatlab.scenarios.live.lab import run_lab
+from heatlab.scenarios.api import run_lab
 from heatlab.scenarios.live.scenario import bars_to_control, lab_scenario
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.live.operator import switch

@@ -11,7 +11,7 @@ from mosquitto_server import Mosquitto
 from waiting import eventually
 
 from heatlab.controllers.proxy import Proxy
-from heatlab.scenarios.live.lab import run_lab
+from heatlab.scenarios.api import run_lab
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.devices.broker import Session
 from heatlab.twin.devices.driver import DeviceError, FailSafeError

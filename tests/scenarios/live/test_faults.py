@@ -8,8 +8,8 @@ from lab_bench import FAST
 from running import inputs, rows
 
 import heatlab
-from heatlab.scenarios.live.lab import run_lab
-from heatlab.scenarios.run import simulation
+from heatlab import Run
+from heatlab.scenarios.api import run_lab
 from heatlab.scenarios.run.world import simulated_feeds
 from heatlab.twin.core.time import HOUR_S, iso
 from heatlab.twin.records.folder import read_events
@@ -40,7 +40,7 @@ KEYS |= FAST
 
 @pytest.fixture(autouse=True)
 def no_report_of_a_run(monkeypatch):
-    monkeypatch.setattr(simulation.Run, "report", lambda _: None)
+    monkeypatch.setattr(Run, "report", lambda _: None)
 
 
 def simulate(out, changes=None):

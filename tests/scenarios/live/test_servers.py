@@ -7,7 +7,7 @@ from lab_soak import LONG_OUTAGES, Soak
 from mosquitto_server import Mosquitto
 
 import heatlab
-from heatlab.scenarios.live.lab import run_lab
+from heatlab.scenarios.api import run_lab
 
 COLUMNS = ["requested", "applied", "quality"]
 

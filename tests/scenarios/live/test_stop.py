@@ -12,12 +12,12 @@ from mosquitto_server import Mosquitto
 from running import HEATLAB, command
 from waiting import eventually
 
+from heatlab.scenarios.api import run_lab
 from heatlab.scenarios.cli.live import live
 from heatlab.scenarios.live import lab as assembling
 from heatlab.scenarios.live import lab as running
 from heatlab.scenarios.live import switch as leaving
 from heatlab.scenarios.live import switch as switching
-from heatlab.scenarios.live.lab import run_lab
 from heatlab.scenarios.live.switch import switch_lab
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.live import commander

@@ -9,8 +9,8 @@ import heatlab
 from heatlab.scenarios.paper import experiments
 from heatlab.scenarios.paper.evidence import Evidence, Situation
 from heatlab.scenarios.paper.profiles import plans_in_force
-from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.terminal import outcome
+from heatlab.scenarios.run.result import RunView
 from heatlab.twin.core.time import STEPS_PER_DAY
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder

@@ -8,9 +8,8 @@ import pandas as pd
 import pytest
 from browser import opened
 
-from heatlab.scenarios.report.charts import panels, time_lines, y_axis
+from heatlab.scenarios.report.charts import Section, panels, time_lines, y_axis
 from heatlab.scenarios.report.page import write_page, write_report
-from heatlab.scenarios.report.words import Section
 
 START_S = 1_733_011_200
 BASELINES = {"thermostat": {}, "optimum": {"price_eur_mwh": 80.0}}

@@ -5,13 +5,13 @@ import pandas as pd
 import pytest
 
 from heatlab.scenarios.report.charts import share_range, time_lines
-from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.steps import (
     cumulative_cost,
     learning_curve,
     policy_figure,
     policy_maps,
 )
+from heatlab.scenarios.run.result import RunView
 
 MIDNIGHT = "2024-11-30 23:00"  # in Brussels
 MIDNIGHT_S = 1_733_007_600

@@ -10,8 +10,8 @@ from report_text import text
 
 import heatlab
 from heatlab.scenarios.report.page import write_report
-from heatlab.scenarios.report.run import RunView
 from heatlab.scenarios.report.steps import cumulative_cost
+from heatlab.scenarios.run.result import RunView
 from heatlab.twin.core.errors import InputError
 
 HOURLY = np.arange(576) % 12

@@ -8,6 +8,7 @@ from browser import browser  # noqa: F401
 from lab_folder import NAME, START_S, days_of, simulated, stored_lab
 from status_page import TOKEN
 
+from heatlab.scenarios.api import lab_savings
 from heatlab.scenarios.live.server import serving
 from heatlab.scenarios.schema.live import StatusPage
 from heatlab.twin.core.errors import InputError
@@ -75,7 +76,7 @@ class Lab(ExitStack):
     def serve(self, **settings):
         table = StatusPage(**{"port": 0} | settings)
         given = (table, self.folder, lambda: self.now, self._switch, self.warnings.append)
-        return self.enter_context(serving(*given))
+        return self.enter_context(serving(*given, lab_savings))
 
     def _switch(self, mode):
         if self.refusal:

@@ -5,7 +5,6 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import partial
 
 import httpx
 import pytest
@@ -17,7 +16,7 @@ from services import free_port
 from status_page import TOKEN, legend, on_a_phone, press, shows
 from waiting import eventually
 
-from heatlab.scenarios.live import lab as running
+from heatlab.scenarios.api import Run, run_lab
 from heatlab.scenarios.live import server as routes
 from heatlab.twin.core.time import STEP_S
 
@@ -54,7 +53,7 @@ def watched(bench, port, lockstep=True):
     clock, exiting = HeldClock(bench, lockstep), threading.Event()
     page = {"live.status.enabled": True, "live.status.port": port}
     with ThreadPoolExecutor(1) as pool:
-        lab = pool.submit(running.run_lab, bench.file, page, bench.out, clock, exiting)
+        lab = pool.submit(run_lab, bench.file, page, bench.out, clock, exiting)
         try:
             eventually(lambda: clock.rests_at_s or (lab.done() and lab.result()))
             yield clock
@@ -70,7 +69,7 @@ def status(port):
 @pytest.fixture
 def port(monkeypatch):
     monkeypatch.setenv("HEATLAB_TOKEN", TOKEN)
-    monkeypatch.setattr(running, "conclude", partial(running.conclude, report=False))
+    monkeypatch.setattr(Run, "report", lambda run: None)
     return free_port()
 
 

@@ -1,19 +1,16 @@
-"""The parts of a page, and figures spelt for people."""
+"""Spelling figures for people, in pages, in the terminal and in stored sentences."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import pandas as pd
-from plotly.graph_objects import Figure
 
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR
 from heatlab.twin.feeds.prices import ObjectiveTable
 
-# Spelling figures for people.
-
 UNDEFINED = "–"
+FELT_KH_A_DAY = 1  # this much more discomfort than the other's belongs in a headline
 
 
 class Words(NamedTuple):
@@ -93,22 +90,3 @@ def in_columns(rows: Sequence[Sequence[str]], names: int = 1) -> list[str]:
         )
         for row in rows
     ]
-
-
-# A part of the report.
-
-
-@dataclass(frozen=True)
-class Section:
-    """A heading, then paragraphs, a table, figures, and notes in small print.
-
-    All text is plain, and the page escapes it; inside a figure, `charts.plain` does. The page also
-    styles each figure and labels it if the data is synthetic. The table's cells are shown as they
-    are, so spell numbers first. Its first column names the rows, and its index is left out.
-    """
-
-    title: str
-    paragraphs: Sequence[str] = ()
-    figures: Sequence[Figure] = ()
-    table: pd.DataFrame | None = None
-    notes: Sequence[str] = ()
