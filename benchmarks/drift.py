@@ -42,7 +42,7 @@ from heatlab.twin.estimation.drift import Follower
 from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.home.guard import BackupRule
-from heatlab.twin.plants.native import EtpPlant, Plant
+from heatlab.twin.plants.native import EtpPlant, SimulatedPlant
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.estimates import DRIFT
 
@@ -57,7 +57,7 @@ RULE = BackupRule()
 class Kind:
     """A kind of room."""
 
-    plant: type[Plant]
+    plant: type[SimulatedPlant]
     room: Room
     air_j_k: float
     visits: bool = False
@@ -77,7 +77,7 @@ KINDS = {
 class Loop:
     """A room, its twin and its backup rule. A deep copy goes on from the same step."""
 
-    plant: Plant
+    plant: SimulatedPlant
     twin: Follower
     step: int = 0
     on: bool = False

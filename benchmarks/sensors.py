@@ -31,7 +31,7 @@ from heatlab.twin.live.heaters import Limits
 from heatlab.twin.live.safety import Safety
 from heatlab.twin.live.simulated import FaultyDevices
 from heatlab.twin.live.supervisor import Supervisor
-from heatlab.twin.plants.native import EtpPlant, Plant
+from heatlab.twin.plants.native import EtpPlant, SimulatedPlant
 from heatlab.twin.plants.room import Room
 
 DAYS, FAULT_STEPS = 30, 2 * STEPS_PER_DAY
@@ -69,7 +69,7 @@ class Loop:
     """A room under the safety logic. A deep copy goes on from the same step."""
 
     room: Room
-    plant: Plant
+    plant: SimulatedPlant
     step: int = 0
     events: Events = field(default_factory=Events)
     relay: FaultyDevices = field(default_factory=FaultyDevices)

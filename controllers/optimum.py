@@ -119,7 +119,7 @@ def best_schedule(problem: Problem, refinement: float | None = None) -> tuple[Bo
     series = np.column_stack(
         [*weather, problem.power_w, problem.price_eur_mwh, problem.low_c, problem.high_c]
     )
-    plant = room.network().stepping(), float(room.heat_w), float(room.sensor_resolution_k)
+    plant = room.network().discretised(), float(room.heat_w), float(room.sensor_resolution_k)
     modes = rule.is_on, rule.is_locked, rule.next_mode
     rates = float(objective.start_cost_eur), float(objective.discomfort_cost_eur_kh)
     heated_k = room.heat_w * STEP_S / np.array([room.air_capacity_j_k, room.mass_capacity_j_k])

@@ -13,7 +13,8 @@ from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.time import is_replan_time, quarter_of_day, step_times, wall_times
 from heatlab.twin.feeds.series import window
 from heatlab.twin.home.network import into_room_w
-from heatlab.twin.plants.native import Plant
+from heatlab.twin.home.tariff import Tariff
+from heatlab.twin.plants.native import SimulatedPlant
 from heatlab.twin.plants.room import plant_of
 from heatlab.twin.records.steps import row_values
 
@@ -32,7 +33,7 @@ class RoomEnv(gymnasium.Env[Vector, int]):
         self._inputs, self._given = inputs, _given(inputs)
         self._rule = inputs.scenario.comfort.rule()
         self._heat_w = into_room_w(inputs.scenario.room.heat_w, self._rule.cooling)
-        self._plant: Plant | None = None
+        self._plant: SimulatedPlant | None = None
         self._is_first_episode = True
 
     def reset(
@@ -62,7 +63,7 @@ class RoomEnv(gymnasium.Env[Vector, int]):
         power_w = on * now["running_w"]
         signals = now | {"indoor_c": plant.indoor_c, "measured_c": seen.measured_c}
         signals |= {"requested": int(action), "applied": int(on), "power_w": power_w}
-        row = row_values(signals, seen.was_on, self._inputs.scenario.objective)
+        row = row_values(signals, Tariff(self._inputs.scenario.objective, {"on": seen.was_on}))
         if now["replans"]:  # after the request, as in a run
             self._features.look_ahead(outlook_at(self._inputs, seen.time_s))
         plant.advance(now["wall_s"], seen.outdoor_c, seen.ghi_w_m2, on * self._heat_w)
@@ -85,7 +86,7 @@ class RoomEnv(gymnasium.Env[Vector, int]):
             raise HeatlabError("no episode is running: call reset()")
         return self._seen
 
-    def _observe(self, plant: Plant, was_on: bool, power_w: float) -> Vector:
+    def _observe(self, plant: SimulatedPlant, was_on: bool, power_w: float) -> Vector:
         now = self._given[self._step]
         self._seen = Observation(
             time_s=now["time_s"],

@@ -10,7 +10,7 @@ from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.prices import ObjectiveTable, PriceFeed, Prices
 from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather, coming_weather
-from heatlab.twin.home.tariff import Tariff
+from heatlab.twin.home.tariff import TariffTable
 
 # The weather feeder.
 
@@ -83,7 +83,7 @@ class _Prices(Entity):
         self._feed = PriceFeed.load(
             span,
             parse(Prices, prices or {}, table="prices"),
-            parse(Tariff, tariff or {}, table="tariff"),
+            parse(TariffTable, tariff or {}, table="tariff"),
             parse(ObjectiveTable, objective or {}, table="objective").extra,
         )
         self._paid_eur_mwh = self._feed.paid_eur_mwh(span.start_s, span.steps)

@@ -11,7 +11,7 @@ from heatlab.twin.core.files import append_whole
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import Span
 from heatlab.twin.feeds.prices import ObjectiveTable
-from heatlab.twin.home.tariff import Objective
+from heatlab.twin.home.tariff import Objective, Tariff
 from heatlab.twin.records.checkpoints import Checkpoint, from_text
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.lines import Checksums
@@ -22,7 +22,7 @@ HEATER_OFF = {"on": False, "power_w": 0.0}
 
 def row_of(now: Now, signals: Signals, was_on: bool, objective: Objective) -> str:
     """Return a step's line of `steps.csv`."""
-    return format_row(now.time_s, row_values(signals, was_on, objective))
+    return format_row(now.time_s, row_values(signals, Tariff(objective, {"on": was_on})))
 
 
 def checkpoint_of(now: Now, signals: Signals, heater: Signals) -> Checkpoint:

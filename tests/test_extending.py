@@ -27,9 +27,9 @@ class Night(Controller):
         return observation.quarter < self._until
 '''
 PLANT = """
-from heatlab.twin.plants.native import Plant
+from heatlab.twin.plants.native import SimulatedPlant
 
-class Tent(Plant):
+class Tent(SimulatedPlant):
     indoor_c = 18.0
 
     def _integrate(self, outdoor_c, ghi_w_m2, heat_w, gain_w):
@@ -62,8 +62,8 @@ def test_a_controller(tmp_path, monkeypatch, add_file):
 
 
 def test_a_plant(tmp_path, monkeypatch, add_file):
-    add_file("heatlab.twin.plant", "tent", PLANT)
-    monkeypatch.setitem(PLANTS, "tent", "heatlab.twin.plant.tent:Tent")
+    add_file("heatlab.twin.plants", "tent", PLANT)
+    monkeypatch.setitem(PLANTS, "tent", "heatlab.twin.plants.tent:Tent")
 
     result = run(tmp_path / "run", {"room.plant": "tent"})
     indoor_c = result.steps("thermostat")["indoor_c"]

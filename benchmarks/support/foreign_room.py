@@ -8,11 +8,12 @@ Importing this registers the plant. Run as a module, it is a study's worker that
 """
 
 import math
+from typing import Any
 
 from heatlab.scenarios.study.worker import serve
 from heatlab.twin.core.randomness import normal_at
 from heatlab.twin.core.time import DAY_S, HOUR_S, STEP_S, Span
-from heatlab.twin.plants.native import Plant
+from heatlab.twin.plants.native import SimulatedPlant
 from heatlab.twin.plants.room import PLANTS, Room
 
 PLANT = "foreign"
@@ -20,11 +21,11 @@ _SUBSTEP_S = 30
 _WARMING_UP = 1 - math.exp(-_SUBSTEP_S / 360)
 
 
-class ForeignRoom(Plant):
+class ForeignRoom(SimulatedPlant):
     """Of the room's keys it uses the heater's, the sensor's and `initial_c`."""
 
-    def __init__(self, room: Room, span: Span, *_: object) -> None:
-        super().__init__(room, span)
+    def __init__(self, room: Room, span: Span, *others: Any) -> None:
+        super().__init__(room, span, *others)
         self.indoor_c = self._furniture_c = self._walls_c = room.initial_c
         self._time_s, self._delivered_w = span.start_s, 0.0
         self._whim_w = 20 * normal_at(self._seed, "people", self._time_s)

@@ -98,7 +98,7 @@ def estimate(
     given = (replayed, resolution_k, rule.latch, rule.is_on, rule.is_locked, rule.next_mode)
     marks = np.unique(np.linspace(grid["free"].argmax(), len(grid) - 1, _MOST_MARKS, dtype=int))
     totals_eur = [
-        np.cumsum(switched_eur * _differs(room.network().stepping(), *given))[marks]
+        np.cumsum(switched_eur * _differs(room.network().discretised(), *given))[marks]
         for room in rooms
     ]
     so_far = pd.DataFrame(np.quantile(totals_eur, _QUANTILES, axis=0).T, columns=Interval._fields)

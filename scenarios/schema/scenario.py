@@ -19,7 +19,7 @@ from heatlab.twin.feeds.prices import ObjectiveTable, Prices
 from heatlab.twin.feeds.series import is_named
 from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.home.guard import Comfort
-from heatlab.twin.home.tariff import Tariff
+from heatlab.twin.home.tariff import TariffTable
 from heatlab.twin.live.safety import Safety
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.influx_settings import InfluxDB
@@ -149,7 +149,7 @@ class Scenario(Span):
     comfort: Comfort = Field(default_factory=Comfort)
     weather: Weather = Field(default_factory=Weather)
     prices: Prices = Field(default_factory=Prices)
-    tariff: Tariff = Field(default_factory=Tariff)
+    tariff: TariffTable = Field(default_factory=TariffTable)
     objective: ObjectiveTable = Field(default_factory=ObjectiveTable)
     twin: Following = Field(default_factory=Following)
     safety: Safety | None = None

@@ -331,7 +331,7 @@ def scores_in(
     modes = rule.is_on, rule.is_locked, rule.next_mode
 
     def scores(room: Room) -> dict[str, float]:
-        plant = room.network().stepping(), float(room.heat_w), float(room.sensor_resolution_k)
+        plant = room.network().discretised(), float(room.heat_w), float(room.sensor_resolution_k)
         gain_w = room.weekly_gain_w()[slots].astype(float)
         indoor_c, on = _played(told, gain_w, *plant, *start, rule.latch, rule.cooling, *modes)
         power_w = on * room.power_w(outdoor_c, rule.cooling)

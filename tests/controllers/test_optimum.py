@@ -12,7 +12,7 @@ from heatlab.twin.home.network import advance, reading_c
 def outcome(problem, requests):
     """Return the objective and the applied actions of a series of requests."""
     p, room, rates = problem, problem.room, problem.objective
-    stepping = room.network().stepping().tolist()
+    stepping = room.network().discretised().tolist()
     (air, mass), mode = p.initial_c, p.initial_mode
     total, applied = 0.0, [p.rule.is_on[mode]]
     for k, request in enumerate(requests):

@@ -41,7 +41,7 @@ class Loop:
 
     def run(self, controller, steps):
         """Step on, and return the controller's requests."""
-        stepping, requests = ROOM.network().stepping(), []
+        stepping, requests = ROOM.network().discretised(), []
         weather = generate(step_times(self.time_s, steps))
         for outdoor_c, ghi_w_m2 in zip(weather["outdoor_c"], weather["ghi_w_m2"], strict=True):
             seen = Observation(

@@ -83,7 +83,7 @@ def solve(problem: Problem, time_limit_s: float) -> Solution | None:
 def _add_physics(rows: _Constraints, problem: Problem) -> None:
     room = problem.room
     inputs = np.stack([problem.outdoor_c, problem.ghi_w_m2, problem.gain_w])
-    nodes = zip(("air", "mass"), problem.initial_c, room.network().stepping(), strict=True)
+    nodes = zip(("air", "mass"), problem.initial_c, room.network().discretised(), strict=True)
     for node, initial_c, weights in nodes:
         given = np.append(initial_c, (weights[2:] @ inputs)[:-1])
         before = {"air_before": -weights[0], "mass_before": -weights[1]}

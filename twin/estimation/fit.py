@@ -232,7 +232,7 @@ class Fit:
         """Return the matrix from air, mass and a log's `drivers` to air and mass a step later."""
         keys = self.keys
         gain_w = keys.pop("internal_gain_w")
-        network = Network(**keys).stepping(step_s)
+        network = Network.of_room(**keys).discretised(step_s)
         return np.column_stack([network, network[:, 4] * gain_w])
 
     def pushes_k(self, stepping: Floats, log: RoomLog) -> Floats:

@@ -12,8 +12,7 @@ import numpy as np
 from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.core.time import HOUR_S, STEPS_PER_DAY
 from heatlab.twin.estimation.filter import Filtered, filtered, most_probable
-from heatlab.twin.home.network import Network
-from heatlab.twin.plants.room import COP_RATED_AT_C
+from heatlab.twin.home.network import COP_RATED_AT_C, Network
 
 # Each parameter's prior centre and spread. The spreads span flats and halls alike: they only
 # hold what the log says nothing of, such as the sun in the first night.
@@ -70,7 +69,7 @@ class GreyBox:
         """Return the matrix from air, mass and the `drivers` to air and mass a step later."""
         loss, exchange, capacity, envelope, sun, odds, heat = np.exp(self._values[:7])
         heat_slope, other_gains = self._values[7:9]
-        network = Network(
+        network = Network.of_room(
             air_conductance_w_k=loss,
             mass_conductance_w_k=exchange,
             air_capacity_j_k=HOUR_S,  # so that a watt is a kelvin an hour
@@ -78,7 +77,7 @@ class GreyBox:
             solar_aperture_m2=sun / 1e3,
             solar_to_air=odds / (1 + odds),
             envelope_conductance_w_k=loss * envelope,
-        ).stepping()
+        ).discretised()
         heating = np.outer(network[:, 4] * heat, [1, heat_slope, other_gains])
         return np.hstack([network[:, :4], heating])
 

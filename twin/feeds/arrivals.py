@@ -40,7 +40,7 @@ from heatlab.twin.feeds.prices import (
 )
 from heatlab.twin.feeds.series import is_named, made_up, window
 from heatlab.twin.feeds.weather import Archive, Weather, coming_weather
-from heatlab.twin.home.tariff import Tariff
+from heatlab.twin.home.tariff import TariffTable
 
 # Series that are there from the start, or that a live lab has to keep fetching.
 
@@ -187,7 +187,7 @@ class Feeds:
 
     span: Span
     prices: Prices
-    tariff: Tariff
+    tariff: TariffTable
     weather: Weather
     supplies: dict[str, Supply]  # by the name of their table
     faults: Faults
@@ -206,7 +206,7 @@ class Feeds:
         cls,
         span: Span,
         prices: Prices,
-        tariff: Tariff,
+        tariff: TariffTable,
         extra: DataSource | None,
         weather: Weather,
         faults: Faults,
@@ -225,7 +225,12 @@ class Feeds:
 
     @classmethod
     def live(
-        cls, span: Span, prices: Prices, tariff: Tariff, extra: DataSource | None, weather: Weather
+        cls,
+        span: Span,
+        prices: Prices,
+        tariff: TariffTable,
+        extra: DataSource | None,
+        weather: Weather,
     ) -> Self:
         """Return feeds that keep reading their files and services."""
         named = {"prices": prices, "prices.estimate": prices.estimate, "objective.extra": extra}

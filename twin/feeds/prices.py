@@ -24,7 +24,7 @@ from heatlab.twin.data.inputs import Loaded, load, place_of
 from heatlab.twin.data.markets import BY_CONTENT, IN_DOUBT, Market, market_of
 from heatlab.twin.data.source import DataSource, PriceSource
 from heatlab.twin.feeds.series import NamedPrices, is_named, load_series, made_up, window
-from heatlab.twin.home.tariff import Objective, Tariff
+from heatlab.twin.home.tariff import Objective, TariffTable
 from heatlab.twin.records.folder import RunFolder
 
 # Prices: what is paid at each step, and what was known of them at each moment.
@@ -58,13 +58,15 @@ class PriceFeed:
 
     timezone: str
     known: Known
-    tariff: Tariff
+    tariff: TariffTable
     market: Loaded
     estimate: Loaded | None
     extra: Loaded | None
 
     @classmethod
-    def load(cls, span: Span, prices: Prices, tariff: Tariff, extra: DataSource | None) -> Self:
+    def load(
+        cls, span: Span, prices: Prices, tariff: TariffTable, extra: DataSource | None
+    ) -> Self:
         """Read the series that the tables name."""
 
         def read(source: DataSource, table: str) -> Loaded:

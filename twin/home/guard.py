@@ -1,17 +1,52 @@
-"""The comfort band, and the backup rule that guards it."""
+"""The guard, which turns requested into applied actions, and its backup rule and comfort band."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Protocol, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from heatlab.twin.core.arrays import Bools, Floats, Ints
+from heatlab.twin.core.layout import Signals
 from heatlab.twin.core.settings import Settings
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, WEEKDAYS, Period, slot_of, week_of
 
-# The backup rule, which turns a requested action into the applied one.
+BandEdge = Annotated[float, Field(ge=0, le=40)]
+MinimumTime = Annotated[float, Field(ge=0, le=120)]
+
+
+class Stage(Protocol):
+    """A rule with a memory, which may overrule an action."""
+
+    def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        """Take `applied` as the stages before left it. Return its own, and any other signals."""
+
+    def state(self) -> dict[str, Any]:
+        """Return JSON values to go on from, under keys that no other stage has."""
+
+
+class Guard:
+    """Stages in a row, of which the last has the last word.
+
+    >>> guard = Guard(Backup(Comfort(low_c=20, high_c=23)))
+    >>> guard.step(0, 0, {"requested": False, "measured_c": 19.5})
+    {'applied': True, 'low_c': 20.0, 'high_c': 23.0}
+    """
+
+    def __init__(self, *stages: Stage) -> None:
+        self._stages = stages
+
+    def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        """Return what the stages make of a step's request and measurements."""
+        decided = {"applied": signals.get("requested", False)}
+        for stage in self._stages:
+            decided |= stage.step(time_s, wall_s, signals | decided)
+        return decided
+
+    def state(self) -> dict[str, Any]:
+        """Return the states of all stages."""
+        return {key: value for stage in self._stages for key, value in stage.state().items()}
 
 
 def applied_action(
@@ -90,11 +125,14 @@ class BackupRule:
         )
         return on, int(self.next_mode[mode, int(on)])
 
-
-# The comfort band, and the settings of the backup rule that guards it.
-
-BandEdge = Annotated[float, Field(ge=0, le=40)]
-MinimumTime = Annotated[float, Field(ge=0, le=120)]
+    def step_all(
+        self, modes: Any, requested: Any, measured_c: Floats, low_c: Any, high_c: Any
+    ) -> tuple[Bools, Ints]:
+        """Likewise, for an array of readings."""
+        seen = as_heating(measured_c, low_c, high_c, self.cooling)
+        asked, locked = np.asarray(requested, bool), self.is_locked[modes]
+        on = applied_action(asked, *seen, self.is_on[modes], self.latch, locked)
+        return on, self.next_mode[modes, on.astype(int)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,3 +207,29 @@ class Comfort(Settings):
             for minutes in (self.min_on_minutes, self.min_off_minutes)
         )
         return BackupRule(self.latch, on_steps, off_steps, self.cooling)
+
+
+class Backup:
+    """The stage that keeps the comfort band, in one home or in an array of them."""
+
+    def __init__(self, comfort: Comfort, state: dict[str, Any] | None = None) -> None:
+        band = comfort.band()
+        self._bands_c = list(zip(band.low_c.tolist(), band.high_c.tolist(), strict=True))
+        self._rule, self._mode = comfort.rule(), state["mode"] if state else 0
+
+    def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        """Return the applied action, and the band at this time."""
+        asked, measured_c = signals["applied"], signals["measured_c"]
+        low_c, high_c = self._bands_c[slot_of(wall_s)]
+        applied: Any
+        if isinstance(measured_c, np.ndarray):
+            applied, self._mode = self._rule.step_all(self._mode, asked, measured_c, low_c, high_c)
+        else:
+            applied, self._mode = self._rule.step(
+                self._mode, bool(asked), measured_c, low_c, high_c
+            )
+        return {"applied": applied, "low_c": low_c, "high_c": high_c}
+
+    def state(self) -> dict[str, Any]:
+        """Return the rule's mode."""
+        return {"mode": self._mode}

@@ -1,14 +1,18 @@
-"""What a step costs: the tariff, and what counts beside the bill."""
+"""What a step costs: the price paid, the bill, and what counts beside the bill.
+
+The functions serve numbers, arrays and compiled planners alike.
+"""
 
 from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
 from heatlab.twin.core.arrays import Floats, Ints
+from heatlab.twin.core.layout import Signals
 from heatlab.twin.core.settings import Settings
 from heatlab.twin.core.time import STEP_H, Period, slot_of, week_of
 
-# What a step costs. These functions serve scalars, arrays and compiled planners alike.
+Rate = Annotated[float, Field(ge=-1e5, le=1e5)]
 
 
 class Objective(Settings):
@@ -64,9 +68,48 @@ def step_objective_eur(
     )
 
 
-# What is paid on top of the market price, or in place of it.
+class Tariff:
+    """Turns metered power into money, step by step, for one home or an array of them.
 
-Rate = Annotated[float, Field(ge=-1e5, le=1e5)]
+    >>> tariff = Tariff(Objective(start_cost_eur=0.25))
+    >>> step = {"applied": True, "power_w": 6000, "price_eur_mwh": 500}
+    >>> step |= {"indoor_c": 21, "low_c": 20, "high_c": 23}
+    >>> tariff.step(step)
+    {'cost_eur': 0.25, 'objective_eur': 0.5}
+    >>> tariff.step(step)
+    {'cost_eur': 0.25, 'objective_eur': 0.25}
+    """
+
+    def __init__(
+        self, objective: Objective | None = None, state: dict[str, Any] | None = None
+    ) -> None:
+        self._objective, self._was_on = objective or Objective(), state["on"] if state else False
+
+    def step(self, signals: Signals) -> Signals:
+        """Return a step's part of the bill and of the objective.
+
+        Discomfort is that of `indoor_c`, or else of `measured_c`. Without either there is none.
+        """
+        power_w, price_eur_mwh = signals["power_w"], signals["price_eur_mwh"]
+        if (room_c := signals["indoor_c"]) is None:
+            room_c = signals["measured_c"]
+        objective_eur = step_objective_eur(
+            power_w,
+            price_eur_mwh + signals.get("extra_eur_mwh", 0.0),
+            is_start(signals["applied"], self._was_on),
+            signals["low_c"] if room_c is None else room_c,
+            signals["low_c"],
+            signals["high_c"],
+            self._objective.start_cost_eur,
+            self._objective.discomfort_cost_eur_kh,
+        )
+        self._was_on = signals["applied"]
+        cost_eur = energy_cost_eur(power_w, price_eur_mwh) + 0.0  # never a negative zero
+        return {"cost_eur": cost_eur, "objective_eur": objective_eur}
+
+    def state(self) -> dict[str, Any]:
+        """Return what the next step's cost depends on."""
+        return {"on": self._was_on}
 
 
 class TariffPeriod(Period):
@@ -78,7 +121,7 @@ class TariffPeriod(Period):
     """The fixed price during this period, such as a night rate."""
 
 
-class Tariff(Settings):
+class TariffTable(Settings):
     """The price paid is (market or fixed price + markup + fee) × (1 + VAT)."""
 
     markup_eur_mwh: Rate = 0

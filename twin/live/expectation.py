@@ -260,14 +260,14 @@ def _room(parameters: Floats, full_output_k: float, noise_k: float) -> GreyBox:
 
 def _assumed(full_output_k: float) -> Floats:
     """Return the transition matrix of a room of one node, which loses a watt a kelvin."""
-    air = Network(
+    air = Network.of_room(
         air_conductance_w_k=1,
         mass_conductance_w_k=0,
         air_capacity_j_k=_ASSUMED_HOURS * HOUR_S,
         mass_capacity_j_k=1,
         solar_aperture_m2=_ASSUMED_SUN_K_PER_W_M2,
         solar_to_air=1,
-    ).stepping()[0]
+    ).discretised()[0]
     return np.array([[*air[:4], air[4] * full_output_k, 0, 0]] * 2)
 
 

@@ -283,10 +283,17 @@ class EnergyPlusPlant(ForeignPlant):
     """It reads all its weather beforehand: the sky would not follow an override at each step."""
 
     def __init__(
-        self, room: Room, span: Span, weather: Weather | None = None, state: State | None = None
+        self,
+        room: Room,
+        span: Span,
+        weather: Weather | None = None,
+        state: State | None = None,
+        cooling: bool = False,
     ) -> None:
         building = _Building(room, span, (weather or Weather()).load(span))
-        super().__init__(room, span, energyplus_engine.__name__, _TITLE, building.table.timeout_s)
+        super().__init__(
+            room, span, cooling, energyplus_engine.__name__, _TITLE, building.table.timeout_s
+        )
         self._take(self._start(building.laid_out(self._process.folder, only_check=False))[0])
 
     @classmethod

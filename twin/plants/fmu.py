@@ -161,7 +161,12 @@ class FmuPlant(ForeignPlant):
     """It starts as the unit and its constants say, not at `initial_c`."""
 
     def __init__(
-        self, room: Room, span: Span, weather: Weather | None = None, state: State | None = None
+        self,
+        room: Room,
+        span: Span,
+        weather: Weather | None = None,
+        state: State | None = None,
+        cooling: bool = False,
     ) -> None:
         mapping, table = _mapping(room), room.fmu
         assert table is not None
@@ -176,7 +181,7 @@ class FmuPlant(ForeignPlant):
             "step_s": STEP_S,
             "first_values": self._values(outdoor_c, ghi_w_m2, 0.0, 0.0),
         }
-        super().__init__(room, span, fmu_engine.__name__, "the FMU", table.timeout_s)
+        super().__init__(room, span, cooling, fmu_engine.__name__, "the FMU", table.timeout_s)
         self._read(self._start(order | mapping))
 
     @classmethod

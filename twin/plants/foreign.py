@@ -18,7 +18,7 @@ from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.log import scrubbed
 from heatlab.twin.core.time import STEP_S, Span, iso
 from heatlab.twin.plants import keeper
-from heatlab.twin.plants.native import Plant
+from heatlab.twin.plants.native import SimulatedPlant
 from heatlab.twin.plants.room import Room
 
 # A plant's own process: it may crash or hang, and nothing of it outlasts the run.
@@ -165,11 +165,13 @@ class _Parts:
 _POSSIBLE_C = (-100, 200)
 
 
-class ForeignPlant(Plant):
+class ForeignPlant(SimulatedPlant):
     """Sends each step to a process, and believes only a possible temperature."""
 
-    def __init__(self, room: Room, span: Span, engine: str, title: str, timeout_s: float) -> None:
-        super().__init__(room, span)
+    def __init__(
+        self, room: Room, span: Span, cooling: bool, engine: str, title: str, timeout_s: float
+    ) -> None:
+        super().__init__(room, span, cooling=cooling)
         self._title, self._time_s = title, span.start_s
         self._process = PlantProcess(engine, title, timeout_s, f"room.{room.plant}.timeout_s")
 

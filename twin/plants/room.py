@@ -2,12 +2,10 @@
 
 import difflib
 from collections.abc import Iterator
-from dataclasses import fields
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
-import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from heatlab.twin.core.arrays import Floats
@@ -15,10 +13,10 @@ from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.randomness import normal_at
 from heatlab.twin.core.settings import FilePath, Settings, suggestion
 from heatlab.twin.core.time import DAY_S, STEP_S, Period, week_of
-from heatlab.twin.home.network import Network, mirrored_c
+from heatlab.twin.home.network import ROOM_KEYS, Heater, Home, Network
 
 if TYPE_CHECKING:
-    from heatlab.twin.plants.native import Plant
+    from heatlab.twin.plants.native import SimulatedPlant
 
 
 # The keys that every foreign plant has.
@@ -151,14 +149,13 @@ PLANTS = {
 }
 
 
-def plant_of(room: "Room") -> "type[Plant]":
+def plant_of(room: "Room") -> "type[SimulatedPlant]":
     """Return the class of a room's plant."""
     return resolve_name(PLANTS[room.plant])
 
 
 # The settings of the modelled plant, and what follows from them at each moment.
 
-COP_RATED_AT_C = 7.0  # the outdoor temperature of the EN 14511 heating test
 # The bounds of what can be meant. A test box of a few W/K, with a heater to match, is within them.
 _LEAST_HEAT_W, _LEAST_LIFT_K, _MOST_LIFT_K = 100, 1, 2000
 _LEAST_GAIN_W, _LEAST_ROOM_W_K = 3, 20
@@ -263,22 +260,22 @@ class Room(Settings):
         """Return the keys that bear on its plant, without the paths of files."""
         keys = self.model_dump(mode="json", exclude_none=True, exclude={"file"})
         tables = {plant: keys.pop(plant, {}) for plant in PLANTS}
-        unused = [] if self.plant == "etp" else [field.name for field in fields(Network)]
+        unused = [] if self.plant == "etp" else list(ROOM_KEYS)
         unused += ["initial_c"] if self.plant == "fmu" else []
         own = {f"{self.plant}.{k}": v for k, v in tables[self.plant].items() if k != "file"}
         return {key: value for key, value in keys.items() if key not in unused} | own
 
     def network(self) -> Network:
         """Return the room's thermal network."""
-        return Network(
-            air_conductance_w_k=self.air_conductance_w_k,
-            mass_conductance_w_k=self.mass_conductance_w_k,
-            air_capacity_j_k=self.air_capacity_j_k,
-            mass_capacity_j_k=self.mass_capacity_j_k,
-            solar_aperture_m2=self.solar_aperture_m2,
-            solar_to_air=self.solar_to_air,
-            envelope_conductance_w_k=self.envelope_conductance_w_k,
-        )
+        return Network.of_room(**{key: getattr(self, key) for key in ROOM_KEYS})
+
+    def heater(self, cooling: bool = False) -> Heater:
+        """Return its heater."""
+        return Heater(self.heat_w, self.cop, self.cop_slope_per_k, cooling)
+
+    def home(self, cooling: bool = False) -> Home:
+        """Return the room as a home of two nodes and one switch."""
+        return Home(self.network(), self.heater(cooling))
 
     def weekly_gain_w(self) -> Floats:
         """Return the internal gains for each step of the week."""
@@ -286,9 +283,7 @@ class Room(Settings):
 
     def power_w(self, outdoor_c: Any, cooling: bool = False) -> Any:
         """Return the heater's electric power while on."""
-        milder_k = (mirrored_c(outdoor_c) if cooling else outdoor_c) - COP_RATED_AT_C
-        cop = self.cop + self.cop_slope_per_k * milder_k
-        return self.heat_w / np.maximum(cop, min(self.cop, 1.0))
+        return self.heater(cooling).power_w(outdoor_c)
 
     def noise_k(self, seed: int, time_s: int) -> float:
         """Return the sensor's error at a step. Every controller of a run meets the same."""

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.layout import Layout, Signal
 from heatlab.twin.core.time import iso
 from heatlab.twin.records.lines import whole_lines
 
@@ -20,6 +21,9 @@ _FORMATS = {
     "unexplained_percent": "z.1f",
     "drifting": "d",
 }
+LAYOUT = Layout(
+    tuple(Signal(name, kind="switch" if name == "drifting" else "level") for name in _FORMATS)
+)
 COLUMNS = ("time", *_FORMATS)
 _HEADER = f"{','.join(COLUMNS)}\n".encode()
 _TAIL_BYTES = 1000

@@ -4,7 +4,7 @@ import json
 import math
 import zlib
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -16,6 +16,7 @@ from influxdb_client import Point
 
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.files import write_atomically
+from heatlab.twin.core.layout import ROOM, Layout
 from heatlab.twin.records import estimates, steps
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.influx_settings import InfluxDB
@@ -23,8 +24,6 @@ from heatlab.twin.records.influx_settings import InfluxDB
 # The lines of a run folder's files as InfluxDB's line protocol.
 
 FORMAT = 1
-_INTEGER_FIELDS = {"requested", "applied", "drifting"}
-_TEXT_FIELDS = {"quality"}
 _LONGEST_TEXT = 4000  # a string field holds 64 kB
 _EVENTS_REMEMBERED = 200
 
@@ -33,7 +32,10 @@ class Spelling(Protocol):
     """How the lines of one kind of file become points."""
 
     holds: str
-    header: str
+    has_header: bool
+
+    def take_header(self, line: str) -> None:
+        """Take in the file's first line, or raise a ValueError."""
 
     def recall(self, earlier: Iterable[bytes]) -> None:
         """Take in the lines before the next one, if its point depends on them."""
@@ -45,9 +47,18 @@ class Spelling(Protocol):
 class _Rows:
     """A CSV file whose first column is the time."""
 
-    def __init__(self, holds: str, columns: Sequence[str], series: str) -> None:
-        self.holds, self.header = holds, ",".join(columns)
-        self._columns, self._series = columns[1:], series
+    has_header = True
+
+    def __init__(self, holds: str, layout: Layout, series: str) -> None:
+        self.holds, self._series = holds, series
+        self._columns = self._known = layout.names
+        self._kinds = {signal.name: signal.kind for signal in layout}
+
+    def take_header(self, line: str) -> None:
+        columns = line.split(",")
+        self._columns = *self._known, *steps.further_columns(columns)
+        if columns != ["time", *self._columns]:
+            raise ValueError("the columns differ")
 
     def recall(self, earlier: Iterable[bytes]) -> None:
         pass
@@ -57,18 +68,31 @@ class _Rows:
         time, *cells = line.split(",")
         if len(cells) != len(self._columns):
             raise ValueError(f"a row has {len(cells) + 1} cells, not {len(self._columns) + 1}")
-        fields = ",".join(filter(None, map(_field, self._columns, cells)))
+        fields = ",".join(filter(None, map(self._field, self._columns, cells)))
         return fields and f"{self._series} {fields} {_seconds(time)}"
+
+    def _field(self, column: str, cell: str) -> str | None:
+        if not cell:
+            return None
+        kind = self._kinds.get(column) or steps.kind_of(cell)
+        if kind == "words":
+            return f"{column}={_quoted(cell)}"
+        if kind == "switch":
+            return f"{column}={int(cell)}i"
+        return f"{column}={cell}" if math.isfinite(float(cell)) else None
 
 
 class _Events:
     """Points of one second replace each other, so the tag `nth` tells such events apart."""
 
-    holds, header = "events", ""
+    holds, has_header = "events", False
 
     def __init__(self, tags: dict[str, str]) -> None:
         self._tags = tags
         self._recent: deque[str] = deque(maxlen=_EVENTS_REMEMBERED)
+
+    def take_header(self, line: str) -> None:
+        pass
 
     def recall(self, earlier: Iterable[bytes]) -> None:
         self._recent.clear()
@@ -101,10 +125,10 @@ def spellings(folder: RunFolder) -> dict[Path, Spelling]:
             "controller": name,
             "synthetic": "true" if summary.get("synthetic") else "false",
         }
-        found[folder.steps_path(name)] = _Rows("steps", steps.COLUMNS, series("heatlab_step", tags))
+        found[folder.steps_path(name)] = _Rows("steps", ROOM, series("heatlab_step", tags))
         found[folder.events_path(name)] = _Events(tags)
         twin = estimates.estimates_path(folder.steps_path(name).parent)
-        found[twin] = _Rows("estimates", estimates.COLUMNS, series("heatlab_twin", tags))
+        found[twin] = _Rows("estimates", estimates.LAYOUT, series("heatlab_twin", tags))
     return found
 
 
@@ -119,16 +143,6 @@ def series(measurement: str, tags: dict[str, str]) -> str:
 
 def _seconds(time: str) -> int:
     return int(datetime.fromisoformat(time).timestamp())
-
-
-def _field(column: str, cell: str) -> str | None:
-    if not cell:
-        return None
-    if column in _TEXT_FIELDS:
-        return f"{column}={_quoted(cell)}"
-    if column in _INTEGER_FIELDS:
-        return f"{column}={int(cell)}i"
-    return f"{column}={cell}" if math.isfinite(float(cell)) else None
 
 
 def _quoted(text: str) -> str:
@@ -214,12 +228,14 @@ def _read(file: BinaryIO, path: Path, spelling: Spelling, batch: Batch, limit: i
     def damaged(cause: object) -> InputError:
         return InputError(f"{path}: not the {spelling.holds} as heatlab wrote them ({cause})")
 
-    if spelling.header:
+    if spelling.has_header:
         header = file.readline()
         if not header.endswith(b"\n"):
             return
-        if header.strip() != spelling.header.encode():
-            raise damaged("the columns differ")
+        try:
+            spelling.take_header(header.strip().decode(errors="replace"))
+        except ValueError as error:
+            raise damaged(error) from None
     first = file.tell()
     offset, checksum = batch.places.get(path, (first, 0))
     size = file.seek(0, 2)

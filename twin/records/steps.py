@@ -3,8 +3,8 @@
 import io
 import re
 from bisect import bisect_left
-from collections.abc import Mapping
-from functools import reduce
+from collections.abc import Mapping, Sequence
+from functools import cache, reduce
 from pathlib import Path
 from typing import Any
 
@@ -13,69 +13,61 @@ import pandas as pd
 
 from heatlab.twin.core.arrays import Ints
 from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.layout import ROOM, SIGNAL_NAME, Kind, Layout, Signal, Signals
 from heatlab.twin.core.time import iso
-from heatlab.twin.home.tariff import Objective, energy_cost_eur, is_start, step_objective_eur
+from heatlab.twin.home.tariff import Tariff, energy_cost_eur
 from heatlab.twin.records.lines import whole_lines
 from heatlab.twin.records.quality import OK, SENSOR, words_of
 
-_FORMATS = {
-    "indoor_c": ".6f",
-    "measured_c": ".6f",
-    "outdoor_c": ".6f",
-    "ghi_w_m2": ".6f",
-    "price_eur_mwh": ".6f",
-    "low_c": ".6f",
-    "high_c": ".6f",
-    "requested": "d",
-    "applied": "d",
-    "power_w": ".6f",
-    "cost_eur": ".9f",
-    "quality": "s",
-    "objective_eur": ".9f",
-}
-COLUMNS = ("time", *_FORMATS)
-HEADER = ",".join(COLUMNS) + "\n"
-_TYPES = {"d": "int64", "s": "str", "f": "float64"}
-_CELLS = {"d": "[01]", "s": "[a-z+]+", "f": r"-?\d+\.\d+"}
-_ROW = re.compile(
-    (
-        "(?P<time>[^,]+)"
-        + "".join(
-            f",(?P<{column}>{_CELLS[spelling[-1]]}){'?' * column.endswith('_c')}"
-            for column, spelling in _FORMATS.items()
-        )
-    ).encode()
-)
+COLUMNS = ("time", *ROOM.names)
+_TYPES = {"switch": "int64", "words": "str"}
+_CELLS = {"switch": "[01]", "words": "[a-z+]+"}
+_NUMBER = r"-?\d+\.\d+"
 
 
-def row_values(signals: Mapping[str, Any], was_on: bool, rates: Objective) -> dict[str, Any]:
-    """Return a step's columns but its time: those among the signals, and what the step cost."""
-    power_w, price_eur_mwh = signals["power_w"], signals["price_eur_mwh"]
+def header(layout: Layout = ROOM) -> str:
+    """Return the file's first line."""
+    return ",".join(("time", *layout.names)) + "\n"
+
+
+HEADER = header()
+
+
+def further_columns(columns: Sequence[str]) -> list[str]:
+    """Return the names in a header that follow the room's, and are those of a plant's signals."""
+    if tuple(columns[: len(COLUMNS)]) != COLUMNS:
+        return []
+    return [name for name in columns[len(COLUMNS) :] if SIGNAL_NAME.fullmatch(name)]
+
+
+def kind_of(cell: str) -> Kind:
+    """Return the kind of a further signal, which shows in how its cells are written."""
+    return "switch" if cell in ("0", "1") else "level"
+
+
+def row_values(signals: Mapping[str, Any], tariff: Tariff, layout: Layout = ROOM) -> Signals:
+    """Return a step's columns but its time. The tariff is moved on by this step."""
     row = {"quality": OK, **signals}
     if SENSOR in words_of(row["quality"]):
         row["measured_c"] = None  # what the controller was shown is an older reading
-    room_c = row["measured_c"] if row["indoor_c"] is None else row["indoor_c"]
-    row["objective_eur"] = step_objective_eur(
-        power_w,
-        price_eur_mwh + signals.get("extra_eur_mwh", 0.0),
-        is_start(signals["applied"], was_on),
-        signals["low_c"] if room_c is None else room_c,
-        signals["low_c"],
-        signals["high_c"],
-        rates.start_cost_eur,
-        rates.discomfort_cost_eur_kh,
-    )
-    row["cost_eur"] = energy_cost_eur(power_w, price_eur_mwh) + 0.0  # never a negative zero
-    return {column: row[column] for column in _FORMATS}
+    row |= tariff.step(row)
+    return {name: row[name] for name in layout.names}
 
 
-def format_row(time_s: int, values: Mapping[str, Any]) -> str:
+def format_row(time_s: int, values: Mapping[str, Any], layout: Layout = ROOM) -> str:
     """Return one line of the file. A value that is None is left empty."""
-    cells = (
-        "" if values[column] is None else format(values[column], spelling)
-        for column, spelling in _FORMATS.items()
-    )
+    cells = [_cell(values[signal.name], signal) for signal in layout]
     return f"{iso(time_s)},{','.join(cells)}\n"
+
+
+def _cell(value: Any, signal: Signal) -> str:
+    if value is None:
+        return ""
+    if signal.kind == "switch":
+        return "1" if value else "0"
+    if signal.kind == "words":
+        return str(value)
+    return "%.*f" % (signal.decimals, value)  # noqa: UP031  (quicker than a nested f-string)
 
 
 def read_steps(path: Path) -> pd.DataFrame:
@@ -91,10 +83,10 @@ def read_steps(path: Path) -> pd.DataFrame:
 def _parsed(content: bytes) -> pd.DataFrame:
     if b"\0" in content:  # left by a power cut; pandas would end a number there, and keep its head
         content = b"\n".join(line for line in content.splitlines() if b"\0" not in line)
-    types = {column: _TYPES[spelling[-1]] for column, spelling in _FORMATS.items()}
+    types = {signal.name: _TYPES.get(signal.kind, "float64") for signal in ROOM}
     steps = pd.read_csv(io.BytesIO(content), dtype=types)
     steps["time"] = pd.to_datetime(steps["time"], format="ISO8601", utc=True)
-    return steps[list(COLUMNS)]
+    return steps[[*COLUMNS, *further_columns(list(steps))]]
 
 
 def _first_fault(lines: list[bytes]) -> str:
@@ -109,13 +101,22 @@ def _first_fault(lines: list[bytes]) -> str:
     return f"line {number} reads {lines[number - 1][:200].decode(errors='replace')!r}"
 
 
-def is_sound_row(line: bytes, time_s: int) -> bool:
+def is_sound_row(line: bytes, time_s: int, layout: Layout = ROOM) -> bool:
     """Tell whether a line can be a simulation's row of that step, cost and all."""
-    row = _ROW.fullmatch(line)
+    row = _row_pattern(layout.further).fullmatch(line)
     if row is None or row["time"] != iso(time_s).encode():
         return False
     power_w, price_eur_mwh, cost_eur = map(float, row.group("power_w", "price_eur_mwh", "cost_eur"))
     return abs(cost_eur - energy_cost_eur(power_w, price_eur_mwh)) < 1e-6
+
+
+@cache
+def _row_pattern(further: Layout) -> re.Pattern[bytes]:
+    cells = ["(?P<time>[^,]+)"]
+    for signal in (*ROOM, *further):
+        is_optional = signal.unit == "°C" or signal.name in further.names
+        cells.append(f"(?P<{signal.name}>{_CELLS.get(signal.kind, _NUMBER)}){'?' * is_optional}")
+    return re.compile(",".join(cells).encode())
 
 
 def paired(*tables: pd.DataFrame) -> list[pd.DataFrame]:

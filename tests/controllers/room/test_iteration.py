@@ -22,7 +22,7 @@ def test_advantages_are_those_of_an_exhaustive_search(rule):
         discomfort_cost_eur_kh=0.2,
         step_cost_eur=0.02,
     )
-    true = ROOM.network().stepping()
+    true = ROOM.network().discretised()
     stepping = np.column_stack([true[:, :4], true[:, 4] * ROOM.heat_w, np.zeros((2, 2))])
     moves = linear_moves(stepping, outlook)
 

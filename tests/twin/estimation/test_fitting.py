@@ -47,7 +47,7 @@ def test_intervals_hold_the_truth_about_nine_times_in_ten():
 
 def test_heat_loss_and_time_constants_are_those_of_the_stepped_room():
     room = Room(air_conductance_w_k=40, envelope_conductance_w_k=90)
-    stepping = room.network().stepping()
+    stepping = room.network().discretised()
     steady_k_per_w = np.linalg.solve(np.eye(2) - stepping[:, :2], stepping[:, 4])[0]
     decays = np.sort(np.linalg.eigvals(stepping[:, :2]))[::-1]
     assert heat_loss_w_k(dict(room)) == pytest.approx(1 / steady_k_per_w)

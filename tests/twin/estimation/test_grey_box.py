@@ -34,7 +34,7 @@ def test_the_filter_gives_the_likelihood_of_the_joint_normal_distribution():
 
 def thermostat_log(room, days, noise_k):
     weather = generate(step_times(1_739_000_100 // 300 * 300, 288 * days))
-    stepping, state, on, states, actions = room.network().stepping(), (21, 21), False, [], []
+    stepping, state, on, states, actions = room.network().discretised(), (21, 21), False, [], []
     for outdoor_c, ghi_w_m2 in zip(weather["outdoor_c"], weather["ghi_w_m2"], strict=True):
         on = state[0] <= 20 or (on and state[0] <= 23)
         states.append(state)
@@ -67,7 +67,7 @@ def thermostat_log(room, days, noise_k):
 )
 def test_five_days_of_a_thermostat_reveal_the_room_and_its_hidden_mass(room, noise_k):
     log, states = thermostat_log(room, 5, noise_k)
-    model, true = fit(log), room.network().stepping()
+    model, true = fit(log), room.network().discretised()
     assert model.sensor_noise_k == pytest.approx(noise_k, abs=0.006)
     assert model.stepping()[0, 4] == pytest.approx(true[0, 4] * room.heat_w, rel=0.05)
     assert model.stepping()[0, 1] == pytest.approx(true[0, 1], rel=0.1)

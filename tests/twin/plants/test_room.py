@@ -16,7 +16,7 @@ def test_a_step_is_the_solution_of_the_published_equations():
         ]
 
     exact = solve_ivp(rates, (0, 300), [21, 19], rtol=1e-12, atol=1e-12).y[:, -1]
-    stepping = Room(solar_to_air=0.3).network().stepping()
+    stepping = Room(solar_to_air=0.3).network().discretised()
     assert advance(stepping, 21, 19, 2, 300, 6000) == pytest.approx(exact, abs=1e-9)
 
 

@@ -1,0 +1,102 @@
+"""The signals of a run, each declared once.
+
+The columns of `steps.csv`, InfluxDB's fields, mosaik's attributes, the Gymnasium space and what a
+device may plausibly read all derive from a layout.
+"""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+Signals = dict[str, Any]
+"""Values by their signals' names: numbers, or arrays over homes."""
+
+Kind = Literal["level", "switch", "setpoint", "words"]
+Role = Literal["measurement", "action", "disturbance", "score"]
+
+SIGNAL_NAME = re.compile(r"[a-z][a-z0-9_]*")  # needs no quoting in CSV or line protocol
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A value that each step has."""
+
+    name: str
+    unit: str = ""
+    bounds: tuple[float, float] = (-math.inf, math.inf)  # beyond them a reading is a fault
+    kind: Kind = "level"
+    role: Role = "measurement"
+    over_step: bool = False  # known once the step has run; if not, as it begins
+    decimals: int = 6  # in the record
+
+    def __post_init__(self) -> None:
+        if not SIGNAL_NAME.fullmatch(self.name) or self.name == "time":
+            raise ValueError(f"{self.name!r} cannot name a signal; choose one such as co2_ppm")
+        if self.decimals < 1:  # the record tells a level from a switch by its decimal point
+            raise ValueError(f"the signal {self.name} needs at least one decimal")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Signals in the order of the record. A plant adds its own to the room's:
+
+    >>> layout = ROOM + Signal("co2_ppm", "ppm", (0, 5000))
+    >>> layout.select("measurement", over_step=False).names
+    ('indoor_c', 'measured_c', 'co2_ppm')
+    >>> layout.further.names
+    ('co2_ppm',)
+    """
+
+    signals: tuple[Signal, ...]
+
+    def __post_init__(self) -> None:
+        for name in self.names:
+            if self.names.count(name) > 1:
+                raise ValueError(f"the signal {name} is declared twice")
+
+    def __iter__(self) -> Iterator[Signal]:
+        return iter(self.signals)
+
+    def __getitem__(self, name: str) -> Signal:
+        return {signal.name: signal for signal in self}[name]
+
+    def __add__(self, signal: Signal) -> "Layout":
+        if signal.role != "measurement" or signal.kind == "words":
+            raise ValueError(f"the signal {signal.name} must be a measurement, and a number")
+        return Layout((*self.signals, signal))
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(signal.name for signal in self)
+
+    @cached_property
+    def further(self) -> "Layout":
+        """The signals that a plain room lacks."""
+        return Layout(tuple(signal for signal in self if signal.name not in ROOM.names))
+
+    def select(self, role: Role, over_step: bool | None = None) -> "Layout":
+        """Return the signals of a role; with `over_step`, only those of that timing."""
+        chosen = (s for s in self if s.role == role and over_step in (None, s.over_step))
+        return Layout(tuple(chosen))
+
+
+ROOM = Layout(
+    (
+        Signal("indoor_c", "°C"),  # the truth, which only a simulation knows
+        Signal("measured_c", "°C", (-20, 60)),
+        Signal("outdoor_c", "°C", (-70, 60), role="disturbance"),
+        Signal("ghi_w_m2", "W/m²", (-50, 2000), role="disturbance"),
+        Signal("price_eur_mwh", "EUR/MWh", role="disturbance"),
+        Signal("low_c", "°C", kind="setpoint", role="disturbance"),
+        Signal("high_c", "°C", kind="setpoint", role="disturbance"),
+        Signal("requested", bounds=(0, 1), kind="switch", role="action"),
+        Signal("applied", bounds=(0, 1), kind="switch", role="action"),
+        Signal("power_w", "W", (-50, 1e6), over_step=True),
+        Signal("cost_eur", "EUR", role="score", over_step=True, decimals=9),
+        Signal("quality", kind="words", role="score", over_step=True),
+        Signal("objective_eur", "EUR", role="score", over_step=True, decimals=9),
+    )
+)
