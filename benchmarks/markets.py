@@ -10,7 +10,7 @@ from support.tables import print_table
 
 from heatlab.twin.core.time import STEPS_PER_DAY
 from heatlab.twin.data.benchmark_data import WINTERS
-from heatlab.twin.data.markets import market_of
+from heatlab.twin.data.screening import market_of
 
 
 def shares(files: list[Path], steps_a_row: int, days: int, right: str) -> str:

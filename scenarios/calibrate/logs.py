@@ -15,8 +15,9 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.settings import FilePath, Settings, parse, suggestion
+from heatlab.twin.core.text import decoded
 from heatlab.twin.core.time import Span
-from heatlab.twin.data.document import Document, decoded, read_file
+from heatlab.twin.data.document import Document, read_file
 from heatlab.twin.data.quantities import WEATHER, Dataset
 from heatlab.twin.data.reader import blamed_on, missing_column, read
 from heatlab.twin.data.source import Context, Hints, counted, listed
@@ -226,7 +227,10 @@ def measurements_of(
 
 
 def _has_steps_header(content: bytes) -> bool:
-    return decoded(content[:1000]).replace("\r\n", "\n").startswith(HEADER)
+    try:
+        return decoded(content[:1000]).replace("\r\n", "\n").startswith(HEADER)
+    except InputError:  # a workbook or an archive
+        return False
 
 
 def _of_run(

@@ -9,8 +9,8 @@ import pytest
 
 from heatlab.scenarios.cli.main import main
 from heatlab.twin.core.errors import InputError
-from heatlab.twin.data.clean import clean_columns
 from heatlab.twin.data.document import Document
+from heatlab.twin.data.inspection import clean_columns
 from heatlab.twin.data.reader import read
 from heatlab.twin.data.source import Context, Hints
 

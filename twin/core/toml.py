@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from heatlab.twin.core.errors import InputError
-from heatlab.twin.data.document import decoded
+from heatlab.twin.core.text import decoded
 
 MOST_BYTES = 1_000_000
 MOST_LEVELS = 32
@@ -33,8 +33,8 @@ def read_values(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {error.strerror}") from None
     if len(content) > MOST_BYTES:
         raise InputError(f"{path}: a TOML file is at most {MOST_BYTES // 10**6} MB")
-    text = decoded(content).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     try:
+        text = decoded(content).replace("\r\n", "\n").replace("\r", "\n")
         try:
             return parsed(text)
         except tomllib.TOMLDecodeError:  # text that was copied from a web page has no-break spaces

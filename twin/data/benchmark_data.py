@@ -16,8 +16,8 @@ from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.files import write_atomically
 from heatlab.twin.core.settings import suggestion, token_from
 from heatlab.twin.core.time import HOUR_S, QUARTER_S, iso
-from heatlab.twin.data.clean import csv_text, time_cells, value_cells
 from heatlab.twin.data.document import Document
+from heatlab.twin.data.inputs import csv_text, time_cells, value_cells
 from heatlab.twin.data.quantities import Dataset
 from heatlab.twin.data.services import fetch
 from heatlab.twin.data.services.client import Question, Request, Session, address

@@ -1,4 +1,8 @@
-"""Settling the unit of a column: as given, as stated, or by asking."""
+"""Settling the unit of a column: as given, as stated, or as the only one possible.
+
+A unit is ruled out only by the column's name, or because it would make the values impossible.
+That the values look usual in one unit rules out no other.
+"""
 
 import re
 from collections.abc import Callable
@@ -9,16 +13,10 @@ from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import HOUR_S, STEP_S
 from heatlab.twin.data import headings, meters, units
-from heatlab.twin.data.contents import Channel
 from heatlab.twin.data.headings import measure_of
-from heatlab.twin.data.quantities import QUANTITIES, Kind
+from heatlab.twin.data.quantities import QUANTITIES, Channel, Kind
 from heatlab.twin.data.source import Context, shown
 from heatlab.twin.data.units import CELSIUS, FAHRENHEIT, Unit, scaled_unit_in, unit_in
-
-# The units that a column can be in if its file states none.
-#
-# A unit is ruled out only by the column's name, or because it would make the values impossible.
-# That the values look usual in one unit rules out no other.
 
 Indoor = Callable[[], tuple[Unit, bool] | None]
 """Gives the unit of a file's indoor temperature, and whether the file states it."""
@@ -34,6 +32,11 @@ _MEDIAN_C = {"indoor_c": (8, 40), "outdoor_c": (-45, 38)}
 _HOTTEST_C = 50
 _PEAK_W_M2 = (10, 1500)
 _HOME_W, _BUILDING_W = 40_000, 400_000
+
+# What loggers write for "missing": nines, and the ends of a register's range.
+_MISSING_CODES = (-99999, -32768, -9999, -999.9, -999, 9999, 32767, 65535, 99999, 2**32 - 1)
+_CODE = re.compile(r"code:(\d+(?:,\d+)*)")
+_MOST_CODE = 9
 
 
 def possible_units(
@@ -123,14 +126,6 @@ def _flows(channel: Channel, values: Floats, usual: list[Unit], kind: Kind) -> l
     if channel.on_change and is_meter and measure == "amount" and (values % 1).any():
         return [unit for unit in possible if unit.name == "kWh"] or possible
     return possible
-
-
-# Settling the unit of a channel's values: as given, as stated, or as the only one possible.
-
-# What loggers write for "missing": nines, and the ends of a register's range.
-_MISSING_CODES = (-99999, -32768, -9999, -999.9, -999, 9999, 32767, 65535, 99999, 2**32 - 1)
-_CODE = re.compile(r"code:(\d+(?:,\d+)*)")
-_MOST_CODE = 9
 
 
 def converted(

@@ -1,26 +1,34 @@
-"""A file's bytes, and the views of them that formats ask for."""
+"""A file's bytes, unpacked, and the views of them that formats ask for."""
 
-import codecs
 import gzip
 import io
 import json
 import re
 import stat
+import warnings
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import datetime, time, timedelta
+from itertools import islice
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-import numpy as np
-
 from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.text import decoded
 from heatlab.twin.data.source import Context, listed
-from heatlab.twin.data.tables.bulk import LEAST_BYTES, bulk_table
-from heatlab.twin.data.tables.cells import HEAD_ROWS, Grid, Table, split_text
-from heatlab.twin.data.tables.header import find_table
+from heatlab.twin.data.tables.cells import (
+    HEAD_ROWS,
+    Grid,
+    Table,
+    check_shape,
+    grid_of_rows,
+    spelt,
+    split_text,
+)
+from heatlab.twin.data.tables.header import LEAST_BYTES, bulk_table, data_rows, find_table
 from heatlab.twin.data.tables.records import tables_of_json
-from heatlab.twin.data.tables.workbook import read_workbook
 
 T = TypeVar("T")
 
@@ -28,12 +36,7 @@ MAX_BYTES = 200_000_000
 MAX_TREE_BYTES = 50_000_000
 """JSON and XML take many times their size in memory."""
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_NO_TEXT = "this is not text; save the data as CSV, JSON or .xlsx"
 _JSON_START = re.compile(r'\s*+(?://.*+\s*+)*+(?=\{\s*["}]|\[\s*(?:[\[{"]|\]\s*$))')
 _DAMAGED = (
     OSError,
@@ -105,35 +108,33 @@ class Document:
         """The decoded text, which is empty for a workbook."""
         if self._is_workbook:
             return ""
-        text = decoded(self.content).lstrip("\ufeff").rstrip("\x1a\0")
+        try:
+            text = decoded(self.content).rstrip("\x1a\0")
+        except InputError:
+            raise InputError(_NO_TEXT) from None
         if not text or text.isspace():
             raise InputError("the file is empty")
-        if "\0" in text[:4096] and text[:4096].count("\0") > 2:
-            raise InputError("this is not text; save the data as CSV, JSON or .xlsx")
+        if text[:4096].count("\0") > 2:
+            raise InputError(_NO_TEXT)
         return text
 
     @_View
     def _utf8(self) -> bytes:
-        """The text as UTF-8, without a copy if only its beginning is more than ASCII."""
-        start = self.content[:LEAST_BYTES]
-        if len(self.content) > LEAST_BYTES and not self._is_workbook and b"\0" not in start:
-            rest = np.frombuffer(self.content, dtype=np.uint8, offset=LEAST_BYTES - 4)
-            if rest.max() < 128 and start.decode(errors="replace").encode() == start:
-                return self.content
         return self.text.encode(errors="replace")
 
     @_View
-    def _start(self) -> str:
-        return self._utf8[: 10 * LEAST_BYTES].decode(errors="replace").lstrip("\ufeff")
+    def start(self) -> str:
+        """The beginning of the text, which is quick to search."""
+        return self.text[: 10 * LEAST_BYTES]
 
     @property
     def is_xml(self) -> bool:
-        return bool(re.match(r"\s*<[?!a-zA-Z]", self._start))
+        return bool(re.match(r"\s*<[?!a-zA-Z]", self.start))
 
     @_View
     def json(self) -> Any:
         """The parsed JSON, or None if the text is none. Lines of JSON give a list."""
-        start = _JSON_START.match(self._start)
+        start = _JSON_START.match(self.start)
         if start is None:
             return None
         check_size(len(self.text), MAX_TREE_BYTES)
@@ -155,7 +156,7 @@ class Document:
         """The cells of at least the first rows, which are enough to tell the format."""
         if len(self._utf8) < LEAST_BYTES or self.is_xml or self.json is not None:
             return self.grid
-        lines = self._start.split("\n", HEAD_ROWS)[:-1]
+        lines = self.start.split("\n", HEAD_ROWS)[:-1]
         try:
             return split_text("\n".join(lines)) if lines else self.grid
         except InputError:
@@ -209,16 +210,72 @@ def _unpacked(content: bytes) -> tuple[bytes, bool]:
     return content, False
 
 
-def decoded(content: bytes) -> str:
-    """Return a file's text, in whichever encoding it was saved."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    head = content[:200]
-    for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if encoding is None and high_bytes.count(0) > 0.8 * len(high_bytes):
-            encoding = name
-    if encoding:
-        return content.decode(encoding, errors="replace")
+# Excel workbooks.
+
+
+def read_workbook(content: bytes, context: Context) -> Grid:
+    """Return the sheet that the hints name, or else the only one that holds a table."""
+    import openpyxl  # slow to import, and seldom needed
+
+    with _refusing_damage():
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        return grid_of_rows(list(_sheet_rows(sheets[_chosen_sheet(sheets, context)])))
+
+
+@contextmanager
+def _refusing_damage() -> Iterator[None]:
     try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise InputError(f"this is no readable Excel workbook ({type(error).__name__})") from None
+
+
+def _chosen_sheet(sheets: dict[str, Any], context: Context) -> str:
+    if (name := context.hints.sheet) is not None:
+        for title in sheets:
+            if title.strip().casefold() == name.strip().casefold():
+                return title
+        raise InputError(f"{context.setting('sheet', name)} is none of {listed(sheets)}")
+    lengths = {
+        title: len(data_rows(grid_of_rows(list(islice(_sheet_rows(sheet), HEAD_ROWS))))[1])
+        for title, sheet in sheets.items()
+    }
+    tables = [title for title, rows in lengths.items() if rows >= min(3, max(lengths.values()))]
+    if len(tables) > 1:
+        raise InputError(
+            f"the sheets {listed(tables)} could each be meant; "
+            f"choose one, as in {context.setting('sheet', tables[0])}"
+        )
+    return tables[0]
+
+
+def _sheet_rows(sheet: Any) -> Iterator[list[str]]:
+    sheet.reset_dimensions()  # Some programs state a wrong size.
+    for count, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        cells = [_cell_text(value) for value in row]
+        while cells and not cells[-1]:
+            cells.pop()
+        check_shape(count, max(len(cells), 1))
+        yield cells
+
+
+def _cell_text(value: object) -> str:
+    if isinstance(value, time):
+        value = timedelta(hours=value.hour, minutes=value.minute, seconds=_seconds(value))
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    if isinstance(value, datetime):
+        # A time that was filled down a column drifts by milliseconds.
+        if abs(_seconds(value) - 30) > 29.9:
+            value = (value + timedelta(seconds=1)).replace(second=0, microsecond=0)
+        return value.isoformat(" ")
+    return spelt(value)
+
+
+def _seconds(value: time | datetime) -> float:
+    return value.second + value.microsecond / 1e6

@@ -1,12 +1,11 @@
-"""What a heading or a comment says of a column."""
+"""What a heading or a comment says of a column: its quantity, its unit, or that it is a time."""
 
 import re
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import Literal
 
-from heatlab.twin.data.contents import Channel
-from heatlab.twin.data.quantities import QUANTITIES, Kind, squashed, vocabulary, words
+from heatlab.twin.data.quantities import QUANTITIES, Channel, Kind, squashed, vocabulary, words
 from heatlab.twin.data.units import (
     is_multiple,
     is_only_a_unit,
@@ -14,8 +13,6 @@ from heatlab.twin.data.units import (
     scaled_unit_in,
     unit_in,
 )
-
-# Telling from a column's name which quantity it may hold.
 
 EXACT, LIKELY, POSSIBLE, REMOTE = 3, 2, 1, 0
 ANY_TEMPERATURE = "temperature"
@@ -85,6 +82,20 @@ _HEATER = re.compile(
 )
 _SWITCH = vocabulary("on off onoff is state status relay switch applied action running duty u")
 _NO_SWITCH = vocabulary("climate mode enabled lock led fault alarm error water dhw requested")
+
+_CLAUSE_END = re.compile(r"[;\t|]|,(?!\d)|\.(?:\s|$)|\s(?:and|en|und|et)\s(?=.*\s(?:in|en)\s)")
+# A unit follows one of these. One that is followed by a figure, as in "Rated (kW): 8", is its.
+_OPENING = re.compile(r"(?i)[(\[:=]|\b(?:in|en|i|are|is|as|units?)\s")
+_OF_A_FIGURE = re.compile(r"[)\]]\s*[:=]?\s*-?\d|[:=]\s*-?(?!0[.,]0*1\b|1/10)\d[\d.,]*\s*\S*$")
+_TWO_CELLS = re.compile(r"^([^;,\t:=(\[\d]+)[;,\t] *([^;,\t ]+)$")  # as in "Unit;kWh"
+_MOST_WORDS = 5
+
+_TIME = re.compile(r"time|date|datum|tijd|zeit|stamp|epoch|unix|^(ts|dt|mtu|utc|heure|elapsed)$")
+_T = re.compile(r"t( (s|ms|sec|seconds|min|minutes|h|hr|hours|d|days|start|end))?")
+_END = vocabulary("end ending stop to until till bis ende tot eind einde fin")
+_START = vocabulary("start starting from begin von van")
+_ISSUE = re.compile(r"issue|^(init|run|made|created|published|publication|reference|origin|base)")
+_BOOKKEEPING = vocabulary("updated modified exported inserted received retrieved")
 
 
 def likelihoods(name: str, unit: str) -> dict[str, int]:
@@ -201,13 +212,6 @@ def _power(text: str, heading: str) -> dict[str, int]:
 
 # Units that a file states in its titles, comments and legend.
 
-_CLAUSE_END = re.compile(r"[;\t|]|,(?!\d)|\.(?:\s|$)|\s(?:and|en|und|et)\s(?=.*\s(?:in|en)\s)")
-# A unit follows one of these. One that is followed by a figure, as in "Rated (kW): 8", is its.
-_OPENING = re.compile(r"(?i)[(\[:=]|\b(?:in|en|i|are|is|as|units?)\s")
-_OF_A_FIGURE = re.compile(r"[)\]]\s*[:=]?\s*-?\d|[:=]\s*-?(?!0[.,]0*1\b|1/10)\d[\d.,]*\s*\S*$")
-_TWO_CELLS = re.compile(r"^([^;,\t:=(\[\d]+)[;,\t] *([^;,\t ]+)$")  # as in "Unit;kWh"
-_MOST_WORDS = 5
-
 
 def unit_text(channel: Channel, kind: Kind) -> str:
     """Return the unit that the remarks give this column, or else all columns of its kind."""
@@ -254,3 +258,22 @@ def _units(clause: str, kind: Kind) -> Iterator[tuple[int, str]]:
 
 def _mentions(subject: tuple[str, ...], name: tuple[str, ...]) -> bool:
     return bool(name) and f" {' '.join(name)} " in f" {' '.join(subject)} "
+
+
+def is_time_name(name: str) -> bool:
+    return any(map(_TIME.search, words(name))) or bool(_T.fullmatch(" ".join(words(name))))
+
+
+def is_end_name(name: str) -> bool:
+    is_end = bool(_END.intersection(words(name))) or words(name)[:1] == ("au",)  # "du ... au"
+    return is_end and not _START.intersection(words(name))
+
+
+def is_issue_name(name: str) -> bool:
+    """Tell whether the column says when a forecast was made."""
+    return any(map(_ISSUE.search, words(name)))
+
+
+def is_secondary(name: str) -> bool:
+    """Tell whether another column of times, if there is one, is more likely to be meant."""
+    return is_end_name(name) or is_issue_name(name) or bool(_BOOKKEEPING.intersection(words(name)))

@@ -1,4 +1,7 @@
-"""A scenario's inputs: one value for each step, from a file or a service."""
+"""A scenario's inputs, one value for each step, and the clean form in which they are stored.
+
+The clean form is a CSV table with times in UTC, and values that read back exactly.
+"""
 
 import hashlib
 import math
@@ -9,17 +12,18 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.files import write_atomically
 from heatlab.twin.core.time import DAY_S, STEP_S, iso, step_times
-from heatlab.twin.data import screening, typical_year
-from heatlab.twin.data.clean import csv_text, time_cells, value_cells
+from heatlab.twin.data import screening
 from heatlab.twin.data.document import Document, read_file
 from heatlab.twin.data.quantities import Dataset, Gap, Series
 from heatlab.twin.data.reader import blamed_on, read
 from heatlab.twin.data.screening import FAULTS, Fault
+from heatlab.twin.data.series import mapped_year
 from heatlab.twin.data.source import Context, DataSource
 
 _TWO_CLEAN_ROWS = re.compile(rb"time(?:,[a-z0-9_]+)+\n([\dT:-]{19})Z,.*\n([\dT:-]{19})Z,")
@@ -115,7 +119,7 @@ def _on_these_dates(
         return dataset.series
     context.note("the file's year is mapped onto the run's dates")
     return {
-        name: typical_year.mapped(series, offset_s, start_s, end_s) or series
+        name: mapped_year(series, offset_s, start_s, end_s) or series
         for name, series in dataset.series.items()
     }
 
@@ -161,3 +165,22 @@ def _note_filled(name: str, series: Series, first_s: int, last_s: int, context: 
     candidates = [*series.gaps(), Gap(float(series.until_s[-1]), last_s)]
     if used := [gap for gap in candidates if gap.end_s > first_s and gap.start_s < last_s]:
         context.note(screening.filled(name, used))
+
+
+def time_cells(times_s: Floats) -> list[str]:
+    """Spell moments in ISO 8601, with as many decimals as any of them needs."""
+    micros = np.round(times_s * 1e6).astype(np.int64)
+    unit = "us" if (micros % 1000).any() else "ms" if (micros % 10**6).any() else "s"
+    moments = micros.astype("datetime64[us]").astype(f"datetime64[{unit}]")
+    return np.datetime_as_string(moments, timezone="UTC").tolist()
+
+
+def value_cells(values: Floats) -> list[str]:
+    """Spell each value with the fewest digits that give it back. NaN is an empty cell."""
+    codes, bits = pd.factorize(np.ascontiguousarray(values, dtype=float).view(np.int64))
+    texts = [repr(value) if value == value else "" for value in bits.view(float).tolist()]
+    return np.array(texts, dtype=object)[codes].tolist()
+
+
+def csv_text(columns: Mapping[str, list[str]]) -> str:
+    return "\n".join([",".join(columns), *map(",".join, zip(*columns.values(), strict=True)), ""])

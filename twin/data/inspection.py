@@ -1,4 +1,4 @@
-"""Describing a file, and writing its clean form: `heatlab inspect` and `fetch`."""
+"""Describing a file or a download, and writing its clean form: `heatlab inspect` and `fetch`."""
 
 import re
 import time
@@ -13,23 +13,30 @@ from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import DAY_S, STEP_S, iso
 from heatlab.twin.data import screening
-from heatlab.twin.data.clean import check_new, clean_columns, csv_text, write_new
 from heatlab.twin.data.document import Document, read_file
-from heatlab.twin.data.forecast_tables import Issues, read_issues
-from heatlab.twin.data.formats import general
-from heatlab.twin.data.markets import BY_CONTENT, IN_DOUBT, market_of
+from heatlab.twin.data.forecasts import Issues, read_issues
+from heatlab.twin.data.formats.tables import ANY_TABLE, holds_several_forecasts
+from heatlab.twin.data.inputs import csv_text, time_cells, value_cells
 from heatlab.twin.data.quantities import QUANTITIES, Dataset, Series
 from heatlab.twin.data.reader import blamed_on, read
-from heatlab.twin.data.services import fetch, influxdb, open_meteo
+from heatlab.twin.data.screening import BY_CONTENT, IN_DOUBT, market_of
+from heatlab.twin.data.services import fetch, influxdb
 from heatlab.twin.data.services.client import Question, Session, Tell
+from heatlab.twin.data.services.weather import past_forecasts
 from heatlab.twin.data.source import Context, counted, duration, listed, shown
 from heatlab.twin.records.influx_settings import InfluxDB
-
-# What `heatlab inspect` says about a file.
 
 _SPIKE_K = 8
 _FAR_SPREADS = 4
 _ENOUGH = 50_000  # values to take percentiles from
+
+_JUDGED_S = 366 * DAY_S
+
+PAST_FORECASTS = "open-meteo-past-forecasts"
+_MOST_YEARS = 30
+_DEFAULT_DAYS = 7
+
+_MOST_FILLED_ROWS = 5_000_000
 
 
 def describe(dataset: Dataset, context: Context) -> str:
@@ -117,11 +124,6 @@ def _outliers(quantity: str, values: Floats) -> Bools:
     return (reach > 0) & ((values < low - reach) | (values > high + reach))
 
 
-# Reading a file to describe it, and to write its clean form.
-
-_JUDGED_S = 366 * DAY_S
-
-
 def inspect_file(path: Path, context: Context, out: Path | None, *, keep_gaps: bool = False) -> str:
     """Return the description of a file. With `out`, also write its clean form there."""
     if out is not None:
@@ -134,7 +136,7 @@ def inspect_file(path: Path, context: Context, out: Path | None, *, keep_gaps: b
             return describe_forecasts(issues, context) + written(issues.columns(), out)
         dataset = _with_market(read(document), context)
         if not dataset.series:
-            if out is not None or dataset.format == general.FORMAT:
+            if out is not None or dataset.format == ANY_TABLE:
                 raise InputError(nothing_known(dataset, context))
             context.note(nothing_known(dataset, context))
         columns = marked_columns(dataset, context, keep_gaps=keep_gaps) if out else {}
@@ -165,7 +167,7 @@ def _with_market(dataset: Dataset, context: Context) -> Dataset:
 def _several_forecasts(document: Document) -> Issues | None:
     """Return the forecasts of a table that has more than one for some time."""
     try:
-        is_archive = general.holds_several_forecasts(document.table, document.context)
+        is_archive = holds_several_forecasts(document.table, document.context)
     except InputError:
         return None  # It may yet be of a format that is no table.
     return read_issues(document) if is_archive else None
@@ -184,13 +186,6 @@ def nothing_known(dataset: Dataset, context: Context) -> str:
         f"none of {listed(dataset.unused, most=30)} is recognised and has values; name a column as "
         f"one of {', '.join(QUANTITIES)}, as in {context.setting('columns.indoor_c', 'NAME')}"
     )
-
-
-# Downloading from a service into a file, for `heatlab fetch`.
-
-PAST_FORECASTS = "open-meteo-past-forecasts"
-_MOST_YEARS = 30
-_DEFAULT_DAYS = 7
 
 
 def span_of(start: str | None, end: str | None) -> tuple[int, int]:
@@ -229,7 +224,7 @@ def fetch_file(service: str, question: Question, session: Session, out: Path | N
     context = session.context
     with blamed_on(service):
         if service == PAST_FORECASTS:
-            issues = open_meteo.past_forecasts(question, session)
+            issues = past_forecasts(question, session)
             return describe_forecasts(issues, context) + written(issues.columns(), out)
         dataset = fetch(service, question, session)
         _note_shortfall(dataset, question, context)
@@ -253,3 +248,55 @@ def _note_shortfall(dataset: Dataset, question: Question, context: Context) -> N
     last_s = min(series.until_s[-1] for series in dataset.series.values())
     if first_s > question.start_s or last_s < question.end_s:
         context.note(f"the service has data only from {iso(first_s)} to {iso(last_s)}")
+
+
+def clean_columns(dataset: Dataset, context: Context, *, keep_gaps: bool) -> dict[str, list[str]]:
+    """Return a dataset at its own resolution. Long gaps are refused, or else left empty."""
+    faults, times, bridged = [], [], {}
+    for quantity, series in dataset.series.items():
+        bridged[quantity] = series.bridged(context.max_gap_s)
+        long = list(bridged[quantity].gaps())
+        if long and not keep_gaps:
+            faults.append(
+                f"{screening.refused(quantity, long, context)}, or to leave it empty --keep-gaps"
+            )
+        times += [series.time_s, _filled_rows(series, context.max_gap_s)]
+        times.append(np.array([gap.start_s for gap in long]))
+    if faults:
+        raise InputError("\n".join(faults))
+    times_s: Floats = np.unique(np.round(np.concatenate(times), 6))
+    # The rounding must not put a moment before the row that it stands for.
+    values = {name: value_cells(series.at(times_s + 1e-6)) for name, series in bridged.items()}
+    return {"time": time_cells(times_s)} | values
+
+
+def _filled_rows(series: Series, max_gap_s: float) -> Floats:
+    """Return the moments at which a regular series lacks a row, within its short gaps."""
+    missing_s = series.time_s[1:] - series.until_s[:-1]
+    before = np.flatnonzero((missing_s > 0) & (missing_s <= max_gap_s) & series.regular)
+    step_s = (series.until_s - series.time_s)[before]
+    counts = np.ceil(missing_s[before] / step_s - 1e-6).astype(np.int64)
+    if counts.sum() > _MOST_FILLED_ROWS:
+        raise InputError(f"filling its gaps would take more than {_MOST_FILLED_ROWS:,} rows")
+    nth = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.repeat(series.until_s[before], counts) + nth * np.repeat(step_s, counts)
+
+
+def check_new(path: Path) -> None:
+    """Refuse a path that is taken, or whose folder is missing, before any work is done."""
+    if path.exists() or path.is_symlink():
+        raise InputError(f"{path} exists, and is never overwritten; name another file")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: there is no folder {path.parent}")
+
+
+def write_new(path: Path, text: str) -> None:
+    """Write a file that does not exist yet. If that fails, nothing is left."""
+    check_new(path)
+    with path.open("xb") as file:
+        try:
+            file.write(text.encode())
+            file.flush()
+        except BaseException:
+            path.unlink()
+            raise

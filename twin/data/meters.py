@@ -1,4 +1,4 @@
-"""Energy meters and their registers."""
+"""Energy meters: telling their readings from amounts, their faults, and their registers."""
 
 import re
 from collections import defaultdict
@@ -10,17 +10,28 @@ import numpy as np
 from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import iso
-from heatlab.twin.data.contents import Channel, Numbers, Times
 from heatlab.twin.data.headings import measure_of
-from heatlab.twin.data.quantities import unaccented, words
+from heatlab.twin.data.quantities import Channel, Numbers, Times, unaccented, words
 from heatlab.twin.data.source import Context, counted, listed, shown
 from heatlab.twin.data.units import unit_in
-
-# Telling a meter's readings from the energy of each interval, and turning them into power.
 
 _HOME_W = 25_000  # about what a home's three-phase connection carries
 _LONGEST_DIP_ROWS = 10_000
 _PEAK_ROWS = 4
+
+# Registers belong together if their names differ only in the words of one of these.
+_TARIFFS = [
+    re.compile(rf"(?i)[ _-]*(?<![a-z0-9])(?:{pattern})(?![a-z0-9])")
+    for pattern in (
+        r"day|night|dag|nacht|tag|jour|nuit|natt|nat",
+        r"(?:t|tarif+|tarief|rate|register)[ _]?[1-4]",
+        r"(?:off|on|mid)[ _-]?peak|peak|shoulder|piek|dal|normaa?l|high|low|hoog|laag",
+        r"ht|nt|hochtarif|niedertarif",
+        r"hp|hc|heures (?:pleines|creuses)",
+        r"(?<=[12][._]8[._])[1-4]",  # OBIS codes
+        r"(?<=delivered[_ ])[12]",  # as DSMR-reader names them
+    )
+]
 
 
 def is_meter(energy_j: Floats) -> bool:
@@ -135,20 +146,6 @@ def _leaps(time_s: Floats, readings_j: Floats) -> Bools:
 
 
 # A meter's registers, such as those of the day and the night tariff, added up to one channel.
-
-# Registers belong together if their names differ only in the words of one of these.
-_TARIFFS = [
-    re.compile(rf"(?i)[ _-]*(?<![a-z0-9])(?:{spellings})(?![a-z0-9])")
-    for spellings in (
-        r"day|night|dag|nacht|tag|jour|nuit|natt|nat",
-        r"(?:t|tarif+|tarief|rate|register)[ _]?[1-4]",
-        r"(?:off|on|mid)[ _-]?peak|peak|shoulder|piek|dal|normaa?l|high|low|hoog|laag",
-        r"ht|nt|hochtarif|niedertarif",
-        r"hp|hc|heures (?:pleines|creuses)",
-        r"(?<=[12][._]8[._])[1-4]",  # OBIS codes
-        r"(?<=delivered[_ ])[12]",  # as DSMR-reader names them
-    )
-]
 
 
 def with_totals(channels: list[Channel]) -> list[Channel]:

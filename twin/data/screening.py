@@ -1,4 +1,4 @@
-"""Values that cannot be true, and the gaps that they leave."""
+"""What a series tells by its values: gaps, stretches that cannot be true, and its market."""
 
 import math
 from collections.abc import Collection, Iterator, Sequence
@@ -10,14 +10,28 @@ import numpy as np
 
 from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.core.errors import InputError
-from heatlab.twin.core.time import HOUR_S, iso
+from heatlab.twin.core.time import HOUR_S, STEP_S, STEPS_PER_HOUR, iso
 from heatlab.twin.data.quantities import QUANTITIES, Gap, Series
 from heatlab.twin.data.source import Context, counted, duration
 
-# The rule for gaps: short ones are filled with the last value, long ones are refused.
-
 _MOST_LISTED = 5
 SUSPECT = "these values are taken as missing"
+
+Fault = Literal["placeholder", "frozen"]
+FAULTS: tuple[Fault, ...] = get_args(Fault)
+
+_LEAP_K = {"indoor_c": 15, "outdoor_c": 25}  # more than air changes between two readings
+_FROZEN_S = 9 * HOUR_S  # Weather stations do repeat a tenth of a degree for eight hours.
+_FROZEN_WITH_JUMP_S = 3 * HOUR_S
+_COARSE_FROZEN_S = 72 * HOUR_S
+_SHORTEST_DAY_S, _LONGEST_DAY_S = 23 * HOUR_S, 25 * HOUR_S
+_LEAST_RUNS = 10
+_DAYLIGHT_W_M2 = 20
+
+Market = Literal["ahead", "imbalance", "unclear"]
+BY_CONTENT = "these prices jump from hour to hour as only imbalance prices do"
+IN_DOUBT = "the values do not tell whether these are day-ahead or imbalance prices"
+_DAY_H = 24  # hours
 
 
 def dates_of(gaps: Sequence[Gap], count: int | None = None) -> str:
@@ -53,17 +67,6 @@ def causes(quantity: str, context: Context) -> str:
 #
 # Every rule weighs a stretch of one value against the rest of its series. So a series that is flat
 # by nature, such as a setpoint, a fixed tariff or a coarse sensor's, is kept.
-
-Fault = Literal["placeholder", "frozen"]
-FAULTS: tuple[Fault, ...] = get_args(Fault)
-
-_LEAP_K = {"indoor_c": 15, "outdoor_c": 25}  # more than air changes between two readings
-_FROZEN_S = 9 * HOUR_S  # Weather stations do repeat a tenth of a degree for eight hours.
-_FROZEN_WITH_JUMP_S = 3 * HOUR_S
-_COARSE_FROZEN_S = 72 * HOUR_S
-_SHORTEST_DAY_S, _LONGEST_DAY_S = 23 * HOUR_S, 25 * HOUR_S
-_LEAST_RUNS = 10
-_DAYLIGHT_W_M2 = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,3 +206,47 @@ def _habit_s(runs: _Runs) -> float:
 
 def _typical(values: Floats, percent: float) -> float:
     return float(np.percentile(values[:: len(values) // 10_000 | 1], percent, method="lower"))
+
+
+# Telling imbalance prices from prices that are published ahead, by their values alone.
+#
+# An auction clears a whole day at once, so its prices move in a few waves a day. An imbalance price
+# is set anew in each quarter-hour, and jumps to and fro even as hourly means.
+
+
+def market_of(start_s: int, price_eur_mwh: Floats) -> Market:
+    """Judge the prices of consecutive steps. Neither their level nor their scale plays a part."""
+    steps = price_eur_mwh[-start_s % HOUR_S // STEP_S :]
+    hours = len(steps) // STEPS_PER_HOUR
+    if hours < _DAY_H // 2:
+        return "ahead" if np.ptp(price_eur_mwh) == 0 else "unclear"
+    hourly = steps[: hours * STEPS_PER_HOUR].reshape(hours, -1).mean(axis=1)
+    if _is_a_tariff(np.diff(hourly)):
+        return "ahead"
+    # Belgian day-ahead prices score about 0.23, and imbalance prices 0.75. The fewer the days,
+    # the wider the doubt between; benchmarks/markets.py counts the verdicts.
+    score, days = _jumpiness(hourly), hours / _DAY_H
+    if score < 0.42 - 0.32 / days:
+        return "ahead"
+    return "imbalance" if score > 0.48 + 0.8 / days else "unclear"
+
+
+def _jumpiness(hourly: Floats) -> float:
+    """Return the change in an hour, over the change in three hours and over a day's spread."""
+    days = np.array_split(hourly, max(len(hourly) // _DAY_H, 1))
+    spread = _size(np.concatenate([day - np.median(day) for day in days]))
+    slower = _size(hourly[3:] - hourly[:-3]) * spread
+    return _size(np.diff(hourly)) ** 2 / slower if slower else np.inf
+
+
+def _is_a_tariff(changes: Floats) -> bool:
+    """Tell whether the price mostly stands still, or does the same each day."""
+    if np.mean(np.abs(changes) < 1e-9) > 0.5:
+        return True
+    unlike_yesterday = changes[_DAY_H:] - changes[:-_DAY_H]
+    return len(unlike_yesterday) > _DAY_H / 2 and _size(unlike_yesterday) < _size(changes) / 2
+
+
+def _size(values: Floats) -> float:
+    """Return a typical size, in which a few spikes count for little."""
+    return float(np.sqrt(np.abs(values)).mean() ** 2)

@@ -1,24 +1,42 @@
-"""Where data comes from, and the hints that settle what a file leaves open."""
+"""Where data comes from, the hints that settle what a file leaves open, and notes on it."""
 
 import json
+import re
 import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from heatlab.twin.core.settings import FilePath, Settings
 from heatlab.twin.core.time import DAY_S, HOUR_S
-from heatlab.twin.data.zones import zone_named
 
-# Where data comes from, and the hints that settle what a file leaves open.
+_UTC_OFFSET = re.compile(r"(?:utc|gmt)? ?([+-]) ?(\d\d?)(?::?([0-5]\d))?", re.IGNORECASE)
 
 ColumnName = Literal[
     "time", "price_eur_mwh", "outdoor_c", "ghi_w_m2", "indoor_c", "power_w", "heat_w", "heater_on"
 ]
+
+_FLAGS = {"columns": "column", "units": "unit"}
+
+
+def zone_named(name: str) -> tzinfo | None:
+    """Return the zone of a name such as "Europe/Brussels", "UTC" or "UTC+1", if it is one."""
+    if name.upper() in ("UTC", "GMT", "Z"):
+        return UTC
+    if match := _UTC_OFFSET.fullmatch(name):
+        offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        return timezone(-offset if match[1] == "-" else offset) if int(match[2]) <= 14 else None
+    for key in (name, name.title()):
+        try:
+            return ZoneInfo(key)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            continue
+    return None
 
 
 def _moment(value: object) -> object:
@@ -130,8 +148,6 @@ class WeatherSource(DataSource):
 
 
 # What every stage of reading shares: the user's hints, and the way to talk back.
-
-_FLAGS = {"columns": "column", "units": "unit"}
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,25 @@ import numpy as np
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.data.quantities import Kind, squashed, vocabulary, words
 
+_CENT = r"(c|ct|cts|cents?|centimes?|eurocents?|eurct|ceur|snt)"
+_EURO = r"(eur|euros?)"
+_M2 = r"( per)? ?(m ?2|sqm)"
+_OTHER_MONEY = vocabulary("usd gbp pence chf dkk sek nok ore pln czk huf ron bgn aud cad jpy")
+_UNIT_WORDS = _OTHER_MONEY | vocabulary(
+    "eur euro euros c ct cent cents per mwh kwh wh w kw mw watt m m2 2 cm2 j kj mj btu h deg degc "
+    "degf f k celsius fahrenheit kelvin percent hpa mm s km ppm lux lx va kva gj watts "
+    "kilowatt kilowatts hour hours wattstunden kilowattstunden wattuur kilowattuur wattheures "
+    "kilowattheures degree degrees grad graden degres"
+)
+_FACTOR = re.compile(
+    r"(?i)\b0[.,]0*1\b|[/*×]\s*10+(?!\d)|\bx\s*10+\b|\b10+\s*[*×x]|tenths?|hundredths?|zehntel|tienden|\bk(eur|€)"
+)
+_LEADING_FACTORS = {
+    0.1: r"0[.,]1|1/10|tenths?|zehntel|tienden",
+    0.01: r"0[.,]01|1/100|hundredths?",
+    0.001: r"0[.,]001|1/1000",
+}
+
 
 @dataclass(frozen=True)
 class Unit:
@@ -28,16 +47,17 @@ class Unit:
 
 
 CELSIUS = Unit("°C")
+
 FAHRENHEIT = Unit("°F", 5 / 9, 32)
+
 _KWH = Unit("kWh", 3.6e6, is_energy=True)
+
 _WH = Unit("Wh", 3600, is_energy=True)
+
 SHARE = Unit("share")
 
-_CENT = r"(c|ct|cts|cents?|centimes?|eurocents?|eurct|ceur|snt)"
-_EURO = r"(eur|euros?)"
-_M2 = r"( per)? ?(m ?2|sqm)"
 # Each pattern is sought among a heading's words, and the first that is found wins.
-_SPELLINGS: dict[Kind, list[tuple[str, Unit]]] = {
+_PATTERNS: dict[Kind, list[tuple[str, Unit]]] = {
     "price": [
         (rf"{_CENT}( {_EURO})?( per)? kwh|kwh( in)?( {_EURO})? {_CENT}", Unit("ct/kWh", 10)),
         (rf"{_EURO}(?! {_CENT}\b).* kwh|kwh.* {_EURO}", Unit("EUR/kWh", 1000)),
@@ -75,21 +95,6 @@ _SPELLINGS: dict[Kind, list[tuple[str, Unit]]] = {
     ],
     "share": [(r"percent|pct", Unit("percent", 0.01)), (r"share|fraction", SHARE)],
 }
-_OTHER_MONEY = vocabulary("usd gbp pence chf dkk sek nok ore pln czk huf ron bgn aud cad jpy")
-_UNIT_WORDS = _OTHER_MONEY | vocabulary(
-    "eur euro euros c ct cent cents per mwh kwh wh w kw mw watt m m2 2 cm2 j kj mj btu h deg degc "
-    "degf f k celsius fahrenheit kelvin percent hpa mm s km ppm lux lx va kva gj watts "
-    "kilowatt kilowatts hour hours wattstunden kilowattstunden wattuur kilowattuur wattheures "
-    "kilowattheures degree degrees grad graden degres"
-)
-_FACTOR = re.compile(
-    r"(?i)\b0[.,]0*1\b|[/*×]\s*10+(?!\d)|\bx\s*10+\b|\b10+\s*[*×x]|tenths?|hundredths?|zehntel|tienden|\bk(eur|€)"
-)
-_LEADING_FACTORS = {
-    0.1: r"0[.,]1|1/10|tenths?|zehntel|tienden",
-    0.01: r"0[.,]01|1/100|hundredths?",
-    0.001: r"0[.,]001|1/1000",
-}
 
 
 def unit_in(text: str, kind: Kind) -> Unit | None:
@@ -99,7 +104,7 @@ def unit_in(text: str, kind: Kind) -> Unit | None:
     # A unit in brackets may be followed by more words, as in "Temp (F) hall".
     for part in [*bracketed(text), text]:
         spelt = " ".join(words(part))
-        for pattern, unit in _SPELLINGS[kind]:
+        for pattern, unit in _PATTERNS[kind]:
             if re.search(rf"\b(?:{pattern})\b", spelt):
                 return unit
     return None
@@ -107,8 +112,8 @@ def unit_in(text: str, kind: Kind) -> Unit | None:
 
 def scaled_unit_in(text: str, kind: Kind) -> Unit | None:
     """Return the unit that a text states, which may start with a factor, as "0.1 kW" does."""
-    for factor, spellings in _LEADING_FACTORS.items():
-        if match := re.fullmatch(rf"(?i)\s*(?:{spellings})(?!\d)\s*(?:of |an? )*(.+)", text):
+    for factor, pattern in _LEADING_FACTORS.items():
+        if match := re.fullmatch(rf"(?i)\s*(?:{pattern})(?!\d)\s*(?:of |an? )*(.+)", text):
             unit = None if _FACTOR.search(match[1]) else _base_unit(match[1], kind)
             if unit is None:
                 return None
@@ -150,4 +155,4 @@ def is_only_money(text: str) -> bool:
 
 
 def unit_names(kind: Kind) -> list[str]:
-    return list(dict.fromkeys(unit.name for _, unit in _SPELLINGS[kind]))
+    return list(dict.fromkeys(unit.name for _, unit in _PATTERNS[kind]))

@@ -21,7 +21,7 @@ from heatlab.twin.core.time import (
 )
 from heatlab.twin.core.toml import read_values
 from heatlab.twin.data.inputs import Loaded, load, place_of
-from heatlab.twin.data.markets import BY_CONTENT, IN_DOUBT, Market, market_of
+from heatlab.twin.data.screening import BY_CONTENT, IN_DOUBT, Market, market_of
 from heatlab.twin.data.source import DataSource, PriceSource
 from heatlab.twin.feeds.series import NamedPrices, is_named, load_series, made_up, window
 from heatlab.twin.home.tariff import Objective, TariffTable

@@ -12,6 +12,7 @@ import numpy as np
 
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.errors import HeatlabError, InputError, require
+from heatlab.twin.core.text import decoded
 from heatlab.twin.core.time import (
     DAY_S,
     HOUR_S,
@@ -23,9 +24,9 @@ from heatlab.twin.core.time import (
     local_time,
     step_times,
 )
-from heatlab.twin.data.document import decoded
 from heatlab.twin.data.inputs import Loaded
 from heatlab.twin.data.quantities import WEATHER
+from heatlab.twin.data.reader import blamed_on
 from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.plants import energyplus_engine
@@ -54,7 +55,9 @@ class Idf:
     def read(cls, path: Path) -> Self:
         """Return the objects in a file, or raise an InputError."""
         check_file(path, KEY, _MOST_MB)
-        *whole, rest = re.sub(r"![^\r\n]*", "", decoded(path.read_bytes())).split(";")
+        with blamed_on(f"{KEY}: {path}"):
+            source = decoded(path.read_bytes())
+        *whole, rest = re.sub(r"![^\r\n]*", "", source).split(";")
         objects = [[field.strip() for field in text.split(",")] for text in whole if text.strip()]
         idf = cls(path, objects)
         if rest.lstrip().startswith("{"):

@@ -5,7 +5,7 @@ from data_files import Reading, refusal, table
 
 from heatlab.twin.data import document
 from heatlab.twin.data.source import Context, Hints
-from heatlab.twin.data.tables.bulk import bulk_table
+from heatlab.twin.data.tables.header import bulk_table
 
 ROWS = 6000
 LARGE = table(

@@ -1,14 +1,11 @@
-"""A new format is a module and one line, wherever in the list that line is."""
-
-import sys
-from types import SimpleNamespace
+"""A new format is a function and one line, wherever in the list that line is."""
 
 import numpy as np
 import pytest
 from data_files import Reading, refusal, seconds, table
 
 from heatlab.twin.data import formats
-from heatlab.twin.data.contents import Channel, Contents, Numbers, Times
+from heatlab.twin.data.quantities import Channel, Contents, Numbers, Times
 
 MARK = b"made-up logger"
 
@@ -23,8 +20,7 @@ def read(document):
 
 @pytest.fixture(autouse=True)
 def _listed_last(monkeypatch):
-    monkeypatch.setitem(sys.modules, f"{formats.__name__}.logger", SimpleNamespace(read=read))
-    monkeypatch.setattr(formats, "FORMATS", (*formats.FORMATS, "logger"))
+    monkeypatch.setattr(formats, "FORMATS", (*formats.FORMATS, read))
 
 
 @pytest.mark.parametrize("form", [b"<log by='%b'/>", b'{"by": "%b"}', b"%b", b"\0\1\0\2\0%b"])

@@ -10,7 +10,7 @@ from heatlab.scenarios.run.inputs import Inputs
 from heatlab.scenarios.schema.files import as_toml, load_scenario
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.data.inspection import inspect_file
-from heatlab.twin.data.markets import market_of
+from heatlab.twin.data.screening import market_of
 from heatlab.twin.data.source import Context, Hints
 
 HOURS = np.arange(24 * 12)

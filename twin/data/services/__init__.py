@@ -7,19 +7,19 @@ import numpy as np
 
 from heatlab.twin.core.errors import HeatlabError
 from heatlab.twin.core.time import iso
-from heatlab.twin.data.forecast_tables import Issues
+from heatlab.twin.data.forecasts import Issues
 from heatlab.twin.data.quantities import Dataset, Series
-from heatlab.twin.data.services import elia, energy_charts, entsoe, knmi, open_meteo
+from heatlab.twin.data.services import prices, weather
 from heatlab.twin.data.services.client import Question, Session
 from heatlab.twin.data.source import Context, DataSource
 
 SERVICES: dict[str, Callable[[Question, Session], Iterator[Dataset | None]]] = {
-    "elia-imbalance": elia.pages,
-    "energy-charts": energy_charts.pages,
-    "entsoe": entsoe.pages,
-    "knmi": knmi.pages,
-    "open-meteo": open_meteo.history,
-    "open-meteo-forecast": open_meteo.forecast,
+    "elia-imbalance": prices.elia,
+    "energy-charts": prices.energy_charts,
+    "entsoe": prices.entsoe,
+    "knmi": weather.knmi,
+    "open-meteo": weather.open_meteo,
+    "open-meteo-forecast": weather.open_meteo_forecast,
 }
 
 
@@ -43,7 +43,7 @@ def download(source: DataSource, start_s: int, end_s: int, context: Context) -> 
 def download_past_forecasts(
     source: DataSource, start_s: int, end_s: int, context: Context
 ) -> Issues:
-    return open_meteo.past_forecasts(Question(start_s, end_s, **source.place()), Session(context))
+    return weather.past_forecasts(Question(start_s, end_s, **source.place()), Session(context))
 
 
 def _joined(parts: list[Series], question: Question) -> Series:

@@ -1,4 +1,4 @@
-"""Asking a service: with retries, a limit on size, and secrets kept out."""
+"""Asking a service: with retries, a cache, a limit on size, and secrets kept out."""
 
 import hashlib
 import json
@@ -25,14 +25,17 @@ from heatlab.twin.data.quantities import Dataset
 from heatlab.twin.data.reader import read
 from heatlab.twin.data.source import Context, Hints
 
-# Asking a service: with retries, a limit on size, and secrets kept out of every message.
-
 _WAITS_S = (1, 2, 4, 8)
 _LONGEST_WAIT_S = 120
 _TIMEOUT = httpx.Timeout(120, connect=15)
 _PASSING = (408, 429, 500, 502, 503, 504)
 
 Tell = Callable[[str], None]
+
+_VERSION = "replies-1"
+_FRESH_S = 600
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -148,12 +151,6 @@ def _seconds(retry_after: str | None) -> float:
         return 0
 
 
-# Replies on disk, so that a service is asked for the same dates only once.
-
-_VERSION = "replies-1"
-_FRESH_S = 600
-
-
 def folder() -> Path:
     return (
         Path(os.environ.get("HEATLAB_CACHE") or platformdirs.user_cache_dir("heatlab")) / _VERSION
@@ -178,11 +175,6 @@ def keep(request: Request, content: bytes) -> None:
 def _path(request: Request) -> Path:
     question = json.dumps([request.url, sorted(request.params.items())])
     return folder() / hashlib.sha256(question.encode()).hexdigest()[:32]
-
-
-# One download: its question, and the replies from the cache or the service.
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)

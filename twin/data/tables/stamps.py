@@ -1,4 +1,8 @@
-"""Reading a column of dates and times, however they are written."""
+"""Reading a column of dates and times, however they are written, all rows at once.
+
+A text's shape is the text with every digit a 9. Rows of one shape have their fields in the same
+places, so a shape is matched once and its digits are read for all of those rows together.
+"""
 
 import re
 from collections import defaultdict
@@ -15,15 +19,8 @@ from heatlab.twin.core.arrays import Bools, Floats, Ints
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import DAY_S, HOUR_S
 from heatlab.twin.data.quantities import unaccented, words
-from heatlab.twin.data.source import Context, shown
-from heatlab.twin.data.tables.cells import Table
-from heatlab.twin.data.tables.numbers import parse_numbers
-from heatlab.twin.data.zones import zone_named
-
-# The spellings of a date and time.
-#
-# A text's shape is the text with every digit a 9. Rows of one shape have their fields in the same
-# places, so a shape is matched once and its digits are read for all of those rows together.
+from heatlab.twin.data.source import Context, shown, zone_named
+from heatlab.twin.data.tables.cells import Table, parse_numbers
 
 # English, Dutch, German and French, by their first letters and without accents.
 _MONTHS = (
@@ -63,9 +60,31 @@ _STAMPS = [
 _STAMPS.append(re.compile(rf"{_WEEKDAY}{_NAME} +{_DAY} {_CLOCK}{_ZONE} (?P<year>9999) *"))  # of C
 _END_CLOCK = re.compile(rf" *{_CLOCK}{_ZONE} *")
 
+FIRST_YEAR, LAST_YEAR = 1900, 2199
+_LONGEST = 90
+_BLOCK_ROWS = 16_384
+_SHAPE = bytes.maketrans(b"012345678\t", b"999999999 ").lower()
+_ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
+_Codes = NDArray[np.uint8]
+
+_UNITS_S = {
+    name: seconds
+    for names, seconds in (
+        ("ms millis milliseconds", 0.001),
+        ("s sec secs second seconds", 1),
+        ("min mins minute minutes", 60),
+        ("h hr hrs hour hours", HOUR_S),
+        ("d day days", DAY_S),
+    )
+    for name in names.split()
+}
+_SPREADSHEET_DAY_OF_1970 = 25_569
+_LATEST_S = 7e9  # the year 2191
+_ROUNDED = re.compile(r"\d([.,]\d{1,5})?E\+1[1-8]")
+
 
 @dataclass(frozen=True)
-class Spelling:
+class Format:
     """Where the digits of each field are, and what the letters say."""
 
     fields: dict[str, tuple[int, int]]
@@ -74,20 +93,20 @@ class Spelling:
     half: str | None
     zone_h: int | None
     sign: int
-    end: "Spelling | None" = None
-    """For an interval, the spelling of its end."""
+    end: "Format | None" = None
+    """For an interval, the format of its end."""
 
 
 @lru_cache(maxsize=4096)
-def spelling_of(shape: str) -> Spelling | None:
-    """Return how a lower-case shape spells a moment or an interval, if it does."""
+def format_of(shape: str) -> Format | None:
+    """Return the format of a lower-case shape, if it is that of a moment or an interval."""
     if start := _stamp(shape, 0, len(shape)):
-        return _spelling(start)
+        return _format(start)
     for dash in re.finditer(r" to | bis | tot |[-/]", shape):
         start = _stamp(shape, 0, dash.start())
         end = _stamp(shape, dash.end(), len(shape)) or _END_CLOCK.fullmatch(shape, dash.end())
         if start and end:
-            return _spelling(start, _spelling(end))
+            return _format(start, _format(end))
     return None
 
 
@@ -103,9 +122,9 @@ def _month(name: str) -> int | None:
     return next((n for n, start in enumerate(_MONTHS, 1) if re.match(start, name)), None)
 
 
-def _spelling(match: re.Match[str], end: Spelling | None = None) -> Spelling:
+def _format(match: re.Match[str], end: Format | None = None) -> Format:
     texts = {name: text for name, text in match.groupdict().items() if text}
-    return Spelling(
+    return Format(
         {name: match.span(name) for name, text in texts.items() if text[0] == "9"},
         _month(texts.get("name", "")),
         texts.get("mark", ""),
@@ -114,16 +133,6 @@ def _spelling(match: re.Match[str], end: Spelling | None = None) -> Spelling:
         -1 if texts.get("sign") == "-" else 1,
         end,
     )
-
-
-# Reading a column of dates and times, all rows at once.
-
-FIRST_YEAR, LAST_YEAR = 1900, 2199
-_LONGEST = 90
-_BLOCK_ROWS = 16_384
-_SHAPE = bytes.maketrans(b"012345678\t", b"999999999 ").lower()
-_ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
-_Codes = NDArray[np.uint8]
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,15 +144,15 @@ class Stamps:
     span_s: Floats
 
 
-def spelling_in(cell: str) -> Spelling | None:
+def format_in(cell: str) -> Format | None:
     if not 6 <= len(cell) <= _LONGEST:
         return None
-    return spelling_of(_ascii(cell).encode().translate(_SHAPE).decode())
+    return format_of(_ascii(cell).encode().translate(_SHAPE).decode())
 
 
 def is_date(cell: str) -> bool:
     """Tell whether a cell holds a date. Bare digits count as a number."""
-    return not cell.replace(".", "", 1).isdigit() and spelling_in(cell) is not None
+    return not cell.replace(".", "", 1).isdigit() and format_in(cell) is not None
 
 
 def days_since_1970(year: Ints, month: Ints, day: Ints) -> tuple[Ints, Bools]:
@@ -173,17 +182,17 @@ def parse_stamps(
     unordered = np.zeros(len(cells), dtype=bool)
     marks = set()
     for shape, rows, codes in _by_shape(cells):
-        if (spelling := spelling_of(shape)) is None:
+        if (form := format_of(shape)) is None:
             raise refuse(int(np.arange(len(cells))[rows][0]))
-        fields = _fields(spelling, codes)
-        if spelling.mark:
+        fields = _fields(form, codes)
+        if form.mark:
             unordered[rows] = True
-            marks.add(spelling.mark)
-        for index, part in enumerate(_date_parts(spelling, fields)):
+            marks.add(form.mark)
+        for index, part in enumerate(_date_parts(form, fields)):
             date[index, rows] = part
-        clock_s[rows], offset_s[rows] = _clock_s(spelling, fields), _offset_s(spelling, fields)
-        if spelling.end:
-            end_s = _clock_s(spelling.end, _fields(spelling.end, codes))
+        clock_s[rows], offset_s[rows] = _clock_s(form, fields), _offset_s(form, fields)
+        if form.end:
+            end_s = _clock_s(form.end, _fields(form.end, codes))
             span_s[rows] = (end_s - clock_s[rows]) % DAY_S
     if marks:
         example = int(unordered.argmax())
@@ -242,12 +251,12 @@ def _by_shape(cells: np.ndarray) -> Iterator[tuple[str, Ints | slice, _Codes]]:
             yield shape.decode(), start + rows, codes[rows]
 
 
-def _fields(spelling: Spelling, codes: _Codes) -> dict[str, Ints]:
+def _fields(form: Format, codes: _Codes) -> dict[str, Ints]:
     """Return the number in each field, which is 0 for one that is not written."""
     zeros = np.zeros(len(codes), dtype=np.int32)
     fields: dict[str, np.ndarray] = defaultdict(lambda: zeros)
     digits = codes & 15
-    for name, (start, end) in spelling.fields.items():
+    for name, (start, end) in form.fields.items():
         number = digits[:, start].astype(np.int32)
         for column in range(start + 1, start + 6 if name == "fraction" else end):
             number *= 10
@@ -257,30 +266,30 @@ def _fields(spelling: Spelling, codes: _Codes) -> dict[str, Ints]:
     return fields
 
 
-def _date_parts(spelling: Spelling, fields: dict[str, Ints]) -> tuple[Ints, Ints | int, Ints]:
-    if spelling.mark:
+def _date_parts(form: Format, fields: dict[str, Ints]) -> tuple[Ints, Ints | int, Ints]:
+    if form.mark:
         return fields["first"], fields["second"], fields["third"]
-    return _full_year(fields["year"]), spelling.month or fields["month"], fields["day"]
+    return _full_year(fields["year"]), form.month or fields["month"], fields["day"]
 
 
 def _full_year(year: Ints) -> Ints:
     return year if year.min() >= 100 else year + np.select([year < 70, year < 100], [2000, 1900])
 
 
-def _clock_s(spelling: Spelling, fields: dict[str, Ints]) -> Floats:
+def _clock_s(form: Format, fields: dict[str, Ints]) -> Floats:
     hour, minute, seconds = fields["hour"], fields["minute"], fields["seconds"]
     valid = (minute < 60) & (seconds <= 60)
-    if spelling.half:
+    if form.half:
         valid &= hour <= 12
-        hour = hour % 12 + (12 if spelling.half == "p" else 0)
+        hour = hour % 12 + (12 if form.half == "p" else 0)
     clock_s = hour * HOUR_S + minute * 60 + seconds + fields["fraction"] / 1e6
     return np.where(valid & (clock_s <= DAY_S), clock_s, np.nan)
 
 
-def _offset_s(spelling: Spelling, fields: dict[str, Ints]) -> Ints | float:
-    if "offset_h" in spelling.fields:
-        return spelling.sign * (fields["offset_h"] * HOUR_S + fields["offset_min"] * 60)
-    return np.nan if spelling.zone_h is None else spelling.zone_h * HOUR_S
+def _offset_s(form: Format, fields: dict[str, Ints]) -> Ints | float:
+    if "offset_h" in form.fields:
+        return form.sign * (fields["offset_h"] * HOUR_S + fields["offset_min"] * 60)
+    return np.nan if form.zone_h is None else form.zone_h * HOUR_S
 
 
 def _offsets_are_ends(clock_s: Floats, offset_s: Floats) -> bool:
@@ -309,24 +318,6 @@ def _orders(parts: Ints, marks: set[str], given: str | None, usual: str | None) 
     if usual in fitting:
         return [usual]
     return fitting or [max(orders, key=lambda order: valid[order].sum())]
-
-
-# Times that are written as a number: Unix time, a spreadsheet's days, or elapsed time.
-
-_UNITS_S = {
-    name: seconds
-    for names, seconds in (
-        ("ms millis milliseconds", 0.001),
-        ("s sec secs second seconds", 1),
-        ("min mins minute minutes", 60),
-        ("h hr hrs hour hours", HOUR_S),
-        ("d day days", DAY_S),
-    )
-    for name in names.split()
-}
-_SPREADSHEET_DAY_OF_1970 = 25_569
-_LATEST_S = 7e9  # the year 2191
-_ROUNDED = re.compile(r"\d([.,]\d{1,5})?E\+1[1-8]")
 
 
 def parse_counts(table: Table, column: int, context: Context) -> tuple[Stamps, str]:

@@ -1,34 +1,38 @@
-"""Finding a table's time, and reading it in UTC."""
+"""Finding the columns that tell a table's time, and reading them in UTC."""
 
 import re
+from bisect import bisect_left
 from dataclasses import dataclass, replace
-from datetime import timedelta, timezone, tzinfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
 import numpy as np
 
-from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import DAY_S, HOUR_S, iso
-from heatlab.twin.data.contents import Times
-from heatlab.twin.data.quantities import words
-from heatlab.twin.data.source import Context, listed, shown
-from heatlab.twin.data.tables.cells import Table
-from heatlab.twin.data.tables.header import is_end_name, is_issue_name, is_secondary, is_time_name
-from heatlab.twin.data.tables.numbers import is_number, parse_numbers
+from heatlab.twin.data.headings import is_end_name, is_issue_name, is_secondary, is_time_name
+from heatlab.twin.data.quantities import Times, words
+from heatlab.twin.data.source import Context, listed, shown, zone_named
+from heatlab.twin.data.tables.cells import Table, is_number, parse_numbers
 from heatlab.twin.data.tables.stamps import (
     Stamps,
     days_since_1970,
+    format_in,
     is_date,
     parse_counts,
     parse_stamps,
-    spelling_in,
 )
-from heatlab.twin.data.zones import localise, zone_named, zone_stated_in
-
-# Finding the columns that tell a table's time.
 
 _HOUR_NAMES = ("hour", "hr", "hh", "uur", "stunde", "heure", "hour ending", "he", "hour of day")
 _MIDNIGHT = re.compile(r"(?<![\d:+-])0?0:00(:00(\.0+)?)?(?![\d:]|\.\d)|12:00(:00)? AM")
+_STATED_ZONE = re.compile(
+    r"(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific)/[A-Za-z_]+"
+    r"|(?<![a-z])(?:utc|gmt) ?[+-] ?\d\d?(?::?\d\d)?"
+    r"|(?<![a-z])(?:utc|gmt|[cew]es?t|mes?z)(?![a-z])"
+    r"|(?-i:(?<=[a-z])(?:UTC|Utc)(?![a-z]))",
+    re.IGNORECASE,
+)
+_REGIONS = {"c": "Europe/Brussels", "m": "Europe/Brussels", "e": "Europe/Helsinki"}
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class TimeColumns:
 
 def is_clock(cell: str) -> bool:
     """Tell whether a cell holds a time of day, or an interval of them."""
-    return not is_number(cell) and spelling_in(f"1970-01-01 {cell}") is not None
+    return not is_number(cell) and format_in(f"1970-01-01 {cell}") is not None
 
 
 def holds_dates(table: Table, column: int) -> bool:
@@ -128,10 +132,10 @@ def _has_clock(table: Table, column: int) -> bool:
 def _tells_time_of_day(cell: str) -> bool:
     if is_number(cell):
         return not re.fullmatch(r"\d{5}|\d{8}", cell)  # a spreadsheet's day, or 20240115
-    spelling = spelling_in(cell)
-    if spelling is None or "hour" not in spelling.fields:
+    form = format_in(cell)
+    if form is None or "hour" not in form.fields:
         return False
-    return spelling.end is not None or not _MIDNIGHT.search(cell)
+    return form.end is not None or not _MIDNIGHT.search(cell)
 
 
 def _completed(
@@ -155,8 +159,8 @@ def _completed(
 
 
 def _states_zone(table: Table, column: int) -> bool:
-    spelling = spelling_in(next(iter(table.samples[column]), ""))
-    if spelling and (spelling.zone_h is not None or "offset_h" in spelling.fields):
+    form = format_in(next(iter(table.samples[column]), ""))
+    if form and (form.zone_h is not None or "offset_h" in form.fields):
         return True
     return zone_stated_in(table.heading(column)) is not None
 
@@ -335,3 +339,72 @@ def _may_lack_summer_time(text: str, wall_s: Floats, zone: tzinfo) -> bool:
 def _offsets(offset_s: Floats) -> str:
     low, high = (str(timezone(timedelta(seconds=s))) for s in (offset_s.min(), offset_s.max()))
     return f"{low if low == high else f'{low} and {high}'} (written with each time)"
+
+
+# Zones as files name them, and wall-clock readings turned into UTC.
+
+
+def zone_stated_in(text: str) -> tzinfo | None:
+    """Return the one zone that a heading mentions. "CET" is taken with its summer time."""
+    zones = set()
+    for name in _STATED_ZONE.findall(text):
+        if re.fullmatch(r"(?i)[cew]es?t|mes?z", name):
+            name = _REGIONS.get(name[0].lower(), "Europe/Lisbon")
+        zones.add(zone_named(name))
+    return zones.pop() if len(zones) == 1 else None
+
+
+@dataclass(frozen=True, eq=False)
+class Localised:
+    """Moments in UTC, and the rows on which a clock change casts doubt."""
+
+    utc_s: Floats
+    skipped: Bools
+    """The clock never showed these readings."""
+    unsure: Bools
+    """The clock showed these twice, and the rows' order does not tell which is meant."""
+
+
+def localise(wall_s: Floats, zone: tzinfo) -> Localised:
+    """Read wall-clock times, in the order of their rows. An unsure one is taken as the earlier."""
+    changes_s, offsets_s = _clock_changes(zone, int(wall_s.min()), int(wall_s.max()))
+    by_old_clock = np.searchsorted(changes_s + offsets_s[:-1], wall_s, side="right")
+    by_new_clock = np.searchsorted(changes_s + offsets_s[1:], wall_s, side="right")
+    period = np.minimum(by_old_clock, by_new_clock)
+    unsure = np.zeros(len(wall_s), dtype=bool)
+    twice = np.flatnonzero(by_old_clock < by_new_clock)
+    newest_first = len(twice) > 0 and np.sign(np.diff(wall_s)).sum() < 0
+    breaks = np.flatnonzero((np.diff(twice) > 1) | (np.diff(period[twice]) != 0)) + 1
+    for rows in np.split(twice, breaks) if len(twice) else []:
+        rows = rows[::-1] if newest_first else rows
+        second = _second_pass(wall_s[rows])
+        if second is None:
+            unsure[rows] = True
+        else:
+            period[rows] += second
+    return Localised(wall_s - offsets_s[period], by_old_clock > by_new_clock, unsure)
+
+
+def _second_pass(wall_s: Floats) -> Bools | None:
+    """Tell which readings of a repeated hour were taken after the clock went back."""
+    back = np.flatnonzero(np.diff(wall_s) < 0)
+    if len(back) == 1:
+        return np.arange(len(wall_s)) > back[0]
+    repeats = np.r_[False, np.diff(wall_s) == 0]
+    return repeats if len(back) == 0 and 2 * repeats.sum() == len(wall_s) else None
+
+
+def _clock_changes(zone: tzinfo, first_s: int, last_s: int) -> tuple[Floats, Floats]:
+    """Return the moments at which the offset changes, and the offsets around them."""
+
+    def offset_s(time_s: int) -> float:
+        moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=time_s)
+        return (moment.astimezone(zone).utcoffset() or timedelta()).total_seconds()
+
+    changes, offsets = [], [offset_s(first_s - 2 * DAY_S)]
+    for day_s in range(first_s - 2 * DAY_S, last_s + 2 * DAY_S, DAY_S):
+        if (new := offset_s(day_s + DAY_S)) != offsets[-1]:
+            seconds = range(day_s, day_s + DAY_S + 1)
+            changes.append(day_s + bisect_left(seconds, True, key=lambda s: offset_s(s) == new))
+            offsets.append(new)
+    return np.array(changes, dtype=float), np.array(offsets)
