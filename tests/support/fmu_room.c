@@ -5,9 +5,9 @@
 #include <unistd.h>
 #include "fmi3Functions.h"
 
-enum { INDOOR, OUTDOOR, SUN, HEAT, GAINS, APERTURE, FAULT_AT };
+enum { INDOOR, OUTDOOR, SUN, HEAT, GAINS, APERTURE, FAULT_AT, COMPRESSOR = 9, PUMP, COUNTER };
 enum { NONE, SEGFAULT, HANG, ERROR, TERMINATE, NOT_A_NUMBER, EXIT };
-static double v[] = {21, 0, 0, 0, 0, 0, 3600};
+static double v[] = {21, 0, 0, 0, 0, 0, 3600, [COUNTER] = 1234};
 static int fault;
 static char marker[4096];
 static fmi3LogMessageCallback say;
@@ -43,6 +43,9 @@ fmi3Status fmi3DoStep(
     fmi3Boolean *terminate, fmi3Boolean *early, fmi3Float64 *reached_s) {
     double steady_c = v[OUTDOOR] + (v[HEAT] + v[GAINS] + v[APERTURE] * v[SUN]) / 110;
     v[INDOOR] = steady_c + (v[INDOOR] - steady_c) * exp(-step_s * 110 / 2.5e6);
+    v[COMPRESSOR] = fabs(v[HEAT]) / 4;
+    v[PUMP] = 0.05;
+    v[COUNTER] += (v[COMPRESSOR] / 1e3 + v[PUMP]) * step_s / 3600;
     if (write(1, "stepped\n", 8) < 0 || time_s != v[FAULT_AT]) return fmi3OK;
     switch (fault) {
     case SEGFAULT: raise(SIGSEGV);

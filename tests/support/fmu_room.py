@@ -9,12 +9,13 @@ class OneNode(Fmi2Slave):
     def __init__(self, **keys):
         super().__init__(**keys)
         self.TZon = 294.15
-        self.TOut = self.sun = self.gains = self.rated = 0.0
+        self.TOut = self.sun = self.gains = self.rated = self.used = 0.0
         self.running = self.activate = False
         self.fails_at = -1
         discrete = {"variability": Fmi2Variability.discrete}
         fixed = {"causality": Fmi2Causality.parameter, "variability": Fmi2Variability.fixed}
         self.register_variable(Real("TZon", causality=Fmi2Causality.output))
+        self.register_variable(Real("used", causality=Fmi2Causality.output))
         for name in ("TOut", "sun", "gains"):
             self.register_variable(Real(name, causality=Fmi2Causality.input))
         for name in ("running", "activate"):
@@ -34,6 +35,7 @@ class OneNode(Fmi2Slave):
         if time_s == self.fails_at:
             raise ValueError("the pipe froze")
         heat_w = self.rated * (self.running and self.activate) + 5 * self.sun + self.gains
+        self.used += self.running * self.rated / 4 * step_s
         steady_k = self.TOut + heat_w / 110
         self.TZon = steady_k + (self.TZon - steady_k) * math.exp(-step_s * 110 / 2.5e6)
         return True

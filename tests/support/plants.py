@@ -45,6 +45,9 @@ _FMI3_DESCRIPTION = """<?xml version="1.0" encoding="UTF-8"?>
     <Float64 name="fault_at" valueReference="6" {fixed} start="3600"/>
     <Int32 name="fault" valueReference="7" {fixed} start="0"/>
     <String name="marker" valueReference="8" {fixed}><Start value=""/></String>
+    <Float64 name="compressor" valueReference="9" causality="output" unit="W"/>
+    <Float64 name="pump" valueReference="10" causality="output" unit="kW"/>
+    <Float64 name="counter" valueReference="11" causality="output" unit="kW.h"/>
   </ModelVariables>
   <ModelStructure><Output valueReference="0"/></ModelStructure>
 </fmiModelDescription>

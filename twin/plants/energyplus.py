@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from heatlab.twin.core.arrays import Floats, Ints
-from heatlab.twin.core.errors import HeatlabError, InputError, require
+from heatlab.twin.core.errors import InputError, require
 from heatlab.twin.core.text import decoded
 from heatlab.twin.core.time import (
     DAY_S,
@@ -135,24 +136,17 @@ class Idf:
 # What EnergyPlus needs to know of the sky, from the global irradiance alone.
 
 _SOLAR_CONSTANT_W_M2 = 1361.0
-_NOON_OF_1_JANUARY_2000_S = 946_728_000
 _LOWEST_SUN = 0.05  # 3° high: below it a beam cannot be told from the global figure
 _USUAL_COVER = 0.7  # for a day without sun
 
 
 def sun_height(times_s: Ints, latitude: float, longitude: float) -> Floats:
-    """Return the sine of the sun's altitude amid each step (Astronomical Almanac, to 0.01°)."""
-    days = (times_s + STEP_S / 2 - _NOON_OF_1_JANUARY_2000_S) / DAY_S
-    anomaly = np.radians(357.528 + 0.9856003 * days)
-    ecliptic = np.radians(
-        280.460 + 0.9856474 * days + 1.915 * np.sin(anomaly) + 0.020 * np.sin(2 * anomaly)
-    )
-    tilt, north = np.radians(23.439), np.radians(latitude)
-    ascension = np.arctan2(np.cos(tilt) * np.sin(ecliptic), np.cos(ecliptic))
-    declination = np.arcsin(np.sin(tilt) * np.sin(ecliptic))
-    hour_angle = np.radians(280.46062 + 360.98564737 * days + longitude) - ascension
-    turning = np.cos(north) * np.cos(declination) * np.cos(hour_angle)
-    return np.sin(north) * np.sin(declination) + turning
+    """Return the sine of the sun's altitude amid each step."""
+    from pvlib import solarposition  # it takes a second to import
+
+    moments = pd.to_datetime(times_s + STEP_S // 2, unit="s", utc=True)
+    position = solarposition.spa_python(moments, latitude, longitude)
+    return np.sin(np.radians(position["elevation"].to_numpy()))
 
 
 def split(ghi_w_m2: Floats, height: Floats) -> tuple[Floats, Floats]:
@@ -161,16 +155,15 @@ def split(ghi_w_m2: Floats, height: Floats) -> tuple[Floats, Floats]:
     An hour's mean, held while the sun rises, would make a fierce beam of the first minutes. So the
     beam is at most that of a clear sky (Meinel and Meinel, 1976), and the rest is diffuse.
     """
-    high = np.maximum(height, _LOWEST_SUN)
-    clearness = ghi_w_m2 / (_SOLAR_CONSTANT_W_M2 * high)
-    diffuse_part = np.select(
-        [clearness <= 0.22, clearness <= 0.8],
-        [1 - 0.09 * clearness, np.polyval([12.336, -16.638, 4.388, -0.1604, 0.9511], clearness)],
-        0.165,
-    )
-    clear_w_m2 = _SOLAR_CONSTANT_W_M2 * 0.7 ** (high**-0.678)
-    direct_w_m2 = np.minimum(ghi_w_m2 * (1 - diffuse_part) / high, clear_w_m2)
-    direct_w_m2 = np.where(height > _LOWEST_SUN, direct_w_m2, 0.0)
+    from pvlib import irradiance
+
+    # Clearness is taken against the solar constant all year, and pvlib takes that of a day.
+    any_day = 1
+    scale = irradiance.get_extra_radiation(any_day) / _SOLAR_CONSTANT_W_M2
+    zenith, lowest = np.degrees(np.arccos(height)), math.degrees(math.acos(_LOWEST_SUN))
+    erbs = irradiance.erbs(ghi_w_m2 * scale, zenith, any_day, _LOWEST_SUN, lowest)
+    clear_w_m2 = _SOLAR_CONSTANT_W_M2 * 0.7 ** (np.maximum(height, _LOWEST_SUN) ** -0.678)
+    direct_w_m2 = np.minimum(erbs["dni"] / scale, clear_w_m2)
     return direct_w_m2, ghi_w_m2 - direct_w_m2 * height
 
 
@@ -316,9 +309,8 @@ class EnergyPlusPlant(ForeignPlant):
     def _integrate(self, outdoor_c: float, ghi_w_m2: float, heat_w: float, gain_w: float) -> None:
         indoor_c, its_outdoor_c = self._step(heat_w, gain_w)
         if abs(its_outdoor_c - outdoor_c) > _SAME_WEATHER_K:
-            self.close()
-            raise HeatlabError(
-                f"{_TITLE} had {its_outdoor_c:.2f} °C outdoors in the step "
+            self._fail(
+                f"had {its_outdoor_c:.2f} °C outdoors in the step "
                 f"{iso(self._time_s - STEP_S)}, and the run {outdoor_c:.2f} °C; the room needs "
                 f"the run's weather table, and an IDF that leaves the weather alone"
             )

@@ -6,7 +6,8 @@ import zipfile
 from typing import Any
 
 from heatlab.twin.core.errors import InputError, require
-from heatlab.twin.core.time import DAY_S, STEP_S, STEPS_PER_DAY, Span
+from heatlab.twin.core.layout import ROOM
+from heatlab.twin.core.time import DAY_S, STEP_S, STEPS_PER_DAY, Span, iso
 from heatlab.twin.data.inputs import Loaded
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
@@ -14,15 +15,25 @@ from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.plants import fmu_engine
 from heatlab.twin.plants.foreign import ForeignPlant
 from heatlab.twin.plants.native import State
-from heatlab.twin.plants.room import Fmu, Room, check_file, nearest
+from heatlab.twin.plants.room import METER_KEYS, Fmu, Room, check_file, nearest
 
 # Holding a scenario's names against what an FMU says of itself, without running it.
 
 _MOST_MB = 2000  # unpacked
 _REALS = ("Real", "Float64", "Float32")
-_UNITS = {"_c": ("degC", "°C", "C"), "_k": ("K",), "_w": ("W",), "_w_m2": ("W/m2", "W.m-2")}
+_UNITS = {
+    "_c": ("degC", "°C", "C"),
+    "_k": ("K",),
+    "_w": ("W",),
+    "_kw": ("kW",),
+    "_w_m2": ("W/m2", "W.m-2"),
+    "_j": ("J", "W.s"),
+    "_kwh": ("kWh", "kW.h"),
+}
 # Units have many spellings, so only one that is known to be another is refused.
-_KNOWN_UNITS = {"degF", "kW", "MW", "kW/m2", "1", "%"}.union(*_UNITS.values())
+_KNOWN_UNITS = {"degF", "MW", "kW/m2", "kJ", "MJ", "Wh", "W.h", "MWh", "1", "%"}.union(
+    *_UNITS.values()
+)
 
 
 class Description:
@@ -34,14 +45,18 @@ class Description:
         for variable in list(self._variables.values()):
             self._variables |= {alias.name: variable for alias in getattr(variable, "aliases", [])}
 
-    def indoor(self) -> tuple[str, int]:
-        """Return the type and reference of the room's temperature."""
+    def outputs(self) -> list[tuple[str, int]]:
+        """Return the type and reference of the room's temperature, and then of each meter."""
         key = "indoor_k" if self._table.indoor_k else "indoor_c"
         if (name := getattr(self._table, key)) is None:
             hint = nearest("", self._names("output"))
             raise InputError(f"room.fmu: indoor_c or indoor_k must name an output; {hint}")
-        variable = self._signal(key, name, ("output", "local"))
-        return variable.type, variable.valueReference
+        named = [(key, name), *self._table.meters()]
+        found = [self._signal(key, name, ("output", "local")) for key, name in named]
+        for number, (key, name) in enumerate(named):
+            if found[number] in found[:number]:
+                raise InputError(f"room.fmu.{key}: {name} is named twice")
+        return [(variable.type, variable.valueReference) for variable in found]
 
     def inputs(self) -> list[tuple[str, int]]:
         """Return the type and reference of each of the table's inputs."""
@@ -74,7 +89,9 @@ class Description:
         right = next((units for end, units in _UNITS.items() if key.endswith(end)), ("1",))
         if unit in _KNOWN_UNITS and unit not in right:
             stem = "heat" if key == "on" else key.partition("_")[0]
-            others = [stem + end for end, units in _UNITS.items() if unit in units]
+            stems = ("power", "energy") if key in METER_KEYS else (stem,)
+            ends = [end for end, units in _UNITS.items() if unit in units]
+            others = [stem + end for stem in stems for end in ends]
             hint = "".join(f"; name it as {each}" for each in others if each in Fmu.model_fields)
             raise InputError(f"room.fmu.{key}: {name} is in {unit}, not {right[0]}{hint}")
         return variable
@@ -155,6 +172,9 @@ def _misfit(variable: Any, value: Any) -> str | None:
 # An FMI co-simulation unit, with its variables mapped to the room's.
 
 _ZERO_C_K = 273.15
+# What a meter's reading, or a counter's rise over a step, is in watts.
+_WATTS = {"power_w": 1.0, "power_kw": 1e3, "energy_j": 1 / STEP_S, "energy_kwh": 3.6e6 / STEP_S}
+_MOST_METERED_W = 1e8  # that of the largest heater at the lowest COP
 
 
 class FmuPlant(ForeignPlant):
@@ -182,14 +202,30 @@ class FmuPlant(ForeignPlant):
             "first_values": self._values(outdoor_c, ghi_w_m2, 0.0, 0.0),
         }
         super().__init__(room, span, cooling, fmu_engine.__name__, "the FMU", table.timeout_s)
-        self._read(self._start(order | mapping))
+        self._meters = table.meters()
+        indoor, *self._counts = self._start(order | mapping)
+        self._take_indoor(indoor)
 
     @classmethod
     def check(cls, room: Room, span: Span, weather: Loaded) -> None:
         _mapping(room)
 
     def _integrate(self, outdoor_c: float, ghi_w_m2: float, heat_w: float, gain_w: float) -> None:
-        self._read(self._step(*self._values(outdoor_c, ghi_w_m2, heat_w, gain_w)))
+        indoor, *readings = self._step(*self._values(outdoor_c, ghi_w_m2, heat_w, gain_w))
+        self._take_indoor(indoor)
+        if self._meters:
+            self.metered_w = sum(map(self._mean_w, self._meters, self._counts, readings))
+            self._counts = readings
+
+    def _mean_w(self, meter: tuple[str, str], before: float, after: float) -> float:
+        key, name = meter
+        power_w = _WATTS[key] * (after - before if key.startswith("energy") else after)
+        if not ROOM["power_w"].bounds[0] <= power_w <= _MOST_METERED_W:
+            self._fail(
+                f"meters {power_w:.5g} W in the step {iso(self._time_s - STEP_S)}; "
+                f"is {name} the electricity that it uses, in the unit of room.fmu.{key}?"
+            )
+        return max(power_w, 0.0) + 0.0  # a solver's error around zero earns nothing
 
     def _values(
         self, outdoor_c: float, ghi_w_m2: float, heat_w: float, gain_w: float
@@ -204,7 +240,7 @@ class FmuPlant(ForeignPlant):
         }
         return [values[key] for key in self._keys]
 
-    def _read(self, indoor: float) -> None:
+    def _take_indoor(self, indoor: float) -> None:
         hint = "; is the unit of room.fmu.indoor_{} right?".format("k" if self._in_kelvin else "c")
         self._take(indoor - _ZERO_C_K if self._in_kelvin else indoor, hint)
 
@@ -214,7 +250,7 @@ def _mapping(room: Room) -> dict[str, Any]:
     if room.fmu is None:
         raise InputError('room.fmu.file: this key is needed for room.plant = "fmu"')
     unit = Description(room.fmu)
-    mapping = {"indoor": unit.indoor(), "inputs": unit.inputs(), "constants": unit.constants()}
+    mapping = {"outputs": unit.outputs(), "inputs": unit.inputs(), "constants": unit.constants()}
     if room.fmu.internal_gain_w is None and room.weekly_gain_w().any():
         raise InputError("room.fmu.internal_gain_w: the room has internal gains; name their input")
     return mapping

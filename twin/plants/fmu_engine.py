@@ -29,9 +29,8 @@ class _Unit:
             fmu.enterInitializationMode(**times)
         fmu.exitInitializationMode()
 
-    def indoor(self) -> float:
-        kind, reference = self._order["indoor"]
-        return getattr(self._fmu, f"get{kind}")([reference])[0]
+    def outputs(self) -> list[float]:
+        return [getattr(self._fmu, f"get{kind}")([at])[0] for kind, at in self._order["outputs"]]
 
     def step(self, values: list[float]) -> None:
         self._set_inputs(values)
@@ -67,10 +66,10 @@ def _work(channel: Channel) -> None:
     channel.answer(None)
     if order := channel.receive():
         unit = _Unit(fmpy, order)
-        channel.answer(unit.indoor())
+        channel.answer(unit.outputs())
         while values := channel.receive():
             unit.step(values)
-            channel.answer(unit.indoor())
+            channel.answer(unit.outputs())
         unit.end()
 
 

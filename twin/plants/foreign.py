@@ -188,9 +188,11 @@ class ForeignPlant(SimulatedPlant):
 
     def _take(self, indoor_c: float, hint: str = "") -> None:
         if not _POSSIBLE_C[0] < indoor_c < _POSSIBLE_C[1]:
-            self.close()
-            raise HeatlabError(
-                f"{self._title} gives a room temperature of {indoor_c:.5g} °C "
-                f"at {iso(self._time_s)}{hint}"
+            self._fail(
+                f"gives a room temperature of {indoor_c:.5g} °C at {iso(self._time_s)}{hint}"
             )
         self.indoor_c = indoor_c
+
+    def _fail(self, what: str) -> None:
+        self.close()
+        raise HeatlabError(f"{self._title} {what}")

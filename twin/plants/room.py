@@ -1,12 +1,12 @@
 """The `[room]` table, with the keys of each kind of plant."""
 
 import difflib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.errors import InputError
@@ -78,7 +78,9 @@ class EnergyPlus(ForeignTable):
 
 # The keys of an FMU plant.
 
+METER_KEYS = ("power_w", "power_kw", "energy_j", "energy_kwh")
 Name = Annotated[str, Field(min_length=1, max_length=1000)]
+Meter = Name | Annotated[list[Name], Field(min_length=1, max_length=100)]
 
 
 class Fmu(ForeignTable):
@@ -102,6 +104,15 @@ class Fmu(ForeignTable):
     """The input for the global horizontal irradiance."""
     internal_gain_w: Name | None = None
     """The input for the room's internal gains."""
+    power_w: Meter | None = None
+    """The output that is its electric power, or a list of them to add up. It is read at the end of
+    each step, and makes the bill. Without a meter, the bill is for `room.heat_w` over the COP."""
+    power_kw: Meter | None = None
+    """The same in kilowatts."""
+    energy_j: Meter | None = None
+    """A meter that counts up, in joules. It also catches what changes within a step."""
+    energy_kwh: Meter | None = None
+    """The same in kilowatt-hours."""
     constants: dict[str, Any] = Field(default={}, max_length=1000)
     """Parameters and inputs that are set once, such as `{ oveHeaPumY_activate = true }`."""
     start_time_s: float = Field(default=0, ge=0, le=1e10)
@@ -116,6 +127,14 @@ class Fmu(ForeignTable):
                 raise ValueError(f"{name} should be a number, text, true or false")
         return flat
 
+    @field_validator(*METER_KEYS, mode="wrap")
+    @classmethod
+    def _are_names(cls, value: Any, validate: Callable[[Any], Any]) -> Any:
+        try:
+            return validate(value)
+        except ValidationError:
+            raise ValueError("should be a variable's name, or a list of names") from None
+
     @model_validator(mode="after")
     def _has_one_unit(self) -> Self:
         for one, other in (("indoor_c", "indoor_k"), ("outdoor_c", "outdoor_k")):
@@ -127,6 +146,12 @@ class Fmu(ForeignTable):
         """Return the variables that are set at each step, by their keys."""
         keys = ("on", "heat_w", "outdoor_c", "outdoor_k", "ghi_w_m2", "internal_gain_w")
         return {key: name for key in keys if (name := getattr(self, key))}
+
+    def meters(self) -> list[tuple[str, str]]:
+        """Return the key and the variable of each meter. The unit's electricity is their sum."""
+        named = {key: getattr(self, key) or [] for key in METER_KEYS}
+        lists = {key: [names] if isinstance(names, str) else names for key, names in named.items()}
+        return [(key, name) for key, names in lists.items() for name in names]
 
 
 def _flat(table: dict[str, Any]) -> dict[str, Any]:

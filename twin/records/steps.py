@@ -4,7 +4,7 @@ import io
 import re
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
-from functools import cache, reduce
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,16 @@ COLUMNS = ("time", *ROOM.names)
 _TYPES = {"switch": "int64", "words": "str"}
 _CELLS = {"switch": "[01]", "words": "[a-z+]+"}
 _NUMBER = r"-?\d+\.\d+"
+_ROW = re.compile(
+    (
+        "(?P<time>[^,]+)"
+        # A temperature may be missing.
+        + "".join(
+            f",(?P<{s.name}>{_CELLS.get(s.kind, _NUMBER)}){'?' * (s.unit == '°C')}" for s in ROOM
+        )
+        + r"(?P<further>(?:,[-\w.]*)*)"
+    ).encode()
+)
 
 
 def header(layout: Layout = ROOM) -> str:
@@ -103,20 +113,13 @@ def _first_fault(lines: list[bytes]) -> str:
 
 def is_sound_row(line: bytes, time_s: int, layout: Layout = ROOM) -> bool:
     """Tell whether a line can be a simulation's row of that step, cost and all."""
-    row = _row_pattern(layout.further).fullmatch(line)
-    if row is None or row["time"] != iso(time_s).encode():
+    row = _ROW.fullmatch(line)
+    if row is None or row["further"].count(b",") != len(layout.further.names):
+        return False
+    if row["time"] != iso(time_s).encode():
         return False
     power_w, price_eur_mwh, cost_eur = map(float, row.group("power_w", "price_eur_mwh", "cost_eur"))
     return abs(cost_eur - energy_cost_eur(power_w, price_eur_mwh)) < 1e-6
-
-
-@cache
-def _row_pattern(further: Layout) -> re.Pattern[bytes]:
-    cells = ["(?P<time>[^,]+)"]
-    for signal in (*ROOM, *further):
-        is_optional = signal.unit == "°C" or signal.name in further.names
-        cells.append(f"(?P<{signal.name}>{_CELLS.get(signal.kind, _NUMBER)}){'?' * is_optional}")
-    return re.compile(",".join(cells).encode())
 
 
 def paired(*tables: pd.DataFrame) -> list[pd.DataFrame]:

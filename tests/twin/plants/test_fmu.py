@@ -52,6 +52,13 @@ def test_a_unit_of_one_node_follows_the_same_room_in_etp(version, heat_w, reques
         ({"constants": {"fault": 2**31}}, "should be a whole number from"),
         ({"constants": {"marker": 1}}, "should be text"),
         ({"constants": {"fault": [1]}}, "fault should be a number, text, true or false"),
+        ({"power_w": "compresor"}, "room.fmu.power_w: room.fmu has no .* did you mean compressor"),
+        ({"power_w": ["compressor", "pump"]}, "pump is in kW, not W; name it as power_kw"),
+        ({"power_w": "counter"}, "counter is in kW.h, not W; name it as energy_kwh"),
+        ({"power_w": ["compressor", "compressor"]}, "compressor is named twice"),
+        ({"power_w": "Q"}, "room.fmu.power_w: Q is no output"),
+        ({"power_w": 1500}, "room.fmu.power_w: should be a variable's name, or a list of names"),
+        ({"power_w": []}, "room.fmu.power_w: should be a variable's name, or a list of names"),
         ({"internal_gain_w": None}, "the room has internal gains"),
         ({"file": "absent.fmu"}, "room.fmu.file: .*absent.fmu: No such file"),
         ({"file": __file__}, "room.fmu.file: .* is no FMU"),
@@ -77,6 +84,12 @@ def test_a_unit_that_cannot_run_here_is_refused(fmi3, tmp_path, old, new, messag
             changed.writestr(name.replace(old, new), content)
     with pytest.raises(InputError, match=message):
         inputs(on_fmu(tmp_path / "a.fmu", FMI3_KEYS))
+
+
+def test_a_counter_that_falls_is_no_income(fmi2):
+    falling = {"indoor_k": "TZon", "on": "running", "energy_kwh": "used"}
+    with pytest.raises(HeatlabError, match=r"meters -60000 W in the step .* room.fmu.energy_kwh"):
+        indoor_c(on_fmu(fmi2, falling, constants={"rated": -1 / 15}), [1])
 
 
 def test_kelvin_that_the_unit_does_not_declare_is_noticed_at_the_start(fmi2):
