@@ -10,8 +10,8 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from heatlab.controllers.base import Briefing, Controller, Observation, Outlook
-    from heatlab.scenarios.agents import Policy, make_env
     from heatlab.scenarios.api import Run, calibrate, resume, run, study, whatif
+    from heatlab.scenarios.gym import Policy, make_env
     from heatlab.scenarios.schema.files import init
     from heatlab.simulators.controller import ControllerSimulator
     from heatlab.simulators.feeds import ForecastSimulator, PriceSimulator, WeatherSimulator
@@ -29,8 +29,8 @@ _HOMES = {
     "study": "scenarios.api",
     "calibrate": "scenarios.api",
     "whatif": "scenarios.api",
-    "make_env": "scenarios.agents",
-    "Policy": "scenarios.agents",
+    "make_env": "scenarios.gym",
+    "Policy": "scenarios.gym",
     "TwinSimulator": "simulators.twin",
     "Run": "scenarios.api",
     "HeatlabError": "twin.core.errors",

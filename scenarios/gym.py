@@ -1,39 +1,159 @@
-"""A scenario as a Gymnasium environment. It calls the functions that the simulators call."""
+"""A scenario as a Gymnasium environment, and a policy that was trained there as a controller."""
 
-from dataclasses import replace
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-import gymnasium
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
-from heatlab.controllers.base import Observation
-from heatlab.scenarios.agents import SIZE, Features, Vector
+from heatlab.controllers.base import Briefing, Controller, Observation, Outlook, State
 from heatlab.scenarios.run.inputs import Inputs, outlook_at
-from heatlab.twin.core.errors import HeatlabError, InputError
-from heatlab.twin.core.time import is_replan_time, quarter_of_day, step_times, wall_times
+from heatlab.scenarios.run.rollout import Rollout, each_step
+from heatlab.scenarios.schema.files import find, load_scenario
+from heatlab.twin.core.errors import HeatlabError, InputError, require
+from heatlab.twin.core.layout import Layout, Signals
+from heatlab.twin.core.time import (
+    HOUR_S,
+    STEP_S,
+    STEPS_PER_DAY,
+    STEPS_PER_HOUR,
+    is_replan_time,
+    quarter_of_day,
+    step_times,
+    wall_times,
+)
 from heatlab.twin.feeds.series import window
-from heatlab.twin.home.network import into_room_w
+from heatlab.twin.home.guard import Backup, Guard
 from heatlab.twin.home.tariff import Tariff
-from heatlab.twin.plants.native import SimulatedPlant
 from heatlab.twin.plants.room import plant_of
-from heatlab.twin.records.steps import row_values
+from heatlab.twin.records.quality import OK
 
-_LARGEST = 1e9  # no feature has a natural limit, but Gymnasium wants a finite one
+Vector = NDArray[np.float32]
+
+if TYPE_CHECKING or find_spec("gymnasium"):
+    import gymnasium
+
+    _Env = gymnasium.Env[Vector, int]
+else:  # it is an extra, which a policy does without
+    _Env = object
+
+_PRESENT, _SERIES, _HOURS = 6, 5, 24
+_SIZE = _PRESENT + _SERIES * _HOURS  # of a plain room's features
+_MEAN_WEIGHT = 1 - math.exp(-STEP_S / (2 * HOUR_S))
+_LARGEST = 1e9  # for features without a natural limit, since Gymnasium wants a finite one
 
 
-class RoomEnv(gymnasium.Env[Vector, int]):
-    """An episode is the scenario's span. The action is the request, the reward minus the objective.
+def make_env(
+    scenario: str | Path = "demo", overrides: Mapping[str, Any] | None = None
+) -> "RoomEnv":
+    """Return a Gymnasium environment over a scenario's room, weather, prices and backup rule.
 
-    `info` is the step's row of `steps.csv`, with `time_s` for its time.
+    Parameters
+    ----------
+    scenario
+        A scenario file, or the name of a bundled one. Its controllers take no part.
+    overrides
+        Dotted keys to set, as in ``{"comfort.high_c": 22}``.
+
+    Returns
+    -------
+    gymnasium.Env
+        An episode is the scenario's span, in steps of 5 minutes. Action 1 asks for heat, and 0
+        does not. The reward is minus the step's objective [EUR]. `Policy.choose` describes the
+        observation, and ``info`` is the step's row of ``steps.csv``.
+
+    Raises
+    ------
+    InputError
+        If the scenario is wrong, or has faults.
+    HeatlabError
+        If the extra ``gym`` is not installed.
+
+    Examples
+    --------
+    >>> env = make_env("demo", {"days": 1})
+    >>> features, _ = env.reset(seed=1)
+    >>> features.shape
+    (126,)
+    >>> features, reward, _, truncated, row = env.step(1)
+    >>> row["applied"], row["power_w"], reward == -row["objective_eur"]
+    (1, 2000.0, True)
+    """
+    require("gymnasium", extra="gym", purpose="The environment")
+    loaded = load_scenario(find(scenario), overrides)
+    if loaded.faults:
+        raise InputError("faults: the environment injects none; try a trained policy in a run")
+    # The agent takes the place of the controllers, whose files may not even exist yet.
+    return RoomEnv(Inputs.load(loaded.model_copy(update={"controller": {}})))
+
+
+class Policy(Controller):
+    """A controller that sees what the Gymnasium environment shows. Only `choose` must be written.
+
+    While a reading cannot be trusted it asks for nothing, which leaves the backup rule in charge.
+    It does not need Gymnasium itself.
+
+    Parameters
+    ----------
+    briefing
+        What every controller is told at the start. A subclass may take settings after it.
+
+    Examples
+    --------
+    >>> class Thrifty(Policy):
+    ...     def choose(self, features):
+    ...         return int(features[6] < features[6:18].mean())  # cheap among 12 hours
+    >>> features = np.zeros(126, np.float32)
+    >>> features[6:18] = [40] + [100] * 11
+    >>> Thrifty(briefing=None).choose(features)
+    1
     """
 
+    def __init__(self, briefing: Briefing) -> None:
+        super().__init__(briefing)
+        self._features = _Features()
+
+    def choose(self, features: Vector) -> int:
+        """Return 1 to ask for heat, or 0.
+
+        Parameters
+        ----------
+        features
+            From 0 to 5: the measured temperature and its running mean [°C], the outdoor
+            temperature [°C], the irradiance [W/m²], whether the heater ran, and the quarter of
+            the day. Then 24 hourly values each of the price [EUR/MWh], the outdoor temperature
+            [°C], the irradiance [W/m²], and the band's lower and upper edge [°C].
+        """
+        raise NotImplementedError("a policy needs its own choose(features)")
+
+    def act(self, observation: Observation) -> bool:
+        # Not made a bool here, so that an answer such as 0.7 is reported and not rounded up.
+        return observation.valid and self.choose(self._features.of(asdict(observation)))  # type: ignore[return-value]
+
+    def replan(self, outlook: Outlook) -> None:
+        self._features.look_ahead(outlook)
+
+    def save_state(self) -> State:
+        return self._features.save_state()
+
+    def load_state(self, state: State) -> None:
+        self._features.load_state(state)
+
+
+class RoomEnv(_Env):
+    """A rollout of one room, whose requests are an agent's actions. `make_env` describes it."""
+
     def __init__(self, inputs: Inputs) -> None:
-        self.action_space = gymnasium.spaces.Discrete(2)  # type: ignore[assignment]
-        self.observation_space = gymnasium.spaces.Box(-_LARGEST, _LARGEST, (SIZE,), np.float32)
         self._inputs, self._given = inputs, _given(inputs)
-        self._rule = inputs.scenario.comfort.rule()
-        self._heat_w = into_room_w(inputs.scenario.room.heat_w, self._rule.cooling)
-        self._plant: SimulatedPlant | None = None
+        self._layout = plant_of(inputs.scenario.room).layout
+        self.action_space = gymnasium.spaces.Discrete(2)  # type: ignore[assignment]
+        self.observation_space = gymnasium.spaces.Box(*_bounds(self._layout), dtype=np.float32)
+        self._rollout: Rollout | None = None
         self._is_first_episode = True
 
     def reset(
@@ -48,78 +168,108 @@ class RoomEnv(gymnasium.Env[Vector, int]):
         scenario = scenario.model_copy(update={"seed": seed})
         self.close()
         self._inputs, self._is_first_episode = replace(self._inputs, scenario=scenario), False
-        self._plant = plant_of(scenario.room)(scenario.room, scenario, scenario.weather, None)
-        self._features, self._step, self._mode = Features(), 0, 0
-        return self._observe(self._plant, False, 0.0), {}
+        room, comfort = scenario.room, scenario.comfort
+        plant = plant_of(room)(room, scenario, scenario.weather, None, comfort.cooling)
+        self._rollout = Rollout(plant, Guard(Backup(comfort)), Tariff(scenario.objective))
+        self._features, self._step = _Features(), 0
+        return self._observe(self._rollout, dict.fromkeys(self._layout.names, 0)), {}
 
     def step(self, action: int) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
         """Let the backup rule decide on the request, and run the room for 5 minutes."""
-        plant, seen, now = self._plant, self._last_seen(), self._given[self._step]
-        assert plant is not None
+        if self._rollout is None or self._is_over:
+            raise HeatlabError("no episode is running: call reset()")
         if action not in (0, 1):
             raise InputError(f"the action is 0 or 1, not {action!r}")
-        band_c = now["low_c"], now["high_c"]
-        on, self._mode = self._rule.step(self._mode, bool(action), seen.measured_c, *band_c)
-        power_w = on * now["running_w"]
-        signals = now | {"indoor_c": plant.indoor_c, "measured_c": seen.measured_c}
-        signals |= {"requested": int(action), "applied": int(on), "power_w": power_w}
-        row = row_values(signals, Tariff(self._inputs.scenario.objective, {"on": seen.was_on}))
-        if now["replans"]:  # after the request, as in a run
-            self._features.look_ahead(outlook_at(self._inputs, seen.time_s))
-        plant.advance(now["wall_s"], seen.outdoor_c, seen.ghi_w_m2, on * self._heat_w)
+        self._now["requested"] = int(action)
+        signals = self._rollout.step(self._now)
+        if signals["replans"]:  # after the request, as in a run
+            self._features.look_ahead(outlook_at(self._inputs, signals["time_s"]))
+        row = {name: signals[name] for name in ("time_s", *self._layout.names)}
+        row["applied"] = int(row["applied"])
         self._step += 1
-        info = {"time_s": seen.time_s} | row
-        return self._observe(plant, on, power_w), -row["objective_eur"], False, self._is_over, info
+        return self._observe(self._rollout, row), -row["objective_eur"], False, self._is_over, row
 
     def close(self) -> None:
         """End the plant, which may be another process."""
-        if self._plant is not None:
-            self._plant.close()
-        self._plant = None
+        if self._rollout is not None:
+            self._rollout.plant.close()
+        self._rollout = None
 
     @property
     def _is_over(self) -> bool:
         return self._step == len(self._given) - 1
 
-    def _last_seen(self) -> Observation:
-        if self._plant is None or self._is_over:
-            raise HeatlabError("no episode is running: call reset()")
-        return self._seen
-
-    def _observe(self, plant: SimulatedPlant, was_on: bool, power_w: float) -> Vector:
-        now = self._given[self._step]
-        self._seen = Observation(
-            time_s=now["time_s"],
-            quarter=quarter_of_day(now["wall_s"]),
-            measured_c=plant.measured_c(now["time_s"]),
-            outdoor_c=now["outdoor_c"],
-            ghi_w_m2=now["ghi_w_m2"],
-            was_on=was_on,
-            power_w=power_w,
-        )
-        return self._features.of(self._seen)
+    def _observe(self, rollout: Rollout, last_row: Signals) -> Vector:
+        self._now = now = rollout.measure(self._given[self._step])
+        now["was_on"] = last_row["applied"]
+        further = [(last_row if s.over_step else now)[s.name] for s in self._layout.further.signals]
+        return self._features.of(now, further)
 
 
-def _given(inputs: Inputs) -> list[dict[str, Any]]:
+class _Features:
+    """Encodes for the environment and for a policy in a run alike, so that they cannot differ."""
+
+    def __init__(self) -> None:
+        self._mean_c: float | None = None
+        self._issued_s, self._coming = 0, np.zeros((_SERIES, 0), np.float32)
+
+    def look_ahead(self, outlook: Outlook) -> None:
+        """Take in a replan's outlook."""
+        price_eur_mwh = outlook.price_eur_mwh + outlook.extra_eur_mwh
+        series = price_eur_mwh, outlook.outdoor_c, outlook.ghi_w_m2, outlook.low_c, outlook.high_c
+        self._issued_s, self._coming = int(outlook.time_s[0]), np.array(series, np.float32)
+
+    def of(self, seen: Signals, further: Sequence[float] = ()) -> Vector:
+        """Take in an `Observation`'s fields, and the measurements that the plant adds to them.
+
+        Hours that no outlook covers are zero.
+        """
+        measured_c = seen["measured_c"]
+        mean_c = measured_c if self._mean_c is None else self._mean_c
+        self._mean_c = mean_c = mean_c + _MEAN_WEIGHT * (measured_c - mean_c)
+        vector = np.zeros(_SIZE + len(further), np.float32)
+        weather = seen["outdoor_c"], seen["ghi_w_m2"]
+        vector[:_PRESENT] = measured_c, mean_c, *weather, seen["was_on"], seen["quarter"]
+        step = (seen["time_s"] - self._issued_s) // STEP_S
+        if step >= 0:
+            coming = self._coming[:, step : step + STEPS_PER_DAY : STEPS_PER_HOUR]
+            vector[_PRESENT:_SIZE].reshape(_SERIES, _HOURS)[:, : coming.shape[1]] = coming
+        if further:
+            vector[_SIZE:] = further
+        return vector
+
+    def save_state(self) -> State:
+        """Return the running mean and the last outlook."""
+        return {"mean_c": self._mean_c, "issued_s": self._issued_s, "coming": self._coming}
+
+    def load_state(self, state: State) -> None:
+        """Take what `save_state` returned."""
+        self._mean_c, self._issued_s = state["mean_c"], state["issued_s"]
+        self._coming = state["coming"]
+
+
+def _bounds(layout: Layout) -> Vector:
+    """Return the lowest and the highest value of each feature."""
+    bounds = [(-math.inf, math.inf)] * _SIZE + [signal.bounds for signal in layout.further]
+    return np.clip(bounds, -_LARGEST, _LARGEST).T.astype(np.float32)
+
+
+def _given(inputs: Inputs) -> list[Signals]:
     """Return what no action changes, for each step and for the last observation."""
     scenario = inputs.scenario
     steps = scenario.start_s, scenario.steps + 1
     time_s = step_times(*steps)
     wall_s = wall_times(time_s, scenario.timezone)
-    low_c, high_c = scenario.comfort.band().at(wall_s)
-    outdoor_c = window(inputs.weather, "outdoor_c", *steps)
     replans = np.array([is_replan_time(each, scenario.timezone) for each in time_s.tolist()])
     columns = {
         "time_s": time_s,
         "wall_s": wall_s,
+        "quarter": quarter_of_day(wall_s),
         "replans": replans | (time_s == scenario.start_s),
-        "outdoor_c": outdoor_c,
+        "outdoor_c": window(inputs.weather, "outdoor_c", *steps),
         "ghi_w_m2": window(inputs.weather, "ghi_w_m2", *steps),
-        "running_w": scenario.room.power_w(outdoor_c, scenario.comfort.cooling),
         "price_eur_mwh": inputs.prices.paid_eur_mwh(*steps),
         "extra_eur_mwh": inputs.prices.extra_eur_mwh(*steps),
-        "low_c": low_c,
-        "high_c": high_c,
+        "quality": OK,
     }
-    rows = zip(*(values.tolist() for values in columns.values()), strict=True)
-    return [dict(zip(columns, row, strict=True)) for row in rows]
+    return list(each_step(pd.DataFrame(columns)))

@@ -14,8 +14,8 @@ import tomli_w
 
 from heatlab.scenarios.calibrate.findings import Findings
 from heatlab.scenarios.calibrate.logs import Measurements
+from heatlab.scenarios.run.rollout import scores_in
 from heatlab.scenarios.schema.scenario import FORMAT, LONGEST_TITLE, Scenario
-from heatlab.scenarios.whatif.comparison import scores_in
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.files import write_atomically

@@ -1,10 +1,23 @@
-"""What a lab saved: as its twin estimates it, and as a trial measures it."""
+"""What a lab saved: as its twin estimates it, and as a trial measures it.
+
+The estimate replays the thermostat. It asks the twin only for the *difference* that other switching
+would have made, and adds that to the recorded temperature. So people, draughts and sunshine act in
+the replay as they really did, and the twin need not predict them.
+
+A trial compares metered bills, and uses no twin. Weather and prices move a day's bill far more than
+any controller, so each day is measured against the bill that they predict, along with the heat that
+the day left in the room. That prediction is blind to whose day it was, so a poor one widens the
+interval rather than favouring a side.
+"""
 
 from dataclasses import dataclass
+from itertools import accumulate, compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from heatlab.scenarios.run.rollout import Rollout
 from heatlab.scenarios.run.scores import (
     CONFIDENCE,
     Interval,
@@ -14,33 +27,35 @@ from heatlab.scenarios.run.scores import (
     room_c,
 )
 from heatlab.scenarios.schema.live import Trial
-from heatlab.twin.core.arrays import Bools, Floats, Ints
+from heatlab.twin.core.layout import Signals
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY
 from heatlab.twin.estimation.fit import ROOMS, Fit, Uncertainty, fit, room_with
 from heatlab.twin.estimation.room_log import RoomLog
 from heatlab.twin.estimation.twin_file import Verdict
 from heatlab.twin.estimation.verdict import checks_of_steps
-from heatlab.twin.home.compiled import compiled
-from heatlab.twin.home.guard import Comfort, applied_action
-from heatlab.twin.home.network import advance
-from heatlab.twin.home.tariff import energy_cost_eur
+from heatlab.twin.home.guard import Comfort, Guard
+from heatlab.twin.home.network import Home, into_room_w, reading_c
+from heatlab.twin.home.tariff import Tariff
+from heatlab.twin.plants.native import Plant
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.quality import BASELINE, FALLBACK, MANUAL, has, is_sound
-
-# What a lab saved, estimated by replaying the thermostat on its twin.
-#
-# The twin is asked only for the *difference* that other switching would have made, which is added
-# to the recorded temperature. So people, draughts and sunshine act in the replay as they really
-# did, and the twin need not predict them.
+from heatlab.twin.records.steps import times_s_of
 
 # A fit is sure of its figures even where its equations are wrong, so each figure gets this relative
 # spread on top. Without it, a third of the intervals miss in such rooms (benchmarks/proving.py).
 MODEL_ERROR = 0.07
-_REPLAYED = ["free", "applied", "measured_c", "unrounded_k", "low_c", "high_c", "switched_heat_w"]
 _MOST_MARKS = 500
 _FINEST_SENSOR_K = 0.02
 _DECIMALS = 6  # of a recorded temperature
 _QUANTILES = (0.5, (1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2)
+
+# Five coins fall the same way one time in 16, so fewer pairs can show nothing at 95%.
+LEAST_PAIRS = 6
+LEAST_COVERAGE = 0.9  # of a day's steps, in control and with a bill
+# The rise of the room's temperature, smoothed over so many steps, stands for the heat it stores.
+_STORES = {"quick_rise_k": 6, "slow_rise_k": 72}
+_DAYS_PER_TERM = 5
+_AMOUNTS = ["cost_eur", "energy_kwh", "too_cold_kh", "too_warm_kh", "starts"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,31 +97,67 @@ def estimate(
     resolution_k, unrounded_k = _rounding(steps["measured_c"].where(is_sound(steps["quality"])))
     heater, switched_w = rooms[0], _switched_w(steps)
     cop = heater.heat_w / heater.power_w(steps["outdoor_c"], comfort.cooling)
-    rows = steps.assign(
+    given = steps[["price_eur_mwh", "low_c", "high_c"]].assign(
         free=free,
+        recorded_on=steps["applied"],
+        recorded_c=steps["measured_c"],
         unrounded_k=unrounded_k,
-        switched_heat_w=switched_w * cop,
-        switched_eur=energy_cost_eur(switched_w, steps["price_eur_mwh"]),
+        switched_w=switched_w,
+        switched_heat_w=into_room_w(switched_w * cop, comfort.cooling),
     )
-    if comfort.cooling:  # upside down, it is heating
-        upside_down = -rows[["measured_c", "unrounded_k", "high_c", "low_c"]].to_numpy()
-        rows[["measured_c", "unrounded_k", "low_c", "high_c"]] = upside_down
-    grid = rows.set_index("time")[[*_REPLAYED, "switched_eur"]].astype(float)
-    grid = grid.asfreq(f"{STEP_S}s").fillna(0)
-    rule, switched_eur = comfort.rule(), grid["switched_eur"].to_numpy()
-    replayed = np.ascontiguousarray(grid[_REPLAYED])
-    given = (replayed, resolution_k, rule.latch, rule.is_on, rule.is_locked, rule.next_mode)
-    marks = np.unique(np.linspace(grid["free"].argmax(), len(grid) - 1, _MOST_MARKS, dtype=int))
-    totals_eur = [
-        np.cumsum(switched_eur * _differs(room.network().discretised(), *given))[marks]
-        for room in rooms
-    ]
-    so_far = pd.DataFrame(np.quantile(totals_eur, _QUANTILES, axis=0).T, columns=Interval._fields)
+    given = given.astype(float).set_axis(steps["time"]).asfreq(f"{STEP_S}s").fillna(0)
+    # Until the first free step nothing differs, and no minimum time outlasts a day.
+    given = given.iloc[max(given["free"].argmax() - STEPS_PER_DAY, 0) :].reset_index()
+    times_s, times = times_s_of(given), given.pop("time")
+    rollout = Rollout(_Departure(rooms, resolution_k), Guard(_Thermostat(comfort)), Tariff())
+    replayed = rollout.through(given.assign(time_s=times_s, wall_s=times_s))  # neither has a clock
+    marks = np.linspace(given["free"].argmax(), len(given) - 1, _MOST_MARKS, dtype=int)
+    is_mark = given.index.isin(marks)
+    totals_eur = list(compress(accumulate(step["cost_eur"] for step in replayed), is_mark))
+    so_far = pd.DataFrame(np.quantile(totals_eur, _QUANTILES, axis=1).T, columns=Interval._fields)
     return Saving(
         int(free.sum()),
         float(steps["cost_eur"][free].sum()),
-        so_far.assign(time=grid.index[marks] + pd.Timedelta(seconds=STEP_S)),
+        so_far.assign(time=times[is_mark].array + pd.Timedelta(seconds=STEP_S)),
     )
+
+
+class _Departure(Plant):
+    """How plausible rooms depart from the lab's record. Its power is that beyond the lab's."""
+
+    def __init__(self, rooms: list[Room], resolution_k: float) -> None:
+        self._home, self._resolution_k = Home.stack([room.home() for room in rooms]), resolution_k
+        self._nodes_k = list(np.zeros_like(self._home.network.capacities_j_k.T))
+
+    def measure(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        shown_k = reading_c(self._nodes_k[0], signals["unrounded_k"], self._resolution_k)
+        return {"indoor_c": None, "measured_c": reading_c(signals["recorded_c"], shown_k, 0)}
+
+    def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        differs = signals["applied"] != signals["recorded_on"]
+        heat_w = differs * signals["switched_heat_w"]
+        self._nodes_k = self._home.advance(self._nodes_k, 0.0, 0.0, heat_w)
+        return {"power_w": differs * signals["switched_w"]}
+
+
+class _Thermostat:
+    """The backup rule on the recorded band in the free steps, and the lab's action in others."""
+
+    def __init__(self, comfort: Comfort) -> None:
+        self._rule = comfort.rule()
+        self._modes: Any = 0
+
+    def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        if signals["free"]:
+            seen = signals["measured_c"], signals["low_c"], signals["high_c"]
+            on, self._modes = self._rule.step_all(self._modes, False, *seen)
+        else:
+            on = np.full_like(signals["measured_c"], signals["recorded_on"], bool)
+            self._modes = self._rule.next_mode[self._modes, on.astype(int)]
+        return {"applied": on}
+
+    def state(self) -> dict[str, Any]:
+        return {"mode": self._modes}
 
 
 def _rounding(measured_c: pd.Series) -> tuple[float, pd.Series]:
@@ -135,49 +186,6 @@ def _switched_w(steps: pd.DataFrame) -> pd.Series:
         return rows["power_w"].mean() + slope_w_k * (outdoor_c - rows["outdoor_c"].mean())
 
     return usual_w(0).where(steps["applied"] == 1, usual_w(1)) - steps["power_w"]
-
-
-@compiled
-def _differs(
-    stepping: Floats,
-    rows: Floats,
-    resolution_k: float,
-    latch: bool,
-    is_on: Bools,
-    is_locked: Bools,
-    next_mode: Ints,
-) -> Bools:
-    """Tell in which steps the thermostat has the heater the other way than the lab had."""
-    differs = np.zeros(len(rows), np.bool_)
-    air_k = mass_k = 0.0
-    mode = 0
-    for step in range(len(rows)):
-        free, applied, measured_c, unrounded_k, low_c, high_c, switched_heat_w = rows[step]
-        on = applied > 0
-        if free:
-            shown_k = np.rint((unrounded_k + air_k) / resolution_k) * resolution_k
-            read_c = np.round(measured_c + shown_k, _DECIMALS)
-            on = applied_action(False, read_c, low_c, high_c, is_on[mode], latch, is_locked[mode])
-        differs[step] = on != (applied > 0)
-        mode = next_mode[mode, int(on)]
-        heat_w = differs[step] * switched_heat_w
-        air_k, mass_k = advance(stepping, air_k, mass_k, 0.0, 0.0, heat_w)
-    return differs
-
-
-# What a trial shows: the difference in the metered bill, with its interval. No twin is used.
-#
-# Weather and prices move a day's bill far more than any controller, so each day is measured against
-# the bill that they predict, along with the heat that the day left in the room. That prediction is
-# blind to whose day it was, so a poor one widens the interval rather than favouring a side.
-
-# Five coins fall the same way one time in 16, so fewer pairs can show nothing at 95%.
-LEAST_PAIRS = 6
-LEAST_COVERAGE = 0.9  # of a day's steps, in control and with a bill
-# The rise of the room's temperature, smoothed over so many steps, stands for the heat it stores.
-_STORES = {"quick_rise_k": 6, "slow_rise_k": 72}
-_DAYS_PER_TERM = 5
-_AMOUNTS = ["cost_eur", "energy_kwh", "too_cold_kh", "too_warm_kh", "starts"]
 
 
 @dataclass(frozen=True, eq=False)

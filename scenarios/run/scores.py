@@ -20,6 +20,8 @@ from heatlab.twin.records.steps import paired
 BASELINES = ("thermostat", "optimum")
 CONFIDENCE = 0.95
 LEAST_DAYS = 3  # for an interval
+_NUMBERS = ("cost_eur", "objective_eur", "power_w", "low_c", "high_c")
+SCORED = ("indoor_c", "measured_c", "applied", *_NUMBERS)  # the columns that `span_scores` reads
 _MOST_SPELLS = 10
 _NEVER_EMPTY = ["power_w", "cost_eur", "objective_eur"]
 _OPTIMUM_TOLERANCE = 0.005
@@ -39,7 +41,7 @@ class Interval(NamedTuple):
     high: float
 
 
-def _reach(standard_error: float, samples: int) -> float:
+def reach(standard_error: float, samples: int) -> float:
     """Return how far an interval extends on either side of a figure from so many samples."""
     return float(standard_error * stdtrit(samples - 1, (1 + CONFIDENCE) / 2))
 
@@ -48,7 +50,7 @@ def mean_interval(samples: ArrayLike) -> Interval:
     """Return the mean of two or more independent samples, with its interval."""
     values = np.asarray(samples, float)
     mean, count = float(values.mean()), len(values)
-    half = _reach(values.std(ddof=1) / math.sqrt(count), count)
+    half = reach(values.std(ddof=1) / math.sqrt(count), count)
     return Interval(mean, mean - half, mean + half)
 
 
@@ -171,7 +173,7 @@ def margin_eur(differences_eur: pd.Series) -> float | None:
     spells = min(days, _MOST_SPELLS)
     spell = np.minimum(day * spells // days, spells - 1)
     residuals_eur = np.bincount(spell, differences_eur - differences_eur.mean())
-    return _reach(np.sqrt(spells / (spells - 1) * (residuals_eur**2).sum()), spells)
+    return reach(np.sqrt(spells / (spells - 1) * (residuals_eur**2).sum()), spells)
 
 
 def score_run(folder: RunFolder, steps: dict[str, pd.DataFrame]) -> dict[str, dict[str, Any]]:
@@ -235,10 +237,7 @@ def _room_c(rows: Rows) -> Floats:
 
 
 def _amounts(rows: Rows, was_on: ArrayLike) -> dict[str, np.ndarray]:
-    cost_eur, objective_eur, power_w, low_c, high_c = (
-        np.asarray(rows[name], float)
-        for name in ("cost_eur", "objective_eur", "power_w", "low_c", "high_c")
-    )
+    cost_eur, objective_eur, power_w, low_c, high_c = (np.asarray(rows[n], float) for n in _NUMBERS)
     indoor_c = _room_c(rows)
     return {
         "cost_eur": cost_eur,

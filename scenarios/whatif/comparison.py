@@ -9,6 +9,7 @@ import pandas as pd
 
 from heatlab.scenarios.run.conditions import conditions
 from heatlab.scenarios.run.inputs import twin_verdict
+from heatlab.scenarios.run.rollout import scores_in
 from heatlab.scenarios.run.scores import (
     LEAST_DAYS,
     common_steps,
@@ -17,7 +18,6 @@ from heatlab.scenarios.run.scores import (
     saving_percent,
 )
 from heatlab.scenarios.schema.files import stored_scenario
-from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.whatif.source import Branches
 from heatlab.scenarios.words import (
     COOLING,
@@ -28,14 +28,10 @@ from heatlab.scenarios.words import (
     in_columns,
     number,
 )
-from heatlab.twin.core.arrays import Bools, Floats, Ints
-from heatlab.twin.core.time import STEPS_PER_DAY, slot_of, wall_times
+from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.time import STEPS_PER_DAY
 from heatlab.twin.estimation.fit import ROOMS
 from heatlab.twin.estimation.twin_file import read_twin
-from heatlab.twin.home import tariff
-from heatlab.twin.home.compiled import compiled
-from heatlab.twin.home.guard import applied_action, as_heating
-from heatlab.twin.home.network import advance, into_room_w, reading_c
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
@@ -193,6 +189,7 @@ def _in_brief(scores: dict[str, float]) -> str:
 # A fork's scores beside those of the unchanged run, over the same steps.
 
 SCORES = ("cost_eur", "energy_kwh", "mean_indoor_c", "too_cold_kh", "too_warm_kh", "starts_per_day")
+_SEED = 0  # the same for both branches, so that their rooms are pairs
 Pair = tuple[pd.DataFrame, pd.DataFrame]
 
 
@@ -266,6 +263,8 @@ def _scores(rows: pd.DataFrame) -> dict[str, Any]:
 def _spreads(fork: RunFolder, pairs: dict[str, Pair]) -> dict[str, dict[str, Floats]]:
     """Return the 5th and 95th percentile of each difference, less its median.
 
+    A controller's recorded requests are played in each room that the twin's uncertainty allows.
+    For a thermostat that is exact. One that learns would have adapted, which takes a run a room.
     The median itself is left out, since requests that were planned for one room suit others less.
     """
     folders = Branches(fork).unchanged, fork
@@ -273,14 +272,14 @@ def _spreads(fork: RunFolder, pairs: dict[str, Pair]) -> dict[str, dict[str, Flo
     if not any(scenario.room.file for scenario in scenarios):
         return {}
 
-    draws = [plausible_rooms(scenario.room) for scenario in scenarios]
+    draws = [_plausible_rooms(scenario.room) for scenario in scenarios]
     if not any(draws):
         return {}
     entries, spreads = fork.summary()["fork"]["controllers"], {}
     for name, pair in pairs.items():
         before, after = (
             scores_in(
-                rooms or [scenario.room] * ROOMS,
+                rooms or [scenario.room],
                 scenario,
                 Checkpoint.read(checkpoint_files(folder.checkpoints(own))[0]),
                 rows,
@@ -289,91 +288,14 @@ def _spreads(fork: RunFolder, pairs: dict[str, Pair]) -> dict[str, dict[str, Flo
                 folders, scenarios, draws, (entries[name]["room_of"], name), pair, strict=True
             )
         )
-        drawn = after - before
+        drawn = {key: after[key].to_numpy() - before[key].to_numpy() for key in SCORES}
         spreads[name] = {
-            key: np.percentile(drawn[key] - drawn[key].median(), [5, 95]) for key in SCORES
+            key: np.percentile(values - np.median(values), [5, 95]) for key, values in drawn.items()
         }
     return spreads
 
 
-# How a branch's scores vary over the rooms that its twin's uncertainty allows.
-#
-# A controller's recorded requests are played in each room, under the backup rule. For a thermostat
-# that is exact. One that learns would have adapted to each room, which would take a run a room.
-
-_SEED = 0  # the same for both branches, so that their rooms are pairs
-
-
-def plausible_rooms(room: Room) -> list[Room] | None:
+def _plausible_rooms(room: Room) -> list[Room] | None:
     """Return draws around a room that a twin file gave, or None if nothing says how sure it is."""
     uncertainty = read_twin(room.file).uncertainty if room.file else None
     return uncertainty.rooms(room, ROOMS, _SEED) if uncertainty else None
-
-
-def scores_in(
-    rooms: list[Room], scenario: Scenario, origin: Checkpoint | None, rows: pd.DataFrame
-) -> pd.DataFrame:
-    """Return the scores of a controller's rows, had they come about in each of these rooms.
-
-    Without an `origin`, they start as a new run does.
-    """
-    rule, times_s = scenario.comfort.rule(), scenario.times_s()[: len(rows)]
-    outdoor_c, ghi_w_m2, low_c, high_c, price_eur_mwh = (
-        rows[column].to_numpy()
-        for column in ("outdoor_c", "ghi_w_m2", "low_c", "high_c", "price_eur_mwh")
-    )
-    noise_k = [scenario.room.noise_k(scenario.seed, time_s) for time_s in times_s.tolist()]
-    told = np.column_stack([outdoor_c, ghi_w_m2, noise_k, low_c, high_c, rows["requested"]])
-    slots = slot_of(wall_times(times_s, scenario.timezone))
-    start = float(scenario.room.initial_c), float(scenario.room.initial_c), 0
-    if origin and (then := origin.room):
-        start = float(then["air_c"]), float(then["mass_c"]), int(origin.backup["mode"])
-    modes = rule.is_on, rule.is_locked, rule.next_mode
-
-    def scores(room: Room) -> dict[str, float]:
-        plant = room.network().discretised(), float(room.heat_w), float(room.sensor_resolution_k)
-        gain_w = room.weekly_gain_w()[slots].astype(float)
-        indoor_c, on = _played(told, gain_w, *plant, *start, rule.latch, rule.cooling, *modes)
-        power_w = on * room.power_w(outdoor_c, rule.cooling)
-        starts = tariff.is_start(on, np.r_[False, on[:-1]]).sum()
-        return {
-            "cost_eur": tariff.energy_cost_eur(power_w, price_eur_mwh).sum(),
-            "energy_kwh": tariff.energy_kwh(power_w).sum(),
-            "mean_indoor_c": indoor_c.mean(),
-            "too_cold_kh": tariff.too_cold_kh(indoor_c, low_c).sum(),
-            "too_warm_kh": tariff.too_warm_kh(indoor_c, high_c).sum(),
-            "starts_per_day": starts * STEPS_PER_DAY / len(on),
-        }
-
-    return pd.DataFrame(map(scores, rooms))
-
-
-@compiled
-def _played(
-    told: Floats,
-    gain_w: Floats,
-    stepping: Floats,
-    heat_w: float,
-    resolution_k: float,
-    air_c: float,
-    mass_c: float,
-    mode: int,
-    latch: bool,
-    cooling: bool,
-    is_on: Bools,
-    is_locked: Bools,
-    next_mode: Ints,
-) -> tuple[Floats, Bools]:
-    """Return the indoor temperature and the applied action of each step."""
-    indoor_c, applied = np.empty(len(told)), np.empty(len(told), np.bool_)
-    for step in range(len(told)):
-        outdoor_c, ghi_w_m2, noise_k, low_c, high_c, requested = told[step]
-        seen_c = reading_c(air_c, noise_k, resolution_k)
-        seen_c, low_c, high_c = as_heating(seen_c, low_c, high_c, cooling)
-        on = applied_action(
-            requested > 0, seen_c, low_c, high_c, is_on[mode], latch, is_locked[mode]
-        )
-        indoor_c[step], applied[step], mode = air_c, on, next_mode[mode, int(on)]
-        all_w = gain_w[step] + on * into_room_w(heat_w, cooling)
-        air_c, mass_c = advance(stepping, air_c, mass_c, outdoor_c, ghi_w_m2, all_w)
-    return indoor_c, applied
