@@ -135,11 +135,13 @@ def most_probable(
     return estimate_at(surprises, found.x)
 
 
-def estimate_at(
-    surprises: Surprises, parameters: Floats, least_noise_k: float = LEAST_NOISE_K
-) -> BestFit:
-    """Return the sensor's noise that goes with these parameters, and how well they fit."""
+def estimate_at(surprises: Surprises, parameters: Floats, in_all: bool = False) -> BestFit:
+    """Return the sensor's noise that goes with these parameters, and how well they fit.
+
+    `LEAST_NOISE_K` bounds the sensor's noise or, with `in_all`, the surprises' usual size.
+    """
     surprises_k, variances = surprises(parameters)
-    noise_k = max(float(np.sqrt(np.mean(surprises_k**2 / variances))), least_noise_k)
+    least_noise_k = LEAST_NOISE_K / (np.exp(np.log(variances).mean() / 2) if in_all else 1)
+    noise_k = float(max(np.sqrt(np.mean(surprises_k**2 / variances)), least_noise_k))
     misfit = np.sum(surprises_k**2 / variances) / noise_k**2 + np.log(variances * noise_k**2).sum()
     return BestFit(parameters, noise_k, float(misfit + parameters @ parameters) / 2)

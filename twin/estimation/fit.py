@@ -377,8 +377,8 @@ class _Search:
         for _ in range(4):
             best = filter.most_probable(surprises, parameters, scale_k, tolerance, _MOST_ITERATIONS)
             found = self._at(best.parameters, found)
-            least_k = filter.LEAST_NOISE_K / self._all_noise(found.point)
-            best = filter.estimate_at(surprises, best.parameters, least_k)
+            # One floor for all fits, or on a clean log the one with the lowest floor would win.
+            best = filter.estimate_at(surprises, best.parameters, in_all=True)
             misfit = best.misfit / len(self._copies)
             found, before_k = replace(found, sensor_noise_k=best.noise_k, misfit=misfit), scale_k
             surprises, parameters, scale_k = self._problem(found)

@@ -6,11 +6,11 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.signal import correlate, correlation_lags
+from scipy.signal import correlate, correlation_lags, detrend
 
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.errors import InputError
-from heatlab.twin.core.time import DAY_S, HOUR_S, iso
+from heatlab.twin.core.time import DAY_S, HOUR_S, iso, wall_times
 from heatlab.twin.data.source import duration
 from heatlab.twin.estimation.figures import figures_of
 from heatlab.twin.estimation.fit import (
@@ -51,6 +51,10 @@ _WEATHER = ("outdoor_c", "ghi_w_m2")
 _WEATHER_DAYS = 42
 _PLAIN_A_DAY = 2  # in log-likelihood; what two nodes leave out of a real room gives less
 _OTHER_LOSS, _OTHER_TIME_CONSTANT = 0.1, 0.5  # the changes that make it another twin
+_NOONS_H = (11, 12.5, 14)  # by a local clock
+_WARMEST_AFTER_NOON_H = 2.5
+_DAYLIGHT_H, _NOON_W_M2 = 9, 300
+_LIKE_THE_SUN = 0.6  # of what any routine explains; office hours give about 0.4, and the sun 0.8
 _SAME_CLOCK = "Put all columns on one clock, best with a UTC offset in each time"
 
 
@@ -59,7 +63,7 @@ def slip_in(log: RoomLog, retimed: RoomLog) -> Check:
 
     `retimed` is the log as the fit reads it, which may have moved the heat by a row already.
     """
-    for search in (_swapped, _warm_outdoors, _heater, _heater_in_a_week, _weather):
+    for search in (_swapped, _warm_outdoors, _heater, _heater_in_a_week, _unlogged_sun, _weather):
         try:
             if found := search(log, retimed):
                 return found
@@ -171,6 +175,37 @@ def _heater_in_a_week(log: RoomLog, retimed: RoomLog) -> Check | None:
     return _heater(part, retimed.rows(week), when)
 
 
+def _unlogged_sun(_: RoomLog, log: RoomLog) -> Check | None:
+    """Find the sun in a log without irradiance, by whether a made-up sun plainly explains it."""
+    if log.drivers[:, 1].any():
+        return None
+    log = _busiest(log)
+    as_logged, hours = _rough(log), log.times_s % DAY_S / HOUR_S
+    if log.timezone is None:  # the outdoor temperature's daily swing tells the time
+        swing = np.exp(2j * np.pi * hours / 24) @ detrend(log.drivers[:, 0])
+        hours = hours - np.angle(swing) * 12 / np.pi + _WARMEST_AFTER_NOON_H + _NOONS_H[1]
+    else:
+        hours = wall_times(log.times_s, log.timezone) / HOUR_S
+
+    def explained_by_a_sun(noon_h: float) -> float:
+        height = np.cos(np.pi * ((hours % 24 - noon_h) / _DAYLIGHT_H).clip(-0.5, 0.5))
+        sunny = refit(replace(log, ghi_w_m2=_NOON_W_M2 * height), as_logged)
+        return as_logged.misfit - sunny.misfit
+
+    by_sun = max(map(explained_by_a_sun, _NOONS_H))
+    if not _is_plain(by_sun, log):
+        return None
+    by_routine = as_logged.misfit - refit(log, replace(as_logged, gains="daily")).misfit
+    if by_sun < _LIKE_THE_SUN * by_routine:
+        return None
+    return Check(
+        False,
+        "The room gains heat around midday, as from the sun, but the log has no irradiance.",
+        "Add the irradiance, and calibrate again: heatlab fetch open-meteo writes a file for "
+        "--weather.",
+    )
+
+
 def _weather(_: RoomLog, log: RoomLog) -> Check | None:
     """Windows to the east or west and heavy walls move the weather's effect too.
 
@@ -197,7 +232,6 @@ def _weather(_: RoomLog, log: RoomLog) -> Check | None:
     if as_logged.misfit - best.misfit < CLEARLY_LIKELIER:
         return None
     by_air = min(as_logged.misfit, undone(hours, _WEATHER[1:]).misfit) - best.misfit
-    is_plain = by_air > max(_PLAIN_A_DAY * log.days, CLEARLY_LIKELIER)
     # People's routines can pass for weather at another hour.
     with_routine = [refit(moved(h), replace(undone(h), gains="daily")) for h in (0, hours)]
     if with_routine[0].misfit - with_routine[1].misfit < CLEARLY_LIKELIER:
@@ -208,9 +242,13 @@ def _weather(_: RoomLog, log: RoomLog) -> Check | None:
     slow_h = [time_constants_h(one.keys)["slow_time_constant_h"] for one in (best, as_logged)]
     matters = abs(loss - 1) > _OTHER_LOSS or max(slow_h) / min(slow_h) - 1 > _OTHER_TIME_CONSTANT
     # Without irradiance, the air temperature of another hour stands in for the sun.
-    if is_plain or (matters and log.drivers[:, 1].any()):
+    if _is_plain(by_air, log) or (matters and log.drivers[:, 1].any()):
         return Check(False, f"{finding}.", remedy)
     return Check(True, f"{finding}, but windows and walls can do the same.", remedy)
+
+
+def _is_plain(likelier_by: float, log: RoomLog) -> bool:
+    return likelier_by > max(_PLAIN_A_DAY * log.days, CLEARLY_LIKELIER)
 
 
 def _busiest(log: RoomLog) -> RoomLog:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tomli_w
-from room_logs import SLIPS, coarser, thermostat_table
+from room_logs import SLIPS, coarser, late, thermostat_table
 from running import run
 
 import heatlab
@@ -20,6 +20,7 @@ from heatlab.twin.plants.room import Room
 from heatlab.twin.records.folder import RunFolder
 
 RELEASED = Path(__file__).parents[2] / "released" / "format-1" / "twin.toml"
+OFFICE_HOURS = {"start": "08:00", "end": "17:00", "internal_gain_w": 400}
 SHORT = {"days": 0.25, "controllers": ["thermostat", "price-rule"]}
 
 
@@ -76,6 +77,28 @@ def test_a_shift_of_the_weather_that_hardly_changes_the_twin_is_only_mentioned(c
     twin = calibrate(SLIPS["weather 1 hour early"](table))
     assert twin.verdict["fit_for_whatifs"] and "about 1 hour early" in said(twin)
     assert twin.fit["heat_loss_w_k"] == pytest.approx(110, rel=0.02)
+
+
+@pytest.mark.parametrize("late_h", [0, -1])
+def test_two_days_without_noise_show_a_slip_only_if_there_is_one(calibrate, late_h):
+    log = thermostat_table(Room(sensor_noise_k=0), days=2)
+    twin = calibrate(late(log, ["outdoor_c", "ghi_w_m2"], late_h))
+    assert twin.verdict["fit_for_whatifs"] == (late_h == 0)
+    assert ("weather looks about 1 hour early" in said(twin)) == (late_h != 0)
+
+
+@pytest.mark.parametrize(
+    ("room", "is_fit"),
+    [
+        (Room(), False),
+        (Room(solar_aperture_m2=0), True),
+        (Room(solar_aperture_m2=0, schedule=[OFFICE_HOURS]), True),
+    ],
+)
+def test_a_log_without_irradiance_is_unfit_if_the_room_gets_sun(calibrate, room, is_fit):
+    twin = calibrate(thermostat_table(room, days=3).drop(columns="ghi_w_m2"))
+    assert twin.verdict["fit_for_whatifs"] == is_fit
+    assert ("as from the sun" in said(twin)) != is_fit
 
 
 def test_hourly_heat_that_is_one_row_late_is_moved_and_said_to_be(calibrate):
