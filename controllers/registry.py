@@ -220,7 +220,7 @@ def _resolve(name: str) -> Any:
 # Calls into a controller, so that one that raises or answers nonsense is named, with the step.
 
 
-class Guarded:
+class Checked:
     """A controller whose every failure is a HeatlabError."""
 
     def __init__(
@@ -311,7 +311,7 @@ def _shown(answer: object) -> str:
 # A replan, and its line in `replans.jsonl`.
 
 
-def replanned(controller: Guarded, outlook: Outlook, with_map: bool) -> dict[str, Any]:
+def replanned(controller: Checked, outlook: Outlook, with_map: bool) -> dict[str, Any]:
     """Let a controller plan anew, and return the record of that."""
     time_s, began_s = int(outlook.time_s[0]), time.perf_counter()
     controller.replan(outlook)
@@ -320,7 +320,7 @@ def replanned(controller: Guarded, outlook: Outlook, with_map: bool) -> dict[str
     return record | ({"policy_map": policy} if policy else {})
 
 
-def plain_map(controller: Guarded, time_s: int) -> dict[str, Any] | None:
+def plain_map(controller: Checked, time_s: int) -> dict[str, Any] | None:
     """Return the policy map of the plan in force as JSON values, if there is one."""
     if (policy := controller.policy_map(time_s)) is None:
         return None

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from heatlab.controllers.base import Briefing, Observation, Outlook
 from heatlab.controllers.proxy import Message
-from heatlab.controllers.registry import Guarded, plain_map, replanned
+from heatlab.controllers.registry import Checked, plain_map, replanned
 from heatlab.twin.core.errors import HeatlabError
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import Span
@@ -27,7 +27,7 @@ class _Host:
 
     def __init__(self) -> None:
         self._planning: threading.Thread | None = None
-        self._stand_in: Guarded | None = None
+        self._stand_in: Checked | None = None
         self._missed: list[Observation] = []
         self._planned: Message = {}
 
@@ -36,13 +36,13 @@ class _Host:
         self._timezone, self._band = span.timezone, comfort.band()
         briefing = Briefing.of(span, comfort, parse(Objective, tables["objective"]))
         told = tables["name"], tables["type"], briefing, tables["settings"]
-        self._controller = Guarded(*told)
+        self._controller = Checked(*told)
         threadpool_limits(1)  # now that the controller's libraries are loaded
         try:
             if state is not None:
                 self._controller.load_state(from_text(state))
         except HeatlabError as error:
-            self._controller = Guarded(*told)
+            self._controller = Checked(*told)
             return {"state_error": str(error)}
         if state is not None:
             with suppress(HeatlabError):  # it is only for the status page
@@ -80,7 +80,7 @@ class _Host:
         except HeatlabError as error:
             return {"plan_error": str(error)}
 
-    def _in_force(self) -> Guarded:
+    def _in_force(self) -> Checked:
         if not self._planning:
             return self._controller
         if self._stand_in is None:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from heatlab.controllers.base import Briefing, Observation, Outlook
-from heatlab.controllers.registry import Guarded, replanned
+from heatlab.controllers.registry import Checked, replanned
 from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.settings import parse
@@ -40,7 +40,7 @@ class _Controller(Entity):
         self._band, self._timezone = comfort_table.band(), span.timezone
         rates = parse(ObjectiveTable, objective or {}, table="objective").rates()
         briefing = Briefing.of(span, comfort_table, rates)
-        self._controller = Guarded(name, type, briefing, settings or {})
+        self._controller = Checked(name, type, briefing, settings or {})
         self._planned = _planned  # its state holds a plan that still stands
         if _state is not None:
             self._controller.load_state(from_text(_state))

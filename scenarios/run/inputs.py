@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 
 from heatlab.controllers.base import Outlook
 from heatlab.controllers.optimum import Problem
-from heatlab.controllers.registry import Guarded
+from heatlab.controllers.registry import Checked
 from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import InputError
@@ -148,7 +148,7 @@ class Inputs:
                     f'controllers: {name} needs the equations of the plant "etp", so it cannot '
                     f'run on "{scenario.room.plant}"; leave it out, and compare with thermostat'
                 )
-            controller = Guarded(name, table.type, scenario.briefing(), table.settings)
+            controller = Checked(name, table.type, scenario.briefing(), table.settings)
             if table.state is not None:
                 learned[name] = saved_state(table.state, f"controller.{name}.state")
                 controller.load_state(learned[name].controller or {})

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from heatlab.controllers.base import Observation, Past, State
-from heatlab.controllers.registry import Guarded
+from heatlab.controllers.registry import Checked
 from heatlab.scenarios.run.folder import Start
 from heatlab.scenarios.run.inputs import outlook_at
 from heatlab.scenarios.run.world import step_through
@@ -94,7 +94,7 @@ def taught(source: Source, room_of: str, at_s: int, scenario: Scenario, name: st
 def after(past: Past, scenario: Scenario, name: str) -> State:
     """Return a controller's state after a past, or that past itself if it saves none."""
     table = scenario.controller[name]
-    controller = Guarded(name, table.type, scenario.briefing(), table.settings)
+    controller = Checked(name, table.type, scenario.briefing(), table.settings)
     past.replay(controller)
     now_s = past.observations[-1].time_s + STEP_S if past.observations else scenario.start_s
     saved = controller.packed_state(now_s)
