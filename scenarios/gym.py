@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from heatlab.controllers.base import Briefing, Controller, Observation, Outlook, State
@@ -151,6 +152,7 @@ class RoomEnv(_Env):
     def __init__(self, inputs: Inputs) -> None:
         self._inputs, self._given = inputs, _given(inputs)
         self._layout = plant_of(inputs.scenario.room).layout
+        self._columns = "time_s", *self._layout.names
         self.action_space = gymnasium.spaces.Discrete(2)  # type: ignore[assignment]
         self.observation_space = gymnasium.spaces.Box(*_bounds(self._layout), dtype=np.float32)
         self._rollout: Rollout | None = None
@@ -184,7 +186,7 @@ class RoomEnv(_Env):
         signals = self._rollout.step(self._now)
         if signals["replans"]:  # after the request, as in a run
             self._features.look_ahead(outlook_at(self._inputs, signals["time_s"]))
-        row = {name: signals[name] for name in ("time_s", *self._layout.names)}
+        row = {name: signals[name] for name in self._columns}
         row["applied"] = int(row["applied"])
         self._step += 1
         return self._observe(self._rollout, row), -row["objective_eur"], False, self._is_over, row
@@ -211,13 +213,13 @@ class _Features:
 
     def __init__(self) -> None:
         self._mean_c: float | None = None
-        self._issued_s, self._coming = 0, np.zeros((_SERIES, 0), np.float32)
+        self._expect(0, np.zeros((_SERIES, 0), np.float32))
 
     def look_ahead(self, outlook: Outlook) -> None:
         """Take in a replan's outlook."""
         price_eur_mwh = outlook.price_eur_mwh + outlook.extra_eur_mwh
         series = price_eur_mwh, outlook.outdoor_c, outlook.ghi_w_m2, outlook.low_c, outlook.high_c
-        self._issued_s, self._coming = int(outlook.time_s[0]), np.array(series, np.float32)
+        self._expect(int(outlook.time_s[0]), np.array(series, np.float32))
 
     def of(self, seen: Signals, further: Sequence[float] = ()) -> Vector:
         """Take in an `Observation`'s fields, and the measurements that the plant adds to them.
@@ -227,16 +229,11 @@ class _Features:
         measured_c = seen["measured_c"]
         mean_c = measured_c if self._mean_c is None else self._mean_c
         self._mean_c = mean_c = mean_c + _MEAN_WEIGHT * (measured_c - mean_c)
-        vector = np.zeros(_SIZE + len(further), np.float32)
+        step = (seen["time_s"] - self._issued_s) // STEP_S
+        vector = self._vectors[step if 0 <= step < len(self._vectors) else -1].copy()
         weather = seen["outdoor_c"], seen["ghi_w_m2"]
         vector[:_PRESENT] = measured_c, mean_c, *weather, seen["was_on"], seen["quarter"]
-        step = (seen["time_s"] - self._issued_s) // STEP_S
-        if step >= 0:
-            coming = self._coming[:, step : step + STEPS_PER_DAY : STEPS_PER_HOUR]
-            vector[_PRESENT:_SIZE].reshape(_SERIES, _HOURS)[:, : coming.shape[1]] = coming
-        if further:
-            vector[_SIZE:] = further
-        return vector
+        return np.concatenate([vector, further], dtype=np.float32) if further else vector
 
     def save_state(self) -> State:
         """Return the running mean and the last outlook."""
@@ -244,8 +241,15 @@ class _Features:
 
     def load_state(self, state: State) -> None:
         """Take what `save_state` returned."""
-        self._mean_c, self._issued_s = state["mean_c"], state["issued_s"]
-        self._coming = state["coming"]
+        self._mean_c = state["mean_c"]
+        self._expect(state["issued_s"], state["coming"])
+
+    def _expect(self, issued_s: int, coming: Vector) -> None:
+        """Lay out the coming hours for all steps of an outlook at once. The last row is zero."""
+        self._issued_s, self._coming = issued_s, coming
+        padded = np.hstack([coming, np.zeros((_SERIES, STEPS_PER_DAY), np.float32)])
+        hours = sliding_window_view(padded, STEPS_PER_DAY, axis=1)[..., ::STEPS_PER_HOUR]
+        self._vectors = np.hstack([np.zeros((hours.shape[1], _PRESENT), np.float32), *hours])
 
 
 def _bounds(layout: Layout) -> Vector:
