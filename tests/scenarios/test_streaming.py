@@ -1,16 +1,17 @@
 """`heatlab run` and `heatlab send` against a real InfluxDB."""
 
 import subprocess
-import sys
 import time
 
 import pandas as pd
 import pytest
 from influx_server import InfluxServer
+from running import HEATLAB
 
 from heatlab.twin.records.folder import RunFolder
 
-HEATLAB = [sys.executable, "-m", "heatlab"]
+pytestmark = pytest.mark.servers
+
 SECRET = "s3cr3t-passw0rd"
 
 # It holds the run at the end of each day, so that the test decides what happens in between.

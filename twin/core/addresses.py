@@ -1,11 +1,11 @@
-"""Network addresses."""
+"""Network addresses, and which of them mean the same machine."""
 
 import socket
 import threading
 from contextlib import suppress
 from ipaddress import IPv6Address, ip_address
 
-THIS_MACHINE = "127.0.0.1"
+_THIS_MACHINE = "127.0.0.1"
 _RESOLVER_S = 10
 
 
@@ -23,7 +23,7 @@ def plain_host(host: str) -> str:
     with suppress(ValueError):
         address = ip_address(host.partition("%")[0])
         host = str((isinstance(address, IPv6Address) and address.ipv4_mapped) or address)
-    return THIS_MACHINE if is_loopback(host) else host
+    return _THIS_MACHINE if is_loopback(host) else host
 
 
 def aliases(host: str) -> set[str]:
@@ -33,7 +33,7 @@ def aliases(host: str) -> set[str]:
     def resolve() -> None:
         with suppress(OSError, UnicodeError):
             for family, *_, place in socket.getaddrinfo(host, 0, type=socket.SOCK_DGRAM):
-                found.add(THIS_MACHINE if _is_own(family, place) else plain_host(str(place[0])))
+                found.add(_THIS_MACHINE if _is_own(family, place) else plain_host(str(place[0])))
 
     resolver = threading.Thread(target=resolve, daemon=True)
     resolver.start()

@@ -3,8 +3,6 @@
 from importlib import import_module
 from typing import Any
 
-# The failures that users are told about in a sentence, without a traceback.
-
 
 class HeatlabError(Exception):
     """Something went wrong that the message explains. The command line exits with 1."""
@@ -12,9 +10,6 @@ class HeatlabError(Exception):
 
 class InputError(HeatlabError):
     """A scenario, file or argument cannot be used. The command line exits with 2."""
-
-
-# Libraries that only some users need, and so are installed as extras.
 
 
 def require(module: str, *, extra: str, purpose: str) -> Any:

@@ -9,8 +9,6 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import quote, quote_plus, urlsplit
 
-# Keeping secrets out of text that is shown, stored or sent on.
-
 _HIDDEN = "***"
 _LONGEST = 20_000  # characters; a library may put a whole reply in its exception
 _SHORT = 8  # a shorter secret is hidden only as a whole word
@@ -68,8 +66,8 @@ def scrubbed(text: str, secrets: Iterable[str] = ()) -> str:
     '401 for https://prices.example/v1?zone=BE&apikey=***'
     """
     values = {*secrets, *_known, *secrets_among(os.environ)}
-    spellings = {each for value in values for each in _spellings(value.strip()) if each}
-    for secret in sorted(spellings, key=len, reverse=True):
+    encodings = {each for value in values for each in _encodings(value.strip()) if each}
+    for secret in sorted(encodings, key=len, reverse=True):
         if len(secret) >= _SHORT:
             text = text.replace(secret, _HIDDEN)
         elif secret in text:
@@ -81,7 +79,7 @@ def scrubbed(text: str, secrets: Iterable[str] = ()) -> str:
     return _WORD.sub(_without_random_parts, text)
 
 
-def _spellings(secret: str) -> Iterator[str]:
+def _encodings(secret: str) -> Iterator[str]:
     """Yield a secret as addresses, headers and `repr` spell it, and its parts that count alone."""
     if "://" not in secret:
         parts = [secret.partition(":")[2]]  # of user:password
@@ -108,11 +106,8 @@ def _is_random(text: str) -> bool:
     return len(re.findall(r"\d[A-Za-z]", text)) >= 2
 
 
-# Lines for whoever watches a run. A full disk or a closed pipe must not end that run.
-
-
 def say(message: str) -> None:
-    """Write a line to standard error."""
+    """Write a line to standard error. A full disk or a closed pipe must not end a run."""
     with suppress(OSError, ValueError):
         print(scrubbed(message), file=sys.stderr, flush=True)
 

@@ -1,4 +1,7 @@
-"""The base of every table of settings, and the wording of what is wrong with one."""
+"""The base of every table of settings, the wording of its faults, and the secrets that it names.
+
+A scenario holds no secret, only the name of the environment variable that does.
+"""
 
 import difflib
 import os
@@ -21,8 +24,6 @@ from pydantic import (
 
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.log import keep_secret
-
-# The base of every table of settings, and the wording of what is wrong with one.
 
 _MOST_FAULTS = 30
 _LONGEST_KEY = 200  # as far as one is shown, or compared with others
@@ -165,8 +166,6 @@ def _meant(key: str, model: type[Settings]) -> str:
         return f"did you mean {' or '.join(f'{home}.{key}' for home in homes)}?"
     return suggestion(key, list(model.model_fields))
 
-
-# Secrets, which a scenario only names: each is in an environment variable.
 
 Variable = Annotated[
     str,

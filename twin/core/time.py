@@ -1,4 +1,7 @@
-"""Time: steps in UTC, the span of a run, and periods that come back every week."""
+"""Time: steps, the span of a run, and periods that come back every week.
+
+Inside, a moment is whole UTC seconds since 1970. All that people schedule follows the wall clock.
+"""
 
 import re
 from collections.abc import Sequence
@@ -11,8 +14,6 @@ from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, mo
 
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.settings import Settings, TimeZone
-
-# Time: whole UTC seconds since 1970 inside, and a time zone for everything people schedule.
 
 STEP_S = 300
 QUARTER_S = 900
@@ -27,6 +28,14 @@ OUTLOOK_STEPS = 36 * STEPS_PER_HOUR
 REPLAN_HOURS = (5, 13, 21)
 STEPS_BETWEEN_REPLANS = STEPS_PER_DAY // len(REPLAN_HOURS)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+MOST_DAYS = 1100
+_YEARS = range(1971, 2200)
+
+Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
+_STEPS_PER_WEEK = 7 * STEPS_PER_DAY
+_FIRST_MONDAY_S = 4 * DAY_S
 
 
 def iso(time_s: float) -> str:
@@ -77,12 +86,6 @@ def is_replan_time(time_s: int, timezone: str) -> bool:
     """Tell whether forecasts are issued, and plans renewed, at the step that starts now."""
     hour, past_s = divmod(wall_s(time_s, timezone) % DAY_S, HOUR_S)
     return past_s < STEP_S and hour in REPLAN_HOURS
-
-
-# The stretch of time that a run covers.
-
-MOST_DAYS = 1100
-_YEARS = range(1971, 2200)
 
 
 class Span(Settings):
@@ -142,14 +145,6 @@ def as_datetime(value: Any) -> datetime:
         ) from None
 
 
-# Periods that come back every week, by the local clock.
-
-Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
-WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
-STEPS_PER_WEEK = 7 * STEPS_PER_DAY
-_FIRST_MONDAY_S = 4 * DAY_S
-
-
 def _clock_text(value: object) -> str:
     text = value.isoformat() if isinstance(value, time) else str(value)
     found = re.fullmatch(r"([01]?\d|2[0-3]|24(?=:00)):([0-5][05])(:00)?", text)
@@ -184,12 +179,12 @@ class Period(Settings):
         )
         steps = np.arange(first, last if last > first else last + STEPS_PER_DAY)
         starts = np.array([WEEKDAYS.index(day) * STEPS_PER_DAY for day in self.days])
-        return (starts[:, None] + steps).ravel() % STEPS_PER_WEEK
+        return (starts[:, None] + steps).ravel() % _STEPS_PER_WEEK
 
 
 def week_of(periods: Sequence[Period], key: str, default: float) -> Floats:
     """Return `key` for each step of the week: `default`, unless a period sets it."""
-    values = np.full(STEPS_PER_WEEK, float(default))
+    values = np.full(_STEPS_PER_WEEK, float(default))
     for period in periods:
         if (value := getattr(period, key)) is not None:
             values[period.slots()] = value
@@ -198,4 +193,4 @@ def week_of(periods: Sequence[Period], key: str, default: float) -> Floats:
 
 def slot_of(wall_s: int | Ints) -> int | Ints:
     """Return the step of the week at a reading of the wall clock."""
-    return (wall_s - _FIRST_MONDAY_S) // STEP_S % STEPS_PER_WEEK
+    return (wall_s - _FIRST_MONDAY_S) // STEP_S % _STEPS_PER_WEEK

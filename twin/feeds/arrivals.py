@@ -1,4 +1,7 @@
-"""Prices and forecasts that may come late or not at all."""
+"""Prices and forecasts that may come late or not at all. What is missing is estimated, and said.
+
+A simulation has its series from the start, and only faults hold them back. A lab keeps fetching.
+"""
 
 import hashlib
 import math
@@ -42,10 +45,12 @@ from heatlab.twin.feeds.series import is_named, made_up, window
 from heatlab.twin.feeds.weather import Archive, Weather, coming_weather
 from heatlab.twin.home.tariff import TariffTable
 
-# Series that are there from the start, or that a live lab has to keep fetching.
-
 _AHEAD_S = OUTLOOK_STEPS * STEP_S + DAY_S  # enough for a whole outlook after a day without news
 _OLDEST_DAYS = 3
+
+_GRACE_S = HOUR_S  # an auction's result is often some minutes late
+_MARKET_LEAD_S = 2 * HOUR_S  # Europe's market day ends before midnight in Lisbon, or in UTC
+_MILD = {"outdoor_c": 10.0, "ghi_w_m2": 0.0}
 
 
 class Supply:
@@ -64,7 +69,7 @@ class Supply:
         return False
 
 
-class Renewed(Supply):
+class _Renewed(Supply):
     """A file or a service that is read again and again, beside the loop."""
 
     def __init__(
@@ -149,13 +154,13 @@ def _from_service(
     gaps = [(gap.start_s, gap.end_s) for each in series for gap in each.gaps()]
     found = replace(found, gaps=gaps, notes=context.notes)
     # The day before is a better guess than the last value, for what may be a whole day.
-    for step in np.flatnonzero(is_filled(found, step_times(first_s, steps))):
+    for step in np.flatnonzero(_is_filled(found, step_times(first_s, steps))):
         for each in values.values():
             each[step] = each[step - STEPS_PER_DAY if step >= STEPS_PER_DAY else step]
     return replace(found, credit=dataset.credit, imbalance=dataset.imbalance)
 
 
-def is_filled(series: Loaded | None, times_s: Ints) -> Bools:
+def _is_filled(series: Loaded | None, times_s: Ints) -> Bools:
     """Tell for each step whether its value is only a guess, as the source has a gap there."""
     found = np.zeros(len(times_s), bool)
     for gap_start_s, gap_end_s in series.gaps if series else ():
@@ -172,13 +177,6 @@ def until(series: Loaded, last_s: int) -> Loaded:
     """Return a series without the steps from `last_s` on, but for its first."""
     steps = max((last_s - series.start_s) // STEP_S, 1)
     return replace(series, values={name: each[:steps] for name, each in series.values.items()})
-
-
-# Prices and forecasts that may come late or not at all. What is missing is estimated, and said.
-
-_GRACE_S = HOUR_S  # an auction's result is often some minutes late
-_MARKET_LEAD_S = 2 * HOUR_S  # Europe's market day ends before midnight in Lisbon, or in UTC
-_MILD = {"outdoor_c": 10.0, "ghi_w_m2": 0.0}
 
 
 @dataclass(eq=False)
@@ -235,11 +233,11 @@ class Feeds:
         """Return feeds that keep reading their files and services."""
         named = {"prices": prices, "prices.estimate": prices.estimate, "objective.extra": extra}
         supplies: dict[str, Supply] = {
-            table: Renewed(source, [PRICE], table, PROFILE_DAYS)
+            table: _Renewed(source, [PRICE], table, PROFILE_DAYS)
             for table, source in named.items()
             if source and is_named(source)
         }
-        supplies["weather"] = Renewed(weather, WEATHER, "weather", 1)
+        supplies["weather"] = _Renewed(weather, WEATHER, "weather", 1)
         return cls(span, prices, tariff, weather, supplies, Faults([], span.timezone), False)
 
     def check(self, now_s: int, patience_s: float, poll: Callable[[], None] = lambda: None) -> None:
@@ -255,7 +253,7 @@ class Feeds:
 
     def news(self) -> dict[str, Any]:
         """Return all that has been fetched, for `load_state`; nothing if none of it is new."""
-        renewed = {table: s for table, s in self.supplies.items() if isinstance(s, Renewed)}
+        renewed = {table: s for table, s in self.supplies.items() if isinstance(s, _Renewed)}
         before = self._given
         self._given = [(s.series.start_s, s.series.sha256) for s in renewed.values() if s.series]
         return {t: s.save_state() for t, s in renewed.items()} if self._given != before else {}
@@ -263,7 +261,7 @@ class Feeds:
     def load_state(self, state: Mapping[str, Any]) -> None:
         """Start from what was fetched before a restart."""
         for table, supply in self.supplies.items():
-            if isinstance(supply, Renewed):
+            if isinstance(supply, _Renewed):
                 supply.load_state(state.get(table, {}))
 
     def advance(self, now_s: int, patience_s: float = 0) -> None:
@@ -335,7 +333,7 @@ class Feeds:
     def _are_filled(self, now_s: int, steps: int) -> Bools:
         # A simulation says in its notes what it has filled in, and bills by that.
         series = None if self.is_simulated else self.series("prices")
-        return is_filled(series, step_times(now_s, steps))
+        return _is_filled(series, step_times(now_s, steps))
 
     def _cause(self, table: str) -> str:
         return f" ({problem})" if (problem := self.supplies[table].problem) else ""

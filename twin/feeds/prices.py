@@ -27,8 +27,6 @@ from heatlab.twin.feeds.series import NamedPrices, is_named, load_series, made_u
 from heatlab.twin.home.tariff import Objective, TariffTable
 from heatlab.twin.records.folder import RunFolder
 
-# Prices: what is paid at each step, and what was known of them at each moment.
-
 PRICE = "price_eur_mwh"
 Known = Literal["day-ahead", "always", "afterwards"]
 _PUBLISHED_AT = time(13)
@@ -202,9 +200,6 @@ def _daily_profile(prices: Floats, wall_s: Ints, bin_s: int) -> Floats:
         return np.zeros(bins)
     seen, at = np.unique(wall_s % DAY_S // bin_s, return_inverse=True)
     return np.interp(np.arange(bins), seen, np.bincount(at, prices) / np.bincount(at), period=bins)
-
-
-# The `[objective]` table, which may name a series of extra cost.
 
 
 class ObjectiveTable(Objective):

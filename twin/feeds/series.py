@@ -1,4 +1,7 @@
-"""The series that feed a run: from a source or, if none is named, synthetic."""
+"""The series that feed a run: from a source or, if none is named, synthetic.
+
+Synthetic prices and weather resemble Belgium's. Each value depends on its time alone.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -21,8 +24,6 @@ from heatlab.twin.core.time import (
 from heatlab.twin.data.inputs import Loaded, load
 from heatlab.twin.data.source import DataSource, PriceSource, WeatherSource
 
-# Synthetic prices and weather that resemble Belgium's. Each value depends on its time alone.
-
 _LATITUDE_RAD, _LONGITUDE_DEG = np.radians(50.8), 4.35
 _YEAR_DAYS = 365.2425
 # EUR/MWh in each hour of a winter weekday, Central European Time: two peaks and a cheap night.
@@ -30,6 +31,8 @@ _PRICE_PROFILE = np.array([
     [84, 78, 73, 68, 68, 76, 94, 118, 130, 122, 108, 100],
     [94, 92, 98, 110, 124, 146, 148, 132, 114, 103, 98, 88],
 ]).ravel()  # fmt: skip
+
+_AFTER_S = OUTLOOK_STEPS * STEP_S
 
 
 def generate(times_s: Ints) -> dict[str, Floats]:
@@ -67,11 +70,6 @@ def _clear_sky_w_m2(days: Floats) -> Floats:
     height = np.sin(_LATITUDE_RAD) * np.sin(declination)
     height += np.cos(_LATITUDE_RAD) * np.cos(declination) * np.cos(hour_angle)
     return 1000 * np.maximum(height, 0) ** 1.15
-
-
-# The series that feed a run: loaded from a source or, if none is named, generated.
-
-_AFTER_S = OUTLOOK_STEPS * STEP_S
 
 
 def is_named(source: DataSource) -> bool:

@@ -1,4 +1,9 @@
-"""The weather and its forecasts, archived or simulated."""
+"""The weather and its forecasts: real ones from an archive, or the truth with an error.
+
+The error model is BOPTEST's autoregressive one. Its parameters are from Zheng, Zabala, Febres, Blum
+and Wang (2025), Journal of Building Performance Simulation, doi:10.1080/19401493.2025.2453537, as
+BOPTEST 1.0 applies them: truth minus error.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -29,9 +34,13 @@ from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.data.source import DataSource, WeatherSource
 from heatlab.twin.feeds.series import NamedWeather, load_series, window
 
-# Real forecasts, replayed by their issue time.
-
 _OLDEST_ISSUE_S = 10 * DAY_S
+
+_SUN_TRIES = 200
+_DAYLIGHT_W_M2 = 50
+_LEAST, _MOST = 0.2, 2.0  # a forecast of irradiance stays within these multiples of the truth
+
+ErrorLevel = Literal["none", "low", "medium", "high"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +86,6 @@ class Archive:
         return rows
 
 
-# Forecasts made from the truth, with BOPTEST's autoregressive error model.
-#
-# The parameters are from Zheng, Zabala, Febres, Blum and Wang (2025), Journal of Building
-# Performance Simulation, doi:10.1080/19401493.2025.2453537, as BOPTEST 1.0 applies them: truth
-# minus error.
-
-
 class _Process(NamedTuple):
     """An error that, each hour of lead time, keeps part of itself and gains a random shock."""
 
@@ -112,9 +114,6 @@ _SUN_W_M2 = {
     "medium": _Process(15.02, 122.6, 0.63, 4.44, 91.97),
     "high": _Process(32.09, 119.94, 0.67, 10.63, 87.44),
 }
-_SUN_TRIES = 200
-_DAYLIGHT_W_M2 = 50
-_LEAST, _MOST = 0.2, 2.0  # a forecast of irradiance stays within these multiples of the truth
 
 
 def with_error(
@@ -142,11 +141,6 @@ def _sun_error_w_m2(true_w_m2: Floats, process: _Process, rng: np.random.Generat
     forecast = tries[plausible.argmax() if plausible.any() else -1]
     forecast[1:-1] = (forecast[:-2] + forecast[1:-1] + forecast[2:]) / 3
     return true_w_m2 - np.clip(forecast, least, most)
-
-
-# The weather, and its forecasts.
-
-ErrorLevel = Literal["none", "low", "medium", "high"]
 
 
 class Weather(WeatherSource):

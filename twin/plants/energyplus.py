@@ -1,4 +1,4 @@
-"""A zone of an EnergyPlus building, with its IDF and its weather."""
+"""A zone of an EnergyPlus building as a plant: its IDF, its weather file and its steps."""
 
 import math
 import re
@@ -36,13 +36,25 @@ from heatlab.twin.plants.foreign import ForeignPlant, PlantProcess
 from heatlab.twin.plants.native import State
 from heatlab.twin.plants.room import EnergyPlus, Room, check_file, nearest
 
-# Reading an IDF, and fitting it with heatlab's clock and heater.
-
-KEY = "room.energyplus.file"
+_KEY = "room.energyplus.file"
 _MOST_MB = 100
 _REPLACED = ("runperiod", "timestep", "simulationcontrol", "site:location")
 _REPORTS = ("output:", "outputcontrol:")
 _FIELD_OF_FILE = {"schedule:file": 3, "schedule:file:shading": 1}
+
+_SOLAR_CONSTANT_W_M2 = 1361.0
+_LOWEST_SUN = 0.05  # 3° high: below it a beam cannot be told from the global figure
+_USUAL_COVER = 0.7  # for a day without sun
+
+# A scenario has no wind or humidity, so these hold throughout.
+_WIND_M_S, _HUMIDITY = 4.0, 0.8
+_MAGNUS, _MAGNUS_C = 17.62, 243.12
+_WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+_NIGHT = math.sin(math.radians(-10))  # an hour's mean may reach into the dusk
+_MOST_SUN_AT_NIGHT = 0.05
+
+_TITLE = "EnergyPlus"
+_SAME_WEATHER_K = 0.001
 
 
 @dataclass(frozen=True)
@@ -55,18 +67,18 @@ class Idf:
     @classmethod
     def read(cls, path: Path) -> Self:
         """Return the objects in a file, or raise an InputError."""
-        check_file(path, KEY, _MOST_MB)
-        with blamed_on(f"{KEY}: {path}"):
+        check_file(path, _KEY, _MOST_MB)
+        with blamed_on(f"{_KEY}: {path}"):
             source = decoded(path.read_bytes())
         *whole, rest = re.sub(r"![^\r\n]*", "", source).split(";")
         objects = [[field.strip() for field in text.split(",")] for text in whole if text.strip()]
         idf = cls(path, objects)
         if rest.lstrip().startswith("{"):
-            raise InputError(f"{KEY}: {path} is epJSON; convert it to an IDF")
+            raise InputError(f"{_KEY}: {path} is epJSON; convert it to an IDF")
         if not idf._all("zone"):
-            raise InputError(f"{KEY}: {path} is no EnergyPlus building: it has no Zone")
+            raise InputError(f"{_KEY}: {path} is no EnergyPlus building: it has no Zone")
         if rest.strip(" \t\r\n\x1a"):
-            raise InputError(f"{KEY}: {path} is cut short: its last object has no semicolon")
+            raise InputError(f"{_KEY}: {path} is cut short: its last object has no semicolon")
         return idf
 
     def zone(self, wanted: str) -> str:
@@ -97,7 +109,7 @@ class Idf:
             kept = self.path.with_name(f"{self.path.name}.{number}")
             is_kept = self.path.parent.name == "inputs" and kept.is_file()
             found[name] = kept if is_kept else self.path.parent / name.replace("\\", "/")
-            check_file(found[name], f"{KEY}: a schedule of {self.path.name}", _MOST_MB)
+            check_file(found[name], f"{_KEY}: a schedule of {self.path.name}", _MOST_MB)
         return found
 
     def fitted(
@@ -131,13 +143,6 @@ class Idf:
 
     def _all(self, kind: str) -> list[list[str]]:
         return [each for each in self.objects if each[0].lower() == kind and len(each) > 1]
-
-
-# What EnergyPlus needs to know of the sky, from the global irradiance alone.
-
-_SOLAR_CONSTANT_W_M2 = 1361.0
-_LOWEST_SUN = 0.05  # 3° high: below it a beam cannot be told from the global figure
-_USUAL_COVER = 0.7  # for a day without sun
 
 
 def sun_height(times_s: Ints, latitude: float, longitude: float) -> Floats:
@@ -176,18 +181,8 @@ def cloud_cover(ghi_w_m2: Floats, height: Floats) -> Floats:
     return np.repeat(cover, STEPS_PER_DAY)
 
 
-# A run's weather as EnergyPlus takes it: whole days in standard time, a row a step.
-
-# A scenario has no wind or humidity, so these hold throughout.
-_WIND_M_S, _HUMIDITY = 4.0, 0.8
-_MAGNUS, _MAGNUS_C = 17.62, 243.12
-_WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-_NIGHT = math.sin(math.radians(-10))  # an hour's mean may reach into the dusk
-_MOST_SUN_AT_NIGHT = 0.05
-
-
 @dataclass(frozen=True, eq=False)
-class Days:
+class _Days:
     """The days that EnergyPlus goes through. They begin before the run, and repeat its first."""
 
     site: EnergyPlus
@@ -269,12 +264,6 @@ class Days:
         return rows
 
 
-# A zone of an EnergyPlus building, heated by the room's heater, in the scenario's weather.
-
-_TITLE = "EnergyPlus"
-_SAME_WEATHER_K = 0.001
-
-
 class EnergyPlusPlant(ForeignPlant):
     """It reads all its weather beforehand: the sky would not follow an override at each step."""
 
@@ -302,7 +291,7 @@ class EnergyPlusPlant(ForeignPlant):
         try:
             process.ask(building.laid_out(process.folder, only_check=True), "to read it")
         except InputError as error:
-            raise InputError(f"{KEY}: {building.table.file}: {error}") from None
+            raise InputError(f"{_KEY}: {building.table.file}: {error}") from None
         finally:
             process.close()
 
@@ -325,7 +314,7 @@ class _Building:
         self._room, self.table = room, room.energyplus or EnergyPlus()
         self._idf = Idf.read(self.table.idf)
         self._zone, self._files = self._idf.zone(self.table.zone), self._idf.schedule_files()
-        self._days = Days.of(self.table, span, weather)
+        self._days = _Days.of(self.table, span, weather)
         self._days.check_site(span.steps)
 
     def laid_out(self, folder: Path, only_check: bool) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""An FMI co-simulation unit, with its variables mapped to the room's."""
+"""An FMI co-simulation unit as a plant. A scenario's names are checked without running it."""
 
 import math
 import re
@@ -17,8 +17,6 @@ from heatlab.twin.plants.foreign import ForeignPlant
 from heatlab.twin.plants.native import State
 from heatlab.twin.plants.room import METER_KEYS, Fmu, Room, check_file, nearest
 
-# Holding a scenario's names against what an FMU says of itself, without running it.
-
 _MOST_MB = 2000  # unpacked
 _REALS = ("Real", "Float64", "Float32")
 _UNITS = {
@@ -35,8 +33,13 @@ _KNOWN_UNITS = {"degF", "MW", "kW/m2", "kJ", "MJ", "Wh", "W.h", "MWh", "1", "%"}
     *_UNITS.values()
 )
 
+_ZERO_C_K = 273.15
+# What a meter's reading, or a counter's rise over a step, is in watts.
+_WATTS = {"power_w": 1.0, "power_kw": 1e3, "energy_j": 1 / STEP_S, "energy_kwh": 3.6e6 / STEP_S}
+_MOST_METERED_W = 1e8  # that of the largest heater at the lowest COP
 
-class Description:
+
+class _Description:
     """An FMU's variables. Each method raises an InputError for what does not fit."""
 
     def __init__(self, table: Fmu) -> None:
@@ -169,14 +172,6 @@ def _misfit(variable: Any, value: Any) -> str | None:
     return None if least <= value <= most else f"{wanted} from {least:g} to {most:g}"
 
 
-# An FMI co-simulation unit, with its variables mapped to the room's.
-
-_ZERO_C_K = 273.15
-# What a meter's reading, or a counter's rise over a step, is in watts.
-_WATTS = {"power_w": 1.0, "power_kw": 1e3, "energy_j": 1 / STEP_S, "energy_kwh": 3.6e6 / STEP_S}
-_MOST_METERED_W = 1e8  # that of the largest heater at the lowest COP
-
-
 class FmuPlant(ForeignPlant):
     """It starts as the unit and its constants say, not at `initial_c`."""
 
@@ -249,7 +244,7 @@ def _mapping(room: Room) -> dict[str, Any]:
     """Return the variables as the engine takes them, or raise an InputError."""
     if room.fmu is None:
         raise InputError('room.fmu.file: this key is needed for room.plant = "fmu"')
-    unit = Description(room.fmu)
+    unit = _Description(room.fmu)
     mapping = {"outputs": unit.outputs(), "inputs": unit.inputs(), "constants": unit.constants()}
     if room.fmu.internal_gain_w is None and room.weekly_gain_w().any():
         raise InputError("room.fmu.internal_gain_w: the room has internal gains; name their input")

@@ -112,8 +112,7 @@ class EtpPlant(SimulatedPlant):
         cooling: bool = False,
     ) -> None:
         super().__init__(room, span, cooling=cooling)
-        state = state or dict.fromkeys(("air_c", "mass_c"), room.initial_c)
-        self.indoor_c, self.mass_c = state["air_c"], state["mass_c"]
+        self.indoor_c, self.mass_c = self._start(room, state)
 
     @classmethod
     def of_many(
@@ -123,12 +122,16 @@ class EtpPlant(SimulatedPlant):
         plant = cls(rooms[0], span, None, state, cooling)
         plant._home = Home.stack([room.home(cooling) for room in rooms])
         plant._gain_w = np.column_stack([room.weekly_gain_w() for room in rooms])
-        plant.indoor_c = np.full(len(rooms), plant.indoor_c, float)
-        plant.mass_c = np.full(len(rooms), plant.mass_c, float)
+        starts = [cls._start(room, state) for room in rooms]
+        plant.indoor_c, plant.mass_c = np.array(starts, float).T
         return plant
 
     def state(self) -> State:
         return {"air_c": self.indoor_c, "mass_c": self.mass_c}
+
+    @staticmethod
+    def _start(room: Room, state: State | None) -> tuple[Any, Any]:
+        return (state["air_c"], state["mass_c"]) if state else (room.initial_c, room.initial_c)
 
     def _integrate(self, outdoor_c: float, ghi_w_m2: float, heat_w: float, gain_w: float) -> None:
         self.indoor_c, self.mass_c = self._home.advance(

@@ -19,9 +19,27 @@ if TYPE_CHECKING:
     from heatlab.twin.plants.native import SimulatedPlant
 
 
-# The keys that every foreign plant has.
-
 _MOST_NAMES = 12
+
+BUNDLED_IDF = Path(__file__).with_name("room.idf")
+
+METER_KEYS = ("power_w", "power_kw", "energy_j", "energy_kwh")
+Name = Annotated[str, Field(min_length=1, max_length=1000)]
+Meter = Name | Annotated[list[Name], Field(min_length=1, max_length=100)]
+
+# What `room.plant` can name. Each is imported only when it is used.
+PLANTS = {
+    "etp": "heatlab.twin.plants.native:EtpPlant",
+    "energyplus": "heatlab.twin.plants.energyplus:EnergyPlusPlant",
+    "fmu": "heatlab.twin.plants.fmu:FmuPlant",
+}
+
+# The bounds of what can be meant. A test box of a few W/K, with a heater to match, is within them.
+_LEAST_HEAT_W, _LEAST_LIFT_K, _MOST_LIFT_K = 100, 1, 2000
+_LEAST_GAIN_W, _LEAST_ROOM_W_K = 3, 20
+_LEAST_LOSS_W_K, _MOST_STEP_K = 0.5, 100
+_LEAST_MASS_J_K, _LEAST_LAG_S, _MOST_LAG_S = 1e6, 120, 10 * DAY_S
+Gain = Annotated[float, Field(ge=0, le=1e6)]
 
 
 class ForeignTable(Settings):
@@ -52,11 +70,6 @@ def nearest(word: str, names: list[str]) -> str:
     return f"choose from {', '.join(names[:_MOST_NAMES])}{more}" if names else "it has none"
 
 
-# The keys of an EnergyPlus plant.
-
-BUNDLED_IDF = Path(__file__).with_name("room.idf")
-
-
 class EnergyPlus(ForeignTable):
     """The building of `room.plant = "energyplus"`. It gets the room's heater and the weather."""
 
@@ -74,13 +87,6 @@ class EnergyPlus(ForeignTable):
     @property
     def idf(self) -> Path:
         return self.file or BUNDLED_IDF
-
-
-# The keys of an FMU plant.
-
-METER_KEYS = ("power_w", "power_kw", "energy_j", "energy_kwh")
-Name = Annotated[str, Field(min_length=1, max_length=1000)]
-Meter = Name | Annotated[list[Name], Field(min_length=1, max_length=100)]
 
 
 class Fmu(ForeignTable):
@@ -165,28 +171,9 @@ def _flat(table: dict[str, Any]) -> dict[str, Any]:
     return flat
 
 
-# The plants that `room.plant` can name. Each is imported only when it is used.
-
-PLANTS = {
-    "etp": "heatlab.twin.plants.native:EtpPlant",
-    "energyplus": "heatlab.twin.plants.energyplus:EnergyPlusPlant",
-    "fmu": "heatlab.twin.plants.fmu:FmuPlant",
-}
-
-
 def plant_of(room: "Room") -> "type[SimulatedPlant]":
     """Return the class of a room's plant."""
     return resolve_name(PLANTS[room.plant])
-
-
-# The settings of the modelled plant, and what follows from them at each moment.
-
-# The bounds of what can be meant. A test box of a few W/K, with a heater to match, is within them.
-_LEAST_HEAT_W, _LEAST_LIFT_K, _MOST_LIFT_K = 100, 1, 2000
-_LEAST_GAIN_W, _LEAST_ROOM_W_K = 3, 20
-_LEAST_LOSS_W_K, _MOST_STEP_K = 0.5, 100
-_LEAST_MASS_J_K, _LEAST_LAG_S, _MOST_LAG_S = 1e6, 120, 10 * DAY_S
-Gain = Annotated[float, Field(ge=0, le=1e6)]
 
 
 class GainPeriod(Period):

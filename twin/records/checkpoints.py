@@ -1,4 +1,7 @@
-"""Saved states, and the checkpoints that hold them. Nothing is ever pickled."""
+"""Saved states, and the checkpoints that a run goes on from.
+
+A state is nested JSON values and numeric arrays in one zip file. Nothing is ever pickled.
+"""
 
 import base64
 import io
@@ -13,8 +16,6 @@ import numpy as np
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.files import check_format, write_atomically
 from heatlab.twin.core.time import file_stamp
-
-# Saved state: nested JSON values and numeric arrays in one zip file. Nothing is ever pickled.
 
 FORMAT = 1
 MOST_BYTES = 500_000_000
@@ -86,9 +87,6 @@ def from_text(text: str) -> Any:
     return unpack(base64.b64decode(text))
 
 
-# Checkpoints: all that one controller's part of a run needs to go on from the start of a step.
-
-
 @dataclass(frozen=True, kw_only=True)
 class Checkpoint:
     """The states as they were when the step at `time_s` began."""
@@ -96,9 +94,9 @@ class Checkpoint:
     time_s: int
     room: dict[str, float] | None  # None if the plant cannot be restored
     backup: dict[str, int]
-    heater: dict[str, Any]  # what it did in the step before
+    heater: dict[str, Any]  # what it did in the step before, which is also the tariff's state
     controller: dict[str, Any] | None  # None if it cannot save its state
-    twin: dict[str, Any] | None = None  # None if no twin follows the run
+    twin: dict[str, Any] | None = None  # the follower's, if the run has one
     checksums: dict[str, list[int]] | None = None  # of the records so far, if they were taken
 
     def write(self, folder: Path) -> Path:

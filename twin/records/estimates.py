@@ -1,4 +1,4 @@
-"""`twin.csv`: what the following twin made of each step of one controller's room."""
+"""`twin.csv`: what the follower made of each step of one controller's room."""
 
 import io
 import os
@@ -12,26 +12,26 @@ from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.layout import Layout, Signal
 from heatlab.twin.core.time import iso
 from heatlab.twin.records.lines import whole_lines
+from heatlab.twin.records.steps import format_row, header
 
 DRIFT, DRIFT_ENDED, FAULT = "drift", "drift-ended", "twin-fault"  # its kinds of event
-_FORMATS = {
-    "estimate_c": ".4f",
-    "mass_c": ".4f",
-    "error_k": "z.4f",
-    "unexplained_percent": "z.1f",
-    "drifting": "d",
-}
 LAYOUT = Layout(
-    tuple(Signal(name, kind="switch" if name == "drifting" else "level") for name in _FORMATS)
+    (
+        Signal("estimate_c", "°C", decimals=4),
+        Signal("mass_c", "°C", decimals=4),
+        Signal("error_k", "K", decimals=4),
+        Signal("unexplained_percent", "%", decimals=1),
+        Signal("drifting", kind="switch"),
+    )
 )
-COLUMNS = ("time", *_FORMATS)
-_HEADER = f"{','.join(COLUMNS)}\n".encode()
+COLUMNS = ("time", *LAYOUT.names)
+_HEADER = header(LAYOUT).encode()
 _TAIL_BYTES = 1000
 
 
 @dataclass(frozen=True, slots=True)
 class Estimate:
-    """A row. What the twin cannot say yet is None."""
+    """A row. What the follower cannot say yet is None."""
 
     estimate_c: float | None = None
     mass_c: float | None = None
@@ -59,20 +59,21 @@ def begin_estimates(folder: Path, time_s: int) -> None:
 
 def append_estimate(folder: Path, time_s: int, estimate: Estimate) -> None:
     """Add a row."""
-    cells = (
-        "" if (value := getattr(estimate, column)) is None else format(value, spelling)
-        for column, spelling in _FORMATS.items()
-    )
+    values = {}
+    for signal in LAYOUT:
+        value = getattr(estimate, signal.name)
+        # Never a negative zero.
+        values[signal.name] = None if value is None else round(float(value), signal.decimals) + 0.0
     with estimates_path(folder).open("ab", buffering=0) as file:
-        file.write(f"{iso(time_s)},{','.join(cells)}\n".encode())
+        file.write(format_row(time_s, values, LAYOUT).encode())
 
 
 def read_estimates(folder: Path) -> pd.DataFrame:
-    """Return the rows so far, which are none if no twin followed."""
+    """Return the rows so far, which are none without a follower."""
     path = estimates_path(folder)
     content = whole_lines(path) if path.exists() else b""
     try:
-        rows = pd.read_csv(io.BytesIO(content or _HEADER), dtype=dict.fromkeys(_FORMATS, float))
+        rows = pd.read_csv(io.BytesIO(content or _HEADER), dtype=dict.fromkeys(LAYOUT.names, float))
         rows["time"] = pd.to_datetime(rows["time"], format="ISO8601", utc=True)
         return rows[list(COLUMNS)].astype({"drifting": bool})
     except (KeyError, ValueError) as error:
@@ -85,7 +86,8 @@ def latest_estimate(folder: Path) -> dict[str, Any] | None:
         with estimates_path(folder).open("rb") as file:
             file.seek(max(file.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
             time, *cells = file.read().decode().split("\n")[-2].split(",")
-        row = {n: float(cell) if cell else None for n, cell in zip(_FORMATS, cells, strict=True)}
+        named = zip(LAYOUT.names, cells, strict=True)
+        row = {name: float(cell) if cell else None for name, cell in named}
     except (OSError, IndexError, ValueError):
         return None
     return {"time": time, **row, "drifting": bool(row["drifting"])}

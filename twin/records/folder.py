@@ -1,4 +1,4 @@
-"""The run folder, and the events in it."""
+"""The run folder: where each part of the record lives, and its summary and events."""
 
 import json
 from dataclasses import dataclass
@@ -13,8 +13,6 @@ from heatlab.twin.core.log import scrubbed
 from heatlab.twin.core.time import iso
 from heatlab.twin.records.lines import read_json_lines
 from heatlab.twin.records.steps import read_steps
-
-# The run folder: where each part of the record lives, and how it is read.
 
 FORMAT = 1
 _ALWAYS_THERE = {"inputs", "run_id", "start", "status", "steps_planned", "synthetic", "versions"}
@@ -105,9 +103,6 @@ class RunFolder:
     def replans(self, name: str) -> list[dict[str, Any]]:
         """Return a controller's replans so far: `time`, `duration_s`, and daily a `policy_map`."""
         return read_json_lines(self.replans_path(name), "replans", "duration_s")
-
-
-# `events.jsonl`: what happened to one controller's room beside its steps, a line an event.
 
 
 def append_event(path: Path, time_s: float, kind: str, message: str) -> None:

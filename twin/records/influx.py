@@ -1,4 +1,7 @@
-"""Copying a run folder to InfluxDB: as the run goes, or afterwards."""
+"""Copying a run folder to any version of InfluxDB: as the run goes, or afterwards.
+
+A point with the tags and time of an earlier one replaces it, so sending a row twice is harmless.
+"""
 
 import json
 import shlex
@@ -22,9 +25,18 @@ from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.influx_settings import InfluxDB
 from heatlab.twin.records.line_protocol import Backlog, Bookmark, series
 
-# Writing lines to any version of InfluxDB, and saying why it failed.
+_TIMEOUT_S = 20
 
-TIMEOUT_S = 20
+BATCH_ROWS = 5000  # the size that InfluxData advises
+POLL_S = 0.5
+LONGEST_PAUSE_S = 10.0
+_LONGEST_RETRY_AFTER_S = 300
+PATIENCE_S = 3.0  # how long the end of a run waits for the next batch to be taken
+_LONGEST_EXIT_S = 30.0
+_BUSY_ATTEMPTS = 5
+
+_BAD_POINTS = (HTTPStatus.BAD_REQUEST, HTTPStatus.UNPROCESSABLE_ENTITY)
+_BUSY = (HTTPStatus.TOO_MANY_REQUESTS, HTTPStatus.SERVICE_UNAVAILABLE)
 
 
 class WriteError(HeatlabError):
@@ -74,7 +86,7 @@ class Writer:
             client.close()
 
     def _client(self, url: str, basic: bool = False) -> InfluxDBClient:
-        return InfluxDBClient(url, self._token, timeout=TIMEOUT_S * 1000, auth_basic=basic)
+        return InfluxDBClient(url, self._token, timeout=_TIMEOUT_S * 1000, auth_basic=basic)
 
     def _client_v1(self, endpoint: str, database: str, policy: str) -> InfluxDBClient:
         # The client appends its own path, which ends up as the value of an unused option.
@@ -127,24 +139,8 @@ def _connection_fault(error: Exception) -> str:
     if isinstance(error, NewConnectionError):
         return f"no connection ({getattr(error.__cause__, 'strerror', None) or 'unreachable'})"
     if isinstance(error, RequestTimeoutError):
-        return f"no answer within {TIMEOUT_S} s"
+        return f"no answer within {_TIMEOUT_S} s"
     return f"the connection failed ({type(error).__name__})"
-
-
-# Copying a run folder's rows to InfluxDB: as the run goes, or afterwards.
-#
-# A point with the tags and time of an earlier one replaces it, so sending a row twice is harmless.
-
-BATCH_ROWS = 5000  # the size that InfluxData advises
-POLL_S = 0.5
-LONGEST_PAUSE_S = 10.0
-LONGEST_RETRY_AFTER_S = 300
-PATIENCE_S = 3.0  # how long the end of a run waits for the next batch to be taken
-LONGEST_EXIT_S = 30.0
-BUSY_ATTEMPTS = 5
-
-_BAD_POINTS = (HTTPStatus.BAD_REQUEST, HTTPStatus.UNPROCESSABLE_ENTITY)
-_BUSY = (HTTPStatus.TOO_MANY_REQUESTS, HTTPStatus.SERVICE_UNAVAILABLE)
 
 
 class _Transfer:
@@ -209,7 +205,7 @@ class _Stream:
         self._ending.set()
         try:
             while self._thread.is_alive():
-                deadline = min(self._progress_at + PATIENCE_S, ended_at + LONGEST_EXIT_S)
+                deadline = min(self._progress_at + PATIENCE_S, ended_at + _LONGEST_EXIT_S)
                 if time.monotonic() >= deadline:
                     return self._fault or "it is too slow to wait for"
                 self._thread.join(deadline - time.monotonic())
@@ -245,7 +241,7 @@ class _Stream:
                     return
                 pause_s = min(2 * pause_s, LONGEST_PAUSE_S)
                 asked_s = error.retry_after_s if isinstance(error, WriteError) else 0
-                self._ending.wait(max(pause_s, min(asked_s, LONGEST_RETRY_AFTER_S)))
+                self._ending.wait(max(pause_s, min(asked_s, _LONGEST_RETRY_AFTER_S)))
                 continue
             pause_s, flowing, self._progress_at = POLL_S, True, time.monotonic()
             self._note(str(transfer.rejection) if transfer.rejection else None, is_new=not known)
@@ -305,11 +301,11 @@ def write_test_point(settings: InfluxDB) -> None:
 
 
 def _advance_patiently(transfer: _Transfer) -> bool:
-    for attempt in range(BUSY_ATTEMPTS - 1):
+    for attempt in range(_BUSY_ATTEMPTS - 1):
         try:
             return transfer.advance()
         except WriteError as error:
-            if error.status not in _BUSY or error.retry_after_s > LONGEST_RETRY_AFTER_S:
+            if error.status not in _BUSY or error.retry_after_s > _LONGEST_RETRY_AFTER_S:
                 raise
             time.sleep(max(error.retry_after_s, POLL_S * 2**attempt))
     return transfer.advance()

@@ -21,14 +21,19 @@ from heatlab.twin.records import estimates, steps
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.influx_settings import InfluxDB
 
-# The lines of a run folder's files as InfluxDB's line protocol.
-
 FORMAT = 1
 _LONGEST_TEXT = 4000  # a string field holds 64 kB
 _EVENTS_REMEMBERED = 200
 
+_BOOKMARK_FORMAT = 1
+_CHECKED_BYTES = 256
+_RESENT_BYTES = 100_000  # days of rows
 
-class Spelling(Protocol):
+Place = tuple[int, int]
+"""The byte that a file has been read up to, and a checksum of the bytes just before it."""
+
+
+class _Format(Protocol):
     """How the lines of one kind of file become points."""
 
     holds: str
@@ -113,12 +118,12 @@ class _Events:
         return f"{series('heatlab_event', tags)} message={_quoted(message)} {_seconds(time)}"
 
 
-def spellings(folder: RunFolder) -> dict[Path, Spelling]:
+def _formats(folder: RunFolder) -> dict[Path, _Format]:
     """Return the files that are streamed. Some may not exist."""
     summary = folder.summary()
     if not isinstance(summary.get("run_id"), str):
         raise InputError(f"{folder.summary_path}: not a run's summary (it has no run_id)")
-    found: dict[Path, Spelling] = {}
+    found: dict[Path, _Format] = {}
     for name in summary["controllers"]:
         tags = {
             "run_id": summary["run_id"],
@@ -154,16 +159,6 @@ def _one_line(text: str) -> str:
     return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
 
 
-# What a run folder holds that InfluxDB does not yet, read while the files grow.
-
-BOOKMARK_FORMAT = 1
-_CHECKED_BYTES = 256
-_RESENT_BYTES = 100_000  # days of rows
-
-Place = tuple[int, int]
-"""The byte that a file has been read up to, and a checksum of the bytes just before it."""
-
-
 @dataclass
 class Batch:
     """Points to send, and the place that each file has been read up to."""
@@ -179,16 +174,16 @@ class Backlog:
     """The lines that are on disk and not yet sent. It holds none of them in memory."""
 
     def __init__(self, folder: RunFolder) -> None:
-        self._spellings = spellings(folder)
+        self._formats = _formats(folder)
         self.places: dict[Path, Place] = {}
 
     def peek(self, limit: int) -> Batch:
         """Return the next lines, at most `limit`. They stay in the backlog until dropped."""
         batch = Batch(dict(self.places))
-        for path, spelling in self._spellings.items():
+        for path, file_format in self._formats.items():
             try:
                 with path.open("rb") as file:
-                    _read(file, path, spelling, batch, limit - batch.read)
+                    _read(file, path, file_format, batch, limit - batch.read)
             except FileNotFoundError:
                 continue  # its controller has not begun, or has had no event
             except OSError as error:
@@ -206,7 +201,7 @@ class Bookmark:
     def __init__(self, folder: RunFolder, settings: InfluxDB) -> None:
         self._folder, self._path = folder.path, folder.path / "influxdb.json"
         database = settings.model_dump(include={"url", "org", "bucket"})
-        self._head = {"format": BOOKMARK_FORMAT, "database": database}
+        self._head = {"format": _BOOKMARK_FORMAT, "database": database}
 
     def read(self) -> dict[Path, Place]:
         """Return the places that this database has confirmed."""
@@ -224,16 +219,16 @@ class Bookmark:
             write_atomically(self._path, json.dumps(self._head | {"sent": sent}) + "\n")
 
 
-def _read(file: BinaryIO, path: Path, spelling: Spelling, batch: Batch, limit: int) -> None:
+def _read(file: BinaryIO, path: Path, file_format: _Format, batch: Batch, limit: int) -> None:
     def damaged(cause: object) -> InputError:
-        return InputError(f"{path}: not the {spelling.holds} as heatlab wrote them ({cause})")
+        return InputError(f"{path}: not the {file_format.holds} as heatlab wrote them ({cause})")
 
-    if spelling.has_header:
+    if file_format.has_header:
         header = file.readline()
         if not header.endswith(b"\n"):
             return
         try:
-            spelling.take_header(header.strip().decode(errors="replace"))
+            file_format.take_header(header.strip().decode(errors="replace"))
         except ValueError as error:
             raise damaged(error) from None
     first = file.tell()
@@ -245,7 +240,7 @@ def _read(file: BinaryIO, path: Path, spelling: Spelling, batch: Batch, limit: i
         offset = file.tell() + (len(file.readline()) if file.tell() > first else 0)
     if offset == size:
         return
-    spelling.recall(_lines_before(file, offset))
+    file_format.recall(_lines_before(file, offset))
     file.seek(offset)
     for line in islice(file, limit):
         if not line.endswith(b"\n"):  # still being written
@@ -253,9 +248,9 @@ def _read(file: BinaryIO, path: Path, spelling: Spelling, batch: Batch, limit: i
         offset += len(line)
         batch.read += 1
         try:
-            if point := spelling.point(line.decode().strip()):
+            if point := file_format.point(line.decode().strip()):
                 batch.lines.append(point)
-                batch.steps += spelling.holds == "steps"
+                batch.steps += file_format.holds == "steps"
         except ValueError as error:
             batch.damage = batch.damage or damaged(error)
     batch.places[path] = _place(file, offset)

@@ -1,11 +1,12 @@
 from itertools import groupby
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from heatlab.twin.core.time import Span, wall_s
-from heatlab.twin.home.guard import BackupRule, Comfort
+from heatlab.twin.home.guard import Backup, BackupRule, Comfort, Guard
 
 
 @pytest.mark.parametrize(
@@ -55,3 +56,34 @@ def test_a_period_runs_past_midnight_by_the_local_clock(local, low_c):
     night = {"days": ["fri"], "start": "23:00", "end": "06:00", "low_c": 17}
     span = Span(start=local)
     assert Comfort(schedule=[night]).band().at(wall_s(span.start_s, span.timezone)) == (low_c, 23)
+
+
+@pytest.mark.parametrize("mode", ["heating", "cooling"])
+def test_a_guard_over_homes_is_that_of_each_home_restored_at_each_step(mode):
+    comfort, rng = (
+        Comfort(mode=mode, min_on_minutes=15, min_off_minutes=10),
+        np.random.default_rng(1),
+    )
+    many, states = Guard(Backup(comfort)), [None] * 4
+    for _ in range(30):
+        signals = {
+            "requested": rng.random(4) < 0.5,
+            "measured_c": rng.choice([19, 20, 21, 23, 24], 4),
+        }
+        for n, applied in enumerate(many.step(0, 0, signals)["applied"]):
+            one = Guard(Backup(comfort, states[n]))
+            assert one.step(0, 0, {k: v[n] for k, v in signals.items()})["applied"] == applied
+            states[n] = one.state()
+
+
+def test_a_later_stage_overrules_an_earlier_one():
+    class Curfew:
+        def step(self, time_s, wall_s, signals):
+            return {"applied": signals["applied"] and wall_s >= 3600}
+
+        def state(self):
+            return {"curfew": True}
+
+    guard, cold = Guard(Backup(Comfort()), Curfew()), {"requested": False, "measured_c": 15}
+    assert [guard.step(0, wall, cold)["applied"] for wall in (0, 3600)] == [False, True]
+    assert guard.state() == {"mode": 1, "curfew": True}

@@ -88,6 +88,7 @@ def database(server):
     return name
 
 
+@pytest.mark.servers
 def test_every_row_arrives_once_although_the_server_is_killed(run, tmp_path):
     warnings = []
     with InfluxServer(tmp_path) as server:
@@ -103,6 +104,7 @@ def test_every_row_arrives_once_although_the_server_is_killed(run, tmp_path):
     assert warnings == []
 
 
+@pytest.mark.servers
 def test_send_fills_gaps_without_duplicates(run, server, database):
     settings = InfluxDB(url=server.url, bucket=database)
     append(run, range(30))
@@ -114,6 +116,7 @@ def test_send_fills_gaps_without_duplicates(run, server, database):
     assert stored(server, database) == expected(40)
 
 
+@pytest.mark.servers
 @pytest.mark.parametrize("path", ["/write", "/api/v2/write"])
 def test_a_url_may_end_in_the_path_for_writing(run, server, database, path):
     append(run, range(3))
@@ -121,6 +124,7 @@ def test_a_url_may_end_in_the_path_for_writing(run, server, database, path):
     assert stored(server, database) == expected(3)
 
 
+@pytest.mark.servers
 @pytest.mark.parametrize("options", ["&precision=s&_=", "&precision=ns&_=", ""])
 def test_a_url_may_name_the_database(run, server, database, options):
     append(run, range(3))
@@ -128,6 +132,7 @@ def test_a_url_may_name_the_database(run, server, database, options):
     assert stored(server, database) == expected(3)
 
 
+@pytest.mark.servers
 def test_types_are_fixed_and_missing_values_left_out(run, server, database):
     append(run, [0], indoor_c=None, measured_c=float("nan"), quality='a "b" \\')
     append(run, [1])
@@ -139,6 +144,7 @@ def test_types_are_fixed_and_missing_values_left_out(run, server, database):
     assert (first["indoor_c"], first["measured_c"], first["quality"]) == (None, None, 'a "b" \\')
 
 
+@pytest.mark.servers
 def test_names_stay_text_and_runs_stay_apart(tmp_path, server, database):
     name = 'wärme, a=1 "b"'
     for index, run_id in enumerate(["#one,x=1 y", "two\\"]):
@@ -151,6 +157,7 @@ def test_names_stay_text_and_runs_stay_apart(tmp_path, server, database):
     assert tags == {("#one,x=1 y", name, "false"), ("two/", name, "false")}
 
 
+@pytest.mark.servers
 def test_a_row_that_is_half_written_waits(run, server, database):
     append(run, range(2))
     path = run.steps_path("mabrl")
@@ -163,6 +170,7 @@ def test_a_row_that_is_half_written_waits(run, server, database):
     assert stored(server, database) == expected(2)
 
 
+@pytest.mark.servers
 def test_a_controller_may_begin_after_the_stream(run, server, database):
     append(run, range(2))
     path = run.steps_path("thermostat")
@@ -174,6 +182,7 @@ def test_a_controller_may_begin_after_the_stream(run, server, database):
     assert stored(server, database) == expected(2)
 
 
+@pytest.mark.servers
 def test_rows_older_than_the_retention_are_reported(run, server, database):
     server.query(f'CREATE RETENTION POLICY week ON "{database}" DURATION 7d REPLICATION 1')
     append(run, range(3))
@@ -181,12 +190,14 @@ def test_rows_older_than_the_retention_are_reported(run, server, database):
         send(run, InfluxDB(url=server.url, bucket=f"{database}/week"))
 
 
+@pytest.mark.servers
 def test_a_missing_database_is_named(run, server):
     append(run, range(3))
     with pytest.raises(HeatlabError, match='database not found: "nowhere"; create it'):
         send(run, InfluxDB(url=server.url, bucket="nowhere"))
 
 
+@pytest.mark.servers
 def test_a_password_opens_a_1x_server(run, tmp_path, monkeypatch):
     append(run, range(3))
     with InfluxServer(tmp_path, login=("ada", SECRET)) as server:
@@ -278,6 +289,7 @@ def test_a_run_ends_while_the_server_still_hangs(run, monkeypatch):
     assert "too slow" in warning
 
 
+@pytest.mark.servers
 def test_the_end_waits_for_a_backlog_that_is_moving(run, monkeypatch):
     monkeypatch.setattr(influx, "BATCH_ROWS", 2)
     monkeypatch.setattr(influx, "PATIENCE_S", 2)

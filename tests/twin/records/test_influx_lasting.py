@@ -24,6 +24,7 @@ def stream_once(lab, url, warn=pytest.fail, **keys):
         pass
 
 
+@pytest.mark.servers
 def test_rows_events_and_the_twin_reach_a_real_server(lab, tmp_path):
     text = 'a "b" \\, c=1\nheatlab_step x=1 é\\'
     begin_estimates(lab.path / NAME, START_S)
