@@ -103,16 +103,15 @@ class Heater:
     def power_w(self, outdoor_c: Any) -> Any:
         """Return the electric power while it is on."""
         milder_k = (mirrored_c(outdoor_c) if self.cooling else outdoor_c) - COP_RATED_AT_C
-        return self.heat_w / np.maximum(self.cop + self.cop_slope_per_k * milder_k, self._least_cop)
+        cop = self.cop + self.cop_slope_per_k * milder_k
+        if isinstance(cop, float):  # numpy would slow down each step of a single room
+            return self.heat_w / max(cop, min(self.cop, 1.0))
+        return self.heat_w / np.maximum(cop, np.minimum(self.cop, 1.0))
 
     def run(self, on: Any, outdoor_c: Any) -> tuple[Any, Any]:
         """Return a step's heat into the room, and its electric power."""
         heat_w = on * into_room_w(self.heat_w, self.cooling) + 0.0  # never a negative zero
         return heat_w, on * self.power_w(outdoor_c)
-
-    @cached_property
-    def _least_cop(self) -> Any:
-        return np.minimum(self.cop, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
