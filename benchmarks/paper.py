@@ -13,7 +13,7 @@ from support.real_data import IMBALANCE_FILE, require_data, winter_file
 from support.tables import print_table
 
 import heatlab
-from heatlab.scenarios.report.study.claims import tallies
+from heatlab.scenarios.report.study import tallies
 from heatlab.scenarios.study.folder import FAILED, StudyFolder, claims_of
 from heatlab.scenarios.study.results import Results, percent_saved, ratio
 from heatlab.scenarios.words import number

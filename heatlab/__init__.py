@@ -4,24 +4,11 @@ The names in `__all__` are the whole public interface. Every sub-package is priv
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
 
-if TYPE_CHECKING:
-    from heatlab.controllers.base import Briefing, Controller, Observation, Outlook
-    from heatlab.scenarios.api import Run, calibrate, resume, run, study, whatif
-    from heatlab.scenarios.gym import Policy, make_env
-    from heatlab.scenarios.schema.files import init
-    from heatlab.simulators.controller import ControllerSimulator
-    from heatlab.simulators.feeds import ForecastSimulator, PriceSimulator, WeatherSimulator
-    from heatlab.simulators.guard import BackupSimulator
-    from heatlab.simulators.plant import HeaterSimulator, RoomSimulator
-    from heatlab.simulators.recorder import RecorderSimulator
-    from heatlab.simulators.twin import TwinSimulator
-    from heatlab.twin.core.errors import HeatlabError, InputError
-
-# Imported at first use, so that the command line starts quickly.
+# Imported at first use, so that the command line starts quickly. __init__.pyi tells editors.
 _HOMES = {
     "run": "scenarios.api",
     "resume": "scenarios.api",
@@ -48,32 +35,7 @@ _HOMES = {
     "HeaterSimulator": "simulators.plant",
     "RecorderSimulator": "simulators.recorder",
 }
-__all__ = [
-    "BackupSimulator",
-    "Briefing",
-    "Controller",
-    "ControllerSimulator",
-    "ForecastSimulator",
-    "HeaterSimulator",
-    "HeatlabError",
-    "InputError",
-    "Observation",
-    "Outlook",
-    "Policy",
-    "PriceSimulator",
-    "RecorderSimulator",
-    "RoomSimulator",
-    "Run",
-    "TwinSimulator",
-    "WeatherSimulator",
-    "calibrate",
-    "init",
-    "make_env",
-    "resume",
-    "run",
-    "study",
-    "whatif",
-]
+__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

@@ -26,7 +26,29 @@ if TYPE_CHECKING:
 
 
 class Run:
-    """The results in a run folder, finished or not. `Run(path)` opens one."""
+    """The results in a run folder, finished or not.
+
+    In a notebook it shows as the report's headline and table.
+
+    Parameters
+    ----------
+    path
+        The folder of a run, a what-if or a live lab.
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> keys = {"days": 0.25, "controllers": ["thermostat"]}
+    >>> _ = heatlab.run("demo", keys, out="morning", progress=False)
+    >>> result = heatlab.Run("morning")
+    >>> result.summary()["status"]
+    'finished'
+    >>> bill_eur = result.steps("thermostat")["cost_eur"].sum()
+    >>> bool(abs(result.scores().loc["thermostat", "cost_eur"] - bill_eur) < 1e-6)
+    True
+    >>> result.report().name
+    'report.html'
+    """
 
     def __init__(self, path: str | Path) -> None:
         self._folder = RunFolder.open(Path(path).expanduser().absolute())
@@ -41,12 +63,21 @@ class Run:
         return self._folder.summary()
 
     def scores(self) -> pd.DataFrame:
-        """Return the scores of the steps so far, with a row for each controller."""
+        """Return the scores of the steps so far, with a row for each controller.
+
+        A column's name ends in its unit, as in `cost_eur`, `energy_kwh` and `too_cold_kh` [K·h].
+        """
         scores = score_run(self._folder, common_steps(self._folder))
         return pd.DataFrame.from_dict(scores, orient="index")
 
     def steps(self, controller: str) -> pd.DataFrame:
-        """Return a controller's `steps.csv`, indexed by time."""
+        """Return a controller's `steps.csv`: a row every 5 minutes, indexed by time in UTC.
+
+        Parameters
+        ----------
+        controller
+            Its name in the scenario, as in the index of `scores()`.
+        """
         names = self._folder.names()
         if controller not in names:
             hint = suggestion(str(controller), names)
@@ -55,7 +86,7 @@ class Run:
 
     def report(self) -> Path:
         """Draw `report.html` from the steps so far, and return its path."""
-        from heatlab.scenarios.report.page import write_report
+        from heatlab.scenarios.report.run import write_report
 
         return write_report(self._folder)
 
@@ -63,18 +94,28 @@ class Run:
         return f"Run({str(self.path)!r})"
 
     def _repr_html_(self) -> str:
-        from heatlab.scenarios.report.page import notebook_html
+        from heatlab.scenarios.report.run import notebook_html
 
         return notebook_html(self._folder)
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """A twin file and its tables, with its report. Printing it gives the command's summary."""
+    """A twin file and its tables, with its report. Printing it gives the command's summary.
+
+    Attributes
+    ----------
+    path, report
+        The twin file, and the page that shows how well it fits.
+    replay
+        The folder of a scenario that replays the log, or None if the log has no dates.
+    room, fit
+        The twin file's tables. A key's name ends in its unit, as in `heat_loss_w_k` [W/K].
+    """
 
     path: Path
     report: Path
-    replay: Path | None  # the folder of a scenario, if the log has dates
+    replay: Path | None
     room: dict[str, Any]
     fit: dict[str, Any]
     _text: str
@@ -95,14 +136,66 @@ def run(
     out: str | Path | None = None,
     progress: bool = True,
 ) -> Run:
-    """Run a scenario file or a bundled scenario, and draw its report."""
+    """Run a scenario and draw its report, as `heatlab run` does.
+
+    A run that fails or is interrupted keeps its steps so far, and a report of them.
+
+    Parameters
+    ----------
+    scenario
+        A TOML file, or a bundled scenario: "demo", "paper" or "starter".
+    overrides
+        Dotted keys and their values, as in `{"comfort.high_c": 22}`. A key's name ends in its unit.
+    out
+        A folder that is new or empty. The default is a new one under `runs/`.
+    progress
+        Whether to show progress on standard error.
+
+    Raises
+    ------
+    InputError
+        If the scenario, its data or `out` cannot be used. Nothing is written then.
+    HeatlabError
+        If the run fails on the way.
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> keys = {"days": 0.25, "controllers": ["thermostat", "price-rule"]}
+    >>> result = heatlab.run("demo", keys, progress=False)
+    >>> list(result.scores().index)
+    ['thermostat', 'price-rule']
+    >>> len(result.steps("price-rule"))
+    72
+    """
     from heatlab.scenarios.run import simulation
 
     return Run(simulation.run(scenario, overrides, out, progress, _draw).path)
 
 
 def resume(directory: str | Path, *, out: str | Path | None = None, progress: bool = True) -> Run:
-    """Finish a stopped run in a new folder, from its last checkpoint. The old one is left alone."""
+    """Finish a stopped run from its last checkpoint, as `heatlab resume` does.
+
+    Parameters
+    ----------
+    directory
+        The folder of a run or a what-if. It is left as it is.
+    out
+        A folder that is new or empty. The default is a new one under `runs/`.
+    progress
+        Whether to show progress on standard error.
+
+    Examples
+    --------
+    The rows are those of a run that never stopped.
+
+    >>> import heatlab
+    >>> keys = {"days": 0.25, "controllers": ["thermostat"]}
+    >>> first = heatlab.run("demo", keys, progress=False)
+    >>> again = heatlab.resume(first.path, progress=False)
+    >>> again.steps("thermostat").equals(first.steps("thermostat"))
+    True
+    """
     source = RunFolder.open(Path(directory).expanduser())
     if "fork" in source.summary():
         from heatlab.scenarios.whatif.fork import resume_fork
@@ -121,7 +214,37 @@ def whatif(
     out: str | Path | None = None,
     progress: bool = True,
 ) -> Run:
-    """Fork a run or a live lab at a moment, with dotted keys changed, and compare the outcomes."""
+    """Fork a run or a live lab with changes and compare, as `heatlab whatif` does.
+
+    Parameters
+    ----------
+    directory
+        The folder of a run or a live lab. It is left as it is.
+    overrides
+        Dotted keys and their values, as in `{"comfort.high_c": 22}`. A key's name ends in its unit.
+    at
+        When to fork: a time, which is local unless it has an offset, or "now" for the last
+        recorded step. The default is the first step.
+    out
+        A folder that is new or empty. The default is a new one under `runs/`.
+    progress
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    Run
+        The changed branch. `summary()["fork"]` compares it with the unchanged one.
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> keys = {"days": 0.25, "controllers": ["thermostat"]}
+    >>> source = heatlab.run("demo", keys | {"room.cop": 3}, progress=False)
+    >>> fork = heatlab.whatif(source.path, {"room.cop": 4}, progress=False)
+    >>> both = fork.summary()["fork"]["comparison"]["thermostat"]
+    >>> round(both["fork"]["energy_kwh"] / both["unchanged"]["energy_kwh"], 2)
+    0.75
+    """
     from heatlab.scenarios.whatif import fork
 
     return Run(fork.whatif(directory, overrides, at, out, progress, _draw).path)
@@ -137,11 +260,46 @@ def study(
     figures: bool = False,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Run a study file or a bundled study, draw its report, and return `results.csv`."""
+    r"""Sweep the keys and seeds of a scenario and draw the report, as `heatlab study` does.
+
+    Parameters
+    ----------
+    file
+        A TOML file, or a bundled study: "band", "forecast", "mass", "tariff" or "paper".
+    overrides
+        Dotted keys to set in every case. A list replaces a key's values in the grid.
+    out
+        A folder that is new, empty or this study's, to go on. The default is `runs/NAME-study`.
+    workers
+        How many processes run the cases. The default is one a core.
+    scheduler
+        The address of a Dask cluster to use in their place, as in "tcp://HOST:8786".
+    figures
+        Whether to write the report's figures as PDF and SVG too.
+    progress
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `results.csv`, with a row for each case and controller; `attrs["path"]` is the folder.
+        A case that fails raises nothing: see the columns `status` and `error`.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import heatlab
+    >>> keys = {"days": 0.25, "controllers": ["thermostat"]}
+    >>> _ = Path("cop.toml").write_text('scenario = "demo"\ngrid.room.cop = [2, 4]')
+    >>> table = heatlab.study("cop.toml", keys, workers=1, progress=False)
+    >>> cost_eur = table.groupby("room.cop")["cost_eur"].sum()
+    >>> round(float(cost_eur[4] / cost_eur[2]), 2)
+    0.5
+    """
     from heatlab.scenarios.study import scheduler as scheduling
 
     def draw(folder: "StudyFolder", manifest: "Manifest", table: pd.DataFrame, whole: bool) -> None:
-        from heatlab.scenarios.report.study.page import draw
+        from heatlab.scenarios.report.study import draw
 
         draw(folder, manifest, table, figures and whole)
 
@@ -152,7 +310,30 @@ def study(
 
 
 def calibrate(log: str | Path, *, out: str | Path | None = None, **options: Any) -> Calibration:
-    """Fit a twin to a log or a run folder, as `heatlab calibrate` does."""
+    """Fit a twin to a room's log and test its predictions, as `heatlab calibrate` does.
+
+    Parameters
+    ----------
+    log
+        A file or a run folder; with `influxdb`, a query.
+    out
+        A new twin file. The default is the first free one of `twin.toml`, `twin-2.toml` and so on.
+    **options
+        The command's flags: `heat_w`, the heater's output while on [W]; `cop`, heat over electric
+        power [-]; `mode`, "heating" or "cooling"; `weather`, a file; `controller`, whose rows of a
+        run to use; `influxdb`, as in `{"url": ...}`; and the keys that say how to read a file,
+        such as `timezone` and `columns`.
+
+    Examples
+    --------
+    The demo's synthetic room loses 110 W/K.
+
+    >>> import heatlab
+    >>> log = heatlab.run("demo", {"days": 2, "controllers": ["thermostat"]}, progress=False)
+    >>> twin = heatlab.calibrate(log.path, out="room.toml")
+    >>> twin.report.name, 80 < twin.fit["heat_loss_w_k"] < 140
+    ('room.html', True)
+    """
     from heatlab.scenarios.calibrate.calibration import Keywords
     from heatlab.twin.data.source import Context
 

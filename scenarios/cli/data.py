@@ -14,15 +14,6 @@ from heatlab.twin.core.log import say
 if TYPE_CHECKING:
     from heatlab.twin.core.settings import SettingsT
     from heatlab.twin.data.source import Context
-if TYPE_CHECKING:
-    from heatlab.twin.data.source import Context
-if TYPE_CHECKING:
-    from heatlab.twin.data.source import Context
-if TYPE_CHECKING:
-    from heatlab.twin.data.source import Context
-
-
-# The flags of commands that read data, such as those that settle what a file leaves open.
 
 _Command = Callable[..., None]
 
@@ -66,7 +57,7 @@ _HINTS: dict[str, Any] = {
 }
 
 
-def with_hints(*only: str) -> Callable[[_Command], _Command]:
+def _with_hints(*only: str) -> Callable[[_Command], _Command]:
     """Show a command's keyword `context` as the flags that make it: all, or `only` these."""
     hints = {name: _HINTS[name] for name in only or _HINTS}
     flags = [
@@ -93,7 +84,7 @@ def with_hints(*only: str) -> Callable[[_Command], _Command]:
     return decorate
 
 
-def parse_flags(model: "type[SettingsT]", flags: dict[str, Any]) -> "SettingsT":
+def _parse_flags(model: "type[SettingsT]", flags: dict[str, Any]) -> "SettingsT":
     """Check flags as the keys that they stand for, and word each fault as the flag's."""
     from heatlab.twin.core.settings import parse
 
@@ -108,7 +99,7 @@ def _context_of(flags: dict[str, Any]) -> "Context":
     from heatlab.twin.data.source import Context, Hints
 
     pairs = {f"{name}s": _pairs(f"--{name}", flags.pop(name, None)) for name in ("column", "unit")}
-    return Context(parse_flags(Hints, flags | pairs))
+    return Context(_parse_flags(Hints, flags | pairs))
 
 
 def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
@@ -126,10 +117,7 @@ def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
     return pairs
 
 
-# `heatlab inspect`: say how a data file is read.
-
-
-@with_hints()
+@_with_hints()
 def inspect(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="Prices, weather or a room's log.")],
     csv: Annotated[Path | None, option("OUT", "Write the clean form to this new file.")] = None,
@@ -145,8 +133,6 @@ def inspect(
 
     print(inspect_file(file, context, csv, keep_gaps=keep_gaps))
 
-
-# `heatlab fetch`: download prices, weather or a room's log.
 
 fetch = typer.Typer(
     help="Download prices, weather or a room's log, in clean form.",
@@ -231,7 +217,7 @@ def open_meteo_past_forecasts(
 
 
 @fetch.command()
-@with_hints("column", "unit", "label", "max_gap_minutes", "keep_suspect")
+@_with_hints("column", "unit", "label", "max_gap_minutes", "keep_suspect")
 def influxdb(
     query: Annotated[str, typer.Argument(metavar="QUERY", help="An InfluxQL SELECT, or Flux.")],
     url: Annotated[str, option("ADDRESS", "The server. Its token is read from INFLUXDB_TOKEN.")],
@@ -245,7 +231,7 @@ def influxdb(
     from heatlab.twin.data.inspection import query_file
     from heatlab.twin.records.influx_settings import InfluxDB
 
-    server = parse_flags(InfluxDB, {"url": url, "bucket": bucket, "org": org})
+    server = _parse_flags(InfluxDB, {"url": url, "bucket": bucket, "org": org})
     print(query_file(server, query, context, say, out))
 
 
@@ -278,15 +264,12 @@ def _download(
     from heatlab.twin.data.services.client import Question, Session
     from heatlab.twin.data.source import Context, Hints, PriceSource, WeatherSource
 
-    parse_flags(WeatherSource if "latitude" in place else PriceSource, place)
+    _parse_flags(WeatherSource if "latitude" in place else PriceSource, place)
     session = Session(Context(Hints()), say, refresh)
     print(fetch_file(service, Question(*span_of(start, end), **place), session, out))
 
 
-# `heatlab calibrate`: fit a twin to a room's log.
-
-
-@with_hints()
+@_with_hints()
 def calibrate(
     log: Annotated[
         str, typer.Argument(metavar="LOG", help="A log, a run folder, or with --url a query.")
@@ -315,10 +298,10 @@ def calibrate(
     from heatlab.twin.records.influx_settings import InfluxDB
 
     known = {"heat_w": heat_w, "cop": cop, "mode": mode, "weather": weather}
-    options = parse_flags(Options, known | {"controller": controller})
+    options = _parse_flags(Options, known | {"controller": controller})
     server = None
     if url is not None:
-        server = parse_flags(InfluxDB, {"url": url, "bucket": bucket, "org": org})
+        server = _parse_flags(InfluxDB, {"url": url, "bucket": bucket, "org": org})
     elif bucket or org or log.lower().startswith(("select ", "from(")):
         raise InputError("--url: a query needs the address of InfluxDB")
     print(calibrated(log, out, options, context, server))

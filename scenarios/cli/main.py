@@ -10,8 +10,16 @@ import typer
 import heatlab
 from heatlab.scenarios.cli.data import calibrate, fetch, inspect
 from heatlab.scenarios.cli.live import live, switch
-from heatlab.scenarios.cli.run import check_controller, init, report, resume, run, send, whatif
-from heatlab.scenarios.cli.study import study
+from heatlab.scenarios.cli.run import (
+    check_controller,
+    init,
+    report,
+    resume,
+    run,
+    send,
+    study,
+    whatif,
+)
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.log import scrubbed
 

@@ -1,4 +1,4 @@
-"""The commands that make, finish, fork, draw and send a run."""
+"""The commands that make, finish, fork, sweep, draw and send runs."""
 
 import shlex
 from collections.abc import Callable
@@ -12,9 +12,10 @@ from heatlab.twin.core.errors import HeatlabError, InputError
 
 if TYPE_CHECKING:
     from heatlab.scenarios.api import Run
+    from heatlab.scenarios.study.results import Results
 
+_MOST_CAUSES = 10
 
-# `heatlab run`, `resume` and `init`.
 
 Changes = Annotated[
     list[str] | None,
@@ -37,7 +38,7 @@ def run(
     from heatlab.scenarios import api
     from heatlab.scenarios.schema.files import from_flags
 
-    show(lambda: api.run(scenario, from_flags(changes or []), out=out))
+    _show(lambda: api.run(scenario, from_flags(changes or []), out=out))
 
 
 def resume(
@@ -47,7 +48,7 @@ def resume(
     """Finish a stopped run, in a new folder."""
     from heatlab.scenarios import api
 
-    show(lambda: api.resume(directory, out=out))
+    _show(lambda: api.resume(directory, out=out))
 
 
 def init(
@@ -60,7 +61,7 @@ def init(
     print(f"Wrote {path}. Edit it, then: heatlab run {shlex.quote(str(path))}")
 
 
-def show(work: Callable[[], "Run"]) -> None:
+def _show(work: Callable[[], "Run"]) -> None:
     """Make a run, and print its outcome or how to finish it."""
     from heatlab.scenarios.report.terminal import outcome
     from heatlab.scenarios.run.result import RunView
@@ -79,9 +80,6 @@ def show(work: Callable[[], "Run"]) -> None:
     print(f"Report: {result.path / 'report.html'}")
 
 
-# `heatlab report`: draw the report of a run, a lab or a study again.
-
-
 def report(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="A run, lab or study.")],
 ) -> None:
@@ -89,17 +87,14 @@ def report(
     from heatlab.scenarios.study.folder import StudyFolder
 
     if (study := StudyFolder(directory)).manifest_path.is_file():
-        from heatlab.scenarios.report.study.page import write_study_report
+        from heatlab.scenarios.report.study import write_study_report
 
         print(write_study_report(study))
         return
-    from heatlab.scenarios.report.page import write_report
+    from heatlab.scenarios.report.run import write_report
     from heatlab.twin.records.folder import RunFolder
 
     print(write_report(RunFolder.open(directory)))
-
-
-# `heatlab send`: bring InfluxDB up to date with a run folder.
 
 
 def send(
@@ -128,9 +123,6 @@ def send(
     print(f"InfluxDB has all {rows:,} rows of {directory}.")
 
 
-# `heatlab whatif`.
-
-
 def whatif(
     directory: Annotated[
         Path, typer.Argument(metavar="DIR", help="The folder of a run or a live lab.")
@@ -150,10 +142,7 @@ def whatif(
     from heatlab.scenarios import api
     from heatlab.scenarios.schema.files import from_flags
 
-    show(lambda: api.whatif(directory, from_flags(changes or []), at=at, out=out))
-
-
-# `heatlab check-controller`.
+    _show(lambda: api.whatif(directory, from_flags(changes or []), at=at, out=out))
 
 
 def check_controller(
@@ -178,3 +167,82 @@ def check_controller(
             faults += 1
     if faults:
         raise HeatlabError(f"the controller failed {faults} check{'s' * (faults > 1)}")
+
+
+def study(
+    file: Annotated[
+        str,
+        typer.Argument(
+            metavar="FILE",
+            help="A TOML file, or a bundled study: band, forecast, mass, tariff or paper.",
+        ),
+    ],
+    changes: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Change a key in every case. A list replaces a key's values in the grid.",
+        ),
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Processes to use. The default is one a core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Use a Dask cluster, as in tcp://HOST:8786."),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            help="A new or empty folder, or this study's, to go on. The default is under runs/.",
+        ),
+    ] = None,
+    figures: Annotated[
+        bool, typer.Option("--figures", help="Also write the report's figures as PDF and SVG.")
+    ] = False,
+) -> None:
+    """Sweep the keys and seeds of a scenario, and compare."""
+    from heatlab.scenarios import api
+    from heatlab.scenarios.report.study import case_command, outcome
+    from heatlab.scenarios.schema.files import from_flags
+    from heatlab.scenarios.study.folder import StudyFolder
+    from heatlab.scenarios.study.results import Results
+
+    overrides = from_flags(changes or [])
+    try:
+        table = api.study(
+            file, overrides, out=out, workers=workers, scheduler=scheduler, figures=figures
+        )
+    except KeyboardInterrupt as stop:
+        raise HeatlabError(str(stop) or "stopped") from None
+    folder = StudyFolder(Path(table.attrs["path"]))
+    results = Results.of(folder, folder.manifest(), table)
+    if results.conditions:
+        print(outcome(results))
+    print(f"Table: {folder.results_path}\nReport: {folder.report_path}")
+    if figures:
+        print(f"Figures: {folder.figures}")
+    print(f"Open a case with: {case_command(results)}", flush=True)
+    _raise_failures(results)
+
+
+def _raise_failures(results: "Results") -> None:
+    from heatlab.scenarios.study.folder import FAILED
+
+    cases, table = results.manifest.cases, results.table
+    numbers = set(table["case"][table["status"] == FAILED])
+    if not numbers:
+        return
+    by_cause: dict[str, list[str]] = {}
+    all_bad_input = not results.conditions
+    for case in cases:
+        if case.number in numbers and (failure := results.folder.failure(case)):
+            by_cause.setdefault(failure["error"], []).append(str(case))
+            all_bad_input &= failure["bad_input"]
+    lines = [f"{len(numbers):,} of {len(cases):,} cases failed; starting again tries them anew"]
+    for cause, (first, *others) in list(by_cause.items())[:_MOST_CAUSES]:
+        lines.append(first + f" and {len(others):,} more" * bool(others) + f": {cause}")
+    lines += ["results.csv has the other causes"] * (len(by_cause) > _MOST_CAUSES)
+    raise (InputError if all_bad_input else HeatlabError)("\n".join(lines))

@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
-from plotly.graph_objects import Figure
-
 from heatlab.scenarios.run.scores import mean_interval
 from heatlab.scenarios.words import number
 
@@ -34,15 +32,6 @@ class Claim(NamedTuple):
     claim: str
     here: str
     verdict: str
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """An experiment's findings, in the order of its claims, and what shows them."""
-
-    findings: Sequence[Finding]
-    notes: Sequence[str]
-    figures: Sequence[Figure]
 
 
 @dataclass(frozen=True)
@@ -104,9 +93,3 @@ def headline(paper: Mapping[str, Any]) -> str:
     words = f"This run tests {tested} of the {total} published claims"
     words += f", and reproduces {paper['reproduced']}." if tested else "."
     return words + " It cannot decide the rest." * (0 < tested < total)
-
-
-def as_text(paper: Mapping[str, Any]) -> str:
-    """Return a `tally` for the terminal."""
-    lines = (f"- {each['claim']}\n    {each['verdict']}" for each in paper["claims"])
-    return "\n".join([headline(paper), *lines])

@@ -29,7 +29,10 @@ from heatlab.twin.core.time import (
     wall_s,
 )
 
-# Asking a run's learner afterwards what it would have planned on other data or forecasts.
+TEST_DAYS = 6
+
+Day = tuple[int, ...]
+"""The three replans from one morning to the next."""
 
 
 class Hindsight:
@@ -73,14 +76,6 @@ class Hindsight:
     def outlook(self, time_s: int) -> Outlook:
         """Return the outlook that it got at a replan."""
         return outlook_at(self._inputs, time_s)
-
-
-# A run as the experiments see it: what it holds, and the policies that can be drawn from it.
-
-TEST_DAYS = 6
-
-Day = tuple[int, ...]
-"""The three replans from one morning to the next."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,17 +9,8 @@ from plotly.graph_objects import Figure, Scatter
 from scipy.signal import correlate
 
 from heatlab.scenarios.calibrate.findings import Findings
-from heatlab.scenarios.report.charts import (
-    BAND,
-    GREY,
-    INK,
-    PRICE,
-    Section,
-    colours_of,
-    panels,
-    time_lines,
-)
-from heatlab.scenarios.report.page import write_page
+from heatlab.scenarios.report.charts import BAND, GREY, INK, PRICE, colours_of, panels, time_lines
+from heatlab.scenarios.report.page import Section, write_page
 from heatlab.scenarios.words import count, date, number
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.time import HOUR_S, STEP_S

@@ -1,10 +1,13 @@
-"""What the figures share: colours, stacked panels, and lines on a local time axis."""
+"""The chart layer: colours, panels on a local time axis, and series with their ranges.
+
+Every chart is a plotly figure, on a page and in a vector file alike.
+"""
 
 import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import cycle
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -50,6 +53,9 @@ _TIME_AXIS = {
         {"dtickrange": [86_400_000, None], "value": "%-d %b\n%Y"},
     ],
 }
+_BAND_OPACITY = 0.16
+_MODES = {"line": "lines", "dotted": "lines", "joined": "lines+markers", "points": "markers"}
+_ROW_PX, _LEGEND_ROW_PX = 26, 19
 
 
 def plain(text: str) -> str:
@@ -142,17 +148,103 @@ def time_lines(
     ]
 
 
-@dataclass(frozen=True)
-class Section:
-    """A heading, then paragraphs, a table, figures, and notes in small print.
+@dataclass(frozen=True, kw_only=True)
+class Series:
+    """Values, with a range for each: a band around a `line`, or else error bars.
 
-    All text is plain, and the page escapes it; inside a figure, `charts.plain` does. The page also
-    styles each figure and labels it if the data is synthetic. The table's cells are shown as they
-    are, so spell numbers first. Its first column names the rows, and its index is left out.
+    `x` holds numbers or names.
     """
 
-    title: str
-    paragraphs: Sequence[str] = ()
-    figures: Sequence[Figure] = ()
-    table: pd.DataFrame | None = None
-    notes: Sequence[str] = ()
+    name: str
+    colour: str
+    style: Literal["line", "dotted", "joined", "points"]
+    x: Sequence[Any]
+    y: Sequence[float]
+    low: Sequence[float] = ()
+    high: Sequence[float] = ()
+    labels: Sequence[str] = ()  # shown when pointed at
+
+
+def chart(
+    name: str,
+    x_title: str,
+    y_title: str,
+    series: Sequence[Series],
+    *,
+    tile: bool = False,
+    sideways: bool = False,
+    y_range: tuple[float, float] | None = None,
+) -> Figure:
+    """Return one pair of axes, which `vector_files` can also write under this `name`.
+
+    A `tile` takes a third of the page's width. If `sideways`, x runs down the side.
+    """
+    names = [each.name for each in series if each.name]
+    categories = list(dict.fromkeys(x for each in series for x in each.x if isinstance(x, str)))
+    in_a_row = (270 if tile else 950) // (50 + 7 * max(map(len, names), default=0)) or 1
+    legend_px = _LEGEND_ROW_PX * -(-len(names) // in_a_row)
+    x_axis: dict[str, Any] = {"title": {"text": plain(x_title), "standoff": 6}}
+    y_axis: dict[str, Any] = {
+        "title": {"text": plain(y_title), "standoff": 6},
+        "range": y_range,
+    }
+    if sideways:  # differences are read against zero
+        y_axis["rangemode"] = "tozero"
+    if categories:
+        most = 60 if sideways else 22  # a longer name, such as a path, keeps its end
+        ticks = [each if len(each) <= most else f"…{each[1 - most :]}" for each in categories]
+        slant = 35 if len(ticks) * max(map(len, ticks)) > 42 else 0
+        x_axis |= {"type": "category", "categoryarray": list(map(plain, categories))}
+        x_axis |= {"tickvals": x_axis["categoryarray"], "ticktext": list(map(plain, ticks))}
+        x_axis |= {"autorange": "reversed"} if sideways else {"tickangle": -slant}
+    else:
+        x_axis["zeroline"] = False
+    plot_px = _ROW_PX * len(categories) + 20 if sideways else 280 - 60 * tile
+    layout = {
+        "template": "none",
+        "height": plot_px + legend_px + 84,
+        "margin": {"l": 56, "r": 12, "t": legend_px + 14, "b": 70},
+        "showlegend": bool(names),
+        "hovermode": "closest",
+        "meta": {"tile": tile, "name": name},
+        "xaxis": y_axis if sideways else x_axis,
+        "yaxis": x_axis if sideways else y_axis,
+    }
+    return Figure([t for each in series for t in _traces(each, sideways)], layout)
+
+
+def _traces(series: Series, sideways: bool) -> list[Scatter]:
+    x = [plain(each) if isinstance(each, str) else each for each in series.x]
+    y, low, high = (np.array(each, float) for each in (series.y, series.low, series.high))
+    across, up = ("y", "x") if sideways else ("x", "y")
+    trace = Scatter(
+        {across: x, up: y, f"{up}hoverformat": ".4g"},
+        name=plain(series.name),
+        legendgroup=plain(series.name),
+        showlegend=bool(series.name),
+        mode=_MODES[series.style],
+        line={"color": series.colour, "width": 1.8},
+        marker={"size": 6},
+        hovertext=[plain(label) for label in series.labels] or None,
+    )
+    if series.style == "dotted":
+        trace.update(line={"dash": "dot", "width": 1.2}, hoverinfo="skip")
+    known = np.isfinite(low + high)
+    if not known.any():
+        return [trace]
+    if series.style != "line":
+        bars = {"array": high - y, "arrayminus": y - low, "thickness": 1.1, "width": 3}
+        return [trace.update({f"error_{up}": bars})]
+    edge = np.array(x)[known]
+    band = Scatter(
+        x=np.append(edge, edge[::-1]),
+        y=np.append(low[known], high[known][::-1]),
+        mode="none",
+        fill="toself",
+        fillcolor=series.colour,
+        opacity=_BAND_OPACITY,
+        legendgroup=plain(series.name),
+        showlegend=False,
+        hoverinfo="skip",
+    )
+    return [band, trace]

@@ -16,8 +16,9 @@ from heatlab.scenarios.live.savings import (
     plausible_rooms,
     prove,
 )
-from heatlab.scenarios.report.charts import GREY, INK, Section, panels, wall_clock_texts
-from heatlab.scenarios.report.run import KELVIN_HOURS, comfort
+from heatlab.scenarios.report.charts import GREY, INK, panels, wall_clock_texts
+from heatlab.scenarios.report.page import Section
+from heatlab.scenarios.report.result import KELVIN_HOURS, comfort
 from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.run.scores import (
     CONFIDENCE,

@@ -1,12 +1,13 @@
-"""Putting the sections on one page, with everything it needs inside."""
+"""A page: its sections, and all that it needs to show them, in one file."""
 
 import base64
-import html
 import re
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, StrictUndefined
@@ -14,56 +15,26 @@ from plotly.graph_objects import Figure
 from plotly.io.json import to_json_plotly
 from plotly.offline import get_plotlyjs
 
-from heatlab.scenarios.report.charts import ON_DARK, Section, colours_of, plain
-from heatlab.scenarios.report.lab import lab_answer
-from heatlab.scenarios.report.run import answer, period, provenance, status_notice, synthetic_inputs
-from heatlab.scenarios.report.steps import (
-    cumulative_cost,
-    events,
-    following_twin,
-    learning_curve,
-    policy_maps,
-    step_by_step,
-)
-from heatlab.scenarios.report.whatif import side_by_side
-from heatlab.scenarios.run.result import RunView
+from heatlab.scenarios.report.charts import ON_DARK, plain
 from heatlab.twin.core.files import write_atomically
-from heatlab.twin.records.folder import RunFolder
 
 _FIGURES = re.compile(r"[−+-]?€?\d[\d,.]*(\s(±|of)\s\d[\d,.]*)?\s?(\S{0,4}|minutes?|hours)|–|")
 
 
-def write_report(folder: RunFolder) -> Path:
-    """Draw the report of a run, finished or not, and return its path."""
-    run = RunView.read(folder)
-    return write_page(
-        folder.report_path,
-        _sections(run),
-        title=run.scenario.title,
-        period=period(run),
-        notice=status_notice(run),
-        synthetic=synthetic_inputs(run),
-        colours=colours_of(run.types),
-    )
+@dataclass(frozen=True)
+class Section:
+    """A heading, then paragraphs, a table, figures, and notes in small print.
 
+    All text is plain, and the page escapes it; inside a figure, `charts.plain` does. The page also
+    styles each figure and labels it if the data is synthetic. The table's cells are shown as they
+    are, so spell numbers first. Its first column names the rows, and its index is left out.
+    """
 
-def notebook_html(folder: RunFolder) -> str:
-    """Return the report's result, without its figures, for a notebook to show."""
-    run = RunView.read(folder)
-    synthetic = synthetic_inputs(run)
-    notices = [synthetic and f"On synthetic {synthetic}.", status_notice(run)]
-    if run.times.empty:
-        return _paragraphs(notices)
-    result = (lab_answer if run.is_live else answer)(run)
-    assert result.table is not None
-    table = result.table.rename(columns=lambda heading: heading.replace("\n", " "))
-    return "".join(
-        [
-            _paragraphs([*notices, *result.paragraphs]),
-            table.to_html(index=False),
-            f"<small>{_paragraphs(result.notes)}</small>",
-        ]
-    )
+    title: str
+    paragraphs: Sequence[str] = ()
+    figures: Sequence[Figure] = ()
+    table: pd.DataFrame | None = None
+    notes: Sequence[str] = ()
 
 
 def write_page(
@@ -100,32 +71,28 @@ def write_page(
     return path
 
 
-def _sections(run: RunView) -> list[Section]:
-    if run.times.empty:
-        return list(filter(None, [events(run), provenance(run)]))
-    opening: list[Callable[[RunView], Section | None]] = [side_by_side, answer]
-    if run.is_live:
-        from heatlab.scenarios.report import lab  # numba is slow to import
+def described_input(given: Mapping[str, Any]) -> str:
+    """Spell an entry of a summary's `inputs`."""
 
-        opening = [
-            lab_answer,
-            lab.trial_result,
-            lab.estimated_saving,
-            lab.shadow_wishes,
-        ]
-    rest = (cumulative_cost, learning_curve, step_by_step, following_twin, policy_maps, events)
-    sections = [section for part in (*opening, *rest) if (section := part(run))]
-    if run.scenario.report.paper:
-        from heatlab.scenarios.paper.experiments import redo
+    def lines() -> Iterator[str]:
+        origin = given["origin"]
+        yield (
+            f"{origin} (synthetic)"
+            if given.get("synthetic") and "synthetic" not in origin
+            else origin
+        )
+        if given.get("credit"):
+            yield f"Credit: {given['credit']}"
+        yield from given.get("notes") or []
+        if given.get("sha256"):
+            yield f"SHA-256 {given['sha256']}"
 
-        paper = redo(run)
-        paper.record()
-        sections = [paper.verdicts, *sections, *paper.experiments]
-    return [*sections, provenance(run)]
+    return "\n".join(lines())
 
 
-def _paragraphs(texts: Sequence[str | None]) -> str:
-    return "".join(f"<p>{html.escape(text)}</p>" for text in texts if text)
+def described_versions(versions: Mapping[str, str]) -> str:
+    """Spell a summary's `versions`."""
+    return ", ".join(f"{name} {version}" for name, version in versions.items())
 
 
 def _asset(name: str) -> str:

@@ -1,265 +1,109 @@
-"""A run's report: who saved what, and what the run was made from."""
+"""A run's report: its sections in order, what it lacks, and what it was made from."""
 
+import html
 import json
 import math
-from collections.abc import Iterator, Mapping
-from pathlib import PurePath
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path, PurePath
 from typing import Any
 
 import pandas as pd
 
 from heatlab.controllers.registry import is_custom
-from heatlab.scenarios.report.charts import Section
-from heatlab.scenarios.run.result import RunView
-from heatlab.scenarios.run.scores import (
-    LEAST_DAYS,
-    undercut_warnings,
+from heatlab.scenarios.report.charts import colours_of
+from heatlab.scenarios.report.page import Section, described_input, described_versions, write_page
+from heatlab.scenarios.report.result import answer
+from heatlab.scenarios.report.steps import (
+    cumulative_cost,
+    events,
+    following_twin,
+    learning_curve,
+    policy_maps,
+    step_by_step,
 )
+from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.words import (
-    FELT_KH_A_DAY,
-    UNDEFINED,
     count,
     date_and_time,
     duration,
-    euros,
     listed,
-    number,
-    objective_extras,
 )
 from heatlab.twin.core.time import STEP_S
-
-# The opening of the report: who saved what, at what comfort and with how many starts.
-
-_NOISY_UNDER_DAYS = 14
-KELVIN_HOURS = (
-    "Too cold and too warm are kelvin-hours outside the comfort band: "
-    "1 K·h is half a degree for two hours."
-)
-_NAMED_AT_MOST = 3
-
-
-def answer(run: RunView) -> Section:
-    """Return the result in words, and the table of scores."""
-    paragraphs = opening(run)
-    if run.gives_savings:
-        paragraphs.insert(2, " ".join(_others(run, _subject(run))))
-    return Section("Result", list(filter(None, paragraphs)), table=_table(run), notes=_notes(run))
-
-
-def opening(run: RunView) -> list[str]:
-    """Return the headline, its comfort and what it rests on. A terminal and a notebook show it."""
-    conditions = run.conditions
-    if run.gives_savings:
-        lead = [_headline(run, _subject(run)), comfort(run, _subject(run))]
-    else:
-        lead, conditions = conditions[:1], conditions[1:]
-    is_told = "conditions" in run.summary.get("fork", {})  # beside the what-if's own headline
-    return lead if is_told else [*lead, " ".join(conditions)]
-
-
-def _subject(run: RunView) -> str:
-    return next(filter(None, [*run.ranking, run.optimum, run.thermostat]))
-
-
-def _headline(run: RunView, name: str) -> str:
-    scores, span = run.scores[name], f"Over {duration(len(run.times))}, {name}"
-    if run.thermostat in (None, name):
-        energy = number(scores["energy_kwh"], 1, " kWh")
-        return f"{span} ran up a bill of {_money(run, scores['cost_eur'])} for {energy}."
-    sentences = [f"{span} {_saving(run, name)}.", _net_saving(run, name)]
-    if 0 < abs(scores["objective_saving_eur"]) < (scores["objective_saving_margin_eur"] or 0):
-        sentences.append("That may be chance: the interval includes zero.")
-    felt = run.words.felt
-    worse_kh = scores[f"too_{felt}_kh"] - run.scores[str(run.thermostat)][f"too_{felt}_kh"]
-    if worse_kh > FELT_KH_A_DAY * run.days:
-        worse = number(worse_kh, 1)
-        sentences.append(f"It left the room too {felt} by {worse} kelvin-hours more.")
-    return " ".join(filter(None, sentences))
-
-
-def _net_saving(run: RunView, name: str) -> str:
-    """Say what is left of a saving under the whole objective, and what share of the possible."""
-    share, net_eur = (run.scores[name][key] for key in ("savings_share", "objective_saving_eur"))
-    part = number(100 * share, 0, "%") if share and share > 0 and name != run.optimum else ""
-    if run.bill_is_objective:
-        return part and f"It reached {part} of what perfect foresight saves."
-    counting = f"Counting {objective_extras(run.scenario.objective)} too, it"
-    amount = _with_margin(run, name, "objective_saving")
-    if net_eur < 0:
-        return f"{counting} did worse than the thermostat, by {amount}."
-    if not part:
-        return f"{counting} saved {amount}."
-    possible = _money(run, run.scores[str(run.optimum)]["objective_saving_eur"])
-    return f"{counting} saved {amount}: {part} of the {possible} that perfect foresight saves."
-
-
-def _saving(run: RunView, name: str, brief: bool = False) -> str:
-    saving_eur, percent = (run.scores[name][key] for key in ("saving_eur", "saving_percent"))
-    if _money(run, abs(saving_eur)) == _money(run, 0):
-        return "paid the same as the thermostat"
-    amount = _with_margin(run, name, "saving")
-    if percent is not None:
-        amount += f" ({number(abs(percent), 1, '%')}{'' if brief else ' of the bill'})"
-    if saving_eur < 0:
-        return f"paid {amount} more than the thermostat"
-    return f"saved {amount}{'' if brief else ' against the thermostat'}"
-
-
-def _with_margin(run: RunView, name: str, score: str) -> str:
-    """Spell the size of a saving, or of a loss, as €3.59 ± 0.52."""
-    amount_eur, margin_eur = (run.scores[name][f"{score}_{end}"] for end in ("eur", "margin_eur"))
-    return _money(run, abs(amount_eur)) + _margin(run, margin_eur)
-
-
-def comfort(run: RunView, name: str) -> str:
-    """Say how a controller kept the room, and how the thermostat did."""
-    unit, felt = run.words.unit, run.words.felt
-    if run.scores[name]["mean_indoor_c"] is None:
-        return "The room's temperature was never read."
-
-    def figures(name: str) -> tuple[str, str, str]:
-        scores = run.scores[name]
-        return (
-            number(scores["mean_indoor_c"], 1, "\N{NO-BREAK SPACE}°C"),
-            number(scores[f"too_{felt}_kh"], 1),
-            number(scores["starts_per_day"], 1),
-        )
-
-    mean, outside, starts = figures(name)
-    sentence = (
-        f"It kept the room at {mean} on average, was {outside} kelvin-hours too {felt}, "
-        f"and started the {unit} {starts} times a day."
-    )
-    if run.thermostat in (None, name):
-        return sentence
-    return sentence + " The thermostat: {}, {} kelvin-hours and {} starts a day.".format(
-        *figures(str(run.thermostat))
-    )
-
-
-def _others(run: RunView, subject: str) -> list[str]:
-    if run.thermostat is None:
-        return ["No thermostat ran beside it, so there are no savings to state."]
-
-    def outcome(name: str) -> str:
-        scores, felt = run.scores[name], run.words.felt
-        sentence = (
-            f"{name} {_saving(run, name, brief=True)} with {number(scores['starts_per_day'], 1)} "
-            f"starts a day and {number(scores[f'too_{felt}_kh'], 1)} kelvin-hours too {felt}"
-        )
-        if scores["objective_saving_eur"] < 0 < scores["saving_eur"]:
-            lost = _with_margin(run, name, "objective_saving")
-            sentence += f", but lost {lost} counting {objective_extras(run.scenario.objective)}"
-        return f"{sentence}."
-
-    runners_up = run.ranking[1:]
-    sentences = [outcome(name) for name in runners_up[:_NAMED_AT_MOST]]
-    if more := len(runners_up[_NAMED_AT_MOST:]):
-        sentences.append(f"The table has {more} more.")
-    if run.optimum and run.optimum != subject:
-        sentences.append(f"Knowing the future, {outcome(run.optimum)}")
-    return sentences
-
-
-def _table(run: RunView) -> pd.DataFrame:
-    def plain(key: str, decimals: int, unit: str = "") -> list[str]:
-        return [number(scores[key], decimals, unit) for scores in run.scores.values()]
-
-    def saving(score: str) -> list[str]:
-        return [
-            _money(run, scores[f"{score}_eur"]) + _margin(run, scores[f"{score}_margin_eur"])
-            for scores in run.scores.values()
-        ]
-
-    columns = {
-        "Controller": list(run.scores),
-        "Bill": [_money(run, scores["cost_eur"]) for scores in run.scores.values()],
-        "Saved": saving("saving"),
-        "Saved\n% of bill": plain("saving_percent", 1, "%"),
-        "Net saving": [] if run.bill_is_objective else saving("objective_saving"),
-        "Savings\nshare": plain("savings_share", 2),
-        "Mean indoor\n°C": plain("mean_indoor_c", 2),
-        "Too cold\nK·h": plain("too_cold_kh", 1),
-        "Too warm\nK·h": plain("too_warm_kh", 1),
-        "Starts\na day": plain("starts_per_day", 1),
-        "Energy\nkWh": plain("energy_kwh", 1),
-    }
-    return pd.DataFrame({k: cells for k, cells in columns.items() if set(cells) - {UNDEFINED}})
-
-
-def saving_notes(run: RunView) -> list[str]:
-    """Return what a reader needs to know of the savings in a table, if it has any."""
-    if not (run.gives_savings and run.thermostat and len(run.steps) > 1):
-        return []
-    notes = [
-        "± is a 95% interval, from the spread between the run's days. "
-        "It says nothing of other seasons or rooms."
-        if run.days >= LEAST_DAYS
-        else f"The savings have no interval, since that takes {LEAST_DAYS} days."
-    ]
-    if any(scores["saving_percent"] is None for scores in run.scores.values()):
-        notes.append("A saving has no percentage where the thermostat's bill is too near zero.")
-    if not run.bill_is_objective:
-        extras = objective_extras(run.scenario.objective, priced=True)
-        notes.append(f"The net saving counts the bill plus {extras}.")
-    notes.append(_share_note(run))
-    if run.optimum and run.summary["status"] == "finished" and not run.missing_steps:
-        notes += undercut_warnings(run.scores)
-    elif run.optimum:
-        notes.append("The optimum planned for the whole run, so others may lead it over a part.")
-    return notes
-
-
-def _notes(run: RunView) -> list[str]:
-    notes = saving_notes(run)
-    if notes and run.days < _NOISY_UNDER_DAYS:
-        notes.append(
-            "Savings over so short a run are noisy: "
-            f"the {run.words.stored} that is left in the room at its end is not counted."
-        )
-    return [*notes, KELVIN_HOURS]
-
-
-def _share_note(run: RunView) -> str:
-    if run.optimum is None and run.scenario.room.plant != "etp":
-        return (
-            "There is no savings share, since the optimum needs the room's equations, "
-            "and this plant keeps its own."
-        )
-    if run.optimum is None:
-        return "There is no savings share, since the optimum did not run."
-    if run.scores[run.optimum]["savings_share"] is None:
-        return (
-            "The savings share is undefined: the optimum gains less than 1% on the thermostat, "
-            "which is too little to divide by."
-        )
-    saving = "saving" if run.bill_is_objective else "net saving"
-    return (
-        f"The savings share is the {saving} divided by that of the optimum, which knows the "
-        "future and obeys the same backup rule."
-    )
-
-
-def _decimals(run: RunView) -> int:
-    """Money is in cents, or finer where every bill is under a euro."""
-    return 3 if 0 < max(abs(scores["cost_eur"]) for scores in run.scores.values()) < 1 else 2
-
-
-def _money(run: RunView, amount_eur: float | None) -> str:
-    return euros(amount_eur, _decimals(run))
-
-
-def _margin(run: RunView, margin_eur: float | None) -> str:
-    space = "\N{NO-BREAK SPACE}"
-    return "" if margin_eur is None else f"{space}±{space}{number(margin_eur, _decimals(run))}"
-
-
-# What the run was made from, so that a reader can judge and repeat it.
+from heatlab.twin.records.folder import RunFolder
 
 _SUMS = {"cost_eur", "objective_eur", "energy_kwh", "discomfort_kh"}
 
 
-def period(run: RunView) -> str:
+def write_report(folder: RunFolder) -> Path:
+    """Draw the report of a run, finished or not, and return its path."""
+    run = RunView.read(folder)
+    return write_page(
+        folder.report_path,
+        _sections(run),
+        title=run.scenario.title,
+        period=_period(run),
+        notice=_status_notice(run),
+        synthetic=_synthetic_inputs(run),
+        colours=colours_of(run.types),
+    )
+
+
+def notebook_html(folder: RunFolder) -> str:
+    """Return the report's result, without its figures, for a notebook to show."""
+    run = RunView.read(folder)
+    synthetic = _synthetic_inputs(run)
+    notices = [synthetic and f"On synthetic {synthetic}.", _status_notice(run)]
+    if run.times.empty:
+        return _paragraphs(notices)
+    result = _result(run)
+    assert result.table is not None
+    table = result.table.rename(columns=lambda heading: heading.replace("\n", " "))
+    return "".join(
+        [
+            _paragraphs([*notices, *result.paragraphs]),
+            table.to_html(index=False),
+            f"<small>{_paragraphs(result.notes)}</small>",
+        ]
+    )
+
+
+def _sections(run: RunView) -> list[Section]:
+    if run.times.empty:
+        return list(filter(None, [events(run), _provenance(run)]))
+    opening: list[Callable[[RunView], Section | None]] = [_result]
+    if run.is_live:  # what only labs, forks and the paper need is slow to import
+        from heatlab.scenarios.report import lab
+
+        opening += [lab.trial_result, lab.estimated_saving, lab.shadow_wishes]
+    elif "fork" in run.summary:
+        from heatlab.scenarios.report.whatif import side_by_side
+
+        opening.insert(0, side_by_side)
+    rest = (cumulative_cost, learning_curve, step_by_step, following_twin, policy_maps, events)
+    sections = [section for part in (*opening, *rest) if (section := part(run))]
+    if run.scenario.report.paper:
+        from heatlab.scenarios.paper.experiments import redo
+        from heatlab.scenarios.report.paper import experiments, verdicts
+
+        paper = redo(run)
+        paper.record()
+        sections = [verdicts(paper), *sections, *experiments(paper)]
+    return [*sections, _provenance(run)]
+
+
+def _result(run: RunView) -> Section:
+    if run.is_live:
+        from heatlab.scenarios.report.lab import lab_answer
+
+        return lab_answer(run)
+    return answer(run)
+
+
+def _paragraphs(texts: Sequence[str | None]) -> str:
+    return "".join(f"<p>{html.escape(text)}</p>" for text in texts if text)
+
+
+def _period(run: RunView) -> str:
     """Spell the time that the rows cover."""
     if run.times.empty:
         return "No steps yet"
@@ -269,7 +113,7 @@ def period(run: RunView) -> str:
     return f"live lab, {run.summary['status']} · {span}" if run.is_live else span
 
 
-def synthetic_inputs(run: RunView) -> str:
+def _synthetic_inputs(run: RunView) -> str:
     """Name the inputs that were generated, such as "prices and weather", if any were."""
     keys = (key for key, given in run.summary["inputs"].items() if given.get("synthetic"))
     names = ["twin" if key == "room.file" else key for key in keys]
@@ -278,7 +122,7 @@ def synthetic_inputs(run: RunView) -> str:
     return listed(names) or ("data" if run.summary["synthetic"] else "")
 
 
-def status_notice(run: RunView) -> str | None:
+def _status_notice(run: RunView) -> str | None:
     """Say that the run or its record is not whole, if it is not."""
     return " ".join(filter(None, [_unfinished(run), _damage(run)])) or None
 
@@ -319,7 +163,7 @@ def _unfinished(run: RunView) -> str | None:
     return f"{notice} Cause: {run.summary['error']}" if run.summary.get("error") else notice
 
 
-def provenance(run: RunView) -> Section:
+def _provenance(run: RunView) -> Section:
     """Return the inputs with their credits, the settings and the versions."""
     rows = [
         (name.capitalize(), described_input(given)) for name, given in run.summary["inputs"].items()
@@ -364,30 +208,6 @@ def _controller(run: RunView, name: str) -> str:
     label = name if name == kind else f"{name} ({kind})"
     settings = _keys(table.settings) if table else ""
     return f"{label}: {settings}" if settings else label
-
-
-def described_input(given: Mapping[str, Any]) -> str:
-    """Spell an entry of a summary's `inputs`."""
-
-    def lines() -> Iterator[str]:
-        origin = given["origin"]
-        yield (
-            f"{origin} (synthetic)"
-            if given.get("synthetic") and "synthetic" not in origin
-            else origin
-        )
-        if given.get("credit"):
-            yield f"Credit: {given['credit']}"
-        yield from given.get("notes") or []
-        if given.get("sha256"):
-            yield f"SHA-256 {given['sha256']}"
-
-    return "\n".join(lines())
-
-
-def described_versions(versions: Mapping[str, str]) -> str:
-    """Spell a summary's `versions`."""
-    return ", ".join(f"{name} {version}" for name, version in versions.items())
 
 
 def _keys(table: Mapping[str, Any]) -> str:

@@ -15,7 +15,6 @@ from heatlab.scenarios.report.charts import (
     HEATING_MAP,
     INK,
     PRICE,
-    Section,
     colours_of,
     panels,
     plain,
@@ -25,6 +24,7 @@ from heatlab.scenarios.report.charts import (
     wall_clock_texts,
     y_axis,
 )
+from heatlab.scenarios.report.page import Section
 from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.run.scores import amounts, room_c, saving_percent, savings_share
 from heatlab.scenarios.words import count, date, date_and_time, duration, number
@@ -35,10 +35,17 @@ from heatlab.twin.records.estimates import DRIFT, read_estimates
 from heatlab.twin.records.folder import read_events
 from heatlab.twin.records.steps import times_s_of
 
-# Money over time: the bills as they grow, and the learning curve.
-
 _MOST_POINTS = 1000
 _WINDOW_DAYS = {120: 28, 42: 14, 10: 7}  # by the shortest run that gets it
+_FIRST_VIEW_DAYS = 2
+_CONTENDERS_SHOWN = 3  # more temperatures than these and the baselines are a tangle
+_LANE_PX = 34
+_TWIN_TITLE = "The twin that followed"
+_MOST_DRIFTS = 20
+_MOST_EVENTS = 50
+
+
+# Money over time: the bills as they grow, and the learning curve.
 
 
 def cumulative_cost(run: RunView) -> Section:
@@ -178,10 +185,6 @@ def _frame_shares(figure: Figure, shares: Sequence[Floats]) -> list[str]:
 
 
 # Temperature, power, price and weather, step by step.
-
-_FIRST_VIEW_DAYS = 2
-_CONTENDERS_SHOWN = 3  # more temperatures than these and the baselines are a tangle
-_LANE_PX = 34
 
 
 def step_by_step(run: RunView) -> Section:
@@ -400,9 +403,6 @@ def policy_figure(
 
 # The twin that followed the run: how well it predicted, and the drift that it flagged.
 
-_TITLE = "The twin that followed"
-_MOST_DRIFTS = 20
-
 
 def following_twin(run: RunView) -> Section | None:
     """Return the twin's errors and flags in each controller's room, if a twin followed."""
@@ -416,7 +416,7 @@ def following_twin(run: RunView) -> Section | None:
         return None
     if all(rows["error_k"].isna().all() for rows in estimates.values()):
         cause = "it needs a day of readings, in which the heater is both on and off"
-        return Section(_TITLE, [f"The twin has not been calibrated yet: {cause}."])
+        return Section(_TWIN_TITLE, [f"The twin has not been calibrated yet: {cause}."])
     drifts = sorted(
         (pd.Timestamp(event["time"]).tz_convert(run.timezone), name, event["message"])
         for name in estimates
@@ -426,12 +426,12 @@ def following_twin(run: RunView) -> Section | None:
     is_cut = len(drifts) > _MOST_DRIFTS
     opening = f"It flagged {count(len(drifts), 'drift')}" if drifts else "It flagged no drift"
     return Section(
-        _TITLE,
+        _TWIN_TITLE,
         [
             f"{opening}{f'; these are the last {_MOST_DRIFTS}' if is_cut else ''}.",
             *(f"{date(t)}, {t:%H:%M}, {name}: {said}" for t, name, said in drifts[-_MOST_DRIFTS:]),
         ],
-        [_figure(run, estimates)],
+        [_twin_figure(run, estimates)],
         pd.DataFrame(
             [
                 (
@@ -460,7 +460,7 @@ def _drifted(rows: pd.DataFrame) -> str:
     return duration(int(rows["drifting"].sum())) if rows["drifting"].any() else "never"
 
 
-def _figure(run: RunView, estimates: dict[str, pd.DataFrame]) -> Figure:
+def _twin_figure(run: RunView, estimates: dict[str, pd.DataFrame]) -> Figure:
     titles = {
         "error_k": "Prediction error at one hour, K",
         "unexplained_percent": "Unexplained heat over two hours, % of the heater's",
@@ -491,8 +491,6 @@ def _figure(run: RunView, estimates: dict[str, pd.DataFrame]) -> Figure:
 
 # What happened beside the steps: starts, switches, troubles and drift.
 
-_MOST_SHOWN = 50
-
 
 def events(run: RunView) -> Section | None:
     """Return how many events there were of each kind, and the latest of them."""
@@ -509,7 +507,7 @@ def events(run: RunView) -> Section | None:
     if not found:
         return None
     kinds = Counter(str(kind) for _, _, kind, _ in found).most_common()
-    latest = sorted(found, key=lambda event: event[0])[-_MOST_SHOWN:]
+    latest = sorted(found, key=lambda event: event[0])[-_MOST_EVENTS:]
     table = pd.DataFrame(
         [(date_and_time(time), *rest) for time, *rest in reversed(latest)],
         columns=["Time", "Controller", "Kind", "What happened"],
@@ -518,7 +516,7 @@ def events(run: RunView) -> Section | None:
         "Events",
         [f"{count(len(found), 'event')}: {', '.join(f'{kind} ({n:,})' for kind, n in kinds)}."],
         table=table if len(run.steps) > 1 else table.drop(columns="Controller"),
-        notes=[f"These are the last {_MOST_SHOWN}; events.jsonl in the run folder holds them all."]
-        if len(found) > _MOST_SHOWN
+        notes=[f"These are the last {_MOST_EVENTS}; events.jsonl in the run folder holds them all."]
+        if len(found) > _MOST_EVENTS
         else [],
     )

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from heatlab.scenarios.report.run import opening, saving_notes
+from heatlab.scenarios.paper.claims import headline
+from heatlab.scenarios.report.result import opening, saving_notes
 from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.words import in_columns
 from heatlab.twin.core.time import STEPS_PER_DAY
@@ -28,11 +29,9 @@ def outcome(summary: dict[str, Any], run: RunView | None = None) -> str:
     heading = f"{summary['title']}: {days:.4g} day{'s' * (days != 1)} from {summary['start']}"
     blocks = [heading]
     if "paper" in summary:
-        from heatlab.scenarios.paper.claims import as_text as papers_verdicts
-
-        blocks.append(papers_verdicts(summary["paper"]))
+        blocks.append(_claims(summary["paper"]))
     if "fork" in summary:
-        from heatlab.scenarios.whatif.comparison import as_text as comparison
+        from heatlab.scenarios.report.whatif import as_text as comparison
 
         blocks += [comparison(summary["fork"]), "The what-if alone:"]
     lead = opening(run) if run else summary.get("conditions", [])
@@ -42,6 +41,11 @@ def outcome(summary: dict[str, Any], run: RunView | None = None) -> str:
         "\n".join([*(saving_notes(run) if run else []), *_notes(summary)]),
     ]
     return "\n\n".join(filter(None, blocks)).replace("\N{NO-BREAK SPACE}", " ")
+
+
+def _claims(paper: dict[str, Any]) -> str:
+    lines = (f"- {each['claim']}\n    {each['verdict']}" for each in paper["claims"])
+    return "\n".join([headline(paper), *lines])
 
 
 def _table(entries: dict[str, dict[str, Any]], with_net: bool) -> str:

@@ -1,17 +1,29 @@
-"""The opening of a fork's report: what the changes did."""
+"""What a fork's changes did, for the report and the terminal."""
+
+import json
+from typing import Any
 
 import pandas as pd
 from plotly.graph_objects import Figure
 
-from heatlab.scenarios.report.charts import Section, colours_of, panels, time_lines, y_axis
+from heatlab.scenarios.report.charts import colours_of, panels, time_lines, y_axis
+from heatlab.scenarios.report.page import Section
 from heatlab.scenarios.run.result import RunView
-from heatlab.scenarios.whatif import comparison as wording
 from heatlab.scenarios.whatif.comparison import Pair, concluded, paired_steps
-from heatlab.scenarios.words import date, listed
+from heatlab.scenarios.words import date, in_columns, listed
 from heatlab.twin.core.time import STEPS_PER_DAY
 
 _NAMED_AT_MOST = 4
 _DAILY_MEANS_FROM_DAYS = 3
+_COLUMNS = {
+    "cost_eur": ("bill", "EUR", 2),
+    "energy_kwh": ("energy", "kWh", 1),
+    "mean_indoor_c": ("mean", "°C", 2),
+    "too_cold_kh": ("cold", "K·h", 1),
+    "too_warm_kh": ("warm", "K·h", 1),
+    "starts_per_day": ("starts", "a day", 1),
+}
+_LONGEST_VALUE = 60
 
 
 def side_by_side(run: RunView) -> Section | None:
@@ -24,20 +36,20 @@ def side_by_side(run: RunView) -> Section | None:
         fork = fork | concluded(run.folder, run.steps)
     comparison = fork["comparison"]
     moment = run.times.iloc[0].tz_convert(run.timezone)
-    changes = listed(wording.changes_in_words(fork))
+    changes = listed(_changes_in_words(fork))
     opening = f"The run {fork['of']} was forked on {date(moment)} at {moment:%H:%M}"
     opening += f", changing {changes}." if changes else ", with no change."
-    headings = [f"{word.capitalize()}\n{unit}" for word, unit, _ in wording.COLUMNS.values()]
+    headings = [f"{word.capitalize()}\n{unit}" for word, unit, _ in _COLUMNS.values()]
     cells = [
         [name, label, *(figure.replace("-", "−") for figure in figures)]
-        for name, label, *figures in wording.table_rows(comparison)
+        for name, label, *figures in _table_rows(comparison)
     ]
     return Section(
         "What if",
         [*fork["headline"][:_NAMED_AT_MOST], opening, " ".join(fork["conditions"])],
         [_figure(run, pairs)] if all(e["difference"] for e in comparison.values()) else [],
         pd.DataFrame(cells, columns=["Controller", "", *headings]),
-        [*wording.notes(fork), "The sections below show the changed branch alone."],
+        [*_notes(fork), "The sections below show the changed branch alone."],
     )
 
 
@@ -72,3 +84,92 @@ def _figure(run: RunView, pairs: dict[str, Pair]) -> Figure:
                 )
             )
     return figure.update_layout(showlegend=True)
+
+
+def as_text(fork: dict[str, Any]) -> str:
+    """Return a fork's comparison in plain columns."""
+    rows = [
+        ["", "", *(column[0] for column in _COLUMNS.values())],
+        ["controller", "", *(column[1] for column in _COLUMNS.values())],
+        *_table_rows(fork["comparison"]),
+    ]
+    table = in_columns(rows, names=2)
+    changes = [f"Changed: {change}" for change in _changes_in_words(fork)] or ["Nothing changed."]
+    lines = [*changes, "", *fork["headline"], " ".join(fork["conditions"]), "", *table, ""]
+    return "\n".join([*lines, *_notes(fork)]).rstrip()
+
+
+def _changes_in_words(fork: dict[str, Any]) -> list[str]:
+    """Return a phrase for each change."""
+
+    def spelled(value: Any) -> str:
+        text = f"{value:.6g}" if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
+        text = "none" if value is None else text.replace('"', "")
+        return text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 3] + "..."
+
+    return [f"{key} from {spelled(a)} to {spelled(b)}" for key, (a, b) in fork["changes"].items()]
+
+
+def _table_rows(comparison: dict[str, dict[str, Any]]) -> list[list[str]]:
+    """Return a block of rows for each controller: its name, what the row is, and the `_COLUMNS`."""
+    table = []
+    for name, entry in comparison.items():
+        other = "" if entry["against"] == name else f" ({entry['against']})"
+        rows = {
+            f"unchanged{other}": _cells(entry["unchanged"]),
+            "what if": _cells(entry["fork"]),
+        }
+        if entry["difference"]:
+            rows["difference"] = _cells(entry["difference"], "+")
+        if interval := _shown_interval(entry):
+            for end, label in enumerate(("90% from", "90% to")):
+                rows[label] = _cells({key: ends[end] for key, ends in interval.items()}, "+")
+        table += [[name * (not i), label, *row] for i, (label, row) in enumerate(rows.items())]
+    return table
+
+
+def _notes(fork: dict[str, Any]) -> list[str]:
+    """Return what a reader needs to judge the table."""
+    found, comparison = [], fork["comparison"]
+    if any(entry["margin_eur"] for entry in comparison.values()):
+        found.append("± is the 95% interval of a difference, from its spread between days.")
+    if fork["twin"]:
+        found.append("Both branches run in a twin that was calibrated on the recorded steps.")
+    checks = {entry["against"]: entry for entry in comparison.values() if "recorded" in entry}
+    for name, entry in checks.items():
+        if None not in entry["recorded"].values():
+            real, modelled = (_in_brief(entry[key]) for key in ("recorded", "in_twin"))
+            found.append(
+                f"As recorded, {name} came to {real}; unchanged in the twin, to {modelled}."
+            )
+            if not entry["was_in_charge"]:
+                found.append(
+                    f"These two are no check of the twin: there {name} is always in charge, while "
+                    "the lab was in shadow, stopped or on a trial's thermostat for some or all "
+                    "of these steps."
+                )
+    if any(map(_shown_interval, comparison.values())):
+        found.append(
+            "The 90% interval of a difference covers the uncertainty of the twin's parameters, "
+            "not what its equations leave out."
+        )
+    if any(
+        key.startswith("comfort.") and key.endswith(("_c", "schedule")) for key in fork["changes"]
+    ):
+        found.append("Each branch is too cold or too warm by its own band.")
+    return found
+
+
+def _shown_interval(entry: dict[str, Any]) -> dict[str, list[float]] | None:
+    return entry["interval"] if entry["interval"] and any(entry["difference"].values()) else None
+
+
+def _cells(scores: dict[str, float], sign: str = "") -> list[str]:
+    return [f"{scores[key]:{sign}z.{decimals}f}" for key, (*_, decimals) in _COLUMNS.items()]
+
+
+def _in_brief(scores: dict[str, float]) -> str:
+    return (
+        "{cost_eur:.2f} EUR, {energy_kwh:.1f} kWh, {mean_indoor_c:.1f} °C "
+        "and {starts_per_day:.1f} starts a day"
+    ).format(**scores)

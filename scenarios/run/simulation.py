@@ -1,4 +1,4 @@
-"""Running and resuming: a scenario goes in, and a run folder comes out."""
+"""Running and resuming: a scenario goes in, and a run folder comes out, however the run ends."""
 
 import math
 import shlex
@@ -25,47 +25,12 @@ from heatlab.twin.core.log import say, scrubbed, warn
 from heatlab.twin.core.time import STEPS_PER_DAY
 from heatlab.twin.records.folder import RunFolder
 
-# Showing how far a run has come.
-
 _LINE_EVERY_S = 10
+_REDONE = "the steps since the last sound checkpoint are run again"
 
-
-@contextmanager
-def showing_progress(
-    steps: int, wording: Callable[[int], str] | None = None
-) -> Iterator[Callable[[int], None]]:
-    """Give a function that takes the steps done: a bar on a terminal, or else a line at times."""
-
-    def in_days(done: int) -> str:
-        return f"{done / STEPS_PER_DAY:.1f} of {steps / STEPS_PER_DAY:.1f} days"
-
-    words = wording or in_days
-    console = Console(stderr=True)
-    if console.is_terminal and not console.is_jupyter:
-        columns = TextColumn("{task.description}"), BarColumn(), TimeRemainingColumn()
-        with Progress(*columns, console=console, transient=True, auto_refresh=False) as bar:
-            task = bar.add_task("preparing", total=steps)
-            yield lambda done: bar.update(
-                task, completed=done, description=words(done), refresh=True
-            )
-        return
-    due_s = time.monotonic()
-
-    def tell(done: int) -> None:
-        nonlocal due_s
-        if time.monotonic() >= due_s or (done == steps and due_s < math.inf):
-            due_s = time.monotonic() + _LINE_EVERY_S if done < steps else math.inf
-            say(words(done))
-
-    yield tell
-
-
-# Running and resuming: a scenario goes in, and a run folder comes out, however the run ends.
 
 Draw = Callable[[RunFolder], object]
 """What leaves a concluded run its report. It is called however the run ended."""
-
-_REDONE = "the steps since the last sound checkpoint are run again"
 
 
 class Interrupted(KeyboardInterrupt):
@@ -181,3 +146,33 @@ def conclude(folder: RunFolder, status: str, error: str | None = None) -> RunFol
     summary |= {"conditions": conditions(folder), "controllers": scores}
     folder.write_summary(summary)
     return folder
+
+
+@contextmanager
+def showing_progress(
+    steps: int, wording: Callable[[int], str] | None = None
+) -> Iterator[Callable[[int], None]]:
+    """Give a function that takes the steps done: a bar on a terminal, or else a line at times."""
+
+    def in_days(done: int) -> str:
+        return f"{done / STEPS_PER_DAY:.1f} of {steps / STEPS_PER_DAY:.1f} days"
+
+    words = wording or in_days
+    console = Console(stderr=True)
+    if console.is_terminal and not console.is_jupyter:
+        columns = TextColumn("{task.description}"), BarColumn(), TimeRemainingColumn()
+        with Progress(*columns, console=console, transient=True, auto_refresh=False) as bar:
+            task = bar.add_task("preparing", total=steps)
+            yield lambda done: bar.update(
+                task, completed=done, description=words(done), refresh=True
+            )
+        return
+    due_s = time.monotonic()
+
+    def tell(done: int) -> None:
+        nonlocal due_s
+        if time.monotonic() >= due_s or (done == steps and due_s < math.inf):
+            due_s = time.monotonic() + _LINE_EVERY_S if done < steps else math.inf
+            say(words(done))
+
+    yield tell

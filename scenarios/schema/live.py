@@ -1,4 +1,4 @@
-"""The `[live]` table."""
+"""The `[live]` table, with its status page and the schedule of its trial."""
 
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
@@ -14,8 +14,6 @@ from heatlab.twin.core.time import local_time
 from heatlab.twin.devices.settings import Devices, Sensors
 from heatlab.twin.emulator.settings import Emulation
 
-# The `[live.status]` table.
-
 TOKEN_VARIABLE = "HEATLAB_TOKEN"
 
 
@@ -30,12 +28,6 @@ class StatusPage(Settings):
         default=[], max_length=20
     )
     """Host names, without a port, under which a reverse proxy of yours passes the page on."""
-
-
-# The `[live.trial]` table, and the schedule that follows from it.
-#
-# Blocks come in pairs, and a coin decides which block of a pair is the learner's. So the two get
-# equal time in nearly the same season, and nobody chooses whose weather is milder.
 
 
 @dataclass(frozen=True)
@@ -93,12 +85,11 @@ class Trial(Settings):
         ]
 
     def _is_learners(self, index: int, seed: int) -> bool:
+        # Blocks come in pairs, and a coin decides which of a pair is the learner's. So the two get
+        # equal time in nearly the same season, and nobody chooses whose weather is milder.
         pair, place = divmod(index, 2)
         coin = generator(seed, f"trial from {self.start}", pair).integers(2)
         return bool(place == coin)
-
-
-# The `[live]` table.
 
 
 class Live(Devices):

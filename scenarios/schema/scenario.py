@@ -1,4 +1,4 @@
-"""The keys of a scenario."""
+"""The keys of a scenario, and how its list of controllers refers to their tables."""
 
 import copy
 import re
@@ -24,11 +24,11 @@ from heatlab.twin.live.safety import Safety
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.influx_settings import InfluxDB
 
-# The `[controller.NAME]` tables, and how the list of controllers refers to them.
-
 MOST_CONTROLLERS = 32
 _SCALARS = str, int, float
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
+FORMAT = 1
+LONGEST_TITLE = 200
 
 
 class ControllerTable(Settings):
@@ -47,6 +47,63 @@ class ControllerTable(Settings):
     def settings(self) -> dict[str, Any]:
         """The settings of its type."""
         return copy.deepcopy(self.model_extra or {})
+
+
+class Following(Settings):
+    """A twin that follows the plant during a run."""
+
+    follow: bool = False
+    """Record its estimate and prediction error, recalibrate it, and flag drift."""
+
+
+class Report(Settings):
+    """What the report shows beyond the usual."""
+
+    paper: bool = False
+    """Adds the five experiments of the paper. They need the controllers of the `paper` scenario."""
+
+
+class Scenario(Span):
+    """One room, its inputs, and the controllers to compare in it."""
+
+    format: Annotated[int, known_format(FORMAT)] = FORMAT
+    """The version of this file's format."""
+    title: str = Field(default="", max_length=LONGEST_TITLE)
+    """The heading of the report. The default is the file's name."""
+    controllers: list[str] = Field(
+        default=["thermostat", "mabrl", "optimum"], min_length=1, max_length=MOST_CONTROLLERS
+    )
+    """Types of controller, names of `[controller.NAME]` tables, or `file.py:Class`.
+    If this key is left out, every such table runs too."""
+    room: Room = Field(default_factory=Room)
+    comfort: Comfort = Field(default_factory=Comfort)
+    weather: Weather = Field(default_factory=Weather)
+    prices: Prices = Field(default_factory=Prices)
+    tariff: TariffTable = Field(default_factory=TariffTable)
+    objective: ObjectiveTable = Field(default_factory=ObjectiveTable)
+    twin: Following = Field(default_factory=Following)
+    safety: Safety | None = None
+    faults: list[Fault] = Field(default=[], max_length=1000)
+    """What goes wrong on purpose. With any, the run is under the safety logic of a lab."""
+    live: Live | None = None
+    influxdb: InfluxDB | None = None
+    report: Report = Field(default_factory=Report)
+    controller: dict[str, ControllerTable] = Field(default={}, max_length=MOST_CONTROLLERS)
+
+    @model_validator(mode="after")
+    def _band_is_within_the_hard_limits(self) -> Self:
+        if self.safety is not None:
+            self.safety.check_against(self.comfort)
+        return self
+
+    def briefing(self) -> Briefing:
+        """Return what each of its controllers is told once."""
+        return Briefing.of(self, self.comfort, self.objective.rates())
+
+    def is_synthetic(self, source: DataSource) -> bool:
+        """Tell whether the data of one of its tables is generated."""
+        unused = source is self.prices and self.tariff.fixed_eur_mwh is not None
+        return source.synthetic or not (is_named(source) or unused)
 
 
 def resolve(
@@ -108,69 +165,3 @@ def _filled(name: str, table: ControllerTable, folder: Path) -> ControllerTable:
             f"of these; write a date or a path as text"
         )
     return table.model_copy(update={"type": kind, **settings})
-
-
-# The `[twin]` table.
-
-
-class Following(Settings):
-    """A twin that follows the plant during a run."""
-
-    follow: bool = False
-    """Record its estimate and prediction error, recalibrate it, and flag drift."""
-
-
-# The keys of a scenario.
-
-FORMAT = 1
-LONGEST_TITLE = 200
-
-
-class Report(Settings):
-    """What the report shows beyond the usual."""
-
-    paper: bool = False
-    """Adds the five experiments of the paper. They need the controllers of the `paper` scenario."""
-
-
-class Scenario(Span):
-    """One room, its inputs, and the controllers to compare in it."""
-
-    format: Annotated[int, known_format(FORMAT)] = FORMAT
-    """The version of this file's format."""
-    title: str = Field(default="", max_length=LONGEST_TITLE)
-    """The heading of the report. The default is the file's name."""
-    controllers: list[str] = Field(
-        default=["thermostat", "mabrl", "optimum"], min_length=1, max_length=MOST_CONTROLLERS
-    )
-    """Types of controller, names of `[controller.NAME]` tables, or `file.py:Class`.
-    If this key is left out, every such table runs too."""
-    room: Room = Field(default_factory=Room)
-    comfort: Comfort = Field(default_factory=Comfort)
-    weather: Weather = Field(default_factory=Weather)
-    prices: Prices = Field(default_factory=Prices)
-    tariff: TariffTable = Field(default_factory=TariffTable)
-    objective: ObjectiveTable = Field(default_factory=ObjectiveTable)
-    twin: Following = Field(default_factory=Following)
-    safety: Safety | None = None
-    faults: list[Fault] = Field(default=[], max_length=1000)
-    """What goes wrong on purpose. With any, the run is under the safety logic of a lab."""
-    live: Live | None = None
-    influxdb: InfluxDB | None = None
-    report: Report = Field(default_factory=Report)
-    controller: dict[str, ControllerTable] = Field(default={}, max_length=MOST_CONTROLLERS)
-
-    @model_validator(mode="after")
-    def _band_is_within_the_hard_limits(self) -> Self:
-        if self.safety is not None:
-            self.safety.check_against(self.comfort)
-        return self
-
-    def briefing(self) -> Briefing:
-        """Return what each of its controllers is told once."""
-        return Briefing.of(self, self.comfort, self.objective.rates())
-
-    def is_synthetic(self, source: DataSource) -> bool:
-        """Tell whether the data of one of its tables is generated."""
-        unused = source is self.prices and self.tariff.fixed_eur_mwh is not None
-        return source.synthetic or not (is_named(source) or unused)

@@ -1,4 +1,7 @@
-"""A study's results, pooled with their intervals."""
+"""A study's results, pooled with intervals that resample winters, and start dates within them.
+
+Days and seeds share their weather and prices, so resampling those would promise too much.
+"""
 
 import math
 from dataclasses import dataclass
@@ -23,13 +26,14 @@ from heatlab.scenarios.words import UNDEFINED, count, number
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.randomness import generator
 
-# Intervals that resample winters, and start dates within them.
-#
-# Days and seeds share their weather and prices, so resampling those would promise too much.
-
 _FEWEST = 3  # winters or start dates; two give an interval that is far too wide to say anything
 PERIOD = ["season", "start"]
 _DRAWS = 1000
+_BILLED = ["cost_eur", "objective_eur", "energy_kwh"]
+_PAIRED = [
+    *("daily_cost_eur", "daily_objective_eur", "daily_energy_kwh", "mean_indoor_c"),
+    *("daily_too_cold_kh", "daily_too_warm_kh", "starts_per_day"),
+]
 
 
 @dataclass(frozen=True)
@@ -111,11 +115,6 @@ def _weights(sizes: tuple[int, ...]) -> Floats:
     return np.hstack(list(draws), dtype=float)
 
 
-# A study as the sections see it, and the figures that they pool from its rows.
-
-_BILLED = ["cost_eur", "objective_eur", "energy_kwh"]
-
-
 @dataclass(frozen=True, kw_only=True)
 class Results:
     """The finished cases."""
@@ -182,6 +181,47 @@ class Results:
     def alike_in(self, columns: list[str]) -> Any:
         """Return a number for each row, the same for rows with the same values of these."""
         return self.values.groupby(columns, dropna=False, sort=False).ngroup() if columns else 0
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two controllers' figures, row by row on the same weather, prices, noise and settings."""
+
+    one: pd.DataFrame
+    other: pd.DataFrame
+
+    def gap(self, column: str) -> Uncertain:
+        """Return the mean of the one less the other."""
+        return ratio(self.one, self.one[column] - self.other[column])
+
+    def percent(self, column: str) -> Uncertain:
+        """Return the gap in a cost as a percentage of the other's, unless that is near zero."""
+        return percent_change(*self._costs(column))
+
+    def euros(self, column: str) -> Uncertain:
+        """Return the gap in a cost."""
+        return euro_change(*self._costs(column))
+
+    def _costs(self, column: str) -> tuple[pd.DataFrame, pd.Series, pd.Series, pd.Series]:
+        return self.other, self.one[column], self.other[column], self.other["daily_energy_kwh"]
+
+
+class Pairs:
+    """Any two controllers of a study, over the cases that both ran in."""
+
+    def __init__(self, results: Results) -> None:
+        # Where the list of controllers is varied, cases that differ in nothing else are pairs too.
+        others = [name for name in results.values if name != "controllers"]
+        rows = results.rows.assign(pair=results.alike_in(list(map(str, others))))
+        self._means = {
+            name: own.groupby([*PERIOD, "pair", "seed"])[_PAIRED].mean()
+            for name, own in rows.groupby("controller")
+        }
+
+    def of(self, one: str, other: str) -> Pair | None:
+        """Return a pair, unless the two never met."""
+        ones, others = self._means[one].align(self._means[other], join="inner", axis=0)
+        return None if ones.empty else Pair(ones.reset_index(), others.reset_index())
 
 
 def pooled_share(rows: pd.DataFrame) -> Uncertain:

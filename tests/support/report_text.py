@@ -3,7 +3,7 @@
 import html
 import re
 
-from heatlab.scenarios.report.page import write_report
+from heatlab.scenarios.report.run import write_report
 
 
 def text(folder):

@@ -1,9 +1,11 @@
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from data_files import run_command
 from report_text import text
 from running import command
 
@@ -12,16 +14,17 @@ from heatlab.scenarios.cli.main import app
 from heatlab.twin.records.folder import RunFolder
 
 
-def test_init_then_run_prints_scores_a_label_and_the_report(tmp_path):
-    assert command("init", "my lab", cwd=tmp_path).returncode == 0
-    done = command("run", "my lab/scenario.toml", "--set", "days=0.5", cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
+def test_init_then_run_prints_scores_a_label_and_the_report(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert run_command(capsys, "init", "my lab")[0] == 0
+    status, out, error = run_command(capsys, "run", "my lab/scenario.toml", "--set", "days=0.5")
+    assert status == 0, error
     (folder,) = (tmp_path / "runs").iterdir()
     bill_eur = heatlab.Run(folder).summary()["controllers"]["mabrl"]["cost_eur"]
-    assert ["mabrl", f"{bill_eur:.2f}"] in [line.split()[:2] for line in done.stdout.splitlines()]
-    assert "SYNTHETIC" in done.stdout
-    assert done.stdout.endswith(f"Report: {folder.resolve() / 'report.html'}\n")
-    assert "0.5 of 0.5 days" in done.stderr
+    assert ["mabrl", f"{bill_eur:.2f}"] in [line.split()[:2] for line in out.splitlines()]
+    assert "SYNTHETIC" in out
+    assert out.endswith(f"Report: {folder.resolve() / 'report.html'}\n")
+    assert "0.5 of 0.5 days" in error
 
 
 @pytest.mark.parametrize(
@@ -41,11 +44,13 @@ def test_init_then_run_prints_scores_a_label_and_the_report(tmp_path):
         (["check-controller", "gone.py:X"], "No such file"),
     ],
 )
-def test_bad_input_exits_with_two_and_touches_nothing(tmp_path, arguments, words):
+def test_bad_input_exits_with_two_and_touches_nothing(
+    tmp_path, monkeypatch, capsys, arguments, words
+):
     (tmp_path / "scenario.toml").write_text("# mine")
-    done = command(*arguments, cwd=tmp_path)
-    assert done.returncode == 2
-    assert words in done.stderr and "Traceback" not in done.stderr
+    monkeypatch.chdir(tmp_path)
+    status, _, error = run_command(capsys, *arguments)
+    assert status == 2 and words in error and "Traceback" not in error
     assert [path.read_text() for path in tmp_path.iterdir()] == ["# mine"]
 
 
@@ -78,6 +83,9 @@ def test_help_loads_no_heavy_library():
 
 def test_every_public_name_is_there():
     assert all(getattr(heatlab, name).__name__ == name for name in heatlab.__all__)
+    stub = runpy.run_path(f"{heatlab.__file__}i")
+    assert sorted(stub["__all__"]) == heatlab.__all__
+    assert all(stub[name] is getattr(heatlab, name) for name in heatlab.__all__)
 
 
 def test_an_ascii_console_gets_its_table(tmp_path, monkeypatch):

@@ -8,7 +8,8 @@ import pytest
 import heatlab
 from heatlab.scenarios.paper import experiments
 from heatlab.scenarios.paper.evidence import Evidence, Situation
-from heatlab.scenarios.paper.profiles import plans_in_force
+from heatlab.scenarios.paper.experiments import plans_in_force
+from heatlab.scenarios.report import paper
 from heatlab.scenarios.report.terminal import outcome
 from heatlab.scenarios.run.result import RunView
 from heatlab.twin.core.time import STEPS_PER_DAY
@@ -114,7 +115,7 @@ def test_a_stopped_run_without_checkpoints_shows_what_it_can(folder, tmp_path):
     steps.write_text("".join(steps.read_text().splitlines(True)[: 1 + 18 * STEPS_PER_DAY]))
     shutil.rmtree(stopped.checkpoints("mabrl-paper"))
     redone = experiments.redo(RunView.read(stopped))
-    titles = [part.title for part in redone.experiments]
+    titles = [part.title for part in paper.experiments(redone)]
     assert titles == ["Experiment 2: forecasts", "Experiment 3: shaping"]
     verdicts = {claim.experiment: claim.verdict for claim in redone.claims}
     assert verdicts["Cost"] == "No data: it needs 25 days, and the run has 18 days"

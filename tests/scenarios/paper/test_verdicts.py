@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import ttest_1samp
 
 from heatlab.controllers.base import PolicyMap
-from heatlab.scenarios.paper import cost, forecasts, profiles, shaping, virtual_tuples
+from heatlab.scenarios.paper import experiments
 from heatlab.scenarios.paper.claims import Claim, Effect, LacksDataError, headline, tally
 from heatlab.scenarios.paper.evidence import joined
 
@@ -51,28 +51,28 @@ def test_an_end_near_zero_shows_its_side():
     ],
 )
 def test_within_90_percent_is_of_the_optimums_saving_after_day_20(bills, verdict):
-    assert cost.near_the_optimum(daily_bills(*bills)).verdict == verdict
+    assert experiments.near_the_optimum(daily_bills(*bills)).verdict == verdict
 
 
 def test_the_ratio_of_the_bills_stands_beside_the_cost_claim_where_it_exists():
-    assert cost.near_the_optimum(daily_bills(2.0, 1.6, 1.25, 1.0)).here == (
+    assert experiments.near_the_optimum(daily_bills(2.0, 1.6, 1.25, 1.0)).here == (
         "Over days 21 to 30, the thermostat pays €20.00, BRL €16.00, MABRL €12.50 and the optimum "
         "€10.00. BRL makes 40.0% of the optimum's saving, and MABRL 75.0%. The optimum's bill is "
         "62.5% of BRL's, 80.0% of MABRL's and 50.0% of the thermostat's."
     )
-    assert cost.near_the_optimum(daily_bills(2.0, 1.6, 1.0, -2.0)).here.endswith(
+    assert experiments.near_the_optimum(daily_bills(2.0, 1.6, 1.0, -2.0)).here.endswith(
         "the optimum −€20.00. BRL makes 10.0% of the optimum's saving, and MABRL 25.0%."
     )
 
 
 def test_a_claim_that_cannot_be_decided_is_not_counted_as_tested():
     findings = [
-        cost.near_the_optimum(daily_bills(1, 1, 1, 1)),
-        shaping.gaps_close(heats_below(5), heats_below(5)),
-        forecasts.less_when_cold(forecast_days(0, 0)),
-        profiles.starts_when_cheap(days_with_starts(3).assign(price_eur_mwh=80.0), 2),
-        cost.mabrl_ahead(daily_bills(1, 1, 0.9, 1)),
-        cost.mabrl_ahead(daily_bills(1, 1, 1.1, 1)),
+        experiments.near_the_optimum(daily_bills(1, 1, 1, 1)),
+        experiments.gaps_close(heats_below(5), heats_below(5)),
+        experiments.less_when_cold(forecast_days(0, 0)),
+        experiments.starts_when_cheap(days_with_starts(3).assign(price_eur_mwh=80.0), 2),
+        experiments.mabrl_ahead(daily_bills(1, 1, 0.9, 1)),
+        experiments.mabrl_ahead(daily_bills(1, 1, 1.1, 1)),
     ]
     paper = tally([Claim("", "", each.here, each.verdict) for each in findings])
     assert headline(paper) == (
@@ -82,7 +82,7 @@ def test_a_claim_that_cannot_be_decided_is_not_counted_as_tested():
 
 @pytest.mark.parametrize(("mabrl", "verdict"), [(0.9, "Reproduced"), (1, UNCLEAR), (1.1, OPPOSITE)])
 def test_mabrl_is_ahead_if_it_pays_less(mabrl, verdict):
-    assert cost.mabrl_ahead(daily_bills(1, 1, mabrl, 1)).verdict == verdict
+    assert experiments.mabrl_ahead(daily_bills(1, 1, mabrl, 1)).verdict == verdict
 
 
 def forecast_days(cold, mild):
@@ -90,33 +90,33 @@ def forecast_days(cold, mild):
 
 
 def test_dependence_on_the_forecast_is_told_from_noise():
-    finding = forecasts.depends(forecast_days(3, 3), forecast_days(2, 5))
+    finding = experiments.depends(forecast_days(3, 3), forecast_days(2, 5))
     assert finding.verdict == "Reproduced"
     assert "0.0% of the map after 2 days and 30.0% after 16" in finding.here
     noise = list(np.random.default_rng(0).random((6, 2, 2, 96, 31)) < 0.5)
-    assert forecasts.depends(forecast_days(3, 3), noise).verdict == UNCLEAR
+    assert experiments.depends(forecast_days(3, 3), noise).verdict == UNCLEAR
 
 
 @pytest.mark.parametrize(("cold", "verdict"), [(2, "Reproduced"), (4, UNCLEAR), (6, OPPOSITE)])
 def test_less_preheating_is_less_of_the_map(cold, verdict):
-    assert forecasts.less_when_cold(forecast_days(cold, 4)).verdict == verdict
+    assert experiments.less_when_cold(forecast_days(cold, 4)).verdict == verdict
 
 
 def test_shaping_must_close_gaps_and_keep_some_heating():
     whole, gapped = heats_below(5), heats_below(5) ^ np.isin(np.arange(10), [1, 3])
-    finding = shaping.gaps_close(gapped, whole)
+    finding = experiments.gaps_close(gapped, whole)
     assert finding.verdict == "Reproduced"
     assert "from 16 to 0, and the heating from 30.0% of the map to 50.0%" in finding.here
-    assert shaping.gaps_close(whole, whole).verdict == "Undecided: there were no gaps to close"
-    assert shaping.gaps_close(gapped, gapped).verdict.endswith("gaps remain")
-    assert shaping.gaps_close(gapped, heats_below(0)).verdict.endswith("erases all heating")
+    assert experiments.gaps_close(whole, whole).verdict == "Undecided: there were no gaps to close"
+    assert experiments.gaps_close(gapped, gapped).verdict.endswith("gaps remain")
+    assert experiments.gaps_close(gapped, heats_below(0)).verdict.endswith("erases all heating")
 
 
 @pytest.mark.parametrize(
     ("helped", "figure", "verdict"), [(4, "90.0%", "Reproduced"), (9, "60.0%", OPPOSITE)]
 )
 def test_virtual_tuples_must_raise_the_overlap(helped, figure, verdict):
-    finding = virtual_tuples.overlap_rises(*([heats_below(edge)] * 6 for edge in (3, helped, 5)))
+    finding = experiments.overlap_rises(*([heats_below(edge)] * 6 for edge in (3, helped, 5)))
     assert finding.here.startswith(f"The overlap goes from 80.0% to {figure}")
     assert finding.verdict == verdict
 
@@ -129,17 +129,17 @@ def days_with_starts(*hours):
 
 
 def test_a_start_counts_in_the_first_hour_of_a_cheap_period_only():
-    finding = profiles.starts_when_cheap(days_with_starts(2.5, 15), 2)
+    finding = experiments.starts_when_cheap(days_with_starts(2.5, 15), 2)
     assert finding.verdict == "Reproduced"
     assert "50.0% of the 8 starts" in finding.here
     assert "by chance 4.2%" in finding.here
-    assert profiles.starts_when_cheap(days_with_starts(1.75, 3), 2).verdict == OPPOSITE
+    assert experiments.starts_when_cheap(days_with_starts(1.75, 3), 2).verdict == OPPOSITE
     with pytest.raises(LacksDataError, match="never started"):
-        profiles.starts_when_cheap(days_with_starts(), 2)
+        experiments.starts_when_cheap(days_with_starts(), 2)
 
 
 def test_a_flat_price_has_no_cheap_period():
-    assert not profiles.cheap_beginnings(pd.Series(np.full(600, 80.0))).any()
+    assert not experiments.cheap_beginnings(pd.Series(np.full(600, 80.0))).any()
 
 
 def test_a_joined_map_shows_each_plan_until_the_next():

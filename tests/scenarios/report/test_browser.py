@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 from browser import opened
 
-from heatlab.scenarios.report.charts import Section, panels, time_lines, y_axis
-from heatlab.scenarios.report.page import write_page, write_report
+from heatlab.scenarios.report.charts import panels, time_lines, y_axis
+from heatlab.scenarios.report.page import Section, write_page
+from heatlab.scenarios.report.run import write_report
 
 START_S = 1_733_011_200
 BASELINES = {"thermostat": {}, "optimum": {"price_eur_mwh": 80.0}}

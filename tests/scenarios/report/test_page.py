@@ -9,7 +9,7 @@ import pytest
 from report_text import text
 
 import heatlab
-from heatlab.scenarios.report.page import write_report
+from heatlab.scenarios.report.run import write_report
 from heatlab.scenarios.report.steps import cumulative_cost
 from heatlab.scenarios.run.result import RunView
 from heatlab.twin.core.errors import InputError

@@ -16,16 +16,15 @@ from services import library
 
 import heatlab
 from heatlab.scenarios.cli.main import app
-from heatlab.scenarios.cli.run import report
-from heatlab.scenarios.cli.study import study
-from heatlab.scenarios.report.study.answer import overview
-from heatlab.scenarios.report.study.conditions import caveats, setting
-from heatlab.scenarios.report.study.differences import paired_differences
-from heatlab.scenarios.report.study.effects import effects
-from heatlab.scenarios.report.study.front import front, undominated
-from heatlab.scenarios.report.study.learning import learning_curves
-from heatlab.scenarios.report.study.page import write_study_report
-from heatlab.scenarios.report.study.provenance import cases
+from heatlab.scenarios.cli.run import report, study
+from heatlab.scenarios.report.comparisons import (
+    effects,
+    front,
+    learning_curves,
+    paired_differences,
+    undominated,
+)
+from heatlab.scenarios.report.study import cases, caveats, overview, setting, write_study_report
 from heatlab.scenarios.study import scheduler
 from heatlab.scenarios.study.folder import FIGURES, write_tables
 from heatlab.scenarios.study.results import Results, basis, ratio
@@ -81,11 +80,11 @@ def results(tmp_path_factory):
 
 
 def rows_of(part, cells):
-    return [list(row[:cells]) for row in part.section.table.itertuples(index=False)]
+    return [list(row[:cells]) for row in part.table.itertuples(index=False)]
 
 
 def words_of(part):
-    return [each.replace("\N{NO-BREAK SPACE}", " ") for each in part.section.paragraphs]
+    return [each.replace("\N{NO-BREAK SPACE}", " ") for each in part.paragraphs]
 
 
 def first_sentence(part):
@@ -311,21 +310,22 @@ def test_an_effect_and_the_front_are_not_misled_by_a_missing_winter(tmp_path):
 def test_drawn_values_are_grouped_from_low_to_high(tmp_path):
     drawn = made_up(tmp_path, "[random]\nroom.cop = { low = 2, high = 5 }")
     (part,) = effects(drawn)
-    series = part.charts[0].series[0]
+    series = part.figures[0].data[0]
     assert len(series.x) == 4 and (np.diff(series.x) > 0).all() and (np.diff(series.y) < 0).all()
-    assert "no intervals" in overview(drawn)[0].section.paragraphs[-1]
+    assert "no intervals" in overview(drawn)[0].paragraphs[-1]
 
 
 def test_the_learning_curve_rises_when_the_savings_begin(results):
-    mabrl, rule = learning_curves(results)[0].charts[0].series
-    assert mabrl.x == list("123456")  # as names, so that no tick lies between two days
+    mabrl_band, mabrl, rule_band, _ = learning_curves(results)[0].figures[0].data
+    assert mabrl.x == tuple("123456")  # as names, so that no tick lies between two days
     assert mabrl.y == pytest.approx([0, 0, 0, 1 / 6, 1 / 3, 1 / 2])
-    assert mabrl.low == pytest.approx(mabrl.y) and rule.high == pytest.approx([-0.25] * DAYS)
+    assert mabrl_band.y[:DAYS] == pytest.approx(mabrl.y)
+    assert rule_band.y[DAYS:] == pytest.approx([-0.25] * DAYS)
 
 
 def test_a_learner_has_a_curve_for_each_of_its_settings(tmp_path):
     swept = made_up(tmp_path, "[grid]\ncontroller.mabrl.exploration = [0, 0.2]")
-    names = {series.name for series in learning_curves(swept)[0].charts[0].series}
+    names = {line.name for line in learning_curves(swept)[0].figures[0].data if line.showlegend}
     assert names == {"mabrl, exploration = 0", "mabrl, exploration = 0.2", "price-rule"}
 
 
@@ -357,6 +357,7 @@ def test_any_shape_of_study_gets_its_report(tmp_path, text, sections):
     assert words.count("<h2>") == sections and not re.search(r"[ >]nan\b", words)
 
 
+@pytest.mark.servers
 def test_the_page_draws_and_a_users_text_stays_text(tmp_path, browser):  # noqa: F811
     labels = (
         '[together.kind."=1+<i>"]\nroom.heat_w = 5e3\n[together.kind."$a$"]\nroom.heat_w = 6e3\n'

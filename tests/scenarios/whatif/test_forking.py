@@ -8,10 +8,9 @@ from running import START, hourly_data, rows, run, saved
 
 import heatlab
 from heatlab.controllers.registry import KINDS
-from heatlab.scenarios.report.page import write_report
-from heatlab.scenarios.report.whatif import side_by_side
+from heatlab.scenarios.report.run import write_report
+from heatlab.scenarios.report.whatif import as_text, side_by_side
 from heatlab.scenarios.run.result import RunView
-from heatlab.scenarios.whatif.comparison import as_text
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
 

@@ -6,9 +6,10 @@ from plants import FMI3_KEYS, fmi3_unit, on_fmu
 from running import rows, run
 
 import heatlab
+from heatlab.scenarios.report.whatif import as_text
 from heatlab.scenarios.run.rollout import scores_in
 from heatlab.scenarios.schema.files import stored_scenario
-from heatlab.scenarios.whatif.comparison import SCORES, as_text
+from heatlab.scenarios.whatif.comparison import SCORES
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
 

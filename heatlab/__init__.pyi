@@ -1,0 +1,39 @@
+from heatlab.controllers.base import Briefing, Controller, Observation, Outlook
+from heatlab.scenarios.api import Run, calibrate, resume, run, study, whatif
+from heatlab.scenarios.gym import Policy, make_env
+from heatlab.scenarios.schema.files import init
+from heatlab.simulators.controller import ControllerSimulator
+from heatlab.simulators.feeds import ForecastSimulator, PriceSimulator, WeatherSimulator
+from heatlab.simulators.guard import BackupSimulator
+from heatlab.simulators.plant import HeaterSimulator, RoomSimulator
+from heatlab.simulators.recorder import RecorderSimulator
+from heatlab.simulators.twin import TwinSimulator
+from heatlab.twin.core.errors import HeatlabError, InputError
+
+__version__: str
+__all__ = [
+    "BackupSimulator",
+    "Briefing",
+    "Controller",
+    "ControllerSimulator",
+    "ForecastSimulator",
+    "HeaterSimulator",
+    "HeatlabError",
+    "InputError",
+    "Observation",
+    "Outlook",
+    "Policy",
+    "PriceSimulator",
+    "RecorderSimulator",
+    "RoomSimulator",
+    "Run",
+    "TwinSimulator",
+    "WeatherSimulator",
+    "calibrate",
+    "init",
+    "make_env",
+    "resume",
+    "run",
+    "study",
+    "whatif",
+]

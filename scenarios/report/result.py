@@ -1,0 +1,241 @@
+"""A run's result: who saved what, at what comfort and with how many starts."""
+
+import pandas as pd
+
+from heatlab.scenarios.report.page import Section
+from heatlab.scenarios.run.result import RunView
+from heatlab.scenarios.run.scores import (
+    LEAST_DAYS,
+    undercut_warnings,
+)
+from heatlab.scenarios.words import (
+    FELT_KH_A_DAY,
+    UNDEFINED,
+    duration,
+    euros,
+    number,
+    objective_extras,
+)
+
+_NOISY_UNDER_DAYS = 14
+KELVIN_HOURS = (
+    "Too cold and too warm are kelvin-hours outside the comfort band: "
+    "1 K·h is half a degree for two hours."
+)
+_NAMED_AT_MOST = 3
+
+
+def answer(run: RunView) -> Section:
+    """Return the result in words, and the table of scores."""
+    paragraphs = opening(run)
+    if run.gives_savings:
+        paragraphs.insert(2, " ".join(_others(run, _subject(run))))
+    return Section("Result", list(filter(None, paragraphs)), table=_table(run), notes=_notes(run))
+
+
+def opening(run: RunView) -> list[str]:
+    """Return the headline, its comfort and what it rests on. A terminal and a notebook show it."""
+    conditions = run.conditions
+    if run.gives_savings:
+        lead = [_headline(run, _subject(run)), comfort(run, _subject(run))]
+    else:
+        lead, conditions = conditions[:1], conditions[1:]
+    is_told = "conditions" in run.summary.get("fork", {})  # beside the what-if's own headline
+    return lead if is_told else [*lead, " ".join(conditions)]
+
+
+def _subject(run: RunView) -> str:
+    return next(filter(None, [*run.ranking, run.optimum, run.thermostat]))
+
+
+def _headline(run: RunView, name: str) -> str:
+    scores, span = run.scores[name], f"Over {duration(len(run.times))}, {name}"
+    if run.thermostat in (None, name):
+        energy = number(scores["energy_kwh"], 1, " kWh")
+        return f"{span} ran up a bill of {_money(run, scores['cost_eur'])} for {energy}."
+    sentences = [f"{span} {_saving(run, name)}.", _net_saving(run, name)]
+    if 0 < abs(scores["objective_saving_eur"]) < (scores["objective_saving_margin_eur"] or 0):
+        sentences.append("That may be chance: the interval includes zero.")
+    felt = run.words.felt
+    worse_kh = scores[f"too_{felt}_kh"] - run.scores[str(run.thermostat)][f"too_{felt}_kh"]
+    if worse_kh > FELT_KH_A_DAY * run.days:
+        worse = number(worse_kh, 1)
+        sentences.append(f"It left the room too {felt} by {worse} kelvin-hours more.")
+    return " ".join(filter(None, sentences))
+
+
+def _net_saving(run: RunView, name: str) -> str:
+    """Say what is left of a saving under the whole objective, and what share of the possible."""
+    share, net_eur = (run.scores[name][key] for key in ("savings_share", "objective_saving_eur"))
+    part = number(100 * share, 0, "%") if share and share > 0 and name != run.optimum else ""
+    if run.bill_is_objective:
+        return part and f"It reached {part} of what perfect foresight saves."
+    counting = f"Counting {objective_extras(run.scenario.objective)} too, it"
+    amount = _with_margin(run, name, "objective_saving")
+    if net_eur < 0:
+        return f"{counting} did worse than the thermostat, by {amount}."
+    if not part:
+        return f"{counting} saved {amount}."
+    possible = _money(run, run.scores[str(run.optimum)]["objective_saving_eur"])
+    return f"{counting} saved {amount}: {part} of the {possible} that perfect foresight saves."
+
+
+def _saving(run: RunView, name: str, brief: bool = False) -> str:
+    saving_eur, percent = (run.scores[name][key] for key in ("saving_eur", "saving_percent"))
+    if _money(run, abs(saving_eur)) == _money(run, 0):
+        return "paid the same as the thermostat"
+    amount = _with_margin(run, name, "saving")
+    if percent is not None:
+        amount += f" ({number(abs(percent), 1, '%')}{'' if brief else ' of the bill'})"
+    if saving_eur < 0:
+        return f"paid {amount} more than the thermostat"
+    return f"saved {amount}{'' if brief else ' against the thermostat'}"
+
+
+def _with_margin(run: RunView, name: str, score: str) -> str:
+    """Spell the size of a saving, or of a loss, as €3.59 ± 0.52."""
+    amount_eur, margin_eur = (run.scores[name][f"{score}_{end}"] for end in ("eur", "margin_eur"))
+    return _money(run, abs(amount_eur)) + _margin(run, margin_eur)
+
+
+def comfort(run: RunView, name: str) -> str:
+    """Say how a controller kept the room, and how the thermostat did."""
+    unit, felt = run.words.unit, run.words.felt
+    if run.scores[name]["mean_indoor_c"] is None:
+        return "The room's temperature was never read."
+
+    def figures(name: str) -> tuple[str, str, str]:
+        scores = run.scores[name]
+        return (
+            number(scores["mean_indoor_c"], 1, "\N{NO-BREAK SPACE}°C"),
+            number(scores[f"too_{felt}_kh"], 1),
+            number(scores["starts_per_day"], 1),
+        )
+
+    mean, outside, starts = figures(name)
+    sentence = (
+        f"It kept the room at {mean} on average, was {outside} kelvin-hours too {felt}, "
+        f"and started the {unit} {starts} times a day."
+    )
+    if run.thermostat in (None, name):
+        return sentence
+    return sentence + " The thermostat: {}, {} kelvin-hours and {} starts a day.".format(
+        *figures(str(run.thermostat))
+    )
+
+
+def _others(run: RunView, subject: str) -> list[str]:
+    if run.thermostat is None:
+        return ["No thermostat ran beside it, so there are no savings to state."]
+
+    def outcome(name: str) -> str:
+        scores, felt = run.scores[name], run.words.felt
+        sentence = (
+            f"{name} {_saving(run, name, brief=True)} with {number(scores['starts_per_day'], 1)} "
+            f"starts a day and {number(scores[f'too_{felt}_kh'], 1)} kelvin-hours too {felt}"
+        )
+        if scores["objective_saving_eur"] < 0 < scores["saving_eur"]:
+            lost = _with_margin(run, name, "objective_saving")
+            sentence += f", but lost {lost} counting {objective_extras(run.scenario.objective)}"
+        return f"{sentence}."
+
+    runners_up = run.ranking[1:]
+    sentences = [outcome(name) for name in runners_up[:_NAMED_AT_MOST]]
+    if more := len(runners_up[_NAMED_AT_MOST:]):
+        sentences.append(f"The table has {more} more.")
+    if run.optimum and run.optimum != subject:
+        sentences.append(f"Knowing the future, {outcome(run.optimum)}")
+    return sentences
+
+
+def _table(run: RunView) -> pd.DataFrame:
+    def plain(key: str, decimals: int, unit: str = "") -> list[str]:
+        return [number(scores[key], decimals, unit) for scores in run.scores.values()]
+
+    def saving(score: str) -> list[str]:
+        return [
+            _money(run, scores[f"{score}_eur"]) + _margin(run, scores[f"{score}_margin_eur"])
+            for scores in run.scores.values()
+        ]
+
+    columns = {
+        "Controller": list(run.scores),
+        "Bill": [_money(run, scores["cost_eur"]) for scores in run.scores.values()],
+        "Saved": saving("saving"),
+        "Saved\n% of bill": plain("saving_percent", 1, "%"),
+        "Net saving": [] if run.bill_is_objective else saving("objective_saving"),
+        "Savings\nshare": plain("savings_share", 2),
+        "Mean indoor\n°C": plain("mean_indoor_c", 2),
+        "Too cold\nK·h": plain("too_cold_kh", 1),
+        "Too warm\nK·h": plain("too_warm_kh", 1),
+        "Starts\na day": plain("starts_per_day", 1),
+        "Energy\nkWh": plain("energy_kwh", 1),
+    }
+    return pd.DataFrame({k: cells for k, cells in columns.items() if set(cells) - {UNDEFINED}})
+
+
+def saving_notes(run: RunView) -> list[str]:
+    """Return what a reader needs to know of the savings in a table, if it has any."""
+    if not (run.gives_savings and run.thermostat and len(run.steps) > 1):
+        return []
+    notes = [
+        "± is a 95% interval, from the spread between the run's days. "
+        "It says nothing of other seasons or rooms."
+        if run.days >= LEAST_DAYS
+        else f"The savings have no interval, since that takes {LEAST_DAYS} days."
+    ]
+    if any(scores["saving_percent"] is None for scores in run.scores.values()):
+        notes.append("A saving has no percentage where the thermostat's bill is too near zero.")
+    if not run.bill_is_objective:
+        extras = objective_extras(run.scenario.objective, priced=True)
+        notes.append(f"The net saving counts the bill plus {extras}.")
+    notes.append(_share_note(run))
+    if run.optimum and run.summary["status"] == "finished" and not run.missing_steps:
+        notes += undercut_warnings(run.scores)
+    elif run.optimum:
+        notes.append("The optimum planned for the whole run, so others may lead it over a part.")
+    return notes
+
+
+def _notes(run: RunView) -> list[str]:
+    notes = saving_notes(run)
+    if notes and run.days < _NOISY_UNDER_DAYS:
+        notes.append(
+            "Savings over so short a run are noisy: "
+            f"the {run.words.stored} that is left in the room at its end is not counted."
+        )
+    return [*notes, KELVIN_HOURS]
+
+
+def _share_note(run: RunView) -> str:
+    if run.optimum is None and run.scenario.room.plant != "etp":
+        return (
+            "There is no savings share, since the optimum needs the room's equations, "
+            "and this plant keeps its own."
+        )
+    if run.optimum is None:
+        return "There is no savings share, since the optimum did not run."
+    if run.scores[run.optimum]["savings_share"] is None:
+        return (
+            "The savings share is undefined: the optimum gains less than 1% on the thermostat, "
+            "which is too little to divide by."
+        )
+    saving = "saving" if run.bill_is_objective else "net saving"
+    return (
+        f"The savings share is the {saving} divided by that of the optimum, which knows the "
+        "future and obeys the same backup rule."
+    )
+
+
+def _decimals(run: RunView) -> int:
+    """Money is in cents, or finer where every bill is under a euro."""
+    return 3 if 0 < max(abs(scores["cost_eur"]) for scores in run.scores.values()) < 1 else 2
+
+
+def _money(run: RunView, amount_eur: float | None) -> str:
+    return euros(amount_eur, _decimals(run))
+
+
+def _margin(run: RunView, margin_eur: float | None) -> str:
+    space = "\N{NO-BREAK SPACE}"
+    return "" if margin_eur is None else f"{space}±{space}{number(margin_eur, _decimals(run))}"
