@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import sys
 import uuid
 import zlib
 from collections.abc import Callable, Iterator
@@ -12,34 +11,21 @@ from typing import BinaryIO
 
 from heatlab.twin.core.errors import InputError
 
-# Keeping two writers out of one folder.
+_DRAFT = ".draft"
 
 
 @contextmanager
 def locked(path: Path, if_busy: str) -> Iterator[None]:
-    """Hold a lock file, or raise InputError(if_busy). The system frees it if the process dies."""
+    """Hold a lock on a file, or raise InputError(if_busy). The system frees it if the process dies.
+
+    Nothing is written, so this works on a full disk, and on a file that holds something.
+    """
+    from filelock import lock_descriptor  # slow to import
+
     with path.open("ab") as file:
-        try:
-            _lock(file.fileno())
-        except (BlockingIOError, PermissionError):
-            raise InputError(if_busy) from None
+        if not lock_descriptor(file.fileno(), blocking=False):
+            raise InputError(if_busy)
         yield
-
-
-def _lock(descriptor: int) -> None:
-    if sys.platform == "win32":
-        import msvcrt
-
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-
-# Writing a file or a folder so that a reader, or a crash, sees all of it or none.
-
-_DRAFT = ".draft"
 
 
 @contextmanager
@@ -133,9 +119,6 @@ def _half_moved(path: Path, site: Path, last: str) -> list[str]:
 def _take_back(path: Path, site: Path, last: str) -> None:
     for name in _half_moved(path, site, last):
         (path / name).rename(site / "new" / uuid.uuid4().hex)
-
-
-# The version that every stored format carries.
 
 
 def check_format(version: object, newest: int, origin: object) -> None:
