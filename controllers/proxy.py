@@ -1,108 +1,118 @@
-"""A lab's controller, in a process that may die."""
+"""A controller in a worker, as its parent sees it.
+
+A run's `Remote` fails when the worker does. A lab's `Proxy` replaces the worker, and tells the new
+one all that the `Journal` holds.
+"""
 
 import base64
 import json
 import math
-import queue
-import subprocess
-import sys
-import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from heatlab.controllers.base import Observation
+from heatlab.controllers.base import Observation, Outlook, PolicyMap, State
 from heatlab.twin.core.errors import HeatlabError, InputError
-from heatlab.twin.core.time import HOUR_S, STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR, iso
+from heatlab.twin.core.time import HOUR_S, STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR, Span, iso
+from heatlab.twin.core.worker import LostError, Worker
+from heatlab.twin.home.guard import Comfort
+from heatlab.twin.home.tariff import Objective
 from heatlab.twin.live.state import Spool
-from heatlab.twin.records.checkpoints import as_text, pack, unpack
-
-# The lab's end of the conversation with a controller's process. No call here can hang.
+from heatlab.twin.records.checkpoints import as_text, from_text, pack, unpack
 
 Message = dict[str, Any]
+
+_WORKER = "heatlab.controllers.worker"
 _NAP_S = 0.1
+_BUILD_S = 600.0
+_LOCKSTEP_REPLAN_S = float(STEP_S)  # what would be late on the wall clock
+_LONGEST_REPLAN_S = HOUR_S
+_MOST_STEPS = 14 * STEPS_PER_DAY  # in a journal, for a controller that saves no state
 
 
-class LostError(Exception):
-    """The process has died, or does not answer. `call` is what it was busy with."""
+def tables_of(
+    name: str, kind: str, span: Span, comfort: Comfort, objective: Objective, settings: Message
+) -> Message:
+    """Return what a worker builds a controller from."""
+    return {
+        "name": name,
+        "type": kind,
+        "settings": settings,
+        "span": span.model_dump(mode="json", include=set(Span.model_fields)),
+        "comfort": comfort.model_dump(mode="json"),
+        "objective": objective.model_dump(mode="json"),
+    }
 
-    def __init__(self, why: str, call: Message) -> None:
-        super().__init__(why)
-        self.call = call
+
+def _act_call(seen: Observation) -> Message:
+    told = {name: getattr(seen, name) for name in seen.__slots__}
+    return {"call": "act", "time_s": seen.time_s, "seen": told}
 
 
-class Process:
-    """Takes calls, and gives their answers in order."""
+class Remote:
+    """A checked controller in a process of its own, with the same methods and the same results."""
 
-    def __init__(self) -> None:
-        self._child = subprocess.Popen(
-            # -P keeps the user's folder from hiding modules.
-            [sys.executable, "-P", "-m", "heatlab.controllers.worker"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            start_new_session=True,  # Ctrl-C is for the lab, which ends this in turn
-        )
-        self._calls: queue.SimpleQueue[Message | None] = queue.SimpleQueue()
-        self._answers: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-        self.waiting: deque[tuple[Message, float]] = deque()  # each with its time limit
-        self._busy_since_s = 0.0
-        for work in (self._write, self._read):
-            threading.Thread(target=work, name="controller", daemon=True).start()
+    def __init__(
+        self,
+        name: str,
+        kind: str,
+        span: Span,
+        comfort: Comfort,
+        objective: Objective,
+        settings: Message,
+    ) -> None:
+        self._name, self._time_s = name, span.start_s
+        self._worker = Worker(_WORKER, prints="stdout")
+        self.close = self._worker.close
+        tables = tables_of(name, kind, span, comfort, objective, settings)
+        self._ask({"call": "build", "tables": tables, "state": None})
 
-    def send(self, call: Message, limit_s: float, **more: Any) -> None:
-        """Queue a call, which may take this long once its turn has come."""
-        if not self.waiting:
-            self._busy_since_s = time.monotonic()
-        self.waiting.append((call, limit_s))
-        self._calls.put(call | more)
+    def act(self, observation: Observation) -> bool:
+        """Return the request."""
+        return bool(self._ask(_act_call(observation))["requested"])
 
-    def answer(self) -> tuple[Message, Message] | None:
-        """Return the oldest call with its answer, or None if that does not come in a moment."""
-        call, limit_s = self.waiting[0]
+    def replan(self, outlook: Outlook) -> None:
+        """Let it plan anew."""
+        self._ask({"call": "plan_for", "outlook": as_text(pack(vars(outlook)))})
+
+    def packed_state(self, time_s: int) -> bytes | None:
+        """Return its state in stored form, or None if it saves none."""
+        state = self._ask({"call": "save", "time_s": time_s})["state"]
+        return None if state is None else base64.b64decode(state)
+
+    def load_state(self, state: State) -> None:
+        """Let it carry on from a saved state."""
+        self._ask({"call": "load", "state": as_text(pack(state))})
+
+    def policy_map(self, time_s: int) -> PolicyMap | None:
+        """Return the picture of its plan, if it has one."""
+        arrays = self._ask({"call": "picture", "time_s": time_s})["arrays"]
+        return None if arrays is None else PolicyMap(**from_text(arrays))
+
+    def _ask(self, call: Message) -> Message:
+        self._time_s = call.get("time_s", self._time_s)
         try:
-            line = self._answers.get(timeout=_NAP_S)
-        except queue.Empty:
-            if time.monotonic() - self._busy_since_s > limit_s:
-                raise LostError(f"no answer to {call['call']} within {limit_s:g} s", call) from None
-            return None
-        if not line.endswith(b"\n"):
-            raise LostError("its process died", call)
-        self.waiting.popleft()
-        self._busy_since_s = time.monotonic()
-        return call, json.loads(line)
-
-    def end(self) -> None:
-        """End the process, whatever it is doing."""
-        self._child.kill()
-        self._child.wait()
-        self._calls.put(None)
-
-    def _write(self) -> None:
-        assert self._child.stdin is not None
-        with suppress(OSError), self._child.stdin as pipe:
-            while call := self._calls.get():
-                pipe.write(json.dumps(call).encode() + b"\n")
-                pipe.flush()
-
-    def _read(self) -> None:
-        assert self._child.stdout is not None
-        with self._child.stdout as pipe:
-            for line in pipe:
-                self._answers.put(line)
-        self._answers.put(b"")
-
-
-# All that a lab's controller knows: a state that it saved, and the calls that it got since.
-
-_MOST_STEPS = 14 * STEPS_PER_DAY  # of calls, for a controller that saves no state
+            said: Message = self._worker.call(call)
+            if "error" in said:
+                raise HeatlabError(said["error"])
+        except LostError as error:
+            failed = f"controller {self._name} failed at the step {iso(self._time_s)}"
+            raise HeatlabError(f"{failed}: {error}") from None
+        except HeatlabError:
+            self.close()
+            raise
+        return said
 
 
 class Journal:
-    """Kept in memory, and in `folder` for the next start."""
+    """All that a lab's controller knows: a state that it saved, and the calls that it got since.
+
+    It is kept in memory, and in `folder` for the next start.
+    """
 
     def __init__(self, folder: Path, spool: Spool) -> None:
         self._state_path, self._calls_path = folder / "controller.zip", folder / "calls.jsonl"
@@ -184,11 +194,49 @@ def _call_in(line: bytes) -> Message | None:
         return None
 
 
-# What a lab asks in its controller's place. The safety logic goes on whatever that does.
+class _DownError(Exception):
+    """A lab's controller is lost. `call` is what it was busy with."""
 
-_BUILD_S = 600.0
-_LOCKSTEP_REPLAN_S = float(STEP_S)  # what would be late on the wall clock
-_LONGEST_REPLAN_S = HOUR_S
+    def __init__(self, why: str, call: Message) -> None:
+        super().__init__(why)
+        self.call = call
+
+
+class _Queue:
+    """Calls that a thread passes on to a worker in order, so that a lab is never held up by one."""
+
+    def __init__(self) -> None:
+        self._worker = Worker(_WORKER, goodbye_s=0)
+        self._thread = ThreadPoolExecutor(1, "controller")
+        self.waiting: deque[tuple[Message, Future[Message]]] = deque()
+
+    def send(self, call: Message, limit_s: float, **more: Any) -> None:
+        """Queue a call, which may take this long once its turn has come."""
+        self.waiting.append((call, self._thread.submit(self._call, call, more, limit_s)))
+
+    def answer(self) -> tuple[Message, Message] | None:
+        """Return the oldest call with its answer, or None if that does not come in a moment."""
+        call, answer = self.waiting[0]
+        try:
+            said = answer.result(_NAP_S)
+        except TimeoutError:
+            return None
+        self.waiting.popleft()
+        return call, said
+
+    def close(self) -> None:
+        """End the worker, whatever it is doing."""
+        self._thread.shutdown(wait=False, cancel_futures=True)
+        self._worker.close()
+
+    def _call(self, call: Message, more: Message, limit_s: float) -> Message:
+        try:
+            return self._worker.call(call | more, limit_s)
+        except LostError as error:
+            late = f"no answer to {call['call']} within {limit_s:g} s"
+            raise _DownError(late if error.hung else str(error), call) from None
+        except HeatlabError as error:
+            return {"error": str(error)}
 
 
 @dataclass
@@ -203,12 +251,12 @@ class Answer:
 
 
 class Proxy:
-    """Passes each step on. A process that is lost is replaced, and told all of the journal."""
+    """What a lab asks in its controller's place. The safety logic goes on whatever that does."""
 
     def __init__(self, tables: Message, journal: Journal, timeout_s: float, lockstep: bool) -> None:
         self._tables, self._journal = tables, journal
         self._timeout_s, self._lockstep = timeout_s, lockstep
-        self._process: Process | None = None
+        self._queue: _Queue | None = None
         self._replayed_until: Message | None = None  # the last call of a start, until answered
         self._planning: Message | None = None
         self._failures = self._resting_steps = 0
@@ -227,19 +275,19 @@ class Proxy:
         """Start a process, and let it catch up."""
         self.close()
         state = self._journal.state and as_text(self._journal.state)
-        self._process = Process()
-        self._process.send({"call": "build", "tables": self._tables, "state": state}, _BUILD_S)
+        self._queue = _Queue()
+        self._queue.send({"call": "build", "tables": self._tables, "state": state}, _BUILD_S)
         for call in self._journal.calls:
-            self._process.send(call, self._limit_s(call))
-        self._replayed_until = self._process.waiting[-1][0]
+            self._queue.send(call, self._limit_s(call))
+        self._replayed_until = self._queue.waiting[-1][0]
 
     def check(self, poll: Callable[[], object]) -> None:
         """Wait for the start, and raise an InputError if the controller cannot be built."""
-        assert self._process is not None
+        assert self._queue is not None
         try:
-            while not (answered := self._process.answer()):
+            while not (answered := self._queue.answer()):
                 poll()
-        except LostError as error:
+        except _DownError as error:
             raise HeatlabError(
                 f"controller {self._tables['name']} did not start: {error}"
             ) from None
@@ -266,9 +314,8 @@ class Proxy:
     ) -> Answer:
         """Ask for a request, and with `feeds` for a new plan. `poll` is called while it waits."""
         self._answer, self._time_s = Answer(), seen.time_s
-        told = {name: getattr(seen, name) for name in seen.__slots__}
-        calls: list[Message] = [{"call": "act", "time_s": seen.time_s, "seen": told}]
-        if self._process is None and self._resting_steps <= 0:
+        calls = [_act_call(seen)]
+        if self._queue is None and self._resting_steps <= 0:
             self.start()
         self._resting_steps -= 1
         self._journal.add(calls[0])
@@ -283,15 +330,15 @@ class Proxy:
         if self._answer.state:
             state = base64.b64decode(self._answer.state)
             self._journal.offer(seen.time_s, state, seen.measured_c)
-        if self._answer.requested is None and self._process is None:
+        if self._answer.requested is None and self._queue is None:
             self._answer.problem = self._why_down
         return self._answer
 
     def close(self) -> None:
         """End the process."""
-        if self._process is not None:
-            self._process.end()
-        self._process = self._planning = self._replayed_until = None
+        if self._queue is not None:
+            self._queue.close()
+        self._queue = self._planning = self._replayed_until = None
 
     def _limit_s(self, call: Message) -> float:
         if call["call"] != "replan":
@@ -299,25 +346,25 @@ class Proxy:
         return _LOCKSTEP_REPLAN_S if self._lockstep else _LONGEST_REPLAN_S
 
     def _ask(self, calls: list[Message], poll: Callable[[], object]) -> None:
-        if (process := self._process) is None:
+        if (queue := self._queue) is None:
             return
         for call in calls:
             if call["call"] == "replan" and not self._lockstep:
-                process.send(call, self._timeout_s, beside=True)
+                queue.send(call, self._timeout_s, beside=True)
                 self._planning = call
             else:
-                process.send(call, self._limit_s(call))
+                queue.send(call, self._limit_s(call))
         # On the wall clock, a process that is still catching up is not waited for.
         is_behind = self._replayed_until is not None and not self._lockstep
         patience_s = self._timeout_s * (calls[-1]["call"] == "act") if is_behind else math.inf
         deadline_s = time.monotonic() + patience_s
         try:
-            while process.waiting and time.monotonic() < deadline_s:
-                if answered := process.answer():
+            while queue.waiting and time.monotonic() < deadline_s:
+                if answered := queue.answer():
                     self._take(*answered)
                 else:
                     poll()
-        except LostError as error:
+        except _DownError as error:
             self._lose(str(error), error.call)
 
     def _take(self, call: Message, said: Message) -> None:
@@ -327,7 +374,7 @@ class Proxy:
         if call["call"] == "build":
             answer.state_error = said.get("state_error", "")
             if "error" in said:
-                raise LostError(said["error"], call)
+                raise _DownError(said["error"], call)
         if call["call"] == "build" or "planned" in said:
             self.policy_map = said.get("planned", said).get("policy_map")
         if ("planned" in said or "plan_error" in said) and not is_replayed:

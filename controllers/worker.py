@@ -1,15 +1,8 @@
-"""The program that runs a lab's controller. It answers each line of JSON with one."""
+"""The worker that runs a controller: a lab's, or a run's with `process = true`."""
 
 import copy
-import json
-import os
-import queue
-import sys
 import threading
 from contextlib import suppress
-from typing import BinaryIO
-
-from threadpoolctl import threadpool_limits
 
 from heatlab.controllers.base import Briefing, Observation, Outlook
 from heatlab.controllers.proxy import Message
@@ -17,9 +10,10 @@ from heatlab.controllers.registry import Checked, plain_map, replanned
 from heatlab.twin.core.errors import HeatlabError
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import Span
+from heatlab.twin.core.worker import Channel
 from heatlab.twin.home.guard import Comfort
 from heatlab.twin.home.tariff import Objective
-from heatlab.twin.records.checkpoints import as_text, from_text
+from heatlab.twin.records.checkpoints import as_text, from_text, pack
 
 
 class _Host:
@@ -37,7 +31,6 @@ class _Host:
         briefing = Briefing.of(span, comfort, parse(Objective, tables["objective"]))
         told = tables["name"], tables["type"], briefing, tables["settings"]
         self._controller = Checked(*told)
-        threadpool_limits(1)  # now that the controller's libraries are loaded
         try:
             if state is not None:
                 self._controller.load_state(from_text(state))
@@ -74,6 +67,18 @@ class _Host:
         state = self._in_force().packed_state(time_s)
         return {"state": state and as_text(state)}
 
+    def load(self, state: str) -> Message:
+        self._controller.load_state(from_text(state))
+        return {}
+
+    def plan_for(self, outlook: str) -> Message:
+        self._controller.replan(Outlook(**from_text(outlook)))
+        return {}
+
+    def picture(self, time_s: int) -> Message:
+        policy = self._controller.policy_map(time_s)
+        return {"arrays": policy and as_text(pack(vars(policy)))}
+
     def _plan(self, outlook: Outlook) -> Message:
         try:
             return {"planned": replanned(self._controller, outlook, with_map=True)}
@@ -98,32 +103,6 @@ class _Host:
         return news
 
 
-def _listen(calls: BinaryIO, lines: queue.SimpleQueue[bytes]) -> None:
-    for line in calls:
-        if line.endswith(b"\n"):
-            lines.put(line)
-    os._exit(0)  # the lab is gone, so a controller that hangs must not stay behind
-
-
-def main() -> None:
-    """Serve until the lab goes away."""
-    calls, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    # What a controller prints or reads must not get into the conversation.
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
-    sys.stdout = sys.stderr
-    host, lines = _Host(), queue.SimpleQueue[bytes]()
-    threading.Thread(target=_listen, args=(calls, lines), daemon=True).start()
-    while True:
-        message = json.loads(lines.get())
-        try:
-            answer = getattr(host, message.pop("call"))(**message)
-        except HeatlabError as error:
-            answer = {"error": str(error)}
-        with suppress(BrokenPipeError):
-            answers.write(json.dumps(answer).encode() + b"\n")
-            answers.flush()
-
-
 if __name__ == "__main__":
-    main()
+    host = _Host()
+    Channel().answer_each(lambda call, **arguments: getattr(host, call)(**arguments))

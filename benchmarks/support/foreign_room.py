@@ -10,7 +10,7 @@ Importing this registers the plant. Run as a module, it is a study's worker that
 import math
 from typing import Any
 
-from heatlab.scenarios.study.worker import serve
+from heatlab.scenarios.study.worker import do_jobs
 from heatlab.twin.core.randomness import normal_at
 from heatlab.twin.core.time import DAY_S, HOUR_S, STEP_S, Span
 from heatlab.twin.plants.native import SimulatedPlant
@@ -51,4 +51,4 @@ class ForeignRoom(SimulatedPlant):
 PLANTS[PLANT] = f"{__name__}:{ForeignRoom.__name__}"
 
 if __name__ == "__main__":
-    serve()
+    do_jobs()

@@ -1,12 +1,8 @@
 """Doing a study's jobs, in processes on this machine or on a Dask cluster."""
 
-import json
-import os
+import base64
 import re
 import signal
-import subprocess
-import sys
-import tempfile
 import threading
 import time
 import uuid
@@ -14,21 +10,21 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import heatlab
 from heatlab.scenarios.study.worker import Answer, Job
 from heatlab.twin.core.errors import HeatlabError, InputError, require
 from heatlab.twin.core.log import say
+from heatlab.twin.core.worker import LostError, Worker
 
-# Doing jobs in processes of their own, so that a crash costs one case and no more.
-#
-# They are new interpreters that import nothing of the caller's, so a script needs no main guard.
-
-WORKER = "heatlab.scenarios.study.worker"
+_WORKER = "heatlab.scenarios.study.worker"
 _ATTEMPTS = 2  # the first death may be no fault of the case
-_ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
+_IDLE_S = 120  # on a cluster, the workers' parent outlives a study that is killed
+_COUNT_EVERY_S = 5
+_NEEDS = f"the scheduler and every worker need heatlab {heatlab.__version__}"
+
+_by_study: dict[str, "_Pool"] = {}  # on a Dask worker, each of whose threads drives one of ours
 
 
 @dataclass(frozen=True)
@@ -39,87 +35,77 @@ class Workers:
     wanted: Callable[[], int]
 
 
-class Processes:
-    """Starts a process when none is free, and keeps it for the next job."""
+class _Pool:
+    """Starts a worker when none is free, and keeps it a while for the next job."""
 
-    def __init__(self, module: str = WORKER) -> None:
-        self._command = [sys.executable, "-P", "-m", module]
-        self._guard, self._stopped = threading.Lock(), False
-        self._idle: list[subprocess.Popen[str]] = []
-        self._busy: set[subprocess.Popen[str]] = set()
+    def __init__(self, module: str = _WORKER) -> None:
+        self._module = module
+        self._lock, self._stopped = threading.Lock(), False
+        self._idle: dict[Worker, threading.Timer] = {}
+        self._busy: set[Worker] = set()
 
     def perform(self, job: Job) -> Answer:
         """Do a job. Any number of threads may call this at once."""
+        files = {name: base64.b64encode(content).decode() for name, content in job.files.items()}
+        call = vars(job) | {"files": files}
         for _ in range(_ATTEMPTS):
-            process = self._take()
-            if process is None:
+            if (worker := self._take()) is None:
                 return Answer(error="the study was stopped")
-            with tempfile.TemporaryDirectory(prefix="heatlab-", ignore_cleanup_errors=True) as path:
-                line = _ask(process, job, Path(path))
-            with self._guard:
-                self._busy.remove(process)
-                if line.endswith("\n") and not self._stopped:
-                    self._idle.append(process)
-                    return Answer(**json.loads(line))
-            _end(process)
-            status = process.returncode
+            try:
+                return Answer(**worker.call(call | {"site": str(worker.folder)}))
+            except LostError as error:
+                status = error.status
+            finally:
+                self._put_back(worker)
         return Answer(error=f"its process died twice, {_how(status)}")
 
     def stop(self) -> None:
-        """End every process, busy or not."""
-        with self._guard:
+        """End every worker, busy or not."""
+        with self._lock:
             self._stopped = True
-            for process in self._busy:
-                process.kill()
-            while self._idle:
-                _end(self._idle.pop())
+            for timer in self._idle.values():
+                timer.cancel()
+            for worker in (*self._idle, *self._busy):
+                worker.close()
 
-    def _take(self) -> subprocess.Popen[str] | None:
-        with self._guard:
+    def _take(self) -> Worker | None:
+        with self._lock:
             if self._stopped:
                 return None
-            while self._idle and self._idle[-1].poll() is not None:
-                _end(self._idle.pop())
-            process = self._idle.pop() if self._idle else self._start()
-            self._busy.add(process)
-            return process
+            while self._idle:
+                worker, timer = self._idle.popitem()
+                timer.cancel()
+                if worker.is_alive:
+                    break
+                worker.close()
+            else:
+                worker = Worker(self._module, has_folder=True)
+            self._busy.add(worker)
+            return worker
 
-    def _start(self) -> subprocess.Popen[str]:
-        return subprocess.Popen(
-            self._command,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-            env=_ONE_THREAD | dict(os.environ),
-            process_group=0,  # Ctrl-C is for the study to handle
-        )
+    def _put_back(self, worker: Worker) -> None:
+        with self._lock:
+            self._busy.remove(worker)
+            if worker.close.alive:
+                self._idle[worker] = timer = threading.Timer(_IDLE_S, self._retire, [worker])
+                timer.daemon = True
+                timer.start()
+
+    def _retire(self, worker: Worker) -> None:
+        with self._lock:
+            if self._idle.pop(worker, None):
+                worker.close()
 
 
 @contextmanager
-def on_this_machine(count: int, module: str = WORKER) -> Iterator[Workers]:
-    """Give `count` workers. `module` is what each runs; it ends by calling `worker.serve`."""
-    processes, threads = Processes(module), ThreadPoolExecutor(count)
+def on_this_machine(count: int, module: str = _WORKER) -> Iterator[Workers]:
+    """Give `count` workers. `module` is what each runs; it ends by calling `worker.do_jobs`."""
+    pool, threads = _Pool(module), ThreadPoolExecutor(count)
     try:
-        yield Workers(lambda job: threads.submit(processes.perform, job), lambda: count + 1)
+        yield Workers(lambda job: threads.submit(pool.perform, job), lambda: count + 1)
     finally:
-        processes.stop()
+        pool.stop()
         threads.shutdown(cancel_futures=True)
-
-
-def _ask(process: subprocess.Popen[str], job: Job, folder: Path) -> str:
-    assert process.stdin and process.stdout
-    for name, content in job.files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_bytes(content)
-    request = {"scenario": job.scenario, "keys": job.keys, "claims_key": job.claims_key}
-    with suppress(BrokenPipeError):
-        print(json.dumps(request | {"folder": str(folder)}), file=process.stdin, flush=True)
-    return process.stdout.readline()
-
-
-def _end(process: subprocess.Popen[str]) -> None:
-    with suppress(BrokenPipeError), process:  # which closes the pipes, and waits
-        process.kill()
 
 
 def _how(status: int) -> str:
@@ -127,13 +113,6 @@ def _how(status: int) -> str:
         return f"with exit status {status}"
     hint = "; was memory short?" * (-status == signal.SIGKILL)
     return f"by signal {-status} ({signal.strsignal(-status)}){hint}"
-
-
-# Doing jobs on a Dask cluster. Each thread of a Dask worker drives one of our processes.
-
-_COUNT_EVERY_S = 5
-_NEEDS = f"the scheduler and every worker need heatlab {heatlab.__version__}"
-_by_study: dict[str, Processes] = {}  # on a worker
 
 
 def on_a_cluster(address: str) -> AbstractContextManager[Workers]:
@@ -201,8 +180,8 @@ def _version() -> str:
 def _perform(job: Job, study: str, version: str) -> Answer:
     if version != heatlab.__version__:  # it joined after the check
         return Answer(error=f"its worker has heatlab {heatlab.__version__}, not {version}")
-    return _by_study.setdefault(study, Processes()).perform(job)
+    return _by_study.setdefault(study, _Pool()).perform(job)
 
 
 def _stop(study: str) -> None:
-    _by_study.setdefault(study, Processes()).stop()
+    _by_study.setdefault(study, _Pool()).stop()

@@ -1,16 +1,13 @@
 """A study's worker: it runs one case at a time, and keeps only its figures."""
 
-import json
-import os
-import queue
+import base64
 import re
-import shutil
 import sys
-import threading
-from contextlib import chdir, suppress
+import tempfile
+from contextlib import chdir
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import pandas as pd
 
@@ -25,9 +22,8 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.log import scrubbed
 from heatlab.twin.core.time import STEPS_PER_DAY
+from heatlab.twin.core.worker import serve
 from heatlab.twin.records.folder import RunFolder
-
-# What goes to a worker, and what comes back.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,9 +43,6 @@ class Answer:
     outcomes: dict[str, dict[str, Any]] = field(default_factory=dict)
     error: str | None = None
     bad_input: bool = False
-
-
-# Running one case, and keeping only its figures.
 
 
 def measure(
@@ -83,34 +76,17 @@ def _claims(folder: RunFolder) -> dict[str, Any]:
     return {"claims": redo(RunView.read(folder)).claims}
 
 
-# A worker's process: it reads a line for each job, and answers with a line.
-
-_IDLE_S = 120  # on a cluster, the process that started this one outlives a study that is killed
-
-
-def serve() -> None:
-    """Do jobs until the other side ends, or has none for a long time."""
-    # Users' controllers may print or read, so the conversation moves to other descriptors.
-    requests, answers = os.fdopen(os.dup(0)), os.fdopen(os.dup(1), "w")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
-    jobs: queue.Queue[dict[str, Any]] = queue.Queue()
-    threading.Thread(target=_listen, args=(requests, jobs), daemon=True).start()
-    with suppress(queue.Empty, BrokenPipeError):
-        while job := jobs.get(timeout=_IDLE_S):
-            answer = _answer(**job)
-            sys.stdout.flush()
-            print(json.dumps(vars(answer)), file=answers, flush=True)
-    os._exit(0)
+def do_jobs() -> None:
+    """Do jobs until the study has no more."""
+    serve(lambda channel: channel.answer_each(_do))
 
 
-def _listen(requests: TextIO, jobs: queue.Queue[dict[str, Any]]) -> None:
-    job = None
-    for line in requests:
-        jobs.put(job := json.loads(line))
-    if job:  # the study was killed, so no one else will clear up
-        shutil.rmtree(job["folder"], ignore_errors=True)
-    os._exit(0)
+def _do(site: str, files: dict[str, str], **job: Any) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory(dir=site, ignore_cleanup_errors=True) as folder:
+        for name, content in files.items():
+            Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
+            Path(folder, name).write_bytes(base64.b64decode(content))
+        return vars(_answer(folder, **job))
 
 
 def _answer(folder: str, scenario: str, keys: dict[str, str], claims_key: str | None) -> Answer:
@@ -138,4 +114,4 @@ def _forget_modules(folder: str) -> None:
 
 
 if __name__ == "__main__":
-    serve()
+    do_jobs()

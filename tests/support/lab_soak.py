@@ -190,7 +190,8 @@ class Soak(ExitStack):
         for task in tasks.iterdir():
             try:
                 for child in (task / "children").read_text().split():
-                    return int(child)
+                    if b"controllers.worker" in Path(f"/proc/{child}/cmdline").read_bytes():
+                        return int(child)
             except OSError:  # the thread has just ended
                 continue
         return None

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from heatlab.twin.plants.serving import Channel, serve
+from heatlab.twin.core.worker import Channel, serve
 
 IDF, EPW = "room.idf", "weather.epw"
 HEATER, GAINS = "heatlab heater", "heatlab gains"

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from heatlab.twin.plants.serving import Channel, serve
+from heatlab.twin.core.worker import Channel, serve
 
 
 class _Unit:

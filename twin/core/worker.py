@@ -1,0 +1,316 @@
+"""Workers: child processes that may crash or hang at no cost to their parent.
+
+The parent holds a `Worker`, and the child a `Channel`. Each call is a line of JSON, and so is its
+answer. A worker is a new interpreter that imports nothing of the caller's, so a script needs no
+main guard.
+
+Run as a program, this module is a worker's keeper: a small second process that removes the worker
+and its folder. It also does so when heatlab is killed, which a worker that hangs could not act on.
+"""
+
+import json
+import math
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import uuid
+import weakref
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, NoReturn
+
+from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.log import scrubbed
+
+Prints = Literal["stdout", "stderr", "log"]
+
+_TICK_S = 0.25
+_REMOVALS, _REMOVAL_PAUSE_S = 50, 0.1
+_LOG, _LOG_BYTES, _LOG_LINES = "worker.log", 2000, 12
+# One thread is quicker on small matrices, and gives the same sums on any machine.
+_ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
+_PYTHON = (sys.executable, "-P")  # -P keeps the user's folder from hiding modules
+
+_started_by: weakref.WeakKeyDictionary["Worker", threading.Thread] = weakref.WeakKeyDictionary()
+
+
+class LostError(HeatlabError):
+    """A worker has died, or was ended because it `hung`. A negative `status` is a signal."""
+
+    def __init__(self, status: int, hung: bool) -> None:
+        super().__init__("its process hung" if hung else "its process died")
+        self.status, self.hung = status, hung
+
+
+class Worker:
+    """Runs a module that opens a `Channel`. One thread may call it, and any may close it.
+
+    `prints` says where its prints go. With "log" it is taken for a foreign program, which works in
+    its `folder` and keeps its temporary files there. That folder is removed with the worker.
+    One that is closed while idle has `goodbye_s` to end by itself, and perhaps give back a licence.
+    """
+
+    def __init__(
+        self,
+        module: str,
+        *,
+        prints: Prints = "stderr",
+        has_folder: bool = False,
+        goodbye_s: float = 2.0,
+    ) -> None:
+        self._process = _Process(has_folder or prints == "log", goodbye_s)
+        self.close = weakref.finalize(self, self._process.end)  # at exit at the latest
+        _started_by[self] = threading.current_thread()
+        try:
+            self._process.start(module, prints)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def folder(self) -> Path:
+        """Its temporary folder, if it was given one."""
+        assert self._process.folder is not None
+        return self._process.folder
+
+    @property
+    def is_alive(self) -> bool:
+        """Whether its process still runs."""
+        return self._process.child.poll() is None
+
+    @property
+    def last_output(self) -> list[str]:
+        """The end of its log, once it is closed."""
+        return self._process.last_output
+
+    def call(self, message: Any, limit_s: float = math.inf) -> Any:
+        """Return the answer to a message, or raise the worker's error or a LostError."""
+        return self._exchange(_line(message), limit_s)
+
+    def wait_until_ready(self, limit_s: float) -> None:
+        """Wait for the answer that some workers give unasked, when their libraries are loaded."""
+        self._exchange(b"", limit_s)
+
+    def _exchange(self, line: bytes, limit_s: float) -> Any:
+        try:
+            line = self._process.exchange(line, limit_s)
+        except BaseException:  # after Ctrl-C, the next call would get this one's answer
+            self.close()
+            raise
+        if not line.endswith(b"\n"):
+            self.close()
+            raise LostError(self._process.child.wait(), self._process.hung)
+        reply = json.loads(line)
+        if "error" in reply:
+            raise (InputError if reply["bad_input"] else HeatlabError)(scrubbed(reply["error"]))
+        return reply["value"]
+
+
+def end_workers_of(thread: threading.Thread) -> None:
+    """End the workers that a thread has started. This frees it from a call that hangs."""
+    for reference in _started_by.keyrefs():
+        if (worker := reference()) and _started_by.get(worker) is thread:
+            worker.close()
+
+
+@dataclass
+class _Awaited:
+    left_s: float
+
+
+class _Process:
+    """A worker's child, keeper and watchdog. They stand apart so that a dropped `Worker` ends."""
+
+    child: subprocess.Popen[bytes]
+
+    def __init__(self, has_folder: bool, goodbye_s: float) -> None:
+        name = f"heatlab-{uuid.uuid4().hex[:16]}"  # a longer one would be scrubbed as a secret
+        self.folder = Path(tempfile.gettempdir(), name) if has_folder else None
+        self.hung, self.last_output = False, list[str]()
+        self._awaited: _Awaited | None = None
+        self._goodbye_s, self._ended = goodbye_s, threading.Event()
+        # Sessions of their own keep Ctrl-C from keeper and child: the parent ends them in turn.
+        self._keeper = subprocess.Popen(
+            [*_PYTHON, "-m", __name__, self.folder or ""],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            bufsize=0,
+            start_new_session=True,
+        )
+
+    def start(self, module: str, prints: Prints) -> None:
+        environment, options, output = os.environ | _ONE_THREAD, dict[str, Any](), 2
+        with ExitStack() as stack:
+            if self.folder:
+                self.folder.mkdir(mode=0o700)
+            if self.folder and prints == "log":
+                environment |= dict.fromkeys(("TMPDIR", "TEMP", "TMP"), str(self.folder))
+                log = stack.enter_context((self.folder / _LOG).open("ab"))
+                options = {"cwd": self.folder, "stderr": log}
+            if prints == "stdout" and sys.platform != "win32":
+                stack.callback(os.close, output := os.dup(1))
+                options = {"pass_fds": [output]}
+            self.child = subprocess.Popen(
+                [*_PYTHON, "-u", "-Wignore::SyntaxWarning", "-m", module, str(output)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env=environment,
+                start_new_session=True,
+                **options,
+            )
+        self._tell_keeper(f"{self.child.pid}\n")
+        threading.Thread(target=self._watch, name="watchdog", daemon=True).start()
+
+    def exchange(self, line: bytes, limit_s: float) -> bytes:
+        """Send a line, and return the answer. It is cut off if the child is lost."""
+        assert self.child.stdin and self.child.stdout
+        self._awaited, answer = _Awaited(limit_s), b""
+        with suppress(OSError, ValueError):  # it has died, or another thread has closed it
+            self.child.stdin.write(line)
+            self.child.stdin.flush()
+        with suppress(ValueError):
+            answer = self.child.stdout.readline()
+        self._awaited = None
+        return answer
+
+    def end(self) -> None:
+        self._ended.set()
+        if hasattr(self, "child"):
+            self._end_the_child()
+        self._tell_keeper("\n")  # a forked copy of this process would keep the pipe from ending
+        self._keeper.communicate()
+
+    def _end_the_child(self) -> None:
+        assert self.child.stdin and self.child.stdout
+        if self._awaited is None:
+            with suppress(OSError):
+                self.child.stdin.close()
+            with suppress(subprocess.TimeoutExpired):
+                self.child.wait(self._goodbye_s)
+        _kill(self.child.pid)
+        self.child.wait()
+        for pipe in (self.child.stdin, self.child.stdout):
+            with suppress(OSError):
+                pipe.close()
+        self.last_output = _last_lines(self.folder / _LOG) if self.folder else []
+
+    def _tell_keeper(self, line: str) -> None:
+        assert self._keeper.stdin is not None
+        with suppress(OSError):
+            self._keeper.stdin.write(line.encode())
+
+    def _watch(self) -> None:
+        # Ticks are counted, not the clock's time, so that Ctrl-Z or a closed laptop is no hang.
+        while not self._ended.wait(_TICK_S):
+            if (awaited := self._awaited) is None:
+                continue
+            self.hung = awaited.left_s <= 0
+            if self.hung or self.child.poll() is not None:  # its own children may hold the pipe
+                _kill(self.child.pid)
+                return
+            awaited.left_s -= _TICK_S
+
+
+class Channel:
+    """The worker's end. It takes over standard input and output, so that no print gets in."""
+
+    def __init__(self) -> None:
+        self._calls, self._answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+        os.dup2(nothing := os.open(os.devnull, os.O_RDWR), 0)
+        os.dup2(int(sys.argv.pop()), 1)
+        if sys.platform != "win32":  # a forked copy that held the pipe would hide this one's death
+            answers = self._answers.fileno()
+            os.register_at_fork(after_in_child=lambda: os.dup2(nothing, answers))
+
+    def receive(self) -> Any:
+        """Return the next message, or None when the parent has no more."""
+        line = self._calls.readline()
+        return json.loads(line) if line.endswith(b"\n") else None
+
+    def answer(self, value: Any) -> None:
+        """Answer the last message."""
+        self._send({"value": value})
+
+    def answer_each(self, function: Callable[..., Any]) -> None:
+        """Call a function with the keys of each message, and answer with its result or error."""
+        while message := self.receive():
+            try:
+                self.answer(function(**message))
+            except HeatlabError as error:
+                self._refuse(str(error), isinstance(error, InputError))
+
+    def fail(self, message: str, *, bad_input: bool = False) -> NoReturn:
+        """Answer with an error, and end the process, also from within a callback."""
+        try:
+            self._refuse(message, bad_input)
+        finally:
+            os._exit(1)
+
+    def _refuse(self, message: str, bad_input: bool) -> None:
+        # Both ends scrub, as each knows secrets that the other does not.
+        self._send({"error": scrubbed(message), "bad_input": bad_input})
+
+    def _send(self, reply: dict[str, Any]) -> None:
+        try:
+            self._answers.write(_line(reply))
+            self._answers.flush()
+        except BrokenPipeError:
+            os._exit(0)
+
+
+def serve(work: Callable[[Channel], None]) -> NoReturn:
+    """Do a worker's work, and answer any exception as its last error."""
+    channel = Channel()
+    try:
+        work(channel)
+    except Exception as error:
+        channel.fail(str(error) or type(error).__name__)
+    os._exit(0)  # foreign libraries are apt to crash or hang as they are unloaded
+
+
+def _line(message: Any) -> bytes:
+    return json.dumps(message, default=lambda array: array.tolist()).encode() + b"\n"
+
+
+def _last_lines(path: Path) -> list[str]:
+    try:
+        with path.open("rb") as log:
+            log.seek(max(log.seek(0, os.SEEK_END) - _LOG_BYTES, 0))
+            lines = scrubbed(log.read().decode(errors="replace")).splitlines()
+    except OSError:
+        return []
+    return [line.strip() for line in lines if line.strip()][-_LOG_LINES:]
+
+
+def _kill(pid: int) -> None:
+    """Kill a worker, and the processes that it started."""
+    with suppress(OSError):
+        if sys.platform == "win32":
+            os.kill(pid, signal.SIGTERM)
+        else:
+            os.killpg(pid, signal.SIGKILL)
+
+
+def _keep(folder: str) -> None:
+    """Read the worker's process id, wait for one more line or the input's end, and clear up."""
+    for stop in (signal.SIGINT, signal.SIGTERM):  # a batch system sends these to every process
+        signal.signal(stop, signal.SIG_IGN)
+    if pid := sys.stdin.readline().strip():
+        sys.stdin.readline()
+        _kill(int(pid))
+    for _ in range(_REMOVALS if folder else 0):  # a process that is dying can still write a file
+        shutil.rmtree(folder, ignore_errors=True)
+        if not Path(folder).exists():
+            return
+        time.sleep(_REMOVAL_PAUSE_S)
+
+
+if __name__ == "__main__":
+    _keep(sys.argv[1])
