@@ -148,7 +148,9 @@ _PartT = TypeVar("_PartT", Network, Heater)
 
 def _stacked(parts: Sequence[_PartT], **shared: Any) -> _PartT:
     names = (field.name for field in fields(parts[0]))
-    arrays = {name: np.array([getattr(part, name) for part in parts], float) for name in names}
+    arrays: dict[str, Any] = {
+        name: np.array([getattr(part, name) for part in parts], float) for name in names
+    }
     return type(parts[0])(**(arrays | shared))
 
 

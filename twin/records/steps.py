@@ -96,7 +96,7 @@ def _parsed(content: bytes) -> pd.DataFrame:
     types = {signal.name: _TYPES.get(signal.kind, "float64") for signal in ROOM}
     steps = pd.read_csv(io.BytesIO(content), dtype=types)
     steps["time"] = pd.to_datetime(steps["time"], format="ISO8601", utc=True)
-    return steps[[*COLUMNS, *further_columns(list(steps))]]
+    return steps[[*COLUMNS, *further_columns(list(steps.columns))]]
 
 
 def _first_fault(lines: list[bytes]) -> str:
