@@ -3,7 +3,7 @@
 import sys
 
 import pytest
-from running import rows, run
+from running import rows, run_undrawn
 
 import heatlab
 from heatlab.controllers import registry
@@ -54,18 +54,18 @@ def test_a_controller(tmp_path, monkeypatch, add_file):
     )
 
     keys = {"controllers": ["thermostat", "night"], "controller.night.until_quarter": 8}
-    result = run(tmp_path / "run", keys)
+    result = run_undrawn(tmp_path / "run", keys)
     assert result.steps("night")["requested"].sum() == 2 * 12
     assert result.scores().loc["night", "saving_eur"] != 0
     with pytest.raises(heatlab.InputError, match="unknown key; choose from until_quarter"):
-        run(tmp_path / "slip", keys | {"controller.night.until": 8})
+        run_undrawn(tmp_path / "slip", keys | {"controller.night.until": 8})
 
 
 def test_a_plant(tmp_path, monkeypatch, add_file):
     add_file("heatlab.twin.plants", "tent", PLANT)
     monkeypatch.setitem(PLANTS, "tent", "heatlab.twin.plants.tent:Tent")
 
-    result = run(tmp_path / "run", {"room.plant": "tent"})
+    result = run_undrawn(tmp_path / "run", {"room.plant": "tent"})
     indoor_c = result.steps("thermostat")["indoor_c"]
     assert indoor_c.iloc[0] == 18
     assert indoor_c.iloc[12:].between(19.5, 24).all()

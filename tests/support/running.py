@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,12 @@ HARD = {
 def run(out, changes=None):
     """Run a day of the thermostat in the reference room, with some keys changed."""
     return heatlab.run("demo", SHORT | (changes or {}), out=out, progress=False)
+
+
+def run_undrawn(out, changes=None):
+    """Likewise without the report, which takes longer than such a run."""
+    with patch.object(heatlab.Run, "report"):
+        return run(out, changes)
 
 
 def inputs(changes=None):

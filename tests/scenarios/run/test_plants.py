@@ -30,6 +30,7 @@ def unit(tmp_path_factory):
     return fmi3_unit(tmp_path_factory.mktemp("unit"))
 
 
+@pytest.mark.servers
 def test_one_key_runs_the_demo_on_energyplus(tmp_path):
     library("pyenergyplus", extra="energyplus")
     keys = "--set", "room.plant=energyplus", "--set", "days=1"
@@ -57,7 +58,8 @@ def test_what_cannot_be_meant_is_refused(changes, message):
         inputs(changes)
 
 
-def test_a_run_keeps_its_building_and_is_resumed_by_replay(tmp_path):
+def test_a_run_keeps_its_building_and_is_resumed_by_replay(tmp_path, monkeypatch):
+    monkeypatch.setattr(heatlab.Run, "report", lambda run: None)
     library("pyenergyplus", extra="energyplus")
     (tmp_path / "model/data").mkdir(parents=True)
     (tmp_path / "model/data/presence.csv").write_text("0\n1\n" * 4380)
@@ -113,6 +115,7 @@ def wait_until(condition):
         time.sleep(0.05)
 
 
+@pytest.mark.servers
 @pytest.mark.skipif(not Path("/proc/self").exists(), reason="processes are found through /proc")
 @pytest.mark.parametrize(
     ("fault", "timeout_s", "stop", "message"),

@@ -51,7 +51,8 @@ def test_a_replan_without_a_forecast_is_refused_beforehand(tmp_path):
         inputs(archive(tmp_path / "a.csv", ["2024-12-02T00:00Z"], hours=14))
 
 
-def test_a_run_replays_the_archive_and_keeps_it(tmp_path):
+def test_a_run_replays_the_archive_and_keeps_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(heatlab.Run, "report", lambda run: None)
     (tmp_path / "spy.py").write_text(SPY)
     keys = archive(tmp_path / "a.csv", ISSUES) | {"controllers": [f"{tmp_path}/spy.py:Spy"]}
     first = run(tmp_path / "first", keys)

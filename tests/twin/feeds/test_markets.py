@@ -4,7 +4,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from running import hourly_data, inputs, run, saved
+from running import hourly_data, inputs, run_undrawn, saved
 
 from heatlab.scenarios.run.inputs import Inputs
 from heatlab.scenarios.schema.files import as_toml, load_scenario
@@ -77,7 +77,7 @@ def test_imbalance_prices_are_no_estimate_of_themselves(tmp_path):
 
 def test_a_stored_run_goes_on_as_it_began(tmp_path):
     keys = {"prices.known": "day-ahead", "prices.synthetic": True}
-    stored = run(tmp_path / "run", saved(erratic(), tmp_path / "p.csv") | keys).path
+    stored = run_undrawn(tmp_path / "run", saved(erratic(), tmp_path / "p.csv") | keys).path
     as_real = load_scenario(stored / "scenario.toml", {"prices.synthetic": False})
     assert Inputs.load(as_real).prices.known == "day-ahead"
 
@@ -92,7 +92,7 @@ def test_the_clean_form_keeps_the_mark_even_in_a_slice_too_short_to_tell(tmp_pat
 
 def test_elias_prices_under_a_plain_name(shared_data, tmp_path):
     file = shutil.copy(shared_data / "prices" / "elia-imbalance-2024-25-15min.csv", tmp_path / "p")
-    result = run(tmp_path / "run", {"prices.file": file})
+    result = run_undrawn(tmp_path / "run", {"prices.file": file})
     assert load_scenario(result.path / "scenario.toml").prices.known == "afterwards"
 
 
