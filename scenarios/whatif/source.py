@@ -32,118 +32,18 @@ from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.lines import whole_lines
 from heatlab.twin.records.steps import read_steps, times_s_of
 
-# What a fork's folder holds beside its own run. No controller's name begins with `_`.
-
-
-@dataclass(frozen=True)
-class Branches:
-    """A fork, the same run without its changes and, if it runs in a twin, what really happened."""
-
-    fork: RunFolder
-
-    @property
-    def unchanged_path(self) -> Path:
-        return self.fork.path / "_unchanged"
-
-    @property
-    def unchanged(self) -> RunFolder:
-        """The run to compare with. A fork without changes may be its own."""
-        return RunFolder(self.unchanged_path) if self.unchanged_path.is_dir() else self.fork
-
-    def unfinished(self) -> RunFolder | None:
-        """Return the unchanged branch, if that has steps of its own left to run."""
-        branch = self.unchanged
-        return None if branch == self.fork or branch.summary()["status"] == "finished" else branch
-
-    @property
-    def recorded_path(self) -> Path:
-        return self.fork.path / "_recorded"
-
-    def keep_recorded(self, lines: Mapping[str, list[bytes]]) -> None:
-        """Store the source's rows for each of its controllers."""
-        self.recorded_path.mkdir()
-        for name, rows in lines.items():
-            (self.recorded_path / f"{name}.csv").write_bytes(b"".join(rows))
-
-    def recorded(self) -> dict[str, pd.DataFrame]:
-        """Return those rows, of which a fork in the source's own room has none."""
-        return {path.stem: read_steps(path) for path in sorted(self.recorded_path.glob("*.csv"))}
-
-
-# A live lab as a simulation, with the weather and the prices that it recorded.
-
-
-def as_simulation(
-    folder: RunFolder, lab: Scenario, rows: dict[str, pd.DataFrame], scratch: Path
-) -> tuple[Scenario, dict[str, Any]]:
-    """Return a scenario from the first row to the last, and where its inputs came from."""
-    recorded = next(iter(rows.values())).set_index("time")
-    grid = pd.date_range(recorded.index[0], recorded.index[-1], freq=f"{STEP_S}s")
-    start_s = int(grid[0].timestamp())
-    weather = recorded[list(WEATHER)].reindex(grid).interpolate(limit_direction="both")
-    write_clean(scratch / "weather.csv", start_s, {n: weather[n].to_numpy() for n in WEATHER})
-    prices = _market_prices(folder, grid)
-    write_clean(scratch / "prices.csv", start_s, {PRICE: prices})
-
-    summary, missed_h = folder.summary(), (len(grid) - len(recorded)) * STEP_H
-    notes = [f"the lab missed {missed_h:.3g} hours, which are filled in"] if missed_h else []
-    known = lab.prices.known_if(summary["inputs"].get("prices", {}).get("imbalance", False))
-    own: dict[str, Any] = {"prices": {"known": known}, "weather": {"offset_k": 0.0}}
-    provenance, tables = {}, {}
-    for key in ("prices", "weather"):
-        told = summary["inputs"].get(key, {})
-        synthetic = bool(told.get("synthetic", summary["synthetic"]))
-        tables[key] = getattr(lab, key).from_clean(scratch / f"{key}.csv", synthetic, **own[key])
-        provenance[key] = {
-            "origin": "as the lab recorded it",
-            "sha256": None,
-            "synthetic": synthetic,
-            "credit": told.get("credit"),
-            "notes": notes,
-        }
-    scenario = lab.model_copy(
-        update={
-            **tables,
-            "start": grid[0].to_pydatetime(),
-            "days": len(grid) / STEPS_PER_DAY,
-            "controllers": list(rows),
-            "controller": {name: lab.controller[name] for name in rows},
-            "live": None,
-            "safety": None,
-            "faults": [],
-        }
-    )
-    return scenario, provenance
-
-
-def _market_prices(folder: RunFolder, grid: pd.DatetimeIndex) -> Floats:
-    """Return the price of each step. The last one holds where the lab recorded none."""
-    path = folder.inputs / "prices.csv"
-    try:
-        table = pd.read_csv(io.BytesIO(whole_lines(path)), dtype={PRICE: float})
-        prices = table[PRICE].set_axis(pd.to_datetime(table["time"], format="ISO8601", utc=True))
-        filled = prices[~prices.index.duplicated("last")].reindex(grid).ffill().bfill()
-    except (KeyError, ValueError) as error:
-        raise InputError(f"{path}: not the prices as heatlab wrote them ({error})") from None
-    if filled.isna().any():
-        raise InputError(f"{path}: it has no price for any of the lab's steps")
-    return filled.to_numpy()
-
-
-# The twin that stands in for a room that cannot be restored: a real one, or a foreign model.
-
 _DAYS_TO_CHOOSE = 4  # a structure is chosen on held-out rows, which a shorter log cannot spare
 _LEAST_DAYS = 14
-_TOLD = {"cop", "cop_slope_per_k", "sensor_resolution_k"}
+_KEPT_KEYS = {"cop", "cop_slope_per_k", "sensor_resolution_k"}  # which no fit can find
 
 
 @dataclass(frozen=True, eq=False)
 class StandIn:
-    """A room fitted to the rows of a run, and the log of each of its controllers."""
+    """A twin in place of a room that cannot be restored: a real one, or a foreign model."""
 
     fit: Fit
     room: Room
-    logs: dict[str, RoomLog]
+    logs: dict[str, RoomLog]  # of each controller
     synthetic: bool  # the room that gave the rows was a model
     verdict: Verdict
 
@@ -158,7 +58,7 @@ class StandIn:
         noise_k2 = rough.sensor_noise_k**2 - told.sensor_resolution_k**2 / 12
         # A lab's scenario need not rate its heater: the meter has.
         seen = {"heat_w": round(log.peak_heat_w, 2), "sensor_noise_k": max(noise_k2, 0) ** 0.5}
-        known = room_with(Room(**told.model_dump(include=_TOLD)), seen)
+        known = room_with(Room(**told.model_dump(include=_KEPT_KEYS)), seen)
         room, synthetic = found.room(known), any(map(is_simulated, rows.values()))
         assumed = {} if synthetic else {"cop": rated_by_the_lab(room)}
         verdict = Verdict.of(checks_of_steps(found, room, log), assumed)
@@ -192,9 +92,6 @@ def _from(log: RoomLog, at_s: int) -> RoomLog:
     return part if part.peak_heat_w and part.scored.mean() > 0.5 else log
 
 
-# The run that is forked, as a simulation: in its own room if that is modelled, else in a twin.
-
-
 @dataclass(frozen=True, eq=False)
 class Source:
     """What a run had recorded when it was opened. It may still be going."""
@@ -219,7 +116,7 @@ class Source:
             raise InputError(f"{path} has no steps yet, so there is nothing to fork")
         provenance = summary["inputs"]
         if summary.get("live"):
-            scenario, provenance = as_simulation(folder, scenario, rows, scratch)
+            scenario, provenance = _as_simulation(folder, scenario, rows, scratch)
         return cls(folder, summary, rows, Inputs.load(scenario), provenance)
 
     @property
@@ -277,3 +174,98 @@ class Source:
         if len(switches := np.flatnonzero(np.diff(on))):
             return bool(on[-1]), int(at_s - times_s[switches[-1]]) // STEP_S
         return was_on, held and held + len(on) - 1
+
+
+def _as_simulation(
+    folder: RunFolder, lab: Scenario, rows: dict[str, pd.DataFrame], scratch: Path
+) -> tuple[Scenario, dict[str, Any]]:
+    """Return a scenario of a lab's recorded weather and prices, and where those came from."""
+    recorded = next(iter(rows.values())).set_index("time")
+    grid = pd.date_range(recorded.index[0], recorded.index[-1], freq=f"{STEP_S}s")
+    start_s = int(grid[0].timestamp())
+    weather = recorded[list(WEATHER)].reindex(grid).interpolate(limit_direction="both")
+    write_clean(scratch / "weather.csv", start_s, {n: weather[n].to_numpy() for n in WEATHER})
+    prices = _market_prices(folder, grid)
+    write_clean(scratch / "prices.csv", start_s, {PRICE: prices})
+
+    summary, missed_h = folder.summary(), (len(grid) - len(recorded)) * STEP_H
+    notes = [f"the lab missed {missed_h:.3g} hours, which are filled in"] if missed_h else []
+    known = lab.prices.known_if(summary["inputs"].get("prices", {}).get("imbalance", False))
+    own: dict[str, Any] = {"prices": {"known": known}, "weather": {"offset_k": 0.0}}
+    provenance, tables = {}, {}
+    for key in ("prices", "weather"):
+        told = summary["inputs"].get(key, {})
+        synthetic = bool(told.get("synthetic", summary["synthetic"]))
+        tables[key] = getattr(lab, key).from_clean(scratch / f"{key}.csv", synthetic, **own[key])
+        provenance[key] = {
+            "origin": "as the lab recorded it",
+            "sha256": None,
+            "synthetic": synthetic,
+            "credit": told.get("credit"),
+            "notes": notes,
+        }
+    scenario = lab.model_copy(
+        update={
+            **tables,
+            "start": grid[0].to_pydatetime(),
+            "days": len(grid) / STEPS_PER_DAY,
+            "controllers": list(rows),
+            "controller": {name: lab.controller[name] for name in rows},
+            "live": None,
+            "safety": None,
+            "faults": [],
+        }
+    )
+    return scenario, provenance
+
+
+def _market_prices(folder: RunFolder, grid: pd.DatetimeIndex) -> Floats:
+    """Return the price of each step. The last one holds where the lab recorded none."""
+    path = folder.inputs / "prices.csv"
+    try:
+        table = pd.read_csv(io.BytesIO(whole_lines(path)), dtype={PRICE: float})
+        prices = table[PRICE].set_axis(pd.to_datetime(table["time"], format="ISO8601", utc=True))
+        filled = prices[~prices.index.duplicated("last")].reindex(grid).ffill().bfill()
+    except (KeyError, ValueError) as error:
+        raise InputError(f"{path}: not the prices as heatlab wrote them ({error})") from None
+    if filled.isna().any():
+        raise InputError(f"{path}: it has no price for any of the lab's steps")
+    return filled.to_numpy()
+
+
+@dataclass(frozen=True)
+class Branches:
+    """A fork, the same run without its changes and, if it runs in a twin, what really happened.
+
+    The last two are folders within the fork's. No controller's name begins with `_`.
+    """
+
+    fork: RunFolder
+
+    @property
+    def unchanged_path(self) -> Path:
+        return self.fork.path / "_unchanged"
+
+    @property
+    def unchanged(self) -> RunFolder:
+        """The run to compare with. A fork without changes may be its own."""
+        return RunFolder(self.unchanged_path) if self.unchanged_path.is_dir() else self.fork
+
+    def unfinished(self) -> RunFolder | None:
+        """Return the unchanged branch, if that has steps of its own left to run."""
+        branch = self.unchanged
+        return None if branch == self.fork or branch.summary()["status"] == "finished" else branch
+
+    @property
+    def recorded_path(self) -> Path:
+        return self.fork.path / "_recorded"
+
+    def keep_recorded(self, lines: Mapping[str, list[bytes]]) -> None:
+        """Store the source's rows for each of its controllers."""
+        self.recorded_path.mkdir()
+        for name, rows in lines.items():
+            (self.recorded_path / f"{name}.csv").write_bytes(b"".join(rows))
+
+    def recorded(self) -> dict[str, pd.DataFrame]:
+        """Return those rows, of which a fork in the source's own room has none."""
+        return {path.stem: read_steps(path) for path in sorted(self.recorded_path.glob("*.csv"))}

@@ -1,17 +1,25 @@
-"""Any moment of a run: its last checkpoint before that moment, and a replay from there."""
+"""The moment of a fork: a run's states at any step, and what each controller begins with.
 
+The states come from the last checkpoint before that step, and a replay from there. They are then
+made to fit the fork's changes.
+"""
+
+from collections.abc import Collection
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from heatlab.controllers.base import Observation, Past, State
 from heatlab.controllers.registry import Checked
+from heatlab.controllers.rules import timetable
 from heatlab.scenarios.run.folder import Start
-from heatlab.scenarios.run.inputs import outlook_at
+from heatlab.scenarios.run.inputs import Inputs, outlook_at
 from heatlab.scenarios.run.world import step_through
 from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.scenarios.whatif.changes import rooms_taken
 from heatlab.scenarios.whatif.source import Source, StandIn
 from heatlab.simulators.recorder import HEATER_OFF
 from heatlab.twin.core.errors import InputError
@@ -25,13 +33,106 @@ from heatlab.twin.core.time import (
 )
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
+from heatlab.twin.home.guard import BackupRule
 from heatlab.twin.plants.native import EtpPlant
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files, unpack
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.quality import is_sound
 
+_TOLD = {"comfort", "weather", "prices", "tariff", "objective", "seed"}  # what a plan rests on
 
-def simulated_moment(source: Source, at_s: int, scratch: Path) -> dict[str, Checkpoint]:
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """One controller's checkpoint of step 0, and its entry in the summary."""
+
+    checkpoint: Checkpoint
+    entry: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """The states of a source at one step."""
+
+    source: Source
+    time_s: int
+    states: dict[str, Checkpoint]
+
+    @classmethod
+    def of(cls, source: Source, twin: StandIn | None, at_s: int, scratch: Path) -> Self:
+        """Restore a step."""
+        if twin is None:
+            states = _simulated_moment(source, at_s, scratch)
+        else:
+            states = _estimated_moment(source, twin, at_s)
+        for name, saved in states.items():
+            if saved.controller is None:
+                states[name] = replace(saved, controller=_remembered(source, name, at_s))
+        return cls(source, at_s, states)
+
+    def origins(self, inputs: Inputs, changed: Collection[str] = ()) -> dict[str, Origin]:
+        """Return the beginnings of a scenario that differs from the source in these keys."""
+        taken = rooms_taken(inputs.scenario, self.source.scenario)
+        return {name: self._origin(inputs, changed, name, taken[name]) for name in taken}
+
+    def _origin(self, inputs: Inputs, changed: Collection[str], name: str, room_of: str) -> Origin:
+        scenario, then = inputs.scenario, self.states[room_of]
+        table, old = scenario.controller[name], self.source.scenario.controller[room_of]
+        tables = {key.partition(".")[0] for key in changed}
+        was_on, held_steps = self.source.held(room_of, self.time_s)
+        rule = scenario.comfort.rule()
+        if "mode" not in then.backup or rule != self.source.scenario.comfort.rule():
+            then = replace(then, backup=then.backup | {"mode": _mode(rule, was_on, held_steps)})
+        if not scenario.twin.follow:
+            then = replace(then, twin=None)
+        is_same = (table.type, table.settings, table.state) == (old.type, old.settings, None)
+        state: State | None
+        if table.type == "optimum" and (not is_same or tables & {*_TOLD, "room"}):
+            state = _optimum(inputs, then)
+        elif is_same:
+            state = then.controller
+        else:
+            state = self._knowledge(inputs, name, room_of)
+        planned = is_same and not tables & _TOLD and self._had_a_plan(room_of)
+        entry = {"room_of": room_of, "planned": planned, "held_steps": held_steps}
+        entry |= {"was_on": was_on, "power_w": then.heater["power_w"]}
+        return Origin(replace(then, controller=state), entry)
+
+    def _knowledge(self, inputs: Inputs, name: str, room_of: str) -> State | None:
+        """Return the state that the user named, or what the old one knew, or else teach it."""
+        scenario = inputs.scenario
+        if name in inputs.learned:
+            return inputs.learned[name].controller
+        if scenario.controller[name].type == self.source.scenario.controller[room_of].type:
+            with suppress(InputError):  # the state does not fit its new settings
+                return _after(Past([], [], self.states[room_of].controller), scenario, name)
+        return _taught(self.source, room_of, self.time_s, scenario, name)
+
+    def _had_a_plan(self, name: str) -> bool:
+        if self.time_s > self.source.scenario.start_s:
+            return not self.source.is_live  # whose plans cannot be repeated exactly
+        return bool(self.source.origin(name).get("planned"))
+
+
+def _mode(rule: BackupRule, on: bool, held_steps: int | None) -> int:
+    """Return a rule's mode for a heater that switched some steps ago, or never."""
+    if held_steps is None:
+        return int(on)
+    mode = int(not on)
+    for _ in range(min(held_steps, STEPS_PER_DAY)):
+        mode = int(rule.next_mode[mode, int(on)])
+    return mode
+
+
+def _optimum(inputs: Inputs, then: Checkpoint) -> State:
+    from heatlab.controllers.optimum import best_schedule  # numba is slow to import
+
+    assert then.room is not None
+    start = then.room["air_c"], then.room["mass_c"], then.backup["mode"]
+    return timetable(then.time_s, best_schedule(inputs.problem(start))[0])
+
+
+def _simulated_moment(source: Source, at_s: int, scratch: Path) -> dict[str, Checkpoint]:
     """Return the true states at a step, by resuming the run in `scratch` as far as that step."""
     scenario = source.scenario
     step = (at_s - scenario.start_s) // STEP_S
@@ -57,7 +158,7 @@ def simulated_moment(source: Source, at_s: int, scratch: Path) -> dict[str, Chec
     }
 
 
-def estimated_moment(source: Source, twin: StandIn, at_s: int) -> dict[str, Checkpoint]:
+def _estimated_moment(source: Source, twin: StandIn, at_s: int) -> dict[str, Checkpoint]:
     """Return the twin's estimate of each room at a step, and what its heater had just done."""
     moment = {}
     for name, rows in source.rows.items():
@@ -69,7 +170,7 @@ def estimated_moment(source: Source, twin: StandIn, at_s: int) -> dict[str, Chec
     return moment
 
 
-def remembered(source: Source, name: str, at_s: int) -> State:
+def _remembered(source: Source, name: str, at_s: int) -> State:
     """Return what one of the source's controllers knew at a step."""
     since_s, before = source.scenario.start_s, None
     if name in source.inputs.learned:
@@ -82,16 +183,16 @@ def remembered(source: Source, name: str, at_s: int) -> State:
                 break
     # A lab's replans cannot be repeated exactly, so all but the last are not worth their time.
     past = _past(source, name, since_s, at_s, at_s - DAY_S if source.is_live else since_s)
-    return after(Past(past.observations, past.outlooks, before), source.scenario, name)
+    return _after(Past(past.observations, past.outlooks, before), source.scenario, name)
 
 
-def taught(source: Source, room_of: str, at_s: int, scenario: Scenario, name: str) -> State:
+def _taught(source: Source, room_of: str, at_s: int, scenario: Scenario, name: str) -> State:
     """Return the state of a new controller that has watched another's room until a step."""
     past = _past(source, room_of, source.scenario.start_s, at_s, at_s - DAY_S)
-    return after(past, scenario, name)
+    return _after(past, scenario, name)
 
 
-def after(past: Past, scenario: Scenario, name: str) -> State:
+def _after(past: Past, scenario: Scenario, name: str) -> State:
     """Return a controller's state after a past, or that past itself if it saves none."""
     table = scenario.controller[name]
     controller = Checked(name, table.type, scenario.briefing(), table.settings)
