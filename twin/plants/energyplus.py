@@ -32,9 +32,9 @@ from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.plants import energyplus_engine
 from heatlab.twin.plants.energyplus_engine import GAINS, HEATER
-from heatlab.twin.plants.foreign import ForeignPlant, PlantProcess
+from heatlab.twin.plants.foreign import ForeignPlant, PlantProcess, check_file, nearest
 from heatlab.twin.plants.native import State
-from heatlab.twin.plants.room import EnergyPlus, Room, check_file, nearest
+from heatlab.twin.plants.room import EnergyPlus, Room
 
 _KEY = "room.energyplus.file"
 _MOST_MB = 100

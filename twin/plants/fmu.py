@@ -13,9 +13,9 @@ from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.plants import fmu_engine
-from heatlab.twin.plants.foreign import ForeignPlant
+from heatlab.twin.plants.foreign import ForeignPlant, check_file, nearest
 from heatlab.twin.plants.native import State
-from heatlab.twin.plants.room import METER_KEYS, Fmu, Room, check_file, nearest
+from heatlab.twin.plants.room import METER_KEYS, Fmu, Room
 
 _MOST_MB = 2000  # unpacked
 _REALS = ("Real", "Float64", "Float32")

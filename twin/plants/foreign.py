@@ -1,11 +1,13 @@
-"""A plant that another program computes."""
+"""A plant that another program computes, and the checks of its model's file and names."""
 
+import difflib
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
-from heatlab.twin.core.errors import HeatlabError
+from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.time import STEP_S, Span, iso
 from heatlab.twin.core.worker import LostError, Worker
 from heatlab.twin.plants.native import SimulatedPlant
@@ -13,6 +15,7 @@ from heatlab.twin.plants.room import Room
 
 _IMPORTS_S = 120.0  # on a busy machine
 _POSSIBLE_C = (-100, 200)
+_MOST_NAMES = 12
 
 
 class PlantProcess:
@@ -86,3 +89,24 @@ class ForeignPlant(SimulatedPlant):
     def _fail(self, what: str) -> None:
         self.close()
         raise HeatlabError(f"{self._title} {what}")
+
+
+def check_file(path: Path, key: str, most_mb: int) -> None:
+    """Raise an InputError unless this is a file that can be read, and not too large."""
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{key}: {path} is no file")
+        path.open("rb").close()
+        if path.stat().st_size > most_mb * 10**6:
+            raise InputError(f"{key}: {path} is over the limit of {most_mb} MB")
+    except OSError as error:
+        raise InputError(f"{key}: {path}: {error.strerror}") from None
+
+
+def nearest(word: str, names: list[str]) -> str:
+    """Suggest one of a model's names, which come in any case and by the thousand."""
+    by_lower = {name.lower(): name for name in reversed(names)}
+    for near in difflib.get_close_matches(word.lower(), by_lower, n=1):
+        return f"did you mean {by_lower[near]}?"
+    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+    return f"choose from {', '.join(names[:_MOST_NAMES])}{more}" if names else "it has none"

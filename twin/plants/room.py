@@ -1,6 +1,5 @@
 """The `[room]` table, with the keys of each kind of plant."""
 
-import difflib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from pkgutil import resolve_name
@@ -9,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from heatlab.twin.core.arrays import Floats
-from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.randomness import normal_at
 from heatlab.twin.core.settings import FilePath, Settings, suggestion
 from heatlab.twin.core.time import DAY_S, STEP_S, Period, week_of
@@ -18,8 +16,6 @@ from heatlab.twin.home.network import ROOM_KEYS, Heater, Home, Network
 if TYPE_CHECKING:
     from heatlab.twin.plants.native import SimulatedPlant
 
-
-_MOST_NAMES = 12
 
 BUNDLED_IDF = Path(__file__).with_name("room.idf")
 
@@ -47,27 +43,6 @@ class ForeignTable(Settings):
 
     timeout_s: float = Field(default=60, ge=1, le=86_400)
     """How long the plant may take to start, or over one step, before it counts as hung."""
-
-
-def check_file(path: Path, key: str, most_mb: int) -> None:
-    """Raise an InputError unless this is a file that can be read, and not too large."""
-    try:
-        if path.exists() and not path.is_file():
-            raise InputError(f"{key}: {path} is no file")
-        path.open("rb").close()
-        if path.stat().st_size > most_mb * 10**6:
-            raise InputError(f"{key}: {path} is over the limit of {most_mb} MB")
-    except OSError as error:
-        raise InputError(f"{key}: {path}: {error.strerror}") from None
-
-
-def nearest(word: str, names: list[str]) -> str:
-    """Suggest one of a model's names, which come in any case and by the thousand."""
-    by_lower = {name.lower(): name for name in reversed(names)}
-    for near in difflib.get_close_matches(word.lower(), by_lower, n=1):
-        return f"did you mean {by_lower[near]}?"
-    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return f"choose from {', '.join(names[:_MOST_NAMES])}{more}" if names else "it has none"
 
 
 class EnergyPlus(ForeignTable):
