@@ -19,17 +19,15 @@ from heatlab.twin.estimation.figures import Estimated
 from heatlab.twin.estimation.room_log import RoomLog
 from heatlab.twin.estimation.twin_file import HOURS_AHEAD, Verdict
 
-# A calibration in words, for the terminal and the report.
-
-MODELS = {"twin": "twin", "arx": "ARX", "persistence": "persistence"}
-STRUCTURES = {
+_MODELS = {"twin": "twin", "arx": "ARX", "persistence": "persistence"}
+_STRUCTURES = {
     "one-node": "a single heat capacity",
     "etp": "air that loses heat to outdoors, and a mass inside",
     "envelope": "air inside an envelope that stores heat",
     "two-losses": "air and a mass that both lose heat to outdoors",
 }
 # Each key's name, the unit in which it is shown, and that unit's size.
-NAMES = {
+_NAMES = {
     "heat_loss_w_k": ("Heat-loss coefficient", " W/K", 1),
     "slow_time_constant_h": ("Slow time constant", " h", 1),
     "fast_time_constant_h": ("Fast time constant", " h", 1),
@@ -44,21 +42,24 @@ NAMES = {
     "heat_w": ("Heater's output", " W", 1),
     "cop": ("COP", "", 1),
 }
+_COLOURS = colours_of({"twin": "", "arx": "", "persistence": "thermostat"})
+_LONGEST_LINE_S = 3 * HOUR_S
+_LAG_HOURS = 30
 
 
-def spelt(key: str, value: float) -> str:
+def _spelt(key: str, value: float) -> str:
     """Spell a key's value with its unit, to three or four digits."""
-    _, unit, size = NAMES[key]
+    _, unit, size = _NAMES[key]
     shown = value / size
     return number(shown, 0 if shown >= 1000 else 1 if shown >= 10 else 2 if shown >= 1 else 3, unit)
 
 
-def spelt_interval(key: str, figure: Estimated) -> str:
+def _spelt_interval(key: str, figure: Estimated) -> str:
     """Spell a figure's interval, without the unit that stands beside it."""
-    return " to ".join(spelt(key, end).split()[0] for end in (figure.low, figure.high))
+    return " to ".join(_spelt(key, end).split()[0] for end in (figure.low, figure.high))
 
 
-def verdict_in_words(verdict: Verdict) -> list[str]:
+def _verdict_in_words(verdict: Verdict) -> list[str]:
     """Return the verdict, why, what to do next and what is assumed, as a paragraph each."""
     steps = verdict.next_steps or ["Nothing more needs to be logged."]
     parts = {"Why": verdict.reasons, "Next": steps, "Guessed": list(verdict.assumed.values())}
@@ -73,19 +74,19 @@ def summary(findings: Findings) -> list[str]:
     assessment, doubted = findings.assessment, {doubt.key for doubt in findings.doubts}
     structure = assessment.fit.structure
     lines = [
-        *verdict_in_words(findings.verdict),
+        *_verdict_in_words(findings.verdict),
         "",
         f"{findings.measured.origin}, {count(assessment.log.days, 'day')}: "
-        f"{STRUCTURES[structure]} ({structure})",
+        f"{_STRUCTURES[structure]} ({structure})",
         "",
         f"{'':24}{'estimate':>14}   90% interval",
     ]
     for key, figure in findings.figures.items():
-        value, interval = spelt(key, figure.value), spelt_interval(key, figure)
+        value, interval = _spelt(key, figure.value), _spelt_interval(key, figure)
         mark = "   not identified" if key in doubted else ""
-        lines.append(f"{NAMES[key][0]:24}{value:>14}   {interval}{mark}")
+        lines.append(f"{_NAMES[key][0]:24}{value:>14}   {interval}{mark}")
     errors_k = assessment.errors_k(HOURS_AHEAD)
-    errors = ", ".join(f"{name} {number(errors_k[key], 2, ' K')}" for key, name in MODELS.items())
+    errors = ", ".join(f"{name} {number(errors_k[key], 2, ' K')}" for key, name in _MODELS.items())
     lines += ["", f"Held-out error {HOURS_AHEAD} hours ahead: {errors}"]
     if findings.doubts:
         lines.append(f"not identified: {', '.join(doubt.key for doubt in findings.doubts)}")
@@ -96,25 +97,21 @@ def summary(findings: Findings) -> list[str]:
     return lines
 
 
-# The figures of a calibration's report.
-
-_COLOURS = colours_of({"twin": "", "arx": "", "persistence": "thermostat"})
-_LONGEST_LINE_S = 3 * HOUR_S
-_LAG_HOURS = 30
+# The report's figures.
 
 
-def predictions(assessment: Assessment) -> Figure:
+def _predictions_figure(assessment: Assessment) -> Figure:
     """Draw the held-out readings, and what each model made of them hours before."""
     log = assessment.log.rows(assessment.tested)
     figure = panels([f"Indoors, °C: measured, and predicted {HOURS_AHEAD} hours before"], [300])
     _draw(figure, log, log.measured_c, "measured", INK)
     for model, values_c in reversed(assessment.predictions_c[HOURS_AHEAD].items()):
         hidden = {"visible": "legendonly"} if model == "persistence" else {}
-        _draw(figure, log, values_c, MODELS[model], _COLOURS[model], **hidden)
+        _draw(figure, log, values_c, _MODELS[model], _COLOURS[model], **hidden)
     return figure
 
 
-def residuals(assessment: Assessment) -> Figure:
+def _residuals_figure(assessment: Assessment) -> Figure:
     """Draw the whole log above the residuals."""
     log, prepared = assessment.log, assessment.prepared
     titles = ["Indoors, °C", "Residual, K", "Heat, kW", "Outdoors, °C", "Irradiance, W/m²"]
@@ -135,7 +132,7 @@ def residuals(assessment: Assessment) -> Figure:
     return figure
 
 
-def correlations(assessment: Assessment) -> Figure:
+def _correlations_figure(assessment: Assessment) -> Figure:
     """Draw the residuals' autocorrelation, and the band that holds 95% of white noise's."""
     log, residuals_k = assessment.prepared, _residuals_k(assessment)
     known = np.isfinite(residuals_k)
@@ -176,7 +173,7 @@ def _draw(
     figure.add_traces(time_lines(times, joined, "UTC", name=name, **style))
 
 
-# The report of a calibration.
+# The report's sections.
 
 
 def write_report(path: Path, findings: Findings, advice: list[str]) -> None:
@@ -200,7 +197,7 @@ def _period(findings: Findings) -> str:
 
 
 def _verdict(findings: Findings) -> Section:
-    return Section("Verdict", verdict_in_words(findings.verdict))
+    return Section("Verdict", _verdict_in_words(findings.verdict))
 
 
 def _room(findings: Findings) -> Section:
@@ -209,14 +206,14 @@ def _room(findings: Findings) -> Section:
     # Few columns, so that a phone shows the estimates beside their names.
     rows = [
         (
-            NAMES[key][0],
-            spelt(key, figure.value),
-            f"{spelt_interval(key, figure)}{', not identified' * (key in doubted)}",
+            _NAMES[key][0],
+            _spelt(key, figure.value),
+            f"{_spelt_interval(key, figure)}{', not identified' * (key in doubted)}",
         )
         for key, figure in findings.figures.items()
     ]
     headings = ["", "estimate", "90% interval"]
-    loss, low, high = (spelt("heat_loss_w_k", x) for x in findings.figures["heat_loss_w_k"])
+    loss, low, high = (_spelt("heat_loss_w_k", x) for x in findings.figures["heat_loss_w_k"])
     is_fit = findings.verdict.fit_for_whatifs
     return Section(
         "The room",
@@ -224,7 +221,7 @@ def _room(findings: Findings) -> Section:
             f"The room loses {loss} (90% interval: {low} to {high})."
             if is_fit
             else "These figures are the best fit to the log as it is. Do not rely on them.",
-            f"It is modelled as {STRUCTURES[found.structure]}, and its heater gives "
+            f"It is modelled as {_STRUCTURES[found.structure]}, and its heater gives "
             f"{number(room.heat_w, 0)} W at a COP of {number(room.cop, 1)}"
             f"{'' if room.cop_slope_per_k else ', in any weather'}.",
             *_routine(findings),
@@ -254,15 +251,15 @@ def _doubts(findings: Findings) -> Section:
     title = "What this log cannot tell"
     if not findings.doubts:
         return Section(title, ["It identifies every parameter of this structure."])
-    rows = [(NAMES[doubt.key][0], doubt.cause, doubt.experiment) for doubt in findings.doubts]
+    rows = [(_NAMES[doubt.key][0], doubt.cause, doubt.experiment) for doubt in findings.doubts]
     return Section(title, table=pd.DataFrame(rows, columns=["", "why", "what would tell"]))
 
 
 def _predictions(findings: Findings) -> Section:
     assessment = findings.assessment
     errors_k = {hours: assessment.errors_k(hours) for hours in HORIZONS_H}
-    table = {"": list(MODELS.values())} | {
-        f"{count(hours, 'hour')} ahead": [number(errors[model], 2, " K") for model in MODELS]
+    table = {"": list(_MODELS.values())} | {
+        f"{count(hours, 'hour')} ahead": [number(errors[model], 2, " K") for model in _MODELS]
         for hours, errors in errors_k.items()
     }
     tested = assessment.log.rows(assessment.tested)
@@ -273,7 +270,7 @@ def _predictions(findings: Findings) -> Section:
             "models. Each starts from the readings up to a moment, and is given the weather and "
             "heat that followed. The table shows the root mean square error."
         ],
-        [predictions(assessment)],
+        [_predictions_figure(assessment)],
         pd.DataFrame(table),
         [
             "The held-out period is the last quarter of the log in which the heater ran.",
@@ -293,7 +290,7 @@ def _residuals(findings: Findings) -> Section:
             "shaded band. A peak at 24 hours points to people or sun; a slow decay, to a time "
             "constant that two nodes cannot hold."
         ],
-        [residuals(findings.assessment), correlations(findings.assessment)],
+        [_residuals_figure(findings.assessment), _correlations_figure(findings.assessment)],
     )
 
 
@@ -304,7 +301,7 @@ def _structures(findings: Findings) -> Section:
             one.fit.structure,
             one.fit.gains,
             f"{one.fit.spacing_h:g} h apart" if one.fit.spacing_h else "all",
-            spelt("heat_loss_w_k", one.fit.heat_loss_w_k),
+            _spelt("heat_loss_w_k", one.fit.heat_loss_w_k),
             number(one.error_k, 3, " K"),
             "chosen" if one is assessment.chosen else "",
         )
@@ -326,7 +323,7 @@ def _structures(findings: Findings) -> Section:
             "with a penalty for each parameter."
         ],
         table=pd.DataFrame(rows, columns=headings),
-        notes=[f"{name}: {meaning}." for name, meaning in STRUCTURES.items()],
+        notes=[f"{name}: {meaning}." for name, meaning in _STRUCTURES.items()],
     )
 
 

@@ -1,4 +1,4 @@
-"""A live lab's report."""
+"""A live lab's report: its bill, who ruled when, and what it saved."""
 
 from collections.abc import Callable
 from functools import partial
@@ -36,8 +36,6 @@ from heatlab.twin.home.tariff import energy_kwh
 from heatlab.twin.records import quality
 from heatlab.twin.records.quality import BASELINE, SHADOW, has
 
-# The opening of a live lab's report: its bill, who ruled when, and what the record lacks.
-
 _RULERS = {
     quality.SHADOW: "Shadow",
     quality.BASELINE: "Trial: thermostat",
@@ -45,6 +43,7 @@ _RULERS = {
     quality.MANUAL: "Changed by hand",
     quality.STOP: "Stopped",
 }
+_LEAST_DAYS = 2  # of rows, to calibrate on
 
 
 def lab_answer(run: RunView) -> Section:
@@ -105,8 +104,6 @@ def _table(name: str, steps: pd.DataFrame) -> pd.DataFrame:
 
 
 # What a live lab saved: as its twin estimates it, and as a trial measures it.
-
-_LEAST_DAYS = 2  # of rows, to calibrate on
 
 
 def headlines(run: RunView) -> list[str]:

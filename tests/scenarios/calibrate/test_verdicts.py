@@ -214,7 +214,7 @@ def test_a_killed_calibration_leaves_its_name_free(table, tmp_path):
     table[:576].to_csv(tmp_path / "log.csv", index=False)
     killed_while_drawing = (
         "import heatlab, signal; from heatlab.scenarios.report import calibration as plots;"
-        "plots.residuals = lambda _: signal.raise_signal(signal.SIGKILL);"
+        "plots.write_page = lambda *_, **__: signal.raise_signal(signal.SIGKILL);"
         "heatlab.calibrate('log.csv')"
     )
     done = subprocess.run([sys.executable, "-c", killed_while_drawing], cwd=tmp_path, check=False)

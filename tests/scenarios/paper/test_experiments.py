@@ -16,6 +16,8 @@ from heatlab.twin.core.time import STEPS_PER_DAY
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
 
+pytestmark = pytest.mark.servers  # they share a run of 25 days, which takes half a minute
+
 # Small learners, on a tariff that makes their maps worth comparing, over a change of the clocks.
 SMALL = {"trees": 2, "horizon_hours": 1}
 QUICK = {
@@ -120,11 +122,3 @@ def test_a_stopped_run_without_checkpoints_shows_what_it_can(folder, tmp_path):
     verdicts = {claim.experiment: claim.verdict for claim in redone.claims}
     assert verdicts["Cost"] == "No data: it needs 25 days, and the run has 18 days"
     assert verdicts["Profiles"] == "No data: it needs the checkpoints of mabrl-paper"
-
-
-def test_a_run_of_an_hour_without_the_learners_still_gets_its_report(tmp_path):
-    heatlab.run("paper", {"days": 1 / 24, "controllers": ["thermostat"]}, out=tmp_path)
-    page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "This run tests 0 of the 7 published claims." in page
-    assert "No data: it needs the controller brl-paper" in page
-    assert "No data: it needs 16 days, and the run has 1 hour" in page

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy.stats import ttest_1samp
 
+import heatlab
 from heatlab.controllers.base import PolicyMap
 from heatlab.scenarios.paper import experiments
 from heatlab.scenarios.paper.claims import Claim, Effect, LacksDataError, headline, tally
@@ -152,3 +153,11 @@ def test_a_joined_map_shows_each_plan_until_the_next():
     assert day.on.tolist() == [[True, True, False], [True] * 3, [True] * 3]
     with pytest.raises(LacksDataError, match="both off and on"):
         joined([plan([0], [16, 18, 20]), None])
+
+
+def test_a_run_of_an_hour_without_the_learners_still_gets_its_report(tmp_path):
+    heatlab.run("paper", {"days": 1 / 24, "controllers": ["thermostat"]}, out=tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "This run tests 0 of the 7 published claims." in page
+    assert "No data: it needs the controller brl-paper" in page
+    assert "No data: it needs 16 days, and the run has 1 hour" in page

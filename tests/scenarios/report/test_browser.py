@@ -12,6 +12,8 @@ from heatlab.scenarios.report.charts import panels, time_lines, y_axis
 from heatlab.scenarios.report.page import Section, write_page
 from heatlab.scenarios.report.run import write_report
 
+pytestmark = pytest.mark.servers
+
 START_S = 1_733_011_200
 BASELINES = {"thermostat": {}, "optimum": {"price_eur_mwh": 80.0}}
 MAP = {

@@ -77,6 +77,7 @@ def test_a_damaged_event_is_named(tmp_path):
         text(lab)
 
 
+@pytest.mark.servers
 def test_a_trial_gives_its_result_once_there_are_enough_blocks(tmp_path, browser):
     keys = {"start": date(2024, 12, 1), "block_days": 2, "pairs": 7}
     blocks = Trial(**keys).blocks(1, "UTC")

@@ -387,6 +387,7 @@ def test_figures_are_written_as_vector_files_with_their_label(results):
     assert {"room.cop", "mabrl", "Synthetic prices"} <= set(drawing.itertext())
 
 
+@pytest.mark.servers
 def test_the_papers_experiments_run_as_a_study(tmp_path):
     brief = {"days": 1 / 24, "controllers": ["thermostat"], "report.paper": True}
     heatlab.study("paper", brief, out=tmp_path, workers=1, progress=False)
