@@ -1,177 +1,174 @@
-"""The web server beside a live lab."""
+"""The web server beside a live lab. Whatever goes wrong in here, control goes on.
 
+Anyone on this machine may look. Only who has the token may switch.
+"""
+
+import asyncio
 import hmac
 import json
+import logging
 import os
 import re
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
-from email.message import Message
-from functools import partial
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler
 from importlib.resources import files
-from socketserver import ThreadingTCPServer
-from typing import Any, Self
+from typing import Any
 
-from heatlab.scenarios.live.page import condition
+import uvicorn
+from starlette.applications import Starlette
+from starlette.datastructures import Headers
+from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.middleware.base import BaseHTTPMiddleware, RequestResponseEndpoint
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+from uvicorn.protocols.http.h11_impl import H11Protocol
+
+from heatlab.scenarios.live.page import Now, condition
 from heatlab.scenarios.live.status import Recent, Savings
 from heatlab.scenarios.schema.live import TOKEN_VARIABLE, StatusPage
 from heatlab.twin.core.errors import HeatlabError
 from heatlab.twin.records.folder import RunFolder
 
-# What the status server answers, and to whom.
-
 FORMAT = 1
-MOST_BODY_BYTES = 1024
-LEAST_TOKEN_LENGTH = 16
-SWITCHES = ("/stop", "/shadow", "/control")
-CONFIRMATION_S = 8.0  # within the time that the server gives a request
+MOST_CLIENTS = 32
+LONGEST_REQUEST_S = 10.0
+CONFIRMATION_S = 8.0  # of a stop, within the time that a request gets
+RETRY_S = 30.0
+
+_ADDRESS = "127.0.0.1"
+_LOOPBACK = {"127.0.0.1", "localhost", "[::1]"}
+_MOST_BODY_BYTES = 1024
+_LEAST_TOKEN_LENGTH = 16
 _ASK_AGAIN_S = 0.05
 _SLACK_S = 60
-_LOOPBACK = {"127.0.0.1", "localhost", "[::1]"}
+_SWITCHES = ("/stop", "/shadow", "/control")
 _FILES = {
     "/": ("status.html", "text/html"),
     "/status.css": ("status.css", "text/css"),
     "/status.js": ("status.js", "text/javascript"),
     "/chart.js": ("chart.js", "text/javascript"),
 }
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Connection": "close",  # so that a connection's time limit is that of one request
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; "
+        "img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Server": "heatlab",
+    "X-Content-Type-Options": "nosniff",
+}
 
 
-@dataclass(frozen=True)
-class Request:
-    """What a client asks. `read` gives bytes of the body."""
-
-    method: str
-    path: str
-    headers: Message
-    read: Callable[[int], bytes]
-
-
-@dataclass(frozen=True)
-class Answer:
-    """What it gets."""
-
-    status: HTTPStatus
-    body: bytes
-    kind: str = "application/json"
-    headers: dict[str, str] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, values: dict[str, Any], status: HTTPStatus = HTTPStatus.OK) -> Self:
-        """Return values as JSON, which has null where Python has NaN."""
-        plain = json.loads(json.dumps(values), parse_constant=lambda name: None)
-        return cls(status, json.dumps(plain).encode() + b"\n")
-
-    @classmethod
-    def error(cls, status: HTTPStatus, cause: str, headers: dict[str, str] | None = None) -> Self:
-        """Return a refusal, or a failure."""
-        return cls(status, cls.of({"error": cause}).body, headers=headers or {})
-
-
-class Routes:
-    """Anyone on this machine may look. Only who has the token may switch."""
+class Site(Starlette):
+    """The routes of a lab, and who is let in."""
 
     def __init__(
         self,
         settings: StatusPage,
         folder: RunFolder,
-        status: Callable[[], dict[str, Any]],
+        status: Callable[[], Now],
         switch: Callable[[str], None],
         savings: Savings,
     ) -> None:
         self._proxies, self._recent = set(settings.hosts), Recent(folder, savings)
         self._status, self._switch = status, switch
         self._token = os.environ.get(TOKEN_VARIABLE, "").strip()
-        self._views: dict[str, Callable[[], Answer]] = {
-            **{path: partial(_file, *file) for path, file in _FILES.items()},
-            "/status": self._everything,
-            "/health": self._health,
-        }
+        super().__init__(
+            routes=[
+                *(Route(path, _file) for path in _FILES),
+                Route("/status", self._everything),
+                Route("/health", self._health),
+                *(Route(path, self._switched, methods=["POST"]) for path in _SWITCHES),
+            ],
+            middleware=[Middleware(BaseHTTPMiddleware, self._screened)],
+            exception_handlers={HTTPException: _unrouted, Exception: _failed},
+        )
+        self.router.redirect_slashes = False
 
-    def answer(self, request: Request) -> Answer:
-        """Return the answer to any request."""
-        if refusal := _body_refusal(request) or self._site_refusal(request.headers):
+    async def _screened(self, request: Request, route: RequestResponseEndpoint) -> Response:
+        if refusal := _body_refusal(request.headers):
             return refusal
-        switches = request.path in SWITCHES
-        if not switches and request.path not in self._views:
-            return Answer.error(HTTPStatus.NOT_FOUND, "there is no such page")
-        if switches != (request.method == "POST"):
-            allowed = "POST" if switches else "GET, HEAD"
-            return Answer.error(HTTPStatus.METHOD_NOT_ALLOWED, f"use {allowed}", {"Allow": allowed})
-        return self._switched(request) if switches else self._views[request.path]()
+        await request.body()  # a small one is read, so that its sender gets the answer
+        return self._site_refusal(request.headers) or await route(request)
 
-    def _site_refusal(self, headers: Message) -> Answer | None:
+    def _site_refusal(self, headers: Headers) -> Response | None:
         """Keep out other sites' pages, also those whose own name is made to point here."""
         host = headers.get("Host", "").lower()
         if _without_port(host) not in _LOOPBACK | self._proxies:
             cause = "unknown host name; use 127.0.0.1, or add it to live.status.hosts"
-            return Answer.error(HTTPStatus.FORBIDDEN, cause)
+            return _error(HTTPStatus.FORBIDDEN, cause)
         if "Origin" in headers:
             origin = headers["Origin"].lower().partition("://")[2]
             if origin != host and _without_port(origin) not in self._proxies:
-                return Answer.error(HTTPStatus.FORBIDDEN, "pages of other sites are not served")
+                return _error(HTTPStatus.FORBIDDEN, "pages of other sites are not served")
         return None
 
     @property
     def _lock(self) -> str | None:
         """Why nobody can switch, if that is so."""
-        if len(self._token) >= LEAST_TOKEN_LENGTH and re.fullmatch(r"[!-~]+", self._token):
+        if len(self._token) >= _LEAST_TOKEN_LENGTH and re.fullmatch(r"[!-~]+", self._token):
             return None
         return (
-            f"switching is off: start the lab with {TOKEN_VARIABLE} set to {LEAST_TOKEN_LENGTH} "
+            f"switching is off: start the lab with {TOKEN_VARIABLE} set to {_LEAST_TOKEN_LENGTH} "
             f"or more ASCII characters, without spaces"
         )
 
-    def _switched(self, request: Request) -> Answer:
+    async def _switched(self, request: Request) -> Response:
         if self._lock:
-            return Answer.error(HTTPStatus.FORBIDDEN, self._lock)
+            return _error(HTTPStatus.FORBIDDEN, self._lock)
         scheme, _, token = request.headers.get("Authorization", "").partition(" ")
-        matches = hmac.compare_digest(token.strip().encode(errors="replace"), self._token.encode())
+        matches = hmac.compare_digest(token.strip().encode(), self._token.encode())
         if scheme.lower() != "bearer" or not matches:
             cause = "the token is missing or wrong"
-            return Answer.error(HTTPStatus.UNAUTHORIZED, cause, {"WWW-Authenticate": "Bearer"})
-        mode = request.path.removeprefix("/")
+            return _error(HTTPStatus.UNAUTHORIZED, cause, {"WWW-Authenticate": "Bearer"})
+        mode = request.scope["path"].removeprefix("/")
         try:
-            self._switch(mode)
+            # These are not Starlette's threads, so no stop waits in line behind readers.
+            await asyncio.to_thread(self._switch, mode)
         except HeatlabError as error:
-            return Answer.error(HTTPStatus.CONFLICT, str(error))
+            return _error(HTTPStatus.CONFLICT, str(error))
         if mode != "stop":
-            return Answer.of({"mode": mode})
-        return self._stopped(waits="respond-async" not in request.headers.get("Prefer", ""))
+            return _json({"mode": mode})
+        return await self._stopped(waits="respond-async" not in request.headers.get("Prefer", ""))
 
-    def _stopped(self, waits: bool) -> Answer:
+    async def _stopped(self, waits: bool) -> Response:
         """Report a stop as done only once every heater confirms it."""
         deadline_s = time.monotonic() + CONFIRMATION_S * waits
-        while _awaits_a_stop(now := self._status()) and time.monotonic() < deadline_s:
-            time.sleep(_ASK_AGAIN_S)
+        while _awaits_a_stop(now := await asyncio.to_thread(self._status)):
+            if time.monotonic() >= deadline_s:
+                break
+            await asyncio.sleep(_ASK_AGAIN_S)
         if now["stop"] is None:
-            return Answer.error(HTTPStatus.CONFLICT, f"it was switched to {now['asked_mode']}")
+            return _error(HTTPStatus.CONFLICT, f"it was switched to {now['asked_mode']}")
         said = {"mode": "stop", **now["stop"]}
         if said["confirmed"] or not waits:
-            return Answer.of(said, HTTPStatus.OK if said["confirmed"] else HTTPStatus.ACCEPTED)
+            return _json(said, HTTPStatus.OK if said["confirmed"] else HTTPStatus.ACCEPTED)
         causes = [f"{h['name']} {h['unconfirmed']}" for h in now["heaters"] if h["unconfirmed"]]
         cause = "; ".join(causes) or "no heater has answered yet"
         error = f"the stop is not confirmed: {cause}; the lab keeps trying"
-        return Answer.of(said | {"error": error}, HTTPStatus.GATEWAY_TIMEOUT)
+        return _json(said | {"error": error}, HTTPStatus.GATEWAY_TIMEOUT)
 
-    def _health(self) -> Answer:
+    def _health(self, request: Request) -> Response:
         health = _health_of(self._status())
         stalled = health["status"] == "stalled"
-        return Answer.of(health, HTTPStatus.SERVICE_UNAVAILABLE if stalled else HTTPStatus.OK)
+        return _json(health, HTTPStatus.SERVICE_UNAVAILABLE if stalled else HTTPStatus.OK)
 
-    def _everything(self) -> Answer:
+    def _everything(self, request: Request) -> Response:
         now = self._status()
         now = now | self._recent.of(now["controller"])
         own = {"format": FORMAT, "health": _health_of(now), "lock": self._lock}
-        return Answer.of(now | own | {"condition": condition(now)})
+        return _json(now | own | {"condition": condition(now)})
 
 
-def _health_of(now: dict[str, Any]) -> dict[str, Any]:
+def _health_of(now: Now) -> dict[str, Any]:
     """Only a loop that has stopped is unhealthy: a restart would not mend a dead sensor."""
     age_s = max(time.time() - now["stepped_at_s"], 0)
     troubles = {trouble["kind"] for trouble in now["troubles"]}
@@ -190,19 +187,15 @@ def _health_of(now: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _awaits_a_stop(now: dict[str, Any]) -> bool:
+def _awaits_a_stop(now: Now) -> bool:
     return now["stop"] is not None and not now["stop"]["confirmed"]
 
 
-def _body_refusal(request: Request) -> Answer | None:
-    """No route takes a body. A small one is read, so that its sender gets the answer."""
-    length = request.headers.get("Content-Length", "0").strip()
-    if "Transfer-Encoding" in request.headers or not re.fullmatch(r"[0-9]{1,20}", length):
-        return Answer.error(HTTPStatus.LENGTH_REQUIRED, "send no body, or state its length")
-    if int(length) > MOST_BODY_BYTES:
-        return Answer.error(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, "no route takes a body")
-    if len(request.read(int(length))) < int(length):
-        return Answer.error(HTTPStatus.BAD_REQUEST, "the request was cut off")
+def _body_refusal(headers: Headers) -> Response | None:
+    if "Transfer-Encoding" in headers:
+        return _error(HTTPStatus.LENGTH_REQUIRED, "send no body, or state its length")
+    if int(headers.get("Content-Length", 0)) > _MOST_BODY_BYTES:
+        return _error(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, "no route takes a body")
     return None
 
 
@@ -210,105 +203,81 @@ def _without_port(host: str) -> str:
     return re.sub(r":\d+$", "", host)
 
 
-def _file(name: str, kind: str) -> Answer:
-    content = files("heatlab.scenarios.live").joinpath(name).read_bytes()
-    return Answer(HTTPStatus.OK, content, f"{kind}; charset=utf-8")
+def _file(request: Request) -> Response:
+    name, kind = _FILES[request.scope["path"]]
+    return Response(files("heatlab.scenarios.live").joinpath(name).read_bytes(), media_type=kind)
 
 
-# The web server beside a live lab. Whatever goes wrong in here, control goes on.
-
-ADDRESS = "127.0.0.1"
-MOST_CLIENTS = 32
-LONGEST_REQUEST_S = 10.0
-RETRY_S = 30.0
-_POLL_S = 0.2
-_HEADERS = {
-    "Cache-Control": "no-store",
-    "Content-Security-Policy": (
-        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; "
-        "img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
-    ),
-    "Cross-Origin-Resource-Policy": "same-origin",
-    "X-Content-Type-Options": "nosniff",
-}
+def _json(
+    values: dict[str, Any], status: int = HTTPStatus.OK, headers: Mapping[str, str] | None = None
+) -> Response:
+    """Answer with JSON, which has null where Python has NaN."""
+    plain = json.loads(json.dumps(values), parse_constant=lambda name: None)
+    return Response(json.dumps(plain) + "\n", status, headers, "application/json")
 
 
-class _Handler(BaseHTTPRequestHandler):
-    """Serves one request, then hangs up."""
-
-    server: "_Server"
-    server_version, sys_version = "heatlab", ""
-
-    def handle(self) -> None:
-        # A socket's timeout restarts with each byte, so a trickle would never meet it.
-        deadline = threading.Timer(LONGEST_REQUEST_S, _hang_up, [self.connection])
-        deadline.daemon = True
-        deadline.start()
-        try:
-            super().handle()
-        finally:
-            deadline.cancel()
-
-    def do_GET(self) -> None:
-        request = Request(self.command, self.path.partition("?")[0], self.headers, self.rfile.read)
-        try:
-            answer = self.server.routes.answer(request)
-        except Exception as error:
-            # Its text could hold anything, and this route needs no token.
-            cause = f"the status page failed with {type(error).__name__}; control goes on"
-            answer = Answer.error(HTTPStatus.INTERNAL_SERVER_ERROR, cause)
-        self.send_response(answer.status)
-        headers = {"Content-Type": answer.kind, "Content-Length": str(len(answer.body))}
-        for name, value in (_HEADERS | headers | answer.headers).items():
-            self.send_header(name, value)
-        self.end_headers()
-        if self.command != "HEAD":
-            self.wfile.write(answer.body)
-
-    do_HEAD = do_POST = do_GET  # noqa: N815
-
-    def log_message(self, format: str, *arguments: Any) -> None:
-        pass
+def _error(status: int, cause: str, headers: Mapping[str, str] | None = None) -> Response:
+    return _json({"error": cause}, status, headers)
 
 
-class _Server(ThreadingTCPServer):
-    """Has a thread for each client. When there are too many, the oldest gives way."""
-
-    daemon_threads = True
-    # On Windows the option would let two labs share a port.
-    allow_reuse_address = not hasattr(socket, "SO_EXCLUSIVEADDRUSE")
-    request_queue_size = MOST_CLIENTS
-    timeout = _POLL_S
-
-    def __init__(self, port: int, routes: Routes) -> None:
-        self.routes = routes
-        self._clients: dict[socket.socket, None] = {}
-        super().__init__((ADDRESS, port), _Handler)
-
-    def process_request(self, request: Any, client_address: Any) -> None:
-        self._clients[request] = None
-        for oldest in list(self._clients)[:-MOST_CLIENTS]:
-            _hang_up(oldest)
-        super().process_request(request, client_address)
-
-    def shutdown_request(self, request: Any) -> None:
-        self._clients.pop(request, None)
-        super().shutdown_request(request)
-
-    def handle_error(self, request: Any, client_address: Any) -> None:
-        pass  # a client that left
+async def _unrouted(request: Request, error: Exception) -> Response:
+    assert isinstance(error, HTTPException)
+    cause = f"use {error.headers['Allow']}" if error.headers else "there is no such page"
+    return _error(error.status_code, cause, error.headers)
 
 
-def _hang_up(connection: socket.socket) -> None:
-    with suppress(OSError):
-        connection.shutdown(socket.SHUT_RDWR)
+async def _failed(request: Request, error: Exception) -> Response:
+    # Its text could hold anything, and most routes need no token.
+    cause = f"the status page failed with {type(error).__name__}; control goes on"
+    return _error(HTTPStatus.INTERNAL_SERVER_ERROR, cause)
+
+
+class _Connection(H11Protocol):
+    """Has a time limit, and gives way to newer ones.
+
+    uvicorn by itself would wait for ever for a request, and its own limit turns the newest client
+    away, who may bring the stop.
+    """
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self._cut_off = self.loop.call_later(LONGEST_REQUEST_S, transport.abort)
+        others = (each for each in self.connections if isinstance(each, _Connection))
+        for oldest in sorted(others, key=lambda each: each._cut_off.when())[:-MOST_CLIENTS]:
+            oldest.transport.abort()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._cut_off.cancel()
+        super().connection_lost(exc)
+
+    def shutdown(self) -> None:
+        self.transport.abort()  # no client may hold up the lab's exit
+
+
+def _server_of(site: Site) -> uvicorn.Server:
+    config = uvicorn.Config(
+        site,
+        http=_Connection,
+        ws="none",
+        loop="asyncio",
+        lifespan="off",
+        workers=1,
+        backlog=MOST_CLIENTS,
+        headers=list(_HEADERS.items()),
+        server_header=False,
+        proxy_headers=False,
+        log_config=None,
+        log_level=logging.CRITICAL,  # a traceback could hold a secret
+        access_log=False,
+    )
+    return uvicorn.Server(config)
 
 
 @contextmanager
 def serving(
     settings: StatusPage,
     folder: RunFolder,
-    status: Callable[[], dict[str, Any]],
+    status: Callable[[], Now],
     switch: Callable[[str], None],
     warn: Callable[[str], None],
     savings: Savings,
@@ -317,29 +286,30 @@ def serving(
     if not settings.enabled:
         yield None
         return
-    routes, ending = Routes(settings, folder, status, switch, savings), threading.Event()
+    server, ending = _server_of(Site(settings, folder, status, switch, savings)), threading.Event()
+    listener = url = None
     try:
-        server = _Server(settings.port, routes)
+        listener = socket.create_server((_ADDRESS, settings.port))
+        url = f"http://{_ADDRESS}:{listener.getsockname()[1]}"
     except OSError as error:
-        server = None
         warn(
-            f"No status page on port {settings.port}: {error.strerror}. The lab runs without it "
-            f"until the port is free; live.status.port chooses another."
+            f"No status page on port {settings.port}: {os.strerror(error.errno or 0)}. The lab "
+            f"runs without it until the port is free; live.status.port chooses another."
         )
 
-    def work(server: _Server | None) -> None:
-        while server is None and not ending.wait(RETRY_S):
+    def work(listener: socket.socket | None) -> None:
+        while listener is None and not ending.wait(RETRY_S):
             with suppress(OSError):
-                server = _Server(settings.port, routes)
-        if server is not None:
-            with server:
-                while not ending.is_set():
-                    server.handle_request()
+                listener = socket.create_server((_ADDRESS, settings.port))
+        if listener is not None:
+            with listener:
+                server.run([listener])
 
-    thread = threading.Thread(target=work, args=[server], name="status page", daemon=True)
+    thread = threading.Thread(target=work, args=[listener], name="status page", daemon=True)
     thread.start()
     try:
-        yield f"http://{ADDRESS}:{server.server_address[1]}" if server else None
+        yield url
     finally:
         ending.set()
-        thread.join()
+        server.should_exit = server.force_exit = True
+        thread.join(LONGEST_REQUEST_S)

@@ -8,16 +8,16 @@ import shutil
 import sys
 import tempfile
 from contextlib import chdir, contextmanager
-from email import message_from_string
 from pathlib import Path
 from unittest import mock
 
+import httpx
 from running import hourly_data, run, saved
 
 import heatlab
 from heatlab.scenarios.api import run_lab
 from heatlab.scenarios.live import lab as assembling
-from heatlab.scenarios.live.server import Request, Routes
+from heatlab.scenarios.live.server import serving
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.influx_settings import InfluxDB
 from heatlab.twin.records.line_protocol import Backlog, Bookmark, spellings
@@ -80,10 +80,10 @@ def run_lab_and_ask(scenario, changes, out):
     answers = []
 
     @contextmanager
-    def asking(settings, folder, status, switch, warn):
-        yield None
-        request = Request("GET", "/status", message_from_string("Host: localhost"), bytes)
-        answers.append(json.loads(Routes(settings, folder, status, switch).answer(request).body))
+    def asking(settings, *others):
+        with serving(settings.model_copy(update={"enabled": True, "port": 0}), *others) as url:
+            yield None
+            answers.append(httpx.get(f"{url}/status", trust_env=False, timeout=120).json())
 
     with mock.patch.object(assembling, "serving", asking):
         return run_lab(scenario, changes, out), answers[0]

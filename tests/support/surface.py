@@ -21,7 +21,7 @@ from heatlab.controllers.registry import KINDS
 from heatlab.scenarios.api import Calibration
 from heatlab.scenarios.calibrate.calibration import Keywords
 from heatlab.scenarios.cli.main import app
-from heatlab.scenarios.live.server import SWITCHES, Routes
+from heatlab.scenarios.live.server import Site
 from heatlab.scenarios.schema.files import BUNDLED
 from heatlab.scenarios.schema.live import StatusPage
 from heatlab.scenarios.schema.scenario import Scenario
@@ -64,8 +64,9 @@ def present():
     lines |= {*_keys("python calibrate keyword ", Keywords)}
     found = (field.name for field in dataclasses.fields(Calibration))
     lines |= {f"python Calibration.{name}" for name in found if not name.startswith("_")}
-    pages = (path for path in Routes(StatusPage(), None, None, None)._views if "." not in path)
-    lines |= {f"route GET {path}" for path in pages} | {f"route POST {path}" for path in SWITCHES}
+    for route in Site(StatusPage(), None, None, None, None).routes:
+        if "." not in route.path:
+            lines |= {f"route {method} {route.path}" for method in route.methods - {"HEAD"}}
     lines |= {*_python("Calibration.verdict", Calibration.verdict), *_results(), *_positions()}
     for kind, entry in KINDS.items():
         lines |= {f"controller {kind}", *_keys(f"controller {kind} ", entry.table())}

@@ -17,7 +17,7 @@ from status_page import TOKEN, legend, on_a_phone, press, shows
 from waiting import eventually
 
 from heatlab.scenarios.api import Run, run_lab
-from heatlab.scenarios.live import server as routes
+from heatlab.scenarios.live import server
 from heatlab.twin.core.time import STEP_S
 
 CLIENT = httpx.Client(trust_env=False, timeout=120)
@@ -114,7 +114,7 @@ def test_a_stop_shows_what_the_heater_does(bench, page, port, monkeypatch):
         shows(page, ".alarm", "The stop is NOT confirmed. The heater is STILL ON, and draws 2000 W")
         shows(page, "#now", "HeaterOndraws 2000 W")
         with monkeypatch.context() as patch:
-            patch.setattr(routes, "CONFIRMATION_S", 0.1)
+            patch.setattr(server, "CONFIRMATION_S", 0.1)
             refused = stop()
         assert (refused.status_code, health()) == (504, "troubled")
         assert "the stop is not confirmed: heater" in refused.json()["error"]

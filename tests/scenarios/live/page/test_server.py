@@ -1,6 +1,7 @@
 """The routes, and who is let in."""
 
 import socket
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -11,7 +12,6 @@ from lab_folder import NAME
 from waiting import eventually
 
 from heatlab.scenarios.live import server
-from heatlab.scenarios.live import server as routes
 from heatlab.twin.records.folder import append_event
 
 CLIENT = httpx.Client(trust_env=False, timeout=120)
@@ -67,7 +67,7 @@ def test_the_token_switches_and_the_lab_may_refuse(lab):
 
 
 def test_a_stop_waits_for_the_heater_unless_the_client_prefers_not_to(lab, monkeypatch):
-    monkeypatch.setattr(routes, "CONFIRMATION_S", 600)
+    monkeypatch.setattr(server, "CONFIRMATION_S", 600)
     monkeypatch.setattr(server, "LONGEST_REQUEST_S", 600)
     url, lab.confirms = lab.serve(), False
     hasty = CLIENT.post(f"{url}/stop", headers=bearer(lab.token) | {"Prefer": "respond-async"})
@@ -120,7 +120,9 @@ def test_only_its_own_names_and_files_are_served(lab):
         ("", 403),
     ]:
         assert CLIENT.get(f"{url}/health", headers={"Host": host}).status_code == status
-    assert CLIENT.get(f"{url}/routes.py").status_code == 404
+    for path, status in [("server.py", 404), ("health/", 404), ("stop", 405)]:
+        answer = CLIENT.get(f"{url}/{path}")
+        assert (answer.status_code, list(answer.json())) == (status, ["error"])
     assert "frame-ancestors 'none'" in CLIENT.get(url).headers["Content-Security-Policy"]
 
 
@@ -128,7 +130,7 @@ def test_only_its_own_names_and_files_are_served(lab):
     ("header", "status"),
     [
         ("Content-Length: 1000000000", b"413"),
-        ("Content-Length: -1", b"411"),
+        ("Content-Length: -1", b"400"),
         ("Transfer-Encoding: chunked", b"411"),
     ],
 )
@@ -174,12 +176,26 @@ def test_a_busy_port_is_a_warning_and_is_taken_once_free(lab, monkeypatch):
     eventually(answers)
 
 
-def test_a_broken_page_leaves_health_and_stop_working(lab):
+def test_readers_that_hang_cannot_keep_the_stop_out(lab, monkeypatch):
+    monkeypatch.setattr(server, "MOST_CLIENTS", 50)
+    released, readers = threading.Event(), []
+    monkeypatch.setattr(server.Recent, "of", lambda *_: (readers.append(1), released.wait()))
+    url = lab.serve()
+    with ExitStack() as stack:
+        stack.callback(released.set)
+        for _ in range(40):  # as many as Starlette has threads
+            stack.enter_context(connected(url)).sendall(b"GET /status HTTP/1.1\nHost: [::1]\n\n")
+        eventually(lambda: len(readers) == 40)
+        assert CLIENT.post(f"{url}/stop", headers=bearer(lab.token)).status_code == 200
+
+
+def test_a_broken_page_leaves_health_and_stop_working(lab, caplog):
     url = lab.serve()
     lab.folder.summary_path.write_text("{")
     assert CLIENT.get(f"{url}/status").status_code == 500
     assert CLIENT.get(f"{url}/health").status_code == 200
     assert CLIENT.post(f"{url}/stop", headers=bearer(lab.token)).status_code == 200
+    assert not caplog.records
 
 
 def test_it_can_be_turned_off(lab):
