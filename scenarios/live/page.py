@@ -1,4 +1,7 @@
-"""What the status page says of a lab's condition and its plan."""
+"""What the status page says of a lab's condition and its plan, in plain words.
+
+The condition is made from the answer to `/status`, and goes by what the devices report.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,10 +15,6 @@ from heatlab.controllers.registry import is_custom
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.time import DAY_S, STEP_S, is_replan_time, wall_s
 from heatlab.twin.home.guard import Band
-
-# How a lab stands, in plain words: one headline, and one account of what rules the heaters.
-#
-# Both are made from the answer to `/status`, and go by what the devices report.
 
 Now = dict[str, Any]
 Heater = dict[str, Any]
@@ -42,6 +41,8 @@ _CAUTIONS = {
     "forecast": "There is no fresh weather forecast.",
     "weather": "The present weather is not known.",
 }
+_EARLY_K = 0.5  # a start nearer to the band's edge is hardly one that the plan has chosen
+_NAMED_SPELLS = 2
 
 
 def condition(now: Now) -> dict[str, str]:
@@ -160,13 +161,7 @@ def _after_a_stop(heater: Heater, is_confirmed: bool) -> str:
     return f"is STILL ON{draws}. heatlab keeps trying to stop it."
 
 
-# What a lab's controller plans, in one sentence.
-
-_EARLY_K = 0.5  # a start nearer to the band's edge is hardly one that the plan has chosen
-_NAMED_SPELLS = 2
-
-
-class Spell(NamedTuple):
+class _Spell(NamedTuple):
     """A time in which a plan would start the heater well within the band."""
 
     from_s: int
@@ -175,13 +170,13 @@ class Spell(NamedTuple):
 
 
 def clock_time(time_s: float, now_s: float, timezone: str) -> str:
-    """Spell a moment by the lab's wall clock, with its day unless it is near."""
+    """_Spell a moment by the lab's wall clock, with its day unless it is near."""
     near = abs(time_s - now_s) < DAY_S / 2
     local = datetime.fromtimestamp(time_s, ZoneInfo(timezone))
     return f"{local:%H:%M}" if near else f"{local:%H:%M} on {local.day} {local:%b}"
 
 
-def next_replan_s(time_s: int, timezone: str) -> int:
+def _next_replan_s(time_s: int, timezone: str) -> int:
     """Return the first regular replan after a step."""
     return next(s for s in count(time_s + STEP_S, STEP_S) if is_replan_time(s, timezone))
 
@@ -201,7 +196,7 @@ class Plan:
         times_s = self.policy_map["time_s"] if self.policy_map else []
         if not times_s or (end_s := times_s[-1] + _spacing_s(times_s)) <= self.time_s:
             return None
-        return min(end_s, next_replan_s(self.time_s, self.scenario.timezone))
+        return min(end_s, _next_replan_s(self.time_s, self.scenario.timezone))
 
     def sentence(self, is_shadow: bool) -> str:
         """Say what is planned, or why nothing is and when that will change."""
@@ -212,7 +207,7 @@ class Plan:
             start_c = high_c if comfort.cooling else low_c
             starts = "would start" if is_shadow else "starts"
             return f"{name} needs no plan: it {starts} the heater at {start_c:.1f} °C."
-        renewal = self._at(next_replan_s(self.time_s, self.scenario.timezone))
+        renewal = self._at(_next_replan_s(self.time_s, self.scenario.timezone))
         ready = self._at(self.time_s + STEP_S)
         if self.until_s is not None:
             then = f"a new plan is due at {ready}"
@@ -245,7 +240,7 @@ class Plan:
             when += f", if the room is {'warm' if cooling else 'cool'} enough"
         return f"{plans} start pre{'cool' if cooling else 'heat'}ing {when}"
 
-    def _spells(self) -> Iterator[Spell]:
+    def _spells(self) -> Iterator[_Spell]:
         assert self.policy_map is not None
         times_s, until_s = self.policy_map["time_s"], self.until_s or 0
         spacing_s = _spacing_s(times_s)
@@ -258,7 +253,7 @@ class Plan:
             starts_s, cells = zip(*group, strict=True)
             if is_early:
                 end_s = min(starts_s[-1] + spacing_s, until_s)
-                yield Spell(starts_s[0], end_s, is_certain="0" not in "".join(cells))
+                yield _Spell(starts_s[0], end_s, is_certain="0" not in "".join(cells))
 
     def _starts_early(self, time_s: int, cells: str) -> bool:
         assert self.policy_map is not None

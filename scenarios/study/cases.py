@@ -1,4 +1,7 @@
-"""From a study's file to its cases, each with all the files that it needs."""
+"""From a study's file to its cases, each with all the files that it needs.
+
+A case does not depend on the user's disk: its files are copied, and named by their content.
+"""
 
 import ast
 import hashlib
@@ -23,12 +26,14 @@ from heatlab.twin.core.time import STEPS_PER_DAY, local_time
 from heatlab.twin.data.document import read_file
 from heatlab.twin.plants.energyplus import Idf
 
-# What must travel with a user's controller: the modules and data files beside it.
-
 _LONGEST_PATH = 255
+_LEFT_OUT = {"influxdb", "live"}  # a case reaches no database and no device
+_SERIES = ("weather", "prices", "objective")
+_DECIDES_NO_ROWS = ("title", "report", "controllers", "controller")
+_CLAIM_RULES = 2  # raised when a verdict's rule changes, so that no tally mixes two rules
 
 
-def code_and_data(file: Path) -> set[Path]:
+def _code_and_data(file: Path) -> set[Path]:
     """Return a file, the modules beside it that it imports, and the files that their text names."""
     found, unread = {file}, [file]
     while unread:
@@ -40,7 +45,7 @@ def code_and_data(file: Path) -> set[Path]:
     return found
 
 
-def named_files(value: Any, folder: Path) -> Iterator[Path]:
+def _named_files(value: Any, folder: Path) -> Iterator[Path]:
     """Give the files within a folder that a text, or any text in a table or list, names.
 
     A full path is left out: it may be the controller's log, which would make each case new.
@@ -48,7 +53,7 @@ def named_files(value: Any, folder: Path) -> Iterator[Path]:
     """
     if isinstance(value, dict | list):
         for item in value.values() if isinstance(value, dict) else value:
-            yield from named_files(item, folder)
+            yield from _named_files(item, folder)
     elif isinstance(value, str) and len(value) < _LONGEST_PATH:
         path = PurePath(value)
         with suppress(OSError, ValueError):  # most texts are no paths
@@ -72,9 +77,9 @@ def _referred_to(module: Path, folder: Path) -> Iterator[Path]:
                 for alias in node.names:
                     yield from _modules(f"{node.module or ''}.{alias.name}", root)
         elif isinstance(node, ast.Constant):
-            yield from named_files(node.value, module.parent)
+            yield from _named_files(node.value, module.parent)
         elif isinstance(node, ast.BinOp) and (parts := _joined(node)):
-            yield from named_files("/".join(parts), module.parent)
+            yield from _named_files("/".join(parts), module.parent)
 
 
 def _joined(node: ast.expr) -> list[str]:
@@ -94,13 +99,7 @@ def _modules(dotted: str, root: Path) -> Iterator[Path]:
         yield from filter(Path.is_file, (path.with_suffix(".py"), path / "__init__.py"))
 
 
-# Making a scenario independent of the user's disk: its files are copied, and named by content.
-
-_LEFT_OUT = {"influxdb", "live"}  # a case reaches no database and no device
-_SERIES = ("weather", "prices", "objective")
-
-
-class Packer:
+class _Packer:
     """Fills a folder's `files/`. Each file is read once, so all cases meet the same content."""
 
     def __init__(self, folder: StudyFolder) -> None:
@@ -151,8 +150,8 @@ class Packer:
             load_class(kind, settings, key)
             self._checked.add((kind, *settings))
         if file not in self._code:
-            self._code[file] = code_and_data(file)
-        files = [file, *self._code[file], *named_files(settings, file.parent)]
+            self._code[file] = _code_and_data(file)
+        files = [file, *self._code[file], *_named_files(settings, file.parent)]
         return {each.relative_to(file.parent).as_posix(): each for each in files}
 
     def _building_files(self, idf: Path) -> dict[str, Path]:
@@ -205,15 +204,9 @@ def _read(file: Path, key: str) -> bytes:
         raise InputError(f"{key}: {file}: {error}") from None
 
 
-# From a study file to its cases, each checked and written out as a scenario.
-
-_DECIDES_NO_ROWS = ("title", "report", "controllers", "controller")
-_CLAIM_RULES = 2  # raised when a verdict's rule changes, so that no tally mixes two rules
-
-
 def plan(path: Path, overrides: Mapping[str, Any], staged: StudyFolder) -> Manifest:
     """Check every case, and write it with its files to a scratch folder."""
-    study, packer, cases = load_study(path, overrides), Packer(staged), []
+    study, packer, cases = load_study(path, overrides), _Packer(staged), []
     title = study.title or path.stem[:150]
     try:
         axes, base = axes_of(study), _base(study.scenario, path.parent)

@@ -18,13 +18,12 @@ from heatlab.twin.core.randomness import generator
 from heatlab.twin.core.settings import Settings, known_format, parse
 from heatlab.twin.core.toml import read_values
 
-# The keys of a study file, and how one is found and read.
-
 FORMAT = 1
-MOST_CASES = 10_000
+_MOST_CASES = 10_000
 BUNDLED_STUDIES = BUNDLED / "studies"
 _OWN_KEYS = ("seeds", "samples", "sample_seed", "title")
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
+_MOST_KEYS = 200
 
 
 class Range(Settings):
@@ -73,7 +72,7 @@ class Study(Settings):
     """Keys that change together. Each `[together.NAME.LABEL]` holds one choice for NAME."""
     random: dict[str, Any] = Field(default={})
     """Keys of the scenario to draw at random, each from a list or from a range."""
-    samples: int = Field(default=20, ge=1, le=MOST_CASES)
+    samples: int = Field(default=20, ge=1, le=_MOST_CASES)
     """How many times the keys of `[random]` are drawn. More samples keep the earlier ones."""
     sample_seed: Seed = 1
     """What those draws follow from."""
@@ -159,11 +158,6 @@ def _dotted(table: Mapping[str, Any], ranges: bool = False, prefix: str = "") ->
     return flat
 
 
-# What a study varies, as axes. One choice from each axis makes a case.
-
-MOST_KEYS = 200
-
-
 @dataclass(frozen=True)
 class Choice:
     """Keys of the scenario with their values, and the cells that show them in the table."""
@@ -216,13 +210,13 @@ def combinations(axes: list[Axis]) -> Iterator[Choice]:
 
 def _check_size(study: Study) -> None:
     keys = {key for each in study.together.values() for keys in each.values() for key in keys}
-    if len(keys) + len(study.together) + len(study.grid) + len(study.random) > MOST_KEYS:
-        raise InputError(f"a study varies at most {MOST_KEYS} keys")
+    if len(keys) + len(study.together) + len(study.grid) + len(study.random) > _MOST_KEYS:
+        raise InputError(f"a study varies at most {_MOST_KEYS} keys")
     sizes = [*map(len, study.together.values()), *map(len, study.grid.values())]
     cases = math.prod(sizes) * (study.samples if study.random else 1) * max(len(study.seeds), 1)
-    if cases > MOST_CASES:
+    if cases > _MOST_CASES:
         raise InputError(
-            f"these are {cases:,} cases, and a study has at most {MOST_CASES:,}; "
+            f"these are {cases:,} cases, and a study has at most {_MOST_CASES:,}; "
             f"take fewer values, or draw a sample with [random]"
         )
 

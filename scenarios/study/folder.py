@@ -1,4 +1,7 @@
-"""A study's folder: its manifest, its results, and the tables made from them."""
+"""A study's folder: its manifest, its results, and the tables made from them.
+
+The folder holds enough to tabulate and describe its cases without the study file.
+"""
 
 import csv
 import hashlib
@@ -25,9 +28,27 @@ from heatlab.twin.core.toml import read_values
 from heatlab.twin.estimation.fit import heat_loss_w_k
 from heatlab.twin.estimation.twin_file import Verdict
 
-# What a study's folder says of its cases: enough to tabulate them without the study file.
-
 Cell = str | int | float | bool
+Outcomes = dict[str, dict[str, Any]]
+
+FORMAT = 1
+_LOCK = ".study.lock"
+_TABLES = ("room", "comfort", "objective", "tariff", "prices", "weather")
+FINISHED, FAILED, PENDING = "finished", "failed", "pending"
+# The summary's replan_s is left out: as a time, it would make every table another one.
+FIGURES = (
+    *("cost_eur", "objective_eur", "energy_kwh", "mean_indoor_c"),
+    *("too_cold_kh", "too_warm_kh", "discomfort_kh", "starts_per_day", "peak_w"),
+    *("overridden_steps", "savings_share", "optimum_ratio", "saving_eur", "saving_percent"),
+    "objective_saving_eur",
+)
+_AFTER_THE_KEYS = ("seed", "controller", "type", *FIGURES, "synthetic", "status", "error")
+RESERVED = {"case", *_AFTER_THE_KEYS} - {"seed"}
+_DAILY = (
+    *("cost_eur", "objective_eur", "energy_kwh", "mean_indoor_c"),
+    *("too_cold_kh", "too_warm_kh", "starts"),
+)
+_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @dataclass(frozen=True)
@@ -102,12 +123,6 @@ def cell_in_words(cell: object) -> str:
     if isinstance(cell, bool):
         return str(cell).lower()
     return f"{cell:,.10g}" if isinstance(cell, float) else str(cell)
-
-
-# A study's folder: where each part lives, and who may write there.
-
-FORMAT = 1
-_LOCK = ".study.lock"
 
 
 @dataclass(frozen=True)
@@ -233,11 +248,6 @@ def _failure_key(case: Case) -> str:
     return f"failed-{key_of(sorted(case.needs))}"
 
 
-# What a case's figures are of: its room, band, objective and prices, read from its scenario.
-
-_TABLES = ("room", "comfort", "objective", "tariff", "prices", "weather")
-
-
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Conditions:
     """One case's setting, in words."""
@@ -315,27 +325,6 @@ def _prices(scenario: Scenario) -> str:
     words += f", plus {added_eur_mwh:.4g} EUR/MWh of markup and fees" * bool(added_eur_mwh)
     words += f", plus {tariff.vat_percent:.4g}% VAT" * bool(tariff.vat_percent)
     return words + ", and other rates on a weekly schedule" * bool(tariff.schedule)
-
-
-# A study's tables, made from the results that its folder holds.
-
-FINISHED, FAILED, PENDING = "finished", "failed", "pending"
-# The summary's replan_s is left out: as a time, it would make every table another one.
-FIGURES = (
-    *("cost_eur", "objective_eur", "energy_kwh", "mean_indoor_c"),
-    *("too_cold_kh", "too_warm_kh", "discomfort_kh", "starts_per_day", "peak_w"),
-    *("overridden_steps", "savings_share", "optimum_ratio", "saving_eur", "saving_percent"),
-    "objective_saving_eur",
-)
-_AFTER_THE_KEYS = ("seed", "controller", "type", *FIGURES, "synthetic", "status", "error")
-RESERVED = {"case", *_AFTER_THE_KEYS} - {"seed"}
-_DAILY = (
-    *("cost_eur", "objective_eur", "energy_kwh", "mean_indoor_c"),
-    *("too_cold_kh", "too_warm_kh", "starts"),
-)
-_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
-
-Outcomes = dict[str, dict[str, Any]]
 
 
 def outcomes_of(folder: StudyFolder, case: Case) -> Outcomes | None:

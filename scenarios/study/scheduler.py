@@ -21,12 +21,11 @@ from heatlab.scenarios.study.worker import Answer, Job
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.log import say, warn
 
-# Handing out what a study still lacks, and storing each answer as it comes.
-
 _POLL_S = 1
+_MOST_WORKERS = 512
 
 
-class Backlog:
+class _Backlog:
     """The cases that are not finished. Only a few jobs exist at a time, so memory stays flat."""
 
     def __init__(self, folder: StudyFolder, cases: list[Case]) -> None:
@@ -104,11 +103,6 @@ def _answer_of(future: Future[Answer]) -> Answer:
     return future.result() if error is None else Answer(error=describe(error, None))
 
 
-# Running a study: a study file goes in, and its folder comes out, however the study ends.
-
-MOST_WORKERS = 512
-
-
 def study(
     file: str | Path,
     overrides: Mapping[str, Any] | None,
@@ -145,8 +139,8 @@ def hire(workers: int | None, scheduler: str | None) -> AbstractContextManager[W
         if workers is not None:
             raise InputError("give workers or a scheduler, not both: a cluster has its own workers")
         return on_a_cluster(scheduler)
-    if workers is not None and workers not in range(1, MOST_WORKERS + 1):
-        raise InputError(f"workers: should be from 1 to {MOST_WORKERS}, not {workers!r}")
+    if workers is not None and workers not in range(1, _MOST_WORKERS + 1):
+        raise InputError(f"workers: should be from 1 to {_MOST_WORKERS}, not {workers!r}")
     return on_this_machine(int(workers or cpu_count()))
 
 
@@ -169,7 +163,7 @@ def work_off(
     folder: StudyFolder, manifest: Manifest, hired: AbstractContextManager[Workers], progress: bool
 ) -> None:
     """Run the cases that are not finished."""
-    backlog, total = Backlog(folder, manifest.cases), len(manifest.cases)
+    backlog, total = _Backlog(folder, manifest.cases), len(manifest.cases)
     earlier = total - len(backlog)
     if progress:
         before = f", of which {earlier:,} finished before" * bool(earlier)

@@ -45,7 +45,7 @@ class Answer:
     bad_input: bool = False
 
 
-def measure(
+def _measure(
     scenario: Scenario, keys: dict[str, str], claims_key: str | None, out: Path
 ) -> dict[str, dict[str, Any]]:
     """Run the controllers in `keys`, and return each one's result under its key."""
@@ -95,7 +95,7 @@ def _answer(folder: str, scenario: str, keys: dict[str, str], claims_key: str | 
         types = (loaded.controller[name].type for name in keys)
         homes = [file_and_class(kind)[0].parent for kind in types if is_custom(kind)]
         with chdir(homes[0] if homes else folder):  # where the files that it names are
-            return Answer(measure(loaded, keys, claims_key, Path(folder, "run")))
+            return Answer(_measure(loaded, keys, claims_key, Path(folder, "run")))
     except Exception as error:
         cause = scrubbed(str(error)) if isinstance(error, HeatlabError) else describe(error, None)
         # The scratch folder means nothing to the user, and differs from one attempt to the next.

@@ -20,7 +20,7 @@ from heatlab.scenarios.live import lab as assembling
 from heatlab.scenarios.live.server import serving
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.influx_settings import InfluxDB
-from heatlab.twin.records.line_protocol import Backlog, Bookmark, spellings
+from heatlab.twin.records.line_protocol import Backlog, Bookmark, _formats
 
 _WRITTEN_BY_A_USER = {
     "scenario.toml": """format = 1
@@ -69,9 +69,9 @@ set = { controllers = ["thermostat"] }
 def points(lab, most=None):
     """Return the lines that InfluxDB is sent for each of a lab's files."""
     return [
-        spelling.point(line)
-        for path, spelling in spellings(RunFolder(lab)).items()
-        for line in path.read_text().splitlines()[bool(spelling.header) :][:most]
+        file_format.point(line)
+        for path, file_format in _formats(RunFolder(lab)).items()
+        for line in path.read_text().splitlines()[file_format.has_header :][:most]
     ]
 
 

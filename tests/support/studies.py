@@ -4,7 +4,6 @@ import json
 import tempfile
 from pathlib import Path
 
-import psutil
 from running import hourly_data, saved
 from waiting import eventually
 
@@ -94,10 +93,3 @@ class Lab:
     def when_running(self, tag):
         """Wait for the probe with this tag, and return its entry."""
         return eventually(lambda: next((e for e in self.log() if e["tag"] == tag), None))
-
-
-def has_ended(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True

@@ -2,6 +2,8 @@
 
 import time
 
+import psutil
+
 
 def eventually(condition):
     """Return a condition's value once it is true."""
@@ -10,3 +12,10 @@ def eventually(condition):
         assert time.monotonic() < deadline_s
         time.sleep(0.03)
     return value
+
+
+def has_ended(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True

@@ -11,14 +11,21 @@ import pandas as pd
 import pytest
 from running import HEATLAB, command
 from services import free_port, library
-from studies import TAGS, Lab, has_ended
-from waiting import eventually
+from studies import TAGS, Lab
+from waiting import eventually, has_ended
 
 import heatlab
 from heatlab.scenarios.study.folder import FIGURES
 from heatlab.scenarios.study.scheduler import opened
 
 TABLES = ("results.csv", "days.csv")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _no_report_in_this_process():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("heatlab.scenarios.report.study.draw", lambda *_: None)
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -88,6 +95,7 @@ def test_a_script_without_a_main_guard_gets_the_same_table_from_two_processes(al
     assert all(has_ended(entry["pid"]) for entry in lab.log())
 
 
+@pytest.mark.servers
 def test_a_dask_cluster_gives_the_same_table_though_a_worker_is_killed(alone, lab, tmp_path):
     distributed = library("distributed", extra="dask")
     address = f"tcp://127.0.0.1:{free_port()}"

@@ -7,9 +7,8 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import psutil
 import pytest
-from waiting import eventually
+from waiting import eventually, has_ended
 
 from heatlab import InputError
 from heatlab.twin.core.worker import LostError, Worker, end_workers_of
@@ -32,13 +31,6 @@ OWN_CHILD = "subprocess.Popen([sys.executable, '-c', 'import time; time.sleep(60
 def _child(tmp_path, monkeypatch):
     (tmp_path / "child.py").write_text(CHILD)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
-
-
-def has_ended(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 @pytest.mark.parametrize("prints", ["stdout", "stderr", "log"])

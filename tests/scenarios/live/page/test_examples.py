@@ -25,6 +25,7 @@ VARIABLES = {
 }
 
 
+@pytest.mark.servers
 def test_every_query_of_the_dashboard_finds_the_labs_own_figures(tmp_path):
     rows = simulated(days_of(shadow=0.5, ok=0.5)).drop(range(24, 48))
     lab = stored_lab(tmp_path / "lab", rows)

@@ -93,6 +93,7 @@ def bench(request, tmp_path, monkeypatch):
         yield stack.enter_context(Bench(tmp_path, COLD, emulation))
 
 
+@pytest.mark.servers
 def test_a_stop_shows_what_the_heater_does(bench, page, port, monkeypatch):
     def health():
         return CLIENT.get(f"http://127.0.0.1:{port}/health").json()["status"]
@@ -147,6 +148,7 @@ def test_a_stop_shows_what_the_heater_does(bench, page, port, monkeypatch):
         clock.go(STEP_S)
 
 
+@pytest.mark.servers
 def test_a_frozen_sensor_shows_in_its_row(tmp_path, page, port):
     with Bench(tmp_path, COLD) as bench, watched(bench, port) as clock:
         bench.room.inject("frozen-sensor")
@@ -158,6 +160,7 @@ def test_a_frozen_sensor_shows_in_its_row(tmp_path, page, port):
         eventually(lambda: clock.go(1) or status(port)["sensors"][0]["age_s"] > 0)
 
 
+@pytest.mark.servers
 def test_the_plan_is_told_from_the_start_and_over_a_restart(tmp_path, page, port):
     with Bench(tmp_path, {"controllers": ["mpc"]}) as bench:
         with watched(bench, port) as clock:

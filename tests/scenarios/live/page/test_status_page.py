@@ -10,6 +10,7 @@ from status_page import PATIENCE_MS, legend, on_a_phone, press, shows
 from heatlab.twin.records.estimates import Estimate, append_estimate, begin_estimates
 from heatlab.twin.records.folder import append_event
 
+pytestmark = pytest.mark.servers
 MARKUP = "<img src=x onerror=alert(1)>" + "w" * 80
 
 
