@@ -11,7 +11,7 @@ from heatlab.controllers.base import Briefing, Outlook
 from heatlab.controllers.room.history import History
 from heatlab.twin.core.arrays import Bools, Floats, Ints
 from heatlab.twin.core.time import STEPS_PER_HOUR
-from heatlab.twin.estimation.grey_box import drivers
+from heatlab.twin.estimation.room_log import inputs_of
 from heatlab.twin.home.compiled import compiled, compiled_loosely, inlined
 from heatlab.twin.home.guard import BackupRule, applied_action
 from heatlab.twin.home.tariff import energy_cost_eur, is_start, step_objective_eur
@@ -82,16 +82,16 @@ _MARGINS_K = np.array([0.3, 0.2])  # indoor, memory
 _FARTHEST_K = 5.0  # from the band and the present state, whatever a young model believes
 
 
-def linear_moves(stepping: Floats, outlook: Outlook) -> Floats:
+def linear_moves(matrix: Floats, outlook: Outlook) -> Floats:
     """Return a linear model's steps along the forecast.
 
     Indexed by step, action, and next temperature, it holds the weights of indoor, memory and 1.
     """
     moves = np.empty((len(outlook.time_s), 2, 2, 3))
-    moves[..., :2] = stepping[:, :2]
+    moves[..., :2] = matrix[:, :2]
     for on in (0, 1):
-        acting = drivers(outlook.outdoor_c, outlook.ghi_w_m2, np.full(len(moves), on))
-        moves[:, on, :, 2] = np.column_stack(acting) @ stepping[:, 2:].T
+        inputs = inputs_of(outlook.outdoor_c, outlook.ghi_w_m2, np.full(len(moves), on))
+        moves[:, on, :, 2] = np.column_stack(inputs) @ matrix[:, 2:].T
     return moves
 
 

@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from heatlab.controllers.base import Observation, Outlook, State
-from heatlab.twin.core.arrays import Bools, Floats, Ints
+from heatlab.twin.core.arrays import Bools, Ints
 from heatlab.twin.core.time import HOUR_S, STEP_S, STEPS_PER_DAY
-
-# What a controller has seen, bounded so that a long run costs no more a day than a short one.
+from heatlab.twin.estimation.room_log import Logbook, RoomLog
 
 _COLUMNS = (
     "time_s",
@@ -23,35 +22,35 @@ _COLUMNS = (
 )
 # A kelvin of daily mean outdoor temperature moves a room about as much as 20 W/m² of sun.
 _SUN_PER_KELVIN_W_M2 = 20.0
+_ERROR_FADES_S = 12 * HOUR_S  # that of a forecast, as the newest reading shows it
 
 
-class History:
+class History(Logbook):
     """Valid observations, oldest first, each with the request that answered it.
 
-    When it is full, the newer half stays. Of the older days the one goes whose weather is most
-    like that of another, so a rare cold or sunny day is remembered.
+    So that a long run costs no more a day than a short one, it is bounded. When it is full,
+    the newer half stays. Of the older days the one goes whose weather is most like that of
+    another, so a rare cold or sunny day is remembered.
     """
 
     def __init__(self, days: int) -> None:
-        self._table = np.empty((len(_COLUMNS), days * STEPS_PER_DAY))
-        self._count = 0
-
-    def __len__(self) -> int:
-        return self._count
+        super().__init__(_COLUMNS, days * STEPS_PER_DAY)
 
     def add(self, seen: Observation, requested: bool) -> None:
         """Remember a step, unless its readings cannot be trusted."""
         readings = (seen.measured_c, seen.outdoor_c, seen.ghi_w_m2, seen.was_on, seen.power_w)
-        if not seen.valid or not math.isfinite(sum(readings)):
-            return
-        if self._count == self._table.shape[1]:
-            self._forget_a_day()
-        self._table[:, self._count] = (seen.time_s, seen.quarter, *readings, requested)
-        self._count += 1
+        if seen.valid and math.isfinite(sum(readings)):
+            self.append(seen.time_s, seen.quarter, *readings, requested)
 
-    def __getitem__(self, column: str) -> Floats:
-        """Return a field of the observations, or `requested`. The view lasts until `add`."""
-        return self._table[_COLUMNS.index(column), : self._count]
+    def log(self) -> RoomLog:
+        """Return it as an estimator takes it."""
+        return RoomLog(
+            measured_c=self["measured_c"],
+            outdoor_c=self["outdoor_c"],
+            ghi_w_m2=self["ghi_w_m2"],
+            heat_w=np.append(self["was_on"][1:], 0.0),
+            joined=self.follows(),
+        )
 
     def follows(self) -> Bools:
         """Tell for each row whether the row before it is the step before."""
@@ -67,24 +66,16 @@ class History:
 
     def load_state(self, state: State) -> None:
         """Take the newest saved rows that fit."""
-        table = np.array([state[column] for column in _COLUMNS])[:, -self._table.shape[1] :]
-        self._count = table.shape[1]
-        self._table[:, : self._count] = table
+        self.load(np.column_stack([state[column] for column in _COLUMNS]))
 
-    def _forget_a_day(self) -> None:
+    def _least_needed(self) -> slice:
         days = np.stack([self["outdoor_c"], self["ghi_w_m2"] / _SUN_PER_KELVIN_W_M2])
         weather = days.reshape(2, -1, STEPS_PER_DAY).mean(axis=2).T
         distance = np.linalg.norm(weather[:, None] - weather[None], axis=2)
         np.fill_diagonal(distance, np.inf)
         older = max(len(weather) // 2, 1)
         first = int(distance[:older].min(axis=1).argmin()) * STEPS_PER_DAY
-        self._table[:, first:-STEPS_PER_DAY] = self._table[:, first + STEPS_PER_DAY :].copy()
-        self._count -= STEPS_PER_DAY
-
-
-# Making the most of forecasts that overlap and are known to be off.
-
-_ERROR_FADES_S = 12 * HOUR_S
+        return slice(first, first + STEPS_PER_DAY)
 
 
 class Blender:

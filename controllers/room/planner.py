@@ -21,26 +21,21 @@ from heatlab.controllers.room.history import Blender, History
 from heatlab.controllers.room.settings import PlanningSettings
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.time import STEP_S, STEPS_BETWEEN_REPLANS, STEPS_PER_HOUR
-from heatlab.twin.estimation.grey_box import GreyBox, Log, drivers, fit
+from heatlab.twin.estimation.grey_box import GreyBox, RelativeFit
+from heatlab.twin.estimation.room_log import inputs_of
 
-# The two temperatures that a plan is a function of, kept up to date between replans.
-
-
-def log_of(history: History) -> Log:
-    """Return the history as an estimator takes it."""
-    on = np.append(history["was_on"][1:], 0.0)
-    acting = np.column_stack(drivers(history["outdoor_c"], history["ghi_w_m2"], on))
-    return Log(history["measured_c"], acting, history.follows())
+PLAN_STEPS = 12 * STEPS_PER_HOUR  # past the next replan, also in the night that has an extra hour
+_LEVELS_PER_STEP_COST = 254  # only advantages near zero matter, so a byte each will do
 
 
 @dataclass(eq=False)
 class Tracker:
     """Follows the indoor temperature and a slower one that sums up the past: the *memory*.
 
-    Each step it predicts both, and corrects them by `gain` times the reading's surprise.
+    Each step it predicts both, and corrects them by `gain` times the reading's innovation.
     """
 
-    stepping: Floats
+    matrix: Floats  # as a grey box's
     gain: Floats
     state_c: Floats
     time_s: int
@@ -49,30 +44,30 @@ class Tracker:
     @classmethod
     def of_grey_box(cls, model: GreyBox, history: History) -> tuple[Self, Floats]:
         """Return a tracker whose memory is the model's hidden mass, and its states so far."""
-        found = model.filter(log_of(history))
-        return cls._after(history, model.stepping(), found.gain, found.states_c), found.states_c
+        found = model.filter(history.log())
+        return cls._after(history, model.matrix, found.gain, found.states_c), found.states_c
 
     @classmethod
     def of_running_mean(cls, weight: float, history: History) -> tuple[Self, Floats]:
         """Return a tracker whose memory moves `weight` of the way to each reading, likewise."""
         measured_c = history["measured_c"]
         memory_c = measured_c[0] + lfilter([weight], [1, weight - 1], measured_c - measured_c[0])
-        stepping = np.zeros((2, 2 + len(drivers(0, 0, 0))))
-        stepping[:, :2] = np.array([[1, 0], [weight, 1 - weight]])
+        matrix = np.zeros((2, 2 + len(inputs_of(0, 0, 0))))
+        matrix[:, :2] = np.array([[1, 0], [weight, 1 - weight]])
         states_c = np.column_stack([measured_c, memory_c])
-        return cls._after(history, stepping, np.array([1, weight]), states_c), states_c
+        return cls._after(history, matrix, np.array([1, weight]), states_c), states_c
 
     @classmethod
-    def _after(cls, history: History, stepping: Floats, gain: Floats, states_c: Floats) -> Self:
+    def _after(cls, history: History, matrix: Floats, gain: Floats, states_c: Floats) -> Self:
         weather = [float(history[column][-1]) for column in ("outdoor_c", "ghi_w_m2")]
-        return cls(stepping, gain, states_c[-1].copy(), int(history["time_s"][-1]), weather)
+        return cls(matrix, gain, states_c[-1].copy(), int(history["time_s"][-1]), weather)
 
     def follow(self, seen: Observation) -> None:
         """Take in a step's readings."""
         trusted = seen.valid and math.isfinite(seen.measured_c + seen.outdoor_c + seen.ghi_w_m2)
         if seen.time_s == self.time_s + STEP_S:
-            acting = drivers(self.weather[0], self.weather[1], seen.was_on)
-            self.state_c = self.stepping @ np.array([*self.state_c.tolist(), *acting])
+            inputs = inputs_of(self.weather[0], self.weather[1], seen.was_on)
+            self.state_c = self.matrix @ np.array([*self.state_c.tolist(), *inputs])
             if trusted:
                 self.state_c += self.gain * (seen.measured_c - self.state_c[0])
         elif trusted:
@@ -82,14 +77,15 @@ class Tracker:
             self.weather = [seen.outdoor_c, seen.ghi_w_m2]
 
     def save_state(self) -> State:
-        """Return its fields; `Tracker(**state)` restores them."""
-        return vars(self) | {"state_c": self.state_c.copy()}
+        """Return its fields."""
+        state = vars(self) | {"state_c": self.state_c.copy()}
+        state["stepping"] = state.pop("matrix")
+        return state
 
-
-# A plan on a grid: a table of advantages, read at the tracked temperatures.
-
-PLAN_STEPS = 12 * STEPS_PER_HOUR  # past the next replan, also in the night that has an extra hour
-_LEVELS_PER_STEP_COST = 254  # only advantages near zero matter, so a byte each will do
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        """Return the tracker that saved `state`."""
+        return cls(*(state[key] for key in ("stepping", "gain", "state_c", "time_s", "weather")))
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +146,7 @@ class GridPlan:
     @classmethod
     def from_state(cls, state: State) -> Self:
         """Return the plan that saved `state`."""
-        grid, tracker = Grid(**state["grid"]), Tracker(**state["tracker"])
+        grid, tracker = Grid(**state["grid"]), Tracker.from_state(state["tracker"])
         drawn = state["band_c"], state["expected_memory_c"]
         return cls(state["start_s"], grid, state["levels"], tracker, *drawn)
 
@@ -159,9 +155,6 @@ def _cell(value_c: float, nodes_c: Floats) -> tuple[int, float]:
     position = (float(value_c) - nodes_c.item(0)) / (nodes_c.item(1) - nodes_c.item(0))
     position = min(max(position, 0.0), len(nodes_c) - 1.000001)
     return int(position), position % 1
-
-
-# The steps from a history and an outlook to a plan on a grid.
 
 
 class Dynamics(NamedTuple):
@@ -179,7 +172,7 @@ class GridPlanner:
     def __init__(self, briefing: Briefing, settings: PlanningSettings) -> None:
         self._briefing, self._settings = briefing, settings
         self._forecasts = Blender(settings.forecast_memory)
-        self._grey_box: GreyBox | None = None
+        self._fit: RelativeFit | None = None
 
     def plan(self, history: History, outlook: Outlook) -> GridPlan | None:
         """Return a plan from now on, or None until the heater has been seen both off and on."""
@@ -200,22 +193,22 @@ class GridPlanner:
 
     def save_state(self) -> State:
         """Return the earlier forecasts and the last fit."""
-        grey_box = self._grey_box and vars(self._grey_box)
+        grey_box = self._fit and vars(self._fit)
         return {"forecasts": self._forecasts.save_state(), "grey_box": grey_box}
 
     def load_state(self, state: State) -> None:
         """Take what `save_state` returned."""
         self._forecasts.load_state(state["forecasts"])
-        self._grey_box = GreyBox(**state["grey_box"]) if state["grey_box"] else None
+        self._fit = RelativeFit(**state["grey_box"]) if state["grey_box"] else None
 
     def _refit(self, history: History) -> GreyBox:
-        self._grey_box = fit(log_of(history), self._grey_box)
-        return self._grey_box
+        self._fit = RelativeFit.of(history.log(), self._fit)
+        return self._fit.grey_box()
 
     def _dynamics(self, history: History, outlook: Outlook) -> Dynamics:
         grey_box = self._refit(history)
         tracker, _ = Tracker.of_grey_box(grey_box, history)
-        return Dynamics(tracker, linear_moves(tracker.stepping, outlook), grey_box.sensor_noise_k)
+        return Dynamics(tracker, linear_moves(tracker.matrix, outlook), grey_box.sensor_noise_k)
 
     def _shape(self, advantages_eur: Floats, grid: Grid, task: Task) -> None:
         """Leave the advantages as they are. A learner may redraw them in place."""

@@ -10,18 +10,18 @@ from heatlab.controllers.base import Outlook
 from heatlab.controllers.paper.elm import Ensemble, fit_ensemble
 from heatlab.controllers.room.grid import Grid, Task, linear_moves
 from heatlab.controllers.room.history import History
-from heatlab.controllers.room.planner import Dynamics, GridPlanner, Tracker, log_of
+from heatlab.controllers.room.planner import Dynamics, GridPlanner, Tracker
 from heatlab.controllers.room.settings import LearnerSettings
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.randomness import generator
 from heatlab.twin.core.time import QUARTERS_PER_DAY, STEP_S, STEPS_PER_DAY
+from heatlab.twin.estimation.room_log import HEAT
 from heatlab.twin.home.compiled import compiled
 
 # The support model of the grid learner: a linear part, and ELMs for what that leaves over.
 
 _HIDDEN_NODES = (5, 10, 20)
 _LINEAR_RIDGE = 1e-3
-_ON = 2  # among the drivers, after outdoor temperature and sun
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Tuples:
     """Measured tuples, a row each, in the state that the tracker keeps."""
 
     states_c: Floats
-    drivers: Floats
+    inputs: Floats
     quarters: Floats
     next_states_c: Floats
 
@@ -37,17 +37,17 @@ class Tuples:
     def of(cls, history: History, states_c: Floats) -> Self:
         """Return the history's transitions, with the physical action, whoever chose it."""
         rows = history.transitions()
-        acting = log_of(history).drivers[rows]
-        return cls(states_c[rows], acting, history["quarter"][rows], states_c[rows + 1])
+        inputs = history.log().inputs[rows]
+        return cls(states_c[rows], inputs, history["quarter"][rows], states_c[rows + 1])
 
     @property
     def on(self) -> Floats:
-        return self.drivers[:, _ON]
+        return self.inputs[:, HEAT]
 
     @property
     def regressors(self) -> Floats:
-        """What a stepping matrix multiplies."""
-        return np.hstack([self.states_c, self.drivers])
+        """What a grey box's matrix multiplies."""
+        return np.hstack([self.states_c, self.inputs])
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +58,10 @@ class Support:
     tracker's own proportion. So one output of the ELMs corrects both.
     """
 
-    stepping: Floats
+    matrix: Floats
     spread: Floats
     ensemble: Ensemble | None
-    seen: Floats  # the least and the greatest of each of the ELMs' inputs
+    seen: Floats  # the least and the greatest of each of the ELMs' features
     residuals_k: Floats  # of each measured tuple's next indoor temperature
 
     @classmethod
@@ -71,35 +71,35 @@ class Support:
         """Return the model that the settings ask for. Without virtual tuples it knows little."""
         parts = settings.support.split("+") if settings.virtual_tuples else []
         spread, regressors = tracker.gain / tracker.gain[0], tuples.regressors
-        stepping = tracker.stepping.copy()
+        matrix = tracker.matrix.copy()
 
         def left_k() -> Floats:
-            return tuples.next_states_c[:, 0] - regressors @ stepping[0]
+            return tuples.next_states_c[:, 0] - regressors @ matrix[0]
 
         if "grey-box" not in parts:  # start from a room that stays as it is
-            stepping += np.outer(spread, np.eye(1, stepping.shape[1]) - stepping[0])
+            matrix += np.outer(spread, np.eye(1, matrix.shape[1]) - matrix[0])
         if not parts or "linear" in parts:
             # Without a model, all that tuples say beyond their place is each action's mean effect.
-            used = np.arange(regressors.shape[1]) if parts else np.array([2 + _ON, -1])
-            stepping[:, used] += np.outer(spread, _line(regressors[:, used], left_k()))
+            used = np.arange(regressors.shape[1]) if parts else np.array([2 + HEAT, -1])
+            matrix[:, used] += np.outer(spread, _line(regressors[:, used], left_k()))
         residuals_k, ensemble = left_k(), None
-        inputs = _inputs(tuples.states_c, tuples.drivers[:, : _ON + 1], tuples.quarters)
+        features = _features(tuples.states_c, tuples.inputs[:, : HEAT + 1], tuples.quarters)
         if "grey-box" in parts:
             # Here the ELMs learn habits and weather alone. Given state and action, they take
             # a heater's lag for heat that is lost at each start, and the plan stops storing any.
-            inputs[:, [0, 1, 2 + _ON]] = 0
+            features[:, [0, 1, 2 + HEAT]] = 0
         if "elm" in parts:
             ensemble = fit_ensemble(
-                inputs,
+                features,
                 residuals_k,
                 rng,
                 members=settings.elm_members,
                 regularisation=settings.elm_regularisation,
                 hidden_nodes=_HIDDEN_NODES,
             )
-            residuals_k = residuals_k - ensemble.predict(inputs)
-        seen = np.array([inputs.min(axis=0), inputs.max(axis=0)])
-        return cls(stepping, spread, ensemble, seen, residuals_k)
+            residuals_k = residuals_k - ensemble.predict(features)
+        seen = np.array([features.min(axis=0), features.max(axis=0)])
+        return cls(matrix, spread, ensemble, seen, residuals_k)
 
     def corrections(self, outlook: Outlook, around_c: Floats) -> Floats:
         """Return the ELMs' part of each step's moves: their tangent plane at a state."""
@@ -108,10 +108,10 @@ class Support:
             return np.zeros((steps, 2, 2, 3))
         probes_c = around_c + np.array([[0, 0], [1, 0], [-1, 0], [0, 0.5], [0, -0.5]])
         step, on, probe = np.indices((steps, 2, len(probes_c))).reshape(3, -1)
-        acting = np.column_stack([outlook.outdoor_c[step], outlook.ghi_w_m2[step], on])
-        inputs = _inputs(probes_c[probe], acting, outlook.quarter[step])
+        inputs = np.column_stack([outlook.outdoor_c[step], outlook.ghi_w_m2[step], on])
+        features = _features(probes_c[probe], inputs, outlook.quarter[step])
         # Sigmoids say nothing sound beyond their data; there the linear part is on its own.
-        changes_k = self.ensemble.predict(np.clip(inputs, *self.seen)).reshape(steps, 2, -1)
+        changes_k = self.ensemble.predict(np.clip(features, *self.seen)).reshape(steps, 2, -1)
         planes = changes_k @ np.linalg.pinv(np.column_stack([probes_c, np.ones(len(probes_c))])).T
         return self.spread[:, None] * planes[:, :, None, :]
 
@@ -143,9 +143,9 @@ def _memberships(values_c: Floats, nodes_c: Floats, count: int) -> tuple[Floats,
     return values, nodes
 
 
-def _inputs(states_c: Floats, acting: Floats, quarters: np.ndarray) -> Floats:
+def _features(states_c: Floats, inputs: Floats, quarters: np.ndarray) -> Floats:
     angle = 2 * np.pi * quarters / QUARTERS_PER_DAY
-    return np.column_stack([states_c, acting, np.sin(angle), np.cos(angle)])
+    return np.column_stack([states_c, inputs, np.sin(angle), np.cos(angle)])
 
 
 def _line(regressors: Floats, targets: Floats) -> Floats:
@@ -209,7 +209,7 @@ class LearningPlanner(GridPlanner):
         rng = generator(self._briefing.seed, "support model", outlook.time_s[0])
         support = Support.fit(tuples, tracker, settings, rng)
 
-        moves = linear_moves(support.stepping, outlook)
+        moves = linear_moves(support.matrix, outlook)
         moves += support.corrections(outlook, states_c[-STEPS_PER_DAY:].mean(axis=0))
         weight = settings.virtual_weight if settings.virtual_tuples else _WITHOUT_A_MODEL
         offsets_k = partial(measured_offsets_k, tuples, support, virtual_weight=weight)

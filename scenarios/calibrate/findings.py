@@ -133,7 +133,7 @@ def _assumed(measured: Measurements, room: Room, is_rated: bool) -> dict[str, st
                 f"{room.heat_w:,.0f} W, nearly the most in the log; if yours gives more, "
                 "calibrate with --heat-w."
             )
-    if not log.drivers[:, 1].any():
+    if not log.has_sun:
         assumed["solar_aperture_m2"] = "The log has no irradiance, so the twin gets no sun."
     return assumed
 

@@ -22,7 +22,7 @@ from heatlab.twin.core.files import write_atomically
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, Span, step_times, wall_times
 from heatlab.twin.data.inputs import write_clean
-from heatlab.twin.estimation.room_log import RoomLog, interpolated
+from heatlab.twin.estimation.room_log import HEAT, OUTDOOR, SUN, RoomLog, interpolated
 from heatlab.twin.estimation.verdict import MOST_ENERGY_ERROR, heat_kwh
 from heatlab.twin.home.guard import Comfort
 from heatlab.twin.plants.room import Room
@@ -66,7 +66,7 @@ class Replay:
             parse(Span, span)
         except InputError:
             return None
-        inputs = {"outdoor_c": log.drivers[rows, 0], "ghi_w_m2": log.drivers[rows, 1]}
+        inputs = {"outdoor_c": log.inputs[rows, OUTDOOR], "ghi_w_m2": log.inputs[rows, SUN]}
         comfort = measured.run.comfort if measured.run else _thermostat(log, cooling)
         values = {
             "format": FORMAT,
@@ -154,7 +154,7 @@ def _source(key: str, measured: Measurements) -> dict[str, Any]:
 
 def _thermostat(log: RoomLog, cooling: bool) -> Comfort:
     """Return the band at whose edges the heater switched, or else the one that the room kept."""
-    indoor_c, on = interpolated(log.measured_c), np.abs(log.drivers[:, 2]) > log.peak_heat_w / 2
+    indoor_c, on = interpolated(log.measured_c), np.abs(log.inputs[:, HEAT]) > log.peak_heat_w / 2
     low_c, high_c = np.percentile(indoor_c, [5, 95])
     # An edge lies between the reading at a switch and the one before.
     edges_c = (indoor_c[1:] + indoor_c[:-1]) / 2

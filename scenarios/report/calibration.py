@@ -115,7 +115,7 @@ def _residuals_figure(assessment: Assessment) -> Figure:
     """Draw the whole log above the residuals."""
     log, prepared = assessment.log, assessment.prepared
     titles = ["Indoors, °C", "Residual, K", "Heat, kW", "Outdoors, °C", "Irradiance, W/m²"]
-    shown = len(titles) if log.drivers[:, 1].any() else len(titles) - 1
+    shown = len(titles) if log.has_sun else len(titles) - 1
     figure = panels(titles[:shown], [170, 130, 70, 70, 70][:shown])
     _draw(figure, log, log.measured_c, "measured", INK)
     if assessment.fit.structure != "one-node":
@@ -154,7 +154,7 @@ def _correlations_figure(assessment: Assessment) -> Figure:
 
 def _residuals_k(assessment: Assessment) -> Floats:
     log = assessment.prepared
-    return np.where(log.scored, assessment.fit.filter(log).surprises_k, np.nan)
+    return np.where(log.scored, assessment.fit.filter(log).innovations_k, np.nan)
 
 
 def _draw(

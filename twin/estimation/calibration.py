@@ -149,11 +149,11 @@ class Preparation:
         direction, steps_apart = np.zeros((2, len(log)))
         direction[read[1:]] = np.sign(np.diff(log.measured_c[read]))
         steps_apart[read[1:]] = np.diff(read)
-        air = self.rough.stepping(log.step_s)[0]
+        air = self.rough.grey_box(log).matrix[0]
         for _ in range(2):
             states_c = self.rough.filter(sharpened).states_c
             moves_k = np.r_[
-                0, (np.column_stack([states_c, log.drivers]) @ air - states_c[:, 0])[:-1]
+                0, (np.column_stack([states_c, log.inputs]) @ air - states_c[:, 0])[:-1]
             ]
             past_k = np.nan_to_num(moves_k * direction * steps_apart).clip(0, self.resolution_k)
             shifts_k = direction * (past_k - self.resolution_k) / 2
@@ -328,12 +328,12 @@ def _swings_slowly(log: RoomLog) -> bool:
 
 
 def _follows_the_clock(found: Fit, log: RoomLog) -> bool:
-    """Tell whether the surprises depend on the time of day, as they do where people live."""
+    """Tell whether the innovations depend on the time of day, as they do where people live."""
     if log.timezone is None or log.days < _DAYS_FOR_A_ROUTINE:
         return False
     periods = log.hour_of_day[log.scored] // PERIOD_H
-    surprises_k = found.filter(log).surprises_k[log.scored]
-    groups = [surprises_k[periods == period] for period in np.unique(periods)]
+    innovations_k = found.filter(log).innovations_k[log.scored]
+    groups = [innovations_k[periods == period] for period in np.unique(periods)]
     return len(groups) > 1 and bool(f_oneway(*groups).pvalue < _BY_CHANCE)
 
 

@@ -1,32 +1,59 @@
-"""The follower: it estimates a running room, predicts it, and flags drift."""
+"""The follower: it estimates a running room, predicts it, and flags drift.
+
+A fault that began some hours ago leaves a known trace in the filter's innovations. Regressing them
+on that trace gives its size, and its weight against noise: the generalised likelihood ratio test.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from heatlab.twin.core.arrays import Bools, Floats, Ints
+from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.core.time import DAY_S, HOUR_S, STEP_H, STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR
-from heatlab.twin.estimation.filter import Filtered, filtered
-from heatlab.twin.estimation.grey_box import GreyBox, Log, drivers, fit
+from heatlab.twin.estimation.filter import Filtered
+from heatlab.twin.estimation.grey_box import GreyBox, RelativeFit
+from heatlab.twin.estimation.room_log import CONSTANT, HEAT, SUN, Logbook, RoomLog
 from heatlab.twin.home.compiled import compiled
 from heatlab.twin.home.network import mirrored_c
 from heatlab.twin.records.estimates import DRIFT, DRIFT_ENDED, Estimate
 
-# How well a fault would explain a filter's surprises.
-#
-# A fault that began some hours ago leaves a known trace in the surprises. Regressing them on that
-# trace gives its size, and its weight against noise: the generalised likelihood ratio test.
+Event = tuple[str, str]
 
-HOURS = np.array([1, 2, 4, 8])
-STEADY, HEATER = range(2)  # heat that is missing all the time, or while the heater runs
-_COLUMNS = np.array([4, 4, 3])  # through which each fault and the sun act in a stepping matrix
+DAYS = 14  # that it remembers
+_ROWS = (DAYS + 1) * STEPS_PER_DAY
+_FILTERED_ROWS = STEPS_PER_DAY  # by then the filter has forgotten how it began
+
+_HOURS = np.array([1, 2, 4, 8])  # since a fault began
+_SPANS = _HOURS * STEPS_PER_HOUR
+_STEADY, _HEATER = range(2)  # heat that is missing all the time, or while the heater runs
+# For each fault and for the sun: the input that it goes with, and the one that it acts like.
+_CAUSES, _EFFECTS = np.array([[CONSTANT, HEAT, SUN], [HEAT, HEAT, SUN]])
+
+_DAYS_TO_FIT = 0.9
+_DAYS_TO_JUDGE = 2.5
+# A filter that trusted a well-fitting room fully would lose track of it in a drift. These are
+# the disturbances that it always allows for in a step, as parts of the heater's output.
+_AIR_DISTURBANCE, _MASS_DISTURBANCE = 0.07, 0.02
+_UNSETTLED = 1.2  # times its settled variance: after a gap, an innovation says nothing of a fault
+_USUAL_PERCENTILE = 99
+_TIMES_THE_USUAL = 1.6
+_YOUTH_DAYS = 2.0  # a short memory has seen less of what is usual
+
+_SHOWN_SPAN = 1  # of the `_HOURS`
+# The least size of each kind of fault. People and appliances add heat, so a surplus must be larger.
+_LEAST_LACK = np.array([0.08, 0.15])
+_LEAST_SURPLUS = 0.3
+_LEAST_HOURS = 0.2  # of full output, in all: a heater that is slow to warm up lacks less
+_SUN_DOUBT = 0.5  # one aperture fits neither a low sun nor drawn blinds
+_CALM_STEPS = 3 * STEPS_PER_HOUR
+_NEW_USUAL_AFTER_DAYS = 4
 
 
-class Evidence(NamedTuple):
-    """Arrays over rows, the `HOURS` since a fault began, and the two kinds of fault."""
+class _Evidence(NamedTuple):
+    """Arrays over rows, the `_HOURS` since a fault began, and the two kinds of fault."""
 
     size: Floats  # as a part of the heater's output; negative if heat is missing
     weight: Floats  # the size over its standard error, but for a constant factor
@@ -34,44 +61,31 @@ class Evidence(NamedTuple):
     sun: Floats  # the size that the sun's whole gain would show as
 
 
-def evidence(
-    stepping: Floats, gain: Floats, acting: Floats, surprises_k: Floats, rows: int
-) -> Evidence:
-    """Weigh the faults at each of a log's last `rows`. A surprise that says nothing is NaN."""
-    causes = acting[:, [4, 2, 1]]  # a constant, the heater's state, and the sun
-    stepping, causes = map(np.ascontiguousarray, (stepping, causes))
-    return Evidence(*_regress(stepping, gain, causes, surprises_k, HOURS * STEPS_PER_HOUR, rows))
-
-
 @compiled
 def _regress(
-    stepping: Floats,
-    gain: Floats,
-    causes: Floats,
-    surprises_k: Floats,
-    spans: Ints,
-    rows: int,
+    matrix: Floats, gain: Floats, inputs: Floats, innovations_k: Floats, rows: int
 ) -> Floats:
-    found, a, m = np.zeros((4, rows, len(spans), 2)), stepping[0], stepping[1]
+    """Return the `_Evidence` at a log's last `rows`. An innovation that says nothing is NaN."""
+    found, a, m = np.zeros((4, rows, len(_SPANS), 2)), matrix[0], matrix[1]
     air, mass, sums = np.empty(3), np.empty(3), np.empty((4, 2))  # traces: both faults, and the sun
     for place in range(rows):
-        end = len(causes) - rows + place + 1
-        for span in range(len(spans)):
+        end = len(inputs) - rows + place + 1
+        for span in range(len(_SPANS)):
             air[:], mass[:], sums[:] = 0.0, 0.0, 0.0
-            for row in range(max(end - spans[span], 1), end):
-                if np.isnan(surprises_k[row]):
+            for row in range(max(end - _SPANS[span], 1), end):
+                if np.isnan(innovations_k[row]):
                     air[:] = 0.0  # the next reading sets the filter right
                     continue
                 for trace in range(3):
-                    push, column = causes[row - 1, trace], _COLUMNS[trace]
+                    cause, column = inputs[row - 1, _CAUSES[trace]], 2 + _EFFECTS[trace]
                     air[trace], mass[trace] = (
-                        a[0] * air[trace] + a[1] * mass[trace] + a[column] * push,
-                        m[0] * air[trace] + m[1] * mass[trace] + m[column] * push,
+                        a[0] * air[trace] + a[1] * mass[trace] + a[column] * cause,
+                        m[0] * air[trace] + m[1] * mass[trace] + m[column] * cause,
                     )
                 for fault in range(2):
                     sums[0, fault] += air[fault] * air[fault]
-                    sums[1, fault] += air[fault] * surprises_k[row]
-                    sums[2, fault] += causes[row - 1, fault] * STEP_H
+                    sums[1, fault] += air[fault] * innovations_k[row]
+                    sums[2, fault] += inputs[row - 1, _CAUSES[fault]] * STEP_H
                     sums[3, fault] += air[fault] * air[2]
                 for trace in range(3):
                     mass[trace] -= gain[1] * air[trace]
@@ -86,21 +100,12 @@ def _regress(
     return found
 
 
-# The last two weeks of a room, a row a step.
-
-DAYS = 14
-_ROWS = (DAYS + 1) * STEPS_PER_DAY
-_READING, _OUTDOOR, _SUN, _ON, _DOUBTED, _ODD = range(6)
-
-
-class Memory:
-    """Each row has a reading, or NaN, and what then acted on the room until the next."""
+class _Memory(Logbook):
+    """The last two weeks. A row has a reading, or NaN, and what then acted until the next."""
 
     def __init__(self) -> None:
-        self._table, self._count, self._last_s = np.empty((_ROWS, 6)), 0, 0
-
-    def __len__(self) -> int:
-        return self._count
+        super().__init__(("measured_c", "outdoor_c", "ghi_w_m2", "on", "doubted", "odd"), _ROWS)
+        self._last_s = 0
 
     def add(self, time_s: int, seen: tuple[float, float, float, float] | None) -> None:
         """Take a step's reading and weather, and whether the heater ran in the step before.
@@ -109,127 +114,108 @@ class Memory:
         """
         missed = (time_s - self._last_s) // STEP_S - 1
         if not 0 <= missed < _ROWS:
-            self._count = missed = 0
+            self.drop(slice(None))
+            missed = 0
         self._last_s = time_s
-        for _ in range(missed + (seen is None) if self._count else 0):
-            last = self._table[self._count - 1]
-            self._append(np.nan, last[_OUTDOOR], last[_SUN], last[_ON])
+        for _ in range(missed + (seen is None) if len(self) else 0):
+            self.append(np.nan, self["outdoor_c"][-1], self["ghi_w_m2"][-1], self["on"][-1], 1, 0)
         if seen is not None:
-            *readings, was_on = seen
-            if self._count:
-                self._table[self._count - 1, _ON : _DOUBTED + 1] = was_on, missed > 0
-            self._append(*readings, was_on)
+            self["on"][-1:], self["doubted"][-1:] = seen[3], missed > 0
+            self.append(*seen, 1, 0)
 
-    def last(self, rows: int) -> tuple[Floats, Floats, Floats]:
-        """Return the newest readings, their drivers, and 1 where the heat is a guess."""
-        table = self._table[max(self._count - rows, 0) : self._count]
-        acting = np.array(drivers(table[:, _OUTDOOR], table[:, _SUN], table[:, _ON])).T
-        return table[:, _READING], acting, table[:, _DOUBTED]
+    def log(self, rows: int) -> RoomLog:
+        """Return the newest rows."""
+        newest = slice(-rows, None)
+        return RoomLog(
+            measured_c=self["measured_c"][newest],
+            outdoor_c=self["outdoor_c"][newest],
+            ghi_w_m2=self["ghi_w_m2"][newest],
+            heat_w=self["on"][newest],
+            joined=np.ones(min(rows, len(self)), bool),
+            guessed=self["doubted"][newest] > 0,
+        )
 
     def usual(self) -> Bools:
         """Tell which rows have a reading of the room in its usual state."""
-        table = self._table[: self._count]
-        return np.isfinite(table[:, _READING]) & (table[:, _ODD] == 0)
-
-    def usual_log(self) -> Log:
-        """Return those rows, as an estimator takes them."""
-        measured_c, acting, _ = self.last(self._count)
-        usual = self.usual()
-        return Log(measured_c[usual], acting[usual], np.r_[False, usual[:-1]][usual])
+        return np.isfinite(self["measured_c"]) & (self["odd"] == 0)
 
     def mark_odd(self, rows: int) -> None:
         """Keep the newest rows out of later calibrations."""
-        self._table[max(self._count - rows, 0) : self._count, _ODD] = 1
+        self["odd"][-rows:] = 1
 
     def keep_only(self, rows: int) -> None:
         """Forget all but the newest rows, and take those as the usual."""
-        self._keep(min(rows, self._count))
-        self._table[: self._count, _ODD] = 0
+        self.drop(slice(-rows))
+        self["odd"][:] = 0
 
     def save_state(self) -> dict[str, Any]:
         """Return the rows."""
-        return {"table": self._table[: self._count].copy(), "last_s": self._last_s}
+        return {"table": self.table(), "last_s": self._last_s}
 
     def load_state(self, state: dict[str, Any]) -> None:
         """Take what `save_state` returned."""
-        self._count, self._last_s = len(state["table"]), int(state["last_s"])
-        self._table[: self._count] = state["table"]
+        self.load(state["table"])
+        self._last_s = int(state["last_s"])
 
-    def _append(self, *row: float) -> None:
-        if self._count == _ROWS:
-            self._keep(_ROWS - STEPS_PER_DAY)
-        self._table[self._count] = (*row, 1, 0)
-        self._count += 1
-
-    def _keep(self, rows: int) -> None:
-        self._table[:rows] = self._table[self._count - rows : self._count].copy()
-        self._count = rows
-
-
-# A calibrated room as the follower uses it: with the limits of what is usual in it.
-
-_DAYS_TO_FIT = 0.9
-_DAYS_TO_JUDGE = 2.5
-# A filter that trusted a well-fitting room fully would lose track of it in a drift. These are
-# the disturbances that it always allows for in a step, as parts of the heater's output.
-_AIR_DISTURBANCE, _MASS_DISTURBANCE = 0.07, 0.02
-_UNKNOWN_MASS_K = 1.0
-_UNSETTLED = 1.2  # times its settled variance: after a gap, a surprise says nothing of a fault
-_USUAL_PERCENTILE = 99
-_TIMES_THE_USUAL = 1.6
-_YOUTH_DAYS = 2.0  # a short memory has seen less of what is usual
+    def _least_needed(self) -> slice:
+        return slice(STEPS_PER_DAY)
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    """A fitted room."""
+class _Model:
+    """A fitted room, with the limits of what is usual in it."""
 
-    room: GreyBox
+    room: RelativeFit
     limits: Floats | None = None  # on the weight of a lack and of a surplus; None while it is young
 
     @classmethod
-    def calibrated(cls, memory: Memory, earlier: Self | None) -> Self | None:
+    def calibrated(cls, memory: _Memory, earlier: Self | None) -> Self | None:
         """Return the room that fits the usual rows, or the earlier one if they say too little."""
-        log = memory.usual_log()
-        on = log.drivers[:-1, 2][log.follows[1:]]
+        log = replace(memory.log(len(memory)).only(memory.usual()), guessed=None)
+        on = log.inputs[:-1, HEAT][log.follows[1:]]
         if len(on) < _DAYS_TO_FIT * STEPS_PER_DAY or np.ptp(on) < 0.25:
             return earlier
-        model = cls(fit(log, earlier.room if earlier else None))
-        if not np.isfinite(model.stepping).all():
+        model = cls(RelativeFit.of(log, earlier.room if earlier else None))
+        if not np.isfinite(model._grey_box.matrix).all():
             return earlier
         return cls(model.room, model._limits(memory))
 
     @cached_property
-    def stepping(self) -> Floats:
-        return self.room.stepping()
+    def _grey_box(self) -> GreyBox:
+        fitted = self.room.grey_box()
+        heated = fitted.forcing[0, HEAT] ** 2 * fitted.sensor_noise_k**-2
+        allowed = np.array([_AIR_DISTURBANCE, _MASS_DISTURBANCE]) ** 2
+        return replace(fitted, disturbances=heated * allowed)
 
     @cached_property
     def _settled(self) -> Filtered:
         """The filter after a day without a gap. Its gain does not depend on the readings."""
-        nothing = np.zeros(STEPS_PER_DAY)
-        return self._filtered(np.zeros((STEPS_PER_DAY, 2)), nothing, nothing)
+        nil = np.zeros(STEPS_PER_DAY)
+        day = RoomLog(measured_c=nil, outdoor_c=nil, ghi_w_m2=nil, heat_w=nil)
+        return self._grey_box.filter(day)
 
     @cached_property
-    def _hour_ahead(self) -> Floats:
-        """What is left in the air of a push on each node, from an hour ago up to now."""
-        powers = range(STEPS_PER_HOUR, -1, -1)
-        return np.array([np.linalg.matrix_power(self.stepping[:, :2], n)[0] for n in powers])
+    def _hour_ahead(self) -> tuple[Floats, Floats]:
+        """What is left in the air of each node of an hour ago, and of each step's inputs since."""
+        transition, powers = self._grey_box.transition, range(STEPS_PER_HOUR, -1, -1)
+        left = np.array([np.linalg.matrix_power(transition, n)[0] for n in powers])
+        return left[0], left[1:] @ self._grey_box.forcing
 
-    def follow(self, memory: Memory, rows: int, judged: int) -> tuple[Filtered, Evidence, float]:
-        """Filter the newest rows, and weigh faults at the last `judged` of them.
+    def follow(self, log: RoomLog, judged: int) -> tuple[Filtered, _Evidence, float]:
+        """Filter a log, and weigh faults at the last `judged` of its rows.
 
         Also return the newest reading less its prediction of an hour before, or NaN.
         """
-        measured_c, acting, doubted = memory.last(rows)
-        pushes_k = acting @ self.stepping[:, 2:].T
-        found, settled = self._filtered(pushes_k, measured_c, doubted), self._settled
+        found, settled = self._grey_box.filter(log), self._settled
         hour, error_k = slice(-STEPS_PER_HOUR - 1, -1), np.nan
-        if len(measured_c) > STEPS_PER_HOUR and not doubted[hour].any():
-            causes = np.vstack([found.states_c[hour.start], pushes_k[hour]])
-            error_k = measured_c[-1] - (self._hour_ahead * causes).sum()
-        tells = np.isfinite(measured_c) & (found.variances < _UNSETTLED * settled.variances[-1])
-        surprises_k = np.where(tells, found.surprises_k, np.nan)
-        return found, evidence(self.stepping, settled.gain, acting, surprises_k, judged), error_k
+        if len(log) > STEPS_PER_HOUR and not log.doubted[hour].any():
+            of_nodes, of_inputs = self._hour_ahead
+            ahead_c = of_nodes @ found.states_c[hour.start] + np.vdot(of_inputs, log.inputs[hour])
+            error_k = log.measured_c[-1] - ahead_c
+        tells = np.isfinite(log.measured_c) & (found.variances < _UNSETTLED * settled.variances[-1])
+        innovations_k = np.where(tells, found.innovations_k, np.nan)
+        weighed = _regress(self._grey_box.matrix, settled.gain, log.inputs, innovations_k, judged)
+        return found, _Evidence(*weighed), error_k
 
     def save_state(self) -> dict[str, Any]:
         """Return its fields."""
@@ -237,24 +223,11 @@ class Model:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        return cls(GreyBox(**state["room"]), state["limits"])
+        return cls(RelativeFit(**state["room"]), state["limits"])
 
-    def _filtered(self, pushes_k: Floats, measured_c: Floats, doubted: Floats) -> Filtered:
-        per_k2 = self.room.sensor_noise_k**-2
-        heated = self.stepping[0, 4] ** 2 * per_k2
-        return filtered(
-            self.stepping[:, :2],
-            pushes_k,
-            measured_c,
-            np.ones(len(measured_c), bool),
-            heated * np.array([_AIR_DISTURBANCE, _MASS_DISTURBANCE]) ** 2,
-            _UNKNOWN_MASS_K**2 * per_k2,
-            doubted * heated,
-        )
-
-    def _limits(self, memory: Memory) -> Floats | None:
-        """Measure the room's own surprises, which hold its people, sensor and other equations."""
-        longest = HOURS[-1] * STEPS_PER_HOUR
+    def _limits(self, memory: _Memory) -> Floats | None:
+        """Measure the room's own innovations, which hold its people, sensor and other equations."""
+        longest = _SPANS[-1]
         usual = memory.usual()
         # Nearly all of a row's longest span must be usual. A fault may have begun in the last one.
         clean = np.convolve(usual, np.ones(longest))[: len(usual)] > 0.8 * longest
@@ -262,25 +235,10 @@ class Model:
         days = clean.sum() / STEPS_PER_DAY
         if days < _DAYS_TO_JUDGE:
             return None
-        weights = self.follow(memory, len(memory), len(memory))[1].weight[clean & usual]
+        weights = self.follow(memory.log(len(memory)), len(memory))[1].weight[clean & usual]
         # Each side has its own limit, so that visitors do not hide an open window.
         sides = np.percentile([-weights, weights], _USUAL_PERCENTILE, axis=1)
         return np.maximum(sides, weights.std(axis=0)) * _TIMES_THE_USUAL * (1 + _YOUTH_DAYS / days)
-
-
-# A twin that follows a room: it estimates, predicts, recalibrates, and flags drift.
-
-Event = tuple[str, str]
-
-_FILTERED_ROWS = STEPS_PER_DAY  # by then the filter has forgotten how it began
-_SHOWN_SPAN = 1  # of the `HOURS`
-# The least size of each kind of fault. People and appliances add heat, so a surplus must be larger.
-_LEAST_LACK = np.array([0.08, 0.15])
-_LEAST_SURPLUS = 0.3
-_LEAST_HOURS = 0.2  # of full output, in all: a heater that is slow to warm up lacks less
-_SUN_DOUBT = 0.5  # one aperture fits neither a low sun nor drawn blinds
-_CALM_STEPS = 3 * STEPS_PER_HOUR
-_NEW_USUAL_AFTER_DAYS = 4
 
 
 @dataclass
@@ -294,8 +252,8 @@ class Follower:
     """Learns a room from its readings alone. A cooled room is followed as its heated image."""
 
     def __init__(self, cooling: bool = False) -> None:
-        self._cooling, self._memory = cooling, Memory()
-        self._model: Model | None = None
+        self._cooling, self._memory = cooling, _Memory()
+        self._model: _Model | None = None
         self._drift: _Drift | None = None
         self._calibrated_s: int | None = None
 
@@ -312,8 +270,8 @@ class Follower:
         event = self._recalibrate(time_s)
         if self._model is None or not len(self._memory):
             return Estimate(drifting=self._drift is not None), event
-        found, evidence, error_k = self._model.follow(self._memory, _FILTERED_ROWS, 1)
-        now = Evidence(*(values[0] for values in evidence))
+        found, evidence, error_k = self._model.follow(self._memory.log(_FILTERED_ROWS), 1)
+        now = _Evidence(*(values[0] for values in evidence))
         if seen is not None and event is None and self._model.limits is not None:
             event = self._judge(time_s, now, self._model.limits, seen[3] >= 0.25)
         if self._drift is not None:
@@ -322,7 +280,7 @@ class Follower:
         figures = (
             *(mirrored_c(states_c) if self._cooling else states_c),
             sign * error_k,
-            np.nan if seen is None else sign * 100 * now.size[_SHOWN_SPAN, STEADY],
+            np.nan if seen is None else sign * 100 * now.size[_SHOWN_SPAN, _STEADY],
         )
         air_c, mass_c, hour_k, percent = (float(f) if math.isfinite(f) else None for f in figures)
         return Estimate(air_c, mass_c, hour_k, percent, self._drift is not None), event
@@ -339,7 +297,7 @@ class Follower:
     def load_state(self, state: dict[str, Any]) -> None:
         """Take what `save_state` returned."""
         self._memory.load_state(state["memory"])
-        self._model = state["model"] and Model.from_state(state["model"])
+        self._model = state["model"] and _Model.from_state(state["model"])
         self._drift = state["drift"] and _Drift(**state["drift"])
         self._calibrated_s = state["calibrated_s"]
 
@@ -355,10 +313,10 @@ class Follower:
             event = DRIFT_ENDED, f"{lasted}, so the twin now takes it for the room's usual state."
         if event or (self._drift is None and time_s - self._calibrated_s >= DAY_S):
             self._calibrated_s = time_s
-            self._model = Model.calibrated(self._memory, self._model)
+            self._model = _Model.calibrated(self._memory, self._model)
         return event
 
-    def _judge(self, time_s: int, now: Evidence, limits: Floats, was_on: bool) -> Event | None:
+    def _judge(self, time_s: int, now: _Evidence, limits: Floats, was_on: bool) -> Event | None:
         weight, limit = np.abs(now.weight), np.where(now.weight < 0, limits[0], limits[1])
         doubt = _SUN_DOUBT * np.abs(now.sun)
         lack, surplus = -now.size - doubt, now.size - 4 * doubt
@@ -369,12 +327,12 @@ class Follower:
             if not flagged.any():
                 return None
             span, fault = np.unravel_index(np.argmax(flagged * weight), flagged.shape)
-            self._drift = _Drift(time_s - int(HOURS[span]) * HOUR_S, int(fault))
-            self._memory.mark_odd(HOURS[-1] * STEPS_PER_HOUR)
-            return DRIFT, self._told(float(now.size[span, fault]), int(HOURS[span]), int(fault))
+            self._drift = _Drift(time_s - int(_HOURS[span]) * HOUR_S, int(fault))
+            self._memory.mark_odd(_SPANS[-1])
+            return DRIFT, self._told(float(now.size[span, fault]), int(_HOURS[span]), int(fault))
         if (is_large & (weight > limit / 2)).any():
             self._drift.calm_steps = 0
-        elif was_on or self._drift.fault == STEADY:  # a heater only clears itself by running
+        elif was_on or self._drift.fault == _STEADY:  # a heater only clears itself by running
             self._drift.calm_steps += 1
         if self._drift.calm_steps < _CALM_STEPS:
             return None
@@ -384,7 +342,7 @@ class Follower:
     def _told(self, size: float, hours: int, fault: int) -> str:
         device = "cooler" if self._cooling else "heater"
         way = "colder" if (size < 0) != self._cooling else "warmer"
-        when = f"while the {device} ran" if fault == HEATER else "all along"
+        when = f"while the {device} ran" if fault == _HEATER else "all along"
         question = f"Is a window open, or has the {device} lost power?"
         return (
             f"In the last {'hour' if hours == 1 else f'{hours} hours'} the room got {way} than its "

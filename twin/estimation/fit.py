@@ -16,7 +16,8 @@ from heatlab.twin.core.randomness import generator
 from heatlab.twin.core.settings import Settings
 from heatlab.twin.core.time import HOUR_S, STEP_S
 from heatlab.twin.estimation import filter
-from heatlab.twin.estimation.filter import Filtered, filtered
+from heatlab.twin.estimation.filter import Filtered
+from heatlab.twin.estimation.grey_box import GreyBox, Priors
 from heatlab.twin.estimation.room_log import RoomLog
 from heatlab.twin.home.network import Network
 from heatlab.twin.plants.room import GainPeriod, Room
@@ -228,36 +229,25 @@ class Fit:
         ]
         return room_with(base, self.keys).model_copy(update={"schedule": schedule})
 
-    def stepping(self, step_s: int = STEP_S) -> Floats:
-        """Return the matrix from air, mass and a log's `drivers` to air and mass a step later."""
+    def grey_box(self, log: RoomLog) -> GreyBox:
+        """Return the fitted room, in steps of a log's length."""
         keys = self.keys
         gain_w = keys.pop("internal_gain_w")
-        network = Network.of_room(**keys).discretised(step_s)
-        return np.column_stack([network, network[:, 4] * gain_w])
-
-    def pushes_k(self, stepping: Floats, log: RoomLog) -> Floats:
-        """Return what each row's weather, heat and gains add to air and mass."""
-        pushes_k = log.drivers @ stepping[:, 2:].T
-        if self.gains == "daily":
-            hourly_k = np.outer(self.daily_gains_w.repeat(PERIOD_H), stepping[:, 4])
-            pushes_k += hourly_k.take(log.hour_of_day, axis=0)
-        return pushes_k
+        return GreyBox(
+            GreyBox.matrix_of(Network.of_room(**keys), log.step_s, gains=gain_w),
+            _disturbances(self.point, log),
+            self.sensor_noise_k,
+            _UNKNOWN_MASS_K,
+            log.peak_heat_w,
+            self.daily_gains_w.repeat(PERIOD_H) if self.gains == "daily" else None,
+        )
 
     def filter(self, log: RoomLog) -> Filtered:
         """Return the estimated temperatures along a log."""
-        return self.filters([log])[0]
-
-    def filters(self, logs: list[RoomLog]) -> list[Filtered]:
-        """Likewise, along logs that differ only in their readings."""
-        log = logs[0]
-        stepping, per_k2 = self.stepping(log.step_s), self.sensor_noise_k**-2
-        transition, pushes_k = stepping[:, :2], self.pushes_k(stepping, log)
-        doubts = log.doubted * ((stepping[0, 4] * log.peak_heat_w) ** 2 * per_k2)
-        noise = disturbances(self.point, log), _UNKNOWN_MASS_K**2 * per_k2, doubts
-        return [filtered(transition, pushes_k, one.measured_c, log.follows, *noise) for one in logs]
+        return self.grey_box(log).filter(log)
 
 
-def disturbances(point: dict[str, float], log: RoomLog) -> Floats:
+def _disturbances(point: dict[str, float], log: RoomLog) -> Floats:
     """Return the variances that a step adds to air and mass, as multiples of the sensor's."""
     return np.exp([2 * point.get(axis, -np.inf) for axis in DISTURBANCES]) * log.step_s / STEP_S
 
@@ -268,7 +258,6 @@ FEWEST_READINGS = 16
 CLEARLY_LIKELIER = 10  # in log-likelihood
 # A likelihood often has one peak at which the air is disturbed, and one at which the mass is.
 _STARTS = [dict(zip(DISTURBANCES, sizes, strict=True)) for sizes in [(-1.0, -3.0), (-3.0, -1.0)]]
-_MOST_SPREADS = 5.0
 _MOST_ITERATIONS = 40
 _BLOCK_HOURS = 6
 _PHASES = 3
@@ -361,33 +350,35 @@ class _Search:
 
     def __init__(self, log: RoomLog, like: Fit) -> None:
         nodes = 1 if like.structure == "one-node" else 2
-        sun = ("log_aperture", "logit_solar_to_air")[:nodes] if log.drivers[:, 1].any() else ()
+        sun = ("log_aperture", "logit_solar_to_air")[:nodes] if log.has_sun else ()
         gains = GAIN_AXES[like.gains]
         self._axes = [*STRUCTURES[like.structure], *sun, *gains, *DISTURBANCES[:nodes]]
         priors = _priors(log.peak_heat_w)
-        self._centres, self._spreads = np.array([priors[axis] for axis in self._axes]).T
+        self._priors = Priors.of(priors[axis] for axis in self._axes)
         self._log = log
         self._copies = (spaced(log, like.spacing_h) if like.spacing_h else []) or [log]
         self._rows = np.concatenate([np.flatnonzero(copy.scored) for copy in self._copies])
 
     def refined(self, found: Fit) -> Fit:
-        """Search again while the surprises' size changes, as that weighs the priors."""
+        """Search again while the innovations' size changes, as that weighs the priors."""
         tolerance = 0.05 * len(self._copies) / len(self._rows)
-        surprises, parameters, scale_k = self._problem(found)
+        innovations, parameters, scale_k = self._problem(found)
         for _ in range(4):
-            best = filter.most_probable(surprises, parameters, scale_k, tolerance, _MOST_ITERATIONS)
+            best = filter.most_probable(
+                innovations, parameters, scale_k, tolerance, _MOST_ITERATIONS
+            )
             found = self._at(best.parameters, found)
             # One floor for all fits, or on a clean log the one with the lowest floor would win.
-            best = filter.estimate_at(surprises, best.parameters, in_all=True)
+            best = filter.estimate_at(innovations, best.parameters, in_all=True)
             misfit = best.misfit / len(self._copies)
             found, before_k = replace(found, sensor_noise_k=best.noise_k, misfit=misfit), scale_k
-            surprises, parameters, scale_k = self._problem(found)
+            innovations, parameters, scale_k = self._problem(found)
             if abs(scale_k / before_k - 1) < 0.1:
                 break
         return found
 
     def covariance(self, found: Fit) -> Floats:
-        """Return Laplace's approximation, widened as far as the surprises are not independent."""
+        """Return Laplace's approximation, widened as far as the innovations are not independent."""
         problem, count = self._problem(found), len(self._rows)
         slopes, residuals = filter.slopes(*problem), filter.residuals(*problem)
         covariance = np.linalg.inv(slopes.T @ slopes)
@@ -397,34 +388,33 @@ class _Search:
         blocks = self._rows // self._log.steps_in(_BLOCK_HOURS)
         pulls = np.array([np.bincount(blocks, lever * residuals[:count]) for lever in levers.T])
         excess = ((pulls**2).sum(axis=1) - (levers**2).sum(axis=0)) / covariance.diagonal()[:size]
-        spreads = self._spreads[:size] * np.sqrt(1 + max(excess.mean(), 0))
+        spreads = self._priors.spreads[:size] * np.sqrt(1 + max(excess.mean(), 0))
         return (covariance + covariance.T)[:size, :size] / 2 * np.outer(spreads, spreads)
 
-    def _problem(self, near: Fit) -> tuple[filter.Surprises, Floats, float]:
-        """Return the surprises as a function, a fit's parameters, and the surprises' scale."""
+    def _problem(self, near: Fit) -> tuple[filter.Innovations, Floats, float]:
+        """Return the innovations as a function, a fit's parameters, and the innovations' scale."""
 
-        def surprises(parameters: Floats) -> tuple[Floats, Floats]:
-            found = self._at(parameters, near)
-            runs = list(zip(found.filters(self._copies), self._copies, strict=True))
+        def innovations(parameters: Floats) -> tuple[Floats, Floats]:
+            grey_box = self._at(parameters, near).grey_box(self._log)
+            runs = list(zip(grey_box.filter_each(self._copies), self._copies, strict=True))
             return (
-                np.concatenate([run.surprises_k[copy.scored] for run, copy in runs]),
+                np.concatenate([run.innovations_k[copy.scored] for run, copy in runs]),
                 np.concatenate([run.variances[copy.scored] for run, copy in runs]),
             )
 
-        values = [near.point.get(*pair) for pair in zip(self._axes, self._centres, strict=True)]
-        within = _MOST_SPREADS - 0.5  # where the likelihood still has a slope
-        parameters = ((values - self._centres) / self._spreads).clip(-within, within)
-        weighted_k = filter.residuals(surprises, parameters, 1.0)[: len(self._rows)]
+        values = np.array(list(map(near.point.get, self._axes, self._priors.centres)))
+        within = self._priors.most_spreads - 0.5  # where the likelihood still has a slope
+        parameters = self._priors.parameters(values).clip(-within, within)
+        weighted_k = filter.residuals(innovations, parameters, 1.0)[: len(self._rows)]
         usual_k = max(float(np.sqrt(np.mean(weighted_k**2))), filter.LEAST_NOISE_K)
-        return surprises, parameters, usual_k * len(self._copies) ** 0.5  # together, one log
+        return innovations, parameters, usual_k * len(self._copies) ** 0.5  # together, one log
 
     def _at(self, parameters: Floats, near: Fit) -> Fit:
-        values = self._centres + self._spreads * parameters.clip(-_MOST_SPREADS, _MOST_SPREADS)
-        point = dict(zip(self._axes, values.tolist(), strict=True))
+        point = dict(zip(self._axes, self._priors.values(parameters).tolist(), strict=True))
         # What goes to the disturbances is taken from the sensor.
         noise_k = near.sensor_noise_k * self._all_noise(near.point) / self._all_noise(point)
         return Fit(near.structure, point, near.gains, noise_k, spacing_h=near.spacing_h)
 
     def _all_noise(self, point: dict[str, float]) -> float:
         """Return the size of all noise together, over the sensor's."""
-        return float(np.sqrt(1 + disturbances(point, self._log).sum()))
+        return float(np.sqrt(1 + _disturbances(point, self._log).sum()))

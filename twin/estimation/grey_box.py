@@ -1,113 +1,182 @@
-"""A two-node room fitted to a log, by the Kalman filter's likelihood.
+"""The grey box: a thermal network, with the noise that its Kalman filter allows for.
 
-A log of on and off cannot tell a strong heater in a large room from a weak one in a small room,
-and a plan need not know. So all figures are relative to the air's heat capacity.
+Planners, the follower, the expectation and calibration all fit this one model. They differ in their
+priors, and in the coordinates that they search. Calibration's are in `fit`, and have watts. Those
+here are *relative* to the air's heat capacity: a log of on and off cannot tell a strong heater in a
+large room from a weak one in a small room, and a plan need not know.
 """
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Self
 
 import numpy as np
 
-from heatlab.twin.core.arrays import Bools, Floats
-from heatlab.twin.core.time import HOUR_S, STEPS_PER_DAY
-from heatlab.twin.estimation.filter import Filtered, filtered, most_probable
-from heatlab.twin.home.network import COP_RATED_AT_C, Network
+from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.time import HOUR_S, STEP_S, STEPS_PER_DAY
+from heatlab.twin.estimation.filter import BestFit, Filtered, filtered, most_probable
+from heatlab.twin.estimation.room_log import HEAT, RoomLog
+from heatlab.twin.home.network import Network
 
-# Each parameter's prior centre and spread. The spreads span flats and halls alike: they only
-# hold what the log says nothing of, such as the sun in the first night.
-_PRIORS = {
-    "log of the air's loss, per hour": (np.log(0.1), 2.0),
-    "log of the air's exchange with the mass, per hour": (np.log(1.0), 2.0),
-    "log of the mass's capacity over the air's": (np.log(10.0), 2.0),
-    "log of the mass's loss over the air's": (np.log(0.1), 2.0),
-    "log of the sun's gain, K/h per kW/m²": (np.log(2.0), 2.0),
-    "logit of the sun's part that heats the air": (0.0, 2.0),
-    "log of the heater's output, K/h": (np.log(3.0), 2.0),
-    "change of that output per kelvin outdoors": (0.0, 0.02),
-    "other gains over that output": (0.0, 0.1),
-    "log of the air's disturbance over the sensor's noise": (np.log(0.1), 2.0),
-    "log of the mass's disturbance over the sensor's noise": (np.log(0.03), 2.0),
-}
-_CENTRES, _SPREADS = np.array(list(_PRIORS.values())).T
-_MOST_SPREADS = 5.0
 _YOUNG_ROWS = 3 * STEPS_PER_DAY
 _MOST_ITERATIONS = 30
 
 
-def drivers(outdoor_c: Any, ghi_w_m2: Any, on: Any) -> list[Any]:
-    """Return what acts on a room in a step, in the order of a stepping matrix's later columns."""
-    return [outdoor_c, ghi_w_m2, on, on * (outdoor_c - COP_RATED_AT_C), 0 * outdoor_c + 1]
-
-
-@dataclass(frozen=True, eq=False)
-class Log:
-    """Readings, each with what then acted on the room until the next."""
-
-    measured_c: Floats
-    drivers: Floats  # a row a reading
-    follows: Bools  # false after a gap
-
-
 @dataclass(frozen=True, eq=False)
 class GreyBox:
-    """A fitted room."""
+    """A network of any number of nodes, in steps of a log's length."""
 
-    parameters: Floats  # in spreads from the priors' centres
+    matrix: Floats  # from the nodes and a log's `inputs` to the nodes a step later
+    disturbances: Floats  # the variance that a step adds to each node, over the sensor's
+    sensor_noise_k: float
+    unknown_k: float = 1.0  # how far a hidden node may be from the air after a gap
+    full_heat: float = 1.0  # in the log's unit: how far off a guess of the heat may be
+    hourly_gains: Floats | None = None  # heat by the hour of the day, in the log's unit
+
+    @staticmethod
+    def matrix_of(
+        network: Network,
+        step_s: int = STEP_S,
+        *,
+        watts: float = 1.0,
+        slope_per_k: float = 0.0,
+        gains: float = 0.0,
+    ) -> Floats:
+        """Return the `matrix` of a network that gets `watts` for each unit of a log's heat.
+
+        That changes by `slope_per_k` of itself with the outdoor temperature. Steady `gains` are in
+        the log's unit.
+        """
+        stepped = network.discretised(step_s)
+        heating = np.outer(stepped[:, -1] * watts, [1, slope_per_k, gains])
+        return np.hstack([stepped[:, :-1], heating])
+
+    @property
+    def transition(self) -> Floats:
+        """The transition matrix."""
+        return self.matrix[:, : len(self.matrix)]
+
+    @property
+    def forcing(self) -> Floats:
+        """What a unit of each input adds to each node in a step."""
+        return self.matrix[:, len(self.matrix) :]
+
+    def forcing_k(self, log: RoomLog) -> Floats:
+        """Return what each row's weather, heat and gains add to each node."""
+        forcing_k = log.inputs @ self.forcing.T
+        if self.hourly_gains is not None:
+            hourly_k = np.outer(self.hourly_gains, self.forcing[:, HEAT])
+            forcing_k += hourly_k.take(log.hour_of_day, axis=0)
+        return forcing_k
+
+    def filter(self, log: RoomLog) -> Filtered:
+        """Return the estimated temperatures along a log."""
+        return self.filter_each([log])[0]
+
+    def filter_each(self, logs: Sequence[RoomLog]) -> list[Filtered]:
+        """Likewise, along logs that differ only in their readings."""
+        log, per_k2 = logs[0], self.sensor_noise_k**-2
+        course = self.transition, self.forcing_k(log)
+        doubts = log.doubted * ((self.forcing[0, HEAT] * self.full_heat) ** 2 * per_k2)
+        noise = self.disturbances, self.unknown_k**2 * per_k2, doubts
+        return [filtered(*course, one.measured_c, log.follows, *noise) for one in logs]
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """Normal priors. A search moves *parameters*, which count spreads from their centres."""
+
+    centres: Floats
+    spreads: Floats
+    most_spreads: float = 5.0
+
+    @classmethod
+    def of(cls, pairs: Iterable[tuple[float, float]], most_spreads: float = 5.0) -> Self:
+        """Return the priors with these centres and spreads."""
+        centres, spreads = np.array(list(pairs)).T
+        return cls(centres, spreads, most_spreads)
+
+    def values(self, parameters: Floats) -> Floats:
+        """Return the coordinates that parameters stand for."""
+        return self.centres + self.spreads * parameters.clip(-self.most_spreads, self.most_spreads)
+
+    def parameters(self, values: Floats) -> Floats:
+        """Return the parameters that stand for coordinates."""
+        return (values - self.centres) / self.spreads
+
+
+def best_parameters(
+    log: RoomLog,
+    grey_box_at: Callable[[Floats, float], GreyBox],
+    start: Floats,
+    noise_k: float,
+    most_iterations: int,
+) -> BestFit:
+    """Search from `start`. `grey_box_at` takes parameters, and the sensor's noise."""
+
+    def innovations(parameters: Floats) -> tuple[Floats, Floats]:
+        return grey_box_at(parameters, noise_k).filter(log)[1:3]
+
+    tolerance = 0.2 / len(log)  # a tenth of a unit of log-likelihood
+    return most_probable(innovations, start, noise_k, tolerance, most_iterations)
+
+
+# The spreads span flats and halls alike: they only hold what the log says nothing of, such as the
+# sun in the first night.
+RELATIVE = Priors.of(
+    [
+        (np.log(0.1), 2.0),  # log of the air's loss, per hour
+        (np.log(1.0), 2.0),  # log of the air's exchange with the mass, per hour
+        (np.log(10.0), 2.0),  # log of the mass's capacity over the air's
+        (np.log(0.1), 2.0),  # log of the mass's loss over the air's
+        (np.log(2.0), 2.0),  # log of the sun's gain, K/h per kW/m²
+        (0.0, 2.0),  # logit of the sun's part that heats the air
+        (np.log(3.0), 2.0),  # log of the heater's output, K/h
+        (0.0, 0.02),  # change of that output per kelvin outdoors
+        (0.0, 0.1),  # other gains over that output
+        (np.log(0.1), 2.0),  # log of the air's disturbance over the sensor's noise
+        (np.log(0.03), 2.0),  # log of the mass's disturbance over the sensor's noise
+    ]
+)
+
+
+def relative_grey_box(parameters: Floats, sensor_noise_k: float) -> GreyBox:
+    """Return the room at parameters of `RELATIVE`. Its log's heat is a share of the full output."""
+    values = RELATIVE.values(parameters)
+    loss, exchange, capacity, envelope, sun, odds, heat = np.exp(values[:7])
+    network = Network.of_room(
+        air_conductance_w_k=loss,
+        mass_conductance_w_k=exchange,
+        air_capacity_j_k=HOUR_S,  # so that a watt is a kelvin an hour
+        mass_capacity_j_k=HOUR_S * capacity,
+        solar_aperture_m2=sun / 1e3,
+        solar_to_air=odds / (1 + odds),
+        envelope_conductance_w_k=loss * envelope,
+    )
+    matrix = GreyBox.matrix_of(network, watts=heat, slope_per_k=values[7], gains=values[8])
+    return GreyBox(matrix, np.exp(2 * values[9:]), sensor_noise_k)
+
+
+@dataclass(frozen=True, eq=False)
+class RelativeFit:
+    """A fit in relative coordinates. Its fields are stored as they are named."""
+
+    parameters: Floats
     sensor_noise_k: float = 0.1
 
     @classmethod
-    def of(cls, values: Floats, sensor_noise_k: float) -> "GreyBox":
-        """Return the room whose parameters have these values, in the terms of the priors."""
-        return cls((values - _CENTRES) / _SPREADS, sensor_noise_k)
+    def of(cls, log: RoomLog, earlier: Self | None = None) -> Self:
+        """Return the most probable room. An earlier fit makes it quick."""
 
-    @property
-    def _values(self) -> Floats:
-        return _CENTRES + _SPREADS * np.clip(self.parameters, -_MOST_SPREADS, _MOST_SPREADS)
+        def refined(start: RelativeFit) -> BestFit:
+            near = start.parameters, start.sensor_noise_k
+            return best_parameters(log, relative_grey_box, *near, _MOST_ITERATIONS)
 
-    def stepping(self) -> Floats:
-        """Return the matrix from air, mass and the `drivers` to air and mass a step later."""
-        loss, exchange, capacity, envelope, sun, odds, heat = np.exp(self._values[:7])
-        heat_slope, other_gains = self._values[7:9]
-        network = Network.of_room(
-            air_conductance_w_k=loss,
-            mass_conductance_w_k=exchange,
-            air_capacity_j_k=HOUR_S,  # so that a watt is a kelvin an hour
-            mass_capacity_j_k=HOUR_S * capacity,
-            solar_aperture_m2=sun / 1e3,
-            solar_to_air=odds / (1 + odds),
-            envelope_conductance_w_k=loss * envelope,
-        ).discretised()
-        heating = np.outer(network[:, 4] * heat, [1, heat_slope, other_gains])
-        return np.hstack([network[:, :4], heating])
+        starts = [] if earlier is None else [earlier]
+        if earlier is None or len(log) < _YOUNG_ROWS:  # a few hours can mislead a fit
+            starts.append(cls(*refined(cls(np.zeros(len(RELATIVE.centres))))[:2]))
+        return cls(*min(map(refined, starts), key=lambda found: found.misfit)[:2])
 
-    def filter(self, log: Log) -> Filtered:
-        """Return the estimated temperatures along a log."""
-        stepping, disturbances = self.stepping(), np.exp(2 * self._values[9:])
-        pushes_k = log.drivers @ stepping[:, 2:].T
-        one_kelvin = self.sensor_noise_k**-2
-        return filtered(
-            stepping[:, :2], pushes_k, log.measured_c, log.follows, disturbances, one_kelvin
-        )
-
-
-def fit(log: Log, earlier: GreyBox | None = None) -> GreyBox:
-    """Return the most probable room. An earlier fit makes it quick."""
-    starts = [] if earlier is None else [earlier]
-    if earlier is None or len(log.measured_c) < _YOUNG_ROWS:  # a few hours can mislead a fit
-        starts.append(_refined(log, GreyBox(np.zeros(len(_PRIORS))))[1])
-    return min((_refined(log, start) for start in starts), key=lambda found: found[0])[1]
-
-
-def _refined(log: Log, start: GreyBox) -> tuple[float, GreyBox]:
-    """Return the negative log posterior, and the room that minimises it."""
-
-    def surprises(parameters: Floats) -> tuple[Floats, Floats]:
-        _, surprises_k, variances, _ = GreyBox(parameters, start.sensor_noise_k).filter(log)
-        return surprises_k, variances
-
-    tolerance = 0.2 / len(log.measured_c)  # a tenth of a unit of log-likelihood
-    found = most_probable(
-        surprises, start.parameters, start.sensor_noise_k, tolerance, _MOST_ITERATIONS
-    )
-    return found.misfit, GreyBox(found.parameters, found.noise_k)
+    def grey_box(self) -> GreyBox:
+        """Return the fitted room."""
+        return relative_grey_box(self.parameters, self.sensor_noise_k)

@@ -9,22 +9,20 @@ from scipy.linalg import companion
 from scipy.signal import lfilter
 
 from heatlab.twin.core.arrays import Floats
-from heatlab.twin.estimation.filter import filtered
+from heatlab.twin.estimation.filter import open_loop_c
 from heatlab.twin.estimation.fit import Fit
-from heatlab.twin.estimation.room_log import RoomLog
+from heatlab.twin.estimation.room_log import CONSTANT, HEAT, OUTDOOR, SUN, RoomLog
 
 # Predicting the indoor temperature hours ahead, given the weather and the heat that came.
 
 
 def predicted_c(found: Fit, log: RoomLog, steps: int) -> Floats:
     """Return each row's temperature as predicted `steps` rows before, or NaN across a long gap."""
-    stepping = found.stepping(log.step_s)
-    transition, pushes_k = stepping[:, :2], found.pushes_k(stepping, log)
+    grey_box, throughout = found.grey_box(log), np.ones(len(log), bool)
     # The room is linear: a prediction is any blind run, plus what is left of that run's error.
-    blind = np.r_[0.0, np.full(len(log) - 1, np.nan)]
-    run_c = filtered(transition, pushes_k, blind, np.ones(len(log), bool), np.zeros(2), 0.0)[0]
-    left = np.linalg.matrix_power(transition, steps)[0]
-    return run_c[:, 0] + from_before((found.filter(log).states_c - run_c) @ left, log, steps)
+    run_c = open_loop_c(grey_box.transition, grey_box.forcing_k(log), np.zeros(1), throughout)
+    left = np.linalg.matrix_power(grey_box.transition, steps)[0]
+    return run_c[:, 0] + from_before((grey_box.filter(log).states_c - run_c) @ left, log, steps)
 
 
 def rms(errors_k: Floats) -> float:
@@ -47,7 +45,7 @@ ORDERS = (1, 2, 3, 4, 6, 8, 12, 24)
 
 @dataclass(frozen=True, eq=False)
 class Arx:
-    """The next temperature, from the last `order` temperatures and drivers, and a constant."""
+    """The next temperature, from the last `order` temperatures and inputs, and a constant."""
 
     order: int
     weights: Floats
@@ -85,8 +83,8 @@ def latest_c(log: RoomLog) -> Floats:
 
 
 def _inputs(log: RoomLog, order: int) -> Floats:
-    *varying, constant = log.drivers.T
-    return np.column_stack([*(_lags(column, order) for column in varying), constant])
+    lagged = [_lags(log.inputs[:, column], order) for column in (OUTDOOR, SUN, HEAT)]
+    return np.column_stack([*lagged, log.inputs[:, CONSTANT]])
 
 
 def _lags(values: np.ndarray, order: int) -> Floats:

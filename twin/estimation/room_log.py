@@ -1,38 +1,53 @@
-"""What a room did, in evenly spaced rows."""
+"""What a room did: the log that every estimator takes, and the logbook that a running one keeps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import pandas as pd
 
 from heatlab.twin.core.arrays import Bools, Floats, Ints
 from heatlab.twin.core.time import DAY_S, HOUR_S, STEP_S, wall_times
-from heatlab.twin.home.network import into_room_w
-from heatlab.twin.plants.room import Room
-from heatlab.twin.records.quality import is_sound
-from heatlab.twin.records.steps import times_s_of
+from heatlab.twin.home.network import COP_RATED_AT_C, into_room_w
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from heatlab.twin.plants.room import Room
+
+OUTDOOR, SUN, HEAT, HEAT_BY_OUTDOOR, CONSTANT = range(5)  # the columns of `inputs_of`
 _COLUMNS = ("measured_c", "outdoor_c", "ghi_w_m2", "heat_w")
 _LONGEST_BRIDGE_S = 3 * HOUR_S
+
+
+def inputs_of(outdoor_c: Any, ghi_w_m2: Any, heat: Any) -> list[Any]:
+    """Return what acts on a room in a step, as a grey box's forcing takes it."""
+    return [outdoor_c, ghi_w_m2, heat, heat * (outdoor_c - COP_RATED_AT_C), 0 * outdoor_c + 1]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RoomLog:
     """Readings, each with what then acted on the room until the next row. NaN is unknown."""
 
-    start_s: int
+    start_s: int = 0
     step_s: int = STEP_S
     measured_c: Floats
     outdoor_c: Floats
     ghi_w_m2: Floats
-    heat_w: Floats  # negative when cooling
+    heat_w: Floats  # negative when cooling; a heater of unknown output counts as 1 W
     timezone: str | None = None  # of the people's clock, if their daily gains are to be fitted
+    # Of a log whose keeper knows its gaps. It may have cut them out, and then there are no times.
+    joined: Bools | None = None  # whether each row is the step after the row before
+    guessed: Bools | None = None  # whether its heat is a guess
 
     @classmethod
-    def of_steps(cls, steps: pd.DataFrame, room: Room, cooling: bool = False) -> Self:
+    def of_steps(cls, steps: "pd.DataFrame", room: "Room", cooling: bool = False) -> Self:
         """Return a run's rows. Of `room`, only the heater's rating is used."""
+        # These need pandas, which a controller's worker does without.
+        from heatlab.twin.records.quality import is_sound
+        from heatlab.twin.records.steps import times_s_of
+
         times_s = times_s_of(steps)
         start_s = int(times_s.min()) if len(steps) else 0
         rows = (times_s - start_s) // STEP_S
@@ -41,10 +56,12 @@ class RoomLog:
         share = steps["power_w"].to_numpy(float) / room.power_w(values["outdoor_c"], cooling)
         share = np.where(np.isnan(share), steps["applied"].to_numpy(float), share)
         values["heat_w"] = share * into_room_w(room.heat_w, cooling)
-        columns = {name: np.full(rows.max(initial=-1) + 1, np.nan) for name in values}
+        columns: dict[str, Any] = {
+            name: np.full(rows.max(initial=-1) + 1, np.nan) for name in values
+        }
         for name, column in columns.items():
             column[rows[trusted]] = values[name][trusted]
-        return cls(start_s=start_s, step_s=STEP_S, timezone=None, **columns)
+        return cls(start_s=start_s, **columns)
 
     def __len__(self) -> int:
         return len(self.measured_c)
@@ -69,7 +86,16 @@ class RoomLog:
     def rows(self, part: slice) -> Self:
         """Return a stretch of the log."""
         start_s = self.start_s + self.step_s * part.indices(len(self))[0]
-        return replace(self, start_s=start_s, **{n: getattr(self, n)[part] for n in _COLUMNS})
+        return replace(self, start_s=start_s, **self._columns_at(part))
+
+    def only(self, kept: Bools) -> Self:
+        """Return the log with all other rows cut out."""
+        joined = (self.follows & np.r_[False, kept[:-1]])[kept]
+        return replace(self, **self._columns_at(kept) | {"joined": joined})
+
+    def _columns_at(self, rows: slice | Bools) -> dict[str, Any]:
+        columns = {name: getattr(self, name) for name in (*_COLUMNS, "joined", "guessed")}
+        return {name: values[rows] for name, values in columns.items() if values is not None}
 
     def without_readings(self, rows: Bools) -> Self:
         """Return the log with some temperatures hidden."""
@@ -89,10 +115,16 @@ class RoomLog:
         return replace(self, heat_w=np.copysign(off_w, np.nansum(self.heat_w)))
 
     @cached_property
-    def drivers(self) -> Floats:
-        """Outdoor temperature, irradiance, heat and a constant, with gaps interpolated."""
-        columns = [interpolated(getattr(self, name)) for name in _COLUMNS[1:]]
-        return np.column_stack([*columns, np.ones(len(self))])
+    def inputs(self) -> Floats:
+        """Each row's `inputs_of`, with gaps interpolated."""
+        columns = np.array([self.outdoor_c, self.ghi_w_m2, self.heat_w])
+        known = columns if np.isfinite(columns).all() else map(interpolated, columns)
+        return np.ascontiguousarray(np.array(inputs_of(*known)).T)
+
+    @property
+    def has_sun(self) -> bool:
+        """Whether the irradiance is logged."""
+        return bool(self.inputs[:, SUN].any())
 
     @cached_property
     def hour_of_day(self) -> Ints:
@@ -101,7 +133,9 @@ class RoomLog:
 
     @cached_property
     def follows(self) -> Bools:
-        """False after each row of a gap in the drivers that is too long to bridge."""
+        """False after each row of a gap in the inputs that is too long to bridge."""
+        if self.joined is not None:
+            return self.joined
         unknown = np.isnan(self.outdoor_c + self.ghi_w_m2 + self.heat_w)
         gap = np.cumsum(~unknown)
         too_long = unknown & (np.bincount(gap, unknown)[gap] * self.step_s > _LONGEST_BRIDGE_S)
@@ -110,7 +144,7 @@ class RoomLog:
     @cached_property
     def doubted(self) -> Bools:
         """The rows whose heat is a guess."""
-        return np.isnan(self.heat_w)
+        return np.isnan(self.heat_w) if self.guessed is None else self.guessed
 
     @cached_property
     def scored(self) -> Bools:
@@ -127,7 +161,51 @@ class RoomLog:
         return peak_w(self.heat_w)
 
 
-def is_simulated(steps: pd.DataFrame) -> bool:
+class Logbook:
+    """A bounded table of named columns, to which a running estimator adds a row a step."""
+
+    def __init__(self, columns: Sequence[str], most_rows: int, dtype: Any = float) -> None:
+        self._places = {name: place for place, name in enumerate(columns)}
+        self._table = np.empty((len(columns), most_rows), dtype)
+        self._count = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, column: str) -> Floats:
+        """Return a column, oldest first, as a view that lasts until rows come or go."""
+        return self._table[self._places[column], : self._count]
+
+    def append(self, *row: float) -> None:
+        """Add a row, with a value for each column."""
+        if self._count == self._table.shape[1]:
+            self.drop(self._least_needed())
+        self._table[:, self._count] = row
+        self._count += 1
+
+    def drop(self, rows: slice) -> None:
+        """Forget a stretch of rows."""
+        first, end, _ = rows.indices(self._count)
+        later = self._table[:, end : self._count].copy()
+        self._count -= end - first
+        self._table[:, first : self._count] = later
+
+    def table(self) -> Floats:
+        """Return a copy, with a row a step."""
+        return self._table[:, : self._count].T.copy()
+
+    def load(self, table: Floats) -> None:
+        """Hold the newest rows of a `table` that fit, and no others."""
+        kept = table[-self._table.shape[1] :]
+        self._count = len(kept)
+        self._table[:, : self._count] = kept.T
+
+    def _least_needed(self) -> slice:
+        """Return the rows that make way when it is full."""
+        return slice(1)
+
+
+def is_simulated(steps: "pd.DataFrame") -> bool:
     """Tell whether a run's rows are of a model, as only that knows its true temperature."""
     return bool(steps["indoor_c"].notna().any())
 

@@ -23,7 +23,7 @@ from heatlab.twin.estimation.fit import (
     time_constants_h,
 )
 from heatlab.twin.estimation.prediction import from_before, latest_c, predicted_c, rms
-from heatlab.twin.estimation.room_log import RoomLog, interpolated
+from heatlab.twin.estimation.room_log import HEAT, OUTDOOR, RoomLog, interpolated
 from heatlab.twin.estimation.twin_file import (
     HOURS_AHEAD,
     LOG_MORE,
@@ -85,7 +85,7 @@ def _responses(values_c: Floats, log: RoomLog) -> tuple[Floats, Floats]:
     steps = log.steps_in(_TURN_H)
     turns, switches = (
         x[2 * steps :] - 2 * x[steps:-steps] + x[: -2 * steps]
-        for x in (interpolated(values_c), np.r_[0, np.cumsum(log.drivers[:-1, 2])])
+        for x in (interpolated(values_c), np.r_[0, np.cumsum(log.inputs[:-1, HEAT])])
     )
     lags: Ints = correlation_lags(len(turns), len(turns))
     near = np.abs(lags) <= log.steps_in(_FARTHEST_H)
@@ -177,12 +177,12 @@ def _heater_in_a_week(log: RoomLog, retimed: RoomLog) -> Check | None:
 
 def _unlogged_sun(_: RoomLog, log: RoomLog) -> Check | None:
     """Find the sun in a log without irradiance, by whether a made-up sun plainly explains it."""
-    if log.drivers[:, 1].any():
+    if log.has_sun:
         return None
     log = _busiest(log)
     as_logged, hours = _rough(log), log.times_s % DAY_S / HOUR_S
     if log.timezone is None:  # the outdoor temperature's daily swing tells the time
-        swing = np.exp(2j * np.pi * hours / 24) @ detrend(log.drivers[:, 0])
+        swing = np.exp(2j * np.pi * hours / 24) @ detrend(log.inputs[:, OUTDOOR])
         hours = hours - np.angle(swing) * 12 / np.pi + _WARMEST_AFTER_NOON_H + _NOONS_H[1]
     else:
         hours = wall_times(log.times_s, log.timezone) / HOUR_S
@@ -242,7 +242,7 @@ def _weather(_: RoomLog, log: RoomLog) -> Check | None:
     slow_h = [time_constants_h(one.keys)["slow_time_constant_h"] for one in (best, as_logged)]
     matters = abs(loss - 1) > _OTHER_LOSS or max(slow_h) / min(slow_h) - 1 > _OTHER_TIME_CONSTANT
     # Without irradiance, the air temperature of another hour stands in for the sun.
-    if _is_plain(by_air, log) or (matters and log.drivers[:, 1].any()):
+    if _is_plain(by_air, log) or (matters and log.has_sun):
         return Check(False, f"{finding}.", remedy)
     return Check(True, f"{finding}, but windows and walls can do the same.", remedy)
 
@@ -366,7 +366,7 @@ def _sampling_check(log: RoomLog, retimed: RoomLog) -> Iterator[Check]:
 
     # The fit reads samples as half heat in each row in which the heater switched.
     is_sampled = partial_share(log) < _HARDLY_ANY < partial_share(retimed)
-    on = np.abs(log.drivers[:, 2]) > log.peak_heat_w / 2
+    on = np.abs(log.inputs[:, HEAT]) > log.peak_heat_w / 2
     starts = np.count_nonzero(on[1:] & ~on[:-1])
     if is_sampled and log.step_s > _LONGEST_SAMPLE_S and on.sum() < _ROWS_A_RUN * starts:
         yield Check(
@@ -387,10 +387,10 @@ def _energy_check(found: Fit, room: Room, log: RoomLog) -> Check:
 
     Unlike a thermostat's replay, that does not rest on a guess of the band.
     """
-    stepping, sign = found.stepping(log.step_s), np.sign(np.nansum(log.heat_w))
-    (a, b), (c, d) = stepping[:, :2].tolist()
-    to_air, to_mass = (stepping[:, 4] * sign).tolist()
-    unheated_k = found.pushes_k(stepping, log) - np.outer(log.drivers[:, 2], stepping[:, 4])
+    grey_box, sign = found.grey_box(log), np.sign(np.nansum(log.heat_w))
+    (a, b), (c, d) = grey_box.transition.tolist()
+    to_air, to_mass = (grey_box.forcing[:, HEAT] * sign).tolist()
+    unheated_k = grey_box.forcing_k(log) - np.outer(log.inputs[:, HEAT], grey_box.forcing[:, HEAT])
     targets_c = interpolated(log.measured_c).tolist()
     taken_w = np.zeros(len(log))
     air_c = mass_c = 0.0

@@ -1,6 +1,6 @@
 """The temperature that a room should have, from its heat and its weather alone.
 
-A twin that each reading corrects follows a sensor wherever that strays. This one is fitted to the
+A model that each reading corrects follows a sensor wherever that strays. This one is fitted to the
 readings, and then runs in open loop. A cooled room is held as its heated image.
 """
 
@@ -14,13 +14,20 @@ from threadpoolctl import ThreadpoolController
 
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.time import HOUR_S, STEPS_PER_DAY, STEPS_PER_HOUR
-from heatlab.twin.estimation.filter import filtered, most_probable
-from heatlab.twin.estimation.grey_box import GreyBox, Log, drivers
+from heatlab.twin.estimation.filter import open_loop_c
+from heatlab.twin.estimation.grey_box import (
+    RELATIVE,
+    GreyBox,
+    Priors,
+    best_parameters,
+    relative_grey_box,
+)
+from heatlab.twin.estimation.room_log import HEAT, Logbook, RoomLog, inputs_of
 from heatlab.twin.home.network import Network, mirrored_c
 
 # A row is a step: its believed reading, its weather and power, the change that was expected of
-# them, and 1 if the twin may be fitted to it. Half precision keeps a lab's state small.
-_READING, _OUTDOOR, _SUN, _POWER_KW, _CHANGE, _USUAL = range(6)
+# them, and 1 if the model may be fitted to it. Half precision keeps a lab's state small.
+_COLUMNS = ("measured_c", "outdoor_c", "ghi_w_m2", "power_kw", "change_k", "usual")
 _ROWS = 7 * STEPS_PER_DAY
 _HELD_OUT = 0.15  # the newest part of the log, in which a fault may have begun unseen
 _ASSUMED_HOURS, _ASSUMED_SUN_K_PER_W_M2 = 30, 0.03
@@ -28,20 +35,23 @@ _LEAST_ANSWER_K = 0.25  # to two hours of heat: a fit that expects less was made
 _RESTING_K = 0.5
 # Prior centres and spreads. Hours of readings say little of days, so these are far narrower than
 # a planner's: they take the heater to be sized for its room.
-_PRIORS = {
-    "log of the time constant, in hours": (np.log(_ASSUMED_HOURS), 0.7),
-    "log of the air's exchange with the mass, per hour": (np.log(2.0), 1.5),
-    "log of the mass's capacity over the air's": (np.log(5.0), 1.0),
-    "log of the mass's loss over the air's": (np.log(0.3), 1.0),
-    "log of the sun's warming, K per kW/m²": (np.log(1e3 * _ASSUMED_SUN_K_PER_W_M2), 0.5),
-    "logit of the sun's part that heats the air": (0.0, 1.5),
-    "log of the warming at full output, over the one assumed": (0.0, 0.35),
-    "change of that output per kelvin outdoors": (0.0, 0.007),
-    "other gains over that output": (0.02, 0.03),
-    "log of the air's disturbance over the sensor's noise": (np.log(0.1), 2.0),
-    "log of the mass's disturbance over the sensor's noise": (np.log(0.03), 2.0),
-}
-_CENTRES, _SPREADS = np.array(list(_PRIORS.values())).T
+_PRIORS = Priors.of(
+    [
+        (np.log(_ASSUMED_HOURS), 0.7),  # log of the time constant, in hours
+        (np.log(2.0), 1.5),  # log of the air's exchange with the mass, per hour
+        (np.log(5.0), 1.0),  # log of the mass's capacity over the air's
+        (np.log(0.3), 1.0),  # log of the mass's loss over the air's
+        (np.log(1e3 * _ASSUMED_SUN_K_PER_W_M2), 0.5),  # log of the sun's warming, K per kW/m²
+        (0.0, 1.5),  # logit of the sun's part that heats the air
+        (0.0, 0.35),  # log of the warming at full output, over the one assumed
+        (0.0, 0.007),  # change of that output per kelvin outdoors
+        (0.02, 0.03),  # other gains over that output
+        (np.log(0.1), 2.0),  # log of the air's disturbance over the sensor's noise
+        (np.log(0.03), 2.0),  # log of the mass's disturbance over the sensor's noise
+    ],
+    most_spreads=8,
+)
+_MOST_ITERATIONS = 20
 _UNKNOWN_K = 50.0
 _THREADS = ThreadpoolController()
 _YOUNG_DOUBT, _DOUBT = 0.5, 0.15  # of the heat's effect, while no reading shows it
@@ -56,7 +66,8 @@ class Expectation:
     def __init__(self, full_output_k: float, cooling: bool, state: Mapping[str, Any]) -> None:
         self._full_output_k, self._sign = full_output_k, -1 if cooling else 1
         packed = np.frombuffer(base64.b64decode(state.get("log", "")), "<f2")
-        self._log = packed.reshape(-1, 6).copy()
+        self._rows = Logbook(_COLUMNS, _ROWS, "<f2")
+        self._rows.load(packed.reshape(-1, len(_COLUMNS)))
         self._take(state.get("fit"))
         self._nodes_c = np.array(state.get("nodes_c") or [np.nan, np.nan])
         self._slack_k = np.array(state.get("slack_k", [_UNKNOWN_K, _UNKNOWN_K]))
@@ -66,7 +77,7 @@ class Expectation:
     def save_state(self) -> dict[str, Any]:
         """Return JSON values."""
         return {
-            "log": base64.b64encode(self._log.tobytes()).decode(),
+            "log": base64.b64encode(self._rows.table().tobytes()).decode(),
             "full_output_k": self._full_output_k,
             "fit": self._fit,
             "nodes_c": self._nodes_c.tolist() if self._has_begun else None,
@@ -103,7 +114,7 @@ class Expectation:
     @property
     def resolution_k(self) -> float:
         """The smallest step between two of the readings; 0 if they are all the same."""
-        readings_c = self._log[np.isfinite(self._log[:, _READING]), _READING]
+        readings_c = self._rows["measured_c"][np.isfinite(self._rows["measured_c"])]
         return float(min(np.diff(np.unique(readings_c)), default=0))
 
     def begin_at(self, indoor_c: float) -> None:
@@ -115,21 +126,26 @@ class Expectation:
         """Move the whole room."""
         self._nodes_c += self._sign * by_k
 
-    def settle(self, surprise_k: float) -> None:
-        """Put down to the slack as much of a surprise as that covers, and drop it."""
+    def settle(self, innovation_k: float) -> None:
+        """Put down to the slack as much of an innovation as that covers, and drop it."""
         if self.slack_k:
-            self._nodes_c += self._slack_k * np.clip(self._sign * surprise_k / self.slack_k, -1, 1)
+            self._nodes_c += self._slack_k * np.clip(
+                self._sign * innovation_k / self.slack_k, -1, 1
+            )
             self._slack_k[:] = 0
 
     def recent(self, steps: int) -> tuple[Floats, Floats]:
         """Return the readings of the last steps, newest first, and what it now holds them to be."""
-        rows = self._log[: -steps - 1 : -1].astype(float)
-        expected_c = self._nodes_c[0] - np.cumsum(rows[:, _CHANGE])
-        return self._imaged(rows[:, _READING]), self._imaged(expected_c)
+        readings_c, changes_k = (
+            self._rows[column][: -steps - 1 : -1].astype(float)
+            for column in ("measured_c", "change_k")
+        )
+        return self._imaged(readings_c), self._imaged(self._nodes_c[0] - np.cumsum(changes_k))
 
     def disbelieve(self, steps: int) -> None:
         """Drop the readings of the last steps."""
-        self._log[max(len(self._log) - steps, 0) :, [_READING, _USUAL]] = np.nan, 0
+        first = max(len(self._rows) - steps, 0)
+        self._rows["measured_c"][first:], self._rows["usual"][first:] = np.nan, 0
 
     def fit_soon(self) -> None:
         """Fit it again as soon as the newest readings are no longer held out."""
@@ -137,7 +153,8 @@ class Expectation:
 
     def forget(self) -> None:
         """Learn the room anew."""
-        self._log, self._steps_to_fit = self._log[:0], STEPS_PER_HOUR
+        self._rows.drop(slice(None))
+        self._steps_to_fit = STEPS_PER_HOUR
         self._take(self._fit and self._fit | {"days": 0.0})
 
     def advance(
@@ -154,18 +171,18 @@ class Expectation:
         power_kw, before_c = min(power_w / 1e3, 6e4), self._nodes_c[0]
         self._full_kw = max(self._full_kw, power_kw)
         share = power_kw / ((self._fit["full_kw"] if self._fit else self._full_kw) or 1)
-        self._nodes_c = self._transition @ [*self._nodes_c, *drivers(outdoor_c, sun, share)]
+        self._nodes_c = self._matrix @ [*self._nodes_c, *inputs_of(outdoor_c, sun, share)]
         doubt = 0.0 if is_known else 1.0
         if is_known and is_usual and reading_c is None:
             doubt = share * (_DOUBT if self.days >= 1 else _YOUNG_DOUBT)
         self._slacken(doubt)
         is_learned = is_known and is_usual and reading_c is not None
         reading_c = np.nan if reading_c is None else self._imaged(reading_c)
-        row = [[reading_c, outdoor_c, sun, power_kw, self._nodes_c[0] - before_c, is_learned]]
-        self._log = np.concatenate([self._log[1 - _ROWS :], np.array(row, "<f2")])
+        change_k = self._nodes_c[0] - before_c
+        self._rows.append(reading_c, outdoor_c, sun, power_kw, change_k, is_learned)
         self._steps_to_fit -= is_learned
         if self._steps_to_fit <= 0:
-            learned = int(self._log[:, _USUAL].astype(int).sum())
+            learned = int(self._rows["usual"].astype(int).sum())
             self._steps_to_fit = min(max(learned // 2, STEPS_PER_HOUR), STEPS_PER_DAY)
             # If it fails, control goes on with the last fit. Threads only slow so small a one.
             with suppress(ValueError), np.errstate(all="ignore"), _THREADS.limit(limits=1):
@@ -175,11 +192,11 @@ class Expectation:
         """Let steps pass of which nothing is known. The room is taken to have been held."""
         for _ in range(min(steps, _ROWS)):
             self._slacken(1.0)
-        if steps and len(self._log):
-            self._log[-1, _USUAL] = 0  # the next reading does not follow from it
+        if steps:
+            self._rows["usual"][-1:] = 0  # the next reading does not follow from it
 
     def _slacken(self, share: float) -> None:
-        self._slack_k = self._transition[:, :2] @ self._slack_k + self._transition[:, 4] * share
+        self._slack_k = self._matrix[:, :2] @ self._slack_k + self._matrix[:, 2 + HEAT] * share
 
     @property
     def _has_begun(self) -> bool:
@@ -190,54 +207,53 @@ class Expectation:
 
     def _take(self, fitted: dict[str, Any] | None) -> None:
         self._fit = fitted
-        self._transition = (
-            np.array(fitted["transition"]) if fitted else _assumed(self._full_output_k)
-        )
+        self._matrix = np.array(fitted["transition"]) if fitted else _assumed(self._full_output_k)
 
     def _refit(self) -> None:
-        rows = self._log.astype(float)
-        usual = rows[:, _USUAL] > 0
+        measured_c, outdoor_c, ghi_w_m2, power_kw, _, usual = self._rows.table().astype(float).T
+        usual = usual > 0
         used = usual & (np.cumsum(usual) <= (1 - _HELD_OUT) * usual.sum())
         # Nor is it fitted to a reading that has come to rest, and may yet turn out stuck.
-        is_resting = spreads_k(smoothed_c(rows[usual, _READING][::-1])) <= _RESTING_K
+        is_resting = spreads_k(smoothed_c(measured_c[usual][::-1])) <= _RESTING_K
         used[np.flatnonzero(usual)[::-1][: is_resting.sum() + 2]] = False
-        if used.sum() < STEPS_PER_HOUR / 2 or not (full_kw := rows[used, _POWER_KW].max()):
+        if used.sum() < STEPS_PER_HOUR / 2 or not (full_kw := power_kw[used].max()):
             return
-        acting = np.array(drivers(rows[:, _OUTDOOR], rows[:, _SUN], rows[:, _POWER_KW] / full_kw)).T
-
-        def log_of(kept: Any) -> Log:
-            return Log(rows[kept, _READING], acting[kept], np.r_[False, kept[:-1]][kept])
-
-        log, noise_k = log_of(used), self._fit["noise_k"] if self._fit else 0.1
-
-        def innovations(parameters: Floats) -> tuple[Floats, Floats]:
-            return _room(parameters, self._full_output_k, noise_k).filter(log)[1:3]
-
-        start = np.zeros(len(_PRIORS))  # a few hours can mislead a fit, and the next from there
-        if self._fit and self.days > 1:
+        whole = RoomLog(
+            measured_c=measured_c, outdoor_c=outdoor_c, ghi_w_m2=ghi_w_m2, heat_w=power_kw / full_kw
+        )
+        log, noise_k = whole.only(used), self._fit["noise_k"] if self._fit else 0.1
+        start = np.zeros(len(_PRIORS.centres))
+        if self._fit and self.days > 1:  # a few hours can mislead a fit, and the next from there
             start = np.array(self._fit["parameters"])
-        found = most_probable(innovations, start, noise_k, 0.2 / used.sum(), 20)
-        room = _room(found.parameters, self._full_output_k, found.noise_k)
-        transition = room.stepping()
-        two_hours = np.zeros((2 * STEPS_PER_HOUR + 1, 2)) + transition[:, 4]
-        first = np.arange(len(two_hours)) == 0
-        if not _open_loop_c(transition, two_hours, 0.0 * first, ~first)[-1] > _LEAST_ANSWER_K:
+        found = best_parameters(log, self._grey_box_at, start, noise_k, _MOST_ITERATIONS)
+        room = self._grey_box_at(found.parameters, found.noise_k)
+        heated_k = np.tile(room.forcing[:, HEAT], (2 * STEPS_PER_HOUR + 1, 1))
+        answer_k = open_loop_c(room.transition, heated_k, np.zeros(1), np.ones(len(heated_k), bool))
+        if not answer_k[-1, 0] > _LEAST_ANSWER_K:
             return
-        pushes_k = log.drivers @ transition[:, 2:].T
-        errors_k = log.measured_c - _open_loop_c(transition, pushes_k, log.measured_c, log.follows)
-        air_c, mass_c = room.filter(log_of(usual)).states_c[-1]
-        if np.isfinite([*errors_k, air_c, mass_c, *transition.flat]).all():
+        blind_c = open_loop_c(room.transition, room.forcing_k(log), log.measured_c, log.follows)
+        errors_k = log.measured_c - blind_c[:, 0]
+        air_c, mass_c = room.filter(whole.only(usual)).states_c[-1]
+        if np.isfinite([*errors_k, air_c, mass_c, *room.matrix.flat]).all():
             self._nodes_c[1] = self._nodes_c[0] + mass_c - air_c
             self._take(
                 {
                     "parameters": found.parameters.tolist(),
                     "noise_k": room.sensor_noise_k,
-                    "transition": transition.tolist(),
+                    "transition": room.matrix.tolist(),
                     "full_kw": float(full_kw),
                     "days": float(used.sum() / STEPS_PER_DAY),
                     "usual_k": float(np.percentile(np.abs(errors_k), 95)),
                 }
             )
+
+    def _grey_box_at(self, parameters: Floats, noise_k: float) -> GreyBox:
+        """Turn its own coordinates, which are of the steady state, into relative ones."""
+        values = _PRIORS.values(parameters)
+        loss = np.logaddexp(0, values[2]) - values[0]  # of air and mass together, per hour
+        values[0] = loss - np.logaddexp(0, values[3])
+        values[[4, 6]] += loss, loss + np.log(self._full_output_k)
+        return relative_grey_box(RELATIVE.parameters(values), noise_k)
 
 
 def smoothed_c(readings_c: Floats) -> Floats:
@@ -250,16 +266,8 @@ def spreads_k(values_c: Floats) -> Floats:
     return np.maximum.accumulate(values_c) - np.minimum.accumulate(values_c)
 
 
-def _room(parameters: Floats, full_output_k: float, noise_k: float) -> GreyBox:
-    values = _CENTRES + _SPREADS * np.clip(parameters, -8, 8)
-    loss = np.logaddexp(0, values[2]) - values[0]  # of air and mass together, per hour
-    values[0] = loss - np.logaddexp(0, values[3])
-    values[[4, 6]] += loss, loss + np.log(full_output_k)
-    return GreyBox.of(values, noise_k)
-
-
 def _assumed(full_output_k: float) -> Floats:
-    """Return the transition matrix of a room of one node, which loses a watt a kelvin."""
+    """Return the grey box's matrix for a room of one node, which loses a watt a kelvin."""
     air = Network.of_room(
         air_conductance_w_k=1,
         mass_conductance_w_k=0,
@@ -269,9 +277,3 @@ def _assumed(full_output_k: float) -> Floats:
         solar_to_air=1,
     ).discretised()[0]
     return np.array([[*air[:4], air[4] * full_output_k, 0, 0]] * 2)
-
-
-def _open_loop_c(transition: Floats, pushes_k: Floats, measured_c: Floats, follows: Any) -> Floats:
-    """Return the air's temperature, from a reading at the start and after each gap alone."""
-    starts_c = np.where(follows, np.nan, measured_c)
-    return filtered(transition[:, :2], pushes_k, starts_c, follows, np.zeros(2), 0.0).states_c[:, 0]

@@ -9,7 +9,7 @@ from heatlab.controllers.room.grid import Grid, Task, linear_moves
 from heatlab.controllers.room.planner import Tracker
 from heatlab.controllers.room.support import Support, Tuples, make_falling, measured_offsets_k
 from heatlab.twin.core.errors import InputError
-from heatlab.twin.estimation.grey_box import drivers
+from heatlab.twin.estimation.room_log import inputs_of
 
 GRID = Grid(np.linspace(19, 24, 21), np.linspace(20, 23, 7))
 RUNNING_MEAN = {"memory": "running-mean", "support": "linear+elm"}
@@ -31,7 +31,7 @@ def support_of(change_k, **settings):
     rng = np.random.default_rng(0)
     states, quarters = rng.uniform([19, 20], [24, 23], (6000, 2)), rng.integers(96, size=6000)
     on = rng.integers(2, size=6000)
-    acting = np.column_stack(drivers(rng.uniform(-5, 15, 6000), rng.uniform(0, 300, 6000), on))
+    acting = np.column_stack(inputs_of(rng.uniform(-5, 15, 6000), rng.uniform(0, 300, 6000), on))
     following = states + np.outer(change_k(states[:, 0], on, quarters), [1, 0])
     tuples = Tuples(states, acting, quarters, following)
     tracker = Tracker(np.eye(2, 7), np.array([1.0, 0]), states[-1], 0, [0, 0])
@@ -43,7 +43,7 @@ def test_the_elms_learn_a_daily_habit_that_no_linear_room_has():
         return 0.4 * on - 0.02 * (indoor_c - 15) + 0.05 * np.sin(quarters / 96 * 2 * np.pi)
 
     outlook, (_, support) = outlook_at(), support_of(change_k)
-    moves = linear_moves(support.stepping, outlook)
+    moves = linear_moves(support.matrix, outlook)
     moves += support.corrections(outlook, np.array([21.5, 21.5]))
     for on in (0, 1):
         expected_c = 22 + change_k(22, on, outlook.quarter)

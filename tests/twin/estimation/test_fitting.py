@@ -56,8 +56,8 @@ def test_heat_loss_and_time_constants_are_those_of_the_stepped_room():
 
 def test_a_prediction_is_the_estimate_stepped_forward(log, found):
     state_c = found.filter(log).states_c[500]
-    for drivers in log.drivers[500:596]:
-        state_c = found.stepping() @ np.r_[state_c, drivers]
+    for inputs in log.inputs[500:596]:
+        state_c = found.grey_box(log).matrix @ np.r_[state_c, inputs]
     assert predicted_c(found, log, 96)[596] == pytest.approx(state_c[0])
 
 
