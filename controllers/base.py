@@ -1,6 +1,6 @@
-"""What a controller is told, and what it answers."""
+"""What a controller is told, and what it answers. It never learns whether its plant is real."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -17,20 +17,41 @@ from heatlab.twin.core.time import (
 from heatlab.twin.home.guard import BackupRule, Band, Comfort
 from heatlab.twin.home.tariff import Objective
 
-# What a controller is told, and what it answers. It never learns whether its plant is real.
-
 State = dict[str, Any]
 """Nested dicts and lists of JSON values and numeric numpy arrays."""
+
+_KEY = "$past"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Briefing:
-    """What a controller is told once. Nothing in it describes the room."""
+    """What a controller is told once. Nothing in it describes the room.
+
+    Attributes
+    ----------
+    seed
+        The run's seed. Draw all random numbers from it, so that a run can be repeated.
+    timezone
+        The local clock's zone, such as "Europe/Brussels".
+    rule
+        The backup rule, which may override a request: `latch`, `cooling`, and `min_on_steps` and
+        `min_off_steps` [steps of 5 minutes].
+    objective
+        What counts beside the bill: `start_cost_eur` [EUR a start] and `discomfort_cost_eur_kh`
+        [EUR per kelvin-hour outside the band].
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> briefing = heatlab.Briefing(seed=1, timezone="Europe/Brussels")
+    >>> briefing.rule.cooling, briefing.rule.min_on_steps
+    (False, 0)
+    """
 
     seed: int
     timezone: str
-    rule: BackupRule
-    objective: Objective
+    rule: BackupRule = field(default_factory=BackupRule)
+    objective: Objective = field(default_factory=Objective)
 
     @classmethod
     def of(cls, span: Span, comfort: Comfort, objective: Objective) -> Self:
@@ -40,29 +61,87 @@ class Briefing:
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Observation:
-    """What is known at the start of a step."""
+    """What is known at the start of a step of 5 minutes.
 
-    time_s: int  # UTC seconds since 1970
-    quarter: int  # of the local day, 0 to 95
+    Attributes
+    ----------
+    time_s
+        The step's start [s since 1970, UTC].
+    quarter
+        The quarter of an hour of the local day, 0 to 95.
+    measured_c, outdoor_c
+        The room sensor's reading, and the outdoor temperature [°C].
+    ghi_w_m2
+        Global horizontal irradiance [W/m²].
+    was_on
+        What was applied in the step that just ended, whoever chose it.
+    power_w
+        The mean electric power of that step [W].
+    valid
+        False if these readings must not be learned from.
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> readings = dict(measured_c=20.4, outdoor_c=3.0, ghi_w_m2=0.0, was_on=True, power_w=2000.0)
+    >>> seen = heatlab.Observation(time_s=1_733_032_800, quarter=28, **readings)
+    >>> seen.quarter / 4, round(seen.power_w / 12)  # the local hour, and the last step's Wh
+    (7.0, 167)
+    """
+
+    time_s: int
+    quarter: int
     measured_c: float
     outdoor_c: float
     ghi_w_m2: float
-    was_on: bool  # applied in the step that just ended, whoever chose it
-    power_w: float  # electric, in the step that just ended
-    valid: bool = True  # false if these readings must not be learned from
+    was_on: bool
+    power_w: float
+    valid: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)
 class Outlook:
-    """The coming 36 hours, as known now. Each array has a value a step, the present one first."""
+    """The coming 36 hours, as known now. Each array has a value a step, the present one first.
+
+    Attributes
+    ----------
+    time_s
+        Each step's start [s since 1970, UTC].
+    quarter
+        Its quarter of an hour of the local day, 0 to 95.
+    outdoor_c, ghi_w_m2
+        The forecast of the outdoor temperature [°C] and of global horizontal irradiance [W/m²].
+    price_eur_mwh
+        What will be paid, tariff included [EUR/MWh].
+    price_is_estimate
+        True where the price is not published yet.
+    extra_eur_mwh
+        A cost that counts in the objective, but not on the bill [EUR/MWh].
+    low_c, high_c
+        The comfort band [°C].
+
+    Examples
+    --------
+    >>> import heatlab, numpy as np
+    >>> steps, nil = np.arange(3), np.zeros(3)
+    >>> outlook = heatlab.Outlook(
+    ...     time_s=300 * steps, quarter=steps // 3, outdoor_c=nil, ghi_w_m2=nil,
+    ...     price_eur_mwh=np.array([90.0, 40.0, 70.0]), price_is_estimate=nil > 0,
+    ...     extra_eur_mwh=nil, low_c=nil + 20, high_c=nil + 23,
+    ... )
+    >>> float(outlook.price_eur_mwh[outlook.index(300)])
+    40.0
+    >>> outlook.index(900) is None
+    True
+    """
 
     time_s: Ints
     quarter: Ints
     outdoor_c: Floats
     ghi_w_m2: Floats
-    price_eur_mwh: Floats  # what will be paid, tariff included
-    price_is_estimate: Bools  # true where the price is not published yet
-    extra_eur_mwh: Floats  # counts in the objective, but not on the bill
+    price_eur_mwh: Floats
+    price_is_estimate: Bools
+    extra_eur_mwh: Floats
     low_c: Floats
     high_c: Floats
 
@@ -103,7 +182,24 @@ class PolicyMap:
 class Controller:
     """Base of all controllers. Only `act` must be written.
 
-    A controller is built as `Class(briefing, **settings)`.
+    A controller is built as `Class(briefing, **settings)`, with the keys of its table in the
+    scenario. Its answers are requests, which the backup rule may override.
+
+    Parameters
+    ----------
+    briefing
+        What it is told once. It is kept as `self.briefing`.
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> class Night(heatlab.Controller):
+    ...     def act(self, observation):
+    ...         return observation.quarter < 24 and observation.measured_c < 22
+    >>> night = Night(heatlab.Briefing(seed=1, timezone="UTC"))
+    >>> readings = dict(measured_c=21.0, outdoor_c=3.0, ghi_w_m2=0.0, was_on=False, power_w=0.0)
+    >>> night.act(heatlab.Observation(time_s=3600, quarter=4, **readings))
+    True
     """
 
     def __init__(self, briefing: Briefing) -> None:
@@ -129,12 +225,6 @@ class Controller:
         return None
 
 
-# A recorded past, told to a controller again so that it knows what it knew, or learns from it.
-
-_KEY = "$past"
-_FIELDS = [field.name for field in fields(Observation)]
-
-
 class Listener(Protocol):
     """The part of a controller that hears a past."""
 
@@ -147,7 +237,10 @@ class Listener(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Past:
-    """Observations, oldest first, and the outlooks of the steps in which there was a replan."""
+    """Observations, oldest first, and the outlooks of the steps in which there was a replan.
+
+    It is told to a controller again, so that it knows what it knew, or learns from it.
+    """
 
     observations: list[Observation]
     outlooks: list[Outlook]
@@ -165,7 +258,10 @@ class Past:
 
     def as_state(self) -> State:
         """Return what stands for the state of a controller that saves none."""
-        seen = {f: np.array([getattr(each, f) for each in self.observations]) for f in _FIELDS}
+        seen = {
+            name: np.array([getattr(each, name) for each in self.observations])
+            for name in (part.name for part in fields(Observation))
+        }
         outlooks = [vars(outlook) for outlook in self.outlooks]
         return {_KEY: {"observations": seen, "outlooks": outlooks, "before": self.before}}
 

@@ -1,4 +1,8 @@
-"""Model-assisted batch reinforcement learning, and the learners that are named after the paper."""
+"""Model-assisted batch reinforcement learning, and the learners that are named after the paper.
+
+A learner gathers tuples, replans on them, and acts ε-greedily. The named learners are the same
+method with other defaults.
+"""
 
 from statistics import NormalDist
 
@@ -12,9 +16,21 @@ from heatlab.twin.core.randomness import normal_at
 from heatlab.twin.core.settings import with_defaults
 from heatlab.twin.core.time import STEPS_PER_DAY
 
-# ε-greedy dispatch: now and then a coin decides, less often as experience grows.
-
 _NORMAL = NormalDist()
+
+BrlPaper = with_defaults(LearnerSettings, virtual_tuples=0)
+Mabrl = with_defaults(
+    LearnerSettings,
+    history_days=14,
+    horizon_hours=24,
+    memory_nodes=32,
+    q_function="grid",
+    memory="filter",
+    support="grey-box+elm",
+    elm_members=8,
+    exploration=0.1,
+    exploration_risk=0.01,
+)
 
 
 def exploration_rate(steps_lived: int, first_rate: float, decay_days: float) -> float:
@@ -27,9 +43,6 @@ def random_request(seed: int, time_s: int, rate: float) -> bool | None:
     if _NORMAL.cdf(normal_at(seed, "exploration", time_s)) >= rate:
         return None
     return normal_at(seed, "coin", time_s) > 0
-
-
-# The learning controller: it gathers tuples, replans on them, and dispatches.
 
 
 class Learner(Controller):
@@ -87,20 +100,3 @@ class Learner(Controller):
 
     def policy_map(self) -> PolicyMap | None:
         return None if self._plan is None else self._plan.policy_map()
-
-
-# The learners that have a name of their own: each is the same method with other defaults.
-
-BrlPaper = with_defaults(LearnerSettings, virtual_tuples=0)
-Mabrl = with_defaults(
-    LearnerSettings,
-    history_days=14,
-    horizon_hours=24,
-    memory_nodes=32,
-    q_function="grid",
-    memory="filter",
-    support="grey-box+elm",
-    elm_members=8,
-    exploration=0.1,
-    exploration_risk=0.01,
-)

@@ -1,4 +1,9 @@
-"""The best schedule in hindsight."""
+"""The best schedule in hindsight, by forward label setting.
+
+A label is an exact state (air, mass, mode of the backup rule) with the cost of the way there. Each
+step takes every label through both requests, and keeps the cheapest in each small cell of states.
+So the schedule is exactly feasible, and only as far from the best as the cells are wide.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -16,7 +21,15 @@ from heatlab.twin.home.network import advance, reading_c
 from heatlab.twin.home.tariff import Objective, is_start, step_objective_eur
 from heatlab.twin.plants.room import Room
 
-# Everything that is known in hindsight.
+_CELL_K = np.array([0.05, 0.02])  # air, mass
+# A step of heating must cross several cells, or the label that waits would always oust it.
+_CELLS_PER_STEP_OF_HEAT = np.array([8, 3.75])
+# Where the states spread further or the labels grow more numerous than this, the cells widen.
+_MOST_CELLS = 4_000_000
+_MOST_LABEL_STEPS = 7e8
+_BLOCK_STEPS = 60  # the actions of a block fit in one integer, so the way back costs little memory
+_AIR, _MASS, _COST = range(3)
+_MODE, _PARENT, _ACTIONS = range(3)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -91,23 +104,6 @@ class Problem:
     @property
     def steps(self) -> int:
         return len(self.outdoor_c)
-
-
-# The optimum by forward label setting.
-#
-# A label is an exact state (air, mass, mode of the backup rule) with the cost of the way there.
-# Each step takes every label through both requests, and keeps the cheapest in each small cell of
-# states. So the schedule is exactly feasible, and only as far from the best as the cells are wide.
-
-_CELL_K = np.array([0.05, 0.02])  # air, mass
-# A step of heating must cross several cells, or the label that waits would always oust it.
-_CELLS_PER_STEP_OF_HEAT = np.array([8, 3.75])
-# Where the states spread further or the labels grow more numerous than this, the cells widen.
-_MOST_CELLS = 4_000_000
-_MOST_LABEL_STEPS = 7e8
-_BLOCK_STEPS = 60  # the actions of a block fit in one integer, so the way back costs little memory
-_AIR, _MASS, _COST = range(3)
-_MODE, _PARENT, _ACTIONS = range(3)
 
 
 def best_schedule(problem: Problem, refinement: float | None = None) -> tuple[Bools, float]:

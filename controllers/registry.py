@@ -1,4 +1,7 @@
-"""Finding a controller by its type, and calling it so that its faults are clear."""
+"""Finding a controller by its type, and calling it so that its faults are clear.
+
+A type is one of `KINDS`, each of which is imported when it is first used, or a `file.py:Class`.
+"""
 
 import hashlib
 import importlib
@@ -9,7 +12,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
@@ -26,16 +29,43 @@ from heatlab.controllers.base import (
     PolicyMap,
     State,
 )
-from heatlab.controllers.room.mirror import Mirrored
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.log import keep_secret, scrubbed, secrets_among
 from heatlab.twin.core.settings import Settings, parse, suggestion
 from heatlab.twin.core.time import iso
+from heatlab.twin.home.network import mirrored_c
 from heatlab.twin.records.checkpoints import pack
 
-# Finding the class that `file.py:Class` names.
-
 _added_folders: list[str] = []
+
+
+@dataclass(frozen=True)
+class Kind:
+    """Where a built-in controller and the table of its settings are defined."""
+
+    controller: str
+    settings: str | None = None
+    reads_temperatures: bool = True  # as those of a heated room, so cooling needs a mirror
+
+    def table(self) -> type[Settings]:
+        """Return the model of its settings."""
+        return Settings if self.settings is None else _resolve(self.settings)
+
+
+KINDS = {
+    "thermostat": Kind("rules:Thermostat", reads_temperatures=False),
+    "price-rule": Kind(
+        "rules:PriceRule",
+        "rules:PriceRuleSettings",
+        reads_temperatures=False,
+    ),
+    # A run works out the optimum's timetable beforehand.
+    "optimum": Kind("rules:Timetable", reads_temperatures=False),
+    "brl-paper": Kind("mabrl:Learner", "mabrl:BrlPaper"),
+    "mabrl-paper": Kind("mabrl:Learner", "room.settings:LearnerSettings"),
+    "mabrl": Kind("mabrl:Learner", "mabrl:Mabrl"),
+    "mpc": Kind("mpc:Mpc", "room.settings:PlanningSettings"),
+}
 
 
 def is_custom(kind: str) -> bool:
@@ -145,38 +175,6 @@ def _check_settings(found: type[Controller], settings: Mapping[str, Any], table:
         ) from None
 
 
-# The types of controller that a scenario can name. Each is imported when it is first used.
-
-
-@dataclass(frozen=True)
-class Kind:
-    """Where a built-in controller and the table of its settings are defined."""
-
-    controller: str
-    settings: str | None = None
-    reads_temperatures: bool = True  # as those of a heated room, so cooling needs a mirror
-
-    def table(self) -> type[Settings]:
-        """Return the model of its settings."""
-        return Settings if self.settings is None else _resolve(self.settings)
-
-
-KINDS = {
-    "thermostat": Kind("rules:Thermostat", reads_temperatures=False),
-    "price-rule": Kind(
-        "rules:PriceRule",
-        "rules:PriceRuleSettings",
-        reads_temperatures=False,
-    ),
-    # A run works out the optimum's timetable beforehand.
-    "optimum": Kind("rules:Timetable", reads_temperatures=False),
-    "brl-paper": Kind("mabrl:Learner", "mabrl:BrlPaper"),
-    "mabrl-paper": Kind("mabrl:Learner", "room.settings:LearnerSettings"),
-    "mabrl": Kind("mabrl:Learner", "mabrl:Mabrl"),
-    "mpc": Kind("mpc:Mpc", "room.settings:PlanningSettings"),
-}
-
-
 def full_settings(kind: str, values: Mapping[str, Any], table: str) -> dict[str, Any]:
     """Return a controller's settings, checked and with every default. Errors name `table`."""
     if is_custom(kind):
@@ -217,11 +215,48 @@ def _resolve(name: str) -> Any:
     return pkgutil.resolve_name(f"heatlab.controllers.{name}")
 
 
-# Calls into a controller, so that one that raises or answers nonsense is named, with the step.
+class Mirrored(Controller):
+    """Shows a controller the mirror image of a cooled room, which is a heated one."""
+
+    def __init__(self, briefing: Briefing, build: Callable[[Briefing], Controller]) -> None:
+        super().__init__(briefing)
+        self._heating = build(replace(briefing, rule=replace(briefing.rule, cooling=False)))
+
+    def act(self, observation: Observation) -> bool:
+        image = replace(
+            observation,
+            measured_c=mirrored_c(observation.measured_c),
+            outdoor_c=mirrored_c(observation.outdoor_c),
+            ghi_w_m2=-observation.ghi_w_m2,
+        )
+        return self._heating.act(image)
+
+    def replan(self, outlook: Outlook) -> None:
+        image = replace(
+            outlook,
+            outdoor_c=mirrored_c(outlook.outdoor_c),
+            ghi_w_m2=-outlook.ghi_w_m2,
+            low_c=mirrored_c(outlook.high_c),
+            high_c=mirrored_c(outlook.low_c),
+        )
+        self._heating.replan(image)
+
+    def save_state(self) -> State:
+        # Under a key of its own, so that what was learned while cooling cannot start a heater.
+        return {"cooling": self._heating.save_state()}
+
+    def load_state(self, state: State) -> None:
+        self._heating.load_state(state["cooling"])
+
+    def policy_map(self) -> PolicyMap | None:
+        image = self._heating.policy_map()
+        if image is None:
+            return None
+        return replace(image, indoor_c=mirrored_c(image.indoor_c[::-1]), on=image.on[:, ::-1])
 
 
 class Checked:
-    """A controller whose every failure is a HeatlabError."""
+    """A controller whose every failure is a HeatlabError that names it, and the step."""
 
     def __init__(
         self, name: str, kind: str, briefing: Briefing, settings: Mapping[str, Any]
@@ -308,11 +343,8 @@ def _shown(answer: object) -> str:
     return scrubbed(repr(answer))[:60]
 
 
-# A replan, and its line in `replans.jsonl`.
-
-
 def replanned(controller: Checked, outlook: Outlook, with_map: bool) -> dict[str, Any]:
-    """Let a controller plan anew, and return the record of that."""
+    """Let a controller plan anew, and return its line of `replans.jsonl`."""
     time_s, began_s = int(outlook.time_s[0]), time.perf_counter()
     controller.replan(outlook)
     record = {"time": iso(time_s), "duration_s": round(time.perf_counter() - began_s, 6)}

@@ -11,8 +11,6 @@ from heatlab.twin.core.arrays import Bools
 from heatlab.twin.core.settings import Settings
 from heatlab.twin.core.time import STEP_S, STEPS_BETWEEN_REPLANS, STEPS_PER_HOUR, step_times
 
-# The hysteresis thermostat.
-
 
 class Thermostat(Controller):
     """Asks for nothing, which leaves the backup rule alone in charge."""
@@ -25,9 +23,6 @@ class Thermostat(Controller):
 
     def load_state(self, state: State) -> None:
         pass
-
-
-# Requests that are fixed in advance, whatever the room does.
 
 
 def timetable(start_s: int, on: Bools) -> State:
@@ -53,9 +48,6 @@ class Timetable(Controller):
         self._start_s, self._on = state["start_s"], state["on"]
 
 
-# Heat when it is cheap: the rule that a learner must beat to be worth having.
-
-
 class PriceRuleSettings(Settings):
     """Ask for heat in the cheapest of the coming hours."""
 
@@ -72,7 +64,10 @@ class PriceRuleSettings(Settings):
 
 
 class PriceRule(Timetable):
-    """Asks for heat when little of the window is cheaper than now, and some of it is dearer."""
+    """Asks for heat when little of the window is cheaper than now, and some of it is dearer.
+
+    It is the rule that a learner must beat to be worth having.
+    """
 
     def __init__(self, briefing: Briefing, settings: PriceRuleSettings) -> None:
         super().__init__(briefing)

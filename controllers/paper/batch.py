@@ -1,4 +1,8 @@
-"""The tuples that a learner learns from: measured and virtual."""
+"""The tuples that a learner learns from.
+
+Measured ones come from its history. Virtual ones are what a support model expects where nothing has
+been measured.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -13,10 +17,13 @@ from heatlab.twin.core.arrays import Bools, Floats, Ints
 from heatlab.twin.core.time import QUARTER_S, QUARTERS_PER_DAY, STEP_S
 from heatlab.twin.home.guard import applied_action
 
-# The tuples that a learner learns from.
-
 STATE_COLUMNS = ("quarter", "measured_c", "outdoor_c", "ghi_w_m2", "was_on")
 QUARTER, INDOOR, OUTDOOR, SUN, WAS_ON = range(len(STATE_COLUMNS))
+
+SupportModel = Callable[[Floats, Bools], Floats]
+"""From states and physical actions to the change of the indoor temperature over a step."""
+
+_BEYOND_BAND_K = 0.5  # the backup rule's own states need tuples too
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +85,6 @@ def running_power_w(history: History) -> float:
     """Return the heater's mean electric power while on, or 0 if it has not been seen to run."""
     power_w = history["power_w"][history["was_on"] > 0]
     return float(power_w.mean()) if len(power_w) else 0.0
-
-
-# Virtual tuples: what a support model expects where nothing has been measured.
-
-SupportModel = Callable[[Floats, Bools], Floats]
-"""From states and physical actions to the change of the indoor temperature over a step."""
-
-_BEYOND_BAND_K = 0.5  # the backup rule's own states need tuples too
 
 
 def virtual_batch(

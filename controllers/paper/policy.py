@@ -1,4 +1,8 @@
-"""From a batch to a shaped policy, as published."""
+"""From a batch to a policy, as published: virtual tuples, fitted Q-iteration on trees, shaping.
+
+Shaping redraws a policy on triangular membership functions, so that it falls with the temperature.
+The result is a table, so acting on it costs next to nothing.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -37,9 +41,16 @@ from heatlab.twin.core.time import (
 )
 from heatlab.twin.home.tariff import Objective, is_start, step_objective_eur
 
-# A policy as a table, so that acting on it costs next to nothing.
-
 _SWITCH_LEVEL = 0.5
+
+# Least squares says nothing of a node without samples. These weights, far below a sample's 1,
+# make it follow its neighbours in temperature, or else be off.
+SMOOTHING = 1e-3
+SHRINKING = 1e-6
+_TOLERANCE = 1e-9
+_MOST_ITERATIONS = 60
+
+_TIE_EUR = 1e-9  # a smaller advantage is rounding, and no reason to heat
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,16 +87,6 @@ class TreePlan:
     def from_state(cls, state: State) -> Self:
         """Return the plan that saved `state`."""
         return cls(state["start_s"], np.asarray(state["indoor_c"]), np.asarray(state["levels"]))
-
-
-# Policy shaping: a policy redrawn on triangular membership functions, falling with temperature.
-
-# Least squares says nothing of a node without samples. These weights, far below a sample's 1,
-# make it follow its neighbours in temperature, or else be off.
-SMOOTHING = 1e-3
-SHRINKING = 1e-6
-_TOLERANCE = 1e-9
-_MOST_ITERATIONS = 60
 
 
 def memberships(values: Floats, nodes: Floats) -> sparse.csr_array:
@@ -166,11 +167,6 @@ def _solve(band: Floats, springs: Floats, right: Floats) -> Floats:
     system[0] += to_next + np.roll(to_next, 1)
     system[1] -= to_next
     return solveh_banded(system, right.ravel(), lower=True, check_finite=False).reshape(right.shape)
-
-
-# From a batch to a plan, as published: virtual tuples, fitted Q-iteration on trees, shaping.
-
-_TIE_EUR = 1e-9  # a smaller advantage is rounding, and no reason to heat
 
 
 def elm_support(

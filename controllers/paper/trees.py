@@ -1,4 +1,10 @@
-"""Fitted Q-iteration on extremely randomized trees."""
+"""Fitted Q-iteration on extremely randomized trees (Geurts, Ernst and Wehenkel, 2006).
+
+The trees are grown by the rule of scikit-learn's ExtraTreesRegressor, but kept only as who shares a
+leaf. The points to predict at are known beforehand, so they go down the tree as it grows and no
+tree needs storing. And equal targets are split further: that changes no prediction now, and later
+targets will differ.
+"""
 
 from typing import Literal
 
@@ -8,14 +14,10 @@ from numpy.typing import NDArray
 from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.home.compiled import compiled
 
-# Extremely randomized trees (Geurts, Ernst and Wehenkel, 2006), kept only as who shares a leaf.
-#
-# They are grown by the rule of scikit-learn's ExtraTreesRegressor. But the points to predict at
-# are known beforehand, so they go down the tree as it grows and no tree needs storing. And
-# equal targets are split further: that changes no prediction now, and later targets will differ.
-
 Points = NDArray[np.float32]  # a row a feature, a column a point
 Indices = NDArray[np.uint32]  # unsigned, which spares compiled loops the check for wrapping round
+
+TreeFitting = Literal["rolling", "refit"]
 
 
 class Forest:
@@ -155,11 +157,6 @@ def _partition(rows: Indices, values: Points, cut: float) -> int:
         rows[position], rows[front] = rows[front], row
         front += values[row] <= cut
     return front
-
-
-# Fitted Q-iteration on extremely randomized trees, for the two actions off and on.
-
-TreeFitting = Literal["rolling", "refit"]
 
 
 def fitted_q(

@@ -1,4 +1,8 @@
-"""Q-iteration backwards in time, on a grid of two temperatures."""
+"""Q-iteration backwards in time, with a Q-function a step on a grid of two temperatures.
+
+Each node and action has one tuple a step, so fitting Q to the targets is storing them. Q is smooth
+where the backup rule is not, so the rule is applied exactly at each tuple's next state.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,9 +20,16 @@ from heatlab.twin.home.compiled import compiled, compiled_loosely, inlined
 from heatlab.twin.home.guard import BackupRule, applied_action
 from heatlab.twin.home.tariff import energy_cost_eur, is_start, step_objective_eur
 
-# What a plan is made for: the coming weather, what heating will cost, and the rules.
-
 _POWER_RIDGE_K2 = 10.0  # holds the slope at 0 until the heater has run in varied weather
+
+Asking = Callable[[int, bool, float, float], bool]
+"""From step, previous action, indoor temperature and memory to a request."""
+
+_MARGINS_K = np.array([0.3, 0.2])  # indoor, memory
+_FARTHEST_K = 5.0  # from the band and the present state, whatever a young model believes
+
+_CHANCES = ndtr(np.linspace(-4, 4, 257))  # that noise, in its standard deviations, stays below
+_FORBIDDEN_EUR = 1e12
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -71,15 +82,6 @@ def _expected_power_w(history: History, outdoor_c: Floats) -> Floats:
     slope_w_k = spread_k @ running_w / (spread_k @ spread_k + _POWER_RIDGE_K2)
     line_w = running_w.mean() + slope_w_k * (outdoor_c - then_c.mean())
     return np.maximum(line_w, running_w.mean() / 2)
-
-
-# A grid of indoor temperature and memory, and where each of its nodes goes in a step.
-
-Asking = Callable[[int, bool, float, float], bool]
-"""From step, previous action, indoor temperature and memory to a request."""
-
-_MARGINS_K = np.array([0.3, 0.2])  # indoor, memory
-_FARTHEST_K = 5.0  # from the band and the present state, whatever a young model believes
 
 
 def linear_moves(matrix: Floats, outlook: Outlook) -> Floats:
@@ -136,15 +138,6 @@ def _never(*state: object) -> bool:
 
 def _always(*state: object) -> bool:
     return True
-
-
-# Q-iteration backwards in time, with one Q-function a step on a grid's membership functions.
-#
-# Each node and action has one tuple a step, so fitting Q to the targets is storing them. Q is
-# smooth where the backup rule is not, so the rule is applied exactly at each tuple's next state.
-
-_CHANCES = ndtr(np.linspace(-4, 4, 257))  # that noise, in its standard deviations, stays below
-_FORBIDDEN_EUR = 1e12
 
 
 def advantages_eur(

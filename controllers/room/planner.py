@@ -1,4 +1,8 @@
-"""From a history and an outlook to a plan on a grid."""
+"""From a history and an outlook to a plan on a grid.
+
+A plan is a table of advantages. It is read at two temperatures, which a tracker keeps up to date
+between replans.
+"""
 
 import math
 from collections.abc import Callable
@@ -24,7 +28,7 @@ from heatlab.twin.core.time import STEP_S, STEPS_BETWEEN_REPLANS, STEPS_PER_HOUR
 from heatlab.twin.estimation.grey_box import GreyBox, RelativeFit
 from heatlab.twin.estimation.room_log import inputs_of
 
-PLAN_STEPS = 12 * STEPS_PER_HOUR  # past the next replan, also in the night that has an extra hour
+_PLAN_STEPS = 12 * STEPS_PER_HOUR  # past the next replan, also in the night that has an extra hour
 _LEVELS_PER_STEP_COST = 254  # only advantages near zero matter, so a byte each will do
 
 
@@ -187,7 +191,7 @@ class GridPlanner:
         nodes = settings.indoor_nodes, settings.memory_nodes
         grid = Grid.around(tracker.state_c, moves, task, nodes)
         offsets = offsets_k(grid) if offsets_k else None
-        advantages = advantages_eur(grid, moves, offsets, task, noise_k, PLAN_STEPS)
+        advantages = advantages_eur(grid, moves, offsets, task, noise_k, _PLAN_STEPS)
         self._shape(advantages, grid, task)
         return GridPlan.of(advantages, grid, moves, task, tracker)
 

@@ -8,7 +8,18 @@ from pydantic import Field, model_validator
 
 from heatlab.twin.core.settings import Settings
 
-# The settings of planning on a grid.
+_OF_SHAPING = ("shaping_minutes", "shaping_temperatures")
+_OF_ELMS = ("elm_members", "elm_regularisation")
+_OF_DRAWS = ("virtual_draws", "virtual_radius")
+_OF_TREES = ("trees", "tree_min_split", "tree_fitting", *_OF_DRAWS, *_OF_SHAPING)
+_OF_THE_GRID = (
+    "indoor_nodes",
+    "memory_nodes",
+    "forecast_memory",
+    "start_reluctance",
+    "virtual_weight",
+    "exploration_risk",
+)
 
 
 class PlanningSettings(Settings):
@@ -26,22 +37,6 @@ class PlanningSettings(Settings):
     """On the grid, the weight of each earlier forecast beside the next; 0 uses the newest alone."""
     start_reluctance: float = Field(default=0, ge=0, le=100)
     """On the grid, what a start must save beyond its cost, in costs of a step of heating."""
-
-
-# The settings of a learner.
-
-_OF_SHAPING = ("shaping_minutes", "shaping_temperatures")
-_OF_ELMS = ("elm_members", "elm_regularisation")
-_OF_DRAWS = ("virtual_draws", "virtual_radius")
-_OF_TREES = ("trees", "tree_min_split", "tree_fitting", *_OF_DRAWS, *_OF_SHAPING)
-_OF_THE_GRID = (
-    "indoor_nodes",
-    "memory_nodes",
-    "forecast_memory",
-    "start_reluctance",
-    "virtual_weight",
-    "exploration_risk",
-)
 
 
 class LearnerSettings(PlanningSettings):

@@ -1,4 +1,9 @@
-"""The support model of `mabrl`, and its part in planning on a grid."""
+"""The support model of `mabrl`, and its part in planning on a grid.
+
+The model has a linear part, and extreme learning machines (ELMs) for what that leaves over. It
+gives each node a virtual tuple along the forecast. Shaping then takes the nearest advantages that
+never rise with the indoor temperature.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -18,10 +23,10 @@ from heatlab.twin.core.time import QUARTERS_PER_DAY, STEP_S, STEPS_PER_DAY
 from heatlab.twin.estimation.room_log import HEAT
 from heatlab.twin.home.compiled import compiled
 
-# The support model of the grid learner: a linear part, and ELMs for what that leaves over.
-
 _HIDDEN_NODES = (5, 10, 20)
 _LINEAR_RIDGE = 1e-3
+
+_WITHOUT_A_MODEL = 1.0  # the weight of an action's mean effect beside the tuples near a node
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,9 +163,6 @@ def _line(regressors: Floats, targets: Floats) -> Floats:
     return np.append(slopes, targets.mean() - slopes @ centres)
 
 
-# Policy shaping on a grid: the nearest advantages that never rise with the indoor temperature.
-
-
 def make_falling(advantages_eur: Floats, grid: Grid, task: Task) -> None:
     """Shape in place. The nodes are the membership functions, so this is isotonic regression."""
     for step, table in enumerate(advantages_eur):
@@ -186,11 +188,6 @@ def _pool_rises(tables: Floats) -> None:
             for pool in range(pools):
                 for _ in range(counts[pool]):
                     tables[table, line, node], node = sums[pool] / counts[pool], node + 1
-
-
-# A learner's part in planning on a grid: tuples along the forecast, and shaping.
-
-_WITHOUT_A_MODEL = 1.0  # the weight of an action's mean effect beside the tuples near a node
 
 
 class LearningPlanner(GridPlanner):

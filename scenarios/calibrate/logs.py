@@ -1,4 +1,4 @@
-"""A room's log as calibration takes it, from a file, a query or a run."""
+"""A room's log on one even grid of times, from a file, a query or a run."""
 
 import hashlib
 from dataclasses import dataclass, field, replace
@@ -16,13 +16,13 @@ from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.settings import FilePath, Settings, parse, suggestion
 from heatlab.twin.core.text import decoded
-from heatlab.twin.core.time import Span
+from heatlab.twin.core.time import DAY_S, HOUR_S, MOST_DAYS, STEP_S, Span
 from heatlab.twin.data.document import Document, read_file
-from heatlab.twin.data.quantities import WEATHER, Dataset
+from heatlab.twin.data.quantities import WEATHER, Dataset, Series
 from heatlab.twin.data.reader import blamed_on, missing_column, read
-from heatlab.twin.data.source import Context, Hints, counted, listed
-from heatlab.twin.estimation.calibration import check_span, edges_of, means_between, readings_at
+from heatlab.twin.data.source import Context, Hints, counted, duration, listed
 from heatlab.twin.estimation.fit import room_with
+from heatlab.twin.estimation.preparation import resolution_k
 from heatlab.twin.estimation.room_log import RoomLog, is_simulated, peak_w
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.folder import RunFolder
@@ -30,7 +30,9 @@ from heatlab.twin.records.influx_settings import InfluxDB
 from heatlab.twin.records.quality import is_sound
 from heatlab.twin.records.steps import HEADER, read_steps
 
-# A room's log as calibration takes it, and what the user knows beyond it.
+_HEATER = ("heat_w", "power_w", "heater_on")  # the most telling first
+_SERIES = frozenset({"weather", "prices"})
+_LONGEST_STEP_S = 3 * HOUR_S
 
 
 class Options(Settings):
@@ -91,12 +93,7 @@ def with_cop(heater: Room, heat_w: Floats, power_w: Floats) -> Room:
     return room_with(heater, {"cop": cop, "cop_slope_per_k": 0})
 
 
-# Measurements from whatever a data file or a query holds.
-
-_HEATER = ("heat_w", "power_w", "heater_on")  # the most telling first
-
-
-def of_query(text: str, options: Options, context: Context, server: InfluxDB) -> Measurements:
+def _of_query(text: str, options: Options, context: Context, server: InfluxDB) -> Measurements:
     """Return the log that InfluxDB answers with."""
     from heatlab.twin.data.services.influxdb import query
 
@@ -104,7 +101,7 @@ def of_query(text: str, options: Options, context: Context, server: InfluxDB) ->
     return _of_dataset(dataset, "InfluxDB", _weather(options, context), options, context)
 
 
-def of_file(path: Path, content: bytes, options: Options, context: Context) -> Measurements:
+def _of_file(path: Path, content: bytes, options: Options, context: Context) -> Measurements:
     """Return the log in a file, with its prices if it has any."""
     weather = _weather(options, context)
     with blamed_on(str(path)):
@@ -118,7 +115,7 @@ def of_file(path: Path, content: bytes, options: Options, context: Context) -> M
         context.notes[:] = notes
         return found
     edges_s = found.log.start_s + found.log.step_s * np.arange(len(found.log) + 1.0)
-    return replace(found, prices_eur_mwh=means_between(prices, edges_s))
+    return replace(found, prices_eur_mwh=_means_between(prices, edges_s))
 
 
 def _optional(options: Options) -> tuple[str, ...]:
@@ -154,9 +151,9 @@ def _of_dataset(
     if not signals:
         flags = " or ".join(context.setting(f"columns.{name}", "NAME") for name in _HEATER)
         raise InputError(f"none of {listed(names, 30)} is recognised as the heater's; give {flags}")
-    edges_s = edges_of(series["indoor_c"], series[signals[0]])
-    columns = {name: means_between(series[name], edges_s) for name in signals} | {
-        name: means_between(series[name].bridged(context.max_gap_s), edges_s)
+    edges_s = _edges_of(series["indoor_c"], series[signals[0]])
+    columns = {name: _means_between(series[name], edges_s) for name in signals} | {
+        name: _means_between(series[name].bridged(context.max_gap_s), edges_s)
         for name in WEATHER
         if name in series
     }
@@ -166,7 +163,7 @@ def _of_dataset(
     log = RoomLog(
         start_s=int(edges_s[0]),
         step_s=int(edges_s[1] - edges_s[0]),
-        measured_c=readings_at(series["indoor_c"], edges_s),
+        measured_c=_readings_at(series["indoor_c"], edges_s),
         outdoor_c=columns["outdoor_c"],
         ghi_w_m2=columns.get("ghi_w_m2", np.zeros(len(heat_w))).clip(0),
         heat_w=heat_w,
@@ -199,17 +196,12 @@ def _heat(columns: dict[str, Floats], options: Options) -> tuple[Floats, Room, t
     return heat_w, heater, tuple(key for key in keys if key not in heater.model_fields_set)
 
 
-# Telling a run's rows from other logs, and reading them.
-
-_SERIES = frozenset({"weather", "prices"})
-
-
 def measurements_of(
     source: str | Path, options: Options, context: Context, server: InfluxDB | None
 ) -> Measurements:
     """Read a log. With a `server`, the source is a query. Notes go to the context."""
     if server is not None:
-        return of_query(str(source), options, context, server)
+        return _of_query(str(source), options, context, server)
     path = Path(source).expanduser()
     if path.is_dir():
         return _of_run(RunFolder.open(path), options.controller, options, context)
@@ -222,7 +214,7 @@ def measurements_of(
     if is_steps and path.name == "steps.csv" and folder.summary_path.is_file():
         return _of_run(RunFolder.open(folder.path), path.absolute().parent.name, options, context)
     found = _of_steps(path, None, options, context) if is_steps else None
-    found = found or of_file(path, content, options, context)
+    found = found or _of_file(path, content, options, context)
     return replace(found, sha256=hashlib.sha256(content).hexdigest())
 
 
@@ -261,7 +253,7 @@ def _of_steps(path: Path, run: Scenario | None, options: Options, context: Conte
     if options.weather is not None:
         raise InputError("--weather: a run's rows hold their own weather")
     with blamed_on(str(path)):
-        check_span((steps["time"].max() - steps["time"].min()).total_seconds())
+        _check_span((steps["time"].max() - steps["time"].min()).total_seconds())
     room, cooling = (run.room, run.comfort.cooling) if run else (Room(), None)
     cooling = cooling if options.mode is None else options.cooling
     heater = options.rated(room)
@@ -292,3 +284,53 @@ def _of_steps(path: Path, run: Scenario | None, options: Options, context: Conte
         run=run,
         prices_eur_mwh=prices.reindex(pd.to_datetime(log.times_s, unit="s", utc=True)).to_numpy(),
     )
+
+
+def _edges_of(indoor: Series, heater: Series) -> Floats:
+    """Return the starts of the rows, and the last one's end. A row lasts at least 5 minutes."""
+    first_s, last_s = round(indoor.time_s[0]), indoor.time_s[-1]
+    _check_span(last_s - first_s)
+    steps_s = [
+        round(np.median(series.until_s - series.time_s)) if series.regular else STEP_S
+        for series in (indoor, heater)
+    ]
+    if steps_s[0] > _LONGEST_STEP_S:
+        raise InputError(
+            f"indoor_c has a reading every {duration(steps_s[0])}; "
+            f"a calibration needs one at least every {duration(_LONGEST_STEP_S)}"
+        )
+    step_s = min(steps_s)
+    # Rows that fall on the readings, if the two series keep different times.
+    if step_s < STEP_S or (heater.time_s[0] - indoor.time_s[0] + 1) % step_s > 2:
+        step_s = STEP_S
+    return first_s + step_s * np.arange(round((last_s - first_s) / step_s) + 2.0)
+
+
+def _check_span(span_s: float) -> None:
+    if span_s > MOST_DAYS * DAY_S:
+        raise InputError(f"it spans {duration(span_s)}; a calibration takes {MOST_DAYS:,} at most")
+
+
+def _readings_at(series: Series, edges_s: Floats) -> Floats:
+    """Return the reading nearest to each row's start, or NaN if none is within half a row."""
+    times_s = edges_s[:-1]
+    is_on_change = not series.regular and np.diff(series.values).all()
+    if is_on_change and resolution_k(series.values):
+        return series.at(times_s)  # a rounded value is true until it changes
+    nearest = np.searchsorted((series.time_s[1:] + series.time_s[:-1]) / 2, times_s)
+    late_s, half_s = series.time_s[nearest] - times_s, (edges_s[1] - edges_s[0]) / 2
+    return np.where((-half_s <= late_s) & (late_s < half_s), series.values[nearest], np.nan)
+
+
+def _means_between(series: Series, edges_s: Floats) -> Floats:
+    """Return the mean over each row, or NaN if values cover less than half of it."""
+    knots_s = np.column_stack([series.time_s, series.until_s]).ravel() - edges_s[0]
+
+    def integrals(values: Floats | float) -> Floats:
+        totals = np.cumsum(values * (series.until_s - series.time_s))
+        at_knots = np.column_stack([np.r_[0, totals[:-1]], totals]).ravel()
+        return np.diff(np.interp(edges_s - edges_s[0], knots_s, at_knots))
+
+    covered_s = integrals(1.0)
+    covered_s[covered_s < np.diff(edges_s) / 2] = np.nan
+    return (integrals(series.values) / covered_s).round(6)

@@ -1,4 +1,9 @@
-"""Fitting a room to its log, and how far the true room may be from the fit."""
+"""Fitting a grey box to a log in watts, and how far the true room may be from the fit.
+
+A room is a point in coordinates in which its uncertainty is nearly normal. The heat-loss
+coefficient is an axis of its own: a log fixes it far better than the conductances that make it up,
+which would otherwise lie along a curved ridge.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -22,11 +27,6 @@ from heatlab.twin.estimation.room_log import RoomLog
 from heatlab.twin.home.network import Network
 from heatlab.twin.plants.room import GainPeriod, Room
 
-# A room as a point in the space that a fit searches, where its uncertainty is nearly normal.
-#
-# The heat-loss coefficient is an axis of its own. A log fixes it far better than the conductances
-# that make it up, which would otherwise lie along a curved ridge.
-
 Point = Mapping[str, Any]
 """A number, or an array of them, for each axis that is not fixed by the structure."""
 
@@ -41,6 +41,30 @@ STRUCTURES = {
 RICHEST = "two-losses"  # each of the others is a special case of it
 AXES = (*STRUCTURES[RICHEST], "log_aperture", "logit_solar_to_air", "gain_w")
 _NEARLY_NOTHING = 1e-9
+
+_FARTHEST = 10  # on a logarithmic axis; a file may give any spread
+
+ROOMS = 200  # that are drawn from a twin for an interval
+
+_DISTURBANCES = ("log_air_disturbance", "log_mass_disturbance")  # in 5 minutes, over the sensor's
+PERIOD_H = 2
+_DAILY_GAINS = tuple(f"log_gain_from_{hour}" for hour in range(0, 24, PERIOD_H))
+Gains = Literal["none", "constant", "daily"]
+_GAIN_AXES: dict[Gains, tuple[str, ...]] = {
+    "none": (),
+    "constant": ("gain_w",),
+    "daily": _DAILY_GAINS,
+}
+_MOST_GAIN_W = 1e6
+_UNKNOWN_MASS_K = 3.0
+
+FEWEST_READINGS = 16
+CLEARLY_LIKELIER = 10  # in log-likelihood
+# A likelihood often has one peak at which the air is disturbed, and one at which the mass is.
+_STARTS = [dict(zip(_DISTURBANCES, sizes, strict=True)) for sizes in [(-1.0, -3.0), (-3.0, -1.0)]]
+_MOST_ITERATIONS = 40
+_BLOCK_HOURS = 6
+_PHASES = 3
 
 
 def keys_at(structure: str, point: Point) -> dict[str, Any]:
@@ -68,7 +92,7 @@ def keys_at(structure: str, point: Point) -> dict[str, Any]:
     return keys
 
 
-def point_of(room: Room) -> dict[str, float]:
+def _point_of(room: Room) -> dict[str, float]:
     """Return a room's place on every axis."""
 
     def log(value: float) -> float:
@@ -123,15 +147,8 @@ def time_constants_h(keys: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-# How far the true room may be from a fitted one.
-
-_FARTHEST = 10  # on a logarithmic axis; a file may give any spread
-
-ROOMS = 200  # that are drawn from a twin for an interval
-
-
 class Uncertainty(Settings):
-    """A normal distribution over some of the axes of `coordinates`."""
+    """A normal distribution over some of the `AXES`."""
 
     axes: list[str] = Field(min_length=1, max_length=len(AXES))
     covariance: list[list[float]]
@@ -160,7 +177,7 @@ class Uncertainty(Settings):
 
     def rooms(self, room: Room, count: int, seed: int) -> list[Room]:
         """Return plausible rooms around one. What it lacks, such as a mass, they lack too."""
-        centre = point_of(room)
+        centre = _point_of(room)
         drawn = keys_at(RICHEST, self.points(centre, count, seed))
         if not heat_loss_w_k(dict(room)):
             del drawn["envelope_conductance_w_k"]
@@ -170,21 +187,6 @@ class Uncertainty(Settings):
             if getattr(room, key) and np.ndim(values)
         }
         return [room_with(room, {key: keys[key][i] for key in keys}) for i in range(count)]
-
-
-# A fitted room, and the Kalman filter that goes with it.
-
-DISTURBANCES = ("log_air_disturbance", "log_mass_disturbance")  # in 5 minutes, over the sensor's
-PERIOD_H = 2
-DAILY_GAINS = tuple(f"log_gain_from_{hour}" for hour in range(0, 24, PERIOD_H))
-Gains = Literal["none", "constant", "daily"]
-GAIN_AXES: dict[Gains, tuple[str, ...]] = {
-    "none": (),
-    "constant": ("gain_w",),
-    "daily": DAILY_GAINS,
-}
-_MOST_GAIN_W = 1e6
-_UNKNOWN_MASS_K = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,7 +208,7 @@ class Fit:
     @property
     def daily_gains_w(self) -> Floats:
         """The gains in each period of the day; empty unless they follow the clock."""
-        return np.exp([self.point[axis] for axis in DAILY_GAINS if axis in self.point])
+        return np.exp([self.point[axis] for axis in _DAILY_GAINS if axis in self.point])
 
     @property
     def heat_loss_w_k(self) -> float:
@@ -249,18 +251,7 @@ class Fit:
 
 def _disturbances(point: dict[str, float], log: RoomLog) -> Floats:
     """Return the variances that a step adds to air and mass, as multiples of the sensor's."""
-    return np.exp([2 * point.get(axis, -np.inf) for axis in DISTURBANCES]) * log.step_s / STEP_S
-
-
-# Fitting one structure to a log, by the likelihood that `mpc` maximises too.
-
-FEWEST_READINGS = 16
-CLEARLY_LIKELIER = 10  # in log-likelihood
-# A likelihood often has one peak at which the air is disturbed, and one at which the mass is.
-_STARTS = [dict(zip(DISTURBANCES, sizes, strict=True)) for sizes in [(-1.0, -3.0), (-3.0, -1.0)]]
-_MOST_ITERATIONS = 40
-_BLOCK_HOURS = 6
-_PHASES = 3
+    return np.exp([2 * point.get(axis, -np.inf) for axis in _DISTURBANCES]) * log.step_s / STEP_S
 
 
 @contextmanager
@@ -339,7 +330,7 @@ def _priors(peak_heat_w: float) -> dict[str, tuple[float, float]]:
         "log_aperture": (np.log(peak_heat_w / 2000), 2.0),
         "logit_solar_to_air": (0.0, 2.0),
         "gain_w": (0.0, 0.2 * peak_heat_w),
-        **dict.fromkeys(DAILY_GAINS, (np.log(peak_heat_w / 100), 2.0)),
+        **dict.fromkeys(_DAILY_GAINS, (np.log(peak_heat_w / 100), 2.0)),
         "log_air_disturbance": (np.log(0.1), 3.0),
         "log_mass_disturbance": (np.log(0.03), 3.0),
     }
@@ -351,8 +342,8 @@ class _Search:
     def __init__(self, log: RoomLog, like: Fit) -> None:
         nodes = 1 if like.structure == "one-node" else 2
         sun = ("log_aperture", "logit_solar_to_air")[:nodes] if log.has_sun else ()
-        gains = GAIN_AXES[like.gains]
-        self._axes = [*STRUCTURES[like.structure], *sun, *gains, *DISTURBANCES[:nodes]]
+        gains = _GAIN_AXES[like.gains]
+        self._axes = [*STRUCTURES[like.structure], *sun, *gains, *_DISTURBANCES[:nodes]]
         priors = _priors(log.peak_heat_w)
         self._priors = Priors.of(priors[axis] for axis in self._axes)
         self._log = log

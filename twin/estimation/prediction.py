@@ -1,4 +1,7 @@
-"""Predicting the indoor temperature hours ahead, by a fitted room or by ARX."""
+"""Predicting the indoor temperature hours ahead, given the weather and the heat that came.
+
+A twin's rival is ARX, a linear autoregressive model with inputs: the black box that it must match.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -13,7 +16,7 @@ from heatlab.twin.estimation.filter import open_loop_c
 from heatlab.twin.estimation.fit import Fit
 from heatlab.twin.estimation.room_log import CONSTANT, HEAT, OUTDOOR, SUN, RoomLog
 
-# Predicting the indoor temperature hours ahead, given the weather and the heat that came.
+ORDERS = (1, 2, 3, 4, 6, 8, 12, 24)
 
 
 def predicted_c(found: Fit, log: RoomLog, steps: int) -> Floats:
@@ -36,11 +39,6 @@ def from_before(values: Floats, log: RoomLog, steps: int) -> Floats:
     stretch, shifted = np.cumsum(~log.follows), np.full(len(log), np.nan)
     shifted[steps:] = np.where(stretch[steps:] == stretch[:-steps], values[:-steps], np.nan)
     return shifted
-
-
-# A linear autoregressive model with inputs: the black box that a twin has to match.
-
-ORDERS = (1, 2, 3, 4, 6, 8, 12, 24)
 
 
 @dataclass(frozen=True, eq=False)

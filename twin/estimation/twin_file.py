@@ -1,4 +1,8 @@
-"""The twin file: a `[room]`, how it was fitted, and whether it is fit for what-ifs."""
+"""The twin file: a `[room]` as in a scenario, and a `[fit]` that says how sure it is.
+
+Its verdict says whether it is fit for what-ifs, why, what to log next, and which guesses it rests
+on. The tests here need no log; `verdict` has those that do.
+"""
 
 import math
 import re
@@ -16,8 +20,6 @@ from heatlab.twin.core.toml import read_values
 from heatlab.twin.data.reader import blamed_on
 from heatlab.twin.estimation.fit import Uncertainty, heat_loss_w_k, time_constants_h
 from heatlab.twin.plants.room import Room
-
-# Whether a twin is fit for what-ifs: why, what to log next, and which guesses it rests on.
 
 HOURS_AHEAD = 8
 LOG_MORE = "Log two weeks without long gaps, in which the heater runs on most days."
@@ -45,6 +47,10 @@ _WIDEST = {
         SWING,
     ),
 }
+
+FORMAT = 1
+_NEARLY_ALL = 0.8
+_Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 
 class Check(NamedTuple):
@@ -156,13 +162,6 @@ def room_checks(room: Room, intervals: Mapping[str, Sequence[float]]) -> Iterato
         if high > widest * low and not (is_spare and key == "slow_time_constant_h"):
             finding = f"The log leaves {name.format(low=low, high=high)}."
             yield Check(False, finding, remedy)
-
-
-# The twin file: a `[room]` as in a scenario, and a `[fit]` that says how sure it is.
-
-FORMAT = 1
-_NEARLY_ALL = 0.8
-_Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 
 class _FitTable(Settings):

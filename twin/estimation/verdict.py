@@ -1,4 +1,8 @@
-"""The tests behind a twin's verdict, and the usual slips in a log."""
+"""The tests of a twin that need its log: slips, the held-out period, and the energy.
+
+A slip is a column that is on another clock, inverted, misplaced, missing or in other units. It is
+only named if the log is clearly likelier once it is undone.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -34,10 +38,6 @@ from heatlab.twin.estimation.twin_file import (
 )
 from heatlab.twin.plants.room import Room
 
-# The usual slips in a log: a column on another clock, inverted, misplaced or in other units.
-#
-# A slip is only named if the log is clearly likelier once it is undone.
-
 _TURN_H = 0.25
 _FARTHEST_H = 14  # between two time zones
 # A radiator may take half an hour to be felt, but no room answers before its heater.
@@ -57,8 +57,17 @@ _DAYLIGHT_H, _NOON_W_M2 = 9, 300
 _LIKE_THE_SUN = 0.6  # of what any routine explains; office hours give about 0.4, and the sun 0.8
 _SAME_CLOCK = "Put all columns on one clock, best with a UTC offset in each time"
 
+MOST_ENERGY_ERROR = 0.15
+_TESTED_SHARE = 0.25
+_TESTED_HEAT_SHARES = (0.05, 0.8)  # so that both the test and the fit see the heater work
+_PERIODS = 16
+_LONGEST_SAMPLE_S = 900
+_ROWS_A_RUN = 6
+_HARDLY_ANY = 0.01
+_STANDBY_SHARE = 0.1  # of the heater's output
 
-def slip_in(log: RoomLog, retimed: RoomLog) -> Check:
+
+def _slip_in(log: RoomLog, retimed: RoomLog) -> Check:
     """Return the likeliest slip, or that there is none. Both logs have signed heat.
 
     `retimed` is the log as the fit reads it, which may have moved the heat by a row already.
@@ -279,18 +288,6 @@ def _off_by(late_h: float) -> str:
     return f"about {hours:g} hour{'s' * (hours != 1)} {'late' if late_h > 0 else 'early'}"
 
 
-# The tests of a twin that need its log: the held-out period, and the energy.
-
-MOST_ENERGY_ERROR = 0.15
-_TESTED_SHARE = 0.25
-_TESTED_HEAT_SHARES = (0.05, 0.8)  # so that both the test and the fit see the heater work
-_PERIODS = 16
-_LONGEST_SAMPLE_S = 900
-_ROWS_A_RUN = 6
-_HARDLY_ANY = 0.01
-_STANDBY_SHARE = 0.1  # of the heater's output
-
-
 @on_one_thread()
 def checks_of(
     found: Fit,
@@ -313,7 +310,7 @@ def checks_of(
     checks = [*sampling, *room_checks(room, intervals), tested, _energy_check(found, room, retimed)]
     # Heat that the fit has moved is no slip if all is well after that, or if it was only sampled.
     is_explained = sampling or all(check.passed for check in checks)
-    slip = slip_in(log, retimed if is_explained else log)
+    slip = _slip_in(log, retimed if is_explained else log)
     if slip.passed:
         return [*checks, slip]
     return [slip, *(check._replace(remedy="") for check in checks[-2:])]  # the rest follows from it

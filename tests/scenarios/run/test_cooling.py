@@ -7,7 +7,7 @@ from scipy.linalg import expm
 
 import heatlab
 from heatlab.controllers.base import PolicyMap
-from heatlab.controllers.room.mirror import Mirrored
+from heatlab.controllers.registry import Mirrored
 from heatlab.twin.home.guard import BackupRule
 
 NAMES = ["thermostat", "mabrl", "mpc", "mabrl-paper", "optimum"]

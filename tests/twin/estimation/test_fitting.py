@@ -5,10 +5,11 @@ import pytest
 from room_logs import errors, log_of, thermostat_table
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from heatlab.twin.estimation.calibration import Assessment, best_fit, resolution_k
+from heatlab.twin.estimation.calibration import Assessment, best_fit
 from heatlab.twin.estimation.figures import doubts_of, figures_of
 from heatlab.twin.estimation.fit import fit, heat_loss_w_k, time_constants_h
 from heatlab.twin.estimation.prediction import Arx, predicted_c
+from heatlab.twin.estimation.preparation import resolution_k
 from heatlab.twin.plants.room import Room
 
 

@@ -1,0 +1,183 @@
+"""What loggers and sensors do to a log, found out and undone before a structure is chosen.
+
+A logger's one figure a row leaves open when within that row the heat came. A sensor may round its
+readings, or give lone spikes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.time import STEP_S
+from heatlab.twin.estimation.fit import (
+    CLEARLY_LIKELIER,
+    FEWEST_READINGS,
+    RICHEST,
+    Fit,
+    first_fit,
+)
+from heatlab.twin.estimation.room_log import RoomLog
+
+_OFF_SHARE = 0.03
+
+# For each that makes more rows, the timing that moves the heat as far as whole rows can.
+_IN_OWN_ROWS = {"switched": "held", "ending-switched": "ending"}
+
+_WINTER_K = 10  # between the room and outdoors, on average
+_FINEST_RESOLUTION_K = 0.04
+_SPIKE_K = 3.0
+
+
+def _late(share: float, log: RoomLog) -> RoomLog:
+    """Take a share of each step's heat from the next row."""
+    next_w = np.r_[log.heat_w[1:], log.heat_w[-1]]
+    return replace(log, heat_w=(1 - share) * log.heat_w + share * next_w)
+
+
+def _switched(log: RoomLog) -> RoomLog:
+    """Return 5-minute rows, in which a long row's heat is one burst beside its busier neighbour."""
+    parts = log.step_s // STEP_S
+    shares = (np.abs(log.heat_w) / log.peak_heat_w).clip(1e-9, 1)[:, None]
+    around = np.pad(np.nan_to_num(shares[:, 0]), 1, "edge")
+    starts = (1 - shares) * (1 + np.sign((around[2:] - around[:-2]).round(2)))[:, None] / 2
+    delivered = ((np.linspace(0, 1, parts + 1) - starts) / shares).clip(0, 1)
+    measured_c = np.full(len(log) * parts, np.nan)
+    measured_c[::parts] = log.measured_c
+    return replace(
+        log,
+        step_s=STEP_S,
+        measured_c=measured_c,
+        outdoor_c=log.outdoor_c.repeat(parts),
+        ghi_w_m2=log.ghi_w_m2.repeat(parts),
+        heat_w=(np.diff(delivered) * parts * log.heat_w[:, None]).ravel(),
+    )
+
+
+_TIMINGS: dict[str, Callable[[RoomLog], RoomLog]] = {
+    "held": lambda log: log,
+    "sampled": partial(_late, 0.5),
+    "ending": partial(_late, 1.0),
+    "switched": _switched,
+    "ending-switched": lambda log: _switched(_late(1.0, log)),
+}
+
+
+def _possible_timings(log: RoomLog) -> list[str]:
+    """Return the timings that a log may have, the usual one first."""
+    shares = np.abs(log.heat_w) / log.peak_heat_w
+    is_cycling = (shares < _OFF_SHARE).any() and (np.abs(shares - 0.5) < 0.5 - _OFF_SHARE).any()
+    can_switch = is_cycling and log.step_s > STEP_S and log.step_s % STEP_S == 0
+    return [name for name in _TIMINGS if name not in _IN_OWN_ROWS or can_switch]
+
+
+class _Way(NamedTuple):
+    cooling: bool
+    timing: str
+    inverted: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    """How to read a log."""
+
+    cooling: bool
+    timing: str
+    resolution_k: float
+    on_change: bool  # only the readings at which the sensor's value changes are used
+    rough: Fit
+
+    @classmethod
+    def of(cls, log: RoomLog, cooling: bool | None, knows_timing: bool) -> Self:
+        """Keep the usual reading of a log, unless another makes it clearly likelier."""
+        read_c = log.measured_c[np.isfinite(log.measured_c)]
+        changes = np.count_nonzero(np.diff(read_c))
+        on_change = 8 * FEWEST_READINGS < changes < len(read_c) / 2
+
+        @cache
+        def fitted(way: _Way) -> Fit:
+            seen = signed(_at_changes(log) if on_change else log, way.cooling)
+            seen = seen.inverted() if way.inverted else seen
+            return first_fit(_TIMINGS[way.timing](seen), RICHEST, "none")
+
+        def likeliest(ways: list[_Way]) -> _Way:
+            return min(
+                ways, key=lambda way: fitted(way).misfit + CLEARLY_LIKELIER * (way != ways[0])
+            )
+
+        if cooling is None and np.nanmean(log.measured_c - log.outdoor_c) > _WINTER_K:
+            cooling = False  # if it seems to cool, a slip is likelier than a server room
+        if cooling is None:  # an inverted heater must not pass for a cooler, or the reverse
+            ways = [_Way(cools, "held", flip) for flip in (False, True) for cools in (False, True)]
+            cooling = likeliest(ways if log.inverted().peak_heat_w else ways[:2]).cooling
+        timings = ["held"] if knows_timing else _possible_timings(log)
+        best = likeliest([_Way(cooling, timing) for timing in timings])
+        return cls(cooling, best.timing, resolution_k(read_c), bool(on_change), fitted(best))
+
+    def retimed(self, log: RoomLog) -> RoomLog:
+        """Return the log's own rows with signed heat, in the row in which it acted."""
+        return _TIMINGS[_IN_OWN_ROWS.get(self.timing, self.timing)](signed(log, self.cooling))
+
+    def applied(self, log: RoomLog) -> RoomLog:
+        """Return the log as a fit should see it, which may have several rows for each."""
+        log = _TIMINGS[self.timing](signed(log, self.cooling))
+        if not self.on_change:
+            return log
+        # A rounded reading changes as the temperature passes the edge between two values, which
+        # was on average half an interval ago.
+        changes = sharpened = _at_changes(log)
+        read = np.flatnonzero(np.isfinite(log.measured_c))
+        direction, steps_apart = np.zeros((2, len(log)))
+        direction[read[1:]] = np.sign(np.diff(log.measured_c[read]))
+        steps_apart[read[1:]] = np.diff(read)
+        air = self.rough.grey_box(log).matrix[0]
+        for _ in range(2):
+            states_c = self.rough.filter(sharpened).states_c
+            moves_k = np.r_[
+                0, (np.column_stack([states_c, log.inputs]) @ air - states_c[:, 0])[:-1]
+            ]
+            past_k = np.nan_to_num(moves_k * direction * steps_apart).clip(0, self.resolution_k)
+            shifts_k = direction * (past_k - self.resolution_k) / 2
+            sharpened = replace(log, measured_c=changes.measured_c + shifts_k)
+        return sharpened
+
+
+def resolution_k(readings_c: Floats) -> float:
+    """Return the step that the readings are rounded to, or 0 if it is too fine to matter."""
+    steps_k = np.diff(np.unique(readings_c.round(6)))
+    if not len(steps_k):
+        return 0.0
+    usual_k = float(np.percentile(steps_k, 50, method="lower"))
+    multiples = steps_k / usual_k
+    near = np.abs(multiples - multiples.round().clip(1)) < 0.25  # °F, written as °C to a decimal
+    if usual_k < _FINEST_RESOLUTION_K or not near.all():
+        return 0.0
+    return round(float(steps_k.sum() / multiples.round().sum()), 4)
+
+
+def without_spikes(log: RoomLog) -> RoomLog:
+    """Return the log without the lone readings that lie far off both their neighbours."""
+    read = np.flatnonzero(np.isfinite(log.measured_c))
+    spikes = np.zeros(len(log), bool)
+    if len(read) > 2:
+        moves_k = np.diff(log.measured_c[read])
+        far = np.abs(moves_k) > max(_SPIKE_K, 4 * np.percentile(np.abs(moves_k), 90))
+        spikes[read[1:-1]] = far[:-1] & far[1:] & (moves_k[:-1] * moves_k[1:] < 0)
+    return log.without_readings(spikes)
+
+
+def _at_changes(log: RoomLog) -> RoomLog:
+    read = np.flatnonzero(np.isfinite(log.measured_c))
+    repeats = np.zeros(len(log), bool)
+    repeats[read[1:]] = np.diff(log.measured_c[read]) == 0
+    return log.without_readings(repeats)
+
+
+def signed(log: RoomLog, cooling: bool) -> RoomLog:
+    """Return the log with its heat negative when cooling, whichever sign the logger gave it."""
+    if cooling:
+        return replace(log, heat_w=-np.abs(log.heat_w))
+    return replace(log, heat_w=-log.heat_w) if np.nansum(log.heat_w) < 0 else log
