@@ -76,10 +76,12 @@ class GreyBox:
     def filter_each(self, logs: Sequence[RoomLog]) -> list[Filtered]:
         """Likewise, along logs that differ only in their readings."""
         log, per_k2 = logs[0], self.sensor_noise_k**-2
-        course = self.transition, self.forcing_k(log)
+        transition, forcing_k = self.transition, self.forcing_k(log)
         doubts = log.doubted * ((self.forcing[0, HEAT] * self.full_heat) ** 2 * per_k2)
         noise = self.disturbances, self.unknown_k**2 * per_k2, doubts
-        return [filtered(*course, one.measured_c, log.follows, *noise) for one in logs]
+        return [
+            filtered(transition, forcing_k, one.measured_c, log.follows, *noise) for one in logs
+        ]
 
 
 @dataclass(frozen=True, eq=False)
