@@ -25,8 +25,8 @@ from heatlab.controllers.paper.batch import (
     running_power_w,
     virtual_batch,
 )
-from heatlab.controllers.paper.elm import fit_ensemble
 from heatlab.controllers.paper.trees import fitted_q
+from heatlab.controllers.room.elm import fit_ensemble
 from heatlab.controllers.room.grid import has_seen_both_actions
 from heatlab.controllers.room.history import History
 from heatlab.controllers.room.settings import LearnerSettings

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from heatlab.controllers.base import Outlook
-from heatlab.controllers.paper.elm import Ensemble, fit_ensemble
+from heatlab.controllers.room.elm import Ensemble, fit_ensemble
 from heatlab.controllers.room.grid import Grid, Task, linear_moves
 from heatlab.controllers.room.history import History
 from heatlab.controllers.room.planner import Dynamics, GridPlanner, Tracker

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import expit
 from sklearn.linear_model import Ridge
 
-from heatlab.controllers.paper.elm import fit_ensemble
+from heatlab.controllers.room.elm import fit_ensemble
 
 LOW, HIGH = np.array([0, 19, 0]), np.array([95, 24, 600])
 
