@@ -17,7 +17,7 @@ from heatlab.twin.core.files import write_atomically
 from heatlab.twin.core.settings import suggestion, token_from
 from heatlab.twin.core.time import HOUR_S, QUARTER_S, iso
 from heatlab.twin.data.document import Document
-from heatlab.twin.data.inputs import csv_text, time_cells, value_cells
+from heatlab.twin.data.inputs import cells_of, csv_text
 from heatlab.twin.data.quantities import Dataset
 from heatlab.twin.data.services import fetch
 from heatlab.twin.data.services.client import Question, Request, Session, address
@@ -159,14 +159,13 @@ def _winter(winter: str, session: Session) -> str:
         "outdoor_c": ((readings_c[:-1] + readings_c[1:]) / 2).round(2),
         "ghi_w_m2": _at(weather, "ghi_w_m2", times_s, session.context).round(1),
     }
-    return csv_text({"time": time_cells(times_s)} | {k: value_cells(v) for k, v in columns.items()})
+    return csv_text(cells_of(times_s, columns))
 
 
 def _imbalance(session: Session) -> str:
     question, times_s = _season("2024-25", QUARTER_S)
     prices = _at(_fetched("elia-imbalance", question, session), _PRICE, times_s, session.context)
-    marks = ["imbalance"] * len(times_s)
-    return csv_text({"time": time_cells(times_s), _PRICE: value_cells(prices), "market": marks})
+    return csv_text(cells_of(times_s, {_PRICE: prices}) | {"market": ["imbalance"] * len(prices)})
 
 
 def _fetched(service: str, question: Question, session: Session) -> Dataset:

@@ -31,7 +31,7 @@ _USUAL: dict[Kind, tuple[str, ...]] = {
 _MEDIAN_C = {"indoor_c": (8, 40), "outdoor_c": (-45, 38)}
 _HOTTEST_C = 50
 _PEAK_W_M2 = (10, 1500)
-_HOME_W, _BUILDING_W = 40_000, 400_000
+_HOME_W = 40_000
 
 # What loggers write for "missing": nines, and the ends of a register's range.
 _MISSING_CODES = (-99999, -32768, -9999, -999.9, -999, 9999, 32767, 65535, 99999, 2**32 - 1)
@@ -39,7 +39,7 @@ _CODE = re.compile(r"code:(\d+(?:,\d+)*)")
 _MOST_CODE = 9
 
 
-def possible_units(
+def _possible_units(
     channel: Channel,
     values: Floats,
     quantity: str,
@@ -105,7 +105,7 @@ def _flows(channel: Channel, values: Floats, usual: list[Unit], kind: Kind) -> l
     else:
         peak = float(np.percentile(np.abs(values[values != 0]), 99.5, method="higher"))
         per_s = peak / max(step_s, 1)
-    low, high = _PEAK_W_M2 if kind == "irradiance" else (0, _BUILDING_W)
+    low, high = _PEAK_W_M2 if kind == "irradiance" else (0, meters.BUILDING_W)
     high = _HOME_W if channel.on_change and kind == "power" else high
     readings = {unit: unit.scale * (per_s if unit.is_energy else peak) for unit in usual}
     possible = [unit for unit in usual if low <= readings[unit] <= high]
@@ -261,7 +261,7 @@ def _only_possible(
 ) -> Unit:
     if foreign := _foreign(channel):
         raise _question(channel, values, quantity, context, foreign)
-    possible = possible_units(channel, values, quantity, context, indoor)
+    possible = _possible_units(channel, values, quantity, context, indoor)
     if usual := [unit for unit in possible if unit.name == channel.usual_unit]:
         return usual[0]
     # Tenths of a degree are offered, but a column of hundreds may as well be the wrong one.

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from heatlab.twin.core.arrays import Floats, Ints
+from heatlab.twin.core.arrays import Bools, Floats, Ints
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.files import write_atomically
 from heatlab.twin.core.time import DAY_S, HOUR_S, iso
@@ -22,7 +22,7 @@ from heatlab.twin.data.formats.weather import (
     is_open_meteo_name,
     open_meteo_contents,
 )
-from heatlab.twin.data.inputs import csv_text, place_of, time_cells, value_cells
+from heatlab.twin.data.inputs import cells_of, csv_text, place_of, time_cells
 from heatlab.twin.data.quantities import (
     QUANTITIES,
     WEATHER,
@@ -66,17 +66,17 @@ class Issues:
         rows = (self.issued_s >= start_s) & (self.issued_s < end_s)
         if not rows.any():
             raise InputError(f"no forecast was issued from {iso(start_s)} to {iso(end_s)}")
+        return self.rows(rows)
+
+    def rows(self, rows: Bools | Ints) -> "Issues":
         weather = self.outdoor_c[rows], self.ghi_w_m2[rows]
         return Issues(self.issued_s[rows], self.time_s[rows], *weather, self.credit)
 
     def columns(self) -> dict[str, list[str]]:
         """Return the clean form."""
-        return {
-            "issued": time_cells(self.issued_s.astype(float)),
-            "time": time_cells(self.time_s.astype(float)),
-            "outdoor_c": value_cells(self.outdoor_c),
-            "ghi_w_m2": value_cells(self.ghi_w_m2),
-        }
+        weather = {"outdoor_c": self.outdoor_c, "ghi_w_m2": self.ghi_w_m2}
+        issued = {"issued": time_cells(self.issued_s.astype(float))}
+        return issued | cells_of(self.time_s.astype(float), weather)
 
 
 def read_issues(document: Document) -> Issues | None:
@@ -117,7 +117,7 @@ def read_issues(document: Document) -> Issues | None:
 
 def _issue_times_s(table: Table, column: int, context: Context) -> Ints:
     """Return when each row was known. In doubt that is later, never earlier."""
-    times = read_times(table, TimeColumns(column), replace(context, notes=[]))
+    times = read_times(table, TimeColumns(column), context.quiet())
     doubt_s = 0 if times.unsure is None else HOUR_S * times.unsure
     if table.names[column].lower().startswith(("init", "run", "reference", "base")):
         context.note(
@@ -171,7 +171,7 @@ def _issue_rows(weather: list[Series | None], context: Context) -> Floats:
 # series whose run was surely published by then. It is never fresher than what could be known.
 
 
-def read_leads(document: Document) -> Issues | None:
+def _read_leads(document: Document) -> Issues | None:
     """Return the forecasts in a reply of the previous-runs service, or None for another file."""
     leads = leads_in(document)
     return stitched([leads], document.context) if leads else None
@@ -236,7 +236,7 @@ def load_forecasts(source: DataSource, start_s: int, end_s: int, *, table: str) 
         if source.file is not None:
             content = read_file(source.file)
             document = Document(content, context)
-            issues = read_issues(document) or read_leads(document)
+            issues = read_issues(document) or _read_leads(document)
             if issues is None:
                 raise InputError(
                     "no column says when each forecast was made; "
@@ -249,11 +249,7 @@ def load_forecasts(source: DataSource, start_s: int, end_s: int, *, table: str) 
             content = csv_text(issues.columns()).encode()
         rows = _useful_rows(issues, start_s, end_s)
     return Forecasts(
-        issues.issued_s[rows],
-        issues.time_s[rows],
-        issues.outdoor_c[rows],
-        issues.ghi_w_m2[rows],
-        issues.credit,
+        **vars(issues.rows(rows)),
         origin=source.file.name if source.file else str(source.source),
         sha256=hashlib.sha256(content).hexdigest(),
         notes=context.notes,

@@ -260,6 +260,9 @@ def _mentions(subject: tuple[str, ...], name: tuple[str, ...]) -> bool:
     return bool(name) and f" {' '.join(name)} " in f" {' '.join(subject)} "
 
 
+# What a heading says about a column of times.
+
+
 def is_time_name(name: str) -> bool:
     return any(map(_TIME.search, words(name))) or bool(_T.fullmatch(" ".join(words(name))))
 

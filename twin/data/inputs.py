@@ -108,7 +108,7 @@ def _faults(path: Path, content: bytes) -> tuple[Fault, ...]:
 
 def _clean_text(start_s: int, values: Mapping[str, Floats]) -> str:
     times_s = step_times(start_s, len(next(iter(values.values())))).astype(float)
-    return csv_text({"time": time_cells(times_s)} | {k: value_cells(v) for k, v in values.items()})
+    return csv_text(cells_of(times_s, values))
 
 
 def _on_these_dates(
@@ -175,11 +175,16 @@ def time_cells(times_s: Floats) -> list[str]:
     return np.datetime_as_string(moments, timezone="UTC").tolist()
 
 
-def value_cells(values: Floats) -> list[str]:
+def _value_cells(values: Floats) -> list[str]:
     """Spell each value with the fewest digits that give it back. NaN is an empty cell."""
     codes, bits = pd.factorize(np.ascontiguousarray(values, dtype=float).view(np.int64))
     texts = [repr(value) if value == value else "" for value in bits.view(float).tolist()]
     return np.array(texts, dtype=object)[codes].tolist()
+
+
+def cells_of(times_s: Floats, values: Mapping[str, Floats]) -> dict[str, list[str]]:
+    """Return the columns of the clean form."""
+    return {"time": time_cells(times_s)} | {name: _value_cells(v) for name, v in values.items()}
 
 
 def csv_text(columns: Mapping[str, list[str]]) -> str:

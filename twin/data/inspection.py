@@ -16,7 +16,7 @@ from heatlab.twin.data import screening
 from heatlab.twin.data.document import Document, read_file
 from heatlab.twin.data.forecasts import Issues, read_issues
 from heatlab.twin.data.formats.tables import ANY_TABLE, holds_several_forecasts
-from heatlab.twin.data.inputs import csv_text, time_cells, value_cells
+from heatlab.twin.data.inputs import cells_of, csv_text
 from heatlab.twin.data.quantities import QUANTITIES, Dataset, Series
 from heatlab.twin.data.reader import blamed_on, read
 from heatlab.twin.data.screening import BY_CONTENT, IN_DOUBT, market_of
@@ -32,48 +32,48 @@ _ENOUGH = 50_000  # values to take percentiles from
 
 _JUDGED_S = 366 * DAY_S
 
-PAST_FORECASTS = "open-meteo-past-forecasts"
+_PAST_FORECASTS = "open-meteo-past-forecasts"
 _MOST_YEARS = 30
 _DEFAULT_DAYS = 7
 
 _MOST_FILLED_ROWS = 5_000_000
 
 
-def describe(dataset: Dataset, context: Context) -> str:
+def _describe(dataset: Dataset, context: Context) -> str:
     """Return the format, the zone, and each quantity's column, unit, span, gaps and outliers."""
-    lines = [line("format", dataset.format), line("time zone", dataset.zone)]
+    lines = [_line("format", dataset.format), _line("time zone", dataset.zone)]
     if dataset.typical_offset_s is not None:
-        lines.append(line("year", "typical: a run maps it onto its own dates"))
+        lines.append(_line("year", "typical: a run maps it onto its own dates"))
     if dataset.imbalance:
-        lines.append(line("market", "imbalance: each price is known only after its quarter-hour"))
+        lines.append(_line("market", "imbalance: each price is known only after its quarter-hour"))
     for quantity, series in dataset.series.items():
-        lines += ["", quantity, *(line(f"  {k}", v) for k, v in _facts(quantity, series, context))]
+        lines += ["", quantity, *(_line(f"  {k}", v) for k, v in _facts(quantity, series, context))]
     lines.append("")
     if dataset.unused:
-        lines.append(line("not used", listed(dataset.unused, most=30)))
-    return "\n".join(lines + closing_lines(dataset.credit, context)).rstrip()
+        lines.append(_line("not used", listed(dataset.unused, most=30)))
+    return "\n".join(lines + _closing_lines(dataset.credit, context)).rstrip()
 
 
-def describe_forecasts(issues: Issues, context: Context) -> str:
+def _describe_forecasts(issues: Issues, context: Context) -> str:
     issued_s = np.unique(issues.issued_s)
     lines = [
-        line("format", "weather forecasts by their issue time"),
-        line("issues", f"{len(issued_s):,}, from {iso(issued_s[0])} to {iso(issued_s[-1])}"),
-        line("span", f"{iso(int(issues.time_s.min()))} to {iso(int(issues.time_s.max()))}"),
-        line("horizon", f"up to {duration(int((issues.time_s - issues.issued_s).max()))}"),
-        line("outdoor_c", f"{issues.outdoor_c.min():g} to {issues.outdoor_c.max():g} °C"),
-        line("ghi_w_m2", f"{issues.ghi_w_m2.min():g} to {issues.ghi_w_m2.max():g} W/m²"),
+        _line("format", "weather forecasts by their issue time"),
+        _line("issues", f"{len(issued_s):,}, from {iso(issued_s[0])} to {iso(issued_s[-1])}"),
+        _line("span", f"{iso(int(issues.time_s.min()))} to {iso(int(issues.time_s.max()))}"),
+        _line("horizon", f"up to {duration(int((issues.time_s - issues.issued_s).max()))}"),
+        _line("outdoor_c", f"{issues.outdoor_c.min():g} to {issues.outdoor_c.max():g} °C"),
+        _line("ghi_w_m2", f"{issues.ghi_w_m2.min():g} to {issues.ghi_w_m2.max():g} W/m²"),
     ]
-    return "\n".join(lines + closing_lines(issues.credit, context))
+    return "\n".join(lines + _closing_lines(issues.credit, context))
 
 
-def line(label: str, text: str) -> str:
+def _line(label: str, text: str) -> str:
     return f"{label + ':':<14}{text}"
 
 
-def closing_lines(credit: str | None, context: Context) -> list[str]:
-    notes = [line("note", note) for note in context.notes]
-    return [*notes, line("credit", credit)] if credit else notes
+def _closing_lines(credit: str | None, context: Context) -> list[str]:
+    notes = [_line("note", note) for note in context.notes]
+    return [*notes, _line("credit", credit)] if credit else notes
 
 
 def _facts(quantity: str, series: Series, context: Context) -> Iterator[tuple[str, str]]:
@@ -89,10 +89,8 @@ def _facts(quantity: str, series: Series, context: Context) -> Iterator[tuple[st
     if short := [gap for gap in every if gap.length_s <= context.max_gap_s]:
         yield "gaps", f"{len(short):,} filled with the last value: {screening.dates_of(short)}"
     if long := [gap for gap in every if gap.length_s > context.max_gap_s]:
-        yield (
-            "gaps",
-            f"{len(long):,} too long to fill, and refused if needed: {screening.dates_of(long)}",
-        )
+        dates = screening.dates_of(long)
+        yield "gaps", f"{len(long):,} too long to fill, and refused if needed: {dates}"
     if not every:
         yield "gaps", "none"
     odd = np.flatnonzero(_outliers(quantity, values))
@@ -127,28 +125,20 @@ def _outliers(quantity: str, values: Floats) -> Bools:
 def inspect_file(path: Path, context: Context, out: Path | None, *, keep_gaps: bool = False) -> str:
     """Return the description of a file. With `out`, also write its clean form there."""
     if out is not None:
-        check_new(out)
+        _check_new(out)
     with blamed_on(str(path)):
         if path.suffix == ".toml":
             raise InputError("this holds settings, not data; inspect the files that it names")
         document = Document(read_file(path), context)
         if issues := _several_forecasts(document):
-            return describe_forecasts(issues, context) + written(issues.columns(), out)
+            return _describe_forecasts(issues, context) + _written(issues.columns(), out)
         dataset = _with_market(read(document), context)
         if not dataset.series:
             if out is not None or dataset.format == ANY_TABLE:
-                raise InputError(nothing_known(dataset, context))
-            context.note(nothing_known(dataset, context))
-        columns = marked_columns(dataset, context, keep_gaps=keep_gaps) if out else {}
-    return describe(dataset, context) + written(columns, out)
-
-
-def marked_columns(dataset: Dataset, context: Context, *, keep_gaps: bool) -> dict[str, list[str]]:
-    """Return the clean form, with a mark that keeps a run from showing imbalance prices ahead."""
-    columns = clean_columns(dataset, context, keep_gaps=keep_gaps)
-    if dataset.imbalance:
-        columns["market"] = ["imbalance"] * len(columns["time"])
-    return columns
+                raise InputError(_nothing_known(dataset, context))
+            context.note(_nothing_known(dataset, context))
+        columns = _clean_columns(dataset, context, keep_gaps=keep_gaps) if out else {}
+    return _describe(dataset, context) + _written(columns, out)
 
 
 def _with_market(dataset: Dataset, context: Context) -> Dataset:
@@ -173,15 +163,15 @@ def _several_forecasts(document: Document) -> Issues | None:
     return read_issues(document) if is_archive else None
 
 
-def written(columns: dict[str, list[str]], out: Path | None) -> str:
+def _written(columns: dict[str, list[str]], out: Path | None) -> str:
     """Write the columns if there is a file to write, and return a line that says so."""
     if out is None:
         return ""
-    write_new(out, csv_text(columns))
-    return "\n" + line("written", f"{out}, {counted(len(columns['time']), 'row')}")
+    _write_new(out, csv_text(columns))
+    return "\n" + _line("written", f"{out}, {counted(len(columns['time']), 'row')}")
 
 
-def nothing_known(dataset: Dataset, context: Context) -> str:
+def _nothing_known(dataset: Dataset, context: Context) -> str:
     return (
         f"none of {listed(dataset.unused, most=30)} is recognised and has values; name a column as "
         f"one of {', '.join(QUANTITIES)}, as in {context.setting('columns.indoor_c', 'NAME')}"
@@ -220,27 +210,26 @@ def fetch_file(service: str, question: Question, session: Session, out: Path | N
     if question.latitude is not None:
         place = f"{question.latitude:g}_{question.longitude:g}"
     out = out or Path("-".join(filter(None, (service, place, dates))) + ".csv")
-    check_new(out)
+    _check_new(out)
     context = session.context
     with blamed_on(service):
-        if service == PAST_FORECASTS:
+        if service == _PAST_FORECASTS:
             issues = past_forecasts(question, session)
-            return describe_forecasts(issues, context) + written(issues.columns(), out)
+            return _describe_forecasts(issues, context) + _written(issues.columns(), out)
         dataset = fetch(service, question, session)
         _note_shortfall(dataset, question, context)
-        columns = marked_columns(dataset, context, keep_gaps=True)
-    return describe(dataset, context) + written(columns, out)
+        columns = _clean_columns(dataset, context, keep_gaps=True)
+    return _describe(dataset, context) + _written(columns, out)
 
 
 def query_file(server: InfluxDB, query: str, context: Context, tell: Tell, out: Path) -> str:
     """Write the answer to a query in clean form, and return its description."""
-    check_new(out)
+    _check_new(out)
     dataset = influxdb.query(server, query, context, tell=tell)
     if not dataset.series:
-        raise InputError(nothing_known(dataset, context))
-    return describe(dataset, context) + written(
-        clean_columns(dataset, context, keep_gaps=True), out
-    )
+        raise InputError(_nothing_known(dataset, context))
+    columns = _clean_columns(dataset, context, keep_gaps=True)
+    return _describe(dataset, context) + _written(columns, out)
 
 
 def _note_shortfall(dataset: Dataset, question: Question, context: Context) -> None:
@@ -250,7 +239,10 @@ def _note_shortfall(dataset: Dataset, question: Question, context: Context) -> N
         context.note(f"the service has data only from {iso(first_s)} to {iso(last_s)}")
 
 
-def clean_columns(dataset: Dataset, context: Context, *, keep_gaps: bool) -> dict[str, list[str]]:
+# The clean form of a dataset, in a new file.
+
+
+def _clean_columns(dataset: Dataset, context: Context, *, keep_gaps: bool) -> dict[str, list[str]]:
     """Return a dataset at its own resolution. Long gaps are refused, or else left empty."""
     faults, times, bridged = [], [], {}
     for quantity, series in dataset.series.items():
@@ -266,8 +258,10 @@ def clean_columns(dataset: Dataset, context: Context, *, keep_gaps: bool) -> dic
         raise InputError("\n".join(faults))
     times_s: Floats = np.unique(np.round(np.concatenate(times), 6))
     # The rounding must not put a moment before the row that it stands for.
-    values = {name: value_cells(series.at(times_s + 1e-6)) for name, series in bridged.items()}
-    return {"time": time_cells(times_s)} | values
+    values = {name: series.at(times_s + 1e-6) for name, series in bridged.items()}
+    # The mark keeps a run from showing imbalance prices ahead.
+    mark = {"market": ["imbalance"] * len(times_s)} if dataset.imbalance else {}
+    return cells_of(times_s, values) | mark
 
 
 def _filled_rows(series: Series, max_gap_s: float) -> Floats:
@@ -282,7 +276,7 @@ def _filled_rows(series: Series, max_gap_s: float) -> Floats:
     return np.repeat(series.until_s[before], counts) + nth * np.repeat(step_s, counts)
 
 
-def check_new(path: Path) -> None:
+def _check_new(path: Path) -> None:
     """Refuse a path that is taken, or whose folder is missing, before any work is done."""
     if path.exists() or path.is_symlink():
         raise InputError(f"{path} exists, and is never overwritten; name another file")
@@ -290,9 +284,9 @@ def check_new(path: Path) -> None:
         raise InputError(f"{path}: there is no folder {path.parent}")
 
 
-def write_new(path: Path, text: str) -> None:
+def _write_new(path: Path, text: str) -> None:
     """Write a file that does not exist yet. If that fails, nothing is left."""
-    check_new(path)
+    _check_new(path)
     with path.open("xb") as file:
         try:
             file.write(text.encode())

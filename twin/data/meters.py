@@ -9,15 +9,18 @@ import numpy as np
 
 from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.core.errors import InputError
-from heatlab.twin.core.time import iso
+from heatlab.twin.core.time import HOUR_S, iso
 from heatlab.twin.data.headings import measure_of
-from heatlab.twin.data.quantities import Channel, Numbers, Times, unaccented, words
+from heatlab.twin.data.quantities import Channel, Numbers, Times, squashed, unaccented, words
 from heatlab.twin.data.source import Context, counted, listed, shown
-from heatlab.twin.data.units import unit_in
+from heatlab.twin.data.units import Unit, unit_in
 
 _HOME_W = 25_000  # about what a home's three-phase connection carries
 _LONGEST_DIP_ROWS = 10_000
 _PEAK_ROWS = 4
+BUILDING_W = 400_000
+_MOST_RISING_AMOUNTS = 14
+_METER = re.compile(r"meter|zahler|counter|compteur|cumul|reading")
 
 # Registers belong together if their names differ only in the words of one of these.
 _TARIFFS = [
@@ -40,6 +43,43 @@ def is_meter(energy_j: Floats) -> bool:
     return _adds_up(readings_j) or _adds_up_between_dips(readings_j)
 
 
+def settled(
+    channel: Channel, quantity: str, time_s: Floats, energy_j: Floats, unit: Unit, context: Context
+) -> bool:
+    """Tell whether a channel is a meter: as given, or by its values. If both fit, ask."""
+    if said := {"meter", "each"}.intersection(words(context.unit(quantity) or "")):
+        return "meter" in said
+    if channel.on_change or not is_meter(energy_j):
+        return channel.on_change
+    known = np.isfinite(energy_j)
+    if _may_be_amounts(time_s[known], energy_j[known]) and not _METER.search(
+        squashed(channel.name)
+    ):
+        each, meter = (
+            context.setting(f"units.{quantity}", f"{unit.name} {word}")
+            for word in ("each", "meter")
+        )
+        raise InputError(
+            f"{shown(channel.name)} only rises, but in {known.sum()} rows that may be chance; give "
+            f"{each} if each row has its own amount, or {meter} if they are a meter's readings"
+        )
+    return True
+
+
+def _may_be_amounts(time_s: Floats, energy_j: Floats) -> bool:
+    """The use of a few days or months can rise throughout, as it does when the cold comes."""
+    if len(time_s) > _MOST_RISING_AMOUNTS:
+        return False
+    step_s = np.median(np.diff(time_s))
+    is_possible = step_s >= 23 * HOUR_S and energy_j.max() / step_s <= BUILDING_W
+    return bool(is_possible and not _creeps(energy_j))
+
+
+def _creeps(readings_j: Floats) -> bool:
+    changes_j = np.diff(readings_j)
+    return bool(100 * np.median(np.abs(changes_j[changes_j != 0])) < np.median(readings_j))
+
+
 def _adds_up_between_dips(readings_j: Floats) -> bool:
     """However often a total drops out, it comes back to a new high. An interval's energy cannot."""
     if len(readings_j) < 24:
@@ -54,8 +94,8 @@ def _adds_up(readings_j: Floats) -> bool:
     rises, falls = int((changes_j > 0).sum()), int((changes_j < 0).sum())
     if falls:  # Each interval's own energy would fall about as often as it rises.
         resets = int((changes_j < np.minimum(0, -readings_j[:-1] / 2)).sum())
-        creeps = 100 * np.median(np.abs(changes_j[changes_j != 0])) < np.median(readings_j)
-        return rises > 8 and rises >= 3 * resets + (4 if creeps else 20) * (falls - resets)
+        rises_a_fall = 4 if _creeps(readings_j) else 20
+        return rises > 8 and rises >= 3 * resets + rises_a_fall * (falls - resets)
     return rises > 2 or bool(len(changes_j) > 24 and 0 < 10 * changes_j.sum() < readings_j[0])
 
 

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
@@ -218,8 +218,22 @@ class Channel:
     """The file's titles, comments and legend."""
     peers: tuple[str, ...] = ()
     """The names of the table's columns, which the remarks may be about."""
+    key: str = ""
+    """What the file calls the field, such as "value", if the channel is named otherwise."""
     parts: tuple["Channel", ...] = ()
     """The registers of which this is the sum."""
+
+    def holding(self, quantity: str, unit: str) -> Self:
+        """Return the channel with what its format says that it holds."""
+        return replace(self, quantity=quantity, unit=unit)
+
+    def spanning(self, span_s: float) -> Self:
+        """Return the channel with the length that its format gives every interval."""
+
+        def times() -> Times:
+            return replace(own := self.times(), span_s=np.full(len(own.utc_s), float(span_s)))
+
+        return replace(self, times=cache(times))
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,7 +38,7 @@ from heatlab.twin.data.series import build, joined_year
 from heatlab.twin.data.source import Context, listed, shown
 from heatlab.twin.data.units import SHARE, Unit, unit_in
 
-NO_COLUMN = "none"
+_NO_COLUMN = "none"
 _WEATHER_WORDS = {"wind", "cloud", "precipitation", "rain", "windspeed", "wspd"}
 
 _SUN = "ghi_w_m2"
@@ -52,9 +52,9 @@ class Chooser:
         channels = meters.with_totals(contents.channels)
         hinted = (context.hints.columns or {}).items()
         self.named: dict[str, Channel] = {
-            quantity: find_named(name, channels, quantity, context)
+            quantity: _find_named(name, channels, quantity, context)
             for quantity, name in hinted
-            if quantity != "time" and name != NO_COLUMN and (not wanted or quantity in wanted)
+            if quantity != "time" and name != _NO_COLUMN and (not wanted or quantity in wanted)
         }
         self.ranked: dict[str, list[tuple[int, Channel]]] = defaultdict(list)
         taken = {squashed(name) for _, name in hinted}
@@ -156,18 +156,19 @@ class Chooser:
         return "outdoor_c" if is_weather and not is_heated else None
 
 
-def find_named(name: str, channels: list[Channel], quantity: str, context: Context) -> Channel:
+def _find_named(name: str, channels: list[Channel], quantity: str, context: Context) -> Channel:
     """Return the channel that a user means by a name, or by enough of its words."""
     tests = (
         lambda channel: channel.name == name,
         lambda channel: squashed(channel.name) == squashed(name),
         lambda channel: name.lower() in channel.name.lower().split(),
         lambda channel: words(name) and set(words(name)) <= set(words(channel.name)),
+        lambda channel: channel.key.lower() == name.lower(),
     )
     found = next(filter(None, (list(filter(test, channels)) for test in tests)), [])
     if not any(channel.name == name for channel in found):
         if " + " in name:
-            parts = [find_named(part, channels, quantity, context) for part in name.split(" + ")]
+            parts = [_find_named(part, channels, quantity, context) for part in name.split(" + ")]
             return meters.total(parts, name)
         found = [one for one in found if not any(one in other.parts for other in found)]
     if len(found) == 1:
@@ -225,9 +226,6 @@ def _all_alike(channels: list[Channel]) -> bool:
         return False
 
 
-# Reading a file of any known format.
-
-
 @contextmanager
 def blamed_on(place: str) -> Iterator[None]:
     """Put the file's name before each line of an InputError."""
@@ -248,10 +246,10 @@ def read(
 
     Stretches that show one of the `faults` are left out.
     """
-    return dataset_of(recognise(document), wanted, document.context, optional, faults)
+    return _dataset_of(recognise(document), wanted, document.context, optional, faults)
 
 
-def dataset_of(
+def _dataset_of(
     contents: Contents,
     wanted: Sequence[str],
     context: Context,
@@ -297,7 +295,9 @@ def dataset_of(
     if _SUN in wanted and _SUN not in series:
         context.note(f"{_SUN} is left out, so the sun never shines")
         air = series["outdoor_c"]
-        series[_SUN] = replace(air, values=np.zeros_like(air.values), column=NO_COLUMN, unit="W/m²")
+        series[_SUN] = replace(
+            air, values=np.zeros_like(air.values), column=_NO_COLUMN, unit="W/m²"
+        )
     price = chosen.get("price_eur_mwh")
     imbalance = price is not None and (contents.imbalance or "imbalance" in squashed(price.name))
     used = {one.name for channel in chosen.values() for one in (channel, *channel.parts)}
@@ -324,7 +324,7 @@ def _unit_indoors(chooser: Chooser, context: Context) -> tuple[Unit, bool] | Non
     try:
         if (channel := chooser.channel("indoor_c")) is None:
             return None
-        unit = converted(channel, "indoor_c", replace(context, notes=[]))[1]
+        unit = converted(channel, "indoor_c", context.quiet())[1]
         return unit, bool(stated_unit(channel, "indoor_c") or channel.numbers().units)
     except InputError:
         return None
@@ -342,7 +342,7 @@ def _check_dispensable(quantity: str, contents: Contents, context: Context) -> N
     error = missing_column(quantity, [channel.name for channel in contents.channels], context)
     if quantity != _SUN:
         raise error
-    if context.column(_SUN) != NO_COLUMN:
+    if context.column(_SUN) != _NO_COLUMN:
         raise InputError(
-            f"{error}, or do without sun with {context.setting(f'columns.{_SUN}', NO_COLUMN)}"
+            f"{error}, or do without sun with {context.setting(f'columns.{_SUN}', _NO_COLUMN)}"
         )

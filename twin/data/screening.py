@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime, time
 from functools import cached_property
 from typing import Literal, get_args
 
@@ -12,10 +13,10 @@ from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import HOUR_S, STEP_S, STEPS_PER_HOUR, iso
 from heatlab.twin.data.quantities import QUANTITIES, Gap, Series
-from heatlab.twin.data.source import Context, counted, duration
+from heatlab.twin.data.source import Context, counted, duration, zone_named
 
 _MOST_LISTED = 5
-SUSPECT = "these values are taken as missing"
+_SUSPECT = "these values are taken as missing"
 
 Fault = Literal["placeholder", "frozen"]
 FAULTS: tuple[Fault, ...] = get_args(Fault)
@@ -25,6 +26,8 @@ _FROZEN_S = 9 * HOUR_S  # Weather stations do repeat a tenth of a degree for eig
 _FROZEN_WITH_JUMP_S = 3 * HOUR_S
 _COARSE_FROZEN_S = 72 * HOUR_S
 _SHORTEST_DAY_S, _LONGEST_DAY_S = 23 * HOUR_S, 25 * HOUR_S
+_AUCTION_ZONE = "Europe/Brussels"  # The days of the coupled auction begin at midnight here.
+_FALL_TO_ZERO_EUR_MWH = 60  # In eight Belgian winters, real zeros followed prices of up to 51.
 _LEAST_RUNS = 10
 _DAYLIGHT_W_M2 = 20
 
@@ -60,7 +63,7 @@ def refused(quantity: str, gaps: Sequence[Gap], context: Context) -> str:
 
 def causes(quantity: str, context: Context) -> str:
     """Return the notes on values that were left out, for a refusal that they may have led to."""
-    return "".join(f" ({n})" for n in context.notes if n.startswith(quantity) and SUSPECT in n)
+    return "".join(f" ({n})" for n in context.notes if n.startswith(quantity) and _SUSPECT in n)
 
 
 # Values that are each possible, but cannot be true where they stand. They become gaps.
@@ -124,7 +127,7 @@ def screened(series: Series, quantity: str, faults: Collection[Fault], context: 
     runs = _Runs(series)
     keep = f"if they are true, give {context.setting('keep_suspect', True)}"
     false: set[int] = set()
-    for cause, found in _suspects(runs, quantity, faults):
+    for cause, found in _suspects(runs, quantity, faults, context):
         if found := [run for run in found if run not in false]:
             false.update(found)
             value = f"{runs.values[found[0]]:g} {QUANTITIES[quantity].unit}"
@@ -132,15 +135,16 @@ def screened(series: Series, quantity: str, faults: Collection[Fault], context: 
             said = f"{quantity} stands at {value}, {cause}: {dates}"
             if len(false) == len(runs.values):
                 raise InputError(f"{said}; {keep}")
-            context.note(f"{said}; {SUSPECT}, and {keep}")
+            context.note(f"{said}; {_SUSPECT}, and {keep}")
     return series.rows(~np.isin(np.cumsum(runs.starts) - 1, list(false))) if false else series
 
 
 def _suspects(
-    runs: _Runs, quantity: str, faults: Collection[Fault]
+    runs: _Runs, quantity: str, faults: Collection[Fault], context: Context
 ) -> Iterator[tuple[str, list[int]]]:
     if "placeholder" in faults and quantity == "price_eur_mwh":
         yield "like prices that are not yet known", _unknown_prices(runs)
+        yield "like prices that are not yet known", _unknown_last_hours(runs, context)
     if "placeholder" in faults and quantity in _LEAP_K and len(runs.values) > 1:
         yield "like a lost sensor", _sentinels(runs, _LEAP_K[quantity])
     if "frozen" in faults and quantity != "price_eur_mwh":
@@ -155,6 +159,18 @@ def _unknown_prices(runs: _Runs) -> list[int]:
     if len(runs.values) == 1:
         return found if runs.lengths_s[0] <= _LONGEST_DAY_S and runs.rows[0] > 1 else []
     return found if found and len(np.unique(runs.values)) > _LEAST_RUNS else []
+
+
+def _unknown_last_hours(runs: _Runs, context: Context) -> list[int]:
+    """Find zeros from midnight to the end, to which the price fell further than a market does."""
+    if runs.series.values[-1] != 0 or len(np.unique(runs.values)) <= _LEAST_RUNS:
+        return []
+    last = len(runs.values) - 1
+    start_s, end_s = runs.stretch(last)
+    zones = (zone_named(name) for name in (_AUCTION_ZONE, context.hints.timezone) if name)
+    is_midnight = any(datetime.fromtimestamp(start_s, zone).time() == time() for zone in zones)
+    is_sudden = runs.values[-2] > _FALL_TO_ZERO_EUR_MWH
+    return [last] if is_midnight and is_sudden and end_s - start_s >= HOUR_S else []
 
 
 def _sentinels(runs: _Runs, leap_k: float) -> list[int]:

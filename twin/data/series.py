@@ -15,11 +15,11 @@ from heatlab.twin.data.quantities import QUANTITIES, Channel, Series, Times
 from heatlab.twin.data.source import Context, counted, duration, shown
 from heatlab.twin.data.units import Unit
 
-ON_CHANGE_S = DAY_S
+_ON_CHANGE_S = DAY_S
 """For how long a sensor that reports on change may be silent."""
 
 
-def reach(
+def _reach(
     time_s: Floats, values: Floats, stated_s: Floats | None, context: Context
 ) -> tuple[Floats, bool]:
     """Return the moment until which each row holds, and whether the rows keep a rhythm."""
@@ -38,13 +38,13 @@ def reach(
     if np.mean(np.abs(np.diff(time_s) - usual_s) < 0.2 * usual_s) > 0.8:
         patience_s = 1.5 * usual_s  # a rhythm with jitter
     elif (np.diff(values) != 0).all():
-        return reach_on_change(time_s, time_s[-1], ON_CHANGE_S, context), False
+        return _reach_on_change(time_s, time_s[-1], _ON_CHANGE_S, context), False
     else:
         patience_s = usual_s + context.max_gap_s
     return np.where(next_s - time_s > patience_s, time_s + usual_s, next_s), False
 
 
-def calendar_spans_s(time_s: Floats, are_amounts: bool, *, ends: bool) -> Floats | None:
+def _calendar_spans_s(time_s: Floats, are_amounts: bool, *, ends: bool) -> Floats | None:
     """Return the lengths of rows that are local days, or amounts by the week or the month."""
     if len(time_s) < 2 or time_s[-1] - time_s[0] < (DAY_S - HOUR_S) * (len(time_s) - 1):
         return None
@@ -61,7 +61,7 @@ def calendar_spans_s(time_s: Floats, are_amounts: bool, *, ends: bool) -> Floats
     return np.r_[outer_s, spans_s] if ends else np.r_[spans_s, outer_s]
 
 
-def reach_on_change(
+def _reach_on_change(
     time_s: Floats, log_end_s: float, patience_s: float, context: Context
 ) -> Floats:
     """Hold each state until the next one or the log's end, unless that tries the patience."""
@@ -106,7 +106,7 @@ def _own_steps(time_s: Floats) -> Floats | None:
     return np.r_[step_s, min(step_s[-1], spacing_s[-1])]
 
 
-# Turning a channel's rows into a series: in order, without faults, each with its interval.
+# The series of a channel.
 
 
 def build(
@@ -126,20 +126,20 @@ def build(
     time_s, values = times.utc_s[rows], values[rows]
     stated_s = times.span_s[rows] if times.span_s is not None else None
     is_meter = unit.is_energy and QUANTITIES[quantity].kind == "power"
-    is_meter = is_meter and (channel.on_change or meters.is_meter(values))
+    is_meter = is_meter and meters.settled(channel, quantity, time_s, values, unit, context)
     if stated_s is None and not is_meter and log_end_s is None:
-        stated_s = calendar_spans_s(time_s, unit.is_energy, ends=labels_ends(channel, context))
+        stated_s = _calendar_spans_s(time_s, unit.is_energy, ends=labels_ends(channel, context))
     if labels_ends(channel, context) and not (QUANTITIES[quantity].is_instant or is_meter):
         mirrored_s = None if stated_s is None else stated_s[::-1]
-        reach_s, regular = reach(-time_s[::-1], values[::-1], mirrored_s, context)
+        reach_s, regular = _reach(-time_s[::-1], values[::-1], mirrored_s, context)
         time_s, until_s = -reach_s[::-1], time_s
         context.note(f"{quantity} is labelled by the end of its interval; it is moved to the start")
     elif log_end_s is not None:
         # A heater may be off for weeks, but a temperature that stands still has a dead sensor.
-        patience_s = ON_CHANGE_S if QUANTITIES[quantity].is_instant else math.inf
-        until_s, regular = reach_on_change(time_s, log_end_s, patience_s, context), False
+        patience_s = _ON_CHANGE_S if QUANTITIES[quantity].is_instant else math.inf
+        until_s, regular = _reach_on_change(time_s, log_end_s, patience_s, context), False
     else:
-        until_s, regular = reach(time_s, values, stated_s, context)
+        until_s, regular = _reach(time_s, values, stated_s, context)
     if is_meter:
         values = meters.power_w(time_s, values, channel.name, context)
         is_daily = np.diff(time_s) >= 23 * HOUR_S

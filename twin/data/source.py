@@ -4,7 +4,7 @@ import json
 import re
 import shlex
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -172,6 +172,14 @@ class Context:
         """Tell the user, once, of something that was assumed, changed or left out."""
         if text not in self.notes:
             self.notes.append(text)
+
+    def with_hints(self, **changes: object) -> Self:
+        """Return the context of a format that settles these hints itself."""
+        return replace(self, hints=self.hints.model_copy(update=changes))
+
+    def quiet(self) -> Self:
+        """Return a context for a trial, whose notes do not reach the user."""
+        return replace(self, notes=[])
 
     def column(self, quantity: str) -> str | None:
         """Return the column that the user named for a quantity."""

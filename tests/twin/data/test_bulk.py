@@ -1,7 +1,7 @@
 """The quick way through large files gives what the ordinary way gives."""
 
 import pytest
-from data_files import Reading, refusal, table
+from data_files import inspected, refusal, table
 
 from heatlab.twin.data import document
 from heatlab.twin.data.source import Context, Hints
@@ -49,11 +49,11 @@ UNTIDY = {
 def test_both_ways_agree(name, monkeypatch):
     text = (TIDY | UNTIDY)[name]
     assert (bulk_table(text.encode(), Context(Hints())) is not None) == (name in TIDY)
-    quick = Reading(text)
+    printed, columns = inspected(text)
     monkeypatch.setattr(document, "bulk_table", lambda *_: None)
-    ordinary = Reading(text)
-    assert (quick.clean(), quick.notes) == (ordinary.clean(), ordinary.notes)
-    assert len(quick.clean()["time"]) == ROWS
+    ordinary = inspected(text)
+    assert columns == ordinary[1] and len(columns["time"]) == ROWS
+    assert printed.partition("written:")[0] == ordinary[0].partition("written:")[0]
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ def test_elias_fields_since_may_2024():
     assert reading.clean() == {
         "time": ["2025-01-14T23:15:00Z", "2025-01-14T23:30:00Z", "2025-01-14T23:45:00Z"],
         PRICE: ["-55.5", "-55.5", "180.0"],
+        "market": ["imbalance"] * 3,
     }
     assert reading.dataset.imbalance and "not validated 1" in reading.notes
 
@@ -195,7 +196,7 @@ def test_annotated_csv_with_two_headers_one_of_them_pivoted():
         ",,1,2025-01-15T00:00:00Z,plant,10,3\n,,1,2025-01-15T00:05:00Z,plant,20,4\n"
     )
     reading = Reading(text)
-    found = {name: reading.values(name) for name in reading.series}
+    found = {name: reading.kept(name) for name in reading.series}
     assert found == {"indoor_c": [20, 21], "power_w": [10, 20], "outdoor_c": [3, 4]}
 
 

@@ -13,7 +13,7 @@ def read(kwh):
 
 def test_a_meter_may_be_reset_each_day():
     reading = read([hour % 24 / 2 for hour in range(60)])
-    assert reading.values("power_w") == [500] * 57
+    assert reading.kept("power_w") == [500] * 57
     assert "2 times, first at 2024-01-16T00:00:00Z" in reading.notes
 
 
@@ -75,7 +75,7 @@ def test_a_meter_that_is_reset_replaced_or_spikes_loses_only_those_steps():
     spiked = total()
     spiked[20] = 99_000
     for kwh, lost in (([*total(), *total(0)], 1), ([*total(), *total(80_000)], 1), (spiked, 0)):
-        power_w = read(kwh).values("power_w")
+        power_w = read(kwh).kept("power_w")
         assert (len(power_w), max(power_w)) == (len(kwh) - 1 - lost, 1500)
 
 
@@ -167,3 +167,26 @@ def test_a_french_export_is_timed_by_the_start_of_its_intervals():
     text = "\n".join(["Du (date);Du (heure);Au (date);Au (heure);Consommation (kWh)", *rows])
     reading = Reading(text, timezone="UTC", columns={"power_w": "Consommation"})
     assert reading.at("power_w", "2025-01-20T05:00") == 1000
+
+
+def daily(name, kwh):
+    return table(name, kwh, minutes=1440)
+
+
+@pytest.mark.parametrize("kwh", [[24, 36, 60, 96], [0, 12, 24, 48, 72, 84, 120]])
+def test_a_few_days_that_only_rise_are_asked_about(kwh):
+    text = daily("Electricity (kWh)", kwh)
+    assert "--unit 'power_w=kWh each' if each" in refusal(text)
+    each = Reading(text, units={"power_w": "kWh each"})
+    assert each.values("power_w") == pytest.approx(np.array(kwh) * 1000 / 24)
+    meter = Reading(text, units={"power_w": "kWh meter"})
+    assert meter.values("power_w") == pytest.approx(np.diff(kwh) * 1000 / 24)
+
+
+@pytest.mark.parametrize(
+    ("name", "first", "days"),
+    [("Electricity meter", 24, 5), ("Electricity", 3000, 5), ("Electricity", 24, 20)],
+)
+def test_the_name_the_size_or_more_days_show_a_meter(name, first, days):
+    text = daily(f"{name} (kWh)", first + 24 * np.arange(days))
+    assert Reading(text).values("power_w") == [1000] * (days - 1)

@@ -92,7 +92,7 @@ def test_feeds_stay_apart_even_where_one_follows_the_other():
     ]
     feeds[0]["data"][2][1] = None
     reading = read(feeds, columns={"power_w": "11", "indoor_c": "12"}, units={"power_w": "W"})
-    assert (reading.values("power_w"), reading.values("indoor_c")) == ([500] * 5, [20.5] * 6)
+    assert (reading.kept("power_w"), reading.kept("indoor_c")) == ([500] * 5, [20.5] * 6)
 
 
 def test_series_under_their_names_stay_apart_even_where_one_follows_the_other():
@@ -122,3 +122,15 @@ def test_parallel_lists_are_chosen_by_their_key():
 )
 def test_json_without_a_series_is_refused(tree):
     assert refusal(json.dumps(tree))
+
+
+@pytest.mark.parametrize("tomorrow", [0, 24])
+@pytest.mark.parametrize("is_listed", [False, True])
+def test_values_answer_to_their_own_key(tomorrow, is_listed):
+    times = moments("2024-01-15T00:00", 24 + tomorrow)
+    rows = [{"start": time.isoformat(), "value": 50 + time.hour} for time in times]
+    attributes = {"raw_today": rows[:24], "raw_tomorrow": rows[24:]}
+    state = {"entity_id": "sensor.nordpool", "state": "50", "attributes": attributes}
+    hints = {"columns": {"price_eur_mwh": "value"}, "units": {"price_eur_mwh": "EUR/MWh"}}
+    reading = Reading(json.dumps([state] if is_listed else state), **hints)
+    assert reading.values("price_eur_mwh") == [row["value"] for row in rows]

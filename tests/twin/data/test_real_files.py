@@ -206,10 +206,8 @@ def test_home_assistant(shared_data):
 
 def test_influxdb_series_are_told_apart_by_their_tags(shared_data):
     reading = Reading(shared_data / "formats/influxdb-annotated-spreadsheet.csv")
-    assert (
-        len(reading.values("indoor_c")) == 21 and reading.at("outdoor_c", "2025-05-08T13:56") == 46
-    )
+    assert len(reading.kept("indoor_c")) == 21 and reading.at("outdoor_c", "2025-05-08T13:56") == 46
     path = shared_data / "formats/influxdb-annotated.csv"
     assert Reading(path).series == {}
     named = Reading(path, columns={"ghi_w_m2": "bedroom"}, units={"ghi_w_m2": "W/m2"})
-    assert named.values("ghi_w_m2")[-2:] == [67.38682269001255, 87.91730117428317]
+    assert named.kept("ghi_w_m2")[-2:] == [67.38682269001255, 87.91730117428317]

@@ -21,7 +21,7 @@ def wave(mean, swing, minutes, days=4, grain=0.1, period_h=24):
 
 def missing_h(quantity, values, minutes, **hints):
     reading = Reading(table(quantity, values, minutes=minutes), **hints)
-    lost = len(values) - len(reading.values(quantity))
+    lost = len(values) - len(reading.kept(quantity))
     assert bool(lost) == ("missing" in reading.notes)
     return lost * minutes / 60
 
@@ -91,7 +91,7 @@ def test_a_file_of_one_unknown_day_is_refused():
 @pytest.mark.parametrize("code", [-999, -9999, 9999, 32767, 65535])
 def test_codes_for_missing_are_known_in_any_unit(code):
     reading = Reading(table("power (kW)", [1.5, code, 0.5]))
-    assert reading.values("power_w") == [1500, 500] and str(code) in reading.notes
+    assert reading.kept("power_w") == [1500, 500] and str(code) in reading.notes
 
 
 @pytest.mark.parametrize(
@@ -137,3 +137,21 @@ def test_a_run_reads_its_stored_inputs_whole(tmp_path):
     assert loaded("replay", "outdoor_c") == values["outdoor_c"].tolist()
     with pytest.raises(InputError, match=r"not yet known.*prices.keep_suspect = true"):
         loaded("mine", PRICE)
+
+
+@pytest.mark.parametrize(
+    ("start", "before", "after", "kept"),
+    [
+        ("2024-01-15T00:00", 85, [], 23),
+        ("2024-07-14T23:00", 85, [], 23),
+        ("2024-01-15T00:00", 27, [], 25),  # as on a windy night
+        ("2024-01-14T12:00", 85, [], 25),  # at noon
+        ("2024-01-15T00:00", 85, [40], 26),
+    ],
+)
+def test_a_sudden_zero_from_midnight_to_the_end_is_not_yet_known(start, before, after, kept):
+    text = table(PRICE, [*range(70, 92), before, 0, 0, *after], start=start)
+    reading = Reading(text)
+    assert len(reading.values(PRICE)) == kept
+    assert ("not yet known" in reading.notes) == (kept == 23)
+    assert Reading(text, keep_suspect=True).values(PRICE)[23:25] == [0, 0]

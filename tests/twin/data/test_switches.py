@@ -42,5 +42,5 @@ def test_a_defrost_or_an_unknown_action_does_not_lose_the_heaters_history():
     reading = Reading(
         "\n".join(["entity_id,state,last_changed,current_temperature,hvac_action", *rows])
     )
-    assert reading.values("heater_on") == [1, 0, 1, 0, 0, 1]
+    assert reading.kept("heater_on") == [1, 0, 1, 0, 0, 1]
     assert "unknown states, which are gaps: 'levitating'" in reading.notes

@@ -134,6 +134,10 @@ def _time_name(grid: Grid) -> str | None:
     return None
 
 
+def _answered(error: str) -> InputError:
+    return InputError(f"InfluxDB answered with an error: {error[:300]!r}")
+
+
 def _is_error_header(row: list[str]) -> bool:
     return {squashed(cell) for cell in row} - {""} == {"error", "reference"}
 
@@ -143,7 +147,7 @@ def _check_for_error(grid: Grid) -> None:
     for top in np.flatnonzero(np.any([cells == "error" for cells in grid.columns], 0)).tolist():
         if _is_error_header(grid.row(top)):
             said = " ".join(grid.row(min(top + 1, len(grid) - 1)))
-            raise InputError(f"InfluxDB answered with an error: {said.strip()[:300]!r}")
+            raise _answered(said.strip())
 
 
 def _flux_tables(grid: Grid, marker: str) -> Iterator[Table]:
@@ -173,7 +177,7 @@ def _is_influxql(reply: Any) -> bool:
 def _influxql_tables(results: list[dict[str, Any]]) -> Iterator[Table]:
     for result in results:
         if "error" in result:
-            raise InputError(f"InfluxDB answered with an error: {str(result['error'])[:300]!r}")
+            raise _answered(str(result["error"]))
         try:
             for series in result.get("series", []):
                 if series.get("partial") or result.get("partial"):

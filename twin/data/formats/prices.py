@@ -4,7 +4,6 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from functools import partial
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, ParseError
 
@@ -97,11 +96,11 @@ def entsoe_xml(document: Document) -> Contents | None:
     channels = [
         _joined_periods(*market, periods, document.context) for market, periods in markets.items()
     ]
-    check_auction(channels, document.context)
+    _check_auction(channels, document.context)
     return Contents("ENTSO-E day-ahead prices (XML)", channels, _ENTSOE_CREDIT, guess_by_name=False)
 
 
-def check_auction(channels: list[Channel], context: Context) -> None:
+def _check_auction(channels: list[Channel], context: Context) -> None:
     """Refuse prices that lack the coupled auction, unless another one is asked for."""
     others = [channel.name for channel in channels if channel.quantity is None]
     if not others or context.column(_PRICE) is not None:
@@ -214,7 +213,7 @@ def entsoe_csv(document: Document) -> Contents | None:
                 unit = f"{channel.unit} per MWh" if channel.unit else channel.unit
                 quantity = None if auction else _PRICE
                 prices.append(replace(channel, name=name, unit=unit, quantity=quantity))
-    check_auction(prices, context)
+    _check_auction(prices, context)
     channels = [*prices, *rest]
     return Contents(
         "ENTSO-E day-ahead prices (export)", channels, _ENTSOE_CREDIT, guess_by_name=False
@@ -248,22 +247,17 @@ def elia(document: Document) -> Contents | None:
     _note_quality(table, context)
     if (quarter := table.find("quarterhour")) is not None:
         table, time = _last_estimates(table, time, quarter, price, context), quarter
-    channels = channels_of(table, context, TimeColumns(time))
-    times = partial(_quarters, channels[0])
     channels = [
-        replace(channel, times=times, unit="EUR/MWh", quantity="price_eur_mwh")
+        channel.holding(_PRICE, "EUR/MWh")
         if squashed(channel.name) in _ELIA_PRICES
         else replace(channel, unit="EUR/MWh" if "price" in squashed(channel.name) else "MW")
-        for channel in channels
+        for channel in channels_of(table, context, TimeColumns(time))
     ]
+    quarters = channels[0].spanning(QUARTER_S).times
+    channels = [replace(c, times=quarters) if c.quantity else c for c in channels]
     return Contents(
         "Elia imbalance prices", channels, _ELIA_CREDIT, guess_by_name=False, imbalance=True
     )
-
-
-def _quarters(channel: Channel) -> Times:
-    times = channel.times()
-    return replace(times, span_s=np.full(len(times.utc_s), float(QUARTER_S)))
 
 
 def _note_quality(table: Table, context: Context) -> None:
@@ -341,7 +335,7 @@ def price_reply(document: Document) -> Contents | None:
     channels = [_priced(channel, maker) for channel in any_table(document).channels]
     for pattern in maker.prices:
         if found := [channel for channel in channels if re.fullmatch(pattern, channel.name)]:
-            channels = [replace(c, quantity="price_eur_mwh") if c in found else c for c in channels]
+            channels = [replace(c, quantity=_PRICE) if c in found else c for c in channels]
             return Contents(
                 f"{maker.name} day-ahead prices", channels, maker.name, guess_by_name=False
             )

@@ -15,13 +15,18 @@ from heatlab.twin.data.document import Document
 from heatlab.twin.data.headings import is_time_name, likelihoods
 from heatlab.twin.data.quantities import Channel, Contents, Times, squashed, vocabulary, words
 from heatlab.twin.data.source import Context, listed, zone_named
-from heatlab.twin.data.tables.cells import Table, are_states, holds_values, is_number, parse_numbers
-from heatlab.twin.data.tables.records import MAX_SERIES
+from heatlab.twin.data.tables.cells import (
+    Table,
+    are_states,
+    check_series,
+    holds_values,
+    parse_numbers,
+)
+from heatlab.twin.data.tables.stamps import is_date
 from heatlab.twin.data.tables.times import (
     TimeColumns,
     find_issue_column,
     find_time_columns,
-    holds_dates,
     is_clock,
     localise,
     read_times,
@@ -40,16 +45,7 @@ _HOUR = re.compile(r"(?i)(?:h|he|hour|uur)?[ _]?(\d\d?)[ab]?")
 
 # The feeds of emoncms's heat pump monitor.
 _USUAL_UNITS = {r"heatpump_(elec|heat)\b": "W", r"heatpump_[a-z]+T\b": "°C"}
-_UNIT_NAMES = (
-    "unit",
-    "units",
-    "unit of measurement",
-    "uom",
-    "eenheid",
-    "einheit",
-    "unité",
-    "enhet",
-)
+_UNIT_NAMES = ("unit", "units", "unitofmeasurement", "uom", "eenheid", "einheit", "unité", "enhet")
 
 
 def any_table(document: Document) -> Contents:
@@ -76,7 +72,7 @@ def _channels(table: Table, context: Context) -> list[Channel]:
     if (keys := _keys(table, time)) or label:
         parts = groups(table, keys)
         return [c for key, part in parts for c in _series([*label, *key], part, time, context)]
-    currency = currency_of(table)
+    currency = _currency_of(table)
     channels = channels_of(with_units_from_elsewhere(table), context, time)
     return [replace(channel, currency=currency) for channel in channels]
 
@@ -89,7 +85,7 @@ def holds_several_forecasts(table: Table, context: Context) -> bool:
 
 
 def _series(key: list[str], table: Table, time: TimeColumns, context: Context) -> list[Channel]:
-    table, currency = _with_zeros(with_units_from_elsewhere(table)), currency_of(table)
+    table, currency = _with_zeros(with_units_from_elsewhere(table)), _currency_of(table)
     channels = channels_of(table, context, time)
     valued = {n for n, cells in zip(table.names, table.samples, strict=True) if holds_values(cells)}
     return [
@@ -114,17 +110,13 @@ def _with_zeros(table: Table) -> Table:
     return replace(table, raw=raw)
 
 
-def _numeric(cells: list[str]) -> bool:
-    return any(map(is_number, cells))
-
-
 def _keys(table: Table, time: TimeColumns) -> list[int]:
     """Return the columns that tell apart several series in one column of values."""
     texts = [
         column
         for column, cells in enumerate(table.samples)
-        if cells and column not in time.all and not (_numeric(cells) or holds_dates(table, column))
-        if not is_clock(cells[0])
+        if cells and column not in time.all and not table.has_numbers(column)
+        if not (table.mostly(column, is_date) or is_clock(cells[0]))
     ]
     has_values = any(squashed(name) in _VALUE_NAMES for name in table.names)
     keys = [
@@ -180,8 +172,7 @@ def _without_long_days(table: Table, date: int, context: Context) -> Table:
     zone = zone_named(context.hints.timezone or "") or zone_stated_in(table.heading(date))
     if zone is None:
         return table
-    in_utc = Context(context.hints.model_copy(update={"timezone": "UTC"}), context.table)
-    days_s = read_times(table, TimeColumns(date), in_utc).utc_s
+    days_s = read_times(table, TimeColumns(date), context.quiet().with_hints(timezone="UTC")).utc_s
     too_long = localise(days_s + DAY_S, zone).utc_s - localise(days_s, zone).utc_s > DAY_S
     for day_s in days_s[too_long]:
         context.note(f"{iso(day_s)[:10]} is left out: it has 25 hours, and columns for 24")
@@ -193,7 +184,7 @@ def _without_long_days(table: Table, date: int, context: Context) -> Table:
 
 def channel_of(table: Table, column: int, times: Callable[[], Times], context: Context) -> Channel:
     numbers = cache(partial(parse_numbers, table, column, context))
-    is_text = bool(table.samples[column]) and not any(map(is_number, table.samples[column]))
+    is_text = bool(table.samples[column]) and not table.has_numbers(column)
     is_switch = is_text and are_states(table.samples[column])
     name, unit = table.names[column], table.units[column]
     usual = next((unit for pattern, unit in _USUAL_UNITS.items() if re.search(pattern, name)), "")
@@ -208,6 +199,7 @@ def channel_of(table: Table, column: int, times: Callable[[], Times], context: C
         is_text=is_text,
         is_switch=is_switch,
         divisor=table.divisors.get(name, 1),
+        key=table.keys.get(name, name),
         remarks=table.remarks,
         peers=tuple(table.names) if table.remarks else (),
     )
@@ -224,7 +216,9 @@ def channels_of(
     """Return a channel for each column that does not tell the time."""
     time = time or find_time_columns(table, context)
     times = cache(partial(read_times, table, time, context, zone=zone, order=order))
-    columns = [i for i in range(len(table.names)) if not (i in time.all or holds_dates(table, i))]
+    columns = [
+        i for i in range(len(table.names)) if not (i in time.all or table.mostly(i, is_date))
+    ]
     if not columns:
         raise InputError("there are times, but no values beside them")
     return [channel_of(table, column, times, context) for column in columns]
@@ -239,15 +233,14 @@ def groups(table: Table, keys: Sequence[int]) -> Iterator[tuple[list[str], Table
             np.array([" ".join(text.lower().split()) for text in texts], dtype=object)
         )[0]
         group = pd.factorize(group * len(texts) + same[codes])[0]
-    if group.max() >= MAX_SERIES:
-        raise InputError(f"it holds more than {MAX_SERIES:,} series; export only those you need")
+    check_series(group.max() + 1)
     for rows in np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1]):
         yield [table.cell(key, rows[0]).strip() for key in keys], table.rows(rows)
 
 
 def with_units_from_elsewhere(table: Table) -> Table:
     """Give the values the unit that a column of its own states, or prices that of the title."""
-    shared, currency = _only_text(table, *_UNIT_NAMES), currency_of(table)
+    shared, currency = _only_text(table, *_UNIT_NAMES), _currency_of(table)
     title = next((cell for row in table.titles for cell in row if unit_in(cell, "price")), "")
     units = list(table.units)
     for column, name in enumerate(table.names):
@@ -259,12 +252,12 @@ def with_units_from_elsewhere(table: Table) -> Table:
             units[column] = written if other_currency(written) or unit_in(written, "price") else ""
         elif "price_eur_mwh" in likelihoods(name, ""):
             units[column] = f"{currency} {unit}".strip() or title
-        elif any(map(is_number, table.samples[column])):
+        elif table.has_numbers(column):
             units[column] = unit
     return replace(table, units=units) if units != table.units else table
 
 
-def currency_of(table: Table) -> str:
+def _currency_of(table: Table) -> str:
     return _only_text(table, "currency")
 
 

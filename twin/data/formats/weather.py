@@ -5,7 +5,6 @@ import re
 import tempfile
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -50,7 +49,7 @@ _MODELICA_TABLE = re.compile(r"(?m)^[ \t]*(?:double|float)[ \t]+(\w+) *\( *(\d+)
 _MODELICA_COLUMN = re.compile(r"(?m)^# ?C(\d+)\b:?(.*)")
 _MODELICA_OFFSET_H = re.compile(r"(?m)^#LOCATION(?:,[^,\n]*){7}, *([+-]?(?:1[0-4]|\d)(?:\.\d+)?)\b")
 
-_PVGIS = {"T2m": ("°C", "outdoor_c"), "G(h)": ("W/m²", "ghi_w_m2")}
+_PVGIS = {"T2m": ("outdoor_c", "°C"), "G(h)": ("ghi_w_m2", "W/m²")}
 _PVGIS_OFFSET = re.compile(r'(?i)irradiance.time.offset(?: \(h\)|"): *(0\.\d+)')
 _PVLIB_STARTS = {
     "TMY3": re.compile(r".*\nDate \(MM/DD/YYYY\),Time \(HH:MM\),"),
@@ -76,7 +75,7 @@ def open_meteo(document: Document) -> Contents | None:
         own = channels_of(table, context, zone=_fixed_zone(offset))
         if not _is_even(own[0]) and (zone := zone_stated_in(zone_name)):
             # Times that skip or repeat the hour of a clock change follow the named zone.
-            local = channels_of(table, Context(context.hints, context.table), zone=zone)
+            local = channels_of(table, context.quiet(), zone=zone)
             own = channels_of(table, context, zone=zone) if _is_even(local[0]) else own
         for channel in own:
             channels.setdefault(channel.name, channel)
@@ -203,17 +202,13 @@ def _knmi_channels(table: Table, date: int, hour: int, context: Context) -> list
     hours = parse_numbers(table, hour, context).values
     if (bad := ~((hours >= 1) & (hours <= 24))).any():
         raise InputError(f"{table.place(int(bad.argmax()))}: the hour should be from 1 to 24")
-    in_utc = Context(context.hints.model_copy(update={"timezone": None}), context.table)
+    in_utc = context.quiet().with_hints(timezone=None)
     end_s = read_times(table, TimeColumns(date), in_utc, zone=UTC).utc_s + hours * HOUR_S
     times = Times(end_s, "UTC (by the format)", np.full(len(table), float(HOUR_S)), ends=True)
-    known = {table.find("T"): ("0.1 °C", "outdoor_c"), table.find("Q"): ("J/cm²", "ghi_w_m2")}
-    channels = []
-    for column in range(len(table.names)):
-        unit, quantity = known.get(column, ("", None))
-        channel = channel_of(table, column, lambda: times, context)
-        if column not in (date, hour):
-            channels.append(replace(channel, unit=unit, quantity=quantity))
-    return channels
+    known = {table.find("T"): ("outdoor_c", "0.1 °C"), table.find("Q"): ("ghi_w_m2", "J/cm²")}
+    columns = (i for i in range(len(table.names)) if i not in (date, hour))
+    channels = {i: channel_of(table, i, lambda: times, context) for i in columns}
+    return [c.holding(*known[i]) if i in known else c for i, c in channels.items()]
 
 
 def dwd(document: Document) -> Contents | None:
@@ -233,14 +228,9 @@ def dwd(document: Document) -> Contents | None:
 def _dwd_channel(channel: Channel) -> Channel:
     name = channel.name.upper().replace(" ", "_")
     if name in _DWD_SUN_SPANS_S:
-        times = cache(partial(_spanning, channel, _DWD_SUN_SPANS_S[name]))
-        return replace(channel, times=times, unit="J/cm²", quantity="ghi_w_m2", ends=True)
-    return replace(channel, unit="°C", quantity="outdoor_c") if name in _DWD_AIR else channel
-
-
-def _spanning(channel: Channel, span_s: float) -> Times:
-    times = channel.times()
-    return replace(times, span_s=np.full(len(times.utc_s), float(span_s)))
+        sun = channel.holding("ghi_w_m2", "J/cm²").spanning(_DWD_SUN_SPANS_S[name])
+        return replace(sun, ends=True)
+    return channel.holding("outdoor_c", "°C") if name in _DWD_AIR else channel
 
 
 def epw(document: Document) -> Contents | None:
@@ -262,8 +252,8 @@ def epw(document: Document) -> Contents | None:
         instant_s[-1] = start_s[0]  # The year's last reading is also the next one's first.
     instants = replace(starts, utc_s=instant_s - offset_s)
     channels = [
-        replace(channel_of(table, 4, lambda: instants, context), unit="°C", quantity="outdoor_c"),
-        replace(channel_of(table, 5, lambda: starts, context), unit="W/m²", quantity="ghi_w_m2"),
+        channel_of(table, 4, lambda: instants, context).holding("outdoor_c", "°C"),
+        channel_of(table, 5, lambda: starts, context).holding("ghi_w_m2", "W/m²"),
     ]
     return Contents(
         "EPW weather",
@@ -295,12 +285,8 @@ def _header_number(cell: str, name: str, low: float, high: float) -> float:
 
 def _epw_starts_s(table: Table, per_hour: float, context: Context) -> tuple[Floats, bool]:
     """Return each row's start on the file's clock, and whether the rows are at most one year."""
-    year, month, day, hour = (
-        np.clip(np.nan_to_num(parse_numbers(table, i, context).values, nan=-1), -1, 9999).astype(
-            int
-        )
-        for i in range(4)
-    )
+    numbers = [parse_numbers(table, column, context).values for column in range(4)]
+    year, month, day, hour = np.clip(np.nan_to_num(numbers, nan=-1), -1, 9999).astype(int)
     is_typical = len(table) <= 366 * 24 * per_hour
     if is_typical:
         year = np.full(len(year), _reference_year(int(year[0]), month, day))
@@ -337,10 +323,9 @@ def modelica(document: Document) -> Contents | None:
         # A weather file counts from the new year on the place's standard time.
         offset_s = round(float(place[1]) * HOUR_S)
         changes["elapsed_from"] = datetime(2001, 1, 1, tzinfo=timezone(timedelta(seconds=offset_s)))
-    own = replace(context, hints=context.hints.model_copy(update=changes))
     channels = [
         _summed(channel) if re.search(r"(?i)radiation.* Wh/m", channel.name) else channel
-        for channel in channels_of(table, own, TimeColumns(0))
+        for channel in channels_of(table, context.with_hints(**changes), TimeColumns(0))
     ]
     return Contents("Modelica table", channels, typical_offset_s=offset_s)
 
@@ -396,9 +381,7 @@ def pvgis(document: Document) -> Contents | None:
     if not {"time(UTC)", "T2m"} <= set(document.table.names):
         return None
     channels = [
-        replace(channel, unit=known[0], quantity=known[1])
-        if (known := _PVGIS.get(channel.name))
-        else channel
+        channel.holding(*_PVGIS[channel.name]) if channel.name in _PVGIS else channel
         for channel in any_table(document).channels
     ]
     if offset := _PVGIS_OFFSET.search(document.start[:4000]):

@@ -1,6 +1,6 @@
 """The services that data is downloaded from."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,10 +10,10 @@ from heatlab.twin.core.time import iso
 from heatlab.twin.data.forecasts import Issues
 from heatlab.twin.data.quantities import Dataset, Series
 from heatlab.twin.data.services import prices, weather
-from heatlab.twin.data.services.client import Question, Session
+from heatlab.twin.data.services.client import Pages, Question, Session
 from heatlab.twin.data.source import Context, DataSource
 
-SERVICES: dict[str, Callable[[Question, Session], Iterator[Dataset | None]]] = {
+SERVICES: dict[str, Callable[[Question, Session], Pages]] = {
     "elia-imbalance": prices.elia,
     "energy-charts": prices.energy_charts,
     "entsoe": prices.entsoe,

@@ -31,6 +31,8 @@ _TIMEOUT = httpx.Timeout(120, connect=15)
 _PASSING = (408, 429, 500, 502, 503, 504)
 
 Tell = Callable[[str], None]
+Pages = Iterator[Dataset | None]
+"""What a service yields: the data of each reply, or None for a reply without any."""
 
 _VERSION = "replies-1"
 _FRESH_S = 600
@@ -82,7 +84,7 @@ def ask(request: Request, tell: Tell) -> Reply:
             reply, retry_after = _once(request)
             if reply.status not in _PASSING:
                 return reply
-            trouble = f"answered {reply.status} ({reason(reply)})"
+            trouble = f"answered {reply.status} ({_reason(reply)})"
         except (httpx.InvalidURL, httpx.UnsupportedProtocol):
             raise InputError(f"the address of {request.service} is not valid") from None
         except httpx.HTTPError as error:
@@ -104,10 +106,10 @@ def ask(request: Request, tell: Tell) -> Reply:
 def failure(reply: Reply, request: Request) -> HeatlabError:
     """Return the error for a refusal. It is bad input if the service blames the request."""
     kind = InputError if 400 <= reply.status < 500 else HeatlabError
-    return kind(f"{request.service} answered {reply.status}: {reason(reply)}")
+    return kind(f"{request.service} answered {reply.status}: {_reason(reply)}")
 
 
-def reason(reply: Reply) -> str:
+def _reason(reply: Reply) -> str:
     """Return what a refusal says, in a line."""
     text = scrubbed(reply.content[:20_000].decode(errors="replace"))
     try:
@@ -151,13 +153,13 @@ def _seconds(retry_after: str | None) -> float:
         return 0
 
 
-def folder() -> Path:
+def _cache_folder() -> Path:
     return (
         Path(os.environ.get("HEATLAB_CACHE") or platformdirs.user_cache_dir("heatlab")) / _VERSION
     )
 
 
-def recall(request: Request, final_s: float) -> bytes | None:
+def _recall(request: Request, final_s: float) -> bytes | None:
     """Return a kept reply if it is recent, or was made after its data became final at `final_s`."""
     path = _path(request)
     try:
@@ -168,13 +170,13 @@ def recall(request: Request, final_s: float) -> bytes | None:
 
 
 def keep(request: Request, content: bytes) -> None:
-    folder().mkdir(parents=True, exist_ok=True)
+    _cache_folder().mkdir(parents=True, exist_ok=True)
     write_atomically(_path(request), content)
 
 
 def _path(request: Request) -> Path:
     question = json.dumps([request.url, sorted(request.params.items())])
-    return folder() / hashlib.sha256(question.encode()).hexdigest()[:32]
+    return _cache_folder() / hashlib.sha256(question.encode()).hexdigest()[:32]
 
 
 @dataclass(frozen=True)
@@ -217,7 +219,7 @@ class Session:
         """Return the parsed reply, or None if it has no data. Only one that parses is kept."""
         # A service's replies need no hints, and those meant for a file must not bend them.
         context = Context(Hints(), self.context.table, self.context.notes)
-        if not self.refresh and (content := recall(request, final_s)):
+        if not self.refresh and (content := _recall(request, final_s)):
             try:
                 found = parse(Document(content, context))
             except InputError:
@@ -236,14 +238,14 @@ class Session:
         except InputError as error:
             cause = scrubbed(str(error))
             raise HeatlabError(f"the reply of {request.service} cannot be used: {cause}") from None
-        if not is_worth_keeping(found):
+        # A reply that repeats the token stays off the disk.
+        has_secret = any(secret.encode() in content for secret in request.secret_params.values())
+        if has_secret or not is_worth_keeping(found):
             return found
-        if any(secret.encode() in content for secret in request.secret_params.values()):
-            return found  # A reply that repeats the token stays off the disk.
         try:
             keep(request, content)
         except OSError as error:
-            self.context.note(f"the cache in {folder()} cannot be written: {error.strerror}")
+            self.context.note(f"the cache in {_cache_folder()} cannot be written: {error.strerror}")
         return found
 
 

@@ -4,7 +4,6 @@ import math
 import os
 import re
 import time
-from collections.abc import Iterator
 from datetime import UTC, datetime
 
 from heatlab.twin.core.errors import HeatlabError, InputError
@@ -14,6 +13,7 @@ from heatlab.twin.data.document import Document
 from heatlab.twin.data.formats.prices import OtherAuctionError
 from heatlab.twin.data.quantities import Dataset
 from heatlab.twin.data.services.client import (
+    Pages,
     Question,
     Reply,
     Request,
@@ -28,9 +28,10 @@ _NEW_FORMULA_S = int(datetime(2026, 11, 24, 9, tzinfo=UTC).timestamp())
 _DATASET_VARIABLE = "HEATLAB_ELIA_DATASET"
 # A month is validated in the second half of the next.
 _ELIA_FINAL_AFTER_S = 62 * DAY_S
+_AUCTION_FINAL_AFTER_S = 2 * DAY_S
 _NO_ROWS = ([b"[]"], [b"[", b"]"])
 
-AREAS = {
+_AREAS = {
     "AT": "10YAT-APG------L",
     "BE": "10YBE----------2",
     "CH": "10YCH-SWISSGRIDZ",
@@ -53,7 +54,7 @@ _ENTSOE_PAGE = 100
 _ENTSOE_LAST_OFFSET = 4800
 
 
-def elia(question: Question, session: Session) -> Iterator[Dataset | None]:
+def elia(question: Question, session: Session) -> Pages:
     """Ask the datasets that hold these dates. For a time in several, the first one counts."""
     now_s = int(time.time())
     named = os.environ.get(_DATASET_VARIABLE, "").strip()
@@ -126,7 +127,7 @@ def _elia_prices(document: Document) -> Dataset:
     return as_published(document)
 
 
-def energy_charts(question: Question, session: Session) -> Iterator[Dataset | None]:
+def energy_charts(question: Question, session: Session) -> Pages:
     """Ask for a year at a time, as the service allows two requests a minute."""
     base = address("HEATLAB_ENERGY_CHARTS_URL", "https://api.energy-charts.info")
     zone = str(question.bidding_zone)
@@ -136,7 +137,7 @@ def energy_charts(question: Question, session: Session) -> Iterator[Dataset | No
         yield session.get(
             Request("Energy-Charts", f"{base}/price", params),
             as_published,
-            final_s=end_s + 2 * DAY_S,
+            final_s=end_s + _AUCTION_FINAL_AFTER_S,
             is_empty=_has_no_prices,
         )
 
@@ -146,7 +147,7 @@ def _has_no_prices(reply: Reply) -> bool:
     return reply.status == 404 or (reply.status == 200 and no_prices is not None)
 
 
-def entsoe(question: Question, session: Session) -> Iterator[Dataset | None]:
+def entsoe(question: Question, session: Session) -> Pages:
     """Ask for at most a year, and page through it by 100 series."""
     area = _area(str(question.bidding_zone))
     url = address("HEATLAB_ENTSOE_URL", "https://web-api.tp.entsoe.eu") + "/api"
@@ -168,7 +169,7 @@ def entsoe(question: Question, session: Session) -> Iterator[Dataset | None]:
             page = session.get(
                 request,
                 _entsoe_page,
-                final_s=end_s + 2 * DAY_S,
+                final_s=end_s + _AUCTION_FINAL_AFTER_S,
                 is_empty=_has_no_match,
                 is_worth_keeping=lambda page: page[0] is not None,
             )
@@ -182,10 +183,10 @@ def entsoe(question: Question, session: Session) -> Iterator[Dataset | None]:
 
 
 def _area(zone: str) -> str:
-    code = AREAS.get(zone.upper().replace("_", "-"), zone)
+    code = _AREAS.get(zone.upper().replace("_", "-"), zone)
     if not re.fullmatch(r"\d\d[A-Z0-9-]{14}", code):
         raise InputError(
-            f"{zone!r} is no known bidding zone; give its EIC code, or one of {', '.join(AREAS)}"
+            f"{zone!r} is no known bidding zone; give its EIC code, or one of {', '.join(_AREAS)}"
         )
     return code
 

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from functools import partial
 
@@ -10,16 +10,23 @@ from heatlab.twin.core.settings import token_from
 from heatlab.twin.core.time import DAY_S, HOUR_S, iso
 from heatlab.twin.data import forecasts
 from heatlab.twin.data.forecasts import Issues
-from heatlab.twin.data.quantities import WEATHER, Dataset
-from heatlab.twin.data.services.client import Question, Request, Session, address, as_published
+from heatlab.twin.data.quantities import WEATHER
+from heatlab.twin.data.services.client import (
+    Pages,
+    Question,
+    Request,
+    Session,
+    address,
+    as_published,
+)
 
-# The reanalysis that replaces the first estimates comes five days late.
+# Open-Meteo's reanalysis replaces its first estimates five days late.
 _FINAL_AFTER_S = 7 * DAY_S
 _FORECAST_DAYS = 16
 _read_weather = partial(as_published, wanted=WEATHER)
 
 
-def open_meteo(question: Question, session: Session) -> Iterator[Dataset | None]:
+def open_meteo(question: Question, session: Session) -> Pages:
     # The last hour's radiation is labelled with the next hour.
     end_s = min(question.end_s + HOUR_S, _tomorrow_s())
     for days in session.parts(question.start_s, end_s, most_days=366):
@@ -27,7 +34,7 @@ def open_meteo(question: Question, session: Session) -> Iterator[Dataset | None]
         yield session.get(request, _read_weather, final_s=days[1] + _FINAL_AFTER_S)
 
 
-def open_meteo_forecast(question: Question, session: Session) -> Iterator[Dataset | None]:
+def open_meteo_forecast(question: Question, session: Session) -> Pages:
     end_s = min(question.end_s + HOUR_S, _tomorrow_s() + (_FORECAST_DAYS - 1) * DAY_S)
     for days in session.parts(question.start_s, end_s, most_days=366):
         request = _request("api", "forecast", question, days, forecasts.VARIABLES.values())
@@ -71,7 +78,7 @@ def _request(
     return Request("Open-Meteo", f"{base}/v1/{path}", params, {"apikey": key} if key else {})
 
 
-def knmi(question: Question, session: Session) -> Iterator[Dataset | None]:
+def knmi(question: Question, session: Session) -> Pages:
     """Ask for the decades that hold the dates. They run from 2011 to 2020, and so on."""
     base = address("HEATLAB_KNMI_URL", "https://cdn.knmi.nl")
     folder = f"{base}/knmi/map/page/klimatologie/gegevens/uurgegevens"
@@ -80,6 +87,6 @@ def knmi(question: Question, session: Session) -> Iterator[Dataset | None]:
         end_s = min(datetime(year + 10, 1, 1, tzinfo=UTC).timestamp(), question.end_s)
         yield session.get(
             Request("KNMI", f"{folder}/uurgeg_{question.station}_{year}-{year + 9}.zip", {}),
-            partial(as_published, wanted=WEATHER),
-            final_s=end_s + 7 * DAY_S,
+            _read_weather,
+            final_s=end_s + _FINAL_AFTER_S,
         )

@@ -4,7 +4,7 @@ import io
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -21,8 +21,9 @@ from heatlab.twin.data.units import is_only_a_unit
 
 Cells = NDArray[np.object_]
 
-MAX_CELLS = 30_000_000
-MAX_COLUMNS = 2000
+_MAX_CELLS = 30_000_000
+_MAX_COLUMNS = 2000
+_MAX_SERIES = 1000
 HEAD_ROWS = 300
 _HEAD_CHARACTERS = 200_000
 
@@ -77,11 +78,16 @@ def spelt(value: object) -> str:
 
 
 def check_shape(rows: int, columns: int) -> None:
-    if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
+    if columns > _MAX_COLUMNS or rows * columns > _MAX_CELLS:
         raise InputError(
-            f"it is too large: the limit is {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells; "
+            f"it is too large: the limit is {_MAX_COLUMNS:,} columns and {_MAX_CELLS:,} cells; "
             "export fewer columns or a shorter period"
         )
+
+
+def check_series(count: int) -> None:
+    if count > _MAX_SERIES:
+        raise InputError(f"it holds more than {_MAX_SERIES:,} series; export only those you need")
 
 
 def grid_of_rows(rows: Sequence[Sequence[str]]) -> Grid:
@@ -90,15 +96,15 @@ def grid_of_rows(rows: Sequence[Sequence[str]]) -> Grid:
     cells = np.full((len(rows), width), "", dtype=object)
     for index, row in enumerate(rows):
         cells[index, : len(row)] = row
-    return resplit(Grid(list(cells.T)))
+    return _resplit(Grid(list(cells.T)))
 
 
 def split_text(text: str) -> Grid:
     """Return the cells of text that commas, semicolons, tabs, bars or spaces separate."""
-    return resplit(_split(text))
+    return _resplit(_split(text))
 
 
-def resplit(grid: Grid) -> Grid:
+def _resplit(grid: Grid) -> Grid:
     """Split again what a spreadsheet took for one column."""
     filled = [column for column in grid.columns if any(column[:HEAD_ROWS])]
     if len(filled) == 1 and any(re.search(r"[,;\t]", cell) for cell in filled[0][:HEAD_ROWS]):
@@ -129,7 +135,7 @@ def _split(text: str) -> Grid:
             return Grid(_columns(content, separator, width), separator)
         except pd.errors.ParserError as error:
             if wider := re.search(r"saw (\d+)", str(error)):
-                width = max(int(wider[1]), min(2 * width, MAX_COLUMNS), width + 1)
+                width = max(int(wider[1]), min(2 * width, _MAX_COLUMNS), width + 1)
                 continue
             place = re.search(r"row (\d+)", str(error))
             line = f"line {int(place[1]) + 1}: " if place else ""
@@ -188,6 +194,8 @@ class Table:
     """The titles, comments and legend, each as one text."""
     divisors: dict[str, float] = field(default_factory=dict)
     """By a column's name, what the file says that its numbers are to be divided by."""
+    keys: dict[str, str] = field(default_factory=dict)
+    """By a column's name, its key in the file, where that says nothing and was replaced."""
     label: str = ""
     """What tells this table from the others of its file."""
 
@@ -223,6 +231,13 @@ class Table:
         if isinstance(cell, bytes):
             return cell.decode(errors="replace")
         return str(int(cell)) if cell.is_integer() else spelt(cell).replace(".", self.decimal)
+
+    def mostly(self, column: int, test: Callable[[str], bool]) -> bool:
+        """Tell whether most of a column's filled cells pass a test."""
+        return 2 * sum(map(test, self.samples[column])) > len(self.samples[column])
+
+    def has_numbers(self, column: int) -> bool:
+        return any(map(is_number, self.samples[column]))
 
     @cached_property
     def samples(self) -> list[list[str]]:

@@ -34,7 +34,7 @@ _SUMMARY = re.compile(
 )
 _DIVISORS = re.compile(r"(?i)[# ]*(divisors?|dividers?|divide by|teiler|delers?|diviseurs?):?")
 _FACTORS = re.compile(r"(?i)[# ]*(multipliers?|(scale |scaling )?fa[ck]tor(s|en)?|scale|scaling):?")
-FOOTER_ROWS = 50
+_FOOTER_ROWS = 50
 
 LEAST_BYTES = 100_000
 _SPREAD_LINES = 100
@@ -103,7 +103,7 @@ def find_table(grid: Grid, context: Context, lines: Ints | None = None) -> Table
         _check_width(grid, names, body, lines)
     kept = [i for i, cells in enumerate(columns) if names[i] or any(cells[:HEAD_ROWS])]
     unique = unique_names([names[index] for index in kept])
-    others = [*grid.head[:top], *grid.head[top + 2 : first], *map(grid.row, asides[-FOOTER_ROWS:])]
+    others = [*grid.head[:top], *grid.head[top + 2 : first], *map(grid.row, asides[-_FOOTER_ROWS:])]
     return Table(
         unique,
         [units[index] for index in kept],
@@ -204,7 +204,7 @@ def _body(grid: Grid, first: int, key: int, names: list[str]) -> tuple[Ints, lis
         and _is_aside(grid.row(index), names)
     ]
     keep[asides] = False
-    for index in np.flatnonzero(keep)[:-FOOTER_ROWS:-1][:-1].tolist():
+    for index in np.flatnonzero(keep)[:-_FOOTER_ROWS:-1][:-1].tolist():
         row = grid.row(index)
         if not _is_aside(row, names) and (is_date(row[key]) or any(map(is_number, row))):
             break
@@ -262,7 +262,7 @@ def bulk_table(content: bytes, context: Context) -> Table | None:
     """Return the table in UTF-8 text, or None if it is small or not tidy."""
     if len(content) < LEAST_BYTES or (lines := _sample_lines(content)) is None:
         return None
-    trial, numbers = Context(context.hints), np.array(list(lines))
+    trial, numbers = context.quiet(), np.array(list(lines))
     try:
         grid = split_text(b"\n".join(lines.values()).decode("utf-8-sig"))
         if len(grid) != len(lines):
@@ -292,7 +292,7 @@ def _sample_lines(content: bytes) -> dict[int, bytes] | None:
     if len(head) < HEAD_ROWS or start >= end:
         return None
     places = np.linspace(start, end - 1, _SPREAD_LINES).astype(int).tolist()
-    for _ in range(FOOTER_ROWS):
+    for _ in range(_FOOTER_ROWS):
         places.append(max(start, content.rfind(b"\n", 0, places[-1])))
     starts = {content.rfind(b"\n", 0, place) + 1 for place in places}
     odd = list(islice(_BEFORE_ODD_LINE.finditer(content, start - 1, end), _MOST_ODD_LINES))

@@ -1,6 +1,5 @@
 """JSON as tables: lists of records, of pairs or of equal length, at any depth."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,17 +10,15 @@ import numpy as np
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.data.headings import likelihoods
 from heatlab.twin.data.quantities import squashed, vocabulary
-from heatlab.twin.data.tables.cells import Table, check_shape, spelt
-from heatlab.twin.data.tables.stamps import is_date
+from heatlab.twin.data.tables.cells import Table, check_series, check_shape, spelt
+from heatlab.twin.data.tables.stamps import UNIX_TIME, is_date
 
-MAX_SERIES = 1000
 _DEEPEST = 20
 _VALUE_KEYS = vocabulary("value values val amount v y")
 _NAME_KEYS = vocabulary("id feedid entityid name label title target sensor parameter")
 _TAG_KEYS = ("metric", "tags", "labels")
 _UNIT_KEYS = ("uom", "units", "unit", "unitofmeasurement")  # the most telling last
 _STATED = dict.fromkeys(_UNIT_KEYS, "unit") | {"currency": "currency"}
-_UNIX_TIME = re.compile(r"1\d{9}(\d{3})?(\.\d+)?")
 
 _Record = dict[str, Any]
 
@@ -149,7 +146,7 @@ def _with_facts(around: _Rows, node: _Record, *, is_top: bool) -> _Rows:
 
 def _is_time(value: Any) -> bool:
     is_scalar = isinstance(value, str | int | float)
-    return is_scalar and (is_date(str(value)) or bool(_UNIX_TIME.fullmatch(str(value))))
+    return is_scalar and (is_date(str(value)) or bool(UNIX_TIME.fullmatch(str(value))))
 
 
 def _time_key(rows: _Rows) -> str | None:
@@ -172,8 +169,7 @@ def _chained(found: list[_Rows]) -> list[_Rows]:
         ]
         if not fitting:
             chains.append((kind, first, last, replace(rows, records=list(rows.records))))
-            if len(chains) > MAX_SERIES:
-                raise InputError(f"it holds more than {MAX_SERIES:,} series")
+            check_series(len(chains))
             continue
         place = max(fitting, key=lambda place: (chains[place][3].path == rows.path, place))
         _, its_first, its_last, chain = chains[place]
@@ -190,9 +186,11 @@ def _table(rows: _Rows, label: str) -> Table:
     lists = {name: [record.get(name) for record in records] for name in names}
     lists |= {key: [text] * len(records) for key, text in rows.stated if key not in lists}
     is_nameless = not label and not any(squashed(name) in _NAME_KEYS for name in names)
+    keys = {}
     if is_nameless and "value" in names and rows.path and rows.path[-1] not in ("data", *lists):
         lists = {rows.path[-1] if name == "value" else name: cells for name, cells in lists.items()}
-    return replace(table_of_lists(lists, rows.units), label=label)
+        keys = {rows.path[-1]: "value"}
+    return replace(table_of_lists(lists, rows.units), keys=keys, label=label)
 
 
 def _flat(record: _Record, depth: int = 0) -> _Record:

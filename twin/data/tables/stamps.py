@@ -79,6 +79,7 @@ _UNITS_S = {
     for name in names.split()
 }
 _SPREADSHEET_DAY_OF_1970 = 25_569
+UNIX_TIME = re.compile(r"1\d{9}(\d{3})?(\.\d+)?")
 _LATEST_S = 7e9  # the year 2191
 _ROUNDED = re.compile(r"\d([.,]\d{1,5})?E\+1[1-8]")
 
@@ -98,7 +99,7 @@ class Format:
 
 
 @lru_cache(maxsize=4096)
-def format_of(shape: str) -> Format | None:
+def _format_of(shape: str) -> Format | None:
     """Return the format of a lower-case shape, if it is that of a moment or an interval."""
     if start := _stamp(shape, 0, len(shape)):
         return _format(start)
@@ -147,7 +148,7 @@ class Stamps:
 def format_in(cell: str) -> Format | None:
     if not 6 <= len(cell) <= _LONGEST:
         return None
-    return format_of(_ascii(cell).encode().translate(_SHAPE).decode())
+    return _format_of(_ascii(cell).encode().translate(_SHAPE).decode())
 
 
 def is_date(cell: str) -> bool:
@@ -182,7 +183,7 @@ def parse_stamps(
     unordered = np.zeros(len(cells), dtype=bool)
     marks = set()
     for shape, rows, codes in _by_shape(cells):
-        if (form := format_of(shape)) is None:
+        if (form := _format_of(shape)) is None:
             raise refuse(int(np.arange(len(cells))[rows][0]))
         fields = _fields(form, codes)
         if form.mark:
@@ -318,6 +319,9 @@ def _orders(parts: Ints, marks: set[str], given: str | None, usual: str | None) 
     if usual in fitting:
         return [usual]
     return fitting or [max(orders, key=lambda order: valid[order].sum())]
+
+
+# Times that are written as a number: Unix time, a spreadsheet's days, or elapsed time.
 
 
 def parse_counts(table: Table, column: int, context: Context) -> tuple[Stamps, str]:

@@ -15,6 +15,7 @@ from heatlab.twin.data.quantities import Times, words
 from heatlab.twin.data.source import Context, listed, shown, zone_named
 from heatlab.twin.data.tables.cells import Table, is_number, parse_numbers
 from heatlab.twin.data.tables.stamps import (
+    UNIX_TIME,
     Stamps,
     days_since_1970,
     format_in,
@@ -58,11 +59,6 @@ def is_clock(cell: str) -> bool:
     return not is_number(cell) and format_in(f"1970-01-01 {cell}") is not None
 
 
-def holds_dates(table: Table, column: int) -> bool:
-    sample = table.samples[column]
-    return 2 * sum(map(is_date, sample)) > len(sample)
-
-
 def find_time_columns(table: Table, context: Context) -> TimeColumns:
     """Return the columns that the hints name, or else the only ones that can be meant."""
     if (name := context.column("time")) is not None:
@@ -71,7 +67,7 @@ def find_time_columns(table: Table, context: Context) -> TimeColumns:
             raise InputError(f"{setting} fits no column; there are {listed(table.names, most=30)}")
         return _completed(table, column)
     everything = range(len(table.names))
-    found = [column for column in everything if holds_dates(table, column)]
+    found = [column for column in everything if table.mostly(column, is_date)]
     if not found:
         year, month = table.find("year", "yyyy", "jaar"), table.find("month", "mm", "mo", "maand")
         day = table.find("day", "dd", "dy", "dag")
@@ -107,7 +103,9 @@ def find_time_columns(table: Table, context: Context) -> TimeColumns:
 
 def find_issue_column(table: Table) -> int | None:
     """Return the column that says when each row's forecast was made, if there is one."""
-    times = [i for i in range(len(table.names)) if holds_dates(table, i) or _counts_time(table, i)]
+    times = [
+        i for i in range(len(table.names)) if table.mostly(i, is_date) or _counts_time(table, i)
+    ]
     issues = [column for column in times if is_issue_name(table.names[column])]
     others = [i for i in times if not {"valid", "target"}.intersection(words(table.names[i]))]
     if len(times) == 2 and len(others) == 1 and "forecast" in words(table.names[others[0]]):
@@ -117,9 +115,9 @@ def find_issue_column(table: Table) -> int | None:
 
 def _counts_time(table: Table, column: int) -> bool:
     name, sample = table.names[column], table.samples[column]
-    if not sample or 2 * sum(map(is_number, sample)) <= len(sample):
+    if not table.mostly(column, is_number):
         return False
-    is_unix = all(re.fullmatch(r"1\d{9}(\d{3})?(\.\d+)?", cell) for cell in sample)
+    is_unix = all(map(UNIX_TIME.fullmatch, sample))
     is_serial = all(re.fullmatch(r"[345]\d{4}([.,]\d+)?", cell) for cell in sample)
     is_count = words(name) in (("seconds",), ("minutes",), ("hours",), ("yyyymmdd",))
     return is_time_name(name) or is_unix or is_count or (is_serial and column == 0)
@@ -143,11 +141,7 @@ def _completed(
 ) -> TimeColumns:
     if month_and_day is None and _has_clock(table, main):
         return TimeColumns(main)
-    clocks = [
-        column
-        for column, sample in enumerate(table.samples)
-        if column != main and 2 * sum(map(is_clock, sample)) > len(sample)
-    ]
+    clocks = [i for i in range(len(table.names)) if i != main and table.mostly(i, is_clock)]
     if clocks:
         clock = min(clocks, key=lambda column: is_secondary(table.names[column]))
         return TimeColumns(main, clock=clock, month_and_day=month_and_day)
@@ -182,7 +176,7 @@ def _merit(table: Table, option: TimeColumns) -> tuple[bool, ...]:
 def _are_side_by_side(table: Table, one: int, other: int) -> bool:
     """Tell whether two columns of times each have values of their own to the right."""
     left, right = sorted((one, other))
-    numeric = [any(map(is_number, sample)) for sample in table.samples]
+    numeric = list(map(table.has_numbers, range(len(table.names))))
     return any(numeric[left + 1 : right]) and any(numeric[right + 1 :])
 
 
@@ -238,8 +232,7 @@ def _dates(
             raise InputError(f"{table.place(int(valid.argmin()))}: there is no such date")
         nothing = np.full(len(days), np.nan)
         return Stamps(days.astype(float) * DAY_S, nothing, nothing), ""
-    sample = table.samples[columns.main]
-    if 2 * sum(map(is_number, sample)) > len(sample):
+    if table.mostly(columns.main, is_number):
         return parse_counts(table, columns.main, context)
     return parse_stamps(table.raw[columns.main], table.place, context, order), ""
 
