@@ -9,7 +9,7 @@ from waiting import eventually
 
 _ROOT = Path(__file__).resolve().parents[2]
 _PYTHON = _ROOT / ".venv-home-assistant" / "bin" / "python"
-_LAUNCHER = _ROOT / "twin" / "emulation" / "home_assistant_launcher.py"
+_LAUNCHER = _ROOT / "twin" / "emulator" / "home_assistant_launcher.py"
 
 
 class HomeAssistant(ServerProcess):
