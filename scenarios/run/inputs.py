@@ -5,10 +5,9 @@ import shutil
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from heatlab.controllers.base import Outlook
-from heatlab.controllers.optimum import Problem
 from heatlab.controllers.registry import Checked
 from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
@@ -24,6 +23,9 @@ from heatlab.twin.plants.energyplus import Idf
 from heatlab.twin.plants.room import EnergyPlus, Room, plant_of
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
+
+if TYPE_CHECKING:
+    from heatlab.controllers.optimum import Problem
 
 # The files that a room names, which a run folder keeps as they are.
 
@@ -161,8 +163,10 @@ class Inputs:
         plant_of(scenario.room).check(scenario.room, scenario, weather)
         return cls(scenario, weather, prices, archive, learned)
 
-    def problem(self, start: tuple[float, float, int] | None = None) -> Problem:
+    def problem(self, start: tuple[float, float, int] | None = None) -> "Problem":
         """Return what only `optimum` may know, from a `start` as `Problem.of` takes it."""
+        from heatlab.controllers.optimum import Problem  # numba is slow to import
+
         s, rates = self.scenario, self.scenario.objective.rates()
         return Problem.of(s, s.room, s.comfort, rates, self.weather, self.prices, start)
 

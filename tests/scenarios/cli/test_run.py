@@ -81,6 +81,15 @@ def test_help_loads_no_heavy_library():
     assert not {"numpy", "pandas", "mosaik", "pydantic"} & set(loaded)
 
 
+def test_a_thermostats_run_and_report_load_no_compiler_and_no_learner(tmp_path):
+    code = (
+        "import sys, heatlab; heatlab.run('demo', {'days': 0.1, 'controllers': ['thermostat']});"
+        "print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=tmp_path).split()
+    assert "plotly" in loaded and not {"numba", "sklearn"} & set(loaded)
+
+
 def test_every_public_name_is_there():
     assert all(getattr(heatlab, name).__name__ == name for name in heatlab.__all__)
     stub = runpy.run_path(f"{heatlab.__file__}i")

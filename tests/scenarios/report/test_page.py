@@ -1,11 +1,10 @@
 """What the report says, read from the page's text."""
 
 import re
-import subprocess
-import sys
 
 import numpy as np
 import pytest
+from data_files import run_command
 from report_text import text
 
 import heatlab
@@ -203,18 +202,13 @@ def test_a_damaged_policy_map_is_named(make_run):
         write_report(folder)
 
 
-def test_the_command_redraws_a_run_and_refuses_other_folders(make_run, tmp_path):
-    def report(path):
-        command = [sys.executable, "-m", "heatlab", "report", path]
-        return subprocess.run(command, capture_output=True, text=True)
-
+def test_the_command_redraws_a_run_and_refuses_other_folders(make_run, tmp_path, capsys):
     folder = make_run({"thermostat": {}})
     folder.report_path.write_text("old")
-    assert report(folder.path).stdout.strip() == str(folder.report_path)
+    assert run_command(capsys, "report", folder.path) == (0, f"{folder.report_path}\n", "")
     assert "thermostat ran up a bill" in folder.report_path.read_text(encoding="utf-8")
-    refusal = report(tmp_path)
-    assert refusal.returncode == 2
-    assert refusal.stderr == f"error: {tmp_path} is no run folder: it has no summary.json\n"
+    refusal = f"error: {tmp_path} is no run folder: it has no summary.json\n"
+    assert run_command(capsys, "report", tmp_path) == (2, "", refusal)
 
 
 def test_a_cooled_room_has_its_own_words(make_run):
