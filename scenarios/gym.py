@@ -77,7 +77,8 @@ def make_env(
 
     Examples
     --------
-    >>> env = make_env("demo", {"days": 1})
+    >>> import heatlab
+    >>> env = heatlab.make_env("demo", {"days": 1})
     >>> features, _ = env.reset(seed=1)
     >>> features.shape
     (126,)
@@ -106,11 +107,13 @@ class Policy(Controller):
 
     Examples
     --------
-    >>> class Thrifty(Policy):
+    >>> import heatlab
+    >>> class Thrifty(heatlab.Policy):
     ...     def choose(self, features):
     ...         return int(features[6] < features[6:18].mean())  # cheap among 12 hours
-    >>> features = np.zeros(126, np.float32)
-    >>> features[6:18] = [40] + [100] * 11
+    >>> import numpy as np
+    >>> features = np.full(126, 100, np.float32)
+    >>> features[6] = 40
     >>> Thrifty(briefing=None).choose(features)
     1
     """

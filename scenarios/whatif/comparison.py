@@ -1,6 +1,8 @@
 """A fork's scores beside those of the unchanged run, and their spread."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,15 +19,7 @@ from heatlab.scenarios.run.scores import (
     saving_percent,
 )
 from heatlab.scenarios.schema.files import stored_scenario
-from heatlab.scenarios.whatif.source import Branches
-from heatlab.scenarios.words import (
-    COOLING,
-    FELT_KH_A_DAY,
-    HEATING,
-    duration,
-    euros,
-    number,
-)
+from heatlab.scenarios.words import COOLING, FELT_KH_A_DAY, HEATING, duration, euros, number
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.time import STEPS_PER_DAY
 from heatlab.twin.estimation.fit import ROOMS
@@ -34,10 +28,164 @@ from heatlab.twin.plants.room import Room
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.quality import BASELINE, SHADOW, STOP, has
-from heatlab.twin.records.steps import paired
+from heatlab.twin.records.steps import paired, read_steps
+
+_KEYS = (
+    "cost_eur",
+    "energy_kwh",
+    "mean_indoor_c",
+    "too_cold_kh",
+    "too_warm_kh",
+    "starts_per_day",
+)
+_SEED = 0  # the same for both branches, so that their rooms are pairs
+Pair = tuple[pd.DataFrame, pd.DataFrame]
 
 
-def outcome(name: str, entry: dict[str, Any], felt: str) -> str:
+@dataclass(frozen=True)
+class Branches:
+    """A fork, the same run without its changes and, if it runs in a twin, what really happened.
+
+    The last two are folders within the fork's. No controller's name begins with `_`.
+    """
+
+    fork: RunFolder
+
+    @property
+    def unchanged_path(self) -> Path:
+        return self.fork.path / "_unchanged"
+
+    @property
+    def unchanged(self) -> RunFolder:
+        """The run to compare with. A fork without changes may be its own."""
+        return RunFolder(self.unchanged_path) if self.unchanged_path.is_dir() else self.fork
+
+    def unfinished(self) -> RunFolder | None:
+        """Return the unchanged branch, if that has steps of its own left to run."""
+        branch = self.unchanged
+        return None if branch == self.fork or branch.summary()["status"] == "finished" else branch
+
+    @property
+    def recorded_path(self) -> Path:
+        return self.fork.path / "_recorded"
+
+    def keep_recorded(self, lines: Mapping[str, list[bytes]]) -> None:
+        """Store the source's rows for each of its controllers."""
+        self.recorded_path.mkdir()
+        for name, rows in lines.items():
+            (self.recorded_path / f"{name}.csv").write_bytes(b"".join(rows))
+
+    def recorded(self) -> dict[str, pd.DataFrame]:
+        """Return those rows, of which a fork in the source's own room has none."""
+        return {path.stem: read_steps(path) for path in sorted(self.recorded_path.glob("*.csv"))}
+
+
+def paired_steps(fork: RunFolder, rows: dict[str, pd.DataFrame]) -> dict[str, Pair]:
+    """Return each controller's unchanged rows and its own, as far as both have come."""
+    entries, others = fork.summary()["fork"]["controllers"], common_steps(Branches(fork).unchanged)
+    pairs = {name: paired(others[entries[name]["room_of"]], rows[name]) for name in rows}
+    return {name: (before, after) for name, (before, after) in pairs.items() if len(after)}
+
+
+def concluded(fork: RunFolder, rows: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    """Return what a fork's summary gains at its end: `headline`, `conditions` and `comparison`."""
+    branches = fork, Branches(fork).unchanged
+    # A change may bring another twin or other prices, so both branches have their say.
+    said, before = map(conditions, branches)
+    if only_before := [sentence for sentence in before if sentence not in said]:
+        said += ["Without the change:", *only_before]
+    for branch in branches:
+        verdict = twin_verdict(branch.summary(), branch)
+        if verdict and not verdict.fit_for_whatifs:
+            refusal, *why = verdict.beside_results()
+            comparison = _compared(fork, paired_steps(fork, rows), is_trusted=False)
+            return {"headline": [refusal], "conditions": why, "comparison": comparison}
+    comparison = _compared(fork, paired_steps(fork, rows), is_trusted=True)
+    felt = (COOLING if stored_scenario(fork).comfort.cooling else HEATING).felt
+    headline = [_headline(name, entry, felt) for name, entry in comparison.items()]
+    return {"headline": headline, "conditions": said, "comparison": comparison}
+
+
+def _compared(fork: RunFolder, pairs: dict[str, Pair], is_trusted: bool) -> dict[str, Any]:
+    """Return for each controller the scores of both branches and, if trusted, their difference.
+
+    `margin_eur` is how far the bills' difference is uncertain by its spread between days.
+    With a twin, `interval` holds the 90% interval of each difference. `recorded` then holds the
+    scores of what really happened, and `in_twin` the unchanged ones over the same steps.
+    `was_in_charge` tells whether the controller really ruled in all of them.
+    """
+    entries, recorded = fork.summary()["fork"]["controllers"], Branches(fork).recorded()
+    spreads = _spreads(fork, pairs) if is_trusted else {}
+    comparison = {}
+    for name, (unchanged, changed) in pairs.items():
+        before, after, room_of = _scores(unchanged), _scores(changed), entries[name]["room_of"]
+        difference = {key: after[key] - before[key] for key in _KEYS}
+        interval = {k: (difference[k] + ends).tolist() for k, ends in spreads.get(name, {}).items()}
+        more_eur = changed["cost_eur"] - unchanged["cost_eur"]
+        comparison[name] = {
+            "against": room_of,
+            "unchanged": before,
+            "fork": after,
+            "steps": len(changed),
+            "difference": difference if is_trusted else None,
+            "margin_eur": margin_eur(more_eur) if is_trusted else None,
+            "interval": interval or None,
+        }
+        if room_of in recorded:
+            real = recorded[room_of][recorded[room_of]["time"].isin(unchanged["time"])]
+            modelled = unchanged[unchanged["time"].isin(real["time"])]
+            comparison[name] |= {
+                "recorded": _scores(real),
+                "in_twin": _scores(modelled),
+                "was_in_charge": not has(real["quality"], SHADOW, STOP, BASELINE).any(),
+            }
+    return comparison
+
+
+def _scores(rows: pd.DataFrame) -> dict[str, Any]:
+    scores = own_scores(rows)
+    return {key: scores[key] for key in _KEYS}
+
+
+def _spreads(fork: RunFolder, pairs: dict[str, Pair]) -> dict[str, dict[str, Floats]]:
+    """Return the 5th and 95th percentile of each difference, less its median.
+
+    A controller's recorded requests are played in each room that the twin's uncertainty allows.
+    For a thermostat that is exact. One that learns would have adapted, which takes a run a room.
+    The median itself is left out, since requests that were planned for one room suit others less.
+    """
+    folders = Branches(fork).unchanged, fork
+    scenarios = [stored_scenario(folder) for folder in folders]
+    draws = [_plausible_rooms(scenario.room) for scenario in scenarios]
+    if not any(draws):
+        return {}
+    entries, spreads = fork.summary()["fork"]["controllers"], {}
+    for name, pair in pairs.items():
+        before, after = (
+            scores_in(
+                rooms or [scenario.room],
+                scenario,
+                Checkpoint.read(checkpoint_files(folder.checkpoints(own))[0]),
+                rows,
+            )
+            for folder, scenario, rooms, own, rows in zip(
+                folders, scenarios, draws, (entries[name]["room_of"], name), pair, strict=True
+            )
+        )
+        drawn = {key: after[key].to_numpy() - before[key].to_numpy() for key in _KEYS}
+        spreads[name] = {
+            key: np.percentile(values - np.median(values), [5, 95]) for key, values in drawn.items()
+        }
+    return spreads
+
+
+def _plausible_rooms(room: Room) -> list[Room] | None:
+    """Return draws around a room that a twin file gave, or None if nothing says how sure it is."""
+    uncertainty = read_twin(room.file).uncertainty if room.file else None
+    return uncertainty.rooms(room, ROOMS, _SEED) if uncertainty else None
+
+
+def _headline(name: str, entry: dict[str, Any], felt: str) -> str:
     """Say what a change did to one controller's bill and comfort, and how sure that is.
 
     `felt` is the side of the band that people feel. If they would, that comes first.
@@ -81,118 +229,3 @@ def _sureness(entry: dict[str, Any]) -> Iterator[str]:
     low_eur, high_eur = entry["interval"]["cost_eur"] if entry["interval"] else (0, 0)
     if high_eur - low_eur > (margin_eur or 0):  # a narrower one is left to the table
         yield f"The twin's uncertainty puts the change at {euros(low_eur)} to {euros(high_eur)}."
-
-
-# A fork's scores beside those of the unchanged run, over the same steps.
-
-SCORES = ("cost_eur", "energy_kwh", "mean_indoor_c", "too_cold_kh", "too_warm_kh", "starts_per_day")
-_SEED = 0  # the same for both branches, so that their rooms are pairs
-Pair = tuple[pd.DataFrame, pd.DataFrame]
-
-
-def paired_steps(fork: RunFolder, rows: dict[str, pd.DataFrame]) -> dict[str, Pair]:
-    """Return each controller's unchanged rows and its own, as far as both have come."""
-    entries, others = fork.summary()["fork"]["controllers"], common_steps(Branches(fork).unchanged)
-    pairs = {name: paired(others[entries[name]["room_of"]], rows[name]) for name in rows}
-    return {name: (before, after) for name, (before, after) in pairs.items() if len(after)}
-
-
-def concluded(fork: RunFolder, rows: dict[str, pd.DataFrame]) -> dict[str, Any]:
-    """Return what a fork's summary gains at its end: `headline`, `conditions` and `comparison`."""
-    branches = fork, Branches(fork).unchanged
-    # A change may bring another twin or other prices, so both branches have their say.
-    said, before = map(conditions, branches)
-    if only_before := [sentence for sentence in before if sentence not in said]:
-        said += ["Without the change:", *only_before]
-    for branch in branches:
-        verdict = twin_verdict(branch.summary(), branch)
-        if verdict and not verdict.fit_for_whatifs:
-            refusal, *why = verdict.beside_results()
-            comparison = _compared(fork, paired_steps(fork, rows), is_trusted=False)
-            return {"headline": [refusal], "conditions": why, "comparison": comparison}
-    comparison = _compared(fork, paired_steps(fork, rows), is_trusted=True)
-    felt = (COOLING if stored_scenario(fork).comfort.cooling else HEATING).felt
-    headline = [outcome(name, entry, felt) for name, entry in comparison.items()]
-    return {"headline": headline, "conditions": said, "comparison": comparison}
-
-
-def _compared(fork: RunFolder, pairs: dict[str, Pair], is_trusted: bool) -> dict[str, Any]:
-    """Return for each controller the scores of both branches and, if trusted, their difference.
-
-    `margin_eur` is how far the bills' difference is uncertain by its spread between days.
-    With a twin, `interval` holds the 90% interval of each difference. `recorded` then holds the
-    scores of what really happened, and `in_twin` the unchanged ones over the same steps.
-    `was_in_charge` tells whether the controller really ruled in all of them.
-    """
-    entries, recorded = fork.summary()["fork"]["controllers"], Branches(fork).recorded()
-    spreads = _spreads(fork, pairs) if is_trusted else {}
-    comparison = {}
-    for name, (unchanged, changed) in pairs.items():
-        before, after, room_of = _scores(unchanged), _scores(changed), entries[name]["room_of"]
-        difference = {key: after[key] - before[key] for key in SCORES}
-        interval = {k: (difference[k] + ends).tolist() for k, ends in spreads.get(name, {}).items()}
-        more_eur = changed["cost_eur"] - unchanged["cost_eur"]
-        comparison[name] = {
-            "against": room_of,
-            "unchanged": before,
-            "fork": after,
-            "steps": len(changed),
-            "difference": difference if is_trusted else None,
-            "margin_eur": margin_eur(more_eur) if is_trusted else None,
-            "interval": interval or None,
-        }
-        if room_of in recorded:
-            real = recorded[room_of][recorded[room_of]["time"].isin(unchanged["time"])]
-            modelled = unchanged[unchanged["time"].isin(real["time"])]
-            comparison[name] |= {
-                "recorded": _scores(real),
-                "in_twin": _scores(modelled),
-                "was_in_charge": not has(real["quality"], SHADOW, STOP, BASELINE).any(),
-            }
-    return comparison
-
-
-def _scores(rows: pd.DataFrame) -> dict[str, Any]:
-    scores = own_scores(rows)
-    return {key: None if pd.isna(scores[key]) else scores[key] for key in SCORES}
-
-
-def _spreads(fork: RunFolder, pairs: dict[str, Pair]) -> dict[str, dict[str, Floats]]:
-    """Return the 5th and 95th percentile of each difference, less its median.
-
-    A controller's recorded requests are played in each room that the twin's uncertainty allows.
-    For a thermostat that is exact. One that learns would have adapted, which takes a run a room.
-    The median itself is left out, since requests that were planned for one room suit others less.
-    """
-    folders = Branches(fork).unchanged, fork
-    scenarios = [stored_scenario(folder) for folder in folders]
-    if not any(scenario.room.file for scenario in scenarios):
-        return {}
-
-    draws = [_plausible_rooms(scenario.room) for scenario in scenarios]
-    if not any(draws):
-        return {}
-    entries, spreads = fork.summary()["fork"]["controllers"], {}
-    for name, pair in pairs.items():
-        before, after = (
-            scores_in(
-                rooms or [scenario.room],
-                scenario,
-                Checkpoint.read(checkpoint_files(folder.checkpoints(own))[0]),
-                rows,
-            )
-            for folder, scenario, rooms, own, rows in zip(
-                folders, scenarios, draws, (entries[name]["room_of"], name), pair, strict=True
-            )
-        )
-        drawn = {key: after[key].to_numpy() - before[key].to_numpy() for key in SCORES}
-        spreads[name] = {
-            key: np.percentile(values - np.median(values), [5, 95]) for key, values in drawn.items()
-        }
-    return spreads
-
-
-def _plausible_rooms(room: Room) -> list[Room] | None:
-    """Return draws around a room that a twin file gave, or None if nothing says how sure it is."""
-    uncertainty = read_twin(room.file).uncertainty if room.file else None
-    return uncertainty.rooms(room, ROOMS, _SEED) if uncertainty else None

@@ -17,9 +17,9 @@ from heatlab.scenarios.run.simulation import Draw, StoppedRun, carry_out, conclu
 from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Following, Scenario
 from heatlab.scenarios.whatif import changes
-from heatlab.scenarios.whatif.comparison import concluded
+from heatlab.scenarios.whatif.comparison import Branches, concluded
 from heatlab.scenarios.whatif.moment import Moment, Origin
-from heatlab.scenarios.whatif.source import Branches, Source
+from heatlab.scenarios.whatif.source import Source
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.log import say
 from heatlab.twin.core.time import iso

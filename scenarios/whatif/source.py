@@ -1,7 +1,6 @@
 """The run that is forked: in its own room, or in a twin that stands in for it."""
 
 import io
-from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -30,7 +29,7 @@ from heatlab.twin.feeds.prices import PRICE
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.lines import whole_lines
-from heatlab.twin.records.steps import read_steps, times_s_of
+from heatlab.twin.records.steps import times_s_of
 
 _DAYS_TO_CHOOSE = 4  # a structure is chosen on held-out rows, which a shorter log cannot spare
 _LEAST_DAYS = 14
@@ -231,41 +230,3 @@ def _market_prices(folder: RunFolder, grid: pd.DatetimeIndex) -> Floats:
     if filled.isna().any():
         raise InputError(f"{path}: it has no price for any of the lab's steps")
     return filled.to_numpy()
-
-
-@dataclass(frozen=True)
-class Branches:
-    """A fork, the same run without its changes and, if it runs in a twin, what really happened.
-
-    The last two are folders within the fork's. No controller's name begins with `_`.
-    """
-
-    fork: RunFolder
-
-    @property
-    def unchanged_path(self) -> Path:
-        return self.fork.path / "_unchanged"
-
-    @property
-    def unchanged(self) -> RunFolder:
-        """The run to compare with. A fork without changes may be its own."""
-        return RunFolder(self.unchanged_path) if self.unchanged_path.is_dir() else self.fork
-
-    def unfinished(self) -> RunFolder | None:
-        """Return the unchanged branch, if that has steps of its own left to run."""
-        branch = self.unchanged
-        return None if branch == self.fork or branch.summary()["status"] == "finished" else branch
-
-    @property
-    def recorded_path(self) -> Path:
-        return self.fork.path / "_recorded"
-
-    def keep_recorded(self, lines: Mapping[str, list[bytes]]) -> None:
-        """Store the source's rows for each of its controllers."""
-        self.recorded_path.mkdir()
-        for name, rows in lines.items():
-            (self.recorded_path / f"{name}.csv").write_bytes(b"".join(rows))
-
-    def recorded(self) -> dict[str, pd.DataFrame]:
-        """Return those rows, of which a fork in the source's own room has none."""
-        return {path.stem: read_steps(path) for path in sorted(self.recorded_path.glob("*.csv"))}

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from running import HARD, SHORT, hourly_data, rows, run, saved
+from running import HARD, SHORT, hourly_data, rows, run_undrawn, saved
 from services import library
 
 import heatlab
@@ -55,7 +55,7 @@ def test_it_passes_gymnasiums_checker():
 
 
 @pytest.mark.parametrize("mode", ["heating", "cooling"])
-def test_a_policy_gives_the_same_rows_in_the_environment_and_in_a_run(tmp_path, mode):
+def test_a_policy_gives_the_same_rows_in_the_environment_and_in_a_run(tmp_path, monkeypatch, mode):
     (tmp_path / "fickle.py").write_text(FICKLE)
     module = {}
     exec(FICKLE, module)
@@ -65,7 +65,7 @@ def test_a_policy_gives_the_same_rows_in_the_environment_and_in_a_run(tmp_path, 
     if mode == "cooling":
         keys["room.internal_gain_w"] = 2500
     _, infos = episode(make(keys), module["choose"])
-    result = run(tmp_path / "run", keys)
+    result = run_undrawn(tmp_path / "run", keys)
     steps = result.steps("Fickle")
     assert infos.pop("time_s").tolist() == [time.timestamp() for time in steps.index]
     assert list(infos) == list(steps)
@@ -73,6 +73,7 @@ def test_a_policy_gives_the_same_rows_in_the_environment_and_in_a_run(tmp_path, 
     np.testing.assert_allclose(infos, steps[infos.columns], rtol=0, atol=5.1e-7)
     assert 10 < steps["requested"].sum() != steps["applied"].sum()
 
+    monkeypatch.setattr(heatlab.Run, "report", lambda run: None)
     resumed = heatlab.resume(result.path, out=tmp_path / "resumed", progress=False)
     assert rows(resumed, "Fickle") == rows(result, "Fickle")
 
@@ -120,6 +121,12 @@ def test_misuse_is_explained(monkeypatch):
         make()
 
 
+def test_a_policy_needs_no_gymnasium():
+    script = "import sys; sys.modules['gymnasium'] = None; import heatlab; heatlab.Policy(None)"
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.servers
 def test_the_example_trains_a_policy_that_saves_on_other_days(tmp_path):
     subprocess.run([sys.executable, EXAMPLES / "trained_policy.py"], cwd=tmp_path, check=True)
     scores = heatlab.Run(next((tmp_path / "runs").iterdir())).scores()

@@ -182,12 +182,13 @@ def test_a_stopped_fork_is_resumed_with_its_comparison(plain, fork, tmp_path, st
 
 
 def test_an_unfinished_unchanged_branch_goes_on_from_its_checkpoint(plain, fork, tmp_path):
-    whole = fork(cut(plain, tmp_path / "going", 140), at(130), {"comfort.low_c": 21.5})
+    changes = {"comfort.low_c": 21.5, "controllers": ["price-rule"]}
+    whole = fork(cut(plain, tmp_path / "going", 140), at(130), changes)
     unchanged = heatlab.Run(whole.path / "_unchanged")
     stopped = cut(whole, tmp_path / "stopped", 0)
     shutil.rmtree(stopped / "_unchanged")
     cut(unchanged, stopped / "_unchanged", 295)
-    checkpoint_files(stopped / "_unchanged" / "thermostat" / "checkpoints")[0].unlink()
+    checkpoint_files(stopped / "_unchanged" / "price-rule" / "checkpoints")[0].unlink()
     resumed = heatlab.resume(stopped, out=tmp_path / "resumed", progress=False)
     again = heatlab.Run(resumed.path / "_unchanged")
     assert rows(again, "price-rule") == rows(unchanged, "price-rule")
@@ -260,7 +261,7 @@ def test_a_heater_too_small_is_first_said_to_leave_the_room_cold(tmp_path, fork)
     assert headline.index("does not keep the band") < headline.index(colder) < headline.index("€")
     assert f"± {entry['margin_eur']:.2f}" in headline
     assert "knew each day's prices" in as_text(about)
-    short = fork(source, None, {"room.cop": 4, "days": 1}).summary()["fork"]["headline"][0]
+    short = fork(source, None, {"room.cop": 4, "days": 0.25}).summary()["fork"]["headline"][0]
     assert "(25.0%) less. The room is as warm" in short and "Under 3 days are too few" in short
 
 

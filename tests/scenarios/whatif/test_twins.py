@@ -9,7 +9,6 @@ import heatlab
 from heatlab.scenarios.report.whatif import as_text
 from heatlab.scenarios.run.rollout import scores_in
 from heatlab.scenarios.schema.files import stored_scenario
-from heatlab.scenarios.whatif.comparison import SCORES
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
 
@@ -78,12 +77,12 @@ def test_requests_that_are_played_in_the_room_itself_give_its_scores(tmp_path, f
     forked = fork(run(tmp_path / "run", keys), "2024-12-02T03:00:00Z")
     scenario = stored_scenario(RunFolder(forked.path))
     began = Checkpoint.read(checkpoint_files(forked.path / "price-rule" / "checkpoints")[0])
-    played = scores_in([scenario.room], scenario, began, forked.steps("price-rule"))
     scores = forked.summary()["controllers"]["price-rule"]
     assert scores["energy_kwh"] > 0
-    assert played.loc[0, list(SCORES)].to_dict() == pytest.approx(
-        {key: scores[key] for key in SCORES}, abs=1e-5
-    )
+    for count in (1, 2):
+        played = scores_in([scenario.room] * count, scenario, began, forked.steps("price-rule"))
+        assert played.shape == (count, 7)
+        assert played.iloc[-1].to_dict() == pytest.approx({k: scores[k] for k in played}, abs=1e-5)
 
 
 def test_a_foreign_plant_is_forked_in_a_twin_that_can_have_an_optimum(tmp_path, fork):
