@@ -21,11 +21,11 @@ from support.tables import print_table
 import heatlab
 from heatlab.controllers.optimum import best_schedule
 from heatlab.scenarios.api import run_lab
+from heatlab.scenarios.live.loop import Lab
 from heatlab.scenarios.run.inputs import Inputs
 from heatlab.scenarios.run.scores import own_scores, saving_percent, savings_share
 from heatlab.scenarios.run.world import simulated_feeds
 from heatlab.scenarios.schema.files import find, load_scenario
-from heatlab.simulators.lab import Lab
 from heatlab.twin.core.time import STEPS_PER_DAY
 from heatlab.twin.emulator.lab import EmulatedLab
 from heatlab.twin.home.tariff import energy_cost_eur, is_start

@@ -28,8 +28,8 @@ from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.home.guard import Comfort
 from heatlab.twin.live.heaters import Limits
+from heatlab.twin.live.plant import FaultyDevices
 from heatlab.twin.live.safety import Safety
-from heatlab.twin.live.simulated import FaultyDevices
 from heatlab.twin.live.supervisor import Supervisor
 from heatlab.twin.plants.native import EtpPlant, SimulatedPlant
 from heatlab.twin.plants.room import Room

@@ -2,16 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from itertools import chain
+from typing import Any, ClassVar, NamedTuple
 
 import mosaik_api_v3
 
 from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.layout import ROOM, Layout, Signals
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, Span, is_replan_time, wall_s
-
-Signals = dict[str, Any]
-"""Values by attribute name. They are JSON values, so that they can pass between processes."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,14 +23,31 @@ class Now:
     replans: bool
     checkpoints: bool
     only_to_begin: bool = False  # the replan is no scheduled one: the run begins here
+    is_repeated: bool = False  # a lab's clock was set back, and this step has its row already
+    is_rewound: bool = False  # a lab has just set aside the rows of a clock that was ahead
+
+
+class Ports(NamedTuple):
+    """A model's attributes. It has the `own` ones only in heatlab's own runs."""
+
+    inputs: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
+    own_inputs: tuple[str, ...] = ()
+    own_outputs: tuple[str, ...] = ()
 
 
 class Entity:
-    """One instance of a model. It is built as `Model(span, **params)`."""
+    """One instance of a model. It is built as `Model(span, **params)`.
+
+    A user gives it tables. heatlab's own runs hand it objects instead, by the `_` parameters.
+    """
 
     params: ClassVar[tuple[str, ...]] = ()
-    inputs: ClassVar[tuple[str, ...]] = ()
-    outputs: ClassVar[tuple[str, ...]] = ()
+
+    @staticmethod
+    def ports(layout: Layout) -> Ports:
+        """Return its attributes, in a run with these signals."""
+        raise NotImplementedError
 
     def step(self, now: Now, signals: Signals) -> Signals:
         """Take a step's inputs, and return all its outputs."""
@@ -48,10 +64,11 @@ class StepSimulator(mosaik_api_v3.Simulator):
     entity: ClassVar[Any]
 
     def __init__(self) -> None:
+        ports = self.entity.ports(ROOM)
         description = {
             "public": True,
             "params": list(dict.fromkeys([*self.entity.params, "name"])),
-            "attrs": list(dict.fromkeys(self.entity.inputs + self.entity.outputs)),
+            "attrs": list(dict.fromkeys(ports.inputs + ports.outputs)),
         }
         super().__init__({"type": "time-based", "models": {self.model: description}})
         self._entities: dict[str, Entity] = {}
@@ -63,6 +80,7 @@ class StepSimulator(mosaik_api_v3.Simulator):
         time_resolution: float = 1.0,
         _first_step: int = 0,
         _clock: Callable[[], Now] | None = None,
+        _layout: Layout | None = None,
         **span: Any,
     ) -> dict[str, Any]:
         self._clock = _clock  # a lab's, whose steps need not follow each other
@@ -72,6 +90,9 @@ class StepSimulator(mosaik_api_v3.Simulator):
         self._ticks = round(STEP_S / time_resolution)
         if abs(self._ticks * time_resolution - STEP_S) > 1e-9:
             raise InputError(f"{sid}: the world's time_resolution must divide {STEP_S} s")
+        if _layout is not None:
+            attrs = dict.fromkeys(chain(*self.entity.ports(_layout)))
+            self.meta["models"][self.model]["attrs"] = list(attrs)
         return self.meta
 
     def create(self, num: int, model: str, name: str = "", **params: Any) -> list[dict[str, str]]:

@@ -1,11 +1,12 @@
-"""Any controller as a simulator."""
+"""The box of any controller, and the host that it runs in."""
 
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 from heatlab.controllers.base import Briefing, Observation, Outlook
 from heatlab.controllers.registry import Checked, replanned
-from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
+from heatlab.simulators.base import Entity, Now, Ports, StepSimulator
 from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.layout import Layout, Signals
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import DAY_S, HOUR_S, Span, quarter_of_day
 from heatlab.twin.feeds.prices import ObjectiveTable
@@ -13,15 +14,62 @@ from heatlab.twin.home.guard import Comfort
 from heatlab.twin.records.checkpoints import as_text, from_text
 
 _MAP_HOUR = 21  # this plan covers the night, when most heat is stored
+_SEEN = ("measured_c", "outdoor_c", "ghi_w_m2", "was_on", "power_w", "valid")
+
+
+class Reply(NamedTuple):
+    """What a controller makes of a step. The fields are the outputs of its box."""
+
+    requested: bool = False
+    replan: Signals | None = None  # the record of one that has ended
+    controller_state: str | None = None  # as the step of a checkpoint began
+
+
+class Host(Protocol):
+    """Where a controller runs."""
+
+    def step(self, now: Now, seen: Observation, feeds: Signals | None, with_map: bool) -> Reply:
+        """Ask for a request, and with `feeds` for a new plan. `with_map` records its picture."""
+
+    def close(self) -> None:
+        """Release what it holds."""
+
+
+class _SimulationHost:
+    """Waits for each answer, and lets any failure end the run."""
+
+    def __init__(
+        self,
+        span: Span,
+        name: str,
+        kind: str,
+        settings: dict[str, Any],
+        comfort: Comfort,
+        objective: ObjectiveTable,
+        state: str | None,
+    ) -> None:
+        if kind == "optimum" and state is None:
+            raise InputError(f"controller {name}: optimum needs a whole scenario; use heatlab.run")
+        self._band, self._timezone = comfort.band(), span.timezone
+        briefing = Briefing.of(span, comfort, objective.rates())
+        self._controller = Checked(name, kind, briefing, settings)
+        if state is not None:
+            self._controller.load_state(from_text(state))
+
+    def step(self, now: Now, seen: Observation, feeds: Signals | None, with_map: bool) -> Reply:
+        saved = self._controller.packed_state(now.time_s) if now.checkpoints else None
+        requested, replan = self._controller.act(seen), None
+        if feeds is not None:
+            outlook = Outlook.of(now.time_s, self._timezone, self._band, **feeds)
+            replan = replanned(self._controller, outlook, with_map)
+        return Reply(requested, replan, as_text(saved) if saved else None)
+
+    def close(self) -> None:
+        pass
 
 
 class _Controller(Entity):
-    params = ("name", "type", "settings", "comfort", "objective", "_state", "_planned")
-    inputs = (
-        *("measured_c", "outdoor_c", "ghi_w_m2", "was_on", "power_w"),
-        *("forecast", "known_prices", "valid", "late_news"),
-    )
-    outputs = ("requested", "replan", "controller_state")
+    params = ("name", "type", "settings", "comfort", "objective", "_state", "_planned", "_host")
 
     def __init__(
         self,
@@ -33,36 +81,37 @@ class _Controller(Entity):
         objective: dict[str, Any] | None = None,
         _state: str | None = None,
         _planned: bool = False,
+        _host: Host | None = None,
     ) -> None:
-        if type == "optimum" and _state is None:
-            raise InputError(f"controller {name}: optimum needs a whole scenario; use heatlab.run")
-        comfort_table = parse(Comfort, comfort or {}, table="comfort")
-        self._band, self._timezone = comfort_table.band(), span.timezone
-        rates = parse(ObjectiveTable, objective or {}, table="objective").rates()
-        briefing = Briefing.of(span, comfort_table, rates)
-        self._controller = Checked(name, type, briefing, settings or {})
         self._planned = _planned  # its state holds a plan that still stands
-        if _state is not None:
-            self._controller.load_state(from_text(_state))
+        self._host = _host or _SimulationHost(
+            span,
+            name,
+            type,
+            settings or {},
+            parse(Comfort, comfort or {}, table="comfort"),
+            parse(ObjectiveTable, objective or {}, table="objective"),
+            _state,
+        )
+
+    @staticmethod
+    def ports(layout: Layout) -> Ports:
+        return Ports((*_SEEN, "forecast", "known_prices", "late_news"), Reply._fields)
 
     def step(self, now: Now, signals: Signals) -> Signals:
-        saved = self._controller.packed_state(now.time_s) if now.checkpoints else None
+        if now.is_repeated:
+            return Reply()._asdict()
         is_due = now.replans and not (now.only_to_begin and self._planned)
         replans = is_due or signals.get("late_news")
-        return {
-            "requested": self._controller.act(observation_of(now, signals)),
-            "replan": self._replan(now, signals) if replans else None,
-            "controller_state": saved and as_text(saved),
-        }
+        feeds = signals["forecast"] | signals["known_prices"] if replans else None
+        with_map = now.wall_s % DAY_S // HOUR_S == _MAP_HOUR
+        return self._host.step(now, _observation(now, signals), feeds, with_map)._asdict()
 
-    def _replan(self, now: Now, signals: Signals) -> Signals:
-        feeds = signals["forecast"] | signals["known_prices"]
-        outlook = Outlook.of(now.time_s, self._timezone, self._band, **feeds)
-        return replanned(self._controller, outlook, with_map=keeps_map(now.wall_s))
+    def close(self) -> None:
+        self._host.close()
 
 
-def observation_of(now: Now, signals: Signals) -> Observation:
-    """Return what a step's inputs tell a controller."""
+def _observation(now: Now, signals: Signals) -> Observation:
     return Observation(
         time_s=now.time_s,
         quarter=quarter_of_day(now.wall_s),
@@ -73,11 +122,6 @@ def observation_of(now: Now, signals: Signals) -> Observation:
         power_w=signals["power_w"],
         valid=signals.get("valid", True),
     )
-
-
-def keeps_map(wall_s: int) -> bool:
-    """Tell whether the record keeps the picture of a plan that is made at this time."""
-    return wall_s % DAY_S // HOUR_S == _MAP_HOUR
 
 
 class ControllerSimulator(StepSimulator):

@@ -1,37 +1,111 @@
-"""The feeders of weather, forecasts and prices."""
+"""The boxes of weather, forecasts and prices, and the feeds behind them."""
 
 from typing import Any
 
-from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
+from heatlab.simulators.base import Entity, Now, Ports, StepSimulator
 from heatlab.twin.core.arrays import as_lists
+from heatlab.twin.core.layout import Layout, Signals
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import Span
 from heatlab.twin.data.quantities import WEATHER
+from heatlab.twin.feeds.arrivals import Feeds
 from heatlab.twin.feeds.prices import ObjectiveTable, PriceFeed, Prices
 from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather, coming_weather
 from heatlab.twin.home.tariff import TariffTable
 
-# The weather feeder.
+
+class Arriving:
+    """Feeds that may come late or not at all. Without them, each box reads its own tables."""
+
+    def __init__(self, feeds: Feeds) -> None:
+        self._feeds = feeds
+
+    def has_late_news(self, now: Now) -> bool:
+        """Tell whether prices have just come for which the last plan had estimates."""
+        self._feeds.advance(now.time_s)
+        return self._feeds.late_news
+
+    def weather(self, now: Now) -> tuple[float, float]:
+        """Return the outdoor temperature and the irradiance."""
+        return self._feeds.weather_at(now.time_s)
+
+    def coming_weather(self, now: Now) -> Signals | None:
+        """Return nothing: these feeds make their own forecast."""
+        return None
+
+    def forecast(self, now: Now, truth: Signals) -> Signals:
+        """Return the weather of the outlook."""
+        return self._feeds.forecast(now.time_s)
+
+    def prices_eur_mwh(self, now: Now) -> tuple[float, float]:
+        """Return the price paid, and what the objective adds to it."""
+        self._feeds.advance(now.time_s)
+        return self._feeds.paid_eur_mwh, self._feeds.extra_eur_mwh
+
+    def known_prices(self, now: Now) -> Signals:
+        """Return the prices of the outlook."""
+        return self._feeds.known_prices(now.time_s)
 
 
-class _Weather(Entity):
-    params = ("weather",)
-    outputs = (*WEATHER, "coming_weather")
+class _Stored:
+    """A feed that is all there from the start, so that a step only looks it up."""
 
-    def __init__(self, span: Span, weather: dict[str, Any] | None = None) -> None:
-        self._series = parse(Weather, weather or {}, table="weather").load(span)
+    def has_late_news(self, now: Now) -> bool:
+        return False
+
+
+class _StoredWeather(_Stored):
+    def __init__(self, span: Span, weather: Weather) -> None:
+        self._series = weather.load(span)
         self._outdoor_c, self._ghi_w_m2 = (
             window(self._series, name, span.start_s, span.steps) for name in WEATHER
         )
 
+    def weather(self, now: Now) -> tuple[float, float]:
+        return self._outdoor_c.item(now.step), self._ghi_w_m2.item(now.step)
+
+    def coming_weather(self, now: Now) -> Signals | None:
+        return as_lists(coming_weather(self._series, now.time_s))
+
+
+class _StoredForecast(_Stored):
+    def __init__(self, span: Span, weather: Weather) -> None:
+        self._weather, self._seed, self._archive = weather, span.seed, weather.load_archive(span)
+
+    def forecast(self, now: Now, truth: Signals) -> Signals:
+        return as_lists(self._weather.forecast(truth, self._archive, self._seed, now.time_s))
+
+
+class _StoredPrices(_Stored):
+    def __init__(self, span: Span, prices: Prices, tariff: TariffTable, objective: ObjectiveTable):
+        self._feed = PriceFeed.load(span, prices, tariff, objective.extra)
+        self._paid_eur_mwh = self._feed.paid_eur_mwh(span.start_s, span.steps)
+        self._extra_eur_mwh = self._feed.extra_eur_mwh(span.start_s, span.steps)
+
+    def prices_eur_mwh(self, now: Now) -> tuple[float, float]:
+        return self._paid_eur_mwh.item(now.step), self._extra_eur_mwh.item(now.step)
+
+    def known_prices(self, now: Now) -> Signals:
+        return as_lists(self._feed.outlook(now.time_s))
+
+
+class _Weather(Entity):
+    params = ("weather", "_feeds")
+
+    def __init__(
+        self, span: Span, weather: dict[str, Any] | None = None, _feeds: Arriving | None = None
+    ) -> None:
+        self._feed = _feeds or _StoredWeather(span, parse(Weather, weather or {}, table="weather"))
+
+    @staticmethod
+    def ports(layout: Layout) -> Ports:
+        return Ports(outputs=(*WEATHER, "coming_weather"))
+
     def step(self, now: Now, signals: Signals) -> Signals:
-        coming = as_lists(coming_weather(self._series, now.time_s)) if now.replans else None
-        return {
-            "outdoor_c": self._outdoor_c.item(now.step),
-            "ghi_w_m2": self._ghi_w_m2.item(now.step),
-            "coming_weather": coming,
-        }
+        outdoor_c, ghi_w_m2 = self._feed.weather(now)
+        coming = self._feed.coming_weather(now) if now.replans else None
+        return {"outdoor_c": outdoor_c, "ghi_w_m2": ghi_w_m2, "coming_weather": coming}
 
 
 class WeatherSimulator(StepSimulator):
@@ -40,24 +114,24 @@ class WeatherSimulator(StepSimulator):
     model, entity = "Weather", _Weather
 
 
-# The forecast feeder.
-
-
 class _Forecast(Entity):
-    params = ("weather",)
-    inputs = ("coming_weather",)
-    outputs = ("forecast",)
+    params = ("weather", "_feeds")
 
-    def __init__(self, span: Span, weather: dict[str, Any] | None = None) -> None:
-        self._weather = parse(Weather, weather or {}, table="weather")
-        self._seed, self._archive = span.seed, self._weather.load_archive(span)
+    def __init__(
+        self, span: Span, weather: dict[str, Any] | None = None, _feeds: Arriving | None = None
+    ) -> None:
+        self._feed = _feeds or _StoredForecast(span, parse(Weather, weather or {}, table="weather"))
+
+    @staticmethod
+    def ports(layout: Layout) -> Ports:
+        # Even where it is empty, the input keeps this box from running a step ahead.
+        return Ports(("coming_weather",), ("forecast",))
 
     def step(self, now: Now, signals: Signals) -> Signals:
-        if not now.replans:
+        if not (self._feed.has_late_news(now) or now.replans):
             return {"forecast": None}
         truth = signals.get("coming_weather", {})  # an archive needs none
-        forecast = self._weather.forecast(truth, self._archive, self._seed, now.time_s)
-        return {"forecast": as_lists(forecast)}
+        return {"forecast": self._feed.forecast(now, truth)}
 
 
 class ForecastSimulator(StepSimulator):
@@ -66,12 +140,8 @@ class ForecastSimulator(StepSimulator):
     model, entity = "Forecast", _Forecast
 
 
-# The price feeder.
-
-
 class _Prices(Entity):
-    params = ("prices", "tariff", "objective")
-    outputs = ("price_eur_mwh", "extra_eur_mwh", "known_prices")
+    params = ("prices", "tariff", "objective", "_feeds")
 
     def __init__(
         self,
@@ -79,21 +149,27 @@ class _Prices(Entity):
         prices: dict[str, Any] | None = None,
         tariff: dict[str, Any] | None = None,
         objective: dict[str, Any] | None = None,
+        _feeds: Arriving | None = None,
     ) -> None:
-        self._feed = PriceFeed.load(
+        self._feed = _feeds or _StoredPrices(
             span,
             parse(Prices, prices or {}, table="prices"),
             parse(TariffTable, tariff or {}, table="tariff"),
-            parse(ObjectiveTable, objective or {}, table="objective").extra,
+            parse(ObjectiveTable, objective or {}, table="objective"),
         )
-        self._paid_eur_mwh = self._feed.paid_eur_mwh(span.start_s, span.steps)
-        self._extra_eur_mwh = self._feed.extra_eur_mwh(span.start_s, span.steps)
+
+    @staticmethod
+    def ports(layout: Layout) -> Ports:
+        return Ports(outputs=("price_eur_mwh", "extra_eur_mwh", "known_prices", "late_news"))
 
     def step(self, now: Now, signals: Signals) -> Signals:
+        late_news = self._feed.has_late_news(now)
+        paid_eur_mwh, extra_eur_mwh = self._feed.prices_eur_mwh(now)
         return {
-            "price_eur_mwh": self._paid_eur_mwh.item(now.step),
-            "extra_eur_mwh": self._extra_eur_mwh.item(now.step),
-            "known_prices": as_lists(self._feed.outlook(now.time_s)) if now.replans else None,
+            "price_eur_mwh": paid_eur_mwh,
+            "extra_eur_mwh": extra_eur_mwh,
+            "known_prices": self._feed.known_prices(now) if now.replans or late_news else None,
+            "late_news": late_news,
         }
 
 

@@ -1,32 +1,28 @@
-"""The backup controller."""
+"""The box of the guard, which is the paper's backup controller."""
 
 from typing import Any
 
-from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
+from heatlab.simulators.base import Entity, Now, Ports, StepSimulator
+from heatlab.twin.core.layout import Layout, Signals
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import Span
-from heatlab.twin.home.guard import Comfort
+from heatlab.twin.home.guard import Backup, Comfort, Guard
 
 
 class _Backup(Entity):
-    params = ("comfort", "_state")
-    inputs = ("requested", "measured_c")
-    outputs = ("applied", "low_c", "high_c", "backup_state")
+    params = ("comfort", "_guard")
 
     def __init__(
-        self, span: Span, comfort: dict[str, Any] | None = None, _state: Signals | None = None
+        self, span: Span, comfort: dict[str, Any] | None = None, _guard: Guard | None = None
     ) -> None:
-        settings = parse(Comfort, comfort or {}, table="comfort")
-        self._band, self._rule = settings.band(), settings.rule()
-        self._mode = _state["mode"] if _state else 0
+        self._guard = _guard or Guard(Backup(parse(Comfort, comfort or {}, table="comfort")))
+
+    @staticmethod
+    def ports(layout: Layout) -> Ports:
+        return Ports(("requested", "measured_c"), ("applied", "low_c", "high_c"))
 
     def step(self, now: Now, signals: Signals) -> Signals:
-        low_c, high_c = map(float, self._band.at(now.wall_s))
-        before = {"mode": self._mode}
-        applied, self._mode = self._rule.step(
-            self._mode, bool(signals.get("requested")), signals["measured_c"], low_c, high_c
-        )
-        return {"applied": applied, "low_c": low_c, "high_c": high_c, "backup_state": before}
+        return self._guard.step(now.time_s, now.wall_s, signals)
 
 
 class BackupSimulator(StepSimulator):

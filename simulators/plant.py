@@ -1,45 +1,78 @@
-"""The simulated room and its heater."""
+"""The two boxes of a plant: the room gives a step's start, and the heater goes through the step.
+
+In heatlab's own runs they share one plant. In a user's world each stands alone, joined by `heat_w`.
+"""
 
 from typing import Any
 
-from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
+from heatlab.simulators.base import Entity, Now, Ports, StepSimulator
+from heatlab.twin.core.layout import Layout, Signals
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import Span
+from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.weather import Weather
-from heatlab.twin.home.guard import Comfort
-from heatlab.twin.home.network import into_room_w
+from heatlab.twin.home.guard import Comfort, Guard
+from heatlab.twin.plants.native import Plant
 from heatlab.twin.plants.room import Room, plant_of
 
-# The simulated plant: a room with its sensor.
+
+class _LoneRoom(Plant):
+    """A room that hears of a step's heat only once that step is over."""
+
+    def __init__(self, span: Span, room: Room, weather: Weather) -> None:
+        self._plant = plant_of(room)(room, span, weather)
+        self._held: tuple[int, float, float] | None = None
+
+    def measure(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        if self._held is not None:
+            self._plant.advance(*self._held, signals.get("heat_w", 0.0))
+        self._held = wall_s, signals["outdoor_c"], signals["ghi_w_m2"]
+        return self._plant.measure(time_s, wall_s, signals)
+
+    def close(self) -> None:
+        self._plant.close()
+
+
+class _LoneHeater(Plant):
+    """A heater that draws its rated power, and has no room."""
+
+    def __init__(self, room: Room, comfort: Comfort) -> None:
+        self._heater = room.home(comfort.cooling).heater
+
+    def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        heat_w, power_w = self._heater.run(bool(signals["applied"]), signals["outdoor_c"])
+        return {"heat_w": float(heat_w), "power_w": float(power_w)}
 
 
 class _Room(Entity):
-    params = ("room", "weather", "_state")
-    inputs = ("outdoor_c", "ghi_w_m2", "heat_w")
-    outputs = ("indoor_c", "measured_c", "room_state")
+    params = ("room", "weather", "_plant", "_guard")
 
     def __init__(
         self,
         span: Span,
         room: dict[str, Any] | None = None,
         weather: dict[str, Any] | None = None,
-        _state: Signals | None = None,
+        _plant: Plant | None = None,
+        _guard: Guard | None = None,
     ) -> None:
-        settings = parse(Room, room or {}, table="room")
-        outdoors = parse(Weather, weather or {}, table="weather")
-        self._plant = plant_of(settings)(settings, span, outdoors, _state)
-        self._held: tuple[int, float, float] | None = None
+        self._guard = _guard
+        self._plant = _plant or _LoneRoom(
+            span,
+            parse(Room, room or {}, table="room"),
+            parse(Weather, weather or {}, table="weather"),
+        )
+
+    @staticmethod
+    def ports(layout: Layout) -> Ports:
+        # A shared plant knows its heat. Yet `heat_w` makes the room wait for the heater's step.
+        measured = layout.select("measurement", over_step=False).names
+        return Ports((*WEATHER, "heat_w"), measured, own_outputs=("valid", "room_state"))
 
     def step(self, now: Now, signals: Signals) -> Signals:
-        plant = self._plant
-        if self._held is not None:
-            plant.advance(*self._held, signals.get("heat_w", 0.0))
-        self._held = now.wall_s, signals["outdoor_c"], signals["ghi_w_m2"]
-        return {
-            "indoor_c": plant.indoor_c,
-            "measured_c": plant.measured_c(now.time_s),
-            "room_state": plant.state(),
-        }
+        states = None
+        if now.checkpoints and self._guard:  # taken here, as the safety logic judges each reading
+            states = {"room": self._plant.state(), "backup": self._guard.state()}
+        return self._plant.measure(now.time_s, now.wall_s, signals) | {"room_state": states}
 
     def close(self) -> None:
         self._plant.close()
@@ -55,26 +88,29 @@ class RoomSimulator(StepSimulator):
     model, entity = "Room", _Room
 
 
-# The modelled heater.
-
-
 class _Heater(Entity):
-    params = ("room", "comfort")
-    inputs = ("applied", "outdoor_c")
-    outputs = ("on", "heat_w", "power_w")
+    params = ("room", "comfort", "_plant")
 
     def __init__(
-        self, span: Span, room: dict[str, Any] | None = None, comfort: dict[str, Any] | None = None
+        self,
+        span: Span,
+        room: dict[str, Any] | None = None,
+        comfort: dict[str, Any] | None = None,
+        _plant: Plant | None = None,
     ) -> None:
-        self._room = parse(Room, room or {}, table="room")
-        self._cooling = parse(Comfort, comfort or {}, table="comfort").cooling
-        self._heat_w = into_room_w(self._room.heat_w, self._cooling)
+        self._plant = _plant or _LoneHeater(
+            parse(Room, room or {}, table="room"), parse(Comfort, comfort or {}, table="comfort")
+        )
+
+    @staticmethod
+    def ports(layout: Layout) -> Ports:
+        measured = layout.select("measurement", over_step=True).names
+        outputs = ("on", "heat_w", *measured)
+        return Ports(("applied", "outdoor_c"), outputs, ("ghi_w_m2",), ("quality",))
 
     def step(self, now: Now, signals: Signals) -> Signals:
-        if not signals["applied"]:
-            return {"on": False, "heat_w": 0.0, "power_w": 0.0}
-        power_w = float(self._room.power_w(signals["outdoor_c"], self._cooling))
-        return {"on": True, "heat_w": self._heat_w, "power_w": power_w}
+        # A plant that may not do as it is told has an `on` of its own.
+        return {"on": bool(signals["applied"])} | self._plant.step(now.time_s, now.wall_s, signals)
 
 
 class HeaterSimulator(StepSimulator):

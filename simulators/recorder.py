@@ -1,50 +1,68 @@
-"""The recorder, which writes a controller's rows, replans and checkpoints to the run folder."""
+"""The box that prices each step, and gives its row, replan and checkpoint to the record."""
 
 import json
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, Protocol
 
-from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
+from heatlab.simulators.base import Entity, Now, Ports, StepSimulator
 from heatlab.twin.core.files import append_whole
+from heatlab.twin.core.layout import ROOM, Layout, Signals
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import Span
 from heatlab.twin.feeds.prices import ObjectiveTable
-from heatlab.twin.home.tariff import Objective, Tariff
+from heatlab.twin.home.tariff import Tariff
 from heatlab.twin.records.checkpoints import Checkpoint, from_text
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.lines import Checksums
-from heatlab.twin.records.steps import HEADER, format_row, row_values
+from heatlab.twin.records.steps import format_row, header, row_values
 
 HEATER_OFF = {"on": False, "power_w": 0.0}
 
 
-def row_of(now: Now, signals: Signals, was_on: bool, objective: Objective) -> str:
-    """Return a step's line of `steps.csv`."""
-    return format_row(now.time_s, row_values(signals, Tariff(objective, {"on": was_on})))
+@dataclass(slots=True)
+class Entry:
+    """What a step adds to the record."""
+
+    row: str  # a line of steps.csv
+    replan: str | None  # a line of replans.jsonl
+    checkpoint: Checkpoint | None
+    heater: Signals  # what it did, which the next step has to know
 
 
-def checkpoint_of(now: Now, signals: Signals, heater: Signals) -> Checkpoint:
-    """Return the states that the other boxes have sent, with the heater's of the step before."""
-    saved, twin = signals["controller_state"], signals.get("twin_state")
-    return Checkpoint(
-        time_s=now.time_s,
-        room=signals["room_state"],
-        backup=signals["backup_state"],
-        heater=heater,
-        controller=saved and from_text(saved),
-        twin=twin and from_text(twin),
-    )
+class Record(Protocol):
+    """Where the steps of one controller are kept."""
+
+    def add(self, now: Now, entry: Entry) -> None:
+        """Keep a step."""
+
+
+class _Files:
+    """A simulation's record. A write that fails ends the run."""
+
+    def __init__(self, run: RunFolder, name: str, layout: Layout) -> None:
+        self._checkpoints = run.checkpoints(name)
+        self._steps, self._replans = run.steps_path(name), run.replans_path(name)
+        self._steps.parent.mkdir(parents=True, exist_ok=True)
+        self._checksums = Checksums(self._steps.parent)
+        for path in (self._steps, self._replans):
+            path.touch()
+        if not self._steps.stat().st_size:
+            append_whole(self._steps, header(layout).encode())
+
+    def add(self, now: Now, entry: Entry) -> None:
+        if entry.checkpoint:
+            checksums = self._checksums.before(now.time_s)
+            replace(entry.checkpoint, checksums=checksums).write(self._checkpoints)
+        if entry.replan:
+            append_whole(self._replans, entry.replan.encode())
+        # Row by row, so that a reader is never more than a step behind and a kill loses nothing.
+        append_whole(self._steps, entry.row.encode())
 
 
 class _Recorder(Entity):
-    params = ("name", "folder", "objective", "_state")
-    inputs = (
-        *("indoor_c", "measured_c", "outdoor_c", "ghi_w_m2", "price_eur_mwh", "extra_eur_mwh"),
-        *("low_c", "high_c", "requested", "applied", "power_w", "quality"),
-        *("replan", "room_state", "backup_state", "controller_state", "twin_state"),
-    )
+    params = ("name", "folder", "objective", "_state", "_layout", "_record")
 
     def __init__(
         self,
@@ -53,50 +71,55 @@ class _Recorder(Entity):
         folder: str,
         objective: dict[str, Any] | None = None,
         _state: Signals | None = None,
+        _layout: Layout = ROOM,
+        _record: Record | None = None,
     ) -> None:
-        self._objective = parse(ObjectiveTable, objective or {}, table="objective")
-        self._heater: Signals = _state or HEATER_OFF
-        run = RunFolder(Path(folder))
-        self._checkpoints = run.checkpoints(name)
-        self._steps, self._replans = run.steps_path(name), run.replans_path(name)
-        self._steps.parent.mkdir(parents=True, exist_ok=True)
-        self._checksums = Checksums(self._steps.parent)
-        for path in (self._steps, self._replans):
-            path.touch()
-        if not self._steps.stat().st_size:
-            append_whole(self._steps, HEADER.encode())
+        self._heater, self._layout = _state or HEATER_OFF, _layout
+        rates = parse(ObjectiveTable, objective or {}, table="objective")
+        self._tariff = Tariff(rates, self._heater)
+        self._record = _record or _Files(RunFolder(Path(folder)), name, _layout)
+
+    @staticmethod
+    def ports(layout: Layout) -> Ports:
+        columns = (signal.name for signal in layout if signal.role != "score")
+        states = ("replan", "room_state", "controller_state", "twin_state")
+        return Ports((*columns, "extra_eur_mwh", "quality"), own_inputs=states)
 
     def step(self, now: Now, signals: Signals) -> Signals:
-        if now.checkpoints and "room_state" in signals:
-            checkpoint = checkpoint_of(now, signals, self._heater)
-            checksums = self._checksums.before(now.time_s)
-            replace(checkpoint, checksums=checksums).write(self._checkpoints)
-        if signals.get("replan"):
-            append_whole(self._replans, json.dumps(signals["replan"]).encode() + b"\n")
-        # Row by row, so that a reader is never more than a step behind and a kill loses nothing.
-        row = row_of(now, signals, self._heater["on"], self._objective)
-        append_whole(self._steps, row.encode())
+        checkpoint = self._checkpoint(now, signals) if signals.get("room_state") else None
+        values = row_values(signals, self._tariff, self._layout)
+        row = format_row(now.time_s, values, self._layout)
+        replan = json.dumps(signals["replan"]) + "\n" if signals.get("replan") else None
         self._heater = {"on": signals["applied"], "power_w": signals["power_w"]}
+        self._record.add(now, Entry(row, replan, checkpoint, self._heater))
         return {}
+
+    def _checkpoint(self, now: Now, signals: Signals) -> Checkpoint:
+        controller, twin = signals["controller_state"], signals.get("twin_state")
+        return Checkpoint(
+            time_s=now.time_s,
+            heater=self._heater,
+            controller=controller and from_text(controller),
+            twin=twin and from_text(twin),
+            **signals["room_state"],
+        )
 
 
 class RecorderSimulator(StepSimulator):
     """Writes a row for each entity at each step, once the step's power is known."""
 
-    model = "Recorder"
-    entity: ClassVar[Any] = _Recorder
+    model, entity = "Recorder", _Recorder
 
     def init(
         self,
         sid: str,
         time_resolution: float = 1.0,
-        _first_step: int = 0,
-        _clock: Callable[[], Now] | None = None,
+        *arguments: Any,
         _after_step: Callable[[], None] = lambda: None,
-        **span: Any,
+        **keys: Any,
     ) -> dict[str, Any]:
         self._after_step = _after_step
-        return super().init(sid, time_resolution, _first_step, _clock, **span)
+        return super().init(sid, time_resolution, *arguments, **keys)
 
     def step(self, time: int, inputs: dict[str, Any], max_advance: int) -> int:
         following = super().step(time, inputs, max_advance)

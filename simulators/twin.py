@@ -1,11 +1,12 @@
-"""The twin that follows a plant."""
+"""The box of the follower, which tracks a running room and flags drift."""
 
 import math
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from heatlab.simulators.base import Entity, Now, Signals, StepSimulator
+from heatlab.simulators.base import Entity, Now, Ports, StepSimulator
+from heatlab.twin.core.layout import Layout, Signals
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import Span
 from heatlab.twin.estimation.drift import Follower
@@ -15,14 +16,28 @@ from heatlab.twin.records.estimates import FAULT, Estimate, append_estimate, beg
 from heatlab.twin.records.folder import RunFolder, append_event
 
 _SEEN = ("measured_c", "outdoor_c", "ghi_w_m2", "was_on")
+_TOLD = ("estimate_c", "error_k", "drifting")
+
+
+class Followed:
+    """What the follower asks of the run that it watches. A lab has more to it than a simulation."""
+
+    def rewound_state(self) -> Any:
+        """Return the follower's state as the record has it, once rows have been set aside."""
+        return None
+
+    def heated(self, was_on: Any) -> Any:
+        """Return the share of their full output that the heaters gave in the step before."""
+        return was_on
+
+    def alarm(self, time_s: int, kind: str, message: str) -> None:
+        """Hear that a drift has begun or ended."""
 
 
 class _Twin(Entity):
     """It only watches, so no fault of its own may end the run that it watches."""
 
-    params = ("name", "folder", "comfort", "_state")
-    inputs = (*_SEEN, "valid")
-    outputs = ("estimate_c", "error_k", "drifting", "twin_state")
+    params = ("name", "folder", "comfort", "_state", "_followed")
 
     def __init__(
         self,
@@ -31,13 +46,23 @@ class _Twin(Entity):
         folder: str | None = None,
         comfort: dict[str, Any] | None = None,
         _state: Any = None,
+        _followed: Followed | None = None,
     ) -> None:
         self._cooling = parse(Comfort, comfort or {}, table="comfort").cooling
         self._name, self._run = name, None if folder is None else RunFolder(Path(folder))
-        self._follower, self._state = Follower(self._cooling), _state
-        self._is_recording = self._has_failed = False
+        self._followed = _followed or Followed()
+        self._begin(_state)
+
+    @staticmethod
+    def ports(layout: Layout) -> Ports:
+        return Ports((*_SEEN, "valid"), (*_TOLD, "twin_state"))
 
     def step(self, now: Now, signals: Signals) -> Signals:
+        if now.is_repeated:
+            return dict.fromkeys((*_TOLD, "twin_state"))
+        if now.is_rewound:
+            self._begin(self._followed.rewound_state())
+        signals["was_on"] = self._followed.heated(signals.get("was_on"))
         saved, estimate, event = None, Estimate(), None
         try:
             if (state := self._state) is not None:
@@ -53,8 +78,13 @@ class _Twin(Entity):
             self._follower, self._has_failed = Follower(self._cooling), True
         with suppress(Exception):  # the recorder is the one to tell of a full disk
             self._record(now.time_s, estimate, event)
-        told = {output: getattr(estimate, output) for output in self.outputs[:-1]}
-        return told | {"twin_state": saved}
+        if event is not None and event[0] != FAULT:
+            self._followed.alarm(now.time_s, *event)
+        return {name: getattr(estimate, name) for name in _TOLD} | {"twin_state": saved}
+
+    def _begin(self, state: Any) -> None:
+        self._follower, self._state = Follower(self._cooling), state
+        self._is_recording = self._has_failed = False
 
     def _record(self, time_s: int, estimate: Estimate, event: tuple[str, str] | None) -> None:
         if self._run is None:

@@ -18,8 +18,9 @@ class Empty(mosaik_api_v3.Simulator):
 
     def init(self, sid: str, time_resolution: float = 1.0, **params: Any) -> dict[str, Any]:
         self._after_step = params.get("_after_step", lambda: None)
-        self._outputs = dict.fromkeys(_REAL[sid].entity.outputs, 0.0)
-        return _REAL[sid]().meta
+        ports = _REAL[sid].entity.ports(params["_layout"])
+        self._outputs = dict.fromkeys(ports.outputs + ports.own_outputs, 0.0)
+        return _REAL[sid]().init(sid, time_resolution, **params)
 
     def create(self, num: int, model: str, **params: Any) -> list[dict[str, str]]:
         return [{"eid": "only", "type": model}]

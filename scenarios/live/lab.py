@@ -20,6 +20,7 @@ from heatlab.scenarios.live.folder import (
     lay_out,
     provenance,
 )
+from heatlab.scenarios.live.loop import Lab
 from heatlab.scenarios.live.outside import Outside, call_out
 from heatlab.scenarios.live.scenario import (
     bars_to_control,
@@ -40,10 +41,9 @@ from heatlab.scenarios.live.switch import (
 from heatlab.scenarios.run.folder import Start
 from heatlab.scenarios.run.inputs import saved_state
 from heatlab.scenarios.run.simulation import Draw, conclude
-from heatlab.scenarios.run.world import Params, Rig, step_through, supervised
+from heatlab.scenarios.run.world import step_through
 from heatlab.scenarios.schema.files import find
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.simulators.lab import Lab
 from heatlab.simulators.recorder import HEATER_OFF
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.log import say, scrubbed, warn
@@ -74,23 +74,6 @@ from heatlab.twin.records import quality
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files, pack, unpack
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.steps import times_s_of
-
-# A lab as the wiring of a run takes it: its boxes, and the states that they start from.
-
-_OWN_BOXES = ("Weather", "Room", "Controller", "Backup", "Heater", "Twin", "Recorder")
-
-
-def rig_of(lab: Lab) -> Rig:
-    """Return the boxes and the clock of a lab."""
-
-    def params(model: str, usual: Params) -> Params:
-        if model in ("Forecast", "Prices"):
-            return {"_feeds": lab.feeds}
-        kept = {"Twin": usual, "Recorder": {"objective": usual.get("objective")}}
-        return kept.get(model, {}) | {"_lab": lab}
-
-    own = {model: f"heatlab.simulators.lab:{model}" for model in _OWN_BOXES}
-    return Rig(supervised("Forecast", "Prices") | own, params, lambda: lab.now, lab.next_step)
 
 
 def start_of(scenario: Scenario, keeper: Keeper) -> Start:
@@ -371,7 +354,7 @@ def _stepped(scenario: Scenario, lab: Lab) -> Exception | None:
     """Step until the end, and return the error if that is what ended it."""
     try:
         start = start_of(scenario, lab.keeper)
-        step_through(scenario, start, lab.keeper.folder.path, lambda done: None, rig_of(lab))
+        step_through(scenario, start, lab.keeper.folder.path, lambda done: None, lab.rig())
     except Exception as error:
         why = (
             str(error) if isinstance(error, HeatlabError) else f"it failed ({type(error).__name__})"

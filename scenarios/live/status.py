@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from heatlab.controllers.base import Outlook
+from heatlab.scenarios.live.loop import Lab
 from heatlab.scenarios.live.page import Plan, clock_time, reason
 from heatlab.scenarios.live.scenario import live_of
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.simulators.lab import Lab
 from heatlab.twin.core.errors import HeatlabError
 from heatlab.twin.core.log import scrubbed
 from heatlab.twin.core.time import QUARTER_S, STEP_S, STEPS_PER_DAY, iso

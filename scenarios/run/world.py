@@ -1,4 +1,8 @@
-"""The mosaik world of a run, and stepping it to its end."""
+"""The mosaik world of a run: wiring its boxes, and stepping it to its end.
+
+Each controller has its own room, as entities of shared simulators. The world steps in a thread of
+its own, so that a run starts inside Jupyter's event loop, and Ctrl-C ends it between two steps.
+"""
 
 import asyncio
 import shlex
@@ -6,7 +10,7 @@ import tempfile
 import threading
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,39 +20,59 @@ from threadpoolctl import threadpool_limits
 
 from heatlab.scenarios.run.folder import Start
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.simulators.base import Now
-from heatlab.simulators.recorder import HEATER_OFF
-from heatlab.simulators.supervised import HEATER, Site
+from heatlab.simulators.base import Now, Ports, StepSimulator
+from heatlab.simulators.controller import ControllerSimulator, Host
+from heatlab.simulators.feeds import Arriving, ForecastSimulator, PriceSimulator, WeatherSimulator
+from heatlab.simulators.guard import BackupSimulator
+from heatlab.simulators.plant import HeaterSimulator, RoomSimulator
+from heatlab.simulators.recorder import HEATER_OFF, Record, RecorderSimulator
+from heatlab.simulators.twin import Followed, TwinSimulator
 from heatlab.twin.core.errors import HeatlabError
+from heatlab.twin.core.layout import Layout
 from heatlab.twin.core.time import STEP_S, Span, iso
 from heatlab.twin.feeds.arrivals import Feeds
 from heatlab.twin.feeds.faults import Faults
-from heatlab.twin.live.heaters import Limits
+from heatlab.twin.home.guard import Backup, Guard
+from heatlab.twin.live.plant import with_faults
 from heatlab.twin.live.safety import Safety
-from heatlab.twin.live.simulated import TIMER_S, FaultyDevices
-from heatlab.twin.live.supervisor import Supervisor
+from heatlab.twin.plants.native import Plant
+from heatlab.twin.plants.room import plant_of
 from heatlab.twin.records.checkpoints import as_text, pack
 from heatlab.twin.records.folder import RunFolder, append_event
 
-# What differs between a plain simulation, one under the safety logic, and a lab.
+# In the order of a step. What a box takes from one after it arrives a step later.
+_BOXES: tuple[type[StepSimulator], ...] = (
+    *(WeatherSimulator, ForecastSimulator, PriceSimulator, RoomSimulator, ControllerSimulator),
+    *(BackupSimulator, TwinSimulator, HeaterSimulator, RecorderSimulator),
+)
+SIMULATORS = {box.model: f"{box.__module__}:{box.__name__}" for box in _BOXES}
+_ONLY_WITH_FAULTS = ("valid", "late_news", "quality")  # each link costs time
+_PROCESS_START_S = 120  # a busy machine needs more than mosaik's 10 s to import the libraries
+_POLL_S = 0.1
+_PATIENCE_S = 3.0  # for the step in hand, after Ctrl-C
+_ENDLESS = 10**9  # a lab's own clock ends it
 
-Params = dict[str, Any]
-FEEDERS = ("Weather", "Forecast", "Prices")
+
+@dataclass(frozen=True)
+class Parts:
+    """What the boxes of one controller work on. Where there is None, a box has its own."""
+
+    plant: Plant
+    guard: Guard
+    host: Host | None = None
+    record: Record | None = None
+    followed: Followed | None = None
 
 
 @dataclass(frozen=True)
 class Rig:
-    """The simulators that stand in for the usual ones, and their clock."""
+    """All that differs between a plain simulation, one with faults, and a lab."""
 
-    simulators: dict[str, str] = field(default_factory=dict)
-    params: Callable[[str, Params], Params] = lambda model, usual: usual
+    layout: Layout
+    parts: Callable[[str], Parts]  # by a controller's name
+    feeds: Arriving | None = None  # None where nothing can go wrong
     clock: Callable[[], Now] | None = None
     next_step: Callable[[], None] = lambda: None  # before each step; a lab ends by raising here
-
-
-def supervised(*models: str) -> dict[str, str]:
-    """Return where the supervised simulators of these models are."""
-    return {model: f"heatlab.simulators.supervised:{model}" for model in models}
 
 
 def simulated_feeds(scenario: Scenario) -> Feeds:
@@ -57,89 +81,26 @@ def simulated_feeds(scenario: Scenario) -> Feeds:
     return Feeds.simulated(s, s.prices, s.tariff, s.objective.extra, s.weather, faults)
 
 
-def simulated(scenario: Scenario, start: Start, folder: Path) -> Rig:
-    """Return the rig of a simulation. Without faults or `[safety]`, nothing stands in."""
-    if not scenario.faults and scenario.safety is None:
-        return Rig()
-    feeds = simulated_feeds(scenario)
-    sites = {name: _site(scenario, start, folder, name, feeds) for name in scenario.controller}
+def _simulated(scenario: Scenario, start: Start, folder: Path) -> Rig:
+    """Return the rig of a simulation. With faults or `[safety]`, it is under the safety logic."""
+    s, kind = scenario, plant_of(scenario.room)
+    feeds = simulated_feeds(s) if s.faults or s.safety is not None else None
 
-    def params(model: str, usual: Params) -> Params:
-        if model in FEEDERS:
-            return {"_feeds": feeds}
-        if model == "Backup":
-            return {"name": usual["name"], "_site": sites[usual["name"]]}
-        return usual | {"_site": sites[usual["name"]]} if model in ("Room", "Heater") else usual
+    def parts(name: str) -> Parts:
+        states = start.states.get(name, {})
+        plant = kind(s.room, s, s.weather, states.get("room"), s.comfort.cooling)
+        if feeds is None:
+            return Parts(plant, Guard(Backup(s.comfort, states.get("backup"))))
+        tell = partial(append_event, RunFolder(folder).events_path(name))
+        safety, saved = s.safety or Safety(), states.get("backup") or {}
+        return Parts(*with_faults(plant, feeds, safety, s.comfort, tell, saved))
 
-    return Rig(supervised(*FEEDERS, "Room", "Backup", "Heater"), params)
-
-
-def _site(scenario: Scenario, start: Start, folder: Path, name: str, feeds: Feeds) -> Site:
-    comfort, state = scenario.comfort, start.states.get(name, {}).get("backup") or {}
-    is_own = "devices" in state  # and not that of a plain run or a lab, which was forked
-    minimum_times_s = comfort.min_on_minutes * 60, comfort.min_off_minutes * 60
-    supervisor = Supervisor(
-        scenario.safety or Safety(),
-        comfort,
-        {HEATER: Limits(*minimum_times_s, renews=True, timer_s=TIMER_S)},
-        partial(append_event, RunFolder(folder).events_path(name)),
-        state if is_own else {"mode": state.get("mode", 0)},
-    )
-    if is_own:
-        return Site(supervisor, feeds, FaultyDevices(**state["devices"]))
-    supervisor.bank.rest(supervisor.was_on)
-    return Site(supervisor, feeds, FaultyDevices(on=supervisor.was_on))
+    return Rig(kind.layout, parts, Arriving(feeds) if feeds else None)
 
 
-# The mosaik world of a run. Each controller has its own room, as entities of shared simulators.
-
-SIMULATORS = {
-    "Weather": "heatlab.simulators.feeds:WeatherSimulator",
-    "Forecast": "heatlab.simulators.feeds:ForecastSimulator",
-    "Prices": "heatlab.simulators.feeds:PriceSimulator",
-    "Room": "heatlab.simulators.plant:RoomSimulator",
-    "Controller": "heatlab.simulators.controller:ControllerSimulator",
-    "Backup": "heatlab.simulators.guard:BackupSimulator",
-    "Heater": "heatlab.simulators.plant:HeaterSimulator",
-    "Twin": "heatlab.simulators.twin:TwinSimulator",
-    "Recorder": "heatlab.simulators.recorder:RecorderSimulator",
-}
-Links = dict[tuple[str, str], tuple[str | tuple[str, str], ...]]
-_WITHIN_A_STEP: Links = {
-    ("Weather", "Room"): ("outdoor_c", "ghi_w_m2"),
-    ("Weather", "Controller"): ("outdoor_c", "ghi_w_m2"),
-    ("Forecast", "Controller"): ("forecast",),
-    ("Prices", "Controller"): ("known_prices",),
-    ("Room", "Controller"): ("measured_c",),
-    ("Room", "Backup"): ("measured_c",),
-    ("Controller", "Backup"): ("requested",),
-    ("Backup", "Heater"): ("applied",),
-    ("Weather", "Heater"): ("outdoor_c",),
-    ("Weather", "Recorder"): ("outdoor_c", "ghi_w_m2"),
-    ("Prices", "Recorder"): ("price_eur_mwh", "extra_eur_mwh"),
-    ("Room", "Recorder"): ("indoor_c", "measured_c", "room_state"),
-    ("Controller", "Recorder"): ("requested", "replan", "controller_state"),
-    ("Backup", "Recorder"): ("applied", "low_c", "high_c", "backup_state"),
-    ("Heater", "Recorder"): ("power_w",),
-    ("Weather", "Twin"): ("outdoor_c", "ghi_w_m2"),
-    ("Room", "Twin"): ("measured_c",),
-    ("Twin", "Recorder"): ("twin_state",),
-}
-# Where things can go wrong, a step has a quality, and the heater may not do as it is told.
-_UNDER_SUPERVISION: Links = {
-    ("Prices", "Controller"): ("known_prices", "late_news"),
-    ("Room", "Controller"): ("measured_c", "valid"),
-    ("Room", "Twin"): ("measured_c", "valid"),
-    ("Backup", "Recorder"): ("low_c", "high_c", "backup_state"),
-    ("Heater", "Recorder"): (("on", "applied"), "power_w", "quality"),
-}
-_PROCESS_START_S = 120  # a busy machine needs more than mosaik's 10 s to import the libraries
-
-
-def new_world(scenario: Scenario, rig: Rig, errors: Path) -> AsyncWorld:
+def _new_world(scenario: Scenario, errors: Path) -> AsyncWorld:
     """Return an empty world. A controller in its own process leaves its error in `errors`."""
-    simulators = SIMULATORS | rig.simulators
-    starters: dict[str, Any] = {model: {"python": where} for model, where in simulators.items()}
+    starters: dict[str, Any] = {model: {"python": where} for model, where in SIMULATORS.items()}
     for name, table in scenario.controller.items():
         if table.process:
             # -P keeps the user's folder from hiding modules; mosaik fills in the % fields.
@@ -156,7 +117,7 @@ def process_id(name: str) -> str:
     return f"controller {name}"
 
 
-async def wire(
+async def _wire(
     world: AsyncWorld,
     scenario: Scenario,
     start: Start,
@@ -169,80 +130,65 @@ async def wire(
     span = {key: tables[key] for key in Span.model_fields} | {"_first_step": start.step}
     simulators = {}
 
-    async def create(model: str, sid: str | None, *keys: str, **params: Any) -> Any:
-        sid = sid or model
-        if sid not in simulators:
-            hooks: dict[str, Any] = {"_clock": rig.clock} if rig.clock else {}
-            hooks |= {"_after_step": after_step} if model == "Recorder" else {}
+    async def create(model: str, *keys: str, sid: str | None = None, **params: Any) -> Any:
+        hooks: dict[str, Any] = {} if sid else {"_clock": rig.clock, "_layout": rig.layout}
+        hooks |= {"_after_step": after_step} if model == "Recorder" else {}
+        if (sid := sid or model) not in simulators:
             simulators[sid] = await world.start(sid, sim_id=sid, **span, **hooks)
-        params = rig.params(model, {key: tables[key] for key in keys} | params)
-        return await getattr(simulators[sid], model)(**params)
+        return await getattr(simulators[sid], model)(**{k: tables[k] for k in keys}, **params)
 
     feeders = {
-        "Weather": await create("Weather", None, "weather"),
-        "Forecast": await create("Forecast", None, "weather"),
-        "Prices": await create("Prices", None, "prices", "tariff", "objective"),
+        "Weather": await create("Weather", "weather", _feeds=rig.feeds),
+        "Forecast": await create("Forecast", "weather", _feeds=rig.feeds),
+        "Prices": await create("Prices", "prices", "tariff", "objective", _feeds=rig.feeds),
     }
-    links = _WITHIN_A_STEP | (_UNDER_SUPERVISION if rig.simulators else {})
-    world.connect(feeders["Weather"], feeders["Forecast"], "coming_weather")
+    _connect(world, rig, feeders, feeders, {})
     for name, table in scenario.controller.items():
-        states = start.states.get(name, {})
+        parts, states = rig.parts(name), start.states.get(name, {})
         saved, heater = states.get("controller"), states.get("heater", HEATER_OFF)
-        own = {
-            "Room": await create(
-                "Room", None, "room", "weather", name=name, _state=states.get("room")
-            ),
-            "Controller": await create(
-                "Controller",
-                process_id(name) if table.process else None,
-                *("comfort", "objective"),
-                name=name,
-                type=table.type,
-                settings=table.settings,
-                _state=None if saved is None else as_text(pack(saved)),
-                _planned=name in start.planned,
-            ),
-            "Backup": await create(
-                "Backup", None, "comfort", name=name, _state=states.get("backup")
-            ),
-            "Heater": await create("Heater", None, "room", "comfort", name=name),
-            "Recorder": await create(
-                "Recorder", None, "objective", name=name, folder=str(folder), _state=heater
-            ),
-        }
+        own = {"Room": await create("Room", name=name, _plant=parts.plant, _guard=parts.guard)}
+        own["Controller"] = await create(
+            *("Controller", "comfort", "objective"),
+            sid=process_id(name) if table.process else None,
+            name=name,
+            type=table.type,
+            settings=table.settings,
+            _state=None if saved is None else as_text(pack(saved)),
+            _planned=name in start.planned,
+            _host=parts.host,
+        )
+        own["Backup"] = await create("Backup", name=name, _guard=parts.guard)
+        own["Heater"] = await create("Heater", name=name, _plant=parts.plant)
+        place = {"name": name, "folder": str(folder)}
+        kept = {"_state": heater, "_layout": rig.layout, "_record": parts.record}
+        own["Recorder"] = await create("Recorder", "objective", **place, **kept)
         if scenario.twin.follow:
-            own["Twin"] = await create(
-                "Twin",
-                None,
-                "comfort",
-                name=name,
-                folder=str(folder),
-                _state=states.get("twin"),
-            )
-        _connect(world, feeders | own, links, heater)
+            followed = {"_state": states.get("twin"), "_followed": parts.followed}
+            own["Twin"] = await create("Twin", "comfort", **place, **followed)
+        _connect(world, rig, feeders | own, own, {"heat_w": 0.0, **heater})
 
 
 def _connect(
-    world: AsyncWorld, boxes: Mapping[str, Any], links: Links, heater: Mapping[str, Any]
+    world: AsyncWorld,
+    rig: Rig,
+    sources: Mapping[str, Any],
+    targets: Mapping[str, Any],
+    before: dict[str, Any],
 ) -> None:
-    for (source, target), signals in links.items():
-        if source in boxes and target in boxes:
-            world.connect(boxes[source], boxes[target], *signals)
-    # Only what leaves the heater arrives a step later, so the heater itself switches at once.
-    later = {"time_shifted": True, "initial_data": {"heat_w": 0.0, **heater}}
-    world.connect(boxes["Heater"], boxes["Room"], "heat_w", **later)
-    world.connect(boxes["Heater"], boxes["Controller"], ("on", "was_on"), "power_w", **later)
-    if "Twin" in boxes:
-        world.connect(boxes["Heater"], boxes["Twin"], ("on", "was_on"), **later)
-
-
-# Stepping a world to its end, in a thread of its own.
-#
-# The thread lets a run start inside Jupyter's event loop, and lets Ctrl-C end it between two steps.
-
-_POLL_S = 0.1
-_PATIENCE_S = 3.0  # for the step in hand, after Ctrl-C
-_ENDLESS = 10**9  # a lab's own clock ends it
+    """Give each input the output of its name. `before` is what the step before the first gave."""
+    ports: dict[str, Ports] = {box.model: box.entity.ports(rig.layout) for box in _BOXES}
+    order = list(ports)
+    givers = {out: box for box in sources for out in ports[box].outputs + ports[box].own_outputs}
+    for target, entity in targets.items():
+        for name in ports[target].inputs + ports[target].own_inputs:
+            # The record has what the heater did, which need not be what it was told.
+            output = "on" if name == "was_on" or (target, name) == ("Recorder", "applied") else name
+            if output not in givers or (rig.feeds is None and name in _ONLY_WITH_FAULTS):
+                continue
+            later: dict[str, Any] = {}
+            if order.index(givers[output]) > order.index(target):
+                later = {"time_shifted": True, "initial_data": {output: before[output]}}
+            world.connect(sources[givers[output]], entity, (output, name), **later)
 
 
 class _AskedToStopError(Exception):
@@ -276,12 +222,12 @@ class _Loop:
         self._rig.next_step()
 
     async def _step_through(self, errors: Path) -> None:
-        world, others = new_world(self._scenario, self._rig, errors), asyncio.all_tasks()
+        world, others = _new_world(self._scenario, errors), asyncio.all_tasks()
         cause, task, loop = None, asyncio.current_task(), asyncio.get_running_loop()
         assert task is not None
         self.cancel = lambda: loop.call_soon_threadsafe(task.cancel)
         try:
-            await wire(
+            await _wire(
                 world, self._scenario, self._start, self._folder, self._rig, self._after_step
             )
             others = asyncio.all_tasks()
@@ -327,7 +273,7 @@ def step_through(
     rig: Rig | None = None,
 ) -> None:
     """Run all steps from `start` on. `progress` is told now and then how many are done."""
-    loop = _Loop(scenario, start, folder, rig or simulated(scenario, start, folder))
+    loop = _Loop(scenario, start, folder, rig or _simulated(scenario, start, folder))
     threading.Thread(target=loop.work, name="mosaik", daemon=True).start()
     try:
         while not loop.ended.wait(_POLL_S):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any, Literal
 
+from heatlab.twin.core.layout import Signals
 from heatlab.twin.core.time import HOUR_S, STEP_H, STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR
 from heatlab.twin.devices.driver import Reading
 from heatlab.twin.home.guard import Comfort, as_heating
@@ -72,7 +73,7 @@ _BLIND_SWING_K = 1.0  # of the expected temperature, between a start and a stop
 
 
 class Supervisor:
-    """Judges readings, decides, and keeps each heater's times. `state` is from `save_state`."""
+    """Judges readings, decides, and keeps each heater's times. It is a stage of the guard."""
 
     def __init__(
         self,
@@ -105,7 +106,7 @@ class Supervisor:
         self._is_taken_back: bool = state.get("is_taken_back", False)  # until the sensor is sound
         self.time_s, self.low_c, self.high_c = 0, comfort.low_c, comfort.high_c
 
-    def save_state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         """Return JSON values. `mode` is that of the backup rule, as in any checkpoint."""
         return {
             "mode": self._rule_mode,
@@ -159,6 +160,12 @@ class Supervisor:
         shown_c = self.indoor.last_c
         valid = self._last_step_is_known and not self.words & quality.UNSOUND
         return (self.low_c + self.high_c) / 2 if shown_c is None else shown_c, valid
+
+    def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        """Decide as a stage of the guard. A stage before it may give `mode` and `is_baseline`."""
+        mode, is_baseline = signals.get("mode", "control"), signals.get("is_baseline", False)
+        on, _ = self.decide(mode, signals["applied"], is_baseline)
+        return {"applied": on, "low_c": self.low_c, "high_c": self.high_c}
 
     def decide(self, mode: Mode, requested: bool, baseline: bool = False) -> Decision:
         """Return the step's action: in shadow, the one that it would be."""

@@ -147,7 +147,7 @@ def test_only_the_users_word_makes_it_take_a_strayed_reading_as_it_is(loop):
     loop.go(1, moved, mode="stop")
     assert loop.go(12, moved)[1] < 24
     assert loop.events == ["sensor"]
-    loop.restart(loop.supervisor.save_state(), full_output_k=60)
+    loop.restart(loop.supervisor.state(), full_output_k=60)
     loop.go(12, moved)
     assert loop.events == ["sensor", "sensor-ended"]
 
@@ -155,7 +155,7 @@ def test_only_the_users_word_makes_it_take_a_strayed_reading_as_it_is(loop):
 @pytest.mark.parametrize(("says", "extra_w"), [(moved, 0), (lambda c, _: c, -900)])
 def test_or_a_day_in_which_it_agrees_with_the_rooms_own_thermostat(loop, says, extra_w):
     loop.has_thermostat = True
-    loop.restart(loop.supervisor.save_state())
+    loop.restart(loop.supervisor.state())
     assert loop.go(96, says, extra_w=extra_w)[1] < 28
     assert loop.events == ["sensor", "sensor-ended"][: 1 + bool(extra_w)]
 
@@ -163,19 +163,19 @@ def test_or_a_day_in_which_it_agrees_with_the_rooms_own_thermostat(loop, says, e
 def test_it_goes_on_from_its_saved_state_in_the_midst_of_a_fault(loop):
     other, first_c = copy.deepcopy(loop), loop.plant.indoor_c
     for step in range(120):
-        other.restart(json.loads(json.dumps(other.supervisor.save_state())))
+        other.restart(json.loads(json.dumps(other.supervisor.state())))
         for each in (loop, other):
             each.go(1 / 12, lambda *_, flicker_k=step % 2 / 10: first_c - 2 + flicker_k)
     assert loop.events == other.events == ["sensor"]
-    assert loop.supervisor.save_state() == other.supervisor.save_state()
+    assert loop.supervisor.state() == other.supervisor.state()
 
 
 @pytest.mark.parametrize("shared_c", [19.5, 23.5, None])
 def test_a_thermostat_that_shares_the_failed_sensor_loses_its_relay(loop, shared_c):
     loop.has_thermostat, loop.thermostat_c = True, shared_c
-    loop.restart(loop.supervisor.save_state())
+    loop.restart(loop.supervisor.state())
     low_c, high_c = loop.go(30, dead, outdoor_c=-5.0)
-    loop.restart(json.loads(json.dumps(loop.supervisor.save_state())))
+    loop.restart(json.loads(json.dumps(loop.supervisor.state())))
     loop.go(6, dead, outdoor_c=-5.0)
     assert low_c > 11 and high_c < 29 and 18 < loop.plant.indoor_c < 25
     assert ("thermostat" in loop.events) == (not loop.supervisor.released) == bool(shared_c)

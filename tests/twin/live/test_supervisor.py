@@ -30,7 +30,7 @@ class Room:
         self.switches = {name: [] for name in limits}
 
     def restart(self):
-        state = json.loads(json.dumps(self.supervisor.save_state()))
+        state = json.loads(json.dumps(self.supervisor.state()))
         self.supervisor = Supervisor(*self._told, state)
 
     def step(self, measured_c, requested=False, mode="control", deaf=(), **seen):
