@@ -19,7 +19,7 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError
 from heatlab.twin.core.log import scrubbed
 from heatlab.twin.core.time import QUARTER_S, STEP_S, STEPS_PER_DAY, iso
-from heatlab.twin.devices.driver import Reading, Readings
+from heatlab.twin.devices.driver import SENSORS, Reading, Readings
 from heatlab.twin.live import sensors
 from heatlab.twin.live.heaters import metered
 from heatlab.twin.live.safety import Safety
@@ -30,12 +30,7 @@ from heatlab.twin.records.steps import COLUMNS
 
 # A running lab as the status page sees it: what the devices report, beside what they were told.
 
-_SENSORS = {
-    "indoor": ("°C", sensors.INDOOR_C),
-    "outdoor": ("°C", sensors.OUTDOOR_C),
-    "irradiance": ("W/m²", sensors.IRRADIANCE_W_M2),
-    "power": ("W", sensors.POWER_W),
-}
+_SENSORS = {role: (signal.unit, signal.bounds) for role, signal in SENSORS.items()}
 _CAUSES = {
     "stop": "the operator has stopped it",
     "hard-limit": "the room has passed a hard limit",

@@ -22,16 +22,15 @@ from heatlab.scenarios.run.inputs import Inputs
 from heatlab.scenarios.schema.files import as_toml
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
-from heatlab.twin.core.files import draft_beside, make_whole, write_atomically
+from heatlab.twin.core.files import append_whole, draft_beside, make_whole, write_atomically
 from heatlab.twin.core.time import STEP_S, file_stamp, iso
 from heatlab.twin.core.toml import read_values
+from heatlab.twin.plants.room import plant_of
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.estimates import estimates_path, read_estimates
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.lines import changed_files, json_line, surviving_lines
-from heatlab.twin.records.steps import HEADER, is_sound_row
-
-# Making a new run folder, with all that is known before the first step.
+from heatlab.twin.records.steps import header, is_sound_row
 
 _DEFAULT_PARENT = "runs"
 _HASHED = ("*.csv", "room.*", "twin.toml")
@@ -143,7 +142,7 @@ def _lay_out(
     write_atomically(folder.scenario_path, as_toml(scenario, folder.path))
     for name in scenario.controllers:
         folder.steps_path(name).parent.mkdir()
-        folder.steps_path(name).write_bytes(HEADER.encode())
+        folder.steps_path(name).write_bytes(header(plant_of(scenario.room).layout).encode())
         folder.replans_path(name).touch()
     folder.write_summary(first_summary(folder, scenario, provenance) | more)
     return scenario
@@ -176,9 +175,6 @@ def _fingerprint(folder: RunFolder) -> str:
     for path in sorted({path for pattern in _HASHED for path in folder.inputs.glob(pattern)}):
         digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()
-
-
-# The states that a run's simulators start from: those of a new run, or of a checkpoint.
 
 
 @dataclass(frozen=True)
@@ -223,10 +219,10 @@ class Start:
         return None
 
     def copy_the_past(self, source: RunFolder, target: RunFolder) -> None:
-        """Give a new folder the records and checkpoints from before this start."""
+        """Give a new folder, which is laid out, the records and checkpoints from before this start."""
         for name, states in self.states.items():
             rows = surviving_lines(source.steps_path(name)).splitlines(keepends=True)
-            target.steps_path(name).write_bytes(HEADER.encode() + b"".join(rows[1 : self.step + 1]))
+            append_whole(target.steps_path(name), b"".join(rows[1 : self.step + 1]))
             for path, key in (
                 (RunFolder.replans_path, "duration_s"),
                 (RunFolder.events_path, "kind"),
@@ -247,13 +243,21 @@ def sound_steps(
     folder: RunFolder, scenario: Scenario, tell: Callable[[str], None] = lambda fault: None
 ) -> int:
     """Return how many steps there are before a record is missing, damaged or edited."""
-    return min(_sound_steps(folder, name, scenario.start_s, tell) for name in scenario.controllers)
+    return min(_sound_steps(folder, name, scenario, tell) for name in scenario.controllers)
 
 
-def _sound_steps(folder: RunFolder, name: str, start_s: int, tell: Callable[[str], None]) -> int:
-    path = folder.steps_path(name)
+def _sound_steps(
+    folder: RunFolder, name: str, scenario: Scenario, tell: Callable[[str], None]
+) -> int:
+    path, start_s, layout = (
+        folder.steps_path(name),
+        scenario.start_s,
+        plant_of(scenario.room).layout,
+    )
     lines = surviving_lines(path).splitlines()[1:]
-    faults = (n for n, line in enumerate(lines) if not is_sound_row(line, start_s + n * STEP_S))
+    faults = (
+        n for n, line in enumerate(lines) if not is_sound_row(line, start_s + n * STEP_S, layout)
+    )
     if (steps := next(faults, len(lines))) < len(lines):
         tell(f"{path}: line {steps + 2} is damaged, edited or out of place")
     # An edit that leaves a plausible row shows only in the checksums of the next checkpoint.

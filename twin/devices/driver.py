@@ -15,10 +15,22 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import Field, SerializeAsAny, model_validator
 
 from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.layout import ROOM
 from heatlab.twin.core.settings import Settings, matching
 from heatlab.twin.data.quantities import Kind
 from heatlab.twin.data.units import Unit, is_multiple, unit_in
 from heatlab.twin.home.guard import MinimumTime
+
+SENSORS = {
+    "indoor": ROOM["measured_c"],
+    "outdoor": ROOM["outdoor_c"],
+    "irradiance": ROOM["ghi_w_m2"],
+    "power": ROOM["power_w"],
+}
+"""The signal that each of a lab's sensors gives, with its unit and its plausible bounds."""
+_KIND_OF_UNIT: dict[str, Kind] = {"°C": "temperature", "W/m²": "irradiance", "W": "power"}
+KINDS = {role: _KIND_OF_UNIT[signal.unit] for role, signal in SENSORS.items()}
+_USUAL = {"temperature": "°C or °F", "irradiance": "W/m²", "power": "W or kW"}
 
 # The keys that links, sensors and heaters have in every protocol.
 
@@ -431,17 +443,6 @@ class Readings:
     outdoor: Reading | None = None
     irradiance: Reading | None = None
     power: Reading | None = None
-
-
-# The units that sensors report in.
-
-KINDS: dict[str, Kind] = {
-    "indoor": "temperature",
-    "outdoor": "temperature",
-    "irradiance": "irradiance",
-    "power": "power",
-}
-_USUAL = {"temperature": "°C or °F", "irradiance": "W/m²", "power": "W or kW"}
 
 
 @lru_cache(maxsize=64)

@@ -7,14 +7,14 @@ from typing import Any, Literal
 import numpy as np
 
 from heatlab.twin.core.time import STEP_H, STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR
-from heatlab.twin.devices.driver import Reading
+from heatlab.twin.devices.driver import SENSORS, Reading
 from heatlab.twin.live.expectation import Expectation, smoothed_c, spreads_k
 from heatlab.twin.live.safety import Safety
 
-INDOOR_C = (-20.0, 60.0)
-OUTDOOR_C = (-70.0, 60.0)
-IRRADIANCE_W_M2 = (-50.0, 2000.0)
-POWER_W = (-50.0, 1e6)
+INDOOR_C = SENSORS["indoor"].bounds
+OUTDOOR_C = SENSORS["outdoor"].bounds
+IRRADIANCE_W_M2 = SENSORS["irradiance"].bounds
+POWER_W = SENSORS["power"].bounds
 
 _HELD_STEPS = 2  # a reading that is lost now and then is no reason to fall back
 _JUMP_K, _IMPOSSIBLE_K = 5.0, 10.0
