@@ -128,6 +128,46 @@ class ControllerSimulator(StepSimulator):
     """Asks a controller at each step, and lets it replan when forecast and prices arrive.
 
     Connect the heater's `on` to `was_on` and its `power_w`, both time-shifted.
+
+    Parameters
+    ----------
+    type : str, default "mabrl"
+        A built-in controller other than `optimum`, or `file.py:Class`.
+    settings : dict, optional
+        The controller's own keys.
+    comfort, objective : dict, optional
+        The scenario's tables of these names.
+
+    Attributes
+    ----------
+    measured_c, outdoor_c, ghi_w_m2 : float
+        Input. The sensor's reading and the weather, in °C and W/m².
+    was_on : bool
+        Input. Whether the heater ran in the step before.
+    valid : bool
+        Input. False if the readings must not be learned from. It is optional.
+    power_w : float
+        Input. The electric power of the step before, in W.
+    forecast, known_prices : dict or None
+        Input. What the feeds give at a replan.
+    requested : bool
+        Output. Whether it asks for the heater.
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> box = heatlab.ControllerSimulator()
+    >>> _ = box.init("Controller", 300, start="2024-12-01", days=1)
+    >>> _ = box.create(1, "Controller", name="a", type="thermostat")
+    >>> given = {"measured_c": 21.0, "outdoor_c": 5.0, "ghi_w_m2": 0.0, "was_on": False}
+    >>> zeros = [0.0] * 432
+    >>> given |= {"power_w": 0.0, "forecast": {"outdoor_c": zeros, "ghi_w_m2": zeros}}
+    >>> prices = ("price_eur_mwh", "extra_eur_mwh", "price_is_estimate")
+    >>> given["known_prices"] = dict.fromkeys(prices, zeros)
+    >>> _ = box.step(0, {"a": {key: {"source": value} for key, value in given.items()}}, 1)
+    >>> found = box.get_data({"a": []})["a"]
+    >>> found["requested"]
+    False
     """
 
     model, entity = "Controller", _Controller

@@ -109,7 +109,31 @@ class _Weather(Entity):
 
 
 class WeatherSimulator(StepSimulator):
-    """Gives the weather of each step and, for the forecast alone, that of the coming 36 hours."""
+    """Gives the weather of each step and, for the forecast alone, that of the coming 36 hours.
+
+    Parameters
+    ----------
+    weather : dict, optional
+        The scenario's table of this name.
+
+    Attributes
+    ----------
+    outdoor_c, ghi_w_m2 : float
+        Output. The weather over the step, in °C and W/m².
+    coming_weather : dict or None
+        Output. At a replan, a list of each for the coming 36 hours.
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> box = heatlab.WeatherSimulator()
+    >>> _ = box.init("Weather", 300, start="2024-12-01", days=1)
+    >>> _ = box.create(1, "Weather", name="a")
+    >>> _ = box.step(0, {}, 1)
+    >>> found = box.get_data({"a": []})["a"]
+    >>> found["ghi_w_m2"], len(found["coming_weather"]["outdoor_c"])
+    (0.0, 432)
+    """
 
     model, entity = "Weather", _Weather
 
@@ -135,7 +159,32 @@ class _Forecast(Entity):
 
 
 class ForecastSimulator(StepSimulator):
-    """Issues a forecast for 36 hours at each replan."""
+    """Issues a forecast for 36 hours at each replan.
+
+    Parameters
+    ----------
+    weather : dict, optional
+        The scenario's table of this name.
+
+    Attributes
+    ----------
+    coming_weather : dict or None
+        Input. The weather that will come.
+    forecast : dict or None
+        Output. At a replan, lists of `outdoor_c` in °C and `ghi_w_m2` in W/m².
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> box = heatlab.ForecastSimulator()
+    >>> _ = box.init("Forecast", 300, start="2024-12-01", days=1)
+    >>> _ = box.create(1, "Forecast", name="a")
+    >>> given = {"coming_weather": {"outdoor_c": [5.0] * 432, "ghi_w_m2": [0.0] * 432}}
+    >>> _ = box.step(0, {"a": {key: {"source": value} for key, value in given.items()}}, 1)
+    >>> found = box.get_data({"a": []})["a"]
+    >>> len(found["forecast"]["outdoor_c"])
+    432
+    """
 
     model, entity = "Forecast", _Forecast
 
@@ -174,6 +223,30 @@ class _Prices(Entity):
 
 
 class PriceSimulator(StepSimulator):
-    """Gives the price paid in each step and, at each replan, the prices as known then."""
+    """Gives the price paid in each step and, at each replan, the prices as known then.
+
+    Parameters
+    ----------
+    prices, tariff, objective : dict, optional
+        The scenario's tables of these names.
+
+    Attributes
+    ----------
+    price_eur_mwh, extra_eur_mwh : float
+        Output. The price paid, and what the objective adds to it, in EUR/MWh.
+    known_prices : dict or None
+        Output. At a replan, lists of both for 36 hours, and which prices are estimates.
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> box = heatlab.PriceSimulator()
+    >>> _ = box.init("Prices", 300, start="2024-12-01", days=1)
+    >>> _ = box.create(1, "Prices", name="a", tariff={"fixed_eur_mwh": 250})
+    >>> _ = box.step(0, {}, 1)
+    >>> found = box.get_data({"a": []})["a"]
+    >>> found["price_eur_mwh"]
+    250.0
+    """
 
     model, entity = "Prices", _Prices

@@ -26,6 +26,35 @@ class _Backup(Entity):
 
 
 class BackupSimulator(StepSimulator):
-    """Turns a request into the applied action. With no request connected it is a thermostat."""
+    """Turns a request into the applied action. With no request connected it is a thermostat.
+
+    Parameters
+    ----------
+    comfort : dict, optional
+        The scenario's table of this name.
+
+    Attributes
+    ----------
+    measured_c : float
+        Input. The sensor's reading, in °C.
+    requested : bool
+        Input. What a controller asks for. It is optional.
+    applied : bool
+        Output. Whether the heater is to run.
+    low_c, high_c : float
+        Output. The edges of the band, in °C.
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> box = heatlab.BackupSimulator()
+    >>> _ = box.init("Backup", 300, start="2024-12-01", days=1)
+    >>> _ = box.create(1, "Backup", name="a", comfort={"low_c": 20})
+    >>> given = {"measured_c": 19.5, "requested": False}
+    >>> _ = box.step(0, {"a": {key: {"source": value} for key, value in given.items()}}, 1)
+    >>> found = box.get_data({"a": []})["a"]
+    >>> found["applied"]
+    True
+    """
 
     model, entity = "Backup", _Backup

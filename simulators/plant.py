@@ -83,6 +83,32 @@ class RoomSimulator(StepSimulator):
 
     Connect `heat_w` time-shifted: a step integrates the interval that has just ended, with that
     interval's weather. So a heater switches in the same step as the reading that led to it.
+
+    Parameters
+    ----------
+    room, weather : dict, optional
+        The scenario's tables of these names. Only EnergyPlus needs `weather`.
+
+    Attributes
+    ----------
+    outdoor_c, ghi_w_m2 : float
+        Input. The weather over the step, in °C and W/m².
+    heat_w : float
+        Input. The heat of the step before, in W. Several sources add up.
+    indoor_c, measured_c : float
+        Output. The true temperature and the sensor's reading, in °C.
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> box = heatlab.RoomSimulator()
+    >>> _ = box.init("Room", 300, start="2024-12-01", days=1)
+    >>> _ = box.create(1, "Room", name="a", room={"initial_c": 19.5})
+    >>> given = {"outdoor_c": 5.0, "ghi_w_m2": 0.0}
+    >>> _ = box.step(0, {"a": {key: {"source": value} for key, value in given.items()}}, 1)
+    >>> found = box.get_data({"a": []})["a"]
+    >>> found["indoor_c"]
+    19.5
     """
 
     model, entity = "Room", _Room
@@ -114,6 +140,35 @@ class _Heater(Entity):
 
 
 class HeaterSimulator(StepSimulator):
-    """Turns the applied action into heat and electric power, both held over the step."""
+    """Turns the applied action into heat and electric power, both held over the step.
+
+    Parameters
+    ----------
+    room, comfort : dict, optional
+        The scenario's tables of these names.
+
+    Attributes
+    ----------
+    applied : bool
+        Input. Whether it is to run.
+    outdoor_c : float
+        Input. The outdoor temperature in °C, on which the COP depends.
+    on : bool
+        Output. Whether it runs.
+    heat_w, power_w : float
+        Output. The heat into the room and the electric power, in W.
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> box = heatlab.HeaterSimulator()
+    >>> _ = box.init("Heater", 300, start="2024-12-01", days=1)
+    >>> _ = box.create(1, "Heater", name="a", room={"heat_w": 6000, "cop": 3})
+    >>> given = {"applied": True, "outdoor_c": 7.0}
+    >>> _ = box.step(0, {"a": {key: {"source": value} for key, value in given.items()}}, 1)
+    >>> found = box.get_data({"a": []})["a"]
+    >>> found["heat_w"], found["power_w"]
+    (6000.0, 2000.0)
+    """
 
     model, entity = "Heater", _Heater

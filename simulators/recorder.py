@@ -106,7 +106,38 @@ class _Recorder(Entity):
 
 
 class RecorderSimulator(StepSimulator):
-    """Writes a row for each entity at each step, once the step's power is known."""
+    """Writes a row for each entity at each step, once the step's power is known.
+
+    Parameters
+    ----------
+    folder : str
+        Where it writes `NAME/steps.csv`.
+    objective : dict, optional
+        The scenario's table of this name.
+
+    Attributes
+    ----------
+    indoor_c, measured_c, outdoor_c, low_c, high_c, ghi_w_m2, price_eur_mwh, power_w : float
+        Inputs. The columns of `steps.csv`, each in the unit that its name ends in.
+    requested, applied : bool
+        Inputs. What was asked for, and what the heater did.
+    extra_eur_mwh : float, quality : str
+        Optional inputs. What the objective adds to the price, and the step's quality.
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> box = heatlab.RecorderSimulator()
+    >>> _ = box.init("Recorder", 300, start="2024-12-01", days=1)
+    >>> _ = box.create(1, "Recorder", name="a", folder="record")
+    >>> given = dict.fromkeys(("indoor_c", "measured_c", "low_c", "high_c"), 21.0)
+    >>> given |= {"outdoor_c": 5.0, "ghi_w_m2": 0.0, "requested": True, "applied": True}
+    >>> given |= {"power_w": 6000.0, "price_eur_mwh": 500.0}
+    >>> _ = box.step(0, {"a": {key: {"source": value} for key, value in given.items()}}, 1)
+    >>> import pandas
+    >>> pandas.read_csv("record/a/steps.csv")["cost_eur"].tolist()
+    [0.25]
+    """
 
     model, entity = "Recorder", _Recorder
 

@@ -109,6 +109,38 @@ class TwinSimulator(StepSimulator):
     """Estimates a room from its readings, and flags drift. With a `folder`, it records both there.
 
     Connect the heater's `on` to `was_on`, time-shifted.
+
+    Parameters
+    ----------
+    comfort : dict, optional
+        The scenario's table of this name.
+    folder : str, optional
+        Where it writes `NAME/twin.csv` and its events.
+
+    Attributes
+    ----------
+    measured_c, outdoor_c, ghi_w_m2 : float
+        Input. The sensor's reading and the weather, in °C and W/m².
+    was_on : bool
+        Input. Whether the heater ran in the step before.
+    valid : bool
+        Input. False if the readings must not be learned from. It is optional.
+    estimate_c, error_k : float or None
+        Output. The estimated temperature in °C, and its error in K. None until it has learned.
+    drifting : bool
+        Output. Whether the room no longer behaves as it did.
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> box = heatlab.TwinSimulator()
+    >>> _ = box.init("Twin", 300, start="2024-12-01", days=1)
+    >>> _ = box.create(1, "Twin", name="a")
+    >>> given = {"measured_c": 21.0, "outdoor_c": 5.0, "ghi_w_m2": 0.0, "was_on": False}
+    >>> _ = box.step(0, {"a": {key: {"source": value} for key, value in given.items()}}, 1)
+    >>> found = box.get_data({"a": []})["a"]
+    >>> found["estimate_c"], found["drifting"]
+    (None, False)
     """
 
     model, entity = "Twin", _Twin

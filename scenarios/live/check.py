@@ -34,13 +34,19 @@ from heatlab.twin.live.safety import Safety
 from heatlab.twin.live.sensors import INDOOR_C, usable
 from heatlab.twin.live.webhook import address_in, call
 
-# The first stage of a switchover: is everything there that a lab needs?
-
 _SOURCE_S = 180
 _FIRST_REPORT_S = 5  # for devices that only speak when they have something to say
 _LOOK_EVERY_S = 10
 _TIMER_SLACK_S = 60
 _ROOM_FORBIDS = "the room is past a hard limit, or its sensor fails"
+
+_NEXT_STEPS = """\
+Wrote the watchdog of {names} to {path}. To install it:
+1. Copy it to the folder packages, beside Home Assistant's configuration.yaml.
+2. Let configuration.yaml load that folder, if it does not yet:
+     homeassistant:
+       packages: !include_dir_named packages
+3. Restart Home Assistant, and see that heatlab live finds it with --check."""
 
 
 class _Check:
@@ -243,17 +249,6 @@ def _position(state: HeaterState) -> str:
     if state.foreign:
         return "in another mode"
     return {True: "on", False: "off", None: ""}[state.on]
-
-
-# Writing out the watchdog that a lab's relays need in Home Assistant.
-
-_NEXT_STEPS = """\
-Wrote the watchdog of {names} to {path}. To install it:
-1. Copy it to the folder packages, beside Home Assistant's configuration.yaml.
-2. Let configuration.yaml load that folder, if it does not yet:
-     homeassistant:
-       packages: !include_dir_named packages
-3. Restart Home Assistant, and see that heatlab live finds it with --check."""
 
 
 def write_watchdog(scenario_name: str | Path, changes: Mapping[str, Any], path: Path) -> str:

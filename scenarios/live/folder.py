@@ -22,8 +22,6 @@ from heatlab.twin.live.record import Keeper
 from heatlab.twin.live.state import PRIVATE, StateFile
 from heatlab.twin.records.folder import RunFolder
 
-# A lab's folder: made at the first start, and taken up again at every later one.
-
 Values = dict[str, Any]
 _SWITCH_S = 120
 
@@ -133,9 +131,6 @@ def lay_out(keeper: Keeper, scenario: Scenario, provenance: Values, earlier: Val
     except OSError:
         if not earlier:
             raise
-
-
-# The account of a lab's sources, which its summary keeps.
 
 
 def provenance(scenario: Scenario, feeds: Feeds, folder: RunFolder) -> Values:

@@ -75,8 +75,10 @@ from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files, pack,
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.steps import times_s_of
 
+_FIRST_SOURCE_S = 30
 
-def start_of(scenario: Scenario, keeper: Keeper) -> Start:
+
+def _start_of(scenario: Scenario, keeper: Keeper) -> Start:
     """Return the states of those boxes that the lab does not keep itself."""
     states: dict[str, Any] = {"heater": keeper.heater or HEATER_OFF}
     if twin := twin_state(scenario, keeper):
@@ -116,12 +118,7 @@ def _twin_state(scenario: Scenario, keeper: Keeper) -> Values:
     return follower.save_state()
 
 
-# Putting a lab's parts together, from its scenario and from what its last process left.
-
-_FIRST_SOURCE_S = 30
-
-
-def assembled(
+def _assembled(
     path: Path,
     scenario: Scenario,
     folder: RunFolder,
@@ -304,9 +301,6 @@ def _started_controller(
     return controller
 
 
-# Running a lab: from its scenario and its folder, until its end or a signal.
-
-
 def run_lab(
     scenario_name: str | Path,
     changes: Mapping[str, Any] | None,
@@ -327,7 +321,7 @@ def run_lab(
                 folder = until_concluded.enter_context(held(place))
                 earlier = earlier_values(folder)
                 scenario = as_continued(scenario, earlier, folder)
-                lab = assembled(path, scenario, folder, earlier, clock, exiting, stack, savings)
+                lab = _assembled(path, scenario, folder, earlier, clock, exiting, stack, savings)
             except BaseException:
                 stack.close()
                 until_concluded.close()
@@ -353,7 +347,7 @@ def run_lab(
 def _stepped(scenario: Scenario, lab: Lab) -> Exception | None:
     """Step until the end, and return the error if that is what ended it."""
     try:
-        start = start_of(scenario, lab.keeper)
+        start = _start_of(scenario, lab.keeper)
         step_through(scenario, start, lab.keeper.folder.path, lambda done: None, lab.rig())
     except Exception as error:
         why = (

@@ -20,7 +20,7 @@ from heatlab.twin.live.clocks import Clock, EmulatedClock
 from heatlab.twin.live.record import Keeper
 from heatlab.twin.live.webhook import Outbox, address_in
 
-# What a lab reaches out to: its sources, its devices and its clock, real or emulated.
+_WAITING_EVENTS = 200
 
 
 @dataclass(frozen=True)
@@ -71,11 +71,6 @@ class Outside:
         if emulator is not None:
             emulator.announce()
         return cls(feeds, devices, hardware, clock, emulator)
-
-
-# Where a lab's news goes: its log, its webhook and its heartbeat.
-
-_WAITING_EVENTS = 200
 
 
 def call_out(scenario: Scenario, keeper: Keeper, stack: ExitStack) -> Callable[[], None]:

@@ -1,4 +1,9 @@
-"""Stopping heaters and handing them back, whether a lab is running or not."""
+"""`heatlab switch`, and letting go of heaters that no running lab attends to.
+
+A stop or a hand-back is reported as done only once it is. The lab's state describes its heaters, so
+they are reached after a kill, a failed start or a change of scenario. This imports little until
+it has to reach them itself.
+"""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -31,11 +36,13 @@ from heatlab.twin.live.operator import (
 from heatlab.twin.live.safety import Safety
 from heatlab.twin.live.state import PRIVATE, StateFile
 
-# Heaters that no running lab attends to: after a kill, a failed start or a change of scenario.
-#
-# The lab's state describes them, so they are reached whatever has become of its scenario.
-
 PATIENCE_S = 15.0  # for a stop or a hand-back that no running lab will repeat
+
+ANSWER_S = 30.0
+_QUIET_S = 2.0
+_POLL_S = 0.1
+_DONE = {"stop": "Every heater confirms that it is off.", "shadow": "The heaters are handed back."}
+_NOT_DONE = {"stop": "the stop is NOT CONFIRMED", "shadow": "the hand-back is NOT DONE"}
 
 
 @dataclass
@@ -125,7 +132,7 @@ def former_in(saved: Mapping[str, Any]) -> list[Heaters]:
     return [Heaters(**each) for each in saved.get("former", [])]
 
 
-def let_go_of_lab(folder: Path, patience_s: float) -> dict[str, str] | None:
+def _let_go_of_lab(folder: Path, patience_s: float) -> dict[str, str] | None:
     """Do what the exit of a lab does, for one that is not running. The caller holds its lock.
 
     Return why each heater is not stopped or handed back; None if there was nothing to do.
@@ -156,23 +163,12 @@ def after_a_failed_start(folder: Path) -> None:
             saved = StateFile(folder / PRIVATE).found
             if not (saved.get("holding") or saved.get("former")):
                 return
-            problems = let_go_of_lab(folder, PATIENCE_S)
+            problems = _let_go_of_lab(folder, PATIENCE_S)
             if problems:
                 warn(spelled(problems))
             elif problems is not None:
                 is_held = StateFile(folder / PRIVATE).found["holding"]
                 say(f"The heaters are {'left off' if is_held else 'handed back'}.")
-
-
-# `heatlab switch`: it reports a stop or a hand-back as done only once it is.
-#
-# This imports little until it has to reach the heaters itself.
-
-ANSWER_S = 30.0
-_QUIET_S = 2.0
-_POLL_S = 0.1
-_DONE = {"stop": "Every heater confirms that it is off.", "shadow": "The heaters are handed back."}
-_NOT_DONE = {"stop": "the stop is NOT CONFIRMED", "shadow": "the hand-back is NOT DONE"}
 
 
 def switch_lab(folder: Path, word: str) -> str:
@@ -221,7 +217,7 @@ def _without_a_lab(folder: Path, mode: Mode) -> str:
             return f"{then} No command was sent."
         if heaters and mode == "stop":
             say(f"The lab is not running. Waiting up to {ANSWER_S:g} s for the heaters.")
-        problems = let_go_of_lab(folder, ANSWER_S)
+        problems = _let_go_of_lab(folder, ANSWER_S)
     except InputError as error:
         problems = {"no heater": f"can be reached ({error})"}
     if problems:

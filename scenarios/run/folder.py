@@ -219,7 +219,7 @@ class Start:
         return None
 
     def copy_the_past(self, source: RunFolder, target: RunFolder) -> None:
-        """Give a new folder, which is laid out, the records and checkpoints from before this start."""
+        """Add the records and checkpoints from before this start to a new run's folder."""
         for name, states in self.states.items():
             rows = surviving_lines(source.steps_path(name)).splitlines(keepends=True)
             append_whole(target.steps_path(name), b"".join(rows[1 : self.step + 1]))

@@ -27,12 +27,12 @@ from heatlab.twin.records.folder import RunFolder
 if TYPE_CHECKING:
     from heatlab.controllers.optimum import Problem
 
-# The files that a room names, which a run folder keeps as they are.
-
 _TWIN, _IDF, _FMU = "twin.toml", "room.idf", "room.fmu"
 
+SourceT = TypeVar("SourceT", bound=DataSource)
 
-def room_provenance(room: Room) -> dict[str, dict[str, Any]]:
+
+def _room_provenance(room: Room) -> dict[str, dict[str, Any]]:
     """Return the summary's account of each file."""
     return {
         key: {
@@ -75,7 +75,7 @@ def twin_verdict(summary: Mapping[str, Any], folder: RunFolder | None = None) ->
     return room_verdict(stored_scenario(folder).room) if folder else None
 
 
-def keep_room(room: Room, folder: Path) -> Room:
+def _keep_room(room: Room, folder: Path) -> Room:
     """Copy the files into a folder, and return the room that reads them from there."""
     for _, path, name in _files(room):
         shutil.copyfile(path, folder / name)
@@ -123,11 +123,6 @@ def _sha256(path: Path, key: str) -> str:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError as error:
         raise InputError(f"{key}: {path}: {error.strerror}") from None
-
-
-# A run's inputs: read and checked before anything runs, then kept in its folder.
-
-SourceT = TypeVar("SourceT", bound=DataSource)
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +181,7 @@ class Inputs:
                 "notes": data.notes,
             }
             for key, (source, data) in self._series().items()
-        } | room_provenance(self.scenario.room)
+        } | _room_provenance(self.scenario.room)
 
     def keep(self, folder: Path) -> Scenario:
         """Write the inputs in clean form, and return the scenario that reads them from there."""
@@ -211,7 +206,7 @@ class Inputs:
         extra = kept("objective.extra", scenario.objective.extra)
         return scenario.model_copy(
             update={
-                "room": keep_room(scenario.room, folder.absolute()),
+                "room": _keep_room(scenario.room, folder.absolute()),
                 "weather": kept("weather", scenario.weather, archive=archive),
                 "prices": kept(
                     "prices", scenario.prices, known=self.prices.known, estimate=estimate
@@ -266,9 +261,6 @@ def saved_state(path: Path, key: str) -> Checkpoint:
     if checkpoint.controller is None:
         raise InputError(f"{key}: the controller of {path} saved no state")
     return checkpoint
-
-
-# The outlook that the feeders of a run give at a replan, worked out without running it.
 
 
 def outlook_at(inputs: Inputs, time_s: int) -> Outlook:

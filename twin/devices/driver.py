@@ -1,4 +1,7 @@
-"""What a protocol must offer: its tables, its driver, and what devices report."""
+"""What a protocol must offer: its tables, its driver, and what devices report.
+
+`Hardware` adds units, time limits and the ban on commands in shadow mode.
+"""
 
 import math
 import ssl
@@ -32,8 +35,6 @@ _KIND_OF_UNIT: dict[str, Kind] = {"°C": "temperature", "W/m²": "irradiance", "
 KINDS = {role: _KIND_OF_UNIT[signal.unit] for role, signal in SENSORS.items()}
 _USUAL = {"temperature": "°C or °F", "irradiance": "W/m²", "power": "W or kW"}
 
-# The keys that links, sensors and heaters have in every protocol.
-
 SETPOINT_TOLERANCE_K = 0.3  # a unit that counts whole °F is off by up to 0.28 K
 WATCHDOG_S = 900  # three steps, so that a restart of heatlab does not set it off
 
@@ -48,6 +49,8 @@ Host = Annotated[
 Port = Annotated[int, Field(ge=1, le=65535)]
 Setpoint = Annotated[float, Field(ge=5, le=40)]
 HeaterKind = Literal["relay", "heat-pump"]
+
+_WAITS_IN_A_CALL = 3
 
 
 class LinkTable(Settings):
@@ -191,9 +194,6 @@ class HeaterTable(Settings):
         if self.has_thermostat:
             return f"if heatlab dies, its timer leaves the room without heat; {self.remedy}"
         return ""
-
-
-# What a protocol must offer. `Hardware` adds units, time limits and the ban in shadow mode.
 
 
 class DeviceError(HeatlabError):
@@ -343,11 +343,6 @@ def cause_of(error: BaseException) -> str:
     return "the connection broke"
 
 
-# Calls to a driver that never hold up their caller, whatever a library or a resolver does.
-
-_WAITS_IN_A_CALL = 3
-
-
 class Caller:
     """Runs a driver's calls one after another, beside the thread that waits for them."""
 
@@ -395,9 +390,6 @@ class Caller:
             return error
         except Exception as error:  # an odd answer must not end control; its text may hold secrets
             return DeviceError(f"its answer could not be used ({type(error).__name__})", alive=None)
-
-
-# What the devices of a lab report.
 
 
 @dataclass(frozen=True, kw_only=True)

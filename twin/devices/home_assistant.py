@@ -26,10 +26,14 @@ from heatlab.twin.devices.driver import (
 from heatlab.twin.devices.home_assistant_api import Api, HomeAssistantLink, domain
 from heatlab.twin.devices.watchdog import Watchdog
 
-# The keys of Home Assistant's devices.
-
 Entity = Annotated[str, matching(r"[a-z_]{1,64}\.[a-z0-9_]{1,190}", "an entity like sensor.room")]
 _DOMAINS = {"relay": ("switch", "input_boolean"), "heat-pump": ("climate",)}
+
+# The REST API caches an entity's JSON, so its last_reported stands still until the value changes.
+_LAST_REPORTS = (
+    "[{{ now().timestamp() }}{% for each in entities %},"
+    "{{ states[each].last_reported.timestamp() if states[each] else 0 }}{% endfor %}]"
+)
 
 
 class HomeAssistantSensor(SensorTable):
@@ -77,15 +81,6 @@ class HomeAssistantHeater(HeaterTable):
     @property
     def target(self) -> str:
         return self.entity
-
-
-# Home Assistant's sensors, switches and climate entities.
-
-# The REST API caches an entity's JSON, so its last_reported stands still until the value changes.
-_LAST_REPORTS = (
-    "[{{ now().timestamp() }}{% for each in entities %},"
-    "{{ states[each].last_reported.timestamp() if states[each] else 0 }}{% endfor %}]"
-)
 
 
 class HomeAssistant(Driver):

@@ -28,8 +28,6 @@ from heatlab.twin.devices.driver import (
     try_each,
 )
 
-# The keys of Modbus's links and devices, and how registers hold numbers.
-
 Word = Annotated[int, Field(ge=0, le=65535)]
 _FORMATS = {
     "int16": "h",
@@ -38,6 +36,17 @@ _FORMATS = {
     "uint32": "I",
     "float32": "f",
     "float64": "d",
+}
+
+_NO_SUCH_FUNCTION, _NO_SUCH_ADDRESS, _BAD_VALUE = _LASTING = 1, 2, 3
+_REFUSALS = {
+    _NO_SUCH_FUNCTION: "the device does not take this kind of request for address {address}",
+    _NO_SUCH_ADDRESS: "the device has nothing at address {address}",
+    _BAD_VALUE: "the device refuses the value for address {address}",
+    4: "the device reports a fault of its own",
+    6: "the device is busy",
+    10: "there is no connection to the device behind {place}",
+    11: "the device behind {place} does not answer",
 }
 
 
@@ -173,21 +182,8 @@ class ModbusHeater(Register, HeaterTable):
         return {mode: value for mode, value in values.items() if value is not None}
 
 
-# Modbus TCP.
-
 # Every failure is reported in a reading. Without a handler, pymodbus prints it too.
 logging.getLogger("pymodbus").addHandler(logging.NullHandler())
-
-_NO_SUCH_FUNCTION, _NO_SUCH_ADDRESS, _BAD_VALUE = _LASTING = 1, 2, 3
-_REFUSALS = {
-    _NO_SUCH_FUNCTION: "the device does not take this kind of request for address {address}",
-    _NO_SUCH_ADDRESS: "the device has nothing at address {address}",
-    _BAD_VALUE: "the device refuses the value for address {address}",
-    4: "the device reports a fault of its own",
-    6: "the device is busy",
-    10: "there is no connection to the device behind {place}",
-    11: "the device behind {place} does not answer",
-}
 
 
 class _RefusalError(DeviceError):

@@ -7,6 +7,10 @@ from pydantic import AfterValidator, Field, model_validator
 from heatlab.twin.core.settings import FilePath, Settings, Variable
 from heatlab.twin.devices.driver import HeaterTable, Host, LinkTable, Port, SensorTable
 
+_LONGEST_ON_TIME_S = 6553  # Zigbee2MQTT sends it in tenths of a second, in 16 bits
+Payload = Annotated[str, Field(min_length=1, max_length=2000)]
+Key = Annotated[str, Field(min_length=1, max_length=200)]
+
 
 def _one_topic(topic: str) -> str:
     if "#" in topic or "+" in topic or not topic.isprintable():
@@ -14,11 +18,7 @@ def _one_topic(topic: str) -> str:
     return topic
 
 
-_LONGEST_ON_TIME_S = 6553  # Zigbee2MQTT sends it in tenths of a second, in 16 bits
-
 Topic = Annotated[str, Field(min_length=1, max_length=500), AfterValidator(_one_topic)]
-Payload = Annotated[str, Field(min_length=1, max_length=2000)]
-Key = Annotated[str, Field(min_length=1, max_length=200)]
 
 
 class MqttLink(LinkTable):

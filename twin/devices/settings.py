@@ -1,4 +1,7 @@
-"""The tables that describe a lab's devices. A link's protocol decides which keys they take."""
+"""The tables that describe a lab's devices. A link's protocol decides which keys they take.
+
+Each protocol is loaded when a link names it, so that a simulation loads none.
+"""
 
 import re
 from pathlib import Path
@@ -20,23 +23,18 @@ from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.settings import Settings, parse, suggestion
 from heatlab.twin.devices.driver import KINDS, Driver, HeaterTable, LinkTable, SensorTable, unit_of
 
-# The protocols. Each is loaded when a link names it, so that a simulation loads none.
-
 PROTOCOLS = {
     "home-assistant": "heatlab.twin.devices.home_assistant:HomeAssistant",
     "modbus": "heatlab.twin.devices.modbus:Modbus",
     "mqtt": "heatlab.twin.devices.mqtt:Mqtt",
 }
 
+MOST_HEATERS = 2
+MOST_LINKS = 8
+
 
 def driver_of(protocol: str) -> type[Driver]:
     return resolve_name(PROTOCOLS[protocol])
-
-
-# The tables that describe a lab's devices. A link's protocol decides which keys they take.
-
-MOST_HEATERS = 2
-MOST_LINKS = 8
 
 
 def _refuse(*faults: str) -> NoReturn:

@@ -19,7 +19,7 @@ from heatlab.twin.feeds.faults import SENSOR_FAULTS
 from heatlab.twin.home.guard import Comfort
 from heatlab.twin.plants.room import Room
 
-# What puts emulated devices behind a protocol.
+FAULTS = (*SENSOR_FAULTS, "ignored-commands", "link-down")
 
 
 class Front(ABC):
@@ -71,11 +71,6 @@ class Front(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
-
-
-# An emulated lab: its clock, its faults, and the tables by which it is reached.
-
-FAULTS = (*SENSOR_FAULTS, "ignored-commands", "link-down")
 
 
 class EmulatedLab:

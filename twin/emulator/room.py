@@ -17,16 +17,19 @@ from heatlab.twin.home.network import into_room_w
 from heatlab.twin.plants.native import EtpPlant
 from heatlab.twin.plants.room import Room
 
-# Emulated heaters: what they make of commands, and how they run through a step.
-
 _STEP_MINUTES = STEP_S // 60
 _BEYOND_THE_BAND_K = 2
 _HYSTERESIS_K = 0.5
 _FROST_BELOW_C = 5
 MODES = ("off", "heat", "cool")
 
+FORMAT = 1
+SENSORS = ("indoor", "outdoor", "irradiance")
+_KEPT_STEPS = 120 * STEPS_PER_DAY
+WeatherAt = Callable[[int], tuple[float, float]]
 
-def is_command(what: str, value: Any) -> bool:
+
+def _is_command(what: str, value: Any) -> bool:
     """Tell whether a heater of either kind could take this. Anyone may write to a server."""
     match what, value:
         case "relay" | "thermostat", bool():
@@ -206,15 +209,6 @@ class SplitUnit(Heater):
 HEATERS: dict[str, type[Heater]] = {"relay": Relay, "heat-pump": SplitUnit}
 
 
-# The emulated room with its devices, and the record of what really happened. No protocol.
-
-FORMAT = 1
-SENSORS = ("indoor", "outdoor", "irradiance")
-_KEPT_STEPS = 120 * STEPS_PER_DAY
-
-WeatherAt = Callable[[int], tuple[float, float]]
-
-
 class Truth(NamedTuple):
     """A finished step: the temperatures at its start, and what the heaters did during it."""
 
@@ -275,7 +269,7 @@ class EmulatedRoom:
     def receive(self, name: str, what: str, value: Any) -> bool:
         """Give a heater a command. Return whether it is one that such a heater knows."""
         heater = self.heaters[name]
-        if what not in heater.shown() or not is_command(what, value):
+        if what not in heater.shown() or not _is_command(what, value):
             return False
         heater.receive(what, value, self.time_s)
         self.commands.append(Received(self.time_s, name, what, value, not heater.deaf))

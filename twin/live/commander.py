@@ -19,9 +19,13 @@ from heatlab.twin.live.sensors import POWER_W, flaw
 from heatlab.twin.live.supervisor import Supervisor
 from heatlab.twin.records import quality
 
-# A stop, from its first command until each heater confirms it by read-back and meter.
-
 RETRY_S = 2.0  # of real time, while a stop or a hand-back is not through
+
+LATE_S = 60  # a step that begins or ends later than this is partial
+_SECOND_LOOKS_S = (1, 3, 10)  # of real time after a switch, to show what came of it
+_ALARM_S = 60  # a stop that is not confirmed by then is a trouble
+_REPORT_LAG_S = 45  # Home Assistant polls some plugs every 30 s
+_TIMER_ERROR_S = 10
 
 
 class Stop:
@@ -85,15 +89,6 @@ def insist(attempt: Callable[[], dict[str, str]], patience_s: float) -> dict[str
     while (problems := attempt()) and time.monotonic() < deadline_s:
         time.sleep(min(RETRY_S, patience_s))
     return problems
-
-
-# Holding the heaters through a step: commands when they are due, and readings in between.
-
-LATE_S = 60  # a step that begins or ends later than this is partial
-_SECOND_LOOKS_S = (1, 3, 10)  # of real time after a switch, to show what came of it
-_ALARM_S = 60  # a stop that is not confirmed by then is a trouble
-_REPORT_LAG_S = 45  # Home Assistant polls some plugs every 30 s
-_TIMER_ERROR_S = 10
 
 
 class Outcome(NamedTuple):

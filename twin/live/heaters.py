@@ -1,4 +1,7 @@
-"""Each heater's minimum times, and whether it does as it is told."""
+"""Each heater's minimum times, what it did in a step, and whether it does as it is told.
+
+Times are seconds of a steady clock, which no change of the wall clock moves.
+"""
 
 import math
 from collections.abc import Container, Mapping, Sequence
@@ -11,10 +14,6 @@ from heatlab.twin.devices.driver import Reading, Readings
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.live.safety import Decision, Safety
 from heatlab.twin.live.sensors import POWER_W, flaw, usable
-
-# Each heater's minimum times, and whether it does as it is told.
-#
-# Times are seconds of a steady clock, which no change of the wall clock moves.
 
 _LONG_AGO_S = -1e12
 _TO_SHOW_S = 60  # a switch that is younger may not have reached the read-back or the meter yet
@@ -192,9 +191,6 @@ class Bank:
         watch = self.watches[name]
         in_doubt = not watch.confirmed or watch.defied_steps > 0
         return watch.on is not None and (in_doubt or (watch.on and self._limits[name].renews))
-
-
-# What the heaters did in a step, from the readings that were taken during it.
 
 
 class Metered(NamedTuple):

@@ -1,4 +1,8 @@
-"""The operator's switch, and the record of stopped heaters."""
+"""The operator's switch, and the record of stopped heaters.
+
+The switch is a word in a file, which the lab looks at several times a second. A stop belongs to the
+heater, so it is kept outside any lab. This imports little, so that `heatlab switch` acts at once.
+"""
 
 import hashlib
 import json
@@ -17,9 +21,19 @@ from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.log import warn
 from heatlab.twin.live.state import PRIVATE, StateFile, overwrite
 
-# The record of stopped heaters. A stop belongs to the heater, so it is kept outside any lab.
-
 FORMAT = 1
+
+Mode = Literal["stop", "shadow", "control"]
+MEANINGS: dict[Mode, str] = {
+    "stop": "The heaters are held off, whatever the temperature.",
+    "shadow": "The room's own thermostat rules, and heatlab sends no command.",
+    "control": "heatlab commands the heaters.",
+}
+_ANSWER_BYTES = 4096
+_WAY_OUT = (
+    "Set these, and start the lab again. "
+    "A change in a device alone needs no restart: the lab sees it at its next step."
+)
 
 
 class Stops:
@@ -83,27 +97,6 @@ def _text(path: Path) -> str:
         return path.read_text(encoding="utf-8", errors="replace")
     except OSError:
         return ""
-
-
-# What the operator may ask of a lab. It stands alone, so that `heatlab switch` imports little.
-
-Mode = Literal["stop", "shadow", "control"]
-
-
-# The operator's switch: a word in a file, which the lab looks at several times a second.
-#
-# This imports little, so that `heatlab switch DIR stop` acts at once.
-
-MEANINGS: dict[Mode, str] = {
-    "stop": "The heaters are held off, whatever the temperature.",
-    "shadow": "The room's own thermostat rules, and heatlab sends no command.",
-    "control": "heatlab commands the heaters.",
-}
-_ANSWER_BYTES = 4096
-_WAY_OUT = (
-    "Set these, and start the lab again. "
-    "A change in a device alone needs no restart: the lab sees it at its next step."
-)
 
 
 def lock_path(folder: Path) -> Path:

@@ -17,8 +17,6 @@ from heatlab.twin.records import estimates, steps
 from heatlab.twin.records.checkpoints import checkpoint_files
 from heatlab.twin.records.folder import RunFolder, event_line
 
-# Telling the sound lines of a lab's files from those that a crash or a bad disk has damaged.
-
 _TIME = rb"\d{4}-\d\d-\d\dT\d\d:\d[05]:00Z"
 _NUMBER = rb"(?:-?(?:\d+(?:\.\d+)?(?:e[-+]?\d+)?|inf|nan))"
 _CELLS = {"time": _TIME, "quality": rb"[a-z+-]+"}
@@ -44,7 +42,7 @@ def csv_lines(columns: Sequence[str]) -> Lines:
     return Lines(f"{','.join(columns)}\n".encode(), re.compile(_TIME), is_sound)
 
 
-def json_lines(**types: type) -> Lines:
+def _json_lines(**types: type) -> Lines:
     """Describe lines of JSON that have at least these keys."""
 
     def is_sound(line: bytes) -> bool:
@@ -77,7 +75,7 @@ def sound_lines(content: bytes, lines: Lines) -> tuple[list[bytes], int]:
     return kept, damaged + len(sound) - len(kept)
 
 
-def time_s_of(line: bytes) -> int:
+def _time_s_of(line: bytes) -> int:
     """Return the time of a sound line."""
     text = json.loads(line)["time"] if line.startswith(b"{") else line.partition(b",")[0].decode()
     return int(datetime.fromisoformat(text).timestamp())
@@ -85,7 +83,7 @@ def time_s_of(line: bytes) -> int:
 
 def _has_a_time(line: bytes) -> bool:
     try:
-        return time_s_of(line) >= 0
+        return _time_s_of(line) >= 0
     except (ValueError, OverflowError):
         return False
 
@@ -109,9 +107,6 @@ def _in_order(rows: list[bytes]) -> list[bytes]:
     return kept[::-1]
 
 
-# A lab's rows, events and state, kept in step with each other over a kill at any moment.
-
-
 class Keeper:
     """A step counts once the state is saved. That holds its lines, in case they never arrive."""
 
@@ -131,11 +126,11 @@ class Keeper:
             self.steps_path: csv_lines(steps.COLUMNS),
             self.market_path: csv_lines(("time", "price_eur_mwh")),
             estimates.estimates_path(self.steps_path.parent): csv_lines(estimates.COLUMNS),
-            folder.replans_path(name): json_lines(time=str),
+            folder.replans_path(name): _json_lines(time=str),
         }
         self._appended: dict[Path, Lines] = self._timed | {
-            folder.events_path(name): json_lines(time=str, kind=str, message=str),
-            folder.path / PRIVATE / "calls.jsonl": json_lines(call=str, time_s=int),
+            folder.events_path(name): _json_lines(time=str, kind=str, message=str),
+            folder.path / PRIVATE / "calls.jsonl": _json_lines(call=str, time_s=int),
         }
         self._damage: list[str] = []
         self.mend()
@@ -180,7 +175,7 @@ class Keeper:
     def gap_around(self, time_s: int) -> range | None:
         """Return the seconds without rows that hold this time, if rows follow them."""
         rows, _ = sound_lines(self.spool.content(self.steps_path), self._timed[self.steps_path])
-        for before_s, after_s in pairwise(map(time_s_of, rows)):
+        for before_s, after_s in pairwise(map(_time_s_of, rows)):
             if before_s < time_s < after_s:
                 return range(before_s + STEP_S, after_s)
         return None
@@ -190,9 +185,9 @@ class Keeper:
         moved = 0, ""
         for path, lines in self._timed.items():
             sound, _ = sound_lines(self.spool.content(path), lines)
-            if wrong := [line for line in sound if time_s_of(line) >= since_s]:
+            if wrong := [line for line in sound if _time_s_of(line) >= since_s]:
                 copy = self._aside("aside", since_s, path, lines.header + b"".join(wrong))
-                right = (line for line in sound if time_s_of(line) < since_s)
+                right = (line for line in sound if _time_s_of(line) < since_s)
                 self.spool.replace(path, lines.header + b"".join(right))
                 moved = (len(wrong), copy) if path == self.steps_path else moved
         for file in checkpoint_files(self.folder.checkpoints(self.name)):
@@ -220,13 +215,13 @@ class Keeper:
                     f"are kept. The file as it was is {copy}."
                 )
             last = self._lines.get(self._key(path), "").encode()
-            if last and (not sound or time_s_of(sound[-1]) < time_s_of(last)):
+            if last and (not sound or _time_s_of(sound[-1]) < _time_s_of(last)):
                 sound.append(last)
             whole = lines.header + b"".join(sound)
             if whole != content and (content or path in (self.steps_path, self.market_path)):
                 self._become(path, content, whole)
             if sound and path in (self.steps_path, self.market_path):
-                self.next_s = max(self.next_s, time_s_of(sound[-1]) + STEP_S)
+                self.next_s = max(self.next_s, _time_s_of(sound[-1]) + STEP_S)
 
     def _key(self, path: Path) -> str:
         return path.relative_to(self.folder.path).as_posix()

@@ -10,9 +10,29 @@ from heatlab.twin.core.settings import Settings
 from heatlab.twin.core.time import iso
 from heatlab.twin.home.guard import BackupRule, Comfort
 
-# The `[safety]` table.
-
 HardLimit = Annotated[float, Field(ge=-10, le=50)]
+
+Cause = Literal[
+    "stop", "hard-limit", "manual", "probe", "minimum-time", "no-sensor", "band", "latch", "request"
+]
+Tell = Callable[[float, str, str], None]
+"""Takes an event: its time, kind and message."""
+_ENDED = {
+    "sensor": "The indoor sensor is sound again.",
+    "thermostat": "The room's own thermostat is trusted again.",
+    "heater": "The heaters answer and obey again.",
+    "manual": "The pause after the change by hand is over.",
+    "hard-limit": "The room is back between the hard limits.",
+    "prices": "The prices have arrived.",
+    "forecast": "The forecast is up to date again.",
+    "weather": "The present weather is known again.",
+    "controller": "The controller answers again.",
+    "replan": "A new plan is in force.",
+    "limit": "The controller is followed again.",
+    "unconfirmed": "The stop is confirmed, or no longer asked for.",
+    "disk": "The record is written again.",
+    "clock": "The clock is past the last row, so steps are recorded again.",
+}
 
 
 class Safety(Settings):
@@ -62,13 +82,6 @@ class Safety(Settings):
             )
 
 
-# The order of precedence: what decides whether the heater runs.
-
-Cause = Literal[
-    "stop", "hard-limit", "manual", "probe", "minimum-time", "no-sensor", "band", "latch", "request"
-]
-
-
 class Decision(NamedTuple):
     """Whether the heater is to run, and the highest rule that had a say."""
 
@@ -113,29 +126,6 @@ def decide(
         return Decision(on, "request")
     latched = on and was_on and rule.latch and low_c < measured_c < high_c
     return Decision(on, "latch" if latched else "band")
-
-
-# What is wrong at present. A trouble is one event when it begins, and one when it ends.
-
-Tell = Callable[[float, str, str], None]
-"""Takes an event: its time, kind and message."""
-
-_ENDED = {
-    "sensor": "The indoor sensor is sound again.",
-    "thermostat": "The room's own thermostat is trusted again.",
-    "heater": "The heaters answer and obey again.",
-    "manual": "The pause after the change by hand is over.",
-    "hard-limit": "The room is back between the hard limits.",
-    "prices": "The prices have arrived.",
-    "forecast": "The forecast is up to date again.",
-    "weather": "The present weather is known again.",
-    "controller": "The controller answers again.",
-    "replan": "A new plan is in force.",
-    "limit": "The controller is followed again.",
-    "unconfirmed": "The stop is confirmed, or no longer asked for.",
-    "disk": "The record is written again.",
-    "clock": "The clock is past the last row, so steps are recorded again.",
-}
 
 
 class Troubles:

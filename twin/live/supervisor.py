@@ -1,4 +1,7 @@
-"""The safety logic of one room, the same in a lab and in a simulation with faults."""
+"""The safety logic of one room, the same in a lab and in a simulation with faults.
+
+A step is `sense`, `decide`, any number of `commands`, and `end_step`.
+"""
 
 import math
 from collections.abc import Mapping
@@ -16,13 +19,20 @@ from heatlab.twin.live.safety import Decision, Safety, Tell, Troubles, decide
 from heatlab.twin.live.sensors import IndoorWatch, Ruler
 from heatlab.twin.records import quality
 
-# The last 24 hours: whether the controller behaves.
-
 _OWNED_STEPS = 3 * STEPS_PER_HOUR  # after that, a room that is too warm is so by sun or people
+
+_THERMOSTAT = "The thermostat rule decides."
+_BLIND_THERMOSTAT = (
+    "The room's own thermostat lets the room pass a hard limit, going by heat and weather. "
+    "It may read the same sensor, so in control its relay follows the weather."
+)
+_SETS_ASIDE = ("heater", "controller", "limit", "clock")
+_YOUNG_DOUBT_K = 6.0
+_BLIND_SWING_K = 1.0  # of the expected temperature, between a start and a stop
 
 
 @dataclass
-class Conduct:
+class _Conduct:
     """Counts the starts and the discomfort that a controller caused while it was followed."""
 
     starts: list[int] = field(default_factory=list)
@@ -58,20 +68,6 @@ class Conduct:
         self.aside_steps = round(safety.set_aside_hours * HOUR_S / STEP_S)
 
 
-# The safety logic of one room, the same in a lab and in a simulation with faults.
-#
-# A step is `sense`, `decide`, any number of `commands`, and `end_step`.
-
-_THERMOSTAT = "The thermostat rule decides."
-_BLIND_THERMOSTAT = (
-    "The room's own thermostat lets the room pass a hard limit, going by heat and weather. "
-    "It may read the same sensor, so in control its relay follows the weather."
-)
-_SETS_ASIDE = ("heater", "controller", "limit", "clock")
-_YOUNG_DOUBT_K = 6.0
-_BLIND_SWING_K = 1.0  # of the expected temperature, between a start and a stop
-
-
 class Supervisor:
     """Judges readings, decides, and keeps each heater's times. It is a stage of the guard."""
 
@@ -89,7 +85,7 @@ class Supervisor:
         self.bank = Bank(heaters, safety, state.get("heaters"))
         self._limits = heaters
         self.indoor = IndoorWatch.restored(safety, comfort.cooling, state.get("indoor", {}))
-        self._conduct = Conduct(**state.get("conduct", {}))
+        self._conduct = _Conduct(**state.get("conduct", {}))
         self._rule_mode: int = state.get("mode", 0)
         if self._rule_mode >= len(self._rule.is_on):  # the minimum times have been shortened
             self._rule_mode = 0
