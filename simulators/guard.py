@@ -8,6 +8,8 @@ from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import Span
 from heatlab.twin.home.guard import Backup, Comfort, Guard
 
+_DECIDED = ("applied", "low_c", "high_c")
+
 
 class _Backup(Entity):
     params = ("comfort", "_guard")
@@ -19,10 +21,11 @@ class _Backup(Entity):
 
     @staticmethod
     def ports(layout: Layout) -> Ports:
-        return Ports(("requested", "measured_c"), ("applied", "low_c", "high_c"))
+        return Ports(("requested", "measured_c"), _DECIDED)
 
     def step(self, now: Now, signals: Signals) -> Signals:
-        return self._guard.step(now.time_s, now.wall_s, signals)
+        decided = self._guard.step(now.time_s, now.wall_s, signals)
+        return {name: decided[name] for name in _DECIDED}  # the rest passed between its stages
 
 
 class BackupSimulator(StepSimulator):

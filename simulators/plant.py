@@ -66,7 +66,7 @@ class _Room(Entity):
     def ports(layout: Layout) -> Ports:
         # A shared plant knows its heat. Yet `heat_w` makes the room wait for the heater's step.
         measured = layout.select("measurement", over_step=False).names
-        return Ports((*WEATHER, "heat_w"), measured, own_outputs=("valid", "room_state"))
+        return Ports((*WEATHER, "heat_w"), (*measured, "room_state"), own_outputs=("valid",))
 
     def step(self, now: Now, signals: Signals) -> Signals:
         states = None
