@@ -38,6 +38,8 @@ class _Twin(Entity):
     """It only watches, so no fault of its own may end the run that it watches."""
 
     params = ("name", "folder", "comfort", "_state", "_followed")
+    _follower: Follower
+    _state: Any  # to load at the next step
 
     def __init__(
         self,

@@ -163,7 +163,7 @@ async def _wire(
         kept = {"_state": heater, "_layout": rig.layout, "_record": parts.record}
         own["Recorder"] = await create("Recorder", "objective", **place, **kept)
         if scenario.twin.follow:
-            followed = {"_state": states.get("twin"), "_followed": parts.followed}
+            followed: dict[str, Any] = {"_state": states.get("twin"), "_followed": parts.followed}
             own["Twin"] = await create("Twin", "comfort", **place, **followed)
         _connect(world, rig, feeders | own, own, {"heat_w": 0.0, **heater})
 
