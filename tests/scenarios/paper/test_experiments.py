@@ -23,7 +23,7 @@ SMALL = {"trees": 2, "horizon_hours": 1}
 QUICK = {
     "start": "2025-03-17T12:00:00Z",
     "tariff.markup_eur_mwh": -70,
-    "controller.mabrl-room.elm_members": 2,
+    "controller.mabrl-paper.elm_members": 2,
     "controller.mabrl-paper.virtual_draws": 500,
     **{
         f"controller.{name}.{k}": v
