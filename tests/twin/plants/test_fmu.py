@@ -3,7 +3,7 @@ import zipfile
 import numpy as np
 import pytest
 from plants import FAULTS, FMI2_KEYS, FMI3_KEYS, fmi2_unit, fmi3_unit, indoor_c, on_fmu
-from running import inputs
+from running import inputs, run_undrawn
 
 from heatlab.twin.core.errors import HeatlabError, InputError
 
@@ -84,6 +84,26 @@ def test_a_unit_that_cannot_run_here_is_refused(fmi3, tmp_path, old, new, messag
             changed.writestr(name.replace(old, new), content)
     with pytest.raises(InputError, match=message):
         inputs(on_fmu(tmp_path / "a.fmu", FMI3_KEYS))
+
+
+@pytest.mark.parametrize(
+    ("version", "meters", "on_w", "off_w"),
+    [
+        (3, {"power_w": "compressor", "power_kw": ["pump"]}, 1550, 50),
+        (3, {"energy_kwh": "counter"}, 1550, 50),
+        (2, {"energy_j": "used"}, 1500, 0),
+    ],
+)
+def test_the_bill_is_that_of_its_meters(version, meters, on_w, off_w, request, tmp_path):
+    path, keys = request.getfixturevalue(f"fmi{version}"), FMI2_KEYS if version == 2 else FMI3_KEYS
+    changes = on_fmu(path, keys, **meters) | {"controllers": ["thermostat"], "days": 0.25}
+    result = run_undrawn(tmp_path / "run", changes)
+    steps = result.steps("thermostat")
+    assert 0 < steps["applied"].mean() < 1
+    expected_w = np.where(steps["applied"], on_w, off_w)
+    assert steps["power_w"].to_numpy() == pytest.approx(expected_w)
+    bill_eur = (expected_w / 12e6 * steps["price_eur_mwh"]).sum()
+    assert result.scores().loc["thermostat", "cost_eur"] == pytest.approx(bill_eur)
 
 
 def test_a_counter_that_falls_is_no_income(fmi2):
