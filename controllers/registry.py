@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -343,7 +343,15 @@ def _shown(answer: object) -> str:
     return scrubbed(repr(answer))[:60]
 
 
-def replanned(controller: Checked, outlook: Outlook, with_map: bool) -> dict[str, Any]:
+class _Planning(Protocol):
+    """A checked controller, here or in a worker."""
+
+    def replan(self, outlook: Outlook) -> None: ...
+
+    def policy_map(self, time_s: int) -> PolicyMap | None: ...
+
+
+def replanned(controller: _Planning, outlook: Outlook, with_map: bool) -> dict[str, Any]:
     """Let a controller plan anew, and return its line of `replans.jsonl`."""
     time_s, began_s = int(outlook.time_s[0]), time.perf_counter()
     controller.replan(outlook)
@@ -352,7 +360,7 @@ def replanned(controller: Checked, outlook: Outlook, with_map: bool) -> dict[str
     return record | ({"policy_map": policy} if policy else {})
 
 
-def plain_map(controller: Checked, time_s: int) -> dict[str, Any] | None:
+def plain_map(controller: _Planning, time_s: int) -> dict[str, Any] | None:
     """Return the policy map of the plan in force as JSON values, if there is one."""
     if (policy := controller.policy_map(time_s)) is None:
         return None

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Protocol
 
 from heatlab.controllers.base import Briefing, Observation, Outlook
+from heatlab.controllers.proxy import Remote
 from heatlab.controllers.registry import Checked, replanned
 from heatlab.simulators.base import Entity, Now, Ports, StepSimulator
 from heatlab.twin.core.errors import InputError
@@ -47,12 +48,17 @@ class _SimulationHost:
         comfort: Comfort,
         objective: ObjectiveTable,
         state: str | None,
+        process: bool,
     ) -> None:
         if kind == "optimum" and state is None:
             raise InputError(f"controller {name}: optimum needs a whole scenario; use heatlab.run")
         self._band, self._timezone = comfort.band(), span.timezone
-        briefing = Briefing.of(span, comfort, objective.rates())
-        self._controller = Checked(name, kind, briefing, settings)
+        self._controller: Checked | Remote
+        if process:
+            self._controller = Remote(name, kind, span, comfort, objective.rates(), settings)
+        else:
+            briefing = Briefing.of(span, comfort, objective.rates())
+            self._controller = Checked(name, kind, briefing, settings)
         if state is not None:
             self._controller.load_state(from_text(state))
 
@@ -65,11 +71,15 @@ class _SimulationHost:
         return Reply(requested, replan, as_text(saved) if saved else None)
 
     def close(self) -> None:
-        pass
+        if isinstance(self._controller, Remote):
+            self._controller.close()
 
 
 class _Controller(Entity):
-    params = ("name", "type", "settings", "comfort", "objective", "_state", "_planned", "_host")
+    params = (
+        *("name", "type", "settings", "comfort", "objective"),
+        *("_state", "_planned", "_process", "_host"),
+    )
 
     def __init__(
         self,
@@ -81,6 +91,7 @@ class _Controller(Entity):
         objective: dict[str, Any] | None = None,
         _state: str | None = None,
         _planned: bool = False,
+        _process: bool = False,
         _host: Host | None = None,
     ) -> None:
         self._planned = _planned  # its state holds a plan that still stands
@@ -92,6 +103,7 @@ class _Controller(Entity):
             parse(Comfort, comfort or {}, table="comfort"),
             parse(ObjectiveTable, objective or {}, table="objective"),
             _state,
+            _process,
         )
 
     @staticmethod

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from heatlab.controllers.proxy import Journal, Proxy
+from heatlab.controllers.proxy import Journal, Proxy, tables_of
 from heatlab.scenarios.live.folder import (
     Values,
     as_continued,
@@ -47,7 +47,7 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.simulators.recorder import HEATER_OFF
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.log import say, scrubbed, warn
-from heatlab.twin.core.time import STEP_S, Span
+from heatlab.twin.core.time import STEP_S
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.estimation.drift import Follower
 from heatlab.twin.feeds.arrivals import Feeds
@@ -285,14 +285,8 @@ def _started_controller(
     if table.state is not None and is_new:
         saved = saved_state(table.state, f"controller.{name}.state")
         journal.begin_with(keeper.next_s, pack(saved.controller))
-    tables = {
-        "name": name,
-        "type": table.type,
-        "settings": table.settings,
-        "span": scenario.model_dump(mode="json", include=set(Span.model_fields)),
-        "comfort": scenario.comfort.model_dump(mode="json"),
-        "objective": scenario.objective.rates().model_dump(mode="json"),
-    }
+    rates = scenario.objective.rates()
+    tables = tables_of(name, table.type, scenario, scenario.comfort, rates, table.settings)
     timeout_s = live_of(scenario).controller_timeout_s
     controller = stack.enter_context(closing(Proxy(tables, journal, timeout_s, clock.lockstep)))
     controller.start()

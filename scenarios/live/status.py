@@ -1,4 +1,8 @@
-"""A running lab as the status page sees it."""
+"""A running lab as the status page sees it.
+
+What the devices report stands beside what they were told. Of the run folder, only the ends of files
+are read while a client waits.
+"""
 
 import json
 import math
@@ -28,8 +32,6 @@ from heatlab.twin.records import quality
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.steps import COLUMNS
 
-# A running lab as the status page sees it: what the devices report, beside what they were told.
-
 _SENSORS = {role: (signal.unit, signal.bounds) for role, signal in SENSORS.items()}
 _CAUSES = {
     "stop": "the operator has stopped it",
@@ -45,6 +47,14 @@ _UNKNOWN = (
     *("time", "measured_c", "outdoor_c", "low_c", "high_c", "price_eur_mwh", "requested", "on"),
     *("applied", "power_w", "outlook", "policy_map", "next_step", "cause", "why"),
 )
+_EVENTS_SHOWN = 30
+_TAIL_BYTES = 100_000
+_DRAWN = ("measured_c", "low_c", "high_c", "price_eur_mwh", "applied", "requested")
+_LEAST_REST_S = 5.0
+_REST_PER_WORK = 20  # so that an open page costs the lab at most 5% of a core
+
+Savings = Callable[[RunFolder], list[str]]
+"""What says in a few sentences what a lab has saved so far. It may take seconds."""
 
 
 def sensor_rows(readings: Readings, safety: Safety) -> list[dict[str, Any]]:
@@ -213,18 +223,6 @@ def _any_answers(heaters: list[dict[str, Any]]) -> bool:
     return any(heater["answers"] for heater in heaters)
 
 
-# What the status page shows of the run folder. It reads only the ends of files while you wait.
-
-EVENTS_SHOWN = 30
-_TAIL_BYTES = 100_000
-_DRAWN = ("measured_c", "low_c", "high_c", "price_eur_mwh", "applied", "requested")
-_LEAST_REST_S = 5.0
-_REST_PER_WORK = 20  # so that an open page costs the lab at most 5% of a core
-
-Savings = Callable[[RunFolder], list[str]]
-"""What says in a few sentences what a lab has saved so far. It may take seconds."""
-
-
 class Recent:
     """The last day, the last events, and the latest word on savings."""
 
@@ -248,7 +246,7 @@ class Recent:
         return {
             "synthetic": bool(summary.get("synthetic")),
             "history": _last(steps, _row, STEPS_PER_DAY),
-            "events": _last(self._folder.events_path(name), _event, EVENTS_SHOWN),
+            "events": _last(self._folder.events_path(name), _event, _EVENTS_SHOWN),
             "twin": twin and {key: twin[key] for key in ("error_k", "drifting")},
             "savings": self._savings,
         }

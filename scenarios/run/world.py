@@ -5,11 +5,8 @@ its own, so that a run starts inside Jupyter's event loop, and Ctrl-C ends it be
 """
 
 import asyncio
-import shlex
-import tempfile
 import threading
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -27,9 +24,9 @@ from heatlab.simulators.guard import BackupSimulator
 from heatlab.simulators.plant import HeaterSimulator, RoomSimulator
 from heatlab.simulators.recorder import HEATER_OFF, Record, RecorderSimulator
 from heatlab.simulators.twin import Followed, TwinSimulator
-from heatlab.twin.core.errors import HeatlabError
 from heatlab.twin.core.layout import Layout
-from heatlab.twin.core.time import STEP_S, Span, iso
+from heatlab.twin.core.time import STEP_S, Span
+from heatlab.twin.core.worker import end_workers_of
 from heatlab.twin.feeds.arrivals import Feeds
 from heatlab.twin.feeds.faults import Faults
 from heatlab.twin.home.guard import Backup, Guard
@@ -47,7 +44,6 @@ _BOXES: tuple[type[StepSimulator], ...] = (
 )
 SIMULATORS = {box.model: f"{box.__module__}:{box.__name__}" for box in _BOXES}
 _ONLY_WITH_FAULTS = ("valid", "late_news", "quality")  # each link costs time
-_PROCESS_START_S = 120  # a busy machine needs more than mosaik's 10 s to import the libraries
 _POLL_S = 0.1
 _PATIENCE_S = 3.0  # for the step in hand, after Ctrl-C
 _ENDLESS = 10**9  # a lab's own clock ends it
@@ -98,23 +94,10 @@ def _simulated(scenario: Scenario, start: Start, folder: Path) -> Rig:
     return Rig(kind.layout, parts, Arriving(feeds) if feeds else None)
 
 
-def _new_world(scenario: Scenario, errors: Path) -> AsyncWorld:
-    """Return an empty world. A controller in its own process leaves its error in `errors`."""
+def _new_world() -> AsyncWorld:
     starters: dict[str, Any] = {model: {"python": where} for model, where in SIMULATORS.items()}
-    for name, table in scenario.controller.items():
-        if table.process:
-            # -P keeps the user's folder from hiding modules; mosaik fills in the % fields.
-            fault = shlex.quote(str(errors / name)).replace("%", "%%")
-            command = f'"%(python)s" -P -m heatlab.simulators.hosting %(addr)s {fault}'
-            starters[process_id(name)] = {"cmd": command, "posix": True}
     # Without the cache, outputs are pushed to their readers, which costs less a step.
-    config = {"start_timeout": _PROCESS_START_S}
-    return AsyncWorld(starters, config, time_resolution=STEP_S, cache=False)
-
-
-def process_id(name: str) -> str:
-    """Return mosaik's id for a controller in its own process."""
-    return f"controller {name}"
+    return AsyncWorld(starters, time_resolution=STEP_S, cache=False)
 
 
 async def _wire(
@@ -130,12 +113,12 @@ async def _wire(
     span = {key: tables[key] for key in Span.model_fields} | {"_first_step": start.step}
     simulators = {}
 
-    async def create(model: str, *keys: str, sid: str | None = None, **params: Any) -> Any:
-        hooks: dict[str, Any] = {} if sid else {"_clock": rig.clock, "_layout": rig.layout}
+    async def create(model: str, *keys: str, **params: Any) -> Any:
+        hooks: dict[str, Any] = {"_clock": rig.clock, "_layout": rig.layout}
         hooks |= {"_after_step": after_step} if model == "Recorder" else {}
-        if (sid := sid or model) not in simulators:
-            simulators[sid] = await world.start(sid, sim_id=sid, **span, **hooks)
-        return await getattr(simulators[sid], model)(**{k: tables[k] for k in keys}, **params)
+        if model not in simulators:
+            simulators[model] = await world.start(model, sim_id=model, **span, **hooks)
+        return await getattr(simulators[model], model)(**{k: tables[k] for k in keys}, **params)
 
     feeders = {
         "Weather": await create("Weather", "weather", _feeds=rig.feeds),
@@ -149,12 +132,12 @@ async def _wire(
         own = {"Room": await create("Room", name=name, _plant=parts.plant, _guard=parts.guard)}
         own["Controller"] = await create(
             *("Controller", "comfort", "objective"),
-            sid=process_id(name) if table.process else None,
             name=name,
             type=table.type,
             settings=table.settings,
             _state=None if saved is None else as_text(pack(saved)),
             _planned=name in start.planned,
+            _process=table.process,
             _host=parts.host,
         )
         own["Backup"] = await create("Backup", name=name, _guard=parts.guard)
@@ -198,18 +181,15 @@ class _AskedToStopError(Exception):
 class _Loop:
     def __init__(self, scenario: Scenario, start: Start, folder: Path, rig: Rig) -> None:
         self._scenario, self._start, self._folder, self._rig = scenario, start, folder, rig
-        self._hosted = [name for name, table in scenario.controller.items() if table.process]
         self.steps_done = start.step
         self.stopping, self.ended = threading.Event(), threading.Event()
         self.error: BaseException | None = None
-        self.cancel: Callable[[], object] = lambda: None
 
     def work(self) -> None:
         try:
-            errors = tempfile.TemporaryDirectory() if self._hosted else nullcontext("")
             # One thread is quicker on small matrices, and gives the same sums on any machine.
-            with threadpool_limits(1), errors as path:
-                asyncio.run(self._step_through(Path(path)))
+            with threadpool_limits(1):
+                asyncio.run(self._step_through())
         except BaseException as error:
             self.error = error
         finally:
@@ -221,11 +201,8 @@ class _Loop:
             raise _AskedToStopError
         self._rig.next_step()
 
-    async def _step_through(self, errors: Path) -> None:
-        world, others = _new_world(self._scenario, errors), asyncio.all_tasks()
-        cause, task, loop = None, asyncio.current_task(), asyncio.get_running_loop()
-        assert task is not None
-        self.cancel = lambda: loop.call_soon_threadsafe(task.cancel)
+    async def _step_through(self) -> None:
+        world, others = _new_world(), asyncio.all_tasks()
         try:
             await _wire(
                 world, self._scenario, self._start, self._folder, self._rig, self._after_step
@@ -234,35 +211,15 @@ class _Loop:
             self._rig.next_step()
             steps = self._scenario.steps - self._start.step
             await world.run(_ENDLESS if self._rig.clock else steps)
-        except (HeatlabError, _AskedToStopError):
-            raise
-        except Exception as error:
-            if not self._hosted:
-                raise
-            cause = error
         finally:
             await _shut_down(world, asyncio.all_tasks() - others)
-        # mosaik swallows an error in another process, so what counts is that the end was reached.
-        if self.steps_done < self._scenario.steps:
-            raise HeatlabError(self._why_short(errors, cause)) from cause
-
-    def _why_short(self, errors: Path, cause: Exception | None) -> str:
-        for fault in errors.iterdir():
-            return fault.read_text(encoding="utf-8")
-        step = iso(self._scenario.start_s + self.steps_done * STEP_S)
-        hosted = self._hosted
-        words = str(cause).replace('"', "'")
-        named = [name for name in hosted if f"'{process_id(name)}'" in words] or hosted
-        return f"controller {' or '.join(named)} failed at the step {step}: its process died"
 
 
 async def _shut_down(world: AsyncWorld, tasks: set[asyncio.Task[object]]) -> None:
     for task in tasks:  # after an error, mosaik leaves the other simulators stepping
         task.cancel()
     await asyncio.gather(*tasks, return_exceptions=True)
-    with suppress(Exception):  # a dead process cannot be told to stop
-        await asyncio.wait_for(world.shutdown(), _PATIENCE_S)
-    world._shutdown_performed = True
+    await world.shutdown()
 
 
 def step_through(
@@ -274,15 +231,15 @@ def step_through(
 ) -> None:
     """Run all steps from `start` on. `progress` is told now and then how many are done."""
     loop = _Loop(scenario, start, folder, rig or _simulated(scenario, start, folder))
-    threading.Thread(target=loop.work, name="mosaik", daemon=True).start()
+    thread = threading.Thread(target=loop.work, name="mosaik", daemon=True)
+    thread.start()
     try:
         while not loop.ended.wait(_POLL_S):
             progress(loop.steps_done)
     except BaseException:
         loop.stopping.set()
         if not loop.ended.wait(_PATIENCE_S):
-            with suppress(RuntimeError):  # it has just ended after all
-                loop.cancel()  # which also ends a controller's process that hangs
+            end_workers_of(thread)  # a controller or a plant hangs
             loop.ended.wait(_PATIENCE_S)
         raise
     if loop.error is not None:
