@@ -31,7 +31,6 @@ class Stuffy(EtpPlant):
 @pytest.fixture(autouse=True)
 def stuffy(monkeypatch):
     monkeypatch.setitem(PLANTS, "stuffy", f"{__name__}:Stuffy")
-    monkeypatch.setattr(heatlab.Run, "report", lambda self: None)
 
 
 @pytest.mark.parametrize("safety", [{}, {"safety.hard_low_c": 12}], ids=["plain", "supervised"])

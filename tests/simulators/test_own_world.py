@@ -1,5 +1,4 @@
-import subprocess
-import sys
+import runpy
 from pathlib import Path
 
 import pandas as pd
@@ -8,10 +7,11 @@ from running import run
 from services import library
 
 
-def test_the_example_is_a_run_with_the_oven_as_an_internal_gain(tmp_path):
+def test_the_example_is_a_run_with_the_oven_as_an_internal_gain(tmp_path, monkeypatch):
     library("mosaik_csv", extra="test")
     example = Path(__file__).parents[2] / "examples" / "own_world.py"
-    subprocess.run([sys.executable, example], cwd=tmp_path, check=True)
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(example))
     written = pd.read_csv(tmp_path / "runs" / "own-world" / "synthetic.csv")
 
     oven = [{"start": "18:00", "end": "19:00", "internal_gain_w": 2000}]

@@ -47,6 +47,7 @@ def test_a_controller_gives_the_same_rows_in_its_own_process(tmp_path):
     assert result.steps("far")["requested"].any()
 
 
+@pytest.mark.filterwarnings("error::UserWarning")  # as mosaik gives for an undeclared attribute
 def test_the_simulators_work_in_a_users_own_world_with_its_own_ticks(tmp_path):
     models = ("Weather", "Room", "Backup", "Heater")
     config = {model: {"python": f"heatlab:{model}Simulator"} for model in models}

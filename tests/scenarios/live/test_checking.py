@@ -34,6 +34,7 @@ def test_each_example_of_devices_may_take_control_as_it_stands(live):
     assert not bars_to_control(scenario, scenario.live)
 
 
+@pytest.mark.servers
 def test_the_check_reads_all_and_sends_nothing(tmp_path):
     with InfluxServer(tmp_path) as influx, Bench(tmp_path) as bench:
         influx.create_database("heatlab")

@@ -20,6 +20,7 @@ EXAMPLE = Path(__file__).parents[3] / "examples" / "lab.toml"
 QUICK = FAST | {"controllers": ["thermostat"], "twin.follow": False, "days": 0.05}
 
 
+@pytest.mark.servers
 def test_a_rehearsal_is_killed_and_the_same_command_finishes_it(tmp_path):
     keys = "live.mode=control live.speed=30000 days=1 live.status.port=0 controllers=price-rule"
     keys += " live.controller_timeout_s=120 twin.follow=false"
@@ -123,7 +124,7 @@ def test_the_format_of_the_state_guards_all_of_a_labs_own_files(tmp_path):
 
 def test_a_learner_starts_from_a_simulated_run_and_takes_turns_in_a_trial(tmp_path):
     keys = {"days": 2, "controllers": ["mpc"]}
-    run = heatlab.run("demo", keys, out=tmp_path / "run", progress=False)
+    run = heatlab.run("demo", keys | {"days": 1.1}, out=tmp_path / "run", progress=False)
     keys = QUICK | keys | {"controller.mpc.state": run.path / "mpc", "live.mode": "control"}
     keys |= {"live.trial": {"start": "2024-12-01", "block_days": 1, "washout_days": 0}}
     rows = run_lab("rehearsal", keys, tmp_path / "lab").steps("mpc")

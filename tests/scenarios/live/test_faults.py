@@ -1,6 +1,7 @@
 """`[[faults]]`, in a plain simulation and in a rehearsal."""
 
 import shutil
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,7 +9,6 @@ from lab_bench import FAST
 from running import inputs, rows
 
 import heatlab
-from heatlab import Run
 from heatlab.scenarios.api import run_lab
 from heatlab.scenarios.run.world import simulated_feeds
 from heatlab.twin.core.time import HOUR_S, iso
@@ -38,20 +38,22 @@ KEYS |= {"faults": [fault(kind) for kind in KINDS], "comfort.latch": False}
 KEYS |= FAST
 
 
-@pytest.fixture(autouse=True)
-def no_report_of_a_run(monkeypatch):
-    monkeypatch.setattr(Run, "report", lambda _: None)
-
-
 def simulate(out, changes=None):
     return heatlab.run("rehearsal", KEYS | (changes or {}), out=out, progress=False)
 
 
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    with mock.patch.object(heatlab.Run, "report"):
+        return simulate(tmp_path_factory.mktemp("faults"))
+
+
 @pytest.mark.parametrize("is_lab", [False, True])
-def test_each_fault_is_an_event_and_the_room_recovers_by_itself(tmp_path, is_lab):
-    out = tmp_path / "out"
-    run = run_lab("rehearsal", KEYS | {"live.mode": "control"}, out) if is_lab else simulate(out)
-    steps, events = run.steps("price-rule"), read_events(out / "price-rule" / "events.jsonl")
+def test_each_fault_is_an_event_and_the_room_recovers_by_itself(tmp_path, whole, is_lab):
+    run = (
+        run_lab("rehearsal", KEYS | {"live.mode": "control"}, tmp_path / "lab") if is_lab else whole
+    )
+    steps, events = run.steps("price-rule"), read_events(run.path / "price-rule" / "events.jsonl")
     for kind, (hour, hours, event) in KINDS.items():
         first, last = (iso(START_S + each * HOUR_S) for each in (hour - 0.1, hour + hours))
         told = {each["kind"] for each in events if first <= each["time"] <= last}
@@ -62,8 +64,7 @@ def test_each_fault_is_an_event_and_the_room_recovers_by_itself(tmp_path, is_lab
     assert steps["measured_c"].isna().equals(steps["quality"].str.contains("sensor"))
 
 
-def test_a_run_with_faults_resumes_to_the_same_rows_and_events(tmp_path):
-    whole = simulate(tmp_path / "whole")
+def test_a_run_with_faults_resumes_to_the_same_rows_and_events(tmp_path, whole):
     cut = shutil.copytree(whole.path, tmp_path / "cut")
     (cut / "price-rule" / "steps.csv").write_text("\n".join(rows(whole, "price-rule")[:300]) + "\n")
     resumed = heatlab.resume(cut, out=tmp_path / "resumed", progress=False)
@@ -73,8 +74,8 @@ def test_a_run_with_faults_resumes_to_the_same_rows_and_events(tmp_path):
 
 
 def test_without_a_fault_the_safety_logic_changes_no_row(tmp_path):
-    safe = simulate(tmp_path / "safe", {"faults": []})
-    plain = simulate(tmp_path / "plain", {"faults": [], "safety": None})
+    safe = simulate(tmp_path / "safe", {"faults": [], "days": 1})
+    plain = simulate(tmp_path / "plain", {"faults": [], "days": 1, "safety": None})
     assert rows(safe, "price-rule") == rows(plain, "price-rule")
 
 

@@ -97,6 +97,7 @@ def test_a_jump_ahead_over_a_restart_cuts_no_minimum_time_short(tmp_path, monkey
     assert bench.ran().tolist() == [False] * 12 + [True] * 2
 
 
+@pytest.mark.servers
 def test_the_stream_and_the_report_go_on_after_a_wrong_jump(tmp_path):
     with InfluxServer(tmp_path) as influx, Bench(tmp_path, {"influxdb.url": influx.url}) as bench:
         influx.create_database("heatlab")

@@ -9,6 +9,8 @@ from mosquitto_server import Mosquitto
 import heatlab
 from heatlab.scenarios.api import run_lab
 
+pytestmark = pytest.mark.servers
+
 COLUMNS = ["requested", "applied", "quality"]
 
 

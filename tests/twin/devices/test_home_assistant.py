@@ -12,6 +12,8 @@ import pytest
 from emulated_lab import hardware_of
 from home_assistant_server import HomeAssistant
 
+pytestmark = pytest.mark.servers
+
 ROOM, PLUG = {"entity": "sensor.room"}, {"entity": "switch.plug", "timer_minutes": 15}
 SPLIT = {"entity": "climate.split", "kind": "heat-pump", "on_c": 24.5, "off_c": 18}
 

@@ -16,6 +16,8 @@ from heatlab.twin.devices.watchdog import Watchdog
 from heatlab.twin.live.commander import Stop
 from heatlab.twin.live.safety import Safety
 
+pytestmark = pytest.mark.servers
+
 EXAMPLE = Path(__file__).parents[3] / "examples" / "lab.toml"
 ROOM = {"entity": "sensor.room"}
 HEATERS = {

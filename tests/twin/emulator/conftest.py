@@ -26,7 +26,9 @@ def mqtt(tmp_path):
         yield broker
 
 
-@pytest.fixture(params=["modbus", "mqtt", "home_assistant"])
+@pytest.fixture(
+    params=["modbus", "mqtt", pytest.param("home_assistant", marks=pytest.mark.servers)]
+)
 def behind(request):
     """Return a function that makes the table of a lab whose devices all speak one protocol."""
     name = request.param

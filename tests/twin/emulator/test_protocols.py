@@ -191,7 +191,9 @@ def test_ignored_commands_show_in_a_relay_and_in_a_heat_pumps_meter(behind):
             assert lab.commands[-1].obeyed == (not deaf)
 
 
-@pytest.mark.parametrize("behind", ["modbus", "home_assistant"], indirect=True)
+@pytest.mark.parametrize(
+    "behind", ["modbus", pytest.param("home_assistant", marks=pytest.mark.servers)], indirect=True
+)
 def test_a_relay_is_not_trusted_until_its_thermostat_has_let_go(behind):
     with emulated(behind(), room={"initial_c": 22}) as (lab, hardware):
         hardware.allow_commands()
@@ -260,6 +262,7 @@ def test_a_sensor_that_reports_on_change_ages_and_stays_alive(behind):
         assert readings.outdoor.age_s < 200
 
 
+@pytest.mark.servers
 def test_a_mixed_lab_outlives_its_servers(mqtt, home_assistant):
     table = {
         "links": {"broker": mqtt.link, "house": home_assistant.link},
