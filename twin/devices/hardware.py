@@ -1,8 +1,9 @@
 """A lab's devices as one thing to read and command."""
 
 import math
+import threading
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -15,10 +16,11 @@ from heatlab.twin.devices.driver import (
     KINDS,
     SETPOINT_TOLERANCE_K,
     Answer,
-    Caller,
     DeviceError,
+    Driver,
     HeaterState,
     HeaterTable,
+    LinkError,
     Reading,
     Readings,
     SensorTable,
@@ -29,7 +31,60 @@ from heatlab.twin.devices.driver import (
 from heatlab.twin.devices.settings import Devices, driver_of
 
 _JUST_NOW_S = 10
+_WAITS_IN_A_CALL = 3
 _POSITIONS = {"on": True, "true": True, "1": True, "off": False, "false": False, "0": False}
+
+
+class _Caller:
+    """Runs a driver's calls one after another, beside the thread that waits for them.
+
+    So no call holds up its caller, whatever a library or a resolver does.
+    """
+
+    def __init__(self, driver: Driver, timeout_s: float) -> None:
+        self.driver, self._limit_s = driver, _WAITS_IN_A_CALL * timeout_s
+        self._turn = threading.Lock()
+
+    def start(self, calls: Mapping[Any, Callable[[], Any]]) -> Callable[[], dict[Any, Any]]:
+        """Return a function that waits for the calls, and gives each one's result or error."""
+        deadline_s = time.monotonic() + self._limit_s
+        results: dict[Any, Any] = dict.fromkeys(calls, LinkError("no answer in time"))
+        thread = threading.Thread(target=self._run, args=(calls, results, deadline_s), daemon=True)
+        thread.start()
+
+        def wait() -> dict[Any, Any]:
+            thread.join(max(deadline_s - time.monotonic(), 0))
+            return dict(results)
+
+        return wait
+
+    def call(self, function: Callable[[], None]) -> str:
+        """Make one call, and return its problem or an empty text."""
+        return str(self.start({"call": function})()["call"] or "")
+
+    def _run(
+        self, calls: Mapping[Any, Callable[[], Any]], results: dict[Any, Any], deadline_s: float
+    ) -> None:
+        if not self._turn.acquire(timeout=self._limit_s):
+            return
+        try:
+            self.driver.deadline_s = deadline_s
+            outcome = None
+            for key, function in calls.items():
+                if not isinstance(outcome, LinkError):
+                    outcome = self._outcome(function)
+                results[key] = outcome
+        finally:
+            self._turn.release()
+
+    def _outcome(self, function: Callable[[], Any]) -> Any:
+        try:
+            self.driver.check_deadline()
+            return function()
+        except DeviceError as error:
+            return error
+        except Exception as error:  # an odd answer must not end control; its text may hold secrets
+            return DeviceError(f"its answer could not be used ({type(error).__name__})", alive=None)
 
 
 class Hardware:
@@ -61,7 +116,7 @@ class Hardware:
         self._stopped: set[str] = set()  # likewise
         self._unread: set[str] = set()
         self._switched_s: dict[str, float] = {}  # a command to a relay is a sign of life too
-        self._callers: dict[str, Caller] = {}
+        self._callers: dict[str, _Caller] = {}
         every: list[SensorTable | HeaterTable] = [*self._sensors.values(), *self._heaters.values()]
         for name, link in devices.links.items():
             if own := [device for device in every if device.link == name]:
@@ -71,7 +126,7 @@ class Hardware:
                     raise InputError(f"{table}.links.{name}.{error}") from None
                 own_state = saved.get("links", {}).get(name, {})
                 driver.load_state(own_state, away_s if away_s >= 0 else None)
-                self._callers[name] = Caller(driver, link.timeout_s)
+                self._callers[name] = _Caller(driver, link.timeout_s)
         # Subscriptions begin now, so that the first reading finds what was published since.
         for wait in [each.start({"": each.driver.refresh}) for each in self._callers.values()]:
             wait()
