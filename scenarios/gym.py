@@ -1,7 +1,7 @@
 """A scenario as a Gymnasium environment, and a policy that was trained there as a controller."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -155,11 +155,11 @@ class RoomEnv(_Env):
     def __init__(self, inputs: Inputs) -> None:
         self._inputs, self._given = inputs, _given(inputs)
         self._layout = plant_of(inputs.scenario.room).layout
-        self._columns = "time_s", *self._layout.names
+        self._columns, self._further = ("time_s", *self._layout.names), self._layout.further.signals
         self.action_space = gymnasium.spaces.Discrete(2)  # type: ignore[assignment]
         self.observation_space = gymnasium.spaces.Box(*_bounds(self._layout), dtype=np.float32)
         self._rollout: Rollout | None = None
-        self._is_first_episode = True
+        self._is_first_episode = self._is_over = True
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -176,7 +176,7 @@ class RoomEnv(_Env):
         room, comfort = scenario.room, scenario.comfort
         plant = plant_of(room)(room, scenario, scenario.weather, None, comfort.cooling)
         self._rollout = Rollout(plant, Guard(Backup(comfort)), Tariff(scenario.objective))
-        self._features, self._step = _Features(), 0
+        self._features, self._step, self._is_over = _Features(), 0, False
         return self._observe(self._rollout, dict.fromkeys(self._layout.names, 0)), {}
 
     def step(self, action: int) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
@@ -192,6 +192,7 @@ class RoomEnv(_Env):
         row = {name: signals[name] for name in self._columns}
         row["applied"] = int(row["applied"])
         self._step += 1
+        self._is_over = self._step == len(self._given) - 1
         return self._observe(self._rollout, row), -row["objective_eur"], False, self._is_over, row
 
     def close(self) -> None:
@@ -200,15 +201,14 @@ class RoomEnv(_Env):
             self._rollout.plant.close()
         self._rollout = None
 
-    @property
-    def _is_over(self) -> bool:
-        return self._step == len(self._given) - 1
-
     def _observe(self, rollout: Rollout, last_row: Signals) -> Vector:
         self._now = now = rollout.measure(self._given[self._step])
         now["was_on"] = last_row["applied"]
-        further = [(last_row if s.over_step else now)[s.name] for s in self._layout.further.signals]
-        return self._features.of(now, further)
+        features = self._features.of(now)
+        if not self._further:
+            return features
+        further = [(last_row if s.over_step else now)[s.name] for s in self._further]
+        return np.concatenate([features, further], dtype=np.float32)
 
 
 class _Features:
@@ -224,11 +224,8 @@ class _Features:
         series = price_eur_mwh, outlook.outdoor_c, outlook.ghi_w_m2, outlook.low_c, outlook.high_c
         self._expect(int(outlook.time_s[0]), np.array(series, np.float32))
 
-    def of(self, seen: Signals, further: Sequence[float] = ()) -> Vector:
-        """Take in an `Observation`'s fields, and the measurements that the plant adds to them.
-
-        Hours that no outlook covers are zero.
-        """
+    def of(self, seen: Signals) -> Vector:
+        """Take in an `Observation`'s fields. Hours that no outlook covers are zero."""
         measured_c = seen["measured_c"]
         mean_c = measured_c if self._mean_c is None else self._mean_c
         self._mean_c = mean_c = mean_c + _MEAN_WEIGHT * (measured_c - mean_c)
@@ -236,7 +233,7 @@ class _Features:
         vector = self._vectors[step if 0 <= step < len(self._vectors) else -1].copy()
         weather = seen["outdoor_c"], seen["ghi_w_m2"]
         vector[:_PRESENT] = measured_c, mean_c, *weather, seen["was_on"], seen["quarter"]
-        return np.concatenate([vector, further], dtype=np.float32) if further else vector
+        return vector
 
     def save_state(self) -> State:
         """Return the running mean and the last outlook."""
