@@ -148,7 +148,7 @@ def _branch(
     links: Ints,
     bit: int,
     now: Floats,
-    stepping: Floats,
+    matrix: Floats,
     heat_w: float,
     resolution_k: float,
     latch: bool,
@@ -169,7 +169,7 @@ def _branch(
             if applied_action(on, seen_c, low_c, high_c, is_on[mode], latch, is_locked[mode]) != on:
                 continue
             new_states[count, _AIR], new_states[count, _MASS] = advance(
-                stepping, air_c, mass_c, outdoor_c, ghi_w_m2, on * heat_w + gain_w
+                matrix, air_c, mass_c, outdoor_c, ghi_w_m2, on * heat_w + gain_w
             )
             started = is_start(on, is_on[mode])
             new_states[count, _COST] = states[label, _COST] + step_objective_eur(

@@ -4,9 +4,10 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from running import HEATLAB, command, run
+from running import HEATLAB, command, run, run_undrawn
 
 import heatlab
+from heatlab.scenarios.cli.main import main
 from heatlab.scenarios.run.checker import check_controller
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "preheat.py"
@@ -30,7 +31,7 @@ def test_the_example_runs_with_settings_and_is_on_record(tmp_path):
         name: {"type": f"{EXAMPLE}:Preheat", "rise_eur_mwh": rise}
         for name, rise in (("eager", 5), ("never", 999))
     }
-    result = run(tmp_path, {"controllers": ["thermostat", *tables], "controller": tables})
+    result = run_undrawn(tmp_path, {"controllers": ["thermostat", *tables], "controller": tables})
     scores, steps = result.summary()["controllers"], result.steps("eager")
     assert scores["never"]["cost_eur"] == scores["thermostat"]["cost_eur"]
     assert scores["eager"]["cost_eur"] != scores["thermostat"]["cost_eur"]
@@ -40,7 +41,7 @@ def test_the_example_runs_with_settings_and_is_on_record(tmp_path):
 
 def test_the_time_that_replans_take_is_on_record(tmp_path):
     body = "  def act(self, seen): return False\n  def replan(self, outlook): time.sleep(0.05)"
-    result = run(tmp_path / "run", {"controllers": [written(tmp_path, body)], "days": 0.25})
+    result = run_undrawn(tmp_path / "run", {"controllers": [written(tmp_path, body)], "days": 0.25})
     lines = (result.path / "Mine" / "replans.jsonl").read_text().splitlines()
     durations_s = [json.loads(line)["duration_s"] for line in lines]
     assert len(durations_s) == 2  # at the first step, and at 05:00
@@ -61,7 +62,7 @@ def test_the_time_that_replans_take_is_on_record(tmp_path):
 )
 def test_a_failure_names_controller_and_step_and_leaves_the_rows_before_it(tmp_path, answer, cause):
     with pytest.raises(heatlab.HeatlabError, match=f"x failed at .*02T01:00:00Z: {cause}"):
-        run(tmp_path / "run", failing_at_one(tmp_path, answer))
+        run_undrawn(tmp_path / "run", failing_at_one(tmp_path, answer))
     partial = heatlab.Run(tmp_path / "run")
     assert (partial.summary()["status"], len(partial.steps("x"))) == ("failed", 12)
 
@@ -74,6 +75,7 @@ def test_a_failure_names_controller_and_step_and_leaves_the_rows_before_it(tmp_p
         ("os.kill(os.getpid(), 9)", "its process died"),
     ],
 )
+@pytest.mark.servers
 def test_a_failure_in_its_own_process_fails_the_run_loudly(tmp_path, answer, cause):
     keys = failing_at_one(tmp_path, answer) | {"controller.thermostat.process": True}
     keys |= {"controller.x.process": True, "start": "2024-12-02T00:00:00Z", "days": 1}
@@ -103,13 +105,14 @@ def test_a_failure_in_its_own_process_fails_the_run_loudly(tmp_path, answer, cau
 def test_one_that_cannot_be_built_is_refused_before_anything_runs(tmp_path, body, settings, cause):
     table = {"type": written(tmp_path, body), **settings}
     with pytest.raises(heatlab.InputError, match=cause):
-        run(tmp_path / "run", {"controllers": ["x"], "controller.x": table})
+        run_undrawn(tmp_path / "run", {"controllers": ["x"], "controller.x": table})
     assert not (tmp_path / "run").exists()
 
 
-def test_the_checker_passes_the_example(tmp_path):
-    done = command("check-controller", f"{EXAMPLE}:Preheat", "--set", "hours=3", cwd=tmp_path)
-    assert (done.returncode, done.stdout.count("ok  ")) == (0, 5)
+def test_the_checker_passes_the_example(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    status = main(["check-controller", f"{EXAMPLE}:Preheat", "--set", "hours=3"])
+    assert (status, capsys.readouterr().out.count("ok  ")) == (0, 5)
     assert not list(tmp_path.iterdir())
 
 
@@ -150,15 +153,18 @@ def test_each_gets_the_modules_beside_its_own_file(tmp_path):
         (tmp_path / name / "habit.py").write_text(f"ASKS = {asks}")
     body = "  import habit\n  def act(self, seen): return self.habit.ASKS"
     tables = {name: {"type": written(tmp_path / name, body)} for name in ("eager", "idle")}
-    result = run(tmp_path / "run", {"controllers": list(tables), "controller": tables, "days": 0.1})
+    result = run_undrawn(
+        tmp_path / "run", {"controllers": list(tables), "controller": tables, "days": 0.1}
+    )
     assert [result.steps(name)["requested"].mean() for name in tables] == [1, 0]
 
 
 def test_one_that_is_listed_by_its_file_takes_settings_under_its_class_name(tmp_path):
     keys = {"controllers": [f"{EXAMPLE}:Preheat"], "controller.Preheat.rise_eur_mwh": float("inf")}
-    assert not run(tmp_path, keys).steps("Preheat")["requested"].any()
+    assert not run_undrawn(tmp_path, keys).steps("Preheat")["requested"].any()
 
 
+@pytest.mark.servers
 def test_ctrl_c_also_ends_a_process_that_hangs(tmp_path):
     body = "  def act(self, seen):\n    print(os.getpid(), flush=True)\n    time.sleep(600)"
     flags = ["--set=controllers=x", f"--set=controller.x.type={written(tmp_path, body)}"]

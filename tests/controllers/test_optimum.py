@@ -12,7 +12,7 @@ from heatlab.twin.home.network import advance, reading_c
 def outcome(problem, requests):
     """Return the objective and the applied actions of a series of requests."""
     p, room, rates = problem, problem.room, problem.objective
-    stepping = room.network().discretised().tolist()
+    matrix = room.network().discretised().tolist()
     (air, mass), mode = p.initial_c, p.initial_mode
     total, applied = 0.0, [p.rule.is_on[mode]]
     for k, request in enumerate(requests):
@@ -22,7 +22,7 @@ def outcome(problem, requests):
         total += rates.start_cost_eur * (on and not applied[-1])
         total += rates.discomfort_cost_eur_kh * max(p.low_c[k] - air, air - p.high_c[k], 0) / 12
         heat_w = on * room.heat_w + p.gain_w[k]
-        air, mass = advance(stepping, air, mass, p.outdoor_c[k], p.ghi_w_m2[k], heat_w)
+        air, mass = advance(matrix, air, mass, p.outdoor_c[k], p.ghi_w_m2[k], heat_w)
         applied.append(on)
     return total, applied[1:]
 
@@ -72,7 +72,11 @@ def test_its_schedule_passes_the_backup_rule_unchanged_at_the_cost_it_claims():
         ("2024-12-03T06:00Z", {}),
         ("2024-12-05T14:00Z", {"objective.start_cost_eur": 0.01}),
         ("2024-12-07T03:00Z", {"objective.discomfort_cost_eur_kh": 0.5}),
-        ("2024-12-09T12:00Z", {"comfort.latch": False, "objective.start_cost_eur": 0.02}),
+        pytest.param(
+            "2024-12-09T12:00Z",
+            {"comfort.latch": False, "objective.start_cost_eur": 0.02},
+            marks=pytest.mark.servers,
+        ),
     ],
 )
 def test_it_agrees_with_a_proven_mixed_integer_optimum_over_four_hours(start, changes):
@@ -95,6 +99,7 @@ def test_it_agrees_with_a_proven_mixed_integer_optimum_over_four_hours(start, ch
         ("2024-25", False, 91.51, 79.57),
     ],
 )
+@pytest.mark.servers
 def test_the_reference_case_costs_what_an_independent_script_found(
     shared_data, winter, latch, thermostat_eur, optimum_eur
 ):

@@ -24,6 +24,7 @@ Event = tuple[str, str]
 
 DAYS = 14  # that it remembers
 _ROWS = (DAYS + 1) * STEPS_PER_DAY
+_UNBROKEN = np.ones(_ROWS, bool)  # a step that never came has a row too
 _FILTERED_ROWS = STEPS_PER_DAY  # by then the filter has forgotten how it began
 
 _HOURS = np.array([1, 2, 4, 8])  # since a fault began
@@ -131,7 +132,7 @@ class _Memory(Logbook):
             outdoor_c=self["outdoor_c"][newest],
             ghi_w_m2=self["ghi_w_m2"][newest],
             heat_w=self["on"][newest],
-            joined=np.ones(min(rows, len(self)), bool),
+            joined=_UNBROKEN[: min(rows, len(self))],
             guessed=self["doubted"][newest] > 0,
         )
 

@@ -48,8 +48,8 @@ class GreyBox:
         the log's unit.
         """
         stepped = network.discretised(step_s)
-        heating = np.outer(stepped[:, -1] * watts, [1, slope_per_k, gains])
-        return np.hstack([stepped[:, :-1], heating])
+        heating = stepped[:, -1:] * watts * np.array([1, slope_per_k, gains])
+        return np.concatenate([stepped[:, :-1], heating], axis=1)
 
     @property
     def transition(self) -> Floats:

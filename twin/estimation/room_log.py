@@ -1,5 +1,6 @@
 """What a room did: the log that every estimator takes, and the logbook that a running one keeps."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -117,9 +118,11 @@ class RoomLog:
     @cached_property
     def inputs(self) -> Floats:
         """Each row's `inputs_of`, with gaps interpolated."""
-        columns = np.array([self.outdoor_c, self.ghi_w_m2, self.heat_w])
-        known = columns if np.isfinite(columns).all() else map(interpolated, columns)
-        return np.ascontiguousarray(np.array(inputs_of(*known)).T)
+        columns = self.outdoor_c, self.ghi_w_m2, self.heat_w
+        inputs = np.array(inputs_of(*columns))
+        if not math.isfinite(inputs.sum()):
+            inputs = np.array(inputs_of(*map(interpolated, columns)))
+        return inputs.T.copy()
 
     @property
     def has_sun(self) -> bool:

@@ -60,6 +60,15 @@ def test_measured_tuples_correct_virtual_ones_where_they_disagree():
     assert np.abs(heavy).max() < 1e-6
 
 
+def requests_with(settings):
+    return Loop().run(build("mabrl", BRIEFING, settings, "mabrl"), 400)
+
+
+@pytest.fixture(scope="module")
+def usual_requests():
+    return requests_with({})
+
+
 @pytest.mark.parametrize(
     "settings",
     [
@@ -71,11 +80,8 @@ def test_measured_tuples_correct_virtual_ones_where_they_disagree():
         {"indoor_nodes": 4, "memory_nodes": 2, "horizon_hours": 1, "history_days": 2},
     ],
 )
-def test_each_departure_is_a_setting_that_changes_what_it_does(settings):
-    usual, changed = (
-        Loop().run(build("mabrl", BRIEFING, values, "mabrl"), 400) for values in ({}, settings)
-    )
-    assert changed != usual
+def test_each_departure_is_a_setting_that_changes_what_it_does(settings, usual_requests):
+    assert requests_with(settings) != usual_requests
 
 
 def test_exploration_is_confined_to_near_ties():

@@ -23,8 +23,8 @@ def test_advantages_are_those_of_an_exhaustive_search(rule):
         step_cost_eur=0.02,
     )
     true = ROOM.network().discretised()
-    stepping = np.column_stack([true[:, :4], true[:, 4] * ROOM.heat_w, np.zeros((2, 2))])
-    moves = linear_moves(stepping, outlook)
+    matrix = np.column_stack([true[:, :4], true[:, 4] * ROOM.heat_w, np.zeros((2, 2))])
+    moves = linear_moves(matrix, outlook)
 
     @cache
     def cost(step, air, mass, mode, on):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from closed_loop import BRIEFING, Loop, outlook_at
-from running import hourly_data, run, saved
+from running import hourly_data, run_undrawn, saved
 
 from heatlab.controllers.base import Observation
 from heatlab.controllers.registry import build
@@ -18,8 +18,9 @@ BOTH = ["mpc", "mabrl"]
 ALL = {"controllers": ["thermostat", "price-rule", *BOTH, "optimum"]}
 
 
+@pytest.mark.servers
 def test_within_a_week_both_save_most_of_what_can_be_saved(tmp_path):
-    result = run(tmp_path, ALL | {"days": 7, "objective.start_cost_eur": 0.01})
+    result = run_undrawn(tmp_path, ALL | {"days": 7, "objective.start_cost_eur": 0.01})
     cost = {n: result.steps(n)["objective_eur"].iloc[576:].sum() for n in ALL["controllers"]}
     scores = result.scores()
     for name in BOTH:
@@ -33,7 +34,9 @@ def test_both_and_the_optimum_keep_out_of_a_window_with_an_extra_cost(tmp_path):
     data = hourly_data()
     window = data.index.hour.isin([2, 3])  # the cheapest hours of the night
     saved(data[["price_eur_mwh"]].assign(price_eur_mwh=500.0 * window), tmp_path / "extra.csv")
-    result = run(tmp_path / "r", ALL | {"days": 3, "objective.extra.file": tmp_path / "extra.csv"})
+    result = run_undrawn(
+        tmp_path / "r", ALL | {"days": 3, "objective.extra.file": tmp_path / "extra.csv"}
+    )
     for name in (*BOTH, "optimum"):
         steps = result.steps(name).iloc[288:]
         assert steps["applied"][steps.index.hour.isin([2, 3])].mean() < 0.05
@@ -48,7 +51,9 @@ def test_both_and_the_optimum_keep_out_of_a_window_with_an_extra_cost(tmp_path):
 def test_a_cost_of_discomfort_cuts_the_overshoots(tmp_path, kind):
     keys = {"controllers": [kind], "days": 2}
     free, priced = (
-        run(tmp_path / str(cost), keys | {"objective.discomfort_cost_eur_kh": cost}).steps(kind)
+        run_undrawn(tmp_path / str(cost), keys | {"objective.discomfort_cost_eur_kh": cost}).steps(
+            kind
+        )
         for cost in (0, 5)
     )
     warm_k = [(steps["indoor_c"] - 23).clip(lower=0).iloc[288:].sum() for steps in (free, priced)]

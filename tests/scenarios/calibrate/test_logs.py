@@ -108,6 +108,7 @@ def test_a_coarse_thermostat_in_home_assistant_with_weather_from_elsewhere(calib
     assert "heat_w" in twin.fit["unidentified"] and "6,000 W is assumed" in str(twin)
 
 
+@pytest.mark.servers
 def test_influxdb(tmp_path, table):
     lines = [
         f"room indoor_c={row.indoor_c},outdoor_c={row.outdoor_c},ghi_w_m2={row.ghi_w_m2},"

@@ -4,6 +4,8 @@ import json
 import shlex
 import shutil
 import tomllib
+from contextlib import chdir, redirect_stderr, redirect_stdout
+from io import StringIO
 
 import pandas as pd
 import pytest
@@ -11,9 +13,10 @@ import tomli_w
 from browser import browser, opened  # noqa: F401
 from data_services import DataServices, price
 from room_logs import START_S, errors, thermostat_table
-from running import command, hourly_data, rows, run, saved
+from running import command, hourly_data, rows, run_undrawn, saved
 
 import heatlab
+from heatlab.scenarios.cli.main import main
 from heatlab.scenarios.schema.files import load_scenario
 from heatlab.twin.estimation.twin_file import read_twin
 from heatlab.twin.plants.room import Room
@@ -27,10 +30,11 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("calibrated")
     keys = {f"room.{key}": value for key, value in ROOM.items()}
     keys |= {"prices.file": saved(hourly_data(), folder / "prices.csv")["prices.file"]}
-    run(folder / "run", keys | {"days": 2, "prices.known": "afterwards"})
-    done = command("calibrate", "run", "--out", "my room.toml", cwd=folder)
-    assert (done.returncode, done.stderr) == (0, "")
-    (folder / "printed.txt").write_text(done.stdout, "utf-8")
+    run_undrawn(folder / "run", keys | {"days": 2, "prices.known": "afterwards"})
+    with chdir(folder), redirect_stdout(StringIO()) as out, redirect_stderr(StringIO()) as err:
+        status = main(["calibrate", "run", "--out", "my room.toml"])
+    assert (status, err.getvalue()) == (0, "")
+    (folder / "printed.txt").write_text(out.getvalue(), "utf-8")
     return folder
 
 
@@ -83,6 +87,7 @@ def test_rows_of_poor_quality_are_skipped(folder, tmp_path):
     assert "61 rows left out" in str(twin)
 
 
+@pytest.mark.servers
 def test_the_printed_route_with_a_markets_prices_ends_in_a_saving(tmp_path, monkeypatch):
     table = thermostat_table(days=2)
     table[["time", "indoor_c", "heat_w"]].to_csv(tmp_path / "log.csv", index=False)
@@ -113,6 +118,7 @@ def test_the_printed_route_with_a_markets_prices_ends_in_a_saving(tmp_path, monk
 
 
 @pytest.mark.parametrize(("width", "theme"), [(320, "dark"), (390, "light")])
+@pytest.mark.servers
 def test_the_report_shows_its_verdict_first_and_its_estimates_on_a_phone(
     folder,
     browser,  # noqa: F811
@@ -152,7 +158,7 @@ def test_a_scenarios_own_keys_win_unless_the_twin_is_set(folder, tmp_path):
 def test_a_stored_run_does_not_follow_its_twin_file(tmp_path):
     twin = tmp_path / "twin.toml"
     twin.write_text("[room]\nair_conductance_w_k = 200\n")
-    first = run(tmp_path / "first", {"room.file": twin, "days": 0.1})
+    first = run_undrawn(tmp_path / "first", {"room.file": twin, "days": 0.1})
     twin.write_text("[room]\nair_conductance_w_k = 50\n")
     again = heatlab.run(first.path, out=tmp_path / "again", progress=False)
     assert rows(again, "thermostat") == rows(first, "thermostat")

@@ -5,13 +5,14 @@ import subprocess
 import sys
 import tomllib
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pytest
 import tomli_w
 from room_logs import SLIPS, coarser, late, thermostat_table
-from running import run
+from running import run_undrawn
 
 import heatlab
 from heatlab.scenarios.report.terminal import outcome
@@ -31,6 +32,11 @@ def table():
 
 def said(twin):
     return " ".join(twin.verdict["reasons"] + twin.verdict["next_steps"])
+
+
+def replayed(twin, changes):
+    with patch.object(heatlab.Run, "report"):
+        return heatlab.run(twin.replay, changes, out="replay", progress=False)
 
 
 def printed(result):
@@ -162,14 +168,14 @@ def test_each_guess_stands_beside_the_replays_euros(calibrate, table, column, op
     log[column] /= {"heater_on": 6000, "power_w": 3}.get(column, 1)
     twin = calibrate(log, **options)
     assert twin.verdict["assumed"].keys() == guessed.keys()
-    replay = printed(heatlab.run(twin.replay, SHORT, out="replay", progress=False))
+    replay = printed(replayed(twin, SHORT))
     assert all(words in replay and words in str(twin) for words in guessed.values())
     assert ("assumed" in replay) == bool(guessed)
 
 
 def test_the_replays_energy_is_foretold_beside_the_logs(calibrate, table):
     twin = calibrate(table[:576], cop=1)
-    replay = heatlab.run(twin.replay, {"controllers": ["thermostat"]}, out="run", progress=False)
+    replay = replayed(twin, {"controllers": ["thermostat"]})
     replay_kwh = replay.summary()["controllers"]["thermostat"]["energy_kwh"]
     logged_kwh = table["heat_w"][:576].sum() / 12_000
     assert f"{replay_kwh:.1f} kWh of heat, and the log has {logged_kwh:.1f}." in str(twin)
@@ -177,7 +183,7 @@ def test_the_replays_energy_is_foretold_beside_the_logs(calibrate, table):
 
 def test_nothing_on_an_unfit_twin_gives_a_saving(calibrate, table):
     twin = calibrate(SLIPS["heater 1 hour late"](table))
-    replay = heatlab.run(twin.replay, SHORT, out="replay", progress=False)
+    replay = replayed(twin, SHORT)
     assert replay.summary()["controllers"]["price-rule"]["saving_eur"] is None
     for number, changes in enumerate([{"comfort.low_c": 18}, {"room.file": RELEASED}]):
         fork = heatlab.whatif(replay.path, changes, out=f"fork-{number}", progress=False)
@@ -205,11 +211,12 @@ def test_a_twin_file_without_a_verdict_is_judged_by_its_figures(tmp_path, change
     values["fit"] |= change
     values["room"] |= values["fit"].pop("room", {})
     (tmp_path / "twin.toml").write_text(tomli_w.dumps(values), "utf-8")
-    result = run(tmp_path / "run", SHORT | {"room.file": tmp_path / "twin.toml"})
+    result = run_undrawn(tmp_path / "run", SHORT | {"room.file": tmp_path / "twin.toml"})
     assert (result.summary()["controllers"]["price-rule"]["saving_eur"] is not None) == is_fit
     assert words in printed(result)
 
 
+@pytest.mark.servers
 def test_a_killed_calibration_leaves_its_name_free(table, tmp_path):
     table[:576].to_csv(tmp_path / "log.csv", index=False)
     killed_while_drawing = (

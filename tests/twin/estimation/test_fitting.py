@@ -10,6 +10,7 @@ from heatlab.twin.estimation.figures import doubts_of, figures_of
 from heatlab.twin.estimation.fit import fit, heat_loss_w_k, time_constants_h
 from heatlab.twin.estimation.prediction import Arx, predicted_c
 from heatlab.twin.estimation.preparation import resolution_k
+from heatlab.twin.estimation.verdict import checks_of_steps
 from heatlab.twin.plants.room import Room
 
 
@@ -48,9 +49,9 @@ def test_intervals_hold_the_truth_about_nine_times_in_ten():
 
 def test_heat_loss_and_time_constants_are_those_of_the_stepped_room():
     room = Room(air_conductance_w_k=40, envelope_conductance_w_k=90)
-    stepping = room.network().discretised()
-    steady_k_per_w = np.linalg.solve(np.eye(2) - stepping[:, :2], stepping[:, 4])[0]
-    decays = np.sort(np.linalg.eigvals(stepping[:, :2]))[::-1]
+    matrix = room.network().discretised()
+    steady_k_per_w = np.linalg.solve(np.eye(2) - matrix[:, :2], matrix[:, 4])[0]
+    decays = np.sort(np.linalg.eigvals(matrix[:, :2]))[::-1]
     assert heat_loss_w_k(dict(room)) == pytest.approx(1 / steady_k_per_w)
     assert list(time_constants_h(dict(room)).values()) == pytest.approx(-1 / 12 / np.log(decays))
 
@@ -101,6 +102,14 @@ def test_what_a_dull_log_cannot_tell_is_named_with_an_experiment(log, found):
     doubts = {doubt.key: doubt for doubt in doubts_of(fit(dull, "etp", "none"), dull)}
     assert "irradiance" in doubts["solar_aperture_m2"].experiment
     assert "mild days and cold ones" in doubts["internal_gain_w"].experiment
+
+
+@pytest.mark.parametrize("hours_west", [0, 8])
+def test_unlogged_sun_is_found_in_a_log_that_has_no_local_clock(log, hours_west):
+    dark = replace(log, start_s=log.start_s + 3600 * hours_west, ghi_w_m2=0 * log.ghi_w_m2)
+    found = fit(dark)
+    first, *_ = checks_of_steps(found, found.room(Room()), dark)
+    assert not first.passed and "as from the sun" in first.finding
 
 
 @pytest.mark.parametrize(

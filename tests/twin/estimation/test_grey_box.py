@@ -14,20 +14,20 @@ from heatlab.twin.plants.room import Room
 def test_the_filter_gives_the_likelihood_of_the_joint_normal_distribution():
     rng, rows = np.random.default_rng(0), 12
     transition, process = np.array([[0.8, 0.15], [0.05, 0.95]]), np.array([0.3, 0.1])
-    pushes, measured = rng.normal(size=(rows, 2)), rng.normal(size=rows)
+    forcing, measured = rng.normal(size=(rows, 2)), rng.normal(size=rows)
     # Each state as its mean plus a linear map of all independent shocks.
     mean, shocks = np.full(2, measured[0]), np.zeros((2, 2 * rows))
     shocks[:, :2] = np.diag([1, 2])
     means, maps = [], []
     for row in range(1, rows):
-        mean, shocks = transition @ mean + pushes[row - 1], transition @ shocks
+        mean, shocks = transition @ mean + forcing[row - 1], transition @ shocks
         shocks[:, 2 * row : 2 * row + 2] = np.diag(np.sqrt(process))
         means.append(mean[0])
         maps.append(shocks[0])
     joint = multivariate_normal(means, np.array(maps) @ np.array(maps).T + np.eye(rows - 1))
 
     _, innovations, variances, _ = filtered(
-        transition, pushes, measured, np.ones(rows, bool), process, 4.0
+        transition, forcing, measured, np.ones(rows, bool), process, 4.0
     )
     terms = innovations**2 / variances + np.log(2 * np.pi * variances)
     assert -terms[1:].sum() / 2 == pytest.approx(joint.logpdf(measured[1:]))
@@ -66,12 +66,12 @@ def test_the_filter_is_the_textbooks_for_any_number_of_nodes(nodes):
 
 def thermostat_log(room, days, noise_k):
     weather = generate(step_times(1_739_000_100 // 300 * 300, 288 * days))
-    stepping, state, on, states, actions = room.network().discretised(), (21, 21), False, [], []
+    matrix, state, on, states, actions = room.network().discretised(), (21, 21), False, [], []
     for outdoor_c, ghi_w_m2 in zip(weather["outdoor_c"], weather["ghi_w_m2"], strict=True):
         on = state[0] <= 20 or (on and state[0] <= 23)
         states.append(state)
         actions.append(on)
-        state = advance(stepping, *state, outdoor_c, ghi_w_m2, on * room.heat_w)
+        state = advance(matrix, *state, outdoor_c, ghi_w_m2, on * room.heat_w)
     states = np.array(states)
     measured = states[:, 0] + np.random.default_rng(1).normal(0, noise_k, len(states))
     outside = {name: np.array(weather[name]) for name in ("outdoor_c", "ghi_w_m2")}
