@@ -4,10 +4,10 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from data_files import run_command as in_process
 from running import HEATLAB, command, run, run_undrawn
 
 import heatlab
-from heatlab.scenarios.cli.main import main
 from heatlab.scenarios.run.checker import check_controller
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "preheat.py"
@@ -111,8 +111,10 @@ def test_one_that_cannot_be_built_is_refused_before_anything_runs(tmp_path, body
 
 def test_the_checker_passes_the_example(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    status = main(["check-controller", f"{EXAMPLE}:Preheat", "--set", "hours=3"])
-    assert (status, capsys.readouterr().out.count("ok  ")) == (0, 5)
+    status, printed, _ = in_process(
+        capsys, "check-controller", f"{EXAMPLE}:Preheat", "--set", "hours=3"
+    )
+    assert (status, printed.count("ok  ")) == (0, 5)
     assert not list(tmp_path.iterdir())
 
 

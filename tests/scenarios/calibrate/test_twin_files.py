@@ -4,8 +4,7 @@ import json
 import shlex
 import shutil
 import tomllib
-from contextlib import chdir, redirect_stderr, redirect_stdout
-from io import StringIO
+from contextlib import chdir
 
 import pandas as pd
 import pytest
@@ -14,9 +13,10 @@ from browser import browser, opened  # noqa: F401
 from data_services import DataServices, price
 from room_logs import START_S, errors, thermostat_table
 from running import command, hourly_data, rows, run_undrawn, saved
+from typer.testing import CliRunner
 
 import heatlab
-from heatlab.scenarios.cli.main import main
+from heatlab.scenarios.cli.main import app
 from heatlab.scenarios.schema.files import load_scenario
 from heatlab.twin.estimation.twin_file import read_twin
 from heatlab.twin.plants.room import Room
@@ -31,10 +31,10 @@ def folder(tmp_path_factory):
     keys = {f"room.{key}": value for key, value in ROOM.items()}
     keys |= {"prices.file": saved(hourly_data(), folder / "prices.csv")["prices.file"]}
     run_undrawn(folder / "run", keys | {"days": 2, "prices.known": "afterwards"})
-    with chdir(folder), redirect_stdout(StringIO()) as out, redirect_stderr(StringIO()) as err:
-        status = main(["calibrate", "run", "--out", "my room.toml"])
-    assert (status, err.getvalue()) == (0, "")
-    (folder / "printed.txt").write_text(out.getvalue(), "utf-8")
+    with chdir(folder):
+        done = CliRunner().invoke(app, ["calibrate", "run", "--out", "my room.toml"])
+    assert (done.exit_code, done.stderr) == (0, "")
+    (folder / "printed.txt").write_text(done.stdout, "utf-8")
     return folder
 
 
