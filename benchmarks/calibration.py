@@ -20,7 +20,7 @@ from heatlab.scenarios.calibrate.findings import Findings
 from heatlab.scenarios.calibrate.logs import Options, measurements_of
 from heatlab.twin.core.time import WEEKDAYS
 from heatlab.twin.data.source import Context, Hints
-from heatlab.twin.estimation.fit import heat_loss_w_k, time_constants_h
+from heatlab.twin.estimation.coordinates import heat_loss_w_k, time_constants_h
 from heatlab.twin.plants.room import Room
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))

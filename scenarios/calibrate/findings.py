@@ -9,8 +9,8 @@ from heatlab.scenarios.calibrate.logs import Measurements
 from heatlab.twin.core.time import iso
 from heatlab.twin.data.source import counted
 from heatlab.twin.estimation.calibration import HORIZONS_H, Assessment
+from heatlab.twin.estimation.coordinates import room_with
 from heatlab.twin.estimation.figures import Doubt, Estimated, doubts_of, figures_of
-from heatlab.twin.estimation.fit import room_with
 from heatlab.twin.estimation.preparation import signed, without_spikes
 from heatlab.twin.estimation.twin_file import HOURS_AHEAD, Verdict, rated_by_the_lab, rating_assumed
 from heatlab.twin.estimation.verdict import checks_of

@@ -21,7 +21,7 @@ from heatlab.twin.data.document import Document, read_file
 from heatlab.twin.data.quantities import WEATHER, Dataset, Series
 from heatlab.twin.data.reader import blamed_on, missing_column, read
 from heatlab.twin.data.source import Context, Hints, counted, duration, listed
-from heatlab.twin.estimation.fit import room_with
+from heatlab.twin.estimation.coordinates import room_with
 from heatlab.twin.estimation.preparation import resolution_k
 from heatlab.twin.estimation.room_log import RoomLog, is_simulated, peak_w
 from heatlab.twin.plants.room import Room

@@ -29,7 +29,8 @@ from heatlab.scenarios.run.scores import (
 from heatlab.scenarios.schema.live import Trial
 from heatlab.twin.core.layout import Signals
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY
-from heatlab.twin.estimation.fit import ROOMS, Fit, Uncertainty, fit, room_with
+from heatlab.twin.estimation.coordinates import ROOMS, Uncertainty, room_with
+from heatlab.twin.estimation.fit import Fit, fit
 from heatlab.twin.estimation.room_log import RoomLog
 from heatlab.twin.estimation.twin_file import Verdict
 from heatlab.twin.estimation.verdict import checks_of_steps

@@ -31,7 +31,7 @@ from heatlab.scenarios.run.scores import (
 from heatlab.scenarios.words import count, date, duration, euros, listed, number
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY
-from heatlab.twin.estimation.fit import ROOMS
+from heatlab.twin.estimation.coordinates import ROOMS
 from heatlab.twin.home.tariff import energy_kwh
 from heatlab.twin.records import quality
 from heatlab.twin.records.quality import BASELINE, SHADOW, has

@@ -25,7 +25,7 @@ from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.files import check_format, locked, replacing, write_atomically
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.toml import read_values
-from heatlab.twin.estimation.fit import heat_loss_w_k
+from heatlab.twin.estimation.coordinates import heat_loss_w_k
 from heatlab.twin.estimation.twin_file import Verdict
 
 Cell = str | int | float | bool

@@ -22,7 +22,7 @@ from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.words import COOLING, FELT_KH_A_DAY, HEATING, duration, euros, number
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.time import STEPS_PER_DAY
-from heatlab.twin.estimation.fit import ROOMS
+from heatlab.twin.estimation.coordinates import ROOMS
 from heatlab.twin.estimation.twin_file import read_twin
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files

@@ -21,7 +21,8 @@ from heatlab.twin.core.time import STEP_H, STEP_S, STEPS_PER_DAY, Span, iso
 from heatlab.twin.data.inputs import write_clean
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.estimation.calibration import best_fit
-from heatlab.twin.estimation.fit import Fit, fit, room_with
+from heatlab.twin.estimation.coordinates import room_with
+from heatlab.twin.estimation.fit import Fit, fit
 from heatlab.twin.estimation.room_log import RoomLog, is_simulated
 from heatlab.twin.estimation.twin_file import Verdict, rated_by_the_lab, twin_as_toml
 from heatlab.twin.estimation.verdict import checks_of_steps

@@ -17,10 +17,9 @@ from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import DAY_S
 from heatlab.twin.data.reader import blamed_on
 from heatlab.twin.data.source import duration
+from heatlab.twin.estimation.coordinates import RICHEST, STRUCTURES
 from heatlab.twin.estimation.fit import (
     PERIOD_H,
-    RICHEST,
-    STRUCTURES,
     Fit,
     check_fits,
     first_fit,

@@ -6,14 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from heatlab.twin.estimation.fit import (
-    Fit,
-    heat_loss_w_k,
-    keys_at,
-    refined,
-    time_constants_h,
-    with_covariance,
-)
+from heatlab.twin.estimation.coordinates import heat_loss_w_k, keys_at, time_constants_h
+from heatlab.twin.estimation.fit import Fit, refined, with_covariance
 from heatlab.twin.estimation.room_log import RoomLog
 from heatlab.twin.estimation.twin_file import HOLD
 

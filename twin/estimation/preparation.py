@@ -13,13 +13,8 @@ import numpy as np
 
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.time import STEP_S
-from heatlab.twin.estimation.fit import (
-    CLEARLY_LIKELIER,
-    FEWEST_READINGS,
-    RICHEST,
-    Fit,
-    first_fit,
-)
+from heatlab.twin.estimation.coordinates import RICHEST
+from heatlab.twin.estimation.fit import CLEARLY_LIKELIER, FEWEST_READINGS, Fit, first_fit
 from heatlab.twin.estimation.room_log import RoomLog
 
 _OFF_SHARE = 0.03

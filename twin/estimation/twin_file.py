@@ -18,7 +18,7 @@ from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.settings import FilePath, Settings, known_format, parse
 from heatlab.twin.core.toml import read_values
 from heatlab.twin.data.reader import blamed_on
-from heatlab.twin.estimation.fit import Uncertainty, heat_loss_w_k, time_constants_h
+from heatlab.twin.estimation.coordinates import Uncertainty, heat_loss_w_k, time_constants_h
 from heatlab.twin.plants.room import Room
 
 HOURS_AHEAD = 8

@@ -6,8 +6,9 @@ from room_logs import errors, log_of, thermostat_table
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from heatlab.twin.estimation.calibration import Assessment, best_fit
+from heatlab.twin.estimation.coordinates import heat_loss_w_k, time_constants_h
 from heatlab.twin.estimation.figures import doubts_of, figures_of
-from heatlab.twin.estimation.fit import fit, heat_loss_w_k, time_constants_h
+from heatlab.twin.estimation.fit import fit
 from heatlab.twin.estimation.prediction import Arx, predicted_c
 from heatlab.twin.estimation.preparation import resolution_k
 from heatlab.twin.estimation.verdict import checks_of_steps
