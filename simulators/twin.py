@@ -9,7 +9,6 @@ from heatlab.simulators.base import Entity, Now, Ports, StepSimulator
 from heatlab.twin.core.layout import Layout, Signals
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import Span
-from heatlab.twin.estimation.drift import Follower
 from heatlab.twin.home.guard import Comfort
 from heatlab.twin.records.checkpoints import as_text, from_text, pack
 from heatlab.twin.records.estimates import FAULT, Estimate, append_estimate, begin_estimates
@@ -38,7 +37,6 @@ class _Twin(Entity):
     """It only watches, so no fault of its own may end the run that it watches."""
 
     params = ("name", "folder", "comfort", "_state", "_followed")
-    _follower: Follower
     _state: Any  # to load at the next step
 
     def __init__(
@@ -77,7 +75,8 @@ class _Twin(Entity):
         except Exception as error:
             if not self._has_failed:
                 event = FAULT, f"The twin failed, and learns the room anew: {error!r}"
-            self._follower, self._has_failed = Follower(self._cooling), True
+            self._begin(None)
+            self._has_failed = True
         with suppress(Exception):  # the recorder is the one to tell of a full disk
             self._record(now.time_s, estimate, event)
         if event is not None and event[0] != FAULT:
@@ -85,6 +84,8 @@ class _Twin(Entity):
         return {name: getattr(estimate, name) for name in _TOLD} | {"twin_state": saved}
 
     def _begin(self, state: Any) -> None:
+        from heatlab.twin.estimation.drift import Follower  # numba is slow to import
+
         self._follower, self._state = Follower(self._cooling), state
         self._is_recording = self._has_failed = False
 
