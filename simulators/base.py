@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import chain
 from typing import Any, ClassVar, NamedTuple
 
@@ -85,7 +86,7 @@ class StepSimulator(mosaik_api_v3.Simulator):
     ) -> dict[str, Any]:
         self._clock = _clock  # a lab's, whose steps need not follow each other
         self._span = parse(Span, span)
-        self._start_s, self._last_step = self._span.start_s, self._span.steps - 1
+        self._calendar = self._span.start_s, self._span.steps - 1, self._span.timezone
         self._first_step = _first_step
         self._ticks = round(STEP_S / time_resolution)
         if abs(self._ticks * time_resolution - STEP_S) > 1e-9:
@@ -105,23 +106,12 @@ class StepSimulator(mosaik_api_v3.Simulator):
         return created
 
     def step(self, time: int, inputs: dict[str, Any], max_advance: int) -> int:
-        now = self._clock() if self._clock else self._now(self._first_step + time // self._ticks)
+        step = self._first_step + time // self._ticks
+        now = self._clock() if self._clock else _now(*self._calendar, step)
         for eid, entity in self._entities.items():
             signals = {name: _one(name, sent) for name, sent in inputs.get(eid, {}).items()}
             self._outputs[eid] = entity.step(now, signals)
         return time + self._ticks
-
-    def _now(self, step: int) -> Now:
-        time_s, timezone = self._start_s + step * STEP_S, self._span.timezone
-        is_scheduled = is_replan_time(time_s, timezone)
-        return Now(
-            step,
-            time_s,
-            wall_s(time_s, timezone),
-            replans=step == 0 or is_scheduled,
-            checkpoints=step > 0 and (step % STEPS_PER_DAY == 0 or step == self._last_step),
-            only_to_begin=step == 0 and not is_scheduled,
-        )
 
     def get_data(self, outputs: dict[str, list[str]]) -> dict[str, Signals]:
         return {eid: self._outputs[eid] for eid in outputs}
@@ -129,6 +119,20 @@ class StepSimulator(mosaik_api_v3.Simulator):
     def finalize(self) -> None:
         for entity in self._entities.values():
             entity.close()
+
+
+@lru_cache(maxsize=4)  # every box asks for the same step
+def _now(start_s: int, last_step: int, timezone: str, step: int) -> Now:
+    time_s = start_s + step * STEP_S
+    is_scheduled = is_replan_time(time_s, timezone)
+    return Now(
+        step,
+        time_s,
+        wall_s(time_s, timezone),
+        replans=step == 0 or is_scheduled,
+        checkpoints=step > 0 and (step % STEPS_PER_DAY == 0 or step == last_step),
+        only_to_begin=step == 0 and not is_scheduled,
+    )
 
 
 def _one(name: str, sent: dict[str, Any]) -> Any:
