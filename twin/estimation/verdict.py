@@ -189,13 +189,14 @@ def _unlogged_sun(_: RoomLog, log: RoomLog) -> Check | None:
     else:
         hours = wall_times(log.times_s, log.timezone) / HOUR_S
 
-    def explained_by_a_sun(noon_h: float) -> float:
+    def with_a_sun(noon_h: float) -> Fit:
         height = np.cos(np.pi * ((hours % 24 - noon_h) / _DAYLIGHT_H).clip(-0.5, 0.5))
-        sunny = refit(replace(log, ghi_w_m2=_NOON_W_M2 * height), as_logged)
-        return as_logged.misfit - sunny.misfit
+        return refit(replace(log, ghi_w_m2=_NOON_W_M2 * height), as_logged)
 
-    by_sun = max(map(explained_by_a_sun, _NOONS_H))
-    if not _is_plain(by_sun, log):
+    sunny = min(map(with_a_sun, _NOONS_H), key=lambda found: found.misfit)
+    by_sun = as_logged.misfit - sunny.misfit
+    matters = abs(sunny.heat_loss_w_k / as_logged.heat_loss_w_k - 1) > _OTHER_LOSS
+    if not matters or not _is_plain(by_sun, log):
         return None
     by_routine = as_logged.misfit - refit(log, replace(as_logged, gains="daily")).misfit
     if by_sun < _LIKE_THE_SUN * by_routine:
