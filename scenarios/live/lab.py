@@ -20,6 +20,7 @@ from heatlab.scenarios.live.folder import (
     lay_out,
     provenance,
 )
+from heatlab.scenarios.live.hand_back import Heaters, former_in, let_go_of_former
 from heatlab.scenarios.live.loop import Lab
 from heatlab.scenarios.live.outside import Outside, call_out
 from heatlab.scenarios.live.scenario import (
@@ -31,13 +32,7 @@ from heatlab.scenarios.live.scenario import (
 )
 from heatlab.scenarios.live.server import serving
 from heatlab.scenarios.live.status import Savings, Status
-from heatlab.scenarios.live.switch import (
-    PATIENCE_S,
-    Heaters,
-    after_a_failed_start,
-    former_in,
-    let_go_of_former,
-)
+from heatlab.scenarios.live.switch import PATIENCE_S, after_a_failed_start
 from heatlab.scenarios.run.folder import Start
 from heatlab.scenarios.run.inputs import saved_state
 from heatlab.scenarios.run.simulation import Draw, conclude
