@@ -10,7 +10,7 @@ from heatlab.controllers import registry
 from heatlab.twin.plants.room import PLANTS
 
 CONTROLLER = '''
-from heatlab.controllers.base import Controller
+from heatlab import Controller
 from heatlab.twin.core.settings import Settings
 
 class NightSettings(Settings):

@@ -8,7 +8,7 @@ import pytest
 from influx_server import InfluxServer
 from running import HEATLAB
 
-from heatlab.twin.records.folder import RunFolder
+from heatlab import Run
 
 pytestmark = pytest.mark.servers
 
@@ -19,7 +19,7 @@ GATED = """
 import time
 from pathlib import Path
 
-from heatlab.controllers.base import Controller
+from heatlab import Controller
 
 
 class Gated(Controller):
@@ -52,12 +52,12 @@ def stored(server, database="lab"):
     return pd.DataFrame(server.query("SELECT * FROM heatlab_step", database))
 
 
-def assert_holds_each_row_once(points, folder):
-    assert set(points["run_id"]) == {folder.summary()["run_id"]}
+def assert_holds_each_row_once(points, result):
+    assert set(points["run_id"]) == {result.summary()["run_id"]}
     assert set(points["format"]) == {"1"}
-    assert set(points["controller"]) == set(folder.names())
+    assert set(points["controller"]) == set(result.summary()["controllers"])
     for name, series in points.groupby("controller"):
-        rows = folder.steps(name)
+        rows = result.steps(name).reset_index()
         rows["time"] = rows["time"].map(pd.Timestamp.timestamp)
         series = series[rows.columns].reset_index(drop=True)
         pd.testing.assert_frame_equal(series, rows, check_dtype=False, rtol=0, atol=1e-10)
@@ -98,32 +98,32 @@ def test_every_row_arrives_although_the_server_is_killed_mid_run(server, tmp_pat
     assert "heatlab send" not in log.read_text()
     points = stored(server)
     assert len(points) == 2 * 3 * 288
-    assert_holds_each_row_once(points, RunFolder(tmp_path / "run"))
+    assert_holds_each_row_once(points, Run(tmp_path / "run"))
 
 
 def test_a_run_outlives_an_absent_database_and_is_sent_later(server, tmp_path):
     server.kill()
-    folder = RunFolder(tmp_path / "run")
+    folder = tmp_path / "run"
     settings = ["days=1", "controllers=thermostat", f"influxdb.url={server.url}"]
     settings = [f"--set={setting}" for setting in [*settings, "influxdb.bucket=lab"]]
-    run = heatlab("run", *settings, "--out", folder.path)
+    run = heatlab("run", *settings, "--out", folder)
     assert run.returncode == 0, run.stderr
     assert "heatlab send" in run.stderr
-    assert folder.summary()["status"] == "finished"
+    assert Run(folder).summary()["status"] == "finished"
 
-    refused = heatlab("send", folder.path)
+    refused = heatlab("send", folder)
     assert refused.returncode == 1
     assert refused.stderr.startswith(f"error: Not every row reached InfluxDB at {server.url}: no")
 
     server.start()
     for _ in range(2):
-        assert "all 288 rows" in heatlab("send", folder.path).stdout
-    assert_holds_each_row_once(stored(server), folder)
+        assert "all 288 rows" in heatlab("send", folder).stdout
+    assert_holds_each_row_once(stored(server), Run(folder))
     assert set(stored(server)["synthetic"]) == {"true"}
 
     server.create_database("other")
-    assert heatlab("send", folder.path, "--bucket", "other").returncode == 0
+    assert heatlab("send", folder, "--bucket", "other").returncode == 0
     assert len(stored(server, "other")) == 288
-    files = [path for path in folder.path.rglob("*") if path.is_file()]
+    files = [path for path in folder.rglob("*") if path.is_file()]
     assert not [path for path in files if SECRET.encode() in path.read_bytes()]
     assert SECRET not in run.stdout + run.stderr + refused.stderr

@@ -1,8 +1,8 @@
 import pytest
+from run_files import estimates, events
 
 import heatlab
 from heatlab.twin.records.estimates import latest_estimate, read_estimates
-from heatlab.twin.records.folder import read_events
 
 SEEN = {"measured_c": 21.0, "outdoor_c": 5.0, "ghi_w_m2": 0.0, "was_on": False}
 
@@ -23,7 +23,7 @@ def test_a_restart_in_the_same_folder_leaves_one_whole_row_a_step(tmp_path):
     with (tmp_path / "room" / "twin.csv").open("ab") as file:
         file.write(b"\0\0\n2024-12-01T00:5")
     follow(tmp_path, 2, first=6)
-    assert read_estimates(tmp_path / "room")["time"].dt.minute.tolist() == list(range(0, 40, 5))
+    assert estimates(tmp_path / "room")["time"].dt.minute.tolist() == list(range(0, 40, 5))
     latest = latest_estimate(tmp_path / "room")
     assert (latest["time"], latest["error_k"], latest["drifting"]) == (
         "2024-12-01T00:35:00Z",
@@ -44,10 +44,8 @@ def test_a_step_that_cannot_be_trusted_is_not_remembered(tmp_path, changes):
 @pytest.mark.parametrize("fault", [{"state": {"memory": 3}}, {"measured_c": "warm"}])
 def test_a_fault_of_its_own_is_one_event_and_ends_no_run(tmp_path, fault):
     assert follow(tmp_path, 5, **fault)["drifting"] is False
-    assert [event["kind"] for event in read_events(tmp_path / "room" / "events.jsonl")] == [
-        "twin-fault"
-    ]
-    assert len(read_estimates(tmp_path / "room")) == 5
+    assert [event["kind"] for event in events(tmp_path / "room")] == ["twin-fault"]
+    assert len(estimates(tmp_path / "room")) == 5
 
 
 def test_a_folder_that_cannot_be_written_ends_no_run(tmp_path):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heatlab.controllers.base import Briefing, Observation, Outlook
+from heatlab import Briefing, Observation, Outlook
 from heatlab.twin.core.time import OUTLOOK_STEPS, STEP_S, is_replan_time, quarter_of_day, step_times
 from heatlab.twin.feeds.series import generate
 from heatlab.twin.home.guard import BackupRule, Comfort

@@ -13,8 +13,8 @@ from unittest.mock import patch
 import pytest
 import typer
 
+from heatlab import InputError
 from heatlab.scenarios.cli.main import app, main
-from heatlab.twin.core.errors import InputError
 from heatlab.twin.data.document import Document
 from heatlab.twin.data.reader import read
 from heatlab.twin.data.source import Context, Hints

@@ -30,6 +30,7 @@ from heatlab.twin.emulator.settings import Emulation
 from heatlab.twin.feeds.prices import known_until_s
 from heatlab.twin.feeds.series import generate
 from heatlab.twin.live.clocks import Clock
+from heatlab.twin.live.operator import switch
 from heatlab.twin.records.folder import RunFolder, read_events
 
 SCENARIO = {
@@ -124,6 +125,10 @@ class Bench(ExitStack):
         self.script.pop(self.step, lambda: None)()
         self._publish_prices()
         return self._times()
+
+    def switch(self, mode):
+        """Set the mode as `heatlab switch` does, but do not wait for the lab's answer."""
+        switch(self.out, mode)
 
     def suspend(self, steps):
         """Let the room run on while the lab's machine sleeps."""
@@ -241,6 +246,11 @@ class Bench(ExitStack):
         rows = zip(map(iso, times_s), *(values[c].astype(str) for c in columns), strict=True)
         lines = (",".join(row) + "\n" for row in [("time", *columns), *rows])
         write_atomically(self.folder / name, "".join(lines))
+
+
+def rehearse(changes, out):
+    """Run `heatlab live rehearsal` in this process, and return its `heatlab.Run`."""
+    return run_lab("rehearsal", changes, out)
 
 
 def shortest_spells(on):

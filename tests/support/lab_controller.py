@@ -5,6 +5,8 @@ import json
 import numpy as np
 from lab_bench import Bench
 
+from heatlab.controllers.proxy import Proxy
+
 CONTROLLER = """
 import json, os, threading, time
 from pathlib import Path
@@ -46,6 +48,16 @@ def bench_with(tmp_path, start="2024-12-02T00:00:00Z", changes=None, **plan):
     table = {"type": f"{tmp_path}/own.py:Own", "folder": str(tmp_path), "first_s": first_s}
     keys = {"start": start, "controllers": ["own"], "controller.own": table | plan}
     return Bench(tmp_path, keys | (changes or {}))
+
+
+def hurry(monkeypatch, bench, step):
+    """Give the controller little time in this one step, so that a hang is soon given up."""
+    usual, time_s = Proxy._limit_s, bench.scenario.start_s + step * 300
+
+    def limit_s(self, call):
+        return 0.2 if call["time_s"] == time_s else usual(self, call)
+
+    monkeypatch.setattr(Proxy, "_limit_s", limit_s)
 
 
 def knows(tmp_path):

@@ -3,10 +3,10 @@
 import html
 import re
 
-from heatlab.scenarios.report.run import write_report
+import heatlab
 
 
 def text(folder):
-    page = write_report(folder).read_text(encoding="utf-8")
+    page = heatlab.Run(folder.path).report().read_text(encoding="utf-8")
     body = page[page.index("<body") :].partition("<script>")[0]
     return " ".join(html.unescape(re.sub("<[^>]*>", " ", body)).split())

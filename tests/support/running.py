@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 import heatlab
+from heatlab.controllers.registry import KINDS
 from heatlab.scenarios.run.inputs import Inputs
 from heatlab.scenarios.schema.files import find, load_scenario
 from heatlab.twin.feeds.series import generate
 
 HEATLAB = [sys.executable, "-m", "heatlab"]
+CONTROLLERS = list(KINDS)  # so that a new type is tested as soon as it is registered
 START = "2024-12-02T00:00:00Z"
 SHORT = {"start": START, "days": 1, "controllers": ["thermostat"], "objective.start_cost_eur": 0}
 HARD = {

@@ -1,7 +1,7 @@
 import numpy as np
 from closed_loop import START_S, outlook_at
 
-from heatlab.controllers.base import Observation
+from heatlab import Observation
 from heatlab.controllers.paper.batch import measured_batch, next_visits, running_power_w
 from heatlab.controllers.room.history import History
 from heatlab.twin.core.time import STEP_S

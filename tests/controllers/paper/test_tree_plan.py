@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from closed_loop import BRIEFING, START_S, outlook_at
 
-from heatlab.controllers.base import Observation
+from heatlab import Observation
 from heatlab.controllers.paper.batch import Batch
 from heatlab.controllers.paper.policy import batch_plan, coming_costs_eur, with_forecast
 from heatlab.controllers.room.settings import LearnerSettings

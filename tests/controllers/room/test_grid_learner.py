@@ -3,12 +3,12 @@ import pytest
 from closed_loop import BRIEFING, Loop, outlook_at
 from scipy.optimize import isotonic_regression
 
+from heatlab import InputError
 from heatlab.controllers.mabrl import Mabrl
 from heatlab.controllers.registry import build
 from heatlab.controllers.room.grid import Grid, Task, linear_moves
 from heatlab.controllers.room.planner import Tracker
 from heatlab.controllers.room.support import Support, Tuples, make_falling, measured_offsets_k
-from heatlab.twin.core.errors import InputError
 from heatlab.twin.estimation.room_log import inputs_of
 
 GRID = Grid(np.linspace(19, 24, 21), np.linspace(20, 23, 7))

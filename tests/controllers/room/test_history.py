@@ -1,4 +1,4 @@
-from heatlab.controllers.base import Observation
+from heatlab import Observation
 from heatlab.controllers.room.history import History
 
 

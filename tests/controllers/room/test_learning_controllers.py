@@ -8,7 +8,7 @@ import pytest
 from closed_loop import BRIEFING, Loop, outlook_at
 from running import hourly_data, run_undrawn, saved
 
-from heatlab.controllers.base import Observation
+from heatlab import Observation
 from heatlab.controllers.registry import build
 from heatlab.controllers.room.history import Blender, History
 from heatlab.twin.core.time import quarter_of_day, step_times

@@ -12,6 +12,7 @@ import tomli_w
 from browser import browser, opened  # noqa: F401
 from data_services import DataServices, price
 from room_logs import START_S, errors, thermostat_table
+from run_files import change_summary
 from running import command, hourly_data, rows, run_undrawn, saved
 from typer.testing import CliRunner
 
@@ -20,7 +21,6 @@ from heatlab.scenarios.cli.main import app
 from heatlab.scenarios.schema.files import load_scenario
 from heatlab.twin.estimation.twin_file import read_twin
 from heatlab.twin.plants.room import Room
-from heatlab.twin.records.folder import RunFolder
 
 ROOM = {"air_conductance_w_k": 150, "heat_w": 7000, "cop": 2.5, "cop_slope_per_k": 0.08}
 
@@ -69,9 +69,9 @@ def test_the_replay_of_a_labs_imbalance_prices_does_not_know_them_ahead(folder, 
     values = tomllib.loads((lab / "scenario.toml").read_text("utf-8"))
     values["prices"] = {"source": "elia-imbalance"}  # a lab stores its source, not a copy
     (lab / "scenario.toml").write_text(tomli_w.dumps(values), "utf-8")
-    summary = RunFolder(lab).summary()
-    summary["inputs"]["prices"]["imbalance"] = True
-    RunFolder(lab).write_summary(summary)
+    inputs = heatlab.Run(lab).summary()["inputs"]
+    inputs["prices"]["imbalance"] = True
+    change_summary(lab, inputs=inputs)
     twin = heatlab.calibrate(lab, out=tmp_path / "twin.toml")
     assert load_scenario(twin.replay / "scenario.toml").prices.known == "afterwards"
 

@@ -10,8 +10,6 @@ from report_text import text
 from running import command
 
 import heatlab
-from heatlab.scenarios.cli.main import app
-from heatlab.twin.records.folder import RunFolder
 
 
 def test_init_then_run_prints_scores_a_label_and_the_report(tmp_path, monkeypatch, capsys):
@@ -60,10 +58,12 @@ def test_terminal_report_notebook_and_summary_agree_on_what_can_be_said(tmp_path
     verdict = f'fit_for_whatifs = {str(is_fit).lower()}\nreasons = ["Its log is late."]'
     (tmp_path / "twin.toml").write_text(f"{twin}\n[fit.verdict]\n{verdict}\n")
     keys = [f"room.file={tmp_path}/twin.toml", "days=3", "controllers=thermostat,price-rule"]
-    app(["run", *(f"--set={k}" for k in keys), f"--out={tmp_path}/run"], standalone_mode=False)
-    result, printed = heatlab.Run(tmp_path / "run"), capsys.readouterr().out
+    flags = [*(f"--set={key}" for key in keys), f"--out={tmp_path}/run"]
+    status, printed, error = run_command(capsys, "run", *flags)
+    assert status == 0, error
+    result = heatlab.Run(tmp_path / "run")
     summary = result.summary()
-    views = printed, text(RunFolder(result.path)), result._repr_html_()
+    views = printed, text(result), result._repr_html_()
     for view in (*views, " ".join(summary["conditions"])):
         assert "prices from 13:00 the day before" in view and "wholesale prices" in view
         assert ("not fit for what-ifs, so no saving is given." in view) != is_fit

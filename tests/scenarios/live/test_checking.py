@@ -11,11 +11,10 @@ from influx_server import InfluxServer
 from lab_bench import FAST, Bench
 from running import HEATLAB
 
+from heatlab import HeatlabError, InputError
 from heatlab.scenarios.live.check import check_lab
 from heatlab.scenarios.live.scenario import bars_to_control, lab_scenario
-from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.emulator.room import Relay
-from heatlab.twin.live.operator import switch
 
 ROOT = Path(__file__).parents[3]
 QUICK = FAST | {"controllers": ["thermostat"], "twin.follow": False}
@@ -79,7 +78,7 @@ def test_trying_a_relay_runs_it_and_times_its_timer():
 
 def test_a_heater_that_was_stopped_is_not_tried(tmp_path):
     with Bench(tmp_path) as bench:
-        bench.script[1] = lambda: switch(bench.out, "stop")
+        bench.script[1] = lambda: bench.switch("stop")
         bench.run(3)
         bench.room.commands.clear()
         with pytest.raises(InputError, match=f"was stopped in {bench.out}"):

@@ -6,15 +6,15 @@ import time
 from pathlib import Path
 
 import pytest
-from lab_bench import FAST
+from lab_bench import FAST, rehearse
+from run_files import checkpoints
 from running import HEATLAB, command
 
 import heatlab
-from heatlab.scenarios.api import run_lab
+from heatlab import InputError
 from heatlab.scenarios.live.scenario import bars_to_control, lab_scenario
-from heatlab.twin.core.errors import InputError
 from heatlab.twin.live.operator import switch
-from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
+from heatlab.twin.records.checkpoints import Checkpoint
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "lab.toml"
 QUICK = FAST | {"controllers": ["thermostat"], "twin.follow": False, "days": 0.05}
@@ -89,21 +89,21 @@ def test_a_scenario_that_is_no_sound_lab_is_refused(changes, message):
 )
 def test_control_is_refused_without_its_limits_and_leaves_no_folder(tmp_path, changes, message):
     with pytest.raises(InputError, match=message):
-        run_lab("rehearsal", QUICK | {"live.mode": "control"} | changes, tmp_path / "lab")
+        rehearse(QUICK | {"live.mode": "control"} | changes, tmp_path / "lab")
     assert not (tmp_path / "lab").exists()
 
 
 def test_a_lab_goes_on_only_in_its_own_folder_and_keeps_its_old_scenario(tmp_path):
     (tmp_path / "notes.txt").touch()
     with pytest.raises(InputError, match="is no lab's"):
-        run_lab("rehearsal", QUICK, tmp_path)
+        rehearse(QUICK, tmp_path)
     out, keys = tmp_path / "lab", QUICK | {"safety": {}}
-    run_lab("rehearsal", keys, out)
+    rehearse(keys, out)
     with pytest.raises(InputError, match="control needs this limit"):
         switch(out, "control")
     with pytest.raises(InputError, match="a change of its controller"):
-        run_lab("rehearsal", keys | {"controllers": ["mpc"]}, out)
-    rows = run_lab("rehearsal", QUICK | {"days": 0.1, "live.mode": "control"}, out)
+        rehearse(keys | {"controllers": ["mpc"]}, out)
+    rows = rehearse(QUICK | {"days": 0.1, "live.mode": "control"}, out)
     assert rows.steps("thermostat")["quality"].tolist() == ["shadow"] * 14 + ["ok"] * 15
     (old,) = (out / "live").glob("scenario-until-*.toml")
     assert 'mode = "shadow"' in old.read_text()
@@ -113,12 +113,12 @@ def test_the_format_of_the_state_guards_all_of_a_labs_own_files(tmp_path):
     def contents():
         return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
 
-    run_lab("rehearsal", QUICK, tmp_path)
+    rehearse(QUICK, tmp_path)
     for name in ("state-0.json", "mode", "calls.jsonl"):
         (tmp_path / "live" / name).write_text('{"format": 2}')
     before = contents()
     with pytest.raises(InputError, match=r"state-0\.json: format 2 needs a newer heatlab"):
-        run_lab("rehearsal", QUICK | {"days": 0.1}, tmp_path)
+        rehearse(QUICK | {"days": 0.1}, tmp_path)
     assert contents() == before
 
 
@@ -127,11 +127,11 @@ def test_a_learner_starts_from_a_simulated_run_and_takes_turns_in_a_trial(tmp_pa
     run = heatlab.run("demo", keys | {"days": 1.1}, out=tmp_path / "run", progress=False)
     keys = QUICK | keys | {"controller.mpc.state": run.path / "mpc", "live.mode": "control"}
     keys |= {"live.trial": {"start": "2024-12-01", "block_days": 1, "washout_days": 0}}
-    rows = run_lab("rehearsal", keys, tmp_path / "lab").steps("mpc")
+    rows = rehearse(keys, tmp_path / "lab").steps("mpc")
     days = sorted([rows[:288], rows[288:]], key=lambda day: day["quality"].iloc[0])
     assert [set(day["quality"]) for day in days] == [{"baseline"}, {"ok"}]
     assert [day["requested"].any() for day in days] == [False, True]
-    last = checkpoint_files(tmp_path / "lab/mpc/checkpoints")[-1]
+    last = checkpoints(tmp_path / "lab" / "mpc")[-1]
     known = Checkpoint.read(last).controller["history"]
     assert len(known["time_s"]) > 3 * 288
 
@@ -139,6 +139,6 @@ def test_a_learner_starts_from_a_simulated_run_and_takes_turns_in_a_trial(tmp_pa
 def test_a_lab_can_cool(tmp_path):
     keys = {"comfort.mode": "cooling", "room.initial_c": 29, "live.mode": "control", "days": 0.5}
     keys |= {"start": "2024-07-15T08:00Z", "live.emulator.heaters.heater.kind": "heat-pump"}
-    rows = run_lab("rehearsal", QUICK | keys, tmp_path / "lab").steps("thermostat")
+    rows = rehearse(QUICK | keys, tmp_path / "lab").steps("thermostat")
     assert rows["applied"].iloc[0] == 1
     assert rows["indoor_c"].iloc[-30:].between(19, 23.5).all()

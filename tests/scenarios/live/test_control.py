@@ -10,16 +10,15 @@ from lab_bench import Bench, BenchClock, shortest_spells
 from mosquitto_server import Mosquitto
 from waiting import eventually
 
+from heatlab import HeatlabError, InputError
 from heatlab.controllers.proxy import Proxy
 from heatlab.scenarios.api import run_lab
-from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.devices.broker import Session
 from heatlab.twin.devices.driver import DeviceError, FailSafeError
 from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.modbus import Modbus
 from heatlab.twin.devices.mqtt import _client_id
 from heatlab.twin.live import state
-from heatlab.twin.live.operator import switch
 from heatlab.twin.live.supervisor import Supervisor
 from heatlab.twin.records import quality
 from heatlab.twin.records.folder import RunFolder
@@ -31,7 +30,7 @@ TIMER_ALONE = {"heaters": {"heater": {"thermostat": False}}}
 def test_shadow_sends_nothing_and_control_needs_no_restart(tmp_path):
     with Bench(tmp_path, COLD | {"live.mode": "shadow"}) as bench:
         for step, mode in {6: "control", 12: "stop", 15: "shadow"}.items():
-            bench.script[step] = lambda mode=mode: switch(bench.out, mode)
+            bench.script[step] = lambda mode=mode: bench.switch(mode)
         bench.run(24)
         commanded = {(c.time_s - bench.scenario.start_s) // 300 for c in bench.room.commands}
         rows = bench.rows()
@@ -44,7 +43,7 @@ def test_shadow_sends_nothing_and_control_needs_no_restart(tmp_path):
 
 def test_a_stop_outlasts_a_restart_and_is_not_undone_on_exit(tmp_path, capsys):
     with Bench(tmp_path, COLD) as bench:
-        bench.script[3] = lambda: switch(bench.out, "stop")
+        bench.script[3] = lambda: bench.switch("stop")
         bench.run(6)
         bench.run(12, {"live.mode": "shadow"})
         bench.advance(2)
@@ -57,7 +56,7 @@ def test_a_stop_that_comes_while_the_lab_is_starting_holds(tmp_path, monkeypatch
     start = Proxy.start
     with Bench(tmp_path, COLD) as bench:
         bench.run(1)
-        monkeypatch.setattr(Proxy, "start", lambda it: (switch(bench.out, "stop"), start(it)))
+        monkeypatch.setattr(Proxy, "start", lambda it: (bench.switch("stop"), start(it)))
         bench.run(6)
     assert set(bench.rows()["quality"][1:]) == {"stop"}
     assert not bench.ran()[1:].any()
@@ -67,7 +66,7 @@ def test_a_switch_to_shadow_while_the_lab_is_starting_outranks_a_new_mode(tmp_pa
     start = Proxy.start
     with Bench(tmp_path, COLD) as bench:
         bench.run(1, {"live.mode": "shadow"})
-        monkeypatch.setattr(Proxy, "start", lambda it: (switch(bench.out, "shadow"), start(it)))
+        monkeypatch.setattr(Proxy, "start", lambda it: (bench.switch("shadow"), start(it)))
         bench.run(6, {"live.mode": "control"})
     assert set(bench.rows()["quality"]) == {"shadow"}
     assert not bench.room.commands
@@ -125,7 +124,7 @@ def test_a_full_disk_stops_neither_control_nor_the_switch_and_loses_no_row(tmp_p
     rows_meanwhile = []
     with Bench(tmp_path, COLD) as bench:
         bench.script[3] = fill_the_disk
-        bench.script[8] = lambda: switch(bench.out, "stop")
+        bench.script[8] = lambda: bench.switch("stop")
         bench.script[10] = lambda: (rows_meanwhile.append(len(bench.rows())), monkeypatch.undo())
         bench.run(12)
     assert rows_meanwhile == [2]
@@ -245,7 +244,7 @@ def test_a_minimum_time_outlasts_kill_9_and_sigterm_hands_the_heater_back(tmp_pa
 def test_a_stop_that_comes_with_the_exit_still_stops_the_heater(tmp_path):
     exiting, unit = threading.Event(), {"heaters": {"heater": {"kind": "heat-pump"}}}
     with Bench(tmp_path, COLD, unit) as bench:
-        bench.script[5] = lambda: (switch(bench.out, "stop"), exiting.set())
+        bench.script[5] = lambda: (bench.switch("stop"), exiting.set())
         bench.run(100, exiting=exiting)
         modes = [c.value for c in bench.room.commands if c.what == "mode"]
     assert modes == ["off"]
@@ -264,7 +263,7 @@ def test_a_heater_that_cannot_be_handed_back_brings_the_other_no_commands_in_sha
 
     monkeypatch.setattr(Modbus, "release", fail_for_one)
     with Bench(tmp_path, COLD, {"heaters": {"a": {}, "b": {}}}) as bench:
-        bench.script[4] = lambda: switch(bench.out, "shadow")
+        bench.script[4] = lambda: bench.switch("shadow")
         with pytest.raises(HeatlabError, match="a could not be handed back"):
             bench.run(9)
     assert tries.count(tries[0]) > 4
@@ -382,13 +381,13 @@ def test_a_device_that_is_put_right_in_shadow_needs_no_restart(tmp_path, monkeyp
 
     def install():
         with pytest.raises(InputError, match="lacks its watchdog"):
-            switch(bench.out, "control")
+            bench.switch("control")
         monkeypatch.setattr(Modbus, "check_heater", lambda *_: None)
 
     monkeypatch.setattr(Modbus, "check_heater", lacks_its_watchdog)
     with Bench(tmp_path, COLD | {"live.mode": "shadow"}) as bench:
         bench.script[2] = install
-        bench.script[3] = lambda: switch(bench.out, "control")
+        bench.script[3] = lambda: bench.switch("control")
         bench.run(5)
     assert bench.rows()["quality"].tolist() == ["shadow"] * 3 + ["ok"] * 2
 

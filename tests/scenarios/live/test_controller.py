@@ -3,20 +3,13 @@
 import json
 
 import numpy as np
-from lab_controller import bench_with, knows
-
-from heatlab.controllers.proxy import Proxy
-from heatlab.twin.records.folder import RunFolder
+from lab_controller import bench_with, hurry, knows
+from run_files import replans
 
 
 def test_one_that_raises_dies_or_hangs_is_replaced_and_keeps_what_it_learned(tmp_path, monkeypatch):
-    usual = Proxy._limit_s
-
-    def limit_s(self, call):  # only the step that hangs is in a hurry
-        return 0.2 if call["time_s"] == bench.scenario.start_s + 9 * 300 else usual(self, call)
-
-    monkeypatch.setattr(Proxy, "_limit_s", limit_s)
     with bench_with(tmp_path, changes={"room.initial_c": 15}, raises=3, dies=6, hangs=9) as bench:
+        hurry(monkeypatch, bench, 9)
         bench.run(12)
     assert np.flatnonzero(bench.rows()["quality"] == "fallback").tolist() == [3, 6, 9]
     assert bench.ran()[2:].all()
@@ -55,8 +48,8 @@ def test_a_replan_that_is_due_during_another_waits_for_it(tmp_path):
     with bench_with(tmp_path, "2024-12-02T03:30:00Z", ponders_until=8) as bench:
         bench.script[3] = lambda: bench.suspend(2)  # so it replans a step before 05:00
         bench.run(13, lockstep=False)
-    replans = RunFolder(bench.out).replans("own")
-    assert [replan["time"][11:16] for replan in replans] == ["03:30", "03:55", "04:15"]
+    times = [replan["time"][11:16] for replan in replans(bench.out / "own")]
+    assert times == ["03:30", "03:55", "04:15"]
     assert "controller" not in bench.kinds()
     assert knows(tmp_path)[1] == 3
 

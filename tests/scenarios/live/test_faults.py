@@ -5,14 +5,13 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from lab_bench import FAST
+import run_files
+from lab_bench import FAST, rehearse
 from running import inputs, rows
 
 import heatlab
-from heatlab.scenarios.api import run_lab
 from heatlab.scenarios.run.world import simulated_feeds
 from heatlab.twin.core.time import HOUR_S, iso
-from heatlab.twin.records.folder import read_events
 
 START_S = 1_733_097_600
 KINDS = {
@@ -50,10 +49,8 @@ def whole(tmp_path_factory):
 
 @pytest.mark.parametrize("is_lab", [False, True])
 def test_each_fault_is_an_event_and_the_room_recovers_by_itself(tmp_path, whole, is_lab):
-    run = (
-        run_lab("rehearsal", KEYS | {"live.mode": "control"}, tmp_path / "lab") if is_lab else whole
-    )
-    steps, events = run.steps("price-rule"), read_events(run.path / "price-rule" / "events.jsonl")
+    run = rehearse(KEYS | {"live.mode": "control"}, tmp_path / "lab") if is_lab else whole
+    steps, events = run.steps("price-rule"), run_files.events(run.path / "price-rule")
     for kind, (hour, hours, event) in KINDS.items():
         first, last = (iso(START_S + each * HOUR_S) for each in (hour - 0.1, hour + hours))
         told = {each["kind"] for each in events if first <= each["time"] <= last}

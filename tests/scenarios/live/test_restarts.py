@@ -10,11 +10,9 @@ from data_services import DataServices
 from influx_server import InfluxServer
 from lab_bench import Bench
 from lab_controller import bench_with, knows
+from run_files import checkpoints, estimates
 
-from heatlab.twin.core.time import DAY_S, HOUR_S
-from heatlab.twin.records.checkpoints import checkpoint_files
-from heatlab.twin.records.estimates import read_estimates
-
+HOUR_S, DAY_S = 3600, 86_400
 YEARS_S = 3650 * DAY_S
 SERVICES = {
     "prices": {"source": "energy-charts", "bidding_zone": "BE"},
@@ -50,9 +48,9 @@ def test_after_a_wrong_jump_ahead_the_controller_and_the_record_go_on(tmp_path, 
     assert bench.kinds().count("rewound") == 1 and "clock" not in bench.kinds()
     assert {15, 16, 17, 18} <= set(knows(tmp_path)[0]) <= {*range(6), *range(14, 20)}
     assert {1, 2, 3, 4} <= set(knows(tmp_path)[0])
-    assert max(steps_of(bench, read_estimates(bench.out / "own"))) == 19
+    assert max(steps_of(bench, estimates(bench.out / "own"))) == 19
     assert len(pd.read_csv(bench.out / "inputs" / "prices.csv")) == len(rows)
-    assert not checkpoint_files(bench.out / "own" / "checkpoints")
+    assert not checkpoints(bench.out / "own")
 
 
 def test_a_lab_first_started_on_a_clock_that_is_ahead_goes_on_when_that_is_put_right(tmp_path):
@@ -65,7 +63,7 @@ def test_a_lab_first_started_on_a_clock_that_is_ahead_goes_on_when_that_is_put_r
     assert steps_of(bench, bench.rows()) == [*range(7, 14)]
     assert len(pd.read_csv(aside)) == 4
     assert set(knows(tmp_path)[0]) <= {*range(7, 14)}
-    assert max(steps_of(bench, read_estimates(bench.out / "own"))) == 13
+    assert max(steps_of(bench, estimates(bench.out / "own"))) == 13
 
 
 def test_a_jump_that_passed_for_a_time_switched_off_is_taken_back_too(tmp_path):

@@ -2,12 +2,11 @@
 
 import pytest
 from home_assistant_server import HomeAssistant
-from lab_bench import FAST
+from lab_bench import FAST, rehearse
 from lab_soak import LONG_OUTAGES, Soak
 from mosquitto_server import Mosquitto
 
 import heatlab
-from heatlab.scenarios.api import run_lab
 
 pytestmark = pytest.mark.servers
 
@@ -21,8 +20,8 @@ def test_the_emulated_lab_acts_as_the_simulation_does_also_over_a_restart(tmp_pa
         emulator = {"links": {"broker": broker.link, "home": home.link}, "sensor_link": "broker"}
         emulator["heaters"] = {"heater": {"link": "home"}}
         keys = FAST | {"live.mode": "control", "live.emulator": emulator, "controllers": ["mabrl"]}
-        run_lab("rehearsal", keys | {"days": 1.1}, tmp_path / "lab")
-        lab = run_lab("rehearsal", keys | {"days": 1.4}, tmp_path / "lab").steps("mabrl")
+        rehearse(keys | {"days": 1.1}, tmp_path / "lab")
+        lab = rehearse(keys | {"days": 1.4}, tmp_path / "lab").steps("mabrl")
     keys = {"days": 1.4, "controllers": ["mabrl"], "safety": None, "twin.follow": True}
     run = heatlab.run("rehearsal", keys, out=tmp_path / "run", progress=False).steps("mabrl")
     assert run["requested"][-100:].any()

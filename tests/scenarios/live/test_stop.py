@@ -7,21 +7,20 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from lab_bench import FAST, Bench
+from lab_bench import FAST, Bench, rehearse
 from mosquitto_server import Mosquitto
 from running import HEATLAB, command
 from waiting import eventually
 
-from heatlab.scenarios.api import run_lab
+from heatlab import HeatlabError, InputError
 from heatlab.scenarios.cli.live import live
 from heatlab.scenarios.live import lab as assembling
 from heatlab.scenarios.live import lab as running
 from heatlab.scenarios.live import switch as leaving
 from heatlab.scenarios.live import switch as switching
 from heatlab.scenarios.live.switch import switch_lab
-from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.live import commander
-from heatlab.twin.live.operator import answer_of, switch
+from heatlab.twin.live.operator import answer_of
 from heatlab.twin.live.state import StateFile
 
 COLD = {"room.initial_c": 17}
@@ -97,7 +96,7 @@ def test_a_hand_back_that_fails_is_repeated_within_the_step(tmp_path):
     with Bench(tmp_path, COLD) as bench, bench.running() as advance:
         advance(3)
         bench.room.inject("link-down")
-        switch(bench.out, "shadow")
+        bench.switch("shadow")
         assert "could not be handed back" in answered(bench.out, "shadow")["heater"]
         bench.room.repair("link-down")
         eventually(lambda: answer_of(bench.out, "shadow") == {})
@@ -145,19 +144,19 @@ def test_a_lab_whose_switch_is_damaged_starts_in_the_mode_that_it_had(tmp_path, 
             switch_lab(out, mode)
             path = out / "live" / "mode"
             path.unlink() if damage is None else path.write_bytes(damage)
-        rows = run_lab("rehearsal", keys | {"days": steps / 288}, out).steps("thermostat")
+        rows = rehearse(keys | {"days": steps / 288}, out).steps("thermostat")
         assert rows["quality"].iloc[-1] == word
     assert (out / "thermostat" / "events.jsonl").read_text().count("mode-lost") == 2
-    other = run_lab("rehearsal", keys | {"days": 1 / 288}, tmp_path / "other").steps("thermostat")
+    other = rehearse(keys | {"days": 1 / 288}, tmp_path / "other").steps("thermostat")
     assert other["quality"].tolist() == ["ok"], "an emulated stop is its folder's alone"
 
 
 def test_a_stop_holds_in_another_folder_until_it_is_lifted(tmp_path, capsys):
     with Bench(tmp_path, COLD) as bench:
-        bench.script[3] = lambda: switch(bench.out, "stop")
+        bench.script[3] = lambda: bench.switch("stop")
         bench.run(5)
         first, bench.out = bench.out, tmp_path / "elsewhere"
-        bench.script[8] = lambda: switch(bench.out, "control")
+        bench.script[8] = lambda: bench.switch("control")
         bench.run(6, {"live.links.modbus.host": "localhost"})
         assert f"was stopped in {first}" in capsys.readouterr().err
         assert bench.rows()["quality"].tolist() == ["stop"] * 3 + ["ok"] * 3
@@ -169,7 +168,7 @@ def test_a_stop_holds_in_another_folder_until_it_is_lifted(tmp_path, capsys):
 
 def test_another_users_switch_lifts_the_stop_that_the_lab_had_recorded(tmp_path, monkeypatch):
     with Bench(tmp_path, COLD) as bench:
-        bench.script[1] = lambda: switch(bench.out, "stop")
+        bench.script[1] = lambda: bench.switch("stop")
         bench.run(3)
         with monkeypatch.context() as patch:
             patch.setenv("HEATLAB_STATE", str(tmp_path / "root"))
@@ -186,7 +185,7 @@ def test_a_start_that_fails_after_a_kill_lets_go_of_the_heater(
     changes = {"typing": {"comfort.low": 3}, "refusal": {"safety": {}}}.get(trouble)
     with Bench(tmp_path, COLD) as bench:
         as_if_killed(bench, monkeypatch)
-        switch(bench.out, mode)
+        bench.switch(mode)
         if trouble == "no file":
             bench.file.unlink()
         exiting = threading.Event()

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from lab_folder import START_S, days_of, simulated
 
+from heatlab import InputError
 from heatlab.scenarios.live.savings import prove
 from heatlab.scenarios.schema.live import Trial
-from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.settings import parse
 
 TRIAL = Trial(start=date(2024, 12, 1), block_days=2, pairs=8)

@@ -9,12 +9,12 @@ import pytest
 from browser import opened
 from lab_folder import NAME, START_S, days_of, simulated, stored_lab
 from report_text import text
+from run_files import add_event
 
 import heatlab
+from heatlab import InputError
 from heatlab.scenarios.run.scores import common_steps, score_run
 from heatlab.scenarios.schema.live import Trial
-from heatlab.twin.core.errors import InputError
-from heatlab.twin.records.folder import append_event
 
 NONSENSE = r"\b(nan|inf|None)\b|planned|No thermostat"
 
@@ -24,7 +24,7 @@ def test_it_says_who_ruled_what_is_missing_and_what_happened(tmp_path):
     rows.loc[700:711, ["measured_c", "quality"]] = np.nan, "fallback+sensor"
     lab = stored_lab(tmp_path, rows := rows.drop(range(900, 924)))
     for minute in range(60):
-        append_event(lab.events_path(NAME), START_S + 60 * minute, "sensor", f"<b>{minute}</b>")
+        add_event(lab.path / NAME, START_S + 60 * minute, "sensor", f"<b>{minute}</b>")
     page = text(lab)
     assert f"Over 5.2 days, the lab ran up a bill of €{rows['cost_eur'].sum():.2f}" in page
     assert "no row, and so no bill, for 2 hours and no temperature for 1 hour" in page

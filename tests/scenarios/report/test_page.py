@@ -8,10 +8,9 @@ from data_files import run_command
 from report_text import text
 
 import heatlab
-from heatlab.scenarios.report.run import write_report
+from heatlab import InputError
 from heatlab.scenarios.report.steps import cumulative_cost
 from heatlab.scenarios.run.result import RunView
-from heatlab.twin.core.errors import InputError
 
 HOURLY = np.arange(576) % 12
 
@@ -199,7 +198,7 @@ def test_the_path_and_settings_of_a_users_controller_stay_out(make_run, tmp_path
 def test_a_damaged_policy_map_is_named(make_run):
     folder = make_run({"mabrl": {}}, maps={"mabrl": [{"time_s": [1_733_011_200], "on": ["1x"]}]})
     with pytest.raises(InputError, match=r"replans\.jsonl: not the replans"):
-        write_report(folder)
+        text(folder)
 
 
 def test_the_command_redraws_a_run_and_refuses_other_folders(make_run, tmp_path, capsys):

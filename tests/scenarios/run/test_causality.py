@@ -1,11 +1,9 @@
 """What was not yet known at a moment changes no action before it."""
 
 import pytest
-from running import hourly_data, run, saved
+from running import CONTROLLERS, hourly_data, run, saved
 
-from heatlab.controllers.registry import KINDS
-
-CAUSAL = [kind for kind in KINDS if kind != "optimum"]
+CAUSAL = [kind for kind in CONTROLLERS if kind != "optimum"]
 KEYS = {"controllers": CAUSAL, "days": 2.3}
 
 

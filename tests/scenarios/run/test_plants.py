@@ -15,7 +15,7 @@ from running import HEATLAB, START, command, inputs, rows, run
 from services import library
 
 import heatlab
-from heatlab.twin.core.errors import InputError
+from heatlab import InputError
 from heatlab.twin.plants.room import BUNDLED_IDF
 
 PATIENCE_S = 240

@@ -7,11 +7,10 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from running import HARD, hourly_data, rows, run, saved
+from running import CONTROLLERS, HARD, hourly_data, rows, run, saved
 from scipy.linalg import expm
 
 import heatlab
-from heatlab.controllers.registry import KINDS
 from heatlab.scenarios.run.scores import (
     margin_eur,
     saving_percent,
@@ -22,10 +21,10 @@ from heatlab.scenarios.run.scores import (
 
 @pytest.fixture(scope="module")
 def result(tmp_path_factory):
-    return run(tmp_path_factory.mktemp("hard"), HARD | {"controllers": list(KINDS)})
+    return run(tmp_path_factory.mktemp("hard"), HARD | {"controllers": CONTROLLERS})
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", CONTROLLERS)
 def test_replaying_the_rows_gives_their_temperatures_actions_and_costs(result, name):
     rates = np.zeros((5, 5))
     rates[0] = np.array([-2110, 2000, 110, 2.5, 1]) / 2.5e6

@@ -10,15 +10,13 @@ from pathlib import Path
 from unittest.mock import Mock
 
 import pytest
-from running import HEATLAB, START, command, rows, run
+from run_files import replans
+from running import CONTROLLERS, HEATLAB, START, command, rows, run
 
 import heatlab
-from heatlab.controllers.registry import KINDS
-from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.records.steps import COLUMNS
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "preheat.py"
-KEYS = {"controllers": list(KINDS), "days": 2.1, "comfort.min_off_minutes": 15}
+KEYS = {"controllers": CONTROLLERS, "days": 2.1, "comfort.min_off_minutes": 15}
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +41,7 @@ def test_a_run_that_was_cut_off_repeats_its_rows(whole, tmp_path, steps):
     source = cut(whole, tmp_path / "cut", steps)
     before = contents(source)
     resumed = heatlab.resume(source, out=tmp_path / "resumed", progress=False)
-    for name in KINDS:
+    for name in CONTROLLERS:
         assert rows(resumed, name) == rows(whole, name), name
         replans = [(r.path / name / "replans.jsonl").read_text() for r in (resumed, whole)]
         assert replans[0].count("\n") == replans[1].count("\n")
@@ -158,9 +156,9 @@ def brief(tmp_path_factory):
 
 
 def with_cell(column, value):
-    def edit(line):
+    def edit(line, header):
         cells = line.split(",")
-        cells[COLUMNS.index(column)] = value
+        cells[header.split(",").index(column)] = value
         return ",".join(cells)
 
     return edit
@@ -173,21 +171,21 @@ def with_cell(column, value):
         ("steps.csv", 300, with_cell("objective_eur", "-9.000000000")),
         ("steps.csv", 300, with_cell("indoor_c", "21.000000")),
         ("steps.csv", 300, with_cell("power_w", "2x00")),
-        ("steps.csv", 0, str.upper),
-        ("twin.csv", 300, lambda line: line.replace(",", ",x", 1)),
-        ("replans.jsonl", 4, lambda line: line.replace("duration_s", "duration")),
+        ("steps.csv", 0, lambda line, _: line.upper()),
+        ("twin.csv", 300, lambda line, _: line.replace(",", ",x", 1)),
+        ("replans.jsonl", 4, lambda line, _: line.replace("duration_s", "duration")),
     ],
 )
 def test_no_edit_outlives_resuming(brief, tmp_path, capsys, file, number, edit):
     path = shutil.copytree(brief.path, tmp_path / "edited") / "price-rule" / file
     lines = path.read_text().splitlines()
-    lines[min(number, len(lines) - 1)] = edit(lines[min(number, len(lines) - 1)])
+    lines[min(number, len(lines) - 1)] = edit(lines[min(number, len(lines) - 1)], lines[0])
     path.write_text("\n".join([*lines, ""]))
     resumed = heatlab.resume(tmp_path / "edited", out=tmp_path / "resumed", progress=False)
     assert str(path) in capsys.readouterr().err
     for name in ("steps.csv", "twin.csv"):
         assert len({(r.path / "price-rule" / name).read_bytes() for r in (resumed, brief)}) == 1
-    assert len({len(RunFolder(r.path).replans("price-rule")) for r in (resumed, brief)}) == 1
+    assert len({len(replans(r.path / "price-rule")) for r in (resumed, brief)}) == 1
 
 
 def test_other_line_ends_are_no_edit(brief, tmp_path, capsys):

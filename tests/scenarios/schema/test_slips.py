@@ -4,9 +4,9 @@ import re
 
 import pytest
 
+from heatlab import InputError
 from heatlab.controllers.registry import KINDS
 from heatlab.scenarios.schema.files import as_toml, find, load_scenario, stored_scenario
-from heatlab.twin.core.errors import InputError
 from heatlab.twin.records.folder import RunFolder
 
 

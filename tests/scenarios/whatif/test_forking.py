@@ -4,14 +4,15 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from running import START, hourly_data, rows, run, saved
+from data_files import run_command
+from run_files import change_summary, checkpoints, replans
+from running import CONTROLLERS, START, hourly_data, rows, run, saved
 
 import heatlab
-from heatlab.controllers.registry import KINDS
 from heatlab.scenarios.report.run import write_report
 from heatlab.scenarios.report.whatif import as_text, side_by_side
 from heatlab.scenarios.run.result import RunView
-from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
+from heatlab.twin.records.checkpoints import Checkpoint
 from heatlab.twin.records.folder import RunFolder
 
 # It saves no state, and what it asks depends on every digit of all that it was ever told.
@@ -40,20 +41,19 @@ def cut(result, target, steps):
     shutil.copytree(result.path, target)
     for path in target.glob("*/steps.csv"):
         path.write_text("\n".join(path.read_text().splitlines()[: steps + 2])[:-9])
-    folder = RunFolder(target)
-    folder.write_summary(folder.summary() | {"status": "running", "steps": 0})
+    change_summary(target, status="running", steps=0)
     return target
 
 
 def origin(result, name):
-    return Checkpoint.read(checkpoint_files(result.path / name / "checkpoints")[0])
+    return Checkpoint.read(checkpoints(result.path / name)[0])
 
 
 @pytest.fixture(scope="module")
 def everyone(tmp_path_factory):
     """Every type of controller, on data that ends with the run."""
     folder = tmp_path_factory.mktemp("everyone")
-    keys = {"controllers": list(KINDS), "days": 1.25, "comfort.min_off_minutes": 15}
+    keys = {"controllers": CONTROLLERS, "days": 1.25, "comfort.min_off_minutes": 15}
     return run(folder / "run", keys | saved(hourly_data().iloc[: 4 * 24 + 30], folder / "data.csv"))
 
 
@@ -67,7 +67,7 @@ def plain(tmp_path_factory):
 def test_without_a_change_every_controller_repeats_its_rows(everyone, fork, step, steps):
     before = contents(everyone.path)
     forked = fork(everyone, at(step), {"days": steps / 288})
-    for name in KINDS:
+    for name in CONTROLLERS:
         assert rows(forked, name)[1:] == rows(everyone, name)[step + 1 :][:steps], name
         assert not any(forked.summary()["fork"]["comparison"][name]["difference"].values())
     assert contents(everyone.path) == before
@@ -147,7 +147,7 @@ def test_other_settings_keep_what_was_learned_and_another_type_drops_them(everyo
     assert (origin(forked, "mabrl").controller["history"]["requested"] == known).all()
     assert forked.summary()["controllers"]["mpc"]["type"] == "price-rule"
     assert forked.summary()["fork"]["changes"].keys() == {*changes, "controllers"}
-    assert RunFolder(forked.path).replans("mabrl")[0]["time"] == "2024-12-03T00:00:00Z"
+    assert replans(forked.path / "mabrl")[0]["time"] == "2024-12-03T00:00:00Z"
 
 
 def test_the_optimum_is_worked_out_anew_from_the_forked_state(everyone, fork):
@@ -188,7 +188,7 @@ def test_an_unfinished_unchanged_branch_goes_on_from_its_checkpoint(plain, fork,
     stopped = cut(whole, tmp_path / "stopped", 0)
     shutil.rmtree(stopped / "_unchanged")
     cut(unchanged, stopped / "_unchanged", 295)
-    checkpoint_files(stopped / "_unchanged" / "price-rule" / "checkpoints")[0].unlink()
+    checkpoints(stopped / "_unchanged" / "price-rule")[0].unlink()
     resumed = heatlab.resume(stopped, out=tmp_path / "resumed", progress=False)
     again = heatlab.Run(resumed.path / "_unchanged")
     assert rows(again, "price-rule") == rows(unchanged, "price-rule")
@@ -241,13 +241,9 @@ def test_nothing_is_written_into_the_source(plain, monkeypatch):
         heatlab.whatif(".")
 
 
-def test_the_command_prints_both_branches(plain, tmp_path):
-    from typer.testing import CliRunner
-
-    from heatlab.scenarios.cli.main import app
-
+def test_the_command_prints_both_branches(plain, tmp_path, capsys):
     flags = ["--at", "2024-12-03T11:00", "--set", "comfort.low_c=22.5", "--out", tmp_path]
-    said = CliRunner().invoke(app, ["whatif", str(plain.path), *map(str, flags)]).stdout
+    _, said, _ = run_command(capsys, "whatif", plain.path, *flags)
     entry = json.loads((tmp_path / "summary.json").read_text())["fork"]["comparison"]["thermostat"]
     assert "from 2024-12-03T10:00:00Z" in said and "comfort.low_c from 20 to 22.5" in said
     assert f"difference  {entry['difference']['cost_eur']:+.2f}" in said and "SYNTHETIC" in said

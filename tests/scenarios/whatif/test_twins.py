@@ -3,13 +3,14 @@ import pandas as pd
 import pytest
 from lab_folder import NAME, ROOM, days_of, simulated, stored_lab
 from plants import FMI3_KEYS, fmi3_unit, on_fmu
+from run_files import checkpoints
 from running import rows, run
 
 import heatlab
 from heatlab.scenarios.report.whatif import as_text
 from heatlab.scenarios.run.rollout import scores_in
 from heatlab.scenarios.schema.files import stored_scenario
-from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
+from heatlab.twin.records.checkpoints import Checkpoint
 from heatlab.twin.records.folder import RunFolder
 
 AT = "2024-12-03T12:00:00Z"
@@ -46,7 +47,7 @@ def test_a_lab_is_forked_in_a_twin_with_its_metered_heater_and_its_learner(lab, 
     assert steps["indoor_c"].iloc[0] == pytest.approx(real["measured_c"].iloc[0], abs=0.15)
     same = ["outdoor_c", "ghi_w_m2", "price_eur_mwh"]
     assert steps[same].to_numpy() == pytest.approx(real[same].to_numpy(), abs=1e-5)
-    began = Checkpoint.read(checkpoint_files(insulated.path / NAME / "checkpoints")[0])
+    began = Checkpoint.read(checkpoints(insulated.path / NAME)[0])
     assert 650 < len(began.controller["history"]["time_s"]) < 720 - 50 - 10
     summary = insulated.summary()
     assert "missed 4.17 hours" in summary["inputs"]["weather"]["notes"][0]
@@ -76,7 +77,7 @@ def test_requests_that_are_played_in_the_room_itself_give_its_scores(tmp_path, f
     }
     forked = fork(run(tmp_path / "run", keys), "2024-12-02T03:00:00Z")
     scenario = stored_scenario(RunFolder(forked.path))
-    began = Checkpoint.read(checkpoint_files(forked.path / "price-rule" / "checkpoints")[0])
+    began = Checkpoint.read(checkpoints(forked.path / "price-rule")[0])
     scores = forked.summary()["controllers"]["price-rule"]
     assert scores["energy_kwh"] > 0
     for count in (1, 2):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from heatlab.twin.core.errors import InputError
+from heatlab import InputError
 from heatlab.twin.core.text import decoded
 
 ROWS = "2024-01-15T10:00Z,5.5\n" * 500

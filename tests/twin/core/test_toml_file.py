@@ -1,7 +1,7 @@
 import pytest
 
+from heatlab import InputError
 from heatlab.scenarios.schema.files import changed, from_flags, load_scenario
-from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.toml import parsed
 
 KEY = "a" + ".a" * 100_000

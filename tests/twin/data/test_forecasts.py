@@ -3,7 +3,7 @@ import pytest
 from data_files import seconds, table
 from data_services import radiation, temperature
 
-from heatlab.twin.core.errors import InputError
+from heatlab import InputError
 from heatlab.twin.data.forecasts import load_forecasts, write_forecasts
 from heatlab.twin.data.inputs import load
 from heatlab.twin.data.source import DataSource, WeatherSource

@@ -5,7 +5,7 @@ import pytest
 from data_files import seconds
 from influx_server import InfluxServer
 
-from heatlab.twin.core.errors import InputError
+from heatlab import InputError
 from heatlab.twin.data.services.influxdb import query
 from heatlab.twin.data.source import Context, Hints
 from heatlab.twin.records.influx_settings import InfluxDB

@@ -4,7 +4,7 @@ from data_files import moments, seconds, table
 from hypothesis import given
 from hypothesis import strategies as st
 
-from heatlab.twin.core.errors import InputError
+from heatlab import InputError
 from heatlab.twin.core.time import iso
 from heatlab.twin.data.document import MAX_BYTES
 from heatlab.twin.data.inputs import load, write_clean

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from data_files import Reading, refusal, seconds, table
 
-from heatlab.twin.core.errors import InputError
+from heatlab import InputError
 from heatlab.twin.data.inputs import load, write_clean
 from heatlab.twin.data.source import DataSource
 

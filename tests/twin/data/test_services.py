@@ -8,7 +8,7 @@ import pytest
 from data_files import Reading, refusal, seconds
 from data_services import TOKEN, price, price_document, radiation, temperature, time_series
 
-from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab import HeatlabError, InputError
 from heatlab.twin.core.time import step_times
 from heatlab.twin.data.inputs import load
 from heatlab.twin.data.source import PriceSource, WeatherSource

@@ -10,8 +10,8 @@ from emulated_lab import hardware_of
 from home_assistant_server import HomeAssistant
 from waiting import eventually
 
+from heatlab import InputError
 from heatlab.scenarios.live.check import write_watchdog
-from heatlab.twin.core.errors import InputError
 from heatlab.twin.devices.watchdog import Watchdog
 from heatlab.twin.live.commander import Stop
 from heatlab.twin.live.safety import Safety

@@ -3,7 +3,7 @@
 import pytest
 from emulated_lab import hardware_of
 
-from heatlab.twin.core.errors import InputError
+from heatlab import InputError
 from heatlab.twin.core.settings import FilePath, parse
 from heatlab.twin.devices.driver import Answer, Driver, HeaterTable, LinkTable, SensorTable
 from heatlab.twin.devices.settings import PROTOCOLS

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from heatlab.twin.core.errors import InputError
+from heatlab import InputError
 from heatlab.twin.core.settings import parse
 from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.settings import Devices

@@ -8,7 +8,7 @@ from emulated_lab import emulated
 from pymodbus.client import ModbusTcpClient
 from services import free_port
 
-from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab import HeatlabError, InputError
 from heatlab.twin.core.settings import parse
 from heatlab.twin.emulator.settings import Emulation
 

@@ -1,10 +1,10 @@
 import pandas as pd
 import pytest
+from data_files import seconds
 from running import inputs, rows, run
 
 import heatlab
 from heatlab.scenarios.run.inputs import outlook_at
-from heatlab.twin.core.time import Span
 
 SPY = """
 import heatlab
@@ -36,7 +36,7 @@ ISSUES = ["2024-12-01T12:00Z", "2024-12-02T06:00Z", "2024-12-02T12:00Z"]
 @pytest.mark.parametrize(("now", "issue"), [("05:55", 1), ("06:00", 2), ("11:55", 2), ("20:00", 3)])
 def test_a_forecast_is_seen_from_its_issue_time_on(tmp_path, now, issue):
     replayed = inputs(archive(tmp_path / "a.csv", ISSUES)).archive
-    outdoor_c, ghi_w_m2 = replayed.known_at(Span(start=f"2024-12-02T{now}Z").start_s)
+    outdoor_c, ghi_w_m2 = replayed.known_at(seconds(f"2024-12-02T{now}"))
     assert set(outdoor_c) == {issue}
     assert ghi_w_m2[::12].tolist() == [(int(now[:2]) + hour) % 24 for hour in range(36)]
 

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 from running import hourly_data, inputs, run_undrawn, saved
 
+from heatlab import InputError
 from heatlab.scenarios.run.inputs import Inputs
 from heatlab.scenarios.schema.files import as_toml, load_scenario
-from heatlab.twin.core.errors import InputError
 from heatlab.twin.data.inspection import inspect_file
 from heatlab.twin.data.screening import market_of
 from heatlab.twin.data.source import Context, Hints

@@ -3,11 +3,9 @@ import pandas as pd
 import pytest
 from running import hourly_data, inputs, saved
 
-from heatlab.twin.core.time import Span
-
 
 def at(local):
-    return Span(start=local).start_s
+    return int(pd.Timestamp(local, tz="Europe/Brussels").timestamp())
 
 
 def feed(tmp_path, first="2024-11-28", changes=None):

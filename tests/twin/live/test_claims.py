@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from heatlab.twin.core.errors import InputError
+from heatlab import InputError
 from heatlab.twin.core.settings import parse
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.live.claims import claimed

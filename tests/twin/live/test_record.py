@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pandas import read_csv
 
-from heatlab.twin.core.errors import InputError
+from heatlab import InputError
 from heatlab.twin.core.time import iso
 from heatlab.twin.live.record import Keeper, csv_lines, sound_lines
 from heatlab.twin.live.state import Spool, StateFile

@@ -4,7 +4,7 @@ from plants import indoor_c
 from running import hourly_data, inputs, saved
 from services import library
 
-from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab import HeatlabError, InputError
 from heatlab.twin.core.time import Span, step_times
 from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.plants.energyplus import EnergyPlusPlant, Idf, cloud_cover, split, sun_height

@@ -5,7 +5,7 @@ import pytest
 from plants import FAULTS, FMI2_KEYS, FMI3_KEYS, fmi2_unit, fmi3_unit, indoor_c, on_fmu
 from running import inputs, run_undrawn
 
-from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab import HeatlabError, InputError
 
 GAINS = {"room.schedule": [{"start": "08:00", "end": "17:00", "internal_gain_w": 400}]}
 SAME_ETP = {"room.mass_conductance_w_k": 0, "room.solar_to_air": 1}

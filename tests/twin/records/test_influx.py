@@ -10,7 +10,7 @@ from influx_server import InfluxServer
 from services import free_port
 from waiting import eventually
 
-from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab import HeatlabError, InputError
 from heatlab.twin.core.settings import parse
 from heatlab.twin.records import influx
 from heatlab.twin.records.folder import RunFolder

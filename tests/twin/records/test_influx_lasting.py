@@ -6,7 +6,7 @@ from influx_server import InfluxServer
 from lab_folder import NAME, START_S, days_of, simulated, stored_lab
 from waiting import eventually
 
-from heatlab.twin.core.errors import HeatlabError
+from heatlab import HeatlabError
 from heatlab.twin.records import line_protocol
 from heatlab.twin.records.estimates import Estimate, append_estimate, begin_estimates
 from heatlab.twin.records.folder import append_event

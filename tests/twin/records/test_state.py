@@ -4,7 +4,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from heatlab.twin.core.errors import InputError
+from heatlab import InputError
 from heatlab.twin.records.checkpoints import pack, unpack
 
 

@@ -8,10 +8,10 @@ from browser import browser  # noqa: F401
 from lab_folder import NAME, START_S, days_of, simulated, stored_lab
 from status_page import TOKEN
 
+from heatlab import InputError
 from heatlab.scenarios.api import lab_savings
 from heatlab.scenarios.live.server import serving
 from heatlab.scenarios.schema.live import StatusPage
-from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import iso, step_times
 
 

@@ -16,9 +16,9 @@ from services import free_port
 from status_page import TOKEN, legend, on_a_phone, press, shows
 from waiting import eventually
 
-from heatlab.scenarios.api import Run, run_lab
+from heatlab import Run
+from heatlab.scenarios.api import run_lab
 from heatlab.scenarios.live import server
-from heatlab.twin.core.time import STEP_S
 
 CLIENT = httpx.Client(trust_env=False, timeout=120)
 SERVERS = {"mqtt": Mosquitto, "home-assistant": HomeAssistant}
@@ -104,7 +104,7 @@ def test_a_stop_shows_what_the_heater_does(bench, page, port, monkeypatch):
 
     with watched(bench, port) as clock:
         bench.room.announce()
-        clock.go(3 * STEP_S)
+        clock.go(3 * 300)
         page.goto("/")
         shows(page, ".well", "All is well. The heater is on: the room has reached an edge")
         shows(page, "#plan", "thermostat needs no plan: it starts the heater at 20.0 °C.")
@@ -130,11 +130,11 @@ def test_a_stop_shows_what_the_heater_does(bench, page, port, monkeypatch):
         page.reload()
         shows(page, "#mode", "stop → control")
         shows(page, ".caution", "Control is asked for, and begins with the next step, at 01:20.")
-        clock.go(4 * STEP_S)
+        clock.go(4 * 300)
         shows(page, ".well", "The heater is on")
 
         bench.room.inject("link-down")
-        clock.go(4 * STEP_S)
+        clock.go(4 * 300)
         shows(
             page,
             ".alarm #headline",
@@ -145,14 +145,14 @@ def test_a_stop_shows_what_the_heater_does(bench, page, port, monkeypatch):
         above_the_events = page.inner_text("main").partition("Events")[0]
         assert ("thermostat rule" in above_the_events, health()) == (False, "troubled")
         bench.room.repair("link-down")
-        clock.go(STEP_S)
+        clock.go(300)
 
 
 @pytest.mark.servers
 def test_a_frozen_sensor_shows_in_its_row(tmp_path, page, port):
     with Bench(tmp_path, COLD) as bench, watched(bench, port) as clock:
         bench.room.inject("frozen-sensor")
-        clock.go(36 * STEP_S)
+        clock.go(36 * 300)
         page.goto("/")
         shows(page, ".alarm", "The indoor sensor cannot be trusted.")
         shows(page, "#devices .bad", re.compile("indoor.*not believed: it"))
@@ -170,7 +170,7 @@ def test_the_plan_is_told_from_the_start_and_over_a_restart(tmp_path, page, port
             )
             shows(page, "#plan", "tries again at 05:00.")
             assert legend(page) == ["comfort band", "price"]
-            clock.go(62 * STEP_S)
+            clock.go(62 * 300)
             shows(page, "#plan", re.compile("^mpc plans to start .*; it plans again at 13:00.$"))
         with watched(bench, port, lockstep=False) as clock:
             page.reload()

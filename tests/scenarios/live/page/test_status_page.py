@@ -5,10 +5,8 @@ import time
 import pytest
 from lab_folder import NAME
 from playwright.sync_api import expect
+from run_files import add_event
 from status_page import PATIENCE_MS, legend, on_a_phone, press, shows
-
-from heatlab.twin.records.estimates import Estimate, append_estimate, begin_estimates
-from heatlab.twin.records.folder import append_event
 
 pytestmark = pytest.mark.servers
 MARKUP = "<img src=x onerror=alert(1)>" + "w" * 80
@@ -21,10 +19,10 @@ def page(browser, lab):
 
 
 def test_it_shows_the_lab_and_keeps_text_as_text(page, lab):
-    folder = lab.folder.steps_path(NAME).parent
-    begin_estimates(folder, lab.now_s)
-    append_estimate(folder, lab.now_s, Estimate(error_k=-0.25))
-    append_event(lab.folder.events_path(NAME), lab.now_s, "sensor", MARKUP)
+    folder = lab.folder.path / NAME
+    header = "time,estimate_c,mass_c,error_k,unexplained_percent,drifting"
+    (folder / "twin.csv").write_text(f"{header}\n{lab.now['time']},,,-0.2500,,0\n")
+    add_event(folder, lab.now_s, "sensor", MARKUP)
     trouble = {"kind": "prices", "message": MARKUP, "since": lab.now["time"]}
     lab.now["heaters"][0]["name"] = MARKUP
     lab.now |= {"title": MARKUP, "reason": MARKUP, "troubles": [trouble], "emulated": True}
