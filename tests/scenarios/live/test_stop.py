@@ -14,9 +14,7 @@ from waiting import eventually
 
 from heatlab import HeatlabError, InputError
 from heatlab.scenarios.cli.live import live
-from heatlab.scenarios.live import lab as assembling
 from heatlab.scenarios.live import lab as running
-from heatlab.scenarios.live import switch as leaving
 from heatlab.scenarios.live import switch as switching
 from heatlab.scenarios.live.switch import switch_lab
 from heatlab.twin.live import commander
@@ -29,8 +27,9 @@ CONFIRMED = "Every heater confirms"
 
 @pytest.fixture(autouse=True)
 def no_patience(monkeypatch):
-    for module in (assembling, leaving, running, switching):
+    for module in (running, switching):
         monkeypatch.setattr(module, "PATIENCE_S", 0)
+    monkeypatch.setattr(switching, "ANSWER_S", 0)
     monkeypatch.setattr(commander, "RETRY_S", 0.02)
 
 
@@ -64,7 +63,7 @@ def answered(folder, mode):
 
 def stopped(bench, advance, folder, monkeypatch):
     """Return what the switch says of a stop that works, for which the meter needs a step."""
-    monkeypatch.setattr(switching, "PATIENCE_S", 400)
+    monkeypatch.setattr(switching, "ANSWER_S", 400)
     with ThreadPoolExecutor() as pool:
         said = pool.submit(switch_lab, folder, "stop")
         eventually(lambda: relay(bench) == HELD_OFF)
