@@ -231,7 +231,9 @@ class IndoorWatch:
         self, value_c: float, safety: Safety, band_c: tuple[float, float], ruler: Ruler
     ) -> str:
         expectation, (low_c, high_c) = self.expectation, band_c
-        expectation.settle(value_c - expectation.indoor_c - self.error_k)
+        # Unseen heat may explain a new error. One that has gone was the sensor's, now mended.
+        error_k = value_c - expectation.indoor_c
+        expectation.settle(error_k - float(np.clip(self.error_k, min(error_k, 0), max(error_k, 0))))
         tolerance_k = max(
             _LEAST_STRAY_K, _TIMES_THE_USUAL * expectation.usual_k * (expectation.days >= 1)
         )

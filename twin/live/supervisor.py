@@ -243,6 +243,9 @@ class Supervisor:
         self._ruler, self._ended_s = "stop" if self.mode == "stop" else self._ruler, now_s
         is_known = None not in (each.ran for each in seen.values())
         heating_w = power_w * (1 - fmean(each.defrosting for each in seen.values()))
+        if on and not is_known:  # a heater that is out of reach has no meter either
+            running = fmean(bool(watch.on) for watch in self.bank.watches.values())
+            heating_w = max(heating_w, running * self.indoor.expectation.full_w)
         has_switched = is_known and on != self.indoor.was_on
         self._own_switches = self._own_switches + has_switched if self.released else 0
         self.indoor.end_step(on, heating_w, self._weather, is_known, self._ruler)
@@ -290,6 +293,9 @@ class Supervisor:
         expected_c, low_c, high_c = self._as_heating(indoor.expectation.indoor_c)
         if indoor.is_astray and (indoor.error_k < 0) != cooling:  # the sensor may yet be right
             low_c = max(low_c, high_c - _BLIND_SWING_K)
+        own = [self.bank.watches[name] for name in self.released & self._limits.keys()]
+        if own and all(watch.in_touch for watch in own) and not any(watch.on for watch in own):
+            return False  # another heater's thermostat finds the room warm enough
         return expected_c <= low_c + _BLIND_SWING_K * self.was_on
 
     def _as_heating(self, indoor_c: float) -> tuple[float, float, float]:

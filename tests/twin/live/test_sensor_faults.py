@@ -190,3 +190,12 @@ def test_a_new_lab_takes_a_relay_back_only_to_keep_frost_away(shared_c, outdoor_
     loop.restart(None)
     assert loop.go(36, dead, outdoor_c, extra_w)[0] > 5
     assert ("thermostat" in loop.events) == bool(shared_c)
+
+
+@pytest.mark.parametrize("kind", ["rising-sensor", "sinking-sensor"])
+def test_a_sensor_that_is_mended_while_the_lab_is_away_is_believed(loop, kind):
+    loop.broken(kind, 24)
+    loop.supervisor.miss_steps(10**6)  # as after a wrong jump of the clock
+    low_c, high_c = loop.go(12)
+    assert low_c > 17 and high_c < 24.5
+    assert "sensor" not in loop.supervisor.troubles

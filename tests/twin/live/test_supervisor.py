@@ -172,7 +172,12 @@ def test_without_a_sensor_a_heater_is_left_to_its_own_thermostat_after_its_minim
     room.sent.clear()
     room.on["a"] = False  # by its thermostat, which is no change by hand
     assert room.steps(12, None) == ["fallback+sensor"] * 12
-    assert {name for name, _ in room.sent} == {"b"}
+    assert room.sent[-1] == ("b", False) and ("a", False) not in room.sent
+    room.steps(48, None)
+    assert not room.on["b"]  # however cold the room is expected to be
+    room.on["a"] = True
+    room.steps(2, None)
+    assert room.on["b"]
     room.step(None, mode="stop")
     assert not room.supervisor.released and not any(room.on.values())
     assert room.step(21.0) == "ok"
