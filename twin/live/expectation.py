@@ -7,12 +7,13 @@ readings, and then runs in open loop. A cooled room is held as its heated image.
 import base64
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.core.time import HOUR_S, STEPS_PER_DAY, STEPS_PER_HOUR
 from heatlab.twin.estimation.filter import open_loop_c
 from heatlab.twin.estimation.grey_box import (
@@ -52,6 +53,8 @@ _PRIORS = Priors.of(
     most_spreads=8,
 )
 _MOST_ITERATIONS = 20
+_MOST_SLACK_K = 1.5  # once it is fitted to a day: more would let a drift pass a hard limit
+_COOLED_K = 2.5
 _UNKNOWN_K = 50.0
 _THREADS = ThreadpoolController()
 _YOUNG_DOUBT, _DOUBT = 0.5, 0.15  # of the heat's effect, while no reading shows it
@@ -71,6 +74,7 @@ class Expectation:
         self._take(state.get("fit"))
         self._nodes_c = np.array(state.get("nodes_c") or [np.nan, np.nan])
         self._slack_k = np.array(state.get("slack_k", [_UNKNOWN_K, _UNKNOWN_K]))
+        self._gap_k = np.array(state.get("gap_k", [0.0, 0.0]))  # by which it may have cooled unseen
         self._full_kw: float = state.get("full_kw", 0.0)
         self._steps_to_fit: int = state.get("steps_to_fit", STEPS_PER_HOUR)
 
@@ -82,6 +86,7 @@ class Expectation:
             "fit": self._fit,
             "nodes_c": self._nodes_c.tolist() if self._has_begun else None,
             "slack_k": self._slack_k.tolist(),
+            "gap_k": self._gap_k.tolist(),
             "full_kw": self._full_kw,
             "steps_to_fit": self._steps_to_fit,
         }
@@ -94,7 +99,7 @@ class Expectation:
     @property
     def slack_k(self) -> float:
         """How far off that may have got since the last believed reading."""
-        return float(self._slack_k[0])
+        return min(float(self._slack_k[0]), _MOST_SLACK_K if self.days >= 1 else np.inf)
 
     @property
     def days(self) -> float:
@@ -151,12 +156,6 @@ class Expectation:
         """Fit it again as soon as the newest readings are no longer held out."""
         self._steps_to_fit = min(self._steps_to_fit, STEPS_PER_HOUR)
 
-    def forget(self) -> None:
-        """Learn the room anew."""
-        self._rows.drop(slice(None))
-        self._steps_to_fit = STEPS_PER_HOUR
-        self._take(self._fit and self._fit | {"days": 0.0})
-
     def advance(
         self,
         reading_c: float | None,
@@ -165,13 +164,16 @@ class Expectation:
         *,
         is_known: bool,
         is_usual: bool,
+        is_held: bool,
     ) -> None:
         """Run a step from its believed reading, if any. Unless `is_known`, its heat is a guess."""
         outdoor_c, sun = self._imaged(weather[0]), self._sign * weather[1]
         power_kw, before_c = min(power_w / 1e3, 6e4), self._nodes_c[0]
         self._full_kw = max(self._full_kw, power_kw)
         share = power_kw / ((self._fit["full_kw"] if self._fit else self._full_kw) or 1)
-        self._nodes_c = self._matrix @ [*self._nodes_c, *inputs_of(outdoor_c, sun, share)]
+        if is_known or not is_held:
+            self._nodes_c = self._matrix @ [*self._nodes_c, *inputs_of(outdoor_c, sun, share)]
+        self._gap_k = self._matrix[:, :2] @ self._gap_k
         doubt = 0.0 if is_known else 1.0
         if is_known and is_usual and reading_c is None:
             doubt = share * (_DOUBT if self.days >= 1 else _YOUNG_DOUBT)
@@ -188,12 +190,28 @@ class Expectation:
             with suppress(ValueError), np.errstate(all="ignore"), _THREADS.limit(limits=1):
                 self._refit()
 
-    def miss(self, steps: int) -> None:
-        """Let steps pass of which nothing is known. The room is taken to have been held."""
+    def miss(self, steps: int, is_held: bool) -> None:
+        """Let steps pass of which nothing is known. The room is taken to have been held.
+
+        Unless a thermostat did hold it, it may have cooled: or the clock was wrong, and no time
+        has passed. `end_gap` chooses.
+        """
+        cooled_c = self._nodes_c + self._gap_k
+        outdoor_c = float(self._rows["outdoor_c"][-1]) if len(self._rows) else 0.0
         for _ in range(min(steps, _ROWS)):
             self._slacken(1.0)
-        if steps:
-            self._rows["usual"][-1:] = 0  # the next reading does not follow from it
+            cooled_c = self._matrix @ [*cooled_c, *inputs_of(outdoor_c, 0.0, 0.0)]
+        if steps and len(self._rows):
+            self._rows["usual"][-1] = 0  # the next reading does not follow from it
+            if not is_held and self.days >= 1:
+                self._gap_k = cooled_c - self._nodes_c
+
+    def end_gap(self, reading_c: float, is_trusted: bool) -> None:
+        """Take the room to have cooled in a gap, if a trusted first reading says just that."""
+        held_k = self._imaged(reading_c) - self._nodes_c[0]
+        if is_trusted and abs(held_k - self._gap_k[0]) < min(abs(held_k), _COOLED_K):
+            self._nodes_c += self._gap_k
+        self._gap_k = np.zeros(2)
 
     def _slacken(self, share: float) -> None:
         self._slack_k = self._matrix[:, :2] @ self._slack_k + self._matrix[:, 2 + HEAT] * share
@@ -216,7 +234,8 @@ class Expectation:
         # Nor is it fitted to a reading that has come to rest, and may yet turn out stuck.
         is_resting = spreads_k(smoothed_c(measured_c[usual][::-1])) <= _RESTING_K
         used[np.flatnonzero(usual)[::-1][: is_resting.sum() + 2]] = False
-        if used.sum() < STEPS_PER_HOUR / 2 or not (full_kw := power_kw[used].max()):
+        least = max(STEPS_PER_HOUR / 2, 0.8 * self.days * STEPS_PER_DAY)  # after days of faults
+        if used.sum() < least or not (full_kw := power_kw[used].max()):
             return
         whole = RoomLog(
             measured_c=measured_c, outdoor_c=outdoor_c, ghi_w_m2=ghi_w_m2, heat_w=power_kw / full_kw
@@ -231,6 +250,11 @@ class Expectation:
         answer_k = open_loop_c(room.transition, heated_k, np.zeros(1), np.ones(len(heated_k), bool))
         if not answer_k[-1, 0] > _LEAST_ANSWER_K:
             return
+        if self._fit and self.days >= 1:  # faults that passed unseen must not spoil a good fit
+            earlier = self._grey_box_at(np.array(self._fit["parameters"]), noise_k)
+            as_earlier = replace(whole, heat_w=power_kw / self._fit["full_kw"])
+            if _typical_error_k(room, whole, usual) > _typical_error_k(earlier, as_earlier, usual):
+                return
         blind_c = open_loop_c(room.transition, room.forcing_k(log), log.measured_c, log.follows)
         errors_k = log.measured_c - blind_c[:, 0]
         air_c, mass_c = room.filter(whole.only(usual)).states_c[-1]
@@ -242,7 +266,7 @@ class Expectation:
                     "noise_k": room.sensor_noise_k,
                     "transition": room.matrix.tolist(),
                     "full_kw": float(full_kw),
-                    "days": float(used.sum() / STEPS_PER_DAY),
+                    "days": max(float(used.sum() / STEPS_PER_DAY), min(self.days, 1.0)),
                     "usual_k": float(np.percentile(np.abs(errors_k), 95)),
                 }
             )
@@ -254,6 +278,14 @@ class Expectation:
         values[0] = loss - np.logaddexp(0, values[3])
         values[[4, 6]] += loss, loss + np.log(self._full_output_k)
         return relative_grey_box(RELATIVE.parameters(values), noise_k)
+
+
+def _typical_error_k(room: GreyBox, log: RoomLog, usual: Bools) -> float:
+    """Return the median error of a room that runs through a whole log without its readings."""
+    first = int(np.argmax(usual))
+    follows, measured_c = np.ones(len(usual) - first, bool), log.measured_c[first:]
+    blind_c = open_loop_c(room.transition, room.forcing_k(log)[first:], measured_c, follows)
+    return float(np.median(np.abs(measured_c - blind_c[:, 0])[usual[first:]]))
 
 
 def smoothed_c(readings_c: Floats) -> Floats:

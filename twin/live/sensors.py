@@ -125,12 +125,26 @@ class IndoorWatch:
         return why
 
     def end_step(
-        self, on: bool, power_w: float, weather: tuple[float, float], is_known: bool, ruler: Ruler
+        self,
+        on: bool,
+        power_w: float,
+        weather: tuple[float, float],
+        is_known: bool,
+        ruler: Ruler,
+        is_held: bool,
     ) -> None:
-        """Take in the heat and the weather of a step. Unless `is_known`, they are guesses."""
+        """Take in the heat and the weather of a step. Unless `is_known`, they are guesses.
+
+        `is_held` tells that a thermostat takes over when a heater is out of reach.
+        """
         believed_c = None if self.problem else self.last_c
         self.expectation.advance(
-            believed_c, weather, power_w, is_known=is_known, is_usual=not self.is_odd
+            believed_c,
+            weather,
+            power_w,
+            is_known=is_known,
+            is_usual=not self.is_odd,
+            is_held=is_held,
         )
         counts = is_known and believed_c is not None
         self.spell_steps = counts * (self.spell_steps * (on == self.was_on) + 1)
@@ -139,10 +153,10 @@ class IndoorWatch:
             self.flat_on_steps += on
             self.flat_off_kh += (not on) * abs(believed_c - weather[0]) * STEP_H
 
-    def miss(self, steps: int) -> None:
-        """Note that time has passed unseen."""
+    def miss(self, steps: int, is_held: bool) -> None:
+        """Note that time has passed unseen, in which a thermostat may have held the room."""
         self.lose_touch()
-        self.expectation.miss(steps)
+        self.expectation.miss(steps, is_held)
         self.spell_steps, self.probe = 0, None
 
     def lose_touch(self) -> None:
@@ -151,8 +165,9 @@ class IndoorWatch:
 
     def _jump(self, value_c: float) -> str:
         """Doubt a change that the heat and the weather since the last reading cannot have made."""
-        if value_c == 0 and self.last_c is None:  # what many devices say before they measure
-            return "its first value is 0"
+        if value_c == 0 and self.held_c is None:  # what many devices say before they measure
+            return "it says 0 after giving no value"
+        self.expectation.end_gap(value_c, is_trusted=not (self.is_odd or self.frozen))
         error_k = value_c - self.expectation.indoor_c
         jump_k = min(abs(error_k - self.error_k), abs(error_k)) - self.expectation.slack_k
         if self.last_c is not None and jump_k > (_IMPOSSIBLE_K if self.is_astray else _JUMP_K):
@@ -231,23 +246,22 @@ class IndoorWatch:
         self, value_c: float, safety: Safety, band_c: tuple[float, float], ruler: Ruler
     ) -> str:
         expectation, (low_c, high_c) = self.expectation, band_c
-        # Unseen heat may explain a new error. One that has gone was the sensor's, now mended.
-        error_k = value_c - expectation.indoor_c
-        expectation.settle(error_k - float(np.clip(self.error_k, min(error_k, 0), max(error_k, 0))))
+        if (
+            expectation.days < 1
+        ):  # an older one is never moved by a gap, or a drift would pass through it
+            expectation.settle(value_c - expectation.indoor_c - self.error_k)
         tolerance_k = max(
             _LEAST_STRAY_K, _TIMES_THE_USUAL * expectation.usual_k * (expectation.days >= 1)
         )
+        tolerance_k += expectation.slack_k
         is_in_band = low_c - _VOUCHED_K <= value_c <= high_c + _VOUCHED_K
         is_vouched = ruler == "thermostat" and is_in_band
         self.vouched_steps = is_vouched * (self.vouched_steps + 1)
         change_k = value_c - expectation.indoor_c - self.error_k
         if self.is_odd and self.vouched_steps >= STEPS_PER_DAY:  # so it is the room that changed
-            expectation.forget()
             expectation.shift(value_c - expectation.indoor_c)
-        elif (is_vouched or ruler == "stop") and not self.is_odd and abs(change_k) < _VOUCHED_K:
-            expectation.shift(
-                change_k
-            )  # it was not fitted to a room that is left to cool, or modulated
+        elif is_vouched and not self.is_odd and abs(change_k) < _VOUCHED_K:
+            expectation.shift(change_k)  # its own thermostat may modulate
         elif expectation.days < _YOUNG_DAYS and not self.is_odd:  # it is only trusted for an hour
             readings_c, expected_c = expectation.recent(STEPS_PER_HOUR)
             errors_k = (readings_c - expected_c)[np.isfinite(readings_c)]
@@ -259,6 +273,8 @@ class IndoorWatch:
         too_warm = expectation.indoor_c > high_c + _OF_THE_MARGIN * warm_k and value_c <= high_c
         too_cold = expectation.indoor_c < low_c - _OF_THE_MARGIN * min(cold_k, _COLD_MARGIN_K)
         misleads = (too_warm or (too_cold and value_c >= low_c)) and abs(self.error_k) > tolerance_k
+        if misleads and not self.is_astray:
+            expectation.disbelieve(STEPS_PER_DAY // 2)  # no fit may learn how the drift began
         self.is_astray = self.is_odd and (self.is_astray or misleads)
         if not self.is_astray:
             return ""

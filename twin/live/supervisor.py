@@ -84,6 +84,7 @@ class Supervisor:
         self.troubles = Troubles(tell, state.get("troubles"))
         self.bank = Bank(heaters, safety, state.get("heaters"))
         self._limits = heaters
+        self._is_held = any(limits.has_thermostat for limits in heaters.values())
         self.indoor = IndoorWatch.restored(safety, comfort.cooling, state.get("indoor", {}))
         self._conduct = _Conduct(**state.get("conduct", {}))
         self._rule_mode: int = state.get("mode", 0)
@@ -123,7 +124,7 @@ class Supervisor:
         """Note that time has passed unseen."""
         self._paused_steps = max(self._paused_steps - steps, 0)
         self._last_step_is_known = False
-        self.indoor.miss(steps)
+        self.indoor.miss(steps, self._is_held)
         for watch in self.bank.watches.values():
             watch.lose_touch()
 
@@ -248,7 +249,7 @@ class Supervisor:
             heating_w = max(heating_w, running * self.indoor.expectation.full_w)
         has_switched = is_known and on != self.indoor.was_on
         self._own_switches = self._own_switches + has_switched if self.released else 0
-        self.indoor.end_step(on, heating_w, self._weather, is_known, self._ruler)
+        self.indoor.end_step(on, heating_w, self._weather, is_known, self._ruler, self._is_held)
         self._last_step_is_known = not self.words & {quality.HEATER, quality.PARTIAL}
         return quality.spelled(self.words)
 

@@ -199,3 +199,23 @@ def test_a_sensor_that_is_mended_while_the_lab_is_away_is_believed(loop, kind):
     low_c, high_c = loop.go(12)
     assert low_c > 17 and high_c < 24.5
     assert "sensor" not in loop.supervisor.troubles
+
+
+@pytest.mark.parametrize("kind", ["zero-sensor", "fallen-sensor", "sinking-sensor"])
+@pytest.mark.parametrize("has_thermostat", [False, True])
+def test_wrong_jumps_of_the_clock_let_no_fault_through(loop, kind, has_thermostat):
+    loop.has_thermostat, first_c = has_thermostat, loop.plant.indoor_c
+    loop.restart(loop.supervisor.save_state())
+    for begun_s in range(0, 86_400, 7200):
+        loop.supervisor.miss_steps(10**6)
+        low_c, high_c = loop.go(2, lambda c, s, b=begun_s: misread_c(kind, b + s, first_c, c, 2.0))
+        assert low_c > 17 and high_c < 29
+
+
+def test_a_room_that_cooled_while_the_lab_was_down_is_believed(loop):
+    for _ in range(288):
+        loop.plant.advance(loop.time_s, 2.0, 0.0, 0.0)
+        loop.time_s += STEP_S
+    loop.supervisor.miss_steps(288)
+    assert loop.go(24)[0] < 15
+    assert not loop.events and loop.plant.indoor_c > 19.5

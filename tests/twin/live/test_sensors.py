@@ -14,7 +14,7 @@ def fresh(value_c):
 
 def take(watch, reading, on=False, outdoor_c=5.0, ruler="heatlab"):
     why = watch.take(reading, SAFETY, BAND_C, ruler)
-    watch.end_step(on, 2000.0 * on, (outdoor_c, 0.0), True, ruler)
+    watch.end_step(on, 2000.0 * on, (outdoor_c, 0.0), True, ruler, False)
     return why
 
 
