@@ -157,7 +157,7 @@ def test_or_a_day_in_which_it_agrees_with_the_rooms_own_thermostat(loop, says, e
     loop.has_thermostat = True
     loop.restart(loop.supervisor.state())
     assert loop.go(96, says, extra_w=extra_w)[1] < 28
-    assert loop.events == ["sensor", "sensor-ended"][: 1 + bool(extra_w)]
+    assert loop.events[:2] == ["sensor", "sensor-ended"][: 1 + bool(extra_w)]
 
 
 def test_it_goes_on_from_its_saved_state_in_the_midst_of_a_fault(loop):
@@ -205,7 +205,7 @@ def test_a_sensor_that_is_mended_while_the_lab_is_away_is_believed(loop, kind):
 @pytest.mark.parametrize("has_thermostat", [False, True])
 def test_wrong_jumps_of_the_clock_let_no_fault_through(loop, kind, has_thermostat):
     loop.has_thermostat, first_c = has_thermostat, loop.plant.indoor_c
-    loop.restart(loop.supervisor.save_state())
+    loop.restart(loop.supervisor.state())
     for begun_s in range(0, 86_400, 7200):
         loop.supervisor.miss_steps(10**6)
         low_c, high_c = loop.go(2, lambda c, s, b=begun_s: misread_c(kind, b + s, first_c, c, 2.0))

@@ -38,7 +38,7 @@ def steps_until_frozen(watch, on, outdoor_c=5.0, ruler="heatlab"):
         (Reading(None, problem="it is unavailable"), "unavailable"),
         (fresh(85.0), "absurd"),
         (fresh(-127.0), "absurd"),
-        (fresh(0.0), "jumped"),
+        (fresh(1.0), "jumped"),
         (Reading(21.1, age_s=0, alive=False), "offline"),
         (Reading(21.1, age_s=3601), "silent"),
         (Reading(21.1), "unknown age"),
