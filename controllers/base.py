@@ -1,7 +1,8 @@
 """What a controller is told, and what it answers. It never learns whether its plant is real."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, Protocol, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 
@@ -17,15 +18,25 @@ from heatlab.twin.core.time import (
 from heatlab.twin.home.guard import BackupRule, Band, Comfort
 from heatlab.twin.home.tariff import Objective
 
+if TYPE_CHECKING:
+    from heatlab.twin.home.nameplate import Nameplate
+
+Request = bool | Mapping[str, float] | None
+"""True or False in a room. In a home, actions by name; those left out are left to the unit."""
+
 State = dict[str, Any]
 """Nested dicts and lists of JSON values and numeric numpy arrays."""
 
 _KEY = "$past"
 
 
+def _no_values() -> Floats:
+    return np.zeros(0)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Briefing:
-    """What a controller is told once. Nothing in it describes the room.
+    """What a controller is told once. Nothing in it describes the building.
 
     Attributes
     ----------
@@ -39,6 +50,9 @@ class Briefing:
     objective
         What counts beside the bill: `start_cost_eur` [EUR a start] and `discomfort_cost_eur_kh`
         [EUR per kelvin-hour outside the band].
+    home
+        What the labels on a home's devices and its contract say, and the `actions` that may be
+        asked for, each with its least and most. It is None in a room.
 
     Examples
     --------
@@ -52,11 +66,17 @@ class Briefing:
     timezone: str
     rule: BackupRule = field(default_factory=BackupRule)
     objective: Objective = field(default_factory=Objective)
+    home: "Nameplate | None" = None
 
     @classmethod
-    def of(cls, span: Span, comfort: Comfort, objective: Objective) -> Self:
+    def of(
+        cls, span: Span, comfort: Comfort, objective: Objective, home: "Nameplate | None" = None
+    ) -> Self:
         """Return the briefing for a run."""
-        return cls(seed=span.seed, timezone=span.timezone, rule=comfort.rule(), objective=objective)
+        rule = comfort.rule()
+        return cls(
+            seed=span.seed, timezone=span.timezone, rule=rule, objective=objective, home=home
+        )
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -74,11 +94,16 @@ class Observation:
     ghi_w_m2
         Global horizontal irradiance [W/m²].
     was_on
-        What was applied in the step that just ended, whoever chose it.
+        What was applied in the step that just ended, whoever chose it. In a home, whether the
+        compressor ran.
     power_w
         The mean electric power of that step [W].
     valid
         False if these readings must not be learned from.
+    readings
+        The plant's further measurements by name, and a home's ``applied_*`` actions. Powers and
+        actions are those of the step that just ended, and NaN at the first. Each is also an
+        attribute, as in ``observation.tank_c``.
 
     Examples
     --------
@@ -87,6 +112,8 @@ class Observation:
     >>> seen = heatlab.Observation(time_s=1_733_032_800, quarter=28, **readings)
     >>> seen.quarter / 4, round(seen.power_w / 12)  # the local hour, and the last step's Wh
     (7.0, 167)
+    >>> heatlab.Observation(time_s=0, quarter=4, readings={"tank_c": 51.5}, **readings).tank_c
+    51.5
     """
 
     time_s: int
@@ -97,6 +124,15 @@ class Observation:
     was_on: bool
     power_w: float
     valid: bool = True
+    readings: Mapping[str, float] = field(default_factory=dict)
+
+    def __getattr__(self, name: str) -> float:
+        if name != "readings" and name in self.readings:  # a copy in the making has none yet
+            return self.readings[name]
+        raise AttributeError(f"the observation has no {name}", name=name, obj=self)
+
+    def __dir__(self) -> list[str]:
+        return [*object.__dir__(self), *self.readings]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,7 +154,14 @@ class Outlook:
     extra_eur_mwh
         A cost that counts in the objective, but not on the bill [EUR/MWh].
     low_c, high_c
-        The comfort band [°C].
+        The comfort band [°C]; in a home, that of the first zone.
+    export_eur_mwh
+        What a home is paid for export [EUR/MWh]. It is empty in a room.
+    dimmed_w
+        The grid operator's cap on a home's heat pump and battery charging [W], or infinity.
+        It is empty in a room.
+    bands
+        The lower and upper edge [°C] of each of a home's zones, by the zone's name.
 
     Examples
     --------
@@ -144,16 +187,27 @@ class Outlook:
     extra_eur_mwh: Floats
     low_c: Floats
     high_c: Floats
+    export_eur_mwh: Floats = field(default_factory=_no_values)
+    dimmed_w: Floats = field(default_factory=_no_values)
+    bands: Mapping[str, tuple[Floats, Floats]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, now_s: int, timezone: str, band: Band, **feeds: Any) -> Self:
+    def of(
+        cls,
+        now_s: int,
+        timezone: str,
+        band: Band,
+        zones: Mapping[str, Band] | None = None,
+        **feeds: Any,
+    ) -> Self:
         """Return the outlook from now on. `feeds` are the fields of forecast and prices."""
         time_s = step_times(now_s, OUTLOOK_STEPS)
         wall_s = wall_times(time_s, timezone)
         low_c, high_c = band.at(wall_s)
         arrays = {name: np.array(values) for name, values in feeds.items()}
-        quarter = quarter_of_day(wall_s)
-        return cls(time_s=time_s, quarter=quarter, low_c=low_c, high_c=high_c, **arrays)
+        arrays |= {"quarter": quarter_of_day(wall_s), "low_c": low_c, "high_c": high_c}
+        bands = {name: each.at(wall_s) for name, each in (zones or {}).items()}
+        return cls(time_s=time_s, bands=bands, **arrays)
 
     def index(self, time_s: int) -> int | None:
         """Return the position of a step in the arrays, or None if they do not cover it."""
@@ -162,7 +216,9 @@ class Outlook:
 
     def first(self, steps: int) -> Self:
         """Return a shorter outlook."""
-        return type(self)(**{f.name: getattr(self, f.name)[:steps] for f in fields(self)})
+        arrays = {name: each[:steps] for name, each in vars(self).items() if name != "bands"}
+        bands = {name: (low[:steps], high[:steps]) for name, (low, high) in self.bands.items()}
+        return type(self)(bands=bands, **arrays)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -205,8 +261,12 @@ class Controller:
     def __init__(self, briefing: Briefing) -> None:
         self.briefing = briefing
 
-    def act(self, observation: Observation) -> bool:
-        """Return whether to ask for heat in the step that starts now."""
+    def act(self, observation: Observation) -> Request:
+        """Return the request for the step that starts now.
+
+        In a room it is True to ask for heat, or False. In a home it is a dict of actions, such as
+        ``{"setpoint_c": 21}``; one that is left out is left to the heat pump's own controller.
+        """
         raise NotImplementedError("a controller needs its own act(observation)")
 
     def replan(self, outlook: Outlook) -> None:
@@ -228,7 +288,7 @@ class Controller:
 class Listener(Protocol):
     """The part of a controller that hears a past."""
 
-    def act(self, observation: Observation) -> bool: ...
+    def act(self, observation: Observation) -> Request: ...
 
     def replan(self, outlook: Outlook) -> None: ...
 
@@ -260,20 +320,31 @@ class Past:
         """Return what stands for the state of a controller that saves none."""
         seen = {
             name: np.array([getattr(each, name) for each in self.observations])
-            for name in (part.name for part in fields(Observation))
+            for name in (part.name for part in fields(Observation) if part.name != "readings")
+        }
+        readings = {
+            name: np.array([each.readings[name] for each in self.observations])
+            for name in (self.observations[0].readings if self.observations else ())
         }
         outlooks = [vars(outlook) for outlook in self.outlooks]
-        return {_KEY: {"observations": seen, "outlooks": outlooks, "before": self.before}}
+        told = {"observations": seen, "readings": readings, "outlooks": outlooks}
+        return {_KEY: told | {"before": self.before}}
 
     @classmethod
     def in_state(cls, state: State) -> Self | None:
         """Return the past that `as_state` stored, or None for a controller's own state."""
         if _KEY not in state:
             return None
-        seen, outlooks = state[_KEY]["observations"], state[_KEY]["outlooks"]
-        rows = zip(*(column.tolist() for column in seen.values()), strict=True)
+        told = state[_KEY]
+        seen = _rows(told["observations"])
+        readings = _rows(told.get("readings", {})) or [{} for _ in seen]
         return cls(
-            [Observation(**dict(zip(seen, row, strict=True))) for row in rows],
-            [Outlook(**each) for each in outlooks],
-            state[_KEY]["before"],
+            [Observation(**row, readings=more) for row, more in zip(seen, readings, strict=True)],
+            [Outlook(**each) for each in told["outlooks"]],
+            told["before"],
         )
+
+
+def _rows(columns: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]

@@ -7,7 +7,7 @@ device may plausibly read all derive from a layout.
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -16,6 +16,8 @@ Signals = dict[str, Any]
 
 Kind = Literal["level", "switch", "setpoint", "words"]
 Role = Literal["measurement", "action", "disturbance", "score"]
+
+REQUESTED, APPLIED = "requested_", "applied_"  # before the name of an action
 
 SIGNAL_NAME = re.compile(r"[a-z][a-z0-9_]*")  # needs no quoting in CSV or line protocol
 
@@ -31,6 +33,7 @@ class Signal:
     role: Role = "measurement"
     over_step: bool = False  # known once the step has run; if not, as it begins
     decimals: int = 6  # in the record
+    hidden: bool = False  # a truth that only the record gets, and no controller or agent
 
     def __post_init__(self) -> None:
         if not SIGNAL_NAME.fullmatch(self.name) or self.name == "time":
@@ -48,6 +51,12 @@ class Layout:
     ('indoor_c', 'measured_c', 'co2_ppm')
     >>> layout.further.names
     ('co2_ppm',)
+
+    A home has named actions, each with a column for the request and one for what was applied:
+
+    >>> layout = ROOM.with_actions(Signal("setpoint_c", "°C", kind="setpoint"))
+    >>> layout.actions, layout.further.names
+    (('setpoint_c',), ('requested_setpoint_c', 'applied_setpoint_c'))
     """
 
     signals: tuple[Signal, ...]
@@ -68,6 +77,32 @@ class Layout:
             raise ValueError(f"the signal {signal.name} must be a measurement, and a number")
         return Layout((*self.signals, signal))
 
+    def with_signals(self, *signals: Signal) -> "Layout":
+        """Return it with more signals, of any role."""
+        return Layout((*self.signals, *signals))
+
+    def with_actions(self, *actions: Signal) -> "Layout":
+        """Return it with both columns of each action. They hold numbers, or NaN for none."""
+        columns = (
+            replace(action, name=stage + action.name, role="action", kind=_numeric(action.kind))
+            for action in actions
+            for stage in (REQUESTED, APPLIED)
+        )
+        return self.with_signals(*columns)
+
+    @cached_property
+    def actions(self) -> tuple[str, ...]:
+        """The names of its actions, as a controller answers them. A room has only its switch."""
+        names = self.select("action").names
+        return tuple(name.removeprefix(REQUESTED) for name in names if name.startswith(REQUESTED))
+
+    @cached_property
+    def readings(self) -> "Layout":
+        """What `Observation.readings` holds. `over_step` marks those of the step before."""
+        measured = (s for s in self.further.select("measurement") if not s.hidden)
+        applied = (replace(self[APPLIED + name], over_step=True) for name in self.actions)
+        return Layout((*measured, *applied))
+
     @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(signal.name for signal in self)
@@ -83,9 +118,13 @@ class Layout:
         return Layout(tuple(chosen))
 
 
+def _numeric(kind: Kind) -> Kind:
+    return "level" if kind == "switch" else kind
+
+
 ROOM = Layout(
     (
-        Signal("indoor_c", "°C"),  # the truth, which only a simulation knows
+        Signal("indoor_c", "°C", hidden=True),  # only a simulation knows it
         Signal("measured_c", "°C", (-20, 60)),
         Signal("outdoor_c", "°C", (-70, 60), role="disturbance"),
         Signal("ghi_w_m2", "W/m²", (-50, 2000), role="disturbance"),
