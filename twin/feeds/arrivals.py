@@ -196,6 +196,7 @@ class Feeds:
     paid_eur_mwh: float = 0.0  # in this step; it may be an estimate
     extra_eur_mwh: float = 0.0
     market_eur_mwh: float = 0.0
+    export_eur_mwh: float = 0.0
     _prices_are_late: bool = False
     _given: list[object] = field(default_factory=list)  # what `news` last gave
 
@@ -277,7 +278,9 @@ class Feeds:
         self.now_s, self.late_news = now_s, was_late and not self._prices_are_late
         feed = self._price_feed(now_s)
         market = window(feed.market, PRICE, now_s, 1)
-        paid = self.tariff.paid_eur_mwh(market, np.array([wall_s(now_s, feed.timezone)]))
+        now_wall_s = np.array([wall_s(now_s, feed.timezone)])
+        paid = self.tariff.paid_eur_mwh(market, now_wall_s)
+        self.export_eur_mwh = self.tariff.export_eur_mwh(market, now_wall_s).item()
         self.market_eur_mwh, self.paid_eur_mwh = market.item(), paid.item()
         self.extra_eur_mwh = feed.extra_eur_mwh(now_s, 1).item()
 
@@ -286,9 +289,9 @@ class Feeds:
         is_missing = not _covers(self.series("prices"), now_s) or self._are_filled(now_s, 1).item()
         return self.tariff.fixed_eur_mwh is None and is_missing
 
-    def known_prices(self, now_s: int) -> dict[str, Any]:
+    def known_prices(self, now_s: int, is_home: bool = False) -> dict[str, Any]:
         """Return the prices of the outlook."""
-        known = self._arrived(now_s).outlook(now_s)
+        known = self._arrived(now_s).outlook(now_s, is_home)
         if self.tariff.fixed_eur_mwh is None:
             known["price_is_estimate"] |= not _covers(self.series("prices"), now_s)
             known["price_is_estimate"] |= self._are_filled(now_s, OUTLOOK_STEPS)

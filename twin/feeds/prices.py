@@ -102,24 +102,36 @@ class PriceFeed:
         """Return the extra cost that counts in the objective alone. It is known in advance."""
         return np.zeros(steps) if self.extra is None else window(self.extra, PRICE, start_s, steps)
 
+    def export_eur_mwh(self, start_s: int, steps: int) -> Floats:
+        """Return what a home's export is really paid in consecutive steps."""
+        wall_s = wall_times(step_times(start_s, steps), self.timezone)
+        return self.tariff.export_eur_mwh(window(self.market, PRICE, start_s, steps), wall_s)
+
+    def dimmed_w(self, start_s: int, steps: int) -> Floats:
+        """Return the grid operator's cap in consecutive steps, or inf. It is known in advance."""
+        return self.tariff.dimmed_w(wall_times(step_times(start_s, steps), self.timezone))
+
     def known_at(self, now_s: int) -> tuple[Floats, Bools]:
         """Return the prices of the coming 36 hours as known now, and which are estimates."""
+        outlook = self.outlook(now_s)
+        return outlook["price_eur_mwh"], outlook["price_is_estimate"]
+
+    def outlook(self, now_s: int, is_home: bool = False) -> dict[str, Any]:
+        """Return the prices' fields of the outlook at a moment."""
         wall_s = wall_times(step_times(now_s, OUTLOOK_STEPS), self.timezone)
         market, is_estimate = self._seen(self.market, self.known, now_s, wall_s)
         if self.estimate is not None:
             stand_in, _ = self._seen(self.estimate, "day-ahead", now_s, wall_s)
             market = np.where(is_estimate, stand_in, market)
-        is_estimate &= self.tariff.fixed_eur_mwh is None
-        return self.tariff.paid_eur_mwh(market, wall_s), is_estimate
-
-    def outlook(self, now_s: int) -> dict[str, Any]:
-        """Return the prices' fields of the outlook at a moment."""
-        price_eur_mwh, is_estimate = self.known_at(now_s)
-        return {
-            "price_eur_mwh": price_eur_mwh,
-            "price_is_estimate": is_estimate,
+        known = {
+            "price_eur_mwh": self.tariff.paid_eur_mwh(market, wall_s),
+            "price_is_estimate": is_estimate & (self.tariff.fixed_eur_mwh is None),
             "extra_eur_mwh": self.extra_eur_mwh(now_s, OUTLOOK_STEPS),
         }
+        if is_home:
+            known["export_eur_mwh"] = self.tariff.export_eur_mwh(market, wall_s)
+            known["dimmed_w"] = self.tariff.dimmed_w(wall_s)
+        return known
 
     def _seen(self, series: Loaded, known: Known, now_s: int, wall_s: Ints) -> tuple[Floats, Bools]:
         until_s = known_until_s(known, now_s, self.timezone)

@@ -4,14 +4,15 @@ Synthetic prices and weather resemble Belgium's. Each value depends on its time 
 """
 
 import hashlib
-from collections.abc import Sequence
-from typing import Annotated
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import AfterValidator
 
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.randomness import generator
+from heatlab.twin.core.settings import Settings, SettingsT
 from heatlab.twin.core.time import (
     DAY_S,
     HOUR_S,
@@ -75,6 +76,27 @@ def _clear_sky_w_m2(days: Floats) -> Floats:
 def is_named(source: DataSource) -> bool:
     """Tell whether the table says where its data is."""
     return source.file is not None or source.source is not None
+
+
+def sources_in(settings: Settings, prefix: str = "") -> dict[str, DataSource]:
+    """Return each table within `settings` that can name a series, by its dotted key."""
+    found: dict[str, DataSource] = {}
+    for key, table in settings:
+        if isinstance(table, DataSource):
+            found[prefix + key] = table
+        if isinstance(table, Settings):
+            found |= sources_in(table, f"{prefix}{key}.")
+    return found
+
+
+def with_sources(settings: SettingsT, sources: Mapping[str, DataSource]) -> SettingsT:
+    """Return `settings` with other tables at some of the keys that `sources_in` gave."""
+    changes: dict[str, Any] = {}
+    for key, table in settings:
+        inner = {k.partition(".")[2]: s for k, s in sources.items() if k.startswith(f"{key}.")}
+        if inner or key in sources:
+            changes[key] = with_sources(sources.get(key, table), inner)
+    return settings.model_copy(update=changes)
 
 
 def _named(source: DataSource) -> DataSource:

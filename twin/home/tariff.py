@@ -3,16 +3,29 @@
 The functions serve numbers, arrays and compiled planners alike.
 """
 
-from typing import Annotated, Any, Self
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from datetime import datetime, timedelta
+from typing import Annotated, Any, NamedTuple, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
-from heatlab.twin.core.arrays import Floats, Ints
+from heatlab.twin.core.arrays import Floats, Ints, at_least, at_most
 from heatlab.twin.core.layout import Signals
 from heatlab.twin.core.settings import Settings
-from heatlab.twin.core.time import STEP_H, Period, slot_of, week_of
+from heatlab.twin.core.time import QUARTER_S, STEP_H, STEP_S, Period, local_time, slot_of, week_of
 
 Rate = Annotated[float, Field(ge=-1e5, le=1e5)]
+_HOME_KEYS = (
+    "export_offset_eur_mwh",
+    "export_fixed_eur_mwh",
+    "peak_eur_kw_month",
+    "peak_floor_w",
+    "connection_w",
+    "dimming",
+)
 
 
 class Objective(Settings):
@@ -68,50 +81,6 @@ def step_objective_eur(
     )
 
 
-class Tariff:
-    """Turns metered power into money, step by step, for one home or an array of them.
-
-    >>> tariff = Tariff(Objective(start_cost_eur=0.25))
-    >>> step = {"applied": True, "power_w": 6000, "price_eur_mwh": 500}
-    >>> step |= {"indoor_c": 21, "low_c": 20, "high_c": 23}
-    >>> tariff.step(step)
-    {'cost_eur': 0.25, 'objective_eur': 0.5}
-    >>> tariff.step(step)
-    {'cost_eur': 0.25, 'objective_eur': 0.25}
-    """
-
-    def __init__(
-        self, objective: Objective | None = None, state: dict[str, Any] | None = None
-    ) -> None:
-        self._objective, self._was_on = objective or Objective(), state["on"] if state else False
-
-    def step(self, signals: Signals) -> Signals:
-        """Return a step's part of the bill and of the objective.
-
-        Discomfort is that of `indoor_c`, or else of `measured_c`. Without either there is none.
-        """
-        power_w, price_eur_mwh = signals["power_w"], signals["price_eur_mwh"]
-        if (room_c := signals["indoor_c"]) is None:
-            room_c = signals["measured_c"]
-        objective_eur = step_objective_eur(
-            power_w,
-            price_eur_mwh + signals.get("extra_eur_mwh", 0.0),
-            is_start(signals["applied"], self._was_on),
-            signals["low_c"] if room_c is None else room_c,
-            signals["low_c"],
-            signals["high_c"],
-            self._objective.start_cost_eur,
-            self._objective.discomfort_cost_eur_kh,
-        )
-        self._was_on = signals["applied"]
-        cost_eur = energy_cost_eur(power_w, price_eur_mwh) + 0.0  # never a negative zero
-        return {"cost_eur": cost_eur, "objective_eur": objective_eur}
-
-    def state(self) -> dict[str, Any]:
-        """Return what the next step's cost depends on."""
-        return {"on": self._was_on}
-
-
 class TariffPeriod(Period):
     """Other rates for part of the week."""
 
@@ -119,6 +88,13 @@ class TariffPeriod(Period):
     """The network fee during this period."""
     fixed_eur_mwh: Rate | None = None
     """The fixed price during this period, such as a night rate."""
+
+
+class Dimming(Period):
+    """A part of the week in which the grid operator limits the heat pump and the battery."""
+
+    limit_w: float = Field(default=4200, ge=0, le=1e6)
+    """The most that heat pump, backup element and battery charging may take together."""
 
 
 class TariffTable(Settings):
@@ -134,6 +110,18 @@ class TariffTable(Settings):
     """A price in place of the market's."""
     schedule: list[TariffPeriod] = Field(default=[], max_length=200)
     """Periods of the week with other rates."""
+    export_offset_eur_mwh: Rate | None = None
+    """In a home, export is paid the market or fixed price plus this, with no VAT."""
+    export_fixed_eur_mwh: Rate | None = None
+    """In a home, one price for all export, in place of that."""
+    peak_eur_kw_month: Annotated[float, Field(ge=0, le=1000)] | None = None
+    """A home's charge on each calendar month's highest quarter-hour mean of import, with no VAT."""
+    peak_floor_w: Annotated[float, Field(ge=0, le=1e6)] | None = None
+    """The least peak that is charged."""
+    connection_w: Annotated[float, Field(ge=500, le=1e6)] | None = None
+    """The most that a home's connection carries, either way."""
+    dimming: Annotated[list[Dimming], Field(max_length=200)] | None = None
+    """Periods of the week in which the grid operator dims a home."""
 
     @model_validator(mode="after")
     def _is_fixed_all_week_or_never(self) -> Self:
@@ -141,11 +129,216 @@ class TariffTable(Settings):
             raise ValueError("a period has a fixed price, so the other hours need fixed_eur_mwh")
         return self
 
+    @model_validator(mode="after")
+    def _has_one_export_price(self) -> Self:
+        if None not in (self.export_offset_eur_mwh, self.export_fixed_eur_mwh):
+            raise ValueError("give either export_offset_eur_mwh or export_fixed_eur_mwh, not both")
+        return self
+
+    def check_for(self, *, is_home: bool, has_pv: bool = False) -> None:
+        """Raise a ValueError if this tariff cannot bill such a room or home."""
+        if not is_home and (keys := [key for key in _HOME_KEYS if getattr(self, key) is not None]):
+            raise ValueError(
+                f"tariff.{keys[0]}: only a [home] has this, as a [room] has no meter of its own"
+            )
+        is_silent = self.export_offset_eur_mwh is None and self.export_fixed_eur_mwh is None
+        if has_pv and self.fixed_eur_mwh is not None and is_silent:
+            raise ValueError(
+                "tariff.export_fixed_eur_mwh: on a fixed tariff, a home with PV needs this key, "
+                "which says what export is paid"
+            )
+
     def paid_eur_mwh(self, market_eur_mwh: Floats, wall_s: Ints) -> Floats:
         """Return the price paid at readings of the wall clock."""
-        slots = slot_of(wall_s)
-        energy = market_eur_mwh
-        if self.fixed_eur_mwh is not None:
-            energy = week_of(self.schedule, "fixed_eur_mwh", self.fixed_eur_mwh)[slots]
-        fee = week_of(self.schedule, "fee_eur_mwh", self.fee_eur_mwh)[slots]
+        energy = self._energy_eur_mwh(market_eur_mwh, wall_s)
+        fee = week_of(self.schedule, "fee_eur_mwh", self.fee_eur_mwh)[slot_of(wall_s)]
         return (energy + self.markup_eur_mwh + fee) * (1 + self.vat_percent / 100)
+
+    def export_eur_mwh(self, market_eur_mwh: Floats, wall_s: Ints) -> Floats:
+        """Return what export is paid at readings of the wall clock."""
+        is_silent = self.fixed_eur_mwh is not None and self.export_offset_eur_mwh is None
+        if self.export_fixed_eur_mwh is not None or is_silent:
+            return np.full(len(wall_s), float(self.export_fixed_eur_mwh or 0))
+        return self._energy_eur_mwh(market_eur_mwh, wall_s) + (self.export_offset_eur_mwh or 0)
+
+    def dimmed_w(self, wall_s: Ints) -> Floats:
+        """Return the grid operator's cap at readings of the wall clock, or inf."""
+        return week_of(self.dimming or [], "limit_w", math.inf)[slot_of(wall_s)]
+
+    def _energy_eur_mwh(self, market_eur_mwh: Floats, wall_s: Ints) -> Floats:
+        if self.fixed_eur_mwh is None:
+            return market_eur_mwh
+        return week_of(self.schedule, "fixed_eur_mwh", self.fixed_eur_mwh)[slot_of(wall_s)]
+
+
+def month_of(time_s: int, timezone: str) -> tuple[int, int]:
+    """Return the start and the end of the local calendar month that holds a moment."""
+    now = local_time(time_s, timezone)
+    first = datetime(now.year, now.month, 1, tzinfo=now.tzinfo)
+    return int(first.timestamp()), int((first + timedelta(days=31)).replace(day=1).timestamp())
+
+
+@dataclass(slots=True)
+class Peak:
+    """The highest quarter-hour mean of import in the month so far, of one home or an array.
+
+    A quarter-hour that has only begun counts as if nothing more were drawn in it.
+
+    >>> peak = Peak("UTC", floor_w=2500)
+    >>> [round(peak.add(300 * step, w) * 31 * 288) for step, w in enumerate([3000, 6000, 0])]
+    [2500, 3500, 3000]
+    >>> peak.billed_w, peak.headroom_w(900)
+    (3000.0, 3000.0)
+    """
+
+    timezone: str
+    floor_w: float = 0.0
+    highest_w: Any = 0.0
+    quarter_w: Any = 0.0  # the running quarter-hour's mean, were nothing more drawn
+    quarter_end_s: int = 0
+    month_start_s: int = 0
+    month_end_s: int = 0
+    covered_s: int = 0  # of this month
+
+    @property
+    def billed_w(self) -> Any:
+        """The peak on which this month is charged so far."""
+        return at_least(self.highest_w, self.floor_w)
+
+    def move_to(self, time_s: int) -> None:
+        """Begin a new quarter-hour or month, if the step at `time_s` is in one."""
+        if time_s >= self.quarter_end_s:
+            self.quarter_w, self.quarter_end_s = 0.0, time_s - time_s % QUARTER_S + QUARTER_S
+        if time_s >= self.month_end_s:
+            self.month_start_s, self.month_end_s = month_of(time_s, self.timezone)
+            self.highest_w, self.covered_s = 0.0, 0
+
+    def add(self, time_s: int, grid_w: Any) -> Any:
+        """Meter the step at `time_s`, and return by how many watt-months the charge grows."""
+        self.move_to(time_s)
+        before_w_s = self.billed_w * self.covered_s
+        self.quarter_w = self.quarter_w + at_least(grid_w, 0.0) / (QUARTER_S // STEP_S)
+        self.highest_w = at_least(self.highest_w, self.quarter_w)
+        self.covered_s += STEP_S
+        month_s = self.month_end_s - self.month_start_s
+        return (self.billed_w * self.covered_s - before_w_s) / month_s
+
+    def headroom_w(self, time_s: int) -> Any:
+        """Return the mean import, from `time_s` to the quarter-hour's end, that costs no more."""
+        self.move_to(time_s)
+        return (self.billed_w - self.quarter_w) * QUARTER_S / (self.quarter_end_s - time_s)
+
+    def state(self) -> dict[str, Any]:
+        """Return what has been metered, as the keywords that make this object again."""
+        return {k: v for k, v in asdict(self).items() if k not in ("timezone", "floor_w")}
+
+
+class Bill(NamedTuple):
+    """The parts of a bill in EUR: of a step, or arrays of them. Export counts as earned."""
+
+    import_eur: Any
+    export_eur: Any
+    peak_eur: Any
+
+    @property
+    def cost_eur(self) -> Any:
+        return self.import_eur - self.export_eur + self.peak_eur + 0.0  # never a negative zero
+
+    @classmethod
+    def of(cls, grid_w: Any, price_eur_mwh: Any, export_eur_mwh: Any, peak_eur: Any) -> Self:
+        """Return the bill of metered power, in which import is positive."""
+        return cls(
+            energy_cost_eur(at_least(grid_w, 0.0), price_eur_mwh),
+            energy_cost_eur(-at_most(grid_w, 0.0), export_eur_mwh),
+            peak_eur,
+        )
+
+
+class Tariff:
+    """Turns metered power into money, step by step, for one home or an array of them.
+
+    A room needs only `objective`. A home adds its `[tariff]` table, the time zone of its months,
+    its battery's wear, and the names of its zones after the first.
+
+    >>> tariff = Tariff(Objective(start_cost_eur=0.25))
+    >>> step = {"applied": True, "power_w": 6000, "price_eur_mwh": 500}
+    >>> step |= {"indoor_c": 21, "low_c": 20, "high_c": 23}
+    >>> tariff.step(step)
+    {'cost_eur': 0.25, 'objective_eur': 0.5}
+    >>> tariff.step(step)
+    {'cost_eur': 0.25, 'objective_eur': 0.25}
+    """
+
+    def __init__(
+        self,
+        objective: Objective | None = None,
+        state: dict[str, Any] | None = None,
+        *,
+        table: TariffTable | None = None,
+        timezone: str = "UTC",
+        wear_eur_kwh: Any = 0.0,
+        further_zones: Sequence[str] = (),
+    ) -> None:
+        state = state or {}
+        self._objective, self._was_on = objective or Objective(), state.get("on", False)
+        self._wear_eur_kwh, self._zones = wear_eur_kwh, [f"{name}_" for name in further_zones]
+        self._peak_eur_w_month = ((table and table.peak_eur_kw_month) or 0) / 1e3
+        floor_w = float((table and table.peak_floor_w) or 0)
+        self.peak = Peak(timezone, floor_w, **state.get("peak", {}))
+
+    def step(self, signals: Signals, time_s: int | None = None) -> Signals:
+        """Return a step's part of the bill and of the objective. A home's needs `time_s`.
+
+        Discomfort is that of `indoor_c`, or else of `measured_c`. Without either there is none.
+        """
+        is_home = "grid_w" in signals
+        import_w = at_least(signals["grid_w"], 0.0) if is_home else signals["power_w"]
+        objective_eur = step_objective_eur(
+            import_w,
+            signals["price_eur_mwh"] + signals.get("extra_eur_mwh", 0.0),
+            is_start(signals["applied"], self._was_on),
+            *_comfort(signals, ""),
+            self._objective.start_cost_eur,
+            self._objective.discomfort_cost_eur_kh,
+        )
+        self._was_on = signals["applied"]
+        if not is_home:
+            cost_eur = energy_cost_eur(import_w, signals["price_eur_mwh"]) + 0.0  # never -0.0
+            return {"cost_eur": cost_eur, "objective_eur": objective_eur}
+        assert time_s is not None
+        peak_eur = self._peak_eur_w_month * self.peak.add(time_s, import_w)
+        prices = signals["price_eur_mwh"], signals["export_eur_mwh"]
+        bill = Bill.of(signals["grid_w"], *prices, peak_eur)
+        objective_eur = objective_eur - bill.export_eur + peak_eur + self._beside_eur(signals)
+        return {"cost_eur": bill.cost_eur, "objective_eur": objective_eur}
+
+    def bill(
+        self, times_s: Ints, grid_w: Floats, price_eur_mwh: Floats, export_eur_mwh: Floats
+    ) -> Bill:
+        """Return what each of a home's coming rows would cost. The tariff stays where it is."""
+        peak_eur = np.zeros(len(grid_w))
+        if self._peak_eur_w_month:
+            peak = Peak(self.peak.timezone, self.peak.floor_w, **self.peak.state())
+            peak_eur += list(map(peak.add, times_s.tolist(), grid_w.tolist()))
+        return Bill.of(grid_w, price_eur_mwh, export_eur_mwh, self._peak_eur_w_month * peak_eur)
+
+    def state(self) -> dict[str, Any]:
+        """Return what the next step's cost depends on."""
+        return {"on": self._was_on} | ({"peak": self.peak.state()} if self.peak.covered_s else {})
+
+    def _beside_eur(self, signals: Signals) -> Any:
+        """Return the battery's wear, and the discomfort of the further zones."""
+        eur = self._wear_eur_kwh * energy_kwh(-at_most(signals.get("battery_w", 0.0), 0.0))
+        for zone in self._zones:
+            indoor_c, low_c, high_c = _comfort(signals, zone)
+            outside_kh = too_cold_kh(indoor_c, low_c) + too_warm_kh(indoor_c, high_c)
+            eur = eur + self._objective.discomfort_cost_eur_kh * outside_kh
+        return eur
+
+
+def _comfort(signals: Signals, zone: str) -> tuple[Any, Any, Any]:
+    """Return the temperature by which a zone's comfort is judged, and its band."""
+    low_c = signals[zone + "low_c"]
+    if (indoor_c := signals[zone + "indoor_c"]) is None:
+        indoor_c = signals[zone + "measured_c"]
+    return low_c if indoor_c is None else indoor_c, low_c, signals[zone + "high_c"]
