@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Literal
 
-from heatlab.twin.data.quantities import QUANTITIES, Channel, Kind, squashed, vocabulary, words
+from heatlab.twin.data.quantities import UNASKED, Channel, Kind, squashed, vocabulary, words
 from heatlab.twin.data.units import (
     is_multiple,
     is_only_a_unit,
@@ -83,6 +83,18 @@ _HEATER = re.compile(
 _SWITCH = vocabulary("on off onoff is state status relay switch applied action running duty u")
 _NO_SWITCH = vocabulary("climate mode enabled lock led fault alarm error water dhw requested")
 
+_HOME_SERIES = {  # a name is taken for the first that it fits
+    "pv_w": re.compile(
+        r"\bpv|photovolt|solar|zonne|produc(tion|tie|ed)|generat|erzeug|opbrengst|opwek|inverter"
+    ),
+    "draw_w": re.compile(r"\bdraws?\b|\bdhw\b|hot water|warm ?wa(ss|t)er|tapwater"),
+    "load_w": re.compile(r"load\b|house|\bhome\b|\bhaus|\bhuis|cons[uo]m|verbr|usage|demand"),
+}
+_NO_SERIES = re.compile(
+    r"\b(max|min|peak|limit|factor|apparent|reactive|price|cost|eur|percent|battery|gas|self)\b|"
+    r"forecast|temp|export|inje[ck]t|einspeis|teruglever|returned|\b2 8\b"
+)
+
 _CLAUSE_END = re.compile(r"[;\t|]|,(?!\d)|\.(?:\s|$)|\s(?:and|en|und|et)\s(?=.*\s(?:in|en)\s)")
 # A unit follows one of these. One that is followed by a figure, as in "Rated (kW): 8", is its.
 _OPENING = re.compile(r"(?i)[(\[:=]|\b(?:in|en|i|are|is|as|units?)\s")
@@ -100,7 +112,7 @@ _BOOKKEEPING = vocabulary("updated modified exported inserted received retrieved
 
 def likelihoods(name: str, unit: str) -> dict[str, int]:
     """Return the quantities that a column may hold, each with how surely its name says so."""
-    if exact := [quantity for quantity in QUANTITIES if squashed(quantity) == squashed(name)]:
+    if exact := [quantity for quantity in UNASKED if squashed(quantity) == squashed(name)]:
         return {exact[0]: EXACT}
     stem = list(words(name))
     while len(stem) > 1 and is_only_a_unit(stem[-1]) and "".join(stem) not in _ALL_SYMBOLS:
@@ -115,6 +127,23 @@ def likelihoods(name: str, unit: str) -> dict[str, int]:
             is_forecast = re.search(r"forecast|predict|previous day|instant", text)
             return dict.fromkeys(found, POSSIBLE) if is_forecast else found
     return {}
+
+
+def series_likelihood(quantity: str, channel: Channel) -> int | None:
+    """Return how surely a channel's name says that it is a home's load, PV or hot water."""
+    if squashed(channel.name) == squashed(quantity):
+        return EXACT
+    text, found = " ".join(words(channel.name)), likelihoods(channel.name, channel.unit)
+    is_other = found and not found.keys() & {"power_w", "heat_w"}
+    if channel.is_switch or is_other or _NO_SERIES.search(text):
+        return None
+    if quantity != "draw_w" and _HEATER.search(re.sub(r"\bac\b", "", text)):
+        return None
+    if named := next((name for name, said in _HOME_SERIES.items() if said.search(text)), None):
+        return LIKELY if named == quantity else None
+    if is_grid_meter(channel.name):
+        return POSSIBLE if quantity == "load_w" else None
+    return POSSIBLE if found else None
 
 
 def switch_likelihood(name: str) -> int | None:

@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -24,8 +24,9 @@ from heatlab.twin.data.quantities import Dataset, Gap, Series
 from heatlab.twin.data.reader import blamed_on, read
 from heatlab.twin.data.screening import FAULTS, Fault
 from heatlab.twin.data.series import mapped_year
-from heatlab.twin.data.source import Context, DataSource
+from heatlab.twin.data.source import Context, DataSource, counted
 
+_WEEK_S, _YEAR_S = 7 * DAY_S, 365.2425 * DAY_S
 _TWO_CLEAN_ROWS = re.compile(rb"time(?:,[a-z0-9_]+)+\n([\dT:-]{19})Z,.*\n([\dT:-]{19})Z,")
 
 
@@ -53,8 +54,12 @@ def load(
     table: str,
     before_s: int = 0,
     after_s: int = 0,
+    shift_weeks: int | None = None,
 ) -> Loaded:
-    """Return `quantities` from `start_s` to `end_s`, and over the margins as far as they reach."""
+    """Return `quantities` from `start_s` to `end_s`, and over the margins as far as they reach.
+
+    `shift_weeks` moves the data later. It is None for a table that has no such key.
+    """
     context = Context(source, table)
     earliest_s, latest_s = start_s - before_s, end_s + after_s
     with blamed_on(place_of(source, table)):
@@ -68,6 +73,11 @@ def load(
 
             dataset = download(source, earliest_s, latest_s, context)
         series = _on_these_dates(dataset, earliest_s, latest_s, context)
+        if shift_weeks is not None:
+            series = {
+                name: _shifted(name, each, shift_weeks, start_s, end_s, context)
+                for name, each in series.items()
+            }
         reaches = [_reach(name, series, start_s, end_s, context) for name in quantities]
     first_s = start_s - int(min(before_s, *(start_s - r[0] for r in reaches)) // STEP_S) * STEP_S
     last_s = min(latest_s, *(reach[1] for reach in reaches))
@@ -122,6 +132,29 @@ def _on_these_dates(
         name: mapped_year(series, offset_s, start_s, end_s) or series
         for name, series in dataset.series.items()
     }
+
+
+def _shifted(
+    name: str, series: Series, weeks: int, start_s: int, end_s: int, context: Context
+) -> Series:
+    """Move a series by whole weeks. If it then misses the run, say which shift would serve."""
+    first_s, last_s = float(series.time_s[0]), float(series.until_s[-1])
+    least, most = math.ceil((end_s - last_s) / _WEEK_S), math.floor((start_s - first_s) / _WEEK_S)
+    if least <= most and not least <= weeks <= most:
+        whole_years_s = round((least + most) / 2 * _WEEK_S / _YEAR_S) * _YEAR_S
+        best = min(max(round(whole_years_s / _WEEK_S), least), most)
+        is_in_season = abs(best * _WEEK_S - whole_years_s) < 5 * _WEEK_S
+        raise InputError(
+            f"{iso(start_s)} to {iso(end_s)} is needed, but it holds {name} from {iso(first_s)} "
+            f"to {iso(last_s)}; to move it onto the run's dates, "
+            f"{'in the same season' if is_in_season else 'though from another season'}, "
+            f"give {context.setting('shift_weeks', best)}"
+        )
+    if weeks:
+        way = "later" if weeks > 0 else "earlier"
+        context.note(f"its times are moved {counted(abs(weeks), 'week')} {way}")
+    shift_s = weeks * _WEEK_S
+    return replace(series, time_s=series.time_s + shift_s, until_s=series.until_s + shift_s)
 
 
 def _reach(

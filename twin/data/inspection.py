@@ -17,7 +17,7 @@ from heatlab.twin.data.document import Document, read_file
 from heatlab.twin.data.forecasts import Issues, read_issues
 from heatlab.twin.data.formats.tables import ANY_TABLE, holds_several_forecasts
 from heatlab.twin.data.inputs import cells_of, csv_text
-from heatlab.twin.data.quantities import QUANTITIES, Dataset, Series
+from heatlab.twin.data.quantities import QUANTITIES, UNASKED, Dataset, Series
 from heatlab.twin.data.reader import blamed_on, read
 from heatlab.twin.data.screening import BY_CONTENT, IN_DOUBT, market_of
 from heatlab.twin.data.services import fetch, influxdb
@@ -174,7 +174,7 @@ def _written(columns: dict[str, list[str]], out: Path | None) -> str:
 def _nothing_known(dataset: Dataset, context: Context) -> str:
     return (
         f"none of {listed(dataset.unused, most=30)} is recognised and has values; name a column as "
-        f"one of {', '.join(QUANTITIES)}, as in {context.setting('columns.indoor_c', 'NAME')}"
+        f"one of {', '.join(UNASKED)}, as in {context.setting('columns.indoor_c', 'NAME')}"
     )
 
 

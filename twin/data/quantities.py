@@ -47,6 +47,10 @@ QUANTITIES = {
     "heat_w": Quantity("power", "W", -1e8, 1e8),
     "heater_on": Quantity("share", "share", 0, 1),
 }
+UNASKED = tuple(QUANTITIES)
+"""What any file is searched for. A home's series are only read when they are asked for."""
+HOME_SERIES = ("load_w", "pv_w", "draw_w")
+QUANTITIES |= dict.fromkeys(HOME_SERIES, QUANTITIES["power_w"])
 
 
 # One quantity over time: values that each hold for an interval.

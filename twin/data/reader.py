@@ -24,7 +24,8 @@ from heatlab.twin.data.headings import (
     switch_likelihood,
 )
 from heatlab.twin.data.quantities import (
-    QUANTITIES,
+    HOME_SERIES,
+    UNASKED,
     WEATHER,
     Channel,
     Contents,
@@ -71,6 +72,9 @@ class Chooser:
             elif contents.guess_by_name:
                 for quantity, rank in _likelihoods(channel).items():
                     self.ranked[quantity].append((rank, channel))
+            for quantity in set(HOME_SERIES).intersection(wanted):
+                if its := headings.series_likelihood(quantity, channel):
+                    self.ranked[quantity].append((its, channel))
 
     def channel(self, quantity: str) -> Channel | None:
         """Return the one channel that holds the quantity, if any does."""
@@ -78,6 +82,11 @@ class Chooser:
         channel = self.named.get(quantity) if is_named else self._recognised(quantity)
         if channel and channel.parts:
             self.context.note(f"{quantity} is the sum of {listed(p.name for p in channel.parts)}")
+        if channel and quantity == "load_w" and is_grid_meter(channel.name):
+            self.context.note(
+                f"{shown(channel.name)} is what came from the grid, which is the household's "
+                "load only if no heat pump, PV or battery was behind that meter"
+            )
         return channel
 
     def _recognised(self, quantity: str) -> Channel | None:
@@ -268,7 +277,7 @@ def _dataset_of(
 
     chooser = Chooser(contents, [*wanted, *optional], context)
     chosen: dict[str, Channel] = {}
-    for quantity in [*wanted, *optional] or QUANTITIES:
+    for quantity in [*wanted, *optional] or dict.fromkeys([*UNASKED, *chooser.named]):
         with noting_questions():
             if channel := chooser.channel(quantity):
                 chosen[quantity] = channel

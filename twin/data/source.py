@@ -18,8 +18,9 @@ from heatlab.twin.core.time import DAY_S, HOUR_S
 _UTC_OFFSET = re.compile(r"(?:utc|gmt)? ?([+-]) ?(\d\d?)(?::?([0-5]\d))?", re.IGNORECASE)
 
 ColumnName = Literal[
-    "time", "price_eur_mwh", "outdoor_c", "ghi_w_m2", "indoor_c", "power_w", "heat_w", "heater_on"
-]
+    "time", "price_eur_mwh", "outdoor_c", "ghi_w_m2", "indoor_c", "power_w", "heat_w", "heater_on",
+    "load_w", "pv_w", "draw_w",
+]  # fmt: skip
 
 _FLAGS = {"columns": "column", "units": "unit"}
 

@@ -49,13 +49,13 @@ class _Event(NamedTuple):
         return float(count * np.mean(self.power_w) * np.mean(self.steps) * STEP_H / 1e3)
 
 
-_STANDBY_W = 130
+_STANDBY_W = 105
 _APPLIANCES = (
-    _Event(_AWAKE, 14, (0.7, 0.8), (40, 220), (8, 36)),  # lights, screens and small things
-    _Event(_AWAKE, 6, (0.6, 0.75), (600, 1800), (1, 1)),  # kettle, coffee, microwave
-    _Event(_MEALS, 3, (0.5, 0.65), (800, 2200), (3, 10)),  # hob and oven
-    _Event(_CHORES, 3, (0.4, 0.65), (1500, 2200), (3, 9)),  # washing, drying and dishes
-    _Event(_CHORES, 2, (0.4, 0.65), (150, 700), (6, 20)),  # their motors, ironing, hoovering
+    _Event(_AWAKE, 16, (0.55, 0.62), (50, 290), (12, 48)),  # lights, screens and small things
+    _Event(_AWAKE, 8, (0.4, 0.5), (600, 1800), (1, 1)),  # kettle, coffee, microwave
+    _Event(_MEALS, 4, (0.28, 0.38), (500, 1700), (3, 14)),  # hob and oven
+    _Event(_CHORES, 3, (0.22, 0.38), (1400, 2100), (2, 7)),  # washing, drying and dishes
+    _Event(_CHORES, 4, (0.3, 0.45), (150, 700), (8, 28)),  # their motors, ironing, hoovering
 )
 _TAPS = (
     _Event(_MORNING, 2, (0.8, 0.7), (8000, 14_000), (1, 2)),  # showers
@@ -68,8 +68,11 @@ _TAPS = (
 def load_w(seed: int, day: int, homes: Ints, kwh_year: Floats) -> Floats:
     """Return each step's electric power on a local day, with a row for each home."""
     usual_kwh = _STANDBY_W * 24 / 1e3 + sum(event.kwh_day for event in _APPLIANCES)
-    size = kwh_year[:, None] / YEAR_DAYS / usual_kwh * _season(day, 0.18)
-    return _STANDBY_W * size + _events_w(_APPLIANCES, seed, "load", day, homes, size)
+    size = kwh_year[:, None] / YEAR_DAYS / usual_kwh * _season(day)
+    # Some days are busy and some quiet. What one day has more, a day soon after has less.
+    now, before = (uniforms(seed, "busy", each * DAY_S, homes, 1) for each in (day, day - 3))
+    busy = 1 + 0.8 * (now - before)
+    return _STANDBY_W * size + _events_w(_APPLIANCES, seed, "load", day, homes, size * busy)
 
 
 def draw_w(seed: int, day: int, homes: Ints, kwh_day: Floats) -> Floats:
@@ -78,9 +81,9 @@ def draw_w(seed: int, day: int, homes: Ints, kwh_day: Floats) -> Floats:
     return _events_w(_TAPS, seed, "draws", day, homes, size)
 
 
-def _season(day: int, swing: float) -> float:
+def _season(day: int) -> float:
     """Return a factor that is highest in mid-January."""
-    return float(1 + swing * np.cos(2 * np.pi * (day - 15) / YEAR_DAYS))
+    return float(1 + 0.18 * np.cos(2 * np.pi * (day - 15) / YEAR_DAYS))
 
 
 def _events_w(

@@ -9,41 +9,71 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from heatlab.twin.core.arrays import Floats, Ints
-from heatlab.twin.core.time import DAY_S, STEP_S, Span, step_times, wall_times
-from heatlab.twin.data.inputs import Loaded, load
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import DAY_S, OUTLOOK_STEPS, STEP_S, Span, iso, step_times, wall_times
+from heatlab.twin.data.inputs import Loaded, load, place_of
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.feeds import habits
 from heatlab.twin.feeds.series import window
 from heatlab.twin.home.pv import PvArray, share_of_peak
 
-_WEEK_S = 7 * DAY_S
+_ANY_POWER = ("power_w", "heat_w")
+_STANDBY_W = 50  # an inverter reads this far below zero at night
 
 
 class MeterFile(DataSource):
     """A table that may name a file of power, or of an energy counter."""
 
     table: ClassVar[str]
-    quantity: ClassVar[str] = "power_w"
+    quantity: ClassVar[str]
 
     source: None = None
     shift_weeks: int = Field(default=0, ge=-5200, le=5200)
     """Moves the file's times this many weeks later, for a file of another year."""
+    scale: float = Field(default=1, ge=-1e6, le=1e6)
+    """Multiplies the file's values."""
+
+    @model_validator(mode="after")
+    def _has_a_file_to_change(self) -> Self:
+        if self.file is None and (self.shift_weeks or self.scale != 1):
+            raise ValueError("shift_weeks and scale change a file's data, so they need a file")
+        return self
 
     def load(self, span: Span) -> Loaded:
-        """Return the file's mean power in each step of the run."""
-        shift_s = self.shift_weeks * _WEEK_S
-        first_s, end_s = span.start_s - shift_s, span.end_s - shift_s
-        found = load(self, [self.quantity], first_s, end_s, table=self.table)
-        return replace(found, start_s=found.start_s + shift_s)
+        """Return the file's mean power in each step, of the run and of its last outlook."""
+        # `heatlab inspect` calls a meter's column power_w or heat_w, so those hints hold here too.
+        hints = {
+            key: {self.quantity if name in _ANY_POWER else name: v for name, v in given.items()}
+            for key, given in (("columns", self.columns), ("units", self.units))
+            if given
+        }
+        found = load(
+            self.model_copy(update=hints),
+            [self.quantity],
+            span.start_s,
+            span.end_s,
+            table=self.table,
+            after_s=OUTLOOK_STEPS * STEP_S,
+            shift_weeks=self.shift_weeks,
+        )
+        power_w = found.values[self.quantity] * self.scale
+        if (is_negative := power_w[: span.steps] < -_STANDBY_W).any():
+            step = int(is_negative.argmax())
+            raise InputError(
+                f"{place_of(self, self.table)}: {self.quantity} is {power_w[step]:g} W at "
+                f"{iso(found.start_s + step * STEP_S)}, and cannot be negative; name a column that "
+                f"is not netted against another, or turn the sign with {self.table}.scale = -1"
+            )
+        return replace(found, values={self.quantity: np.maximum(power_w, 0) + 0.0})
 
     def from_clean(self, file: Path, synthetic: bool, **changes: Any) -> Self:
-        return super().from_clean(file, synthetic, shift_weeks=0, **changes)
+        return super().from_clean(file, synthetic, shift_weeks=0, scale=1, **changes)
 
 
 class Load(MeterFile):
     """The household's electricity, without heat pump, PV and battery. Synthetic without a file."""
 
-    table = "home.load"
+    table, quantity = "home.load", "load_w"
 
     kwh_year: float = Field(default=3600, ge=0, le=1e6)
     """The yearly use of a synthetic load."""
@@ -52,7 +82,7 @@ class Load(MeterFile):
 class Draws(MeterFile):
     """A file of the heat that is drawn as hot water, in place of `draw_kwh_day`."""
 
-    table, quantity = "home.tank.draws", "heat_w"
+    table, quantity = "home.tank.draws", "draw_w"
 
     @model_validator(mode="after")
     def _has_a_file(self) -> Self:
@@ -64,7 +94,7 @@ class Draws(MeterFile):
 class Pv(MeterFile, PvArray):
     """A PV array. Its power follows from the weather, unless a file gives it."""
 
-    table = "home.pv"
+    table, quantity = "home.pv", "pv_w"
 
     performance: float = Field(default=0.95, gt=0, le=1.2)
     """What it really gives, as a share of what the other keys promise. No controller is told."""

@@ -115,9 +115,7 @@ class ElectricSide:
     def _start(self, state: dict[str, Any] | None) -> None:
         charge_kwh = state["battery_kwh"] if state else self._battery.initial_kwh
         charge_kwh = np.array(charge_kwh) if isinstance(charge_kwh, list) else charge_kwh
-        self.battery_kwh = at_most(
-            charge_kwh, self._battery.capacity_kwh
-        )  # it may have shrunk
+        self.battery_kwh = at_most(charge_kwh, self._battery.capacity_kwh)  # it may have shrunk
 
     def _given_w(self, time_s: int, wall_s: int, signals: Signals) -> tuple[Any, Any]:
         sun_w = self.sunshine.at(time_s, signals["ghi_w_m2"], signals["outdoor_c"])

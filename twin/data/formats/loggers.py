@@ -12,7 +12,7 @@ import pandas as pd
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.data.document import Document
 from heatlab.twin.data.formats.tables import channel_of, channels_of, groups
-from heatlab.twin.data.quantities import QUANTITIES, Channel, Contents, Numbers, squashed
+from heatlab.twin.data.quantities import UNASKED, Channel, Contents, Numbers, squashed
 from heatlab.twin.data.source import Context
 from heatlab.twin.data.tables.cells import (
     Grid,
@@ -206,5 +206,5 @@ def _influxdb_channels(table: Table, context: Context) -> Iterator[Channel]:
             if table.names.index(channel.name) not in keys:
                 parts = key if squashed(channel.name) == "value" else [*key, channel.name]
                 name = " ".join(filter(None, parts)) or channel.name
-                quantity = next((q for q in parts[-1:] if q in QUANTITIES), None)
+                quantity = next((q for q in parts[-1:] if q in UNASKED), None)
                 yield replace(channel, name=name, unit=unit, quantity=quantity)
