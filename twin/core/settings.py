@@ -127,6 +127,11 @@ def suggestion(word: str, choices: list[str]) -> str:
     return f"choose from {', '.join(choices)}" if choices else "there are none to choose from"
 
 
+def in_kilo(value: float, unit: str, effect: str) -> str:
+    """Return the words for a value that looks given in thousands of its unit."""
+    return f"{value:g} {unit} {effect}; for {value:g} k{unit}, write {1000 * value:.10g}"
+
+
 def table_of(annotation: Any) -> type[Settings] | None:
     """Return the table that a key holds, be it optional or in a list."""
     if isinstance(annotation, type) and issubclass(annotation, Settings):

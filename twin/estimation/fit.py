@@ -25,7 +25,8 @@ from heatlab.twin.estimation.filter import Filtered
 from heatlab.twin.estimation.grey_box import GreyBox, Priors
 from heatlab.twin.estimation.room_log import RoomLog
 from heatlab.twin.home.network import Network
-from heatlab.twin.plants.room import GainPeriod, Room
+from heatlab.twin.home.zones import GainPeriod
+from heatlab.twin.plants.room import Room
 
 _DISTURBANCES = ("log_air_disturbance", "log_mass_disturbance")  # in 5 minutes, over the sensor's
 PERIOD_H = 2

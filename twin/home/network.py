@@ -34,7 +34,7 @@ COP_RATED_AT_C = 7.0  # the outdoor temperature of the EN 14511 heating test
 # Midway between the outdoor temperatures at which EN 14511 rates heating (7 °C) and cooling
 # (35 °C), so that the one is the other's image.
 _MIRROR_C = 21.0
-_INPUTS = 3  # outdoor temperature, irradiance and heat
+_WEATHER_INPUTS = 2  # outdoor temperature and irradiance
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Network:
     conductances_w_k: Floats  # from node to node: symmetric, with zeros on the diagonal
     losses_w_k: Floats  # to outdoors
     apertures_m2: Floats
-    heat_shares: Floats
+    heat_shares: Floats  # with a last axis of heat inputs, if there are several
 
     @classmethod
     def of_room(
@@ -75,10 +75,12 @@ class Network:
     def discretised(self, step_s: float = STEP_S) -> Floats:
         """Return the transition matrix and, beside it, the forcing by To, G and Q.
 
-        It has n rows of n + 3 for each home, and is exact for inputs that hold over the step.
+        It has n rows for each home, and a column for each node and each input. It is exact for
+        inputs that hold over the step.
         """
         *homes, n = self.capacities_j_k.shape
-        size = n + _INPUTS
+        shares = self.heat_shares.reshape(*homes, n, -1)
+        size = n + _WEATHER_INPUTS + shares.shape[-1]
         rates = np.zeros((*homes, size, size))
         flows = rates[..., :n, :]
         flows[..., :n] = self.conductances_w_k
@@ -86,7 +88,7 @@ class Network:
         diagonal = rates.reshape(*homes, -1)[..., : n * size : size + 1]
         diagonal -= flows.sum(axis=-1)
         flows[..., n + 1] = self.apertures_m2
-        flows[..., n + 2] = self.heat_shares
+        flows[..., n + 2 :] = shares
         flows /= self.capacities_j_k[..., None]
         return np.ascontiguousarray(expm(rates * step_s)[..., :n, :])
 

@@ -1,0 +1,199 @@
+"""The `[home]` table, and what follows from it: its signals, its nameplate and its guard."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Self
+
+from pydantic import Field, ValidationError, field_validator, model_validator
+
+from heatlab.twin.core.layout import ROOM, Layout, Signal
+from heatlab.twin.core.settings import Settings, suggestion
+from heatlab.twin.feeds.household import Draws, Load, Pv
+from heatlab.twin.home.battery import Battery
+from heatlab.twin.home.guard import Band, Comfort
+from heatlab.twin.home.heat_pump import HeatPump, Steering
+from heatlab.twin.home.nameplate import SG_BLOCKED, SG_ORDERED, Nameplate, prefixes_of
+from heatlab.twin.home.network import Network
+from heatlab.twin.home.tank import LEGIONELLA_C, TankLabel
+from heatlab.twin.home.tariff import TariffTable
+from heatlab.twin.home.zones import MOST_ZONES, Zone, network_of
+
+_ZONE_NAME = re.compile(r"(?!tank$|(requested|applied)(_|$))[a-z][a-z0-9_]{0,31}")
+_COIL_K = 5  # how far above the tank's water the supply must be able to go
+_BELOW_BAND_K, _ABOVE_BAND_K, _BELOW_TANK_K = 5, 4, 10  # how far setpoints may go
+
+
+class Tank(TankLabel):
+    """A hot-water tank, and what the household draws from it."""
+
+    draw_kwh_day: float = Field(default=5.8, ge=0, le=200)
+    """The mean heat of synthetic draws, from 10 °C cold water. 5.8 kWh is 166 litres at 40 °C."""
+    draws: Draws | None = None
+
+    def label(self) -> TankLabel:
+        """Return what a controller may be told."""
+        return TankLabel(**self.model_dump(include=set(TankLabel.model_fields)))
+
+
+class HomeTable(Settings):
+    """A whole home, in place of `[room]`. A table that is left out is a device that it lacks."""
+
+    zones: dict[str, Zone] = Field(min_length=1, max_length=MOST_ZONES)
+    heat_pump: HeatPump
+    tank: Tank | None = None
+    pv: Pv | None = None
+    battery: Battery | None = None
+    load: Load | None = None
+
+    @field_validator("zones")
+    @classmethod
+    def _have_plain_names(cls, zones: dict[str, Zone]) -> dict[str, Zone]:
+        for name in zones:
+            if not _ZONE_NAME.fullmatch(name):
+                raise ValueError(
+                    f"{name[:60]!r} cannot name a zone, as the name goes into its signals: take up "
+                    f"to 32 small letters, digits and _, but not tank, requested or applied"
+                )
+        return zones
+
+    @model_validator(mode="after")
+    def _neighbours_exist(self) -> Self:
+        for name, zone in self.zones.items():
+            others = [other for other in self.zones if other != name]
+            for other, w_k in zone.neighbours_w_k.items():
+                key = f"zones.{name}.neighbours_w_k.{other[:60]}"
+                if other not in others:
+                    raise ValueError(
+                        f"{key}: no other zone has this name; {suggestion(other, others)}"
+                    )
+                if (back_w_k := self.zones[other].neighbours_w_k.get(name, w_k)) != w_k:
+                    raise ValueError(
+                        f"{key} is {w_k:g}, but {other} says {back_w_k:g}; give it once"
+                    )
+        return self
+
+    @model_validator(mode="after")
+    def _tank_can_get_hot(self) -> Self:
+        pump = self.heat_pump
+        needed_c = max(self.tank.high_c, LEGIONELLA_C) + _COIL_K if self.tank else 0
+        if not pump.backup_w and pump.max_supply_c < needed_c:
+            raise ValueError(
+                f"heat_pump.max_supply_c ({pump.max_supply_c:g}) must be at least {needed_c:g} for "
+                f"tank.high_c and the legionella cycle, unless there is a backup_w"
+            )
+        return self
+
+    def slips(self) -> Iterator[tuple[str, str]]:
+        tables: dict[str, Settings | None] = {f"zones.{n}": z for n, z in self.zones.items()}
+        tables |= {key: getattr(self, key) for key in type(self).model_fields if key != "zones"}
+        for place, table in tables.items():
+            for key, why in table.slips() if table else ():
+                yield f"{place}.{key}", why
+
+    def check_against(self, comfort: Comfort) -> None:
+        """Raise a ValueError if a zone's own band, with the scenario's, is impossible."""
+        for name, zone in self.zones.items():
+            try:
+                zone.comfort(comfort)
+            except ValidationError as error:
+                cause = str(error.errors()[0]["ctx"]["error"]).replace("schedule", "band_schedule")
+                raise ValueError(f"home.zones.{name}: {cause}") from None
+
+    @property
+    def prefixes(self) -> list[str]:
+        """What stands before the names of each zone's signals."""
+        return prefixes_of(list(self.zones))
+
+    def network(self) -> Network:
+        """Return the thermal network of all zones and emitters."""
+        return network_of(self.zones)
+
+    def bands(self, comfort: Comfort) -> dict[str, Band]:
+        """Return each zone's band over the week."""
+        return {name: zone.comfort(comfort).band() for name, zone in self.zones.items()}
+
+    def layout(self, tariff: TariffTable | None = None) -> Layout:
+        """Return its signals. It has the actions of power too, which `optimum` takes."""
+        actions = dict.fromkeys([*self._actions(self.heat_pump.steering), *self._actions("power")])
+        terms = [Signal("export_eur_mwh", "EUR/MWh", role="disturbance")]
+        if tariff and tariff.dimming:
+            terms.append(Signal("dimmed_w", "W", role="disturbance"))
+        layout = ROOM.with_signals(*self._at_start(), *self._over_step(), *terms)
+        return layout.with_actions(*map(_action, actions))
+
+    def nameplate(self, comfort: Comfort, tariff: TariffTable | None = None) -> Nameplate:
+        """Return what a controller is told."""
+        tariff, ranges, pump = tariff or TariffTable(), self.ranges(comfort), self.heat_pump
+        least = {key: max(getattr(each, key) for each in (pump, comfort)) for key in _RUN_TIMES}
+        return Nameplate(
+            zones=list(self.zones),
+            steering=pump.steering,
+            actions={name: ranges[name] for name in self._actions(pump.steering)},
+            heat_pump=pump.label().model_copy(update=least),
+            tank=self.tank.label() if self.tank else None,
+            pv=self.pv.nameplate() if self.pv else None,
+            battery=self.battery,
+            peak_eur_kw_month=tariff.peak_eur_kw_month or 0,
+            peak_floor_w=tariff.peak_floor_w or 0,
+            connection_w=tariff.connection_w,
+            setpoint_changes_day=pump.setpoint_changes_day,
+            preheat_h=[zone.preheat_h() for zone in self.zones.values()],
+        )
+
+    def ranges(self, comfort: Comfort) -> dict[str, list[float]]:
+        """Return the least and the most of each action in its layout."""
+        ranges: dict[str, Any] = {
+            f"{prefix}setpoint_c": (b.low_c.min() - _BELOW_BAND_K, b.high_c.max() + _ABOVE_BAND_K)
+            for prefix, b in zip(self.prefixes, self.bands(comfort).values(), strict=True)
+        }
+        ranges |= {"heat_pump_w": (0, self.heat_pump.heat_w), "to_tank": (0, 1)}
+        ranges["sg_ready"] = SG_BLOCKED, SG_ORDERED
+        if tank := self.tank:
+            ranges["tank_setpoint_c"] = tank.low_c - _BELOW_TANK_K, max(tank.high_c, LEGIONELLA_C)
+        if self.battery:
+            ranges["battery_w"] = -self.battery.power_w, self.battery.power_w
+        if self.pv:
+            ranges["export_limit_w"] = 0, self.pv.peak_w
+        return {name: [float(edge) for edge in ranges[name]] for name in self.layout().actions}
+
+    def _actions(self, steering: Steering) -> list[str]:
+        valves = [f"{prefix}setpoint_c" for prefix in self.prefixes[1:]]
+        heating = {
+            "setpoint": ["setpoint_c", *valves] + ["tank_setpoint_c"] * bool(self.tank),
+            "power": ["heat_pump_w", *valves] + ["to_tank"] * bool(self.tank),
+            "sg-ready": ["sg_ready"],
+        }
+        electric = ["battery_w"] * bool(self.battery) + ["export_limit_w"] * bool(self.pv)
+        return heating[steering] + electric
+
+    def _at_start(self) -> Iterator[Signal]:
+        yield Signal("tank_c", "°C", (0, 100))
+        if self.tank:
+            yield Signal("tank_middle_c", "°C", (0, 100))
+            yield Signal("legionella_due_h", "h", (0, 168))
+        yield Signal("battery_kwh", "kWh", (0, 1000))
+        yield Signal("stored_heat_kwh", "kWh", hidden=True)
+        for prefix in self.prefixes[1:]:
+            for name in ("indoor_c", "measured_c", "low_c", "high_c"):
+                yield replace(ROOM[name], name=prefix + name)
+
+    def _over_step(self) -> Iterator[Signal]:
+        yield Signal("supply_c", "°C", (0, 100), over_step=True)
+        for name in ("heat_w", "tank_heat_w", "backup_w", "load_w", "pv_w", "battery_w", "grid_w"):
+            yield Signal(name, "W", over_step=True)
+        for name in ["draw_w", "hot_water_short_w"] * bool(self.tank) + ["curtailed_w"] * bool(
+            self.pv
+        ):
+            yield Signal(name, "W", over_step=True, hidden=True)
+
+
+_RUN_TIMES = ("min_on_minutes", "min_off_minutes")
+
+
+def _action(name: str) -> Signal:
+    if name.endswith("_w"):
+        return Signal(name, "W")
+    if name == "to_tank":
+        return Signal(name, bounds=(0, 1), kind="switch")
+    return Signal(name, "°C" * name.endswith("_c"), kind="setpoint")
