@@ -1,12 +1,13 @@
 """What a controller is told, and what it answers. It never learns whether its plant is real."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 
 from heatlab.twin.core.arrays import Bools, Floats, Ints
+from heatlab.twin.core.layout import Layout, Signals
 from heatlab.twin.core.time import (
     OUTLOOK_STEPS,
     STEP_S,
@@ -16,10 +17,11 @@ from heatlab.twin.core.time import (
     wall_times,
 )
 from heatlab.twin.home.guard import BackupRule, Band, Comfort
-from heatlab.twin.home.tariff import Objective
+from heatlab.twin.home.tariff import Objective, TariffTable
 
 if TYPE_CHECKING:
     from heatlab.twin.home.nameplate import Nameplate
+    from heatlab.twin.plants.home import HomeTable
 
 Request = bool | Mapping[str, float] | None
 """True or False in a room. In a home, actions by name; those left out are left to the unit."""
@@ -126,6 +128,21 @@ class Observation:
     valid: bool = True
     readings: Mapping[str, float] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, time_s: int, wall_s: int, signals: Signals, layout: Layout) -> Self:
+        """Return what a controller may see of a step's signals."""
+        return cls(
+            time_s=time_s,
+            quarter=quarter_of_day(wall_s),
+            measured_c=signals["measured_c"],
+            outdoor_c=signals["outdoor_c"],
+            ghi_w_m2=signals["ghi_w_m2"],
+            was_on=bool(signals["was_on"]),
+            power_w=signals["power_w"],
+            valid=signals.get("valid", True),
+            readings={name: signals[name] for name in layout.readings.names},
+        )
+
     def __getattr__(self, name: str) -> float:
         if name != "readings" and name in self.readings:  # a copy in the making has none yet
             return self.readings[name]
@@ -200,10 +217,13 @@ class Outlook:
         zones: Mapping[str, Band] | None = None,
         **feeds: Any,
     ) -> Self:
-        """Return the outlook from now on. `feeds` are the fields of forecast and prices."""
+        """Return the outlook from now on. `feeds` are the fields of forecast and prices.
+
+        In a home, the first of the `zones` takes the place of `band`.
+        """
         time_s = step_times(now_s, OUTLOOK_STEPS)
         wall_s = wall_times(time_s, timezone)
-        low_c, high_c = band.at(wall_s)
+        low_c, high_c = (next(iter(zones.values())) if zones else band).at(wall_s)
         arrays = {name: np.array(values) for name, values in feeds.items()}
         arrays |= {"quarter": quarter_of_day(wall_s), "low_c": low_c, "high_c": high_c}
         bands = {name: each.at(wall_s) for name, each in (zones or {}).items()}
@@ -233,6 +253,27 @@ class PolicyMap:
     def temperatures(low_c: float, high_c: float) -> Floats:
         """Return the usual columns across a band."""
         return np.linspace(low_c, high_c, 31)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a home's controller expects over intervals that start at `time_s`."""
+
+    time_s: Ints
+    series: Mapping[str, Floats]  # by the names of the record's columns
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hindsight:
+    """All of a home's scenario, which only `optimum` gets, before the run."""
+
+    span: Span
+    home: "HomeTable"  # steered by power
+    comfort: Comfort
+    tariff: TariffTable
+    briefing: Briefing
+    given: Mapping[str, np.ndarray]  # each step's time, and its true weather, prices and dimming
+    new_episode: Callable[[], Any]  # an `Episode` of this very home, to try requests on
 
 
 class Controller:
@@ -282,6 +323,10 @@ class Controller:
 
     def policy_map(self) -> PolicyMap | None:
         """Return a picture of the present plan for the report, if there is one."""
+        return None
+
+    def plan(self) -> Plan | None:
+        """Return a home's present plan for the report, if there is one."""
         return None
 
 

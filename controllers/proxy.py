@@ -15,11 +15,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from heatlab.controllers.base import Observation, Outlook, PolicyMap, State
+from heatlab.controllers.base import Observation, Outlook, Plan, PolicyMap, Request, State
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.time import HOUR_S, STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR, Span, iso
 from heatlab.twin.core.worker import LostError, Worker
 from heatlab.twin.home.guard import Comfort
+from heatlab.twin.home.nameplate import Nameplate
 from heatlab.twin.home.tariff import Objective
 from heatlab.twin.live.state import Spool
 from heatlab.twin.records.checkpoints import as_text, from_text, pack, unpack
@@ -35,7 +36,13 @@ _MOST_STEPS = 14 * STEPS_PER_DAY  # in a journal, for a controller that saves no
 
 
 def tables_of(
-    name: str, kind: str, span: Span, comfort: Comfort, objective: Objective, settings: Message
+    name: str,
+    kind: str,
+    span: Span,
+    comfort: Comfort,
+    objective: Objective,
+    settings: Message,
+    home: Nameplate | None = None,
 ) -> Message:
     """Return what a worker builds a controller from."""
     return {
@@ -45,6 +52,7 @@ def tables_of(
         "span": span.model_dump(mode="json", include=set(Span.model_fields)),
         "comfort": comfort.model_dump(mode="json"),
         "objective": objective.model_dump(mode="json"),
+        "home": home and home.model_dump_json(),
     }
 
 
@@ -64,16 +72,17 @@ class Remote:
         comfort: Comfort,
         objective: Objective,
         settings: Message,
+        home: Nameplate | None = None,
     ) -> None:
         self._name, self._time_s = name, span.start_s
         self._worker = Worker(_WORKER, prints="stdout")
         self.close = self._worker.close
-        tables = tables_of(name, kind, span, comfort, objective, settings)
+        tables = tables_of(name, kind, span, comfort, objective, settings, home)
         self._ask({"call": "build", "tables": tables, "state": None})
 
-    def act(self, observation: Observation) -> bool:
+    def act(self, observation: Observation) -> Request:
         """Return the request."""
-        return bool(self._ask(_act_call(observation))["requested"])
+        return self._ask(_act_call(observation))["requested"]
 
     def replan(self, outlook: Outlook) -> None:
         """Let it plan anew."""
@@ -92,6 +101,11 @@ class Remote:
         """Return the picture of its plan, if it has one."""
         arrays = self._ask({"call": "picture", "time_s": time_s})["arrays"]
         return None if arrays is None else PolicyMap(**from_text(arrays))
+
+    def plan(self, time_s: int) -> Plan | None:
+        """Return a home's plan, if it has one."""
+        arrays = self._ask({"call": "plan", "time_s": time_s})["arrays"]
+        return None if arrays is None else Plan(**from_text(arrays))
 
     def _ask(self, call: Message) -> Message:
         self._time_s = call.get("time_s", self._time_s)

@@ -1,17 +1,18 @@
 """Finding a controller by its type, and calling it so that its faults are clear.
 
-A type is one of `KINDS`, each of which is imported when it is first used, or a `file.py:Class`.
+A type is a `file.py:Class`, or one of `KINDS` (in a home, `HOME_KINDS`), imported at first use.
 """
 
 import hashlib
 import importlib
 import inspect
+import math
 import pkgutil
 import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
@@ -23,10 +24,13 @@ import numpy as np
 from heatlab.controllers.base import (
     Briefing,
     Controller,
+    Hindsight,
     Observation,
     Outlook,
     Past,
+    Plan,
     PolicyMap,
+    Request,
     State,
 )
 from heatlab.twin.core.errors import HeatlabError, InputError
@@ -46,6 +50,7 @@ class Kind:
     controller: str
     settings: str | None = None
     reads_temperatures: bool = True  # as those of a heated room, so cooling needs a mirror
+    foresees: str | None = None  # a function of `Hindsight` and the settings, for its first state
 
     def table(self) -> type[Settings]:
         """Return the model of its settings."""
@@ -66,6 +71,24 @@ KINDS = {
     "mabrl": Kind("mabrl:Learner", "mabrl:Mabrl"),
     "mpc": Kind("mpc:Mpc", "room.settings:PlanningSettings"),
 }
+HOME_KINDS = {
+    "thermostat": Kind("rules:Thermostat"),
+}
+# What a home lacks, if it refuses one of these actions.
+_NEEDS = {
+    "tank_setpoint_c": 'a [home.tank] and steering = "setpoint"',
+    "heat_pump_w": 'steering = "power"',
+    "to_tank": 'a [home.tank] and steering = "power"',
+    "sg_ready": 'steering = "sg-ready"',
+    "setpoint_c": 'steering = "setpoint"',
+    "battery_w": "a [home.battery]",
+    "export_limit_w": "a [home.pv]",
+}
+
+
+def kinds_in(home: object) -> dict[str, Kind]:
+    """Return the built-in types for a scenario's `home`, which is None in a room."""
+    return KINDS if home is None else HOME_KINDS
 
 
 def is_custom(kind: str) -> bool:
@@ -175,24 +198,33 @@ def _check_settings(found: type[Controller], settings: Mapping[str, Any], table:
         ) from None
 
 
-def full_settings(kind: str, values: Mapping[str, Any], table: str) -> dict[str, Any]:
+def full_settings(
+    kind: str, values: Mapping[str, Any], table: str, home: object = None
+) -> dict[str, Any]:
     """Return a controller's settings, checked and with every default. Errors name `table`."""
     if is_custom(kind):
         return dict(values)
-    return parse(_built_in(kind, table).table(), values, table=table).model_dump()
+    return parse(_built_in(kind, table, home).table(), values, table=table).model_dump()
 
 
-def slips(kind: str, values: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+def slips(kind: str, values: Mapping[str, Any], home: object = None) -> Iterator[tuple[str, str]]:
     """Yield the `Settings.slips` of a controller's checked settings."""
     if not is_custom(kind):
-        yield from parse(KINDS[kind].table(), values).slips()
+        yield from parse(kinds_in(home)[kind].table(), values).slips()
+
+
+def foreseen(kind: str, hindsight: Hindsight, values: Mapping[str, Any]) -> State:
+    """Return the first state of a home's controller that knows the whole run."""
+    found = HOME_KINDS[kind]
+    assert found.foresees is not None
+    return _resolve(found.foresees)(hindsight, parse(found.table(), values))
 
 
 def build(kind: str, briefing: Briefing, values: Mapping[str, Any], table: str) -> Controller:
     """Return a new controller."""
     if is_custom(kind):
         return load_class(kind, values, table)(briefing, **values)
-    found = _built_in(kind, table)
+    found = _built_in(kind, table, briefing.home)
     settings = parse(found.table(), values, table=table)
 
     def new(told: Briefing) -> Controller:
@@ -202,13 +234,16 @@ def build(kind: str, briefing: Briefing, values: Mapping[str, Any], table: str) 
     return Mirrored(briefing, new) if mirrors else new(briefing)
 
 
-def _built_in(kind: str, table: str) -> Kind:
-    if kind not in KINDS:
+def _built_in(kind: str, table: str, home: object) -> Kind:
+    kinds = kinds_in(home)
+    if kind in KINDS and kind not in kinds:
+        raise InputError(f"{table}: {kind} controls only a [room]; a home has {', '.join(kinds)}")
+    if kind not in kinds:
         raise InputError(
             f"{table}.type: {kind!r} is neither a type of controller nor a file.py:Class; "
-            f"{suggestion(kind, list(KINDS))}"
+            f"{suggestion(kind, list(kinds))}"
         )
-    return KINDS[kind]
+    return kinds[kind]
 
 
 def _resolve(name: str) -> Any:
@@ -222,7 +257,7 @@ class Mirrored(Controller):
         super().__init__(briefing)
         self._heating = build(replace(briefing, rule=replace(briefing.rule, cooling=False)))
 
-    def act(self, observation: Observation) -> bool:
+    def act(self, observation: Observation) -> Request:
         image = replace(
             observation,
             measured_c=mirrored_c(observation.measured_c),
@@ -263,6 +298,8 @@ class Checked:
     ) -> None:
         self._name, self._table = name, f"controller.{name}"
         self._path = file_and_class(kind)[0] if is_custom(kind) else None
+        # A copy, as the controller could change its briefing.
+        self._actions = None if briefing.home is None else tuple(briefing.home.actions)
         try:
             self._controller = build(kind, briefing, settings, self._table)
         except HeatlabError as error:
@@ -272,13 +309,13 @@ class Checked:
             cause = describe(error, self._path)
             raise InputError(f"{self._table}: cannot be built: {cause}") from error
 
-    def act(self, observation: Observation) -> bool:
-        """Return the request."""
+    def act(self, observation: Observation) -> Request:
+        """Return the request: True or False in a room, and a dict of floats in a home."""
         answer = self._call(observation.time_s, self._controller.act, observation)
-        if not isinstance(answer, int | np.integer | np.bool_) or answer not in (0, 1):
-            cause = f"act answered {_shown(answer)}, not True or False"
-            raise self._failure(observation.time_s, cause)
-        return bool(answer)
+        try:
+            return checked_request(answer, self._actions)
+        except ValueError as error:
+            raise self._failure(observation.time_s, f"act answered {error}") from None
 
     def replan(self, outlook: Outlook) -> None:
         """Let it plan anew."""
@@ -328,6 +365,20 @@ class Checked:
             time_s, "policy_map must answer a PolicyMap with a row a time, a column a temperature"
         )
 
+    def plan(self, time_s: int) -> Plan | None:
+        """Return a home's plan, if it has one."""
+        plan = self._call(time_s, self._controller.plan)
+        if plan is None:
+            return None
+        try:
+            times_s = np.asarray(plan.time_s, int)
+            series = {str(name): np.asarray(each, float) for name, each in plan.series.items()}
+            if all(each.shape == (len(times_s),) for each in (times_s, *series.values())):
+                return Plan(times_s, series)
+        except (AttributeError, TypeError, ValueError):
+            pass
+        raise self._failure(time_s, "plan must answer a Plan whose series have a value a time")
+
     def _call(self, time_s: int, method: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return method(*arguments)
@@ -337,6 +388,44 @@ class Checked:
 
     def _failure(self, time_s: int, cause: str) -> HeatlabError:
         return HeatlabError(f"controller {self._name} failed at the step {iso(time_s)}: {cause}")
+
+
+def checked_request(answer: Any, actions: tuple[str, ...] | None) -> Request:
+    """Return an answer in plain types, or raise a ValueError that begins by showing it.
+
+    `actions` are those that a home allows, or None in a room.
+    """
+    if actions is None:
+        if isinstance(answer, int | np.integer | np.bool_) and answer in (0, 1):
+            return bool(answer)
+        hint = "; only a [home] takes named actions" * isinstance(answer, Mapping)
+        raise ValueError(f"{_shown(answer)}, not True or False{hint}")
+    if answer is None:
+        return {}
+    if not isinstance(answer, Mapping):
+        raise ValueError(
+            f"{_shown(answer)}, but a home takes a dict with any of {', '.join(actions)}; "
+            f"{{}} leaves all to the heat pump's own controller"
+        )
+    for name in answer:
+        if name in _NEEDS and name not in actions:
+            raise ValueError(f"{name}, which needs {_NEEDS[name]}; here are {', '.join(actions)}")
+        if name not in actions:
+            raise ValueError(
+                f"{_shown(name)}, which is no action; {suggestion(str(name), [*actions])}"
+            )
+    return {name: _number(name, value) for name, value in answer.items() if value is not None}
+
+
+def _number(name: str, value: Any) -> float:
+    is_switch = isinstance(value, bool | np.bool_)
+    is_number = isinstance(value, float | int | np.floating | np.integer) and not is_switch
+    with suppress(OverflowError):
+        if (is_number or (is_switch and name == "to_tank")) and math.isfinite(value):
+            return float(value)
+    raise ValueError(
+        f"{name} = {_shown(value)}, not a finite number; to ask for nothing, leave {name} out"
+    )
 
 
 def _shown(answer: object) -> str:
@@ -350,14 +439,23 @@ class _Planning(Protocol):
 
     def policy_map(self, time_s: int) -> PolicyMap | None: ...
 
+    def plan(self, time_s: int) -> Plan | None: ...
+
 
 def replanned(controller: _Planning, outlook: Outlook, with_map: bool) -> dict[str, Any]:
     """Let a controller plan anew, and return its line of `replans.jsonl`."""
     time_s, began_s = int(outlook.time_s[0]), time.perf_counter()
     controller.replan(outlook)
     record = {"time": iso(time_s), "duration_s": round(time.perf_counter() - began_s, 6)}
-    policy = plain_map(controller, time_s) if with_map else None
-    return record | ({"policy_map": policy} if policy else {})
+    if with_map and (policy := plain_map(controller, time_s)):
+        record["policy_map"] = policy
+    if with_map and outlook.bands and (plan := controller.plan(time_s)):
+        series = {
+            name: [value if math.isfinite(value) else None for value in values.round(3).tolist()]
+            for name, values in plan.series.items()
+        }
+        record["plan"] = {"time_s": plan.time_s.tolist(), **series}
+    return record
 
 
 def plain_map(controller: _Planning, time_s: int) -> dict[str, Any] | None:

@@ -6,17 +6,25 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field, model_validator
 
-from heatlab.controllers.base import Briefing, Controller, Observation, Outlook, PolicyMap, State
+from heatlab.controllers.base import (
+    Briefing,
+    Controller,
+    Observation,
+    Outlook,
+    PolicyMap,
+    Request,
+    State,
+)
 from heatlab.twin.core.arrays import Bools
 from heatlab.twin.core.settings import Settings
 from heatlab.twin.core.time import STEP_S, STEPS_BETWEEN_REPLANS, STEPS_PER_HOUR, step_times
 
 
 class Thermostat(Controller):
-    """Asks for nothing, which leaves the backup rule alone in charge."""
+    """Asks for nothing, which leaves the backup rule in charge, or a home's own controls."""
 
-    def act(self, observation: Observation) -> bool:
-        return False
+    def act(self, observation: Observation) -> Request:
+        return False if self.briefing.home is None else {}
 
     def save_state(self) -> State:
         return {}

@@ -12,6 +12,7 @@ from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import Span
 from heatlab.twin.core.worker import Channel
 from heatlab.twin.home.guard import Comfort
+from heatlab.twin.home.nameplate import Nameplate
 from heatlab.twin.home.tariff import Objective
 from heatlab.twin.records.checkpoints import as_text, from_text, pack
 
@@ -28,7 +29,8 @@ class _Host:
     def build(self, tables: Message, state: str | None) -> Message:
         span, comfort = parse(Span, tables["span"]), parse(Comfort, tables["comfort"])
         self._timezone, self._band = span.timezone, comfort.band()
-        briefing = Briefing.of(span, comfort, parse(Objective, tables["objective"]))
+        home = tables["home"] and Nameplate.model_validate_json(tables["home"])
+        briefing = Briefing.of(span, comfort, parse(Objective, tables["objective"]), home)
         told = tables["name"], tables["type"], briefing, tables["settings"]
         self._controller = Checked(*told)
         try:
@@ -78,6 +80,10 @@ class _Host:
     def picture(self, time_s: int) -> Message:
         policy = self._controller.policy_map(time_s)
         return {"arrays": policy and as_text(pack(vars(policy)))}
+
+    def plan(self, time_s: int) -> Message:
+        plan = self._controller.plan(time_s)
+        return {"arrays": plan and as_text(pack(vars(plan)))}
 
     def _plan(self, outlook: Outlook) -> Message:
         try:

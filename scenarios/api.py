@@ -143,9 +143,10 @@ def run(
     Parameters
     ----------
     scenario
-        A TOML file, or a bundled scenario: "demo", "paper" or "starter".
+        A TOML file, or a bundled scenario: "demo", "home", "paper" or "starter".
     overrides
         Dotted keys and their values, as in `{"comfort.high_c": 22}`. A key's name ends in its unit.
+        False leaves out an optional table, as in `{"home.pv": False}`.
     out
         A folder that is new or empty. The default is a new one under `runs/`.
     progress

@@ -136,8 +136,9 @@ def _now(start_s: int, last_step: int, timezone: str, step: int) -> Now:
 
 
 def _one(name: str, sent: dict[str, Any]) -> Any:
+    if len(sent) == 1:
+        (value,) = sent.values()
+        return value
     if name == "heat_w":
         return sum(sent.values())
-    if len(sent) > 1:
-        raise InputError(f"{name} is connected to {' and '.join(sent)}; it takes one source")
-    return next(iter(sent.values()))
+    raise InputError(f"{name} is connected to {' and '.join(sent)}; it takes one source")

@@ -1,17 +1,19 @@
 """The box of any controller, and the host that it runs in."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
-from heatlab.controllers.base import Briefing, Observation, Outlook
+from heatlab.controllers.base import Briefing, Observation, Outlook, Request
 from heatlab.controllers.proxy import Remote
 from heatlab.controllers.registry import Checked, replanned
 from heatlab.simulators.base import Entity, Now, Ports, StepSimulator
 from heatlab.twin.core.errors import InputError
-from heatlab.twin.core.layout import Layout, Signals
+from heatlab.twin.core.layout import REQUESTED, ROOM, Layout, Signals
 from heatlab.twin.core.settings import parse
-from heatlab.twin.core.time import DAY_S, HOUR_S, Span, quarter_of_day
+from heatlab.twin.core.time import DAY_S, HOUR_S, Span
 from heatlab.twin.feeds.prices import ObjectiveTable
-from heatlab.twin.home.guard import Comfort
+from heatlab.twin.home.guard import Band, Comfort
+from heatlab.twin.home.nameplate import Nameplate
 from heatlab.twin.records.checkpoints import as_text, from_text
 
 _MAP_HOUR = 21  # this plan covers the night, when most heat is stored
@@ -21,7 +23,7 @@ _SEEN = ("measured_c", "outdoor_c", "ghi_w_m2", "was_on", "power_w", "valid")
 class Reply(NamedTuple):
     """What a controller makes of a step. The fields are the outputs of its box."""
 
-    requested: bool = False
+    requested: Request = False
     replan: Signals | None = None  # the record of one that has ended
     controller_state: str | None = None  # as the step of a checkpoint began
 
@@ -49,15 +51,17 @@ class _SimulationHost:
         objective: ObjectiveTable,
         state: str | None,
         process: bool,
+        home: Nameplate | None,
+        zones: Mapping[str, Band],
     ) -> None:
         if kind == "optimum" and state is None:
             raise InputError(f"controller {name}: optimum needs a whole scenario; use heatlab.run")
-        self._band, self._timezone = comfort.band(), span.timezone
+        self._band, self._zones, self._timezone = comfort.band(), zones, span.timezone
         self._controller: Checked | Remote
         if process:
-            self._controller = Remote(name, kind, span, comfort, objective.rates(), settings)
+            self._controller = Remote(name, kind, span, comfort, objective.rates(), settings, home)
         else:
-            briefing = Briefing.of(span, comfort, objective.rates())
+            briefing = Briefing.of(span, comfort, objective.rates(), home)
             self._controller = Checked(name, kind, briefing, settings)
         if state is not None:
             self._controller.load_state(from_text(state))
@@ -66,7 +70,7 @@ class _SimulationHost:
         saved = self._controller.packed_state(now.time_s) if now.checkpoints else None
         requested, replan = self._controller.act(seen), None
         if feeds is not None:
-            outlook = Outlook.of(now.time_s, self._timezone, self._band, **feeds)
+            outlook = Outlook.of(now.time_s, self._timezone, self._band, self._zones, **feeds)
             replan = replanned(self._controller, outlook, with_map)
         return Reply(requested, replan, as_text(saved) if saved else None)
 
@@ -78,7 +82,7 @@ class _SimulationHost:
 class _Controller(Entity):
     params = (
         *("name", "type", "settings", "comfort", "objective"),
-        *("_state", "_planned", "_process", "_host"),
+        *("_state", "_planned", "_process", "_host", "_layout", "_home", "_zones"),
     )
 
     def __init__(
@@ -93,7 +97,11 @@ class _Controller(Entity):
         _planned: bool = False,
         _process: bool = False,
         _host: Host | None = None,
+        _layout: Layout = ROOM,
+        _home: Nameplate | None = None,
+        _zones: Mapping[str, Band] | None = None,
     ) -> None:
+        self._layout = _layout
         self._planned = _planned  # its state holds a plan that still stands
         self._host = _host or _SimulationHost(
             span,
@@ -104,11 +112,14 @@ class _Controller(Entity):
             parse(ObjectiveTable, objective or {}, table="objective"),
             _state,
             _process,
+            _home,
+            _zones or {},
         )
 
     @staticmethod
     def ports(layout: Layout) -> Ports:
-        return Ports((*_SEEN, "forecast", "known_prices", "late_news"), Reply._fields)
+        inputs = (*_SEEN, *layout.readings.names, "forecast", "known_prices", "late_news")
+        return Ports(inputs, (*Reply._fields, *(REQUESTED + name for name in layout.actions)))
 
     def step(self, now: Now, signals: Signals) -> Signals:
         if now.is_repeated:
@@ -117,23 +128,12 @@ class _Controller(Entity):
         replans = is_due or signals.get("late_news")
         feeds = signals["forecast"] | signals["known_prices"] if replans else None
         with_map = now.wall_s % DAY_S // HOUR_S == _MAP_HOUR
-        return self._host.step(now, _observation(now, signals), feeds, with_map)._asdict()
+        seen = Observation.of(now.time_s, now.wall_s, signals, self._layout)
+        reply = self._host.step(now, seen, feeds, with_map)
+        return reply._asdict() | self._layout.requests(reply.requested)
 
     def close(self) -> None:
         self._host.close()
-
-
-def _observation(now: Now, signals: Signals) -> Observation:
-    return Observation(
-        time_s=now.time_s,
-        quarter=quarter_of_day(now.wall_s),
-        measured_c=signals["measured_c"],
-        outdoor_c=signals["outdoor_c"],
-        ghi_w_m2=signals["ghi_w_m2"],
-        was_on=bool(signals["was_on"]),
-        power_w=signals["power_w"],
-        valid=signals.get("valid", True),
-    )
 
 
 class ControllerSimulator(StepSimulator):

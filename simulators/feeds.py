@@ -1,10 +1,14 @@
 """The boxes of weather, forecasts and prices, and the feeds behind them."""
 
+import math
 from typing import Any
+
+import numpy as np
 
 from heatlab.simulators.base import Entity, Now, Ports, StepSimulator
 from heatlab.twin.core.arrays import as_lists
-from heatlab.twin.core.layout import Layout, Signals
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.layout import ROOM, Layout, Signals
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import Span
 from heatlab.twin.data.quantities import WEATHER
@@ -18,8 +22,8 @@ from heatlab.twin.home.tariff import TariffTable
 class Arriving:
     """Feeds that may come late or not at all. Without them, each box reads its own tables."""
 
-    def __init__(self, feeds: Feeds) -> None:
-        self._feeds = feeds
+    def __init__(self, feeds: Feeds, layout: Layout = ROOM) -> None:
+        self._feeds, self._terms = feeds, layout.terms
 
     def has_late_news(self, now: Now) -> bool:
         """Tell whether prices have just come for which the last plan had estimates."""
@@ -45,7 +49,15 @@ class Arriving:
 
     def known_prices(self, now: Now) -> Signals:
         """Return the prices of the outlook."""
-        return self._feeds.known_prices(now.time_s)
+        return self._feeds.known_prices(now.time_s, bool(self._terms))
+
+    def terms(self, now: Now) -> Signals:
+        """Return what a home's export is paid, and the grid operator's cap."""
+        if not self._terms:
+            return {}
+        dimmed_w = self._feeds.tariff.dimmed_w(np.array([now.wall_s])).item()
+        dimmed_w = dimmed_w if dimmed_w < math.inf else math.nan
+        return {"export_eur_mwh": self._feeds.export_eur_mwh, "dimmed_w": dimmed_w}
 
 
 class _Stored:
@@ -78,8 +90,8 @@ class _StoredForecast(_Stored):
 
 
 class _StoredPrices(_Stored):
-    def __init__(self, span: Span, prices: Prices, tariff: TariffTable, objective: ObjectiveTable):
-        self._feed = PriceFeed.load(span, prices, tariff, objective.extra)
+    def __init__(self, span: Span, feed: PriceFeed, layout: Layout) -> None:
+        self._feed, self._terms = feed, feed.terms(layout.terms, span.start_s, span.steps)
         self._paid_eur_mwh = self._feed.paid_eur_mwh(span.start_s, span.steps)
         self._extra_eur_mwh = self._feed.extra_eur_mwh(span.start_s, span.steps)
 
@@ -87,7 +99,10 @@ class _StoredPrices(_Stored):
         return self._paid_eur_mwh.item(now.step), self._extra_eur_mwh.item(now.step)
 
     def known_prices(self, now: Now) -> Signals:
-        return as_lists(self._feed.outlook(now.time_s))
+        return as_lists(self._feed.outlook(now.time_s, bool(self._terms)))
+
+    def terms(self, now: Now) -> Signals:
+        return {name: values.item(now.step) for name, values in self._terms.items()}
 
 
 class _Weather(Entity):
@@ -190,7 +205,7 @@ class ForecastSimulator(StepSimulator):
 
 
 class _Prices(Entity):
-    params = ("prices", "tariff", "objective", "_feeds")
+    params = ("prices", "tariff", "objective", "_feeds", "_layout")
 
     def __init__(
         self,
@@ -199,17 +214,28 @@ class _Prices(Entity):
         tariff: dict[str, Any] | None = None,
         objective: dict[str, Any] | None = None,
         _feeds: Arriving | None = None,
+        _layout: Layout = ROOM,
     ) -> None:
-        self._feed = _feeds or _StoredPrices(
-            span,
-            parse(Prices, prices or {}, table="prices"),
-            parse(TariffTable, tariff or {}, table="tariff"),
-            parse(ObjectiveTable, objective or {}, table="objective"),
-        )
+        def stored() -> PriceFeed:
+            table = parse(TariffTable, tariff or {}, table="tariff")
+            try:
+                table.check_for(is_home=bool(_layout.terms))
+            except ValueError as error:
+                raise InputError(f"{error}; only heatlab.run wires a home") from None
+            return PriceFeed.load(
+                span,
+                parse(Prices, prices or {}, table="prices"),
+                table,
+                parse(ObjectiveTable, objective or {}, table="objective").extra,
+            )
+
+        self._feed = _feeds or _StoredPrices(span, stored(), _layout)
 
     @staticmethod
     def ports(layout: Layout) -> Ports:
-        return Ports(outputs=("price_eur_mwh", "extra_eur_mwh", "known_prices", "late_news"))
+        return Ports(
+            outputs=("price_eur_mwh", "extra_eur_mwh", "known_prices", "late_news", *layout.terms)
+        )
 
     def step(self, now: Now, signals: Signals) -> Signals:
         late_news = self._feed.has_late_news(now)
@@ -219,6 +245,7 @@ class _Prices(Entity):
             "extra_eur_mwh": extra_eur_mwh,
             "known_prices": self._feed.known_prices(now) if now.replans or late_news else None,
             "late_news": late_news,
+            **self._feed.terms(now),
         }
 
 

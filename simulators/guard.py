@@ -1,31 +1,42 @@
 """The box of the guard, which is the paper's backup controller."""
 
+import math
 from typing import Any
 
 from heatlab.simulators.base import Entity, Now, Ports, StepSimulator
-from heatlab.twin.core.layout import Layout, Signals
+from heatlab.twin.core.layout import REQUESTED, ROOM, Layout, Signals
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import Span
+from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.home.guard import Backup, Comfort, Guard
-
-_DECIDED = ("applied", "low_c", "high_c")
 
 
 class _Backup(Entity):
-    params = ("comfort", "_guard")
+    params = ("comfort", "_guard", "_layout")
 
     def __init__(
-        self, span: Span, comfort: dict[str, Any] | None = None, _guard: Guard | None = None
+        self,
+        span: Span,
+        comfort: dict[str, Any] | None = None,
+        _guard: Guard | None = None,
+        _layout: Layout = ROOM,
     ) -> None:
+        self._outputs = self.ports(_layout).outputs
         self._guard = _guard or Guard(Backup(parse(Comfort, comfort or {}, table="comfort")))
 
     @staticmethod
     def ports(layout: Layout) -> Ports:
-        return Ports(("requested", "measured_c"), _DECIDED)
+        inputs: tuple[str, ...] = ("requested", "measured_c")
+        if layout.actions:
+            inputs += tuple(REQUESTED + name for name in layout.actions)
+            inputs += tuple(signal.name for signal in layout.readings if not signal.over_step)
+            inputs += ("was_on", *WEATHER, *layout.terms)
+        return Ports(inputs, ("applied", *layout.bands, *layout.decided))
 
     def step(self, now: Now, signals: Signals) -> Signals:
         decided = self._guard.step(now.time_s, now.wall_s, signals)
-        return {name: decided[name] for name in _DECIDED}  # the rest passed between its stages
+        # The rest passed between its stages. The actions of another steering stay empty.
+        return {name: decided.get(name, math.nan) for name in self._outputs}
 
 
 class BackupSimulator(StepSimulator):

@@ -131,12 +131,15 @@ class _Heater(Entity):
     @staticmethod
     def ports(layout: Layout) -> Ports:
         measured = layout.select("measurement", over_step=True).names
-        outputs = ("on", "heat_w", *measured)
-        return Ports(("applied", "outdoor_c"), outputs, ("ghi_w_m2",), ("quality",))
+        outputs = tuple(dict.fromkeys(("on", "heat_w", *measured, *layout.decided)))
+        inputs = ("applied", "outdoor_c", *layout.decided, *layout.terms)
+        inputs += layout.bands if layout.actions else ()  # the unit has its own thermostats
+        return Ports(inputs, outputs, ("ghi_w_m2",), ("quality",))
 
     def step(self, now: Now, signals: Signals) -> Signals:
-        # A plant that may not do as it is told has an `on` of its own.
-        return {"on": bool(signals["applied"])} | self._plant.step(now.time_s, now.wall_s, signals)
+        # A plant that may not do as it is told has an `on`, or applied actions, of its own.
+        told = signals | {"on": bool(signals["applied"])}
+        return told | self._plant.step(now.time_s, now.wall_s, signals)
 
 
 class HeaterSimulator(StepSimulator):

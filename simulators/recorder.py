@@ -62,7 +62,7 @@ class _Files:
 
 
 class _Recorder(Entity):
-    params = ("name", "folder", "objective", "_state", "_layout", "_record")
+    params = ("name", "folder", "objective", "_state", "_layout", "_record", "_tariff")
 
     def __init__(
         self,
@@ -73,10 +73,11 @@ class _Recorder(Entity):
         _state: Signals | None = None,
         _layout: Layout = ROOM,
         _record: Record | None = None,
+        _tariff: Tariff | None = None,
     ) -> None:
         self._heater, self._layout = _state or HEATER_OFF, _layout
         rates = parse(ObjectiveTable, objective or {}, table="objective")
-        self._tariff = Tariff(rates, self._heater)
+        self._tariff = _tariff or Tariff(rates, self._heater)
         self._record = _record or _Files(RunFolder(Path(folder)), name, _layout)
 
     @staticmethod
@@ -87,10 +88,12 @@ class _Recorder(Entity):
 
     def step(self, now: Now, signals: Signals) -> Signals:
         checkpoint = self._checkpoint(now, signals) if signals.get("room_state") else None
-        values = row_values(signals, self._tariff, self._layout)
+        values = row_values(now.time_s, signals, self._tariff, self._layout)
         row = format_row(now.time_s, values, self._layout)
         replan = json.dumps(signals["replan"]) + "\n" if signals.get("replan") else None
         self._heater = {"on": signals["applied"], "power_w": signals["power_w"]}
+        for name in self._layout.carried:
+            self._heater[name] = signals[name]
         self._record.add(now, Entry(row, replan, checkpoint, self._heater))
         return {}
 
@@ -98,7 +101,7 @@ class _Recorder(Entity):
         controller, twin = signals["controller_state"], signals.get("twin_state")
         return Checkpoint(
             time_s=now.time_s,
-            heater=self._heater,
+            heater=self._heater | self._tariff.state(),
             controller=controller and from_text(controller),
             twin=twin and from_text(twin),
             **signals["room_state"],

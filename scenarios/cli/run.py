@@ -29,7 +29,8 @@ Out = Annotated[
 
 def run(
     scenario: Annotated[
-        str, typer.Argument(help="A TOML file, or a bundled scenario: demo, paper or starter.")
+        str,
+        typer.Argument(help="A TOML file, or a bundled scenario: demo, home, paper or starter."),
     ] = "demo",
     changes: Changes = None,
     out: Out = None,
@@ -150,6 +151,10 @@ def check_controller(
     settings: Annotated[
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One of its settings.")
     ] = None,
+    scenario: Annotated[
+        str | None,
+        option("FILE", "Where to try it. By default a bundled room or home, as its answers show."),
+    ] = None,
 ) -> None:
     """Try a controller of your own, and say what is wrong."""
     from heatlab.controllers.registry import file_and_class, is_custom
@@ -160,7 +165,7 @@ def check_controller(
         path, name = file_and_class(controller)
         controller = f"{path.absolute()}:{name}"
     faults = 0
-    for finding in checker.check_controller(controller, from_flags(settings or [])):
+    for finding in checker.check_controller(controller, from_flags(settings or []), scenario):
         print(f"{'FAILED' if finding.fault else 'ok':6}  {finding.check}", flush=True)
         if finding.fault:
             print(f"        {finding.fault}")

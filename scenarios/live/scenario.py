@@ -8,7 +8,7 @@ from typing import Any
 from heatlab.scenarios.run.scores import BASELINES
 from heatlab.scenarios.schema.files import BUNDLED, load_scenario
 from heatlab.scenarios.schema.live import Live
-from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.scenarios.schema.scenario import NO_LAB, Scenario
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.settings import suggestion
 from heatlab.twin.core.time import MOST_DAYS, STEP_S
@@ -23,7 +23,9 @@ from heatlab.twin.live.safety import Safety
 def lab_scenario(path: Path, changes: Mapping[str, Any] | None) -> Scenario:
     """Return a file's scenario with one controller, or raise an InputError if it is no lab's."""
     scenario = load_scenario(path, changes)
-    if scenario.live is None:
+    if scenario.home is not None:
+        faults = [NO_LAB]
+    elif scenario.live is None:
         faults = ["live: a lab needs this table; to try one without hardware, run rehearsal"]
     else:
         faults = [] if scenario.live.emulator else _faults_of_a_real_lab(scenario, scenario.live)

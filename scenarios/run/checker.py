@@ -1,20 +1,25 @@
 """Trying a user's controller in short runs, to say what is wrong with it before a long one."""
 
+import re
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from heatlab.scenarios.run.simulation import resume, run
+from heatlab.scenarios.schema.files import find, load_scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
 
 # Two days of synthetic data, with the night in which the clocks go back.
-_TRIAL = {"start": "2024-10-26T09:00:00Z", "days": 2}
+_AUTUMN = {"start": "2024-10-26T09:00:00Z", "days": 2}
 _FLAT_PRICES = {"days": 1, "tariff.fixed_eur_mwh": 0}
+_FLAT_EXPORT = {"tariff.export_offset_eur_mwh": False, "tariff.export_fixed_eur_mwh": 0}
 _NEGATIVE_PRICES = {"days": 1, "tariff.markup_eur_mwh": -500, "comfort.latch": False}
+# How a controller fails that was written for a home, or for another steering.
+_MISPLACED = re.compile(r"only a \[home\]|, which needs|observation has no|'NoneType'|KeyError")
 
 
 @dataclass(frozen=True)
@@ -25,45 +30,82 @@ class Finding:
     fault: str | None = None
 
 
-def check_controller(kind: str, settings: Mapping[str, Any]) -> Iterator[Finding]:
-    """Yield a finding for each check. A controller that cannot be built is an InputError."""
+class _Setting(NamedTuple):
+    scenario: str
+    keys: Mapping[str, Any]
+    words: str
+
+
+_ROOM = _Setting("demo", _AUTUMN, ", over a change of the clocks")
+_HOMES = [
+    _Setting(
+        "home",
+        _AUTUMN | {"home.battery": True, "home.heat_pump.steering": steering},
+        f'{_ROOM.words}, in a home with a battery and steering = "{steering}"',
+    )
+    for steering in ("setpoint", "power", "sg-ready")
+]
+
+
+def check_controller(
+    kind: str, settings: Mapping[str, Any], scenario: str | None = None
+) -> Iterator[Finding]:
+    """Yield a finding for each check. A controller that cannot be built is an InputError.
+
+    Without a `scenario`, it is tried in the first bundled one that its answers suit.
+    """
+    places = [_Setting(scenario, {"days": 2}, f" of {scenario}")] if scenario else [_ROOM, *_HOMES]
     with tempfile.TemporaryDirectory() as scratch:
-        trials = _Trials(kind, settings, Path(scratch))
+        each = (_Trials(kind, settings, at, Path(scratch, str(n))) for n, at in enumerate(places))
+        trials = _best_suited(each)
+        if isinstance(trials.error, InputError):
+            raise trials.error
+        fault = trials.error and _cause(trials.error)
+        yield Finding(f"answers every step of two days{trials.setting.words}", fault)
+        if fault:
+            return
+        flat = _FLAT_PRICES | (_FLAT_EXPORT if trials.is_home else {})
         checks: dict[str, Callable[[], object]] = {
-            "answers every step of two days, over a change of the clocks": trials.first,
             "repeats its requests with the same seed": trials.repeats,
             "goes on the same from its saved state, if it saves one": trials.resumes,
-            "copes with prices that are all zero": lambda: trials.run("flat", _FLAT_PRICES),
-            "copes with negative prices, and no latch": lambda: trials.run(
-                "less", _NEGATIVE_PRICES
+            "copes with prices that are all zero": lambda: trials.run("flat", flat),
+            "copes with negative prices" + ", and no latch" * (not trials.is_home): lambda: (
+                trials.run("less", _NEGATIVE_PRICES)
             ),
         }
-        for number, (words, check) in enumerate(checks.items()):
+        for words, check in checks.items():
             try:
                 check()
-            except InputError as error:
-                if number == 0:
-                    raise
-                yield Finding(words, str(error))
             except HeatlabError as error:
-                yield Finding(words, str(error).partition("\nThe steps before")[0])
-                if number == 0:
-                    return
+                yield Finding(words, _cause(error))
             else:
                 yield Finding(words)
 
 
+def _cause(error: HeatlabError) -> str:
+    return str(error).partition("\nThe steps before")[0]
+
+
 class _Trials:
-    def __init__(self, kind: str, settings: Mapping[str, Any], scratch: Path) -> None:
-        self._scratch = scratch
-        table = {f"controller.yours.{key}": value for key, value in settings.items()}
-        self._keys = _TRIAL | {"controllers": ["yours"], "controller.yours.type": kind} | table
+    """The runs in one setting. The first is made at once, and `error` is how it failed."""
+
+    def __init__(
+        self, kind: str, settings: Mapping[str, Any], setting: _Setting, scratch: Path
+    ) -> None:
+        self._scratch, self.setting = scratch, setting
+        table = {"controller.yours": {"type": kind}}
+        table |= {f"controller.yours.{key}": value for key, value in settings.items()}
+        self._keys = {**setting.keys, "controllers": ["yours"], "influxdb": False, **table}
+        self.is_home = load_scenario(find(setting.scenario), self._keys).home is not None
+        self.error: HeatlabError | None = None
+        try:
+            self._first = self.run("first", {})
+        except HeatlabError as error:
+            self.error = error
 
     def run(self, name: str, changes: Mapping[str, Any]) -> RunFolder:
-        return run("demo", {**self._keys, **changes}, self._scratch / name, False, _no_report)
-
-    def first(self) -> None:
-        self._first = self.run("first", {})
+        keys = {**self._keys, **changes}
+        return run(self.setting.scenario, keys, self._scratch / name, False, _no_report)
 
     def repeats(self) -> None:
         advice = "draw random numbers from briefing.seed, and time from observation.time_s"
@@ -80,9 +122,28 @@ class _Trials:
         self._compare(resumed, advice)
 
     def _compare(self, other: RunFolder, advice: str) -> None:
-        steps = self._first.steps("yours")
-        for time in steps["time"][steps["requested"] != other.steps("yours")["requested"]]:
+        first, second = (
+            folder.steps("yours").set_index("time").filter(regex="^requested")
+            for folder in (self._first, other)
+        )
+        for time in first.compare(second).index:
             raise HeatlabError(f"its request differs at {time:%Y-%m-%dT%H:%M:%SZ}; {advice}")
+
+
+def _best_suited(candidates: Iterator[_Trials]) -> _Trials:
+    """Return the first setting in which a controller works, or fails by a fault of its own."""
+    failed: list[_Trials] = []
+    for trials in candidates:
+        if trials.error is None:
+            return trials
+        if failed and "but a home takes" in _cause(trials.error):
+            return failed[0]  # it answers as in a room
+        if not _MISPLACED.search(_cause(trials.error)):
+            return trials
+        failed.append(trials)
+    causes = [_cause(each.error) for each in failed if each.error]
+    # A fault that shows in a room and in a home alike says nothing of which it is for.
+    return failed[0] if len(set(causes[:2])) == 1 else failed[1]
 
 
 def _no_report(folder: RunFolder) -> None:

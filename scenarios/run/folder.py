@@ -17,15 +17,14 @@ from pydantic import BaseModel
 
 import heatlab
 from heatlab.controllers.registry import file_and_class, file_sha256, is_custom
-from heatlab.controllers.rules import timetable
 from heatlab.scenarios.run.inputs import Inputs
+from heatlab.scenarios.run.rollout import first_states
 from heatlab.scenarios.schema.files import as_toml
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.files import append_whole, draft_beside, make_whole, write_atomically
 from heatlab.twin.core.time import STEP_S, file_stamp, iso
 from heatlab.twin.core.toml import read_values
-from heatlab.twin.plants.room import plant_of
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.estimates import estimates_path, read_estimates
 from heatlab.twin.records.folder import RunFolder
@@ -142,7 +141,7 @@ def _lay_out(
     write_atomically(folder.scenario_path, as_toml(scenario, folder.path))
     for name in scenario.controllers:
         folder.steps_path(name).parent.mkdir()
-        folder.steps_path(name).write_bytes(header(plant_of(scenario.room).layout).encode())
+        folder.steps_path(name).write_bytes(header(scenario.layout()).encode())
         folder.replans_path(name).touch()
     folder.write_summary(first_summary(folder, scenario, provenance) | more)
     return scenario
@@ -171,6 +170,8 @@ def _fingerprint(folder: RunFolder) -> str:
         values.pop(key, None)
     for table in values.get("controller", {}).values():
         table["type"] = table.get("type", "").rpartition(":")[2]
+    if "home" in values:  # the order of zones matters, which sorting would hide
+        values["zones"] = list(values["home"].get("zones", ()))
     digest = hashlib.sha256(json.dumps(values, sort_keys=True, default=str).encode())
     for path in sorted({path for pattern in _HASHED for path in folder.inputs.glob(pattern)}):
         digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
@@ -188,15 +189,7 @@ class Start:
     @classmethod
     def afresh(cls, inputs: Inputs) -> Self:
         """Return the start of a new run, for which `optimum` is worked out here."""
-        states = {name: {"controller": saved.controller} for name, saved in inputs.learned.items()}
-        optima = [n for n, table in inputs.scenario.controller.items() if table.type == "optimum"]
-        if optima:
-            from heatlab.controllers.optimum import best_schedule  # numba is slow to import
-
-            on, _ = best_schedule(inputs.problem())
-            for name in optima:
-                states[name] = {"controller": timetable(inputs.scenario.start_s, on)}
-        return cls(0, states)
+        return cls(0, {name: {"controller": state} for name, state in first_states(inputs).items()})
 
     @classmethod
     def latest(cls, source: RunFolder, scenario: Scenario, by_step: int) -> Self | None:
@@ -249,11 +242,7 @@ def sound_steps(
 def _sound_steps(
     folder: RunFolder, name: str, scenario: Scenario, tell: Callable[[str], None]
 ) -> int:
-    path, start_s, layout = (
-        folder.steps_path(name),
-        scenario.start_s,
-        plant_of(scenario.room).layout,
-    )
+    path, start_s, layout = folder.steps_path(name), scenario.start_s, scenario.layout()
     lines = surviving_lines(path).splitlines()[1:]
     faults = (
         n for n, line in enumerate(lines) if not is_sound_row(line, start_s + n * STEP_S, layout)

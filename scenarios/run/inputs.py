@@ -3,7 +3,8 @@
 import hashlib
 import shutil
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -17,7 +18,9 @@ from heatlab.twin.data.forecasts import Forecasts, write_forecasts
 from heatlab.twin.data.inputs import Loaded, write_clean
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.estimation.twin_file import Verdict, read_twin
+from heatlab.twin.feeds.household import MeterFile
 from heatlab.twin.feeds.prices import PriceFeed
+from heatlab.twin.feeds.series import sources_in, with_sources
 from heatlab.twin.feeds.weather import Archive, coming_weather
 from heatlab.twin.plants.energyplus import Idf
 from heatlab.twin.plants.room import EnergyPlus, Room, plant_of
@@ -134,6 +137,7 @@ class Inputs:
     prices: PriceFeed
     archive: Archive | None
     learned: dict[str, Checkpoint]  # for the controllers that start from a saved state
+    meters: dict[str, Loaded] = field(default_factory=dict)  # a home's own files, by their keys
 
     @classmethod
     def load(cls, scenario: Scenario) -> Self:
@@ -145,18 +149,23 @@ class Inputs:
                     f'controllers: {name} needs the equations of the plant "etp", so it cannot '
                     f'run on "{scenario.room.plant}"; leave it out, and compare with thermostat'
                 )
-            controller = Checked(name, table.type, scenario.briefing(), table.settings)
+            controller = Checked(
+                name, table.type, scenario.as_met_by(name).briefing(), table.settings
+            )
             if table.state is not None:
                 learned[name] = saved_state(table.state, f"controller.{name}.state")
                 controller.load_state(learned[name].controller or {})
-        s = scenario
-        weather, prices, archive = _all_or_faults(
+        s, files = scenario, _meter_files(scenario)
+        weather, prices, archive, *meters = _all_or_faults(
             lambda: s.weather.load(s),
             lambda: PriceFeed.load(s, s.prices, s.tariff, s.objective.extra),
             lambda: s.weather.load_archive(s),
+            *(partial(file.load, s) for file in files.values()),
         )
         plant_of(scenario.room).check(scenario.room, scenario, weather)
-        return cls(scenario, weather, prices, archive, learned)
+        return cls(
+            scenario, weather, prices, archive, learned, dict(zip(files, meters, strict=True))
+        )
 
     def problem(self, start: tuple[float, float, int] | None = None) -> "Problem":
         """Return what only `optimum` may know, from a `start` as `Problem.of` takes it."""
@@ -172,16 +181,20 @@ class Inputs:
 
     def provenance(self) -> dict[str, dict[str, Any]]:
         """Return the summary's account of where each series and file came from."""
-        return {
-            key: {
-                "origin": data.origin,
-                "sha256": data.sha256,
-                "synthetic": self.scenario.is_synthetic(source),
-                "credit": data.credit,
-                "notes": data.notes,
+        return (
+            {
+                key: {
+                    "origin": data.origin,
+                    "sha256": data.sha256,
+                    "synthetic": self.scenario.is_synthetic(source),
+                    "credit": data.credit,
+                    "notes": data.notes,
+                }
+                for key, (source, data) in self._series().items()
             }
-            for key, (source, data) in self._series().items()
-        } | _room_provenance(self.scenario.room)
+            | _room_provenance(self.scenario.room)
+            | _habits_provenance(self.scenario)
+        )
 
     def keep(self, folder: Path) -> Scenario:
         """Write the inputs in clean form, and return the scenario that reads them from there."""
@@ -204,7 +217,8 @@ class Inputs:
         archive = kept("weather.archive", scenario.weather.archive)
         estimate = kept("prices.estimate", scenario.prices.estimate)
         extra = kept("objective.extra", scenario.objective.extra)
-        return scenario.model_copy(
+        files = {key: kept(key, file) or file for key, file in _meter_files(scenario).items()}
+        return with_sources(scenario, files).model_copy(
             update={
                 "room": _keep_room(scenario.room, folder.absolute()),
                 "weather": kept("weather", scenario.weather, archive=archive),
@@ -225,7 +239,34 @@ class Inputs:
             "weather.archive": (scenario.weather.archive, forecasts),
             "objective.extra": (scenario.objective.extra, self.prices.extra),
         }
+        found |= {key: (file, self.meters[key]) for key, file in _meter_files(scenario).items()}
         return {key: (source, data) for key, (source, data) in found.items() if source and data}
+
+
+def _habits_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:
+    """Return the summary's account of a home's load and draws, where they are generated."""
+    load, tank = (scenario.home.load, scenario.home.tank) if scenario.home else (None, None)
+    amounts = {
+        "home.load": load and not load.file and load.kwh_year,
+        "home.tank.draws": tank and not tank.draws and tank.draw_kwh_day,
+    }
+    return {
+        key: {
+            "origin": "synthetic",
+            "sha256": hashlib.sha256(f"{key} {amount} {scenario.seed}".encode()).hexdigest(),
+            "synthetic": True,
+            "credit": None,
+            "notes": [],
+        }
+        for key, amount in amounts.items()
+        if amount
+    }
+
+
+def _meter_files(scenario: Scenario) -> dict[str, MeterFile]:
+    """Return the tables of a home that name a file of load, draws or PV."""
+    tables = sources_in(scenario.home, "home.") if scenario.home else {}
+    return {key: each for key, each in tables.items() if isinstance(each, MeterFile) and each.file}
 
 
 def _all_or_faults(*loaders: Callable[[], Any]) -> list[Any]:
@@ -267,5 +308,5 @@ def outlook_at(inputs: Inputs, time_s: int) -> Outlook:
     """Return what every controller of a scenario is told at a moment."""
     scenario, truth = inputs.scenario, coming_weather(inputs.weather, time_s)
     forecast = scenario.weather.forecast(truth, inputs.archive, scenario.seed, time_s)
-    feeds = forecast | inputs.prices.outlook(time_s)
-    return Outlook.of(time_s, scenario.timezone, scenario.comfort.band(), **feeds)
+    feeds = forecast | inputs.prices.outlook(time_s, scenario.home is not None)
+    return Outlook.of(time_s, scenario.timezone, scenario.comfort.band(), scenario.bands(), **feeds)

@@ -1,24 +1,43 @@
 """The closed loop without mosaik: plant, guard and tariff, for one home or for an array of them.
 
 The simulators step the same three, so the same requests give the same rows as in a run.
+
+>>> rows = roll_out(inputs_of("home", {"days": 0.25}), "thermostat")
+>>> len(rows), bool(rows["cost_eur"].sum() > 0)
+(72, True)
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
 from itertools import islice
+from operator import itemgetter
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
-from heatlab.scenarios.run.scores import SCORED, Rows, span_scores
+from heatlab.controllers.base import Controller, Hindsight, Observation, Outlook, Request, State
+from heatlab.controllers.registry import Checked, foreseen
+from heatlab.controllers.rules import timetable
+from heatlab.scenarios.run.inputs import Inputs, outlook_at
+from heatlab.scenarios.run.scores import SCORED, Rows, compared_scores, span_scores
+from heatlab.scenarios.schema.files import find, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.layout import ROOM, Signals
-from heatlab.twin.core.time import STEPS_PER_DAY, wall_times
+from heatlab.twin.core.time import STEPS_PER_DAY, is_replan_time, step_times, wall_times
+from heatlab.twin.data.quantities import WEATHER
+from heatlab.twin.feeds.series import window
 from heatlab.twin.home.guard import Backup, Guard
 from heatlab.twin.home.tariff import Tariff
 from heatlab.twin.plants.native import EtpPlant, Plant
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.checkpoints import Checkpoint
+from heatlab.twin.records.quality import OK
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +57,8 @@ class Rollout:
         time_s, wall_s = signals["time_s"], signals["wall_s"]
         signals |= self.guard.step(time_s, wall_s, signals)
         signals |= self.plant.step(time_s, wall_s, signals)
-        signals |= self.tariff.step(signals)
+        signals["applied"] = signals.get("on", signals["applied"])  # what the plant really did
+        signals |= self.tariff.step(signals, time_s)
         return signals
 
     def through(self, given: pd.DataFrame) -> Iterator[Signals]:
@@ -46,9 +66,141 @@ class Rollout:
         return (self.step(self.measure(row)) for row in each_step(given))
 
 
-def each_step(table: pd.DataFrame) -> Iterator[Signals]:
+def given_steps(inputs: Inputs, steps: int) -> dict[str, np.ndarray]:
+    """Return what no action changes in a scenario's first steps: times, weather and prices."""
+    scenario, prices = inputs.scenario, inputs.prices
+    span, timezone = (scenario.start_s, steps), scenario.timezone
+    time_s = step_times(*span)
+    replans = np.array([is_replan_time(each, timezone) for each in time_s.tolist()])
+    return {
+        "time_s": time_s,
+        "wall_s": wall_times(time_s, timezone),
+        "replans": replans | (time_s == scenario.start_s),
+        **{name: window(inputs.weather, name, *span) for name in WEATHER},
+        "price_eur_mwh": prices.paid_eur_mwh(*span),
+        "extra_eur_mwh": prices.extra_eur_mwh(*span),
+        **prices.terms(scenario.layout().terms, *span),
+    }
+
+
+class Episode:
+    """A scenario from its start, one request at a time. Each step is `observe`, then `step`.
+
+    Only `observe` and `outlook` may reach a controller. The last step can be followed by one more
+    `observe`. With a controller's `name`, the plant is as that one meets it.
+    """
+
+    def __init__(self, inputs: Inputs, name: str | None = None) -> None:
+        scenario = inputs.scenario
+        if scenario.is_supervised:
+            raise InputError("faults, safety: only a run has the safety logic; use heatlab.run")
+        self._inputs, self.layout, self.steps_left = inputs, scenario.layout(), scenario.steps
+        met = scenario.as_met_by(name) if name else scenario
+        self.rollout = Rollout(met.new_plant(), met.new_guard(), met.new_tariff())
+        self._undecided = dict.fromkeys(self.layout.decided, math.nan)
+        self._given = each_step(given_steps(inputs, scenario.steps + 1))
+        self._before = dict.fromkeys(self.layout.carried, math.nan)
+        self._before |= {"was_on": False, "power_w": 0.0}
+        self._now: Signals = {}
+
+    def observe(self) -> Observation:
+        """Begin the next step, and return what a controller sees."""
+        self._now = now = self.rollout.measure(next(self._given))
+        now["was_on"] = self._before["was_on"]
+        return Observation.of(now["time_s"], now["wall_s"], self._before | now, self.layout)
+
+    def outlook(self) -> Outlook | None:
+        """Return the news of this step, if it has any. A controller gets it after its request."""
+        return outlook_at(self._inputs, self._now["time_s"]) if self._now["replans"] else None
+
+    def step(self, request: Request) -> Signals:
+        """Carry out a checked request, and return all signals of the step."""
+        signals = self.rollout.step(self._now | self._undecided | self.layout.requests(request))
+        self._before = {name: signals[name] for name in ("power_w", *self.layout.carried)}
+        self._before["was_on"], signals["quality"] = signals["applied"], OK
+        self.steps_left -= 1
+        return signals
+
+    def close(self) -> None:
+        """End the plant, which may be another process."""
+        self.rollout.plant.close()
+
+
+def inputs_of(scenario: str | Path, overrides: Mapping[str, Any] | None = None) -> Inputs:
+    """Return all that a scenario file, or a bundled scenario, refers to."""
+    return Inputs.load(load_scenario(find(scenario), overrides))
+
+
+def roll_out(inputs: Inputs, controller: str | Controller) -> pd.DataFrame:
+    """Return the rows that a run would record, unrounded, of a listed controller or an object."""
+    acting: Checked | Controller
+    if isinstance(controller, str):
+        name, table = controller, inputs.scenario.controller[controller]
+        acting = Checked(
+            name, table.type, inputs.scenario.as_met_by(name).briefing(), table.settings
+        )
+        for state in first_states(inputs, [name]).values():
+            acting.load_state(state)
+    else:
+        name, acting = None, controller
+    with threadpool_limits(1), closing(Episode(inputs, name)) as episode:
+        layout, rows = episode.layout, []
+        row_of = itemgetter(*layout.names)
+        while episode.steps_left:
+            request = acting.act(episode.observe())
+            if outlook := episode.outlook():
+                acting.replan(outlook)
+            rows.append(row_of(episode.step(request)))
+    types = {"switch": np.int64, "words": str}
+    columns = {
+        signal.name: np.array(values, types.get(signal.kind, float))
+        for signal, values in zip(layout, zip(*rows, strict=True), strict=True)
+    }
+    times = pd.to_datetime(inputs.scenario.times_s(), unit="s", utc=True)
+    return pd.DataFrame({"time": times} | columns)
+
+
+def rolled_scores(inputs: Inputs) -> dict[str, dict[str, Any]]:
+    """Return the scores that a run would give each of a scenario's controllers."""
+    rows = {name: roll_out(inputs, name) for name in inputs.scenario.controllers}
+    types = {name: table.type for name, table in inputs.scenario.controller.items()}
+    return compared_scores(rows, types, inputs.scenario)
+
+
+def first_states(inputs: Inputs, names: Sequence[str] | None = None) -> dict[str, State]:
+    """Return what controllers know as a run begins: a saved state, or the optimum's timetable."""
+    scenario, states = inputs.scenario, {}
+    for name in names or scenario.controllers:
+        table = scenario.controller[name]
+        if name in inputs.learned:
+            states[name] = inputs.learned[name].controller or {}
+        elif table.type == "optimum" and scenario.home is None:
+            from heatlab.controllers.optimum import best_schedule  # numba is slow to import
+
+            states[name] = timetable(scenario.start_s, best_schedule(inputs.problem())[0])
+        elif table.type == "optimum":
+            states[name] = foreseen(table.type, hindsight(inputs, name), table.settings)
+    return states
+
+
+def hindsight(inputs: Inputs, name: str) -> Hindsight:
+    """Return what only a home's `optimum` may know."""
+    scenario = inputs.scenario.as_met_by(name).model_copy(update={"faults": [], "safety": None})
+    assert scenario.home is not None
+    return Hindsight(
+        span=scenario,
+        home=scenario.home,
+        comfort=scenario.comfort,
+        tariff=scenario.tariff,
+        briefing=scenario.briefing(),
+        given=given_steps(inputs, scenario.steps),
+        new_episode=lambda: Episode(replace(inputs, scenario=scenario)),
+    )
+
+
+def each_step(table: pd.DataFrame | Mapping[str, np.ndarray]) -> Iterator[Signals]:
     """Yield a table's rows as Python's numbers, which are quicker than numpy's one by one."""
-    names = table.columns.tolist()
+    names = list(map(str, table))
     for row in zip(*(table[name].tolist() for name in names), strict=True):
         yield dict(zip(names, row, strict=True))
 

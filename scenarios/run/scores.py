@@ -10,12 +10,17 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from heatlab.scenarios.run.conditions import gives_savings
+from heatlab.scenarios.schema.files import stored_scenario
+from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.arrays import Bools, Floats
+from heatlab.twin.core.layout import APPLIED, REQUESTED
 from heatlab.twin.core.time import QUARTER_S, STEP_S, STEPS_PER_DAY
-from heatlab.twin.home.tariff import energy_kwh, is_start, too_cold_kh, too_warm_kh
+from heatlab.twin.home.heat_pump import capacity_w, frost_share
+from heatlab.twin.home.tariff import Bill, energy_kwh, is_start, too_cold_kh, too_warm_kh
+from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.quality import SHADOW, STOP, has
-from heatlab.twin.records.steps import paired
+from heatlab.twin.records.steps import paired, times_s_of
 
 BASELINES = ("thermostat", "optimum")
 CONFIDENCE = 0.95
@@ -28,6 +33,9 @@ _OPTIMUM_TOLERANCE = 0.005
 _LEAST_SAVING = 0.01  # of the thermostat's cost; a share of less would be noise
 _MOST_PERCENT = 200  # an optimum that is paid to heat saves over 100%, and that is worth saying
 _LEAST_EUR_KWH = 0.01  # a lower mean price is what remains when high and negative prices cancel
+# Comfort is no worse than the thermostat's within a share of that, plus what nobody would notice.
+_COMFORT_SHARE, _UNNOTICED = 1.05, {"too_cold_kh": 0.1, "hot_water_short_kwh": 0.05}
+_HOME_ENERGIES = ("tank_heat", "backup", "load", "pv", "curtailed", "hot_water_short")
 
 # A run's table, or a batch's arrays by the same names: a row a step, and a column a home.
 Rows = pd.DataFrame | dict[str, np.ndarray]
@@ -147,17 +155,103 @@ def span_scores(parts: Iterable[Rows]) -> dict[str, Any]:
             **{name: sums[name] for name in ("too_cold_kh", "too_warm_kh")},
             "discomfort_kh": sums["too_cold_kh"] + sums["too_warm_kh"],
             "starts_per_day": sums["starts"] * STEPS_PER_DAY / steps,
+            **{name: sums[name] for name in sums if name.endswith("_kwh")},
         }
 
 
-def own_scores(steps: pd.DataFrame) -> dict[str, Any]:
-    """Return a run's scores that need no baseline, as JSON values. A mean of no values is None."""
-    quarter_means_w = steps["power_w"].groupby(steps["time"].dt.floor(f"{QUARTER_S}s")).mean()
-    return {
-        **{name: _known(value) for name, value in span_scores([steps]).items()},
-        "peak_w": _known(quarter_means_w.max()),
-        "overridden_steps": int((steps["requested"] != steps["applied"])[in_control(steps)].sum()),
+def own_scores(steps: pd.DataFrame, scenario: Scenario | None = None) -> dict[str, Any]:
+    """Return a run's scores that need no baseline, as JSON values. A mean of no values is None.
+
+    A home's rows need their `scenario`.
+    """
+    scores = span_scores([steps])
+    if "grid_w" in steps:
+        assert scenario is not None
+        scores |= _home_scores(steps, scenario, scores)
+    else:
+        scores["peak_w"] = _quarter_peak_w(steps["power_w"], steps["time"])
+    overridden_steps = int(overridden(steps)[in_control(steps)].sum())
+    return {key: _known(each) for key, each in scores.items()} | {
+        "overridden_steps": overridden_steps
     }
+
+
+def overridden(steps: pd.DataFrame) -> pd.Series:
+    """Tell in which rows the guard applied something else than was asked for."""
+    if "grid_w" not in steps:
+        return steps["requested"] != steps["applied"]
+    actions = [name.removeprefix(REQUESTED) for name in steps.columns if name.startswith(REQUESTED)]
+    asked, applied = (
+        steps[[stage + a for a in actions]].to_numpy() for stage in (REQUESTED, APPLIED)
+    )
+    differs = ~np.isnan(asked) & ~np.isclose(asked, applied, rtol=0, atol=1e-5)
+    return pd.Series(differs.any(axis=1), steps.index)
+
+
+def bill_of(grid_w: ArrayLike, steps: pd.DataFrame, scenario: Scenario) -> Bill:
+    """Return what each of a home's rows would cost, had the meter seen `grid_w`."""
+    prices = (steps[name].to_numpy() for name in ("price_eur_mwh", "export_eur_mwh"))
+    return scenario.new_tariff().bill(times_s_of(steps), np.asarray(grid_w, float), *prices)
+
+
+def unheated_grid_w(steps: pd.DataFrame, scenario: Scenario) -> Floats:
+    """Return what the meter would see of a home's load, PV and battery, left to themselves."""
+    net_w = np.array(steps["load_w"] - steps["pv_w"] - steps.get("curtailed_w", 0), float)
+    if scenario.home and scenario.home.battery and len(steps):
+        net_w += scenario.home.battery.self_consumption_w(
+            net_w, float(steps["battery_kwh"].iloc[0])
+        )
+    return np.maximum(net_w, -(scenario.tariff.connection_w or math.inf))
+
+
+def _home_scores(steps: pd.DataFrame, scenario: Scenario, sums: dict[str, Any]) -> dict[str, Any]:
+    def bill_eur(grid_w: ArrayLike) -> float:
+        return bill_of(grid_w, steps, scenario).cost_eur.sum()
+
+    assert scenario.home is not None
+    grid_w, battery = steps["grid_w"], scenario.home.battery
+    prices = steps["price_eur_mwh"], steps["export_eur_mwh"]
+    for_energy_eur = Bill.of(*(each.to_numpy() for each in (grid_w, *prices)), 0).cost_eur.sum()
+    left_heat_kwh, left_charge_kwh = _left_kwh(steps)
+    return {
+        "peak_w": grid_w.max(),
+        "quarter_peak_w": _quarter_peak_w(grid_w.clip(lower=0), steps["time"]),
+        "peak_eur": sums["cost_eur"] - for_energy_eur if scenario.tariff.peak_eur_kw_month else 0,
+        "heating_cost_eur": sums["cost_eur"] - bill_eur(unheated_grid_w(steps, scenario)),
+        "battery_gain_eur": bill_eur(grid_w - steps["battery_w"]) - bill_eur(grid_w)
+        if battery
+        else 0,
+        "cop": sums["heat_kwh"] / sums["energy_kwh"] if sums["energy_kwh"] > 0 else math.nan,
+        "spare_heat_w": _spare_heat_w(steps, scenario.home),
+        "mean_price_eur_mwh": steps["price_eur_mwh"].mean(),
+        "left_heat_kwh": left_heat_kwh,
+        "left_battery_kwh": left_charge_kwh * (battery.efficiency if battery else 0),
+    }
+
+
+def _spare_heat_w(steps: pd.DataFrame, home: HomeTable) -> float:
+    """Return the compressor's capacity less the heat needed, over the hardest 24 hours."""
+    outdoor_c, pump = steps["outdoor_c"], home.heat_pump.ratings()
+    spare_w = capacity_w(pump, outdoor_c, steps["supply_c"].fillna(0))
+    spare_w = spare_w * (1 - frost_share(pump, outdoor_c)) - steps.get("draw_w", 0)
+    for prefix, zone in zip(home.prefixes, home.zones.values(), strict=True):
+        gain_w = zone.weekly_gain_w().mean() + zone.solar_aperture_m2 * steps["ghi_w_m2"]
+        spare_w -= zone.heat_loss_w_k * (steps[f"{prefix}low_c"] - outdoor_c) - gain_w
+    return spare_w.rolling(min(STEPS_PER_DAY, len(steps))).mean().min()
+
+
+def _left_kwh(steps: pd.DataFrame) -> tuple[float, float]:
+    """Return how much more heat and charge a home holds after its last row than at its first."""
+    if steps.empty:
+        return 0.0, 0.0
+    first, last = steps.iloc[0], steps.iloc[-1]
+    heat_kwh = last.get("stored_heat_kwh", 0) - first.get("stored_heat_kwh", 0)
+    heat_kwh += energy_kwh(last["heat_w"] + last["tank_heat_w"])  # a row's states are at its start
+    return heat_kwh, last["battery_kwh"] - first["battery_kwh"] + energy_kwh(last["battery_w"])
+
+
+def _quarter_peak_w(power_w: pd.Series, times: pd.Series) -> float:
+    return power_w.groupby(times.dt.floor(f"{QUARTER_S}s")).mean().max()
 
 
 def margin_eur(differences_eur: pd.Series) -> float | None:
@@ -179,35 +273,52 @@ def margin_eur(differences_eur: pd.Series) -> float | None:
 def score_run(folder: RunFolder, steps: dict[str, pd.DataFrame]) -> dict[str, dict[str, Any]]:
     """Return each controller's entry in the summary, with the scores of its `common_steps`."""
     summary = folder.summary()
-    own = {name: own_scores(rows) for name, rows in steps.items()}
-    thermostat = optimum = ""
-    if gives_savings(summary, folder):
-        thermostat, optimum = (baseline(summary, kind) or "" for kind in BASELINES)
+    is_home = any("grid_w" in rows for rows in steps.values())
+    entries = summary["controllers"]
+    types = (
+        {name: entries[name]["type"] for name in steps} if gives_savings(summary, folder) else {}
+    )
+    scored = compared_scores(steps, types, stored_scenario(folder) if is_home else None)
     return {
-        name: summary["controllers"][name]
-        | scores
+        name: entries[name] | scores | {"replan_s": _mean_replan_s(folder, name)}
+        for name, scores in scored.items()
+    }
+
+
+def compared_scores(
+    steps: dict[str, pd.DataFrame], types: dict[str, str], scenario: Scenario | None
+) -> dict[str, dict[str, Any]]:
+    """Return all scores of rows that cover the same steps. The baselines are found by `types`."""
+    own = {name: own_scores(rows, scenario) for name, rows in steps.items()}
+    thermostat, optimum = (next((n for n in types if types[n] == kind), "") for kind in BASELINES)
+    return {
+        name: scores
         | relative_scores(scores, own.get(thermostat), own.get(optimum))
         | _margins(steps[name], steps.get(thermostat))
-        | {"replan_s": _mean_replan_s(folder, name)}
         for name, scores in own.items()
     }
 
 
 def undercut_warnings(entries: dict[str, dict[str, Any]]) -> list[str]:
     """Return a warning for each controller that shows the optimum's search to be too coarse."""
-    optima_eur = [e["objective_eur"] for e in entries.values() if e["type"] == "optimum"]
+    optima_eur = [_settled_eur(entry) for entry in entries.values() if entry["type"] == "optimum"]
     return [
-        f"Warning: {name} beat optimum, whose search is too coarse for this room. "
+        f"Warning: {name} beat optimum, whose search is too coarse for this "
+        f"{'home' if 'import_kwh' in entry else 'room'}. "
         f"The savings shares are too high."
         for optimum_eur in optima_eur[:1]
         for name, entry in entries.items()
-        if entry["objective_eur"] < optimum_eur - _OPTIMUM_TOLERANCE * abs(optimum_eur)
+        if _settled_eur(entry) < optimum_eur - _OPTIMUM_TOLERANCE * abs(optimum_eur)
     ]
+
+
+def _settled_eur(entry: dict[str, Any]) -> float:
+    return entry["objective_eur"] - (entry.get("left_eur") or 0)
 
 
 def relative_scores(
     this: dict[str, Any], thermostat: dict[str, Any] | None, optimum: dict[str, Any] | None
-) -> dict[str, float | None]:
+) -> dict[str, Any]:
     """Return the scores that compare `own_scores` with those of the baselines that ran."""
     scores = dict.fromkeys(
         ("savings_share", "optimum_ratio", "saving_eur", "saving_percent", "objective_saving_eur")
@@ -220,10 +331,46 @@ def relative_scores(
     if thermostat:
         scores["saving_eur"] = thermostat["cost_eur"] - this["cost_eur"]
         scores["objective_saving_eur"] = thermostat["objective_eur"] - this["objective_eur"]
+        paid_kwh = thermostat.get("import_kwh", thermostat.get("energy_kwh"))
         scores["saving_percent"] = saving_percent(
-            thermostat["cost_eur"], this["cost_eur"], thermostat.get("energy_kwh")
+            thermostat["cost_eur"], this["cost_eur"], paid_kwh
         )
-    return scores
+    return scores | (_against_the_unit(this, thermostat, optimum) if "import_kwh" in this else {})
+
+
+def _against_the_unit(
+    this: dict[str, Any], thermostat: dict[str, Any] | None, optimum: dict[str, Any] | None
+) -> dict[str, Any]:
+    """Return a home's further comparisons. The settled ones count what is left at the end."""
+    keys = ("heating_saving_percent", "left_eur", "settled_saving_eur", "settled_savings_share")
+    scores: dict[str, Any] = dict.fromkeys((*keys, "comfort_kept"))
+    if not thermostat:
+        return scores
+
+    def left_eur(own: dict[str, Any]) -> float:
+        # At one rate for all. Where the thermostat needed no heat, heat is worth nothing.
+        heat_kwh, kwh = (own[k] - thermostat[k] for k in ("left_heat_kwh", "left_battery_kwh"))
+        kwh += heat_kwh / max(thermostat["cop"], 1) if thermostat["cop"] else 0
+        return kwh * max(thermostat["mean_price_eur_mwh"] or 0, 0) / 1e3
+
+    saving_eur, heating_eur = (
+        thermostat["cost_eur"] - this["cost_eur"],
+        thermostat["heating_cost_eur"],
+    )
+    if optimum:
+        settled_eur = (own["objective_eur"] - left_eur(own) for own in (thermostat, this, optimum))
+        scores["settled_savings_share"] = savings_share(*settled_eur)
+    return scores | {
+        "heating_saving_percent": saving_percent(
+            heating_eur, heating_eur - saving_eur, thermostat["energy_kwh"]
+        ),
+        "left_eur": left_eur(this),
+        "settled_saving_eur": saving_eur + left_eur(this),
+        "comfort_kept": all(
+            this[key] <= _COMFORT_SHARE * thermostat[key] + unnoticed
+            for key, unnoticed in _UNNOTICED.items()
+        ),
+    }
 
 
 def _started(rows: Rows, was_on: ArrayLike) -> Bools:
@@ -239,7 +386,7 @@ def _room_c(rows: Rows) -> Floats:
 def _amounts(rows: Rows, was_on: ArrayLike) -> dict[str, np.ndarray]:
     cost_eur, objective_eur, power_w, low_c, high_c = (np.asarray(rows[n], float) for n in _NUMBERS)
     indoor_c = _room_c(rows)
-    return {
+    added = {
         "cost_eur": cost_eur,
         "objective_eur": objective_eur,
         "energy_kwh": energy_kwh(power_w),
@@ -247,6 +394,26 @@ def _amounts(rows: Rows, was_on: ArrayLike) -> dict[str, np.ndarray]:
         "too_warm_kh": too_warm_kh(indoor_c, high_c),
         "starts": _started(rows, was_on).astype(int),
     }
+    if "grid_w" not in rows:
+        return added
+    for zone in further_zones(rows):
+        indoor_c, low_c, high_c = (
+            np.asarray(rows[f"{zone}_{n}_c"]) for n in ("indoor", "low", "high")
+        )
+        added["too_cold_kh"] += too_cold_kh(indoor_c, low_c)
+        added["too_warm_kh"] += too_warm_kh(indoor_c, high_c)
+    grid_w = np.asarray(rows["grid_w"], float)
+    powers_w = {"import": np.maximum(grid_w, 0), "export": np.maximum(-grid_w, 0)}
+    powers_w["heat"] = np.asarray(rows["heat_w"] + rows["tank_heat_w"], float)
+    powers_w |= {
+        name: np.asarray(rows.get(f"{name}_w", 0 * grid_w), float) for name in _HOME_ENERGIES
+    }
+    return added | {f"{name}_kwh": energy_kwh(each) for name, each in powers_w.items()}
+
+
+def further_zones(rows: Rows) -> list[str]:
+    """Return the names of a home's zones after the first, which begin their columns' names."""
+    return [str(name).removesuffix("_indoor_c") for name in rows if str(name).endswith("_indoor_c")]
 
 
 def _margins(steps: pd.DataFrame, thermostat: pd.DataFrame | None) -> dict[str, float | None]:

@@ -5,6 +5,7 @@ its own, so that a run starts inside Jupyter's event loop, and Ctrl-C ends it be
 """
 
 import asyncio
+import math
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -29,11 +30,10 @@ from heatlab.twin.core.time import STEP_S, Span
 from heatlab.twin.core.worker import end_workers_of
 from heatlab.twin.feeds.arrivals import Feeds
 from heatlab.twin.feeds.faults import Faults
-from heatlab.twin.home.guard import Backup, Guard
+from heatlab.twin.home.guard import Guard
 from heatlab.twin.live.plant import with_faults
 from heatlab.twin.live.safety import Safety
 from heatlab.twin.plants.native import Plant
-from heatlab.twin.plants.room import plant_of
 from heatlab.twin.records.checkpoints import as_text, pack
 from heatlab.twin.records.folder import RunFolder, append_event
 
@@ -79,19 +79,19 @@ def simulated_feeds(scenario: Scenario) -> Feeds:
 
 def _simulated(scenario: Scenario, start: Start, folder: Path) -> Rig:
     """Return the rig of a simulation. With faults or `[safety]`, it is under the safety logic."""
-    s, kind = scenario, plant_of(scenario.room)
-    feeds = simulated_feeds(s) if s.faults or s.safety is not None else None
+    layout = scenario.layout()
+    feeds = simulated_feeds(scenario) if scenario.is_supervised else None
 
     def parts(name: str) -> Parts:
-        states = start.states.get(name, {})
-        plant = kind(s.room, s, s.weather, states.get("room"), s.comfort.cooling)
+        s, states = scenario.as_met_by(name), start.states.get(name, {})
+        plant = s.new_plant(states.get("room"))
         if feeds is None:
-            return Parts(plant, Guard(Backup(s.comfort, states.get("backup"))))
+            return Parts(plant, s.new_guard(states.get("backup")))
         tell = partial(append_event, RunFolder(folder).events_path(name))
         safety, saved = s.safety or Safety(), states.get("backup") or {}
         return Parts(*with_faults(plant, feeds, safety, s.comfort, tell, saved))
 
-    return Rig(kind.layout, parts, Arriving(feeds) if feeds else None)
+    return Rig(layout, parts, Arriving(feeds, layout) if feeds else None)
 
 
 def _new_world() -> AsyncWorld:
@@ -123,12 +123,15 @@ async def _wire(
     feeders = {
         "Weather": await create("Weather", "weather", _feeds=rig.feeds),
         "Forecast": await create("Forecast", "weather", _feeds=rig.feeds),
-        "Prices": await create("Prices", "prices", "tariff", "objective", _feeds=rig.feeds),
+        "Prices": await create(
+            "Prices", "prices", "tariff", "objective", _feeds=rig.feeds, _layout=rig.layout
+        ),
     }
     _connect(world, rig, feeders, feeders, {})
     for name, table in scenario.controller.items():
         parts, states = rig.parts(name), start.states.get(name, {})
         saved, heater = states.get("controller"), states.get("heater", HEATER_OFF)
+        heater = dict.fromkeys(rig.layout.carried, math.nan) | heater
         own = {"Room": await create("Room", name=name, _plant=parts.plant, _guard=parts.guard)}
         own["Controller"] = await create(
             *("Controller", "comfort", "objective"),
@@ -139,11 +142,15 @@ async def _wire(
             _planned=name in start.planned,
             _process=table.process,
             _host=parts.host,
+            _layout=rig.layout,
+            _home=scenario.as_met_by(name).briefing().home,
+            _zones=scenario.bands(),
         )
-        own["Backup"] = await create("Backup", name=name, _guard=parts.guard)
+        own["Backup"] = await create("Backup", name=name, _guard=parts.guard, _layout=rig.layout)
         own["Heater"] = await create("Heater", name=name, _plant=parts.plant)
         place = {"name": name, "folder": str(folder)}
-        kept = {"_state": heater, "_layout": rig.layout, "_record": parts.record}
+        kept: dict[str, Any] = {"_state": heater, "_layout": rig.layout, "_record": parts.record}
+        kept["_tariff"] = scenario.new_tariff(heater)
         own["Recorder"] = await create("Recorder", "objective", **place, **kept)
         if scenario.twin.follow:
             followed: dict[str, Any] = {"_state": states.get("twin"), "_followed": parts.followed}
@@ -158,18 +165,24 @@ def _connect(
     targets: Mapping[str, Any],
     before: dict[str, Any],
 ) -> None:
-    """Give each input the output of its name. `before` is what the step before the first gave."""
+    """Give each input the newest output of its name. `before` is what preceded the first step."""
     ports: dict[str, Ports] = {box.model: box.entity.ports(rig.layout) for box in _BOXES}
     order = list(ports)
-    givers = {out: box for box in sources for out in ports[box].outputs + ports[box].own_outputs}
     for target, entity in targets.items():
+        place = order.index(target)
+        givers = {
+            output: box
+            for box in order[place + 1 :] + order[:place]
+            if box in sources
+            for output in ports[box].outputs + ports[box].own_outputs
+        }
         for name in ports[target].inputs + ports[target].own_inputs:
             # The record has what the heater did, which need not be what it was told.
             output = "on" if name == "was_on" or (target, name) == ("Recorder", "applied") else name
             if output not in givers or (rig.feeds is None and name in _ONLY_WITH_FAULTS):
                 continue
             later: dict[str, Any] = {}
-            if order.index(givers[output]) > order.index(target):
+            if order.index(givers[output]) > place:
                 later = {"time_shifted": True, "initial_data": {output: before[output]}}
             world.connect(sources[givers[output]], entity, (output, name), **later)
 

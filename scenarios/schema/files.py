@@ -4,7 +4,7 @@ import copy
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_origin
 
 import numpy as np
 import tomli_w
@@ -15,7 +15,7 @@ from heatlab.scenarios import bundled
 from heatlab.scenarios.schema.scenario import ControllerTable, Scenario, resolve
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.log import say
-from heatlab.twin.core.settings import parse, suggestion
+from heatlab.twin.core.settings import Settings, parse, suggestion, table_of
 from heatlab.twin.core.toml import MOST_LEVELS, parsed, read_values
 from heatlab.twin.estimation.twin_file import with_twin
 from heatlab.twin.records.folder import RunFolder
@@ -56,7 +56,7 @@ def load_scenario(
         listed = scenario.controllers
         if "controllers" not in scenario.model_fields_set:
             listed = list(dict.fromkeys([*listed, *scenario.controller]))
-        tables = resolve(listed, scenario.controller, folder)
+        tables = resolve(listed, scenario.controller, folder, scenario.home)
         is_own_list = "controllers" in changes or ("controllers" in values and bool(prefix))
         if scenario.room.plant != "etp" and not is_own_list:
             tables = _without_optimum(tables, scenario)
@@ -81,8 +81,10 @@ def load_scenario(
 def _slips(scenario: Scenario, tables: dict[str, ControllerTable]) -> Iterator[tuple[str, str]]:
     for key, why in scenario.room.slips():
         yield f"room.{key}", why
+    for key, why in scenario.home.slips() if scenario.home else ():
+        yield f"home.{key}", why
     for name, table in tables.items():
-        for key, why in registry.slips(table.type, table.settings):
+        for key, why in registry.slips(table.type, table.settings, scenario.home):
             yield f"controller.{name}.{key}", why
 
 
@@ -137,17 +139,23 @@ def from_flags(flags: Sequence[str]) -> dict[str, Any]:
 
 
 def changed(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a scenario's values with dotted keys set."""
+    """Return a scenario's values with dotted keys set.
+
+    False leaves out a table or key that is optional, and True adds such a table with its defaults.
+    """
     result = copy.deepcopy(dict(values))
     if "room.file" in changes and isinstance(room := result.get("room"), dict):
         # The scenario's keys would outrank the twin's, and they describe another room.
         result["room"] = {key: room[key] for key in room if key == "initial_c"}
-    for key, value in changes.items():
+    for key, value in in_plain_types(changes).items():
         *parents, last = key.split(".")
         if len(parents) >= MOST_LEVELS:
             raise InputError(f"{key[:60]}…: a key has at most {MOST_LEVELS} parts between dots")
-        table = result
+        table, is_left_out = result, (value is False or value is None) and _is_optional(key)
         for parent in parents:
+            if is_left_out and parent not in table:
+                table = {}
+                break
             table = table.setdefault(parent, {})
             if not isinstance(table, dict):
                 raise InputError(f"{key}: {parent} is no table, so it has no keys")
@@ -155,8 +163,29 @@ def changed(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, 
             for stale in ("file", "source", "synthetic"):
                 if ".".join([*parents, stale]) not in changes:
                     table.pop(stale, None)
-        table[last] = _from_here(last, in_plain_types(value))
+        if is_left_out:
+            table.pop(last, None)
+        elif value is True and _is_optional(key) == "table":
+            table.setdefault(last, {})
+        else:
+            table[last] = _from_here(last, value)
     return result
+
+
+def _is_optional(key: str) -> str:
+    """Return "table" or "key" for what a scenario may lack, such as a device or a zone, or ""."""
+    kind: Any = Scenario
+    for part in key.split("."):
+        model: type[Settings] | None = table_of(kind)
+        if get_origin(kind) is dict:
+            kind = model and model | None
+        elif model and part in model.model_fields:
+            kind = model.model_fields[part].annotation
+        else:
+            return ""
+    if type(None) not in get_args(kind) or bool in get_args(kind):
+        return ""
+    return "table" if table_of(kind) else "key"
 
 
 def _value(key: str, text: str) -> Any:

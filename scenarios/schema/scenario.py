@@ -2,15 +2,17 @@
 
 import copy
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, model_serializer, model_validator
 
 from heatlab.controllers.base import Briefing
-from heatlab.controllers.registry import KINDS, file_and_class, full_settings, is_custom
+from heatlab.controllers.registry import KINDS, file_and_class, full_settings, is_custom, kinds_in
 from heatlab.scenarios.schema.live import Live
 from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.layout import Layout
 from heatlab.twin.core.settings import FilePath, Settings, known_format, suggestion
 from heatlab.twin.core.time import Span
 from heatlab.twin.data.source import DataSource
@@ -18,10 +20,12 @@ from heatlab.twin.feeds.faults import Fault
 from heatlab.twin.feeds.prices import ObjectiveTable, Prices
 from heatlab.twin.feeds.series import is_named
 from heatlab.twin.feeds.weather import Weather
-from heatlab.twin.home.guard import Comfort
-from heatlab.twin.home.tariff import TariffTable
+from heatlab.twin.home.guard import Backup, Band, Comfort, Guard
+from heatlab.twin.home.tariff import Tariff, TariffTable
 from heatlab.twin.live.safety import Safety
-from heatlab.twin.plants.room import Room
+from heatlab.twin.plants.home import HomeTable
+from heatlab.twin.plants.native import Plant, State
+from heatlab.twin.plants.room import Room, plant_of
 from heatlab.twin.records.influx_settings import InfluxDB
 
 MOST_CONTROLLERS = 32
@@ -29,6 +33,7 @@ _SCALARS = str, int, float
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 FORMAT = 1
 LONGEST_TITLE = 200
+NO_LAB = "live: a lab can control only a [room] yet; simulate a [home] with heatlab run"
 
 
 class ControllerTable(Settings):
@@ -64,7 +69,7 @@ class Report(Settings):
 
 
 class Scenario(Span):
-    """One room, its inputs, and the controllers to compare in it."""
+    """One room or home, its inputs, and the controllers to compare in it."""
 
     format: Annotated[int, known_format(FORMAT)] = FORMAT
     """The version of this file's format."""
@@ -76,6 +81,7 @@ class Scenario(Span):
     """Types of controller, names of `[controller.NAME]` tables, or `file.py:Class`.
     If this key is left out, every such table runs too."""
     room: Room = Field(default_factory=Room)
+    home: HomeTable | None = None
     comfort: Comfort = Field(default_factory=Comfort)
     weather: Weather = Field(default_factory=Weather)
     prices: Prices = Field(default_factory=Prices)
@@ -96,9 +102,97 @@ class Scenario(Span):
             self.safety.check_against(self.comfort)
         return self
 
+    @model_validator(mode="before")
+    @classmethod
+    def _is_a_room_or_a_home(cls, values: Any) -> Any:
+        if not isinstance(values, dict) or values.get("home") is None:
+            return values
+        if "room" in values:
+            raise ValueError(
+                "room: a scenario has a [room] or a [home], not both; "
+                "a home's building is in [home.zones.NAME]"
+            )
+        comfort = values.get("comfort", {})
+        if isinstance(comfort, dict):
+            return values | {"comfort": {"latch": False} | comfort}
+        return values
+
+    @model_validator(mode="after")
+    def _asks_only_what_its_kind_has(self) -> Self:
+        home = self.home
+        self.tariff.check_for(is_home=home is not None, has_pv=bool(home and home.pv))
+        if home is None:
+            return self
+        asked = {
+            "comfort.mode: a [home] does not cool yet": self.comfort.cooling,
+            "comfort.latch: a [home] has no latch, as its heat pump modulates": self.comfort.latch,
+            "twin.follow: a twin can follow only a [room] yet": self.twin.follow,
+            "report.paper: the paper's experiments need a [room]": self.report.paper,
+            NO_LAB: self.live is not None,
+        }
+        if faults := [fault for fault, is_asked in asked.items() if is_asked]:
+            raise ValueError("\n".join(faults))
+        home.check_against(self.comfort)
+        return self
+
+    @model_serializer(mode="wrap")
+    def _without_an_unused_room(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        values = dump(self)
+        if self.home is not None:
+            values.pop("room", None)
+        return values
+
+    @property
+    def is_supervised(self) -> bool:
+        """Whether it runs under the safety logic of a lab."""
+        return bool(self.faults) or self.safety is not None
+
+    def as_met_by(self, name: str) -> Self:
+        """Return it as one controller meets it. A home's `optimum` commands power."""
+        if self.home is None or self.controller[name].type != "optimum":
+            return self
+        heat_pump = self.home.heat_pump.model_copy(update={"steering": "power"})
+        home = self.home.model_copy(update={"heat_pump": heat_pump})
+        return self.model_copy(update={"home": home})
+
+    def layout(self) -> Layout:
+        """Return its signals."""
+        return self.home.layout(self.tariff) if self.home else plant_of(self.room).layout
+
+    def bands(self) -> dict[str, Band]:
+        """Return the band of each of a home's zones."""
+        return self.home.bands(self.comfort) if self.home else {}
+
     def briefing(self) -> Briefing:
         """Return what each of its controllers is told once."""
-        return Briefing.of(self, self.comfort, self.objective.rates())
+        nameplate = self.home.nameplate(self.comfort, self.tariff) if self.home else None
+        return Briefing.of(self, self.comfort, self.objective.rates(), nameplate)
+
+    def new_plant(self, state: State | None = None) -> Plant:
+        """Return its plant, at the start or in a saved state."""
+        if self.home:
+            from heatlab.twin.plants.heating import HomePlant  # numba is slow to import
+
+            return HomePlant(self.home, self, self.comfort, self.tariff, state)
+        return plant_of(self.room)(self.room, self, self.weather, state, self.comfort.cooling)
+
+    def new_guard(self, state: State | None = None) -> Guard:
+        """Return its guard, likewise."""
+        if self.home:
+            return self.home.guard(self.comfort, self.tariff, state)
+        return Guard(Backup(self.comfort, state))
+
+    def new_tariff(self, state: State | None = None) -> Tariff:
+        """Return what bills its steps, likewise."""
+        battery = self.home and self.home.battery
+        return Tariff(
+            self.objective,
+            state,
+            table=self.tariff,
+            timezone=self.timezone,
+            wear_eur_kwh=battery.wear_eur_kwh if battery else 0.0,
+            further_zones=list(self.home.zones)[1:] if self.home else (),
+        )
 
     def is_synthetic(self, source: DataSource) -> bool:
         """Tell whether the data of one of its tables is generated."""
@@ -107,7 +201,10 @@ class Scenario(Span):
 
 
 def resolve(
-    listed: list[str], tables: dict[str, ControllerTable], folder: Path
+    listed: list[str],
+    tables: dict[str, ControllerTable],
+    folder: Path,
+    home: HomeTable | None = None,
 ) -> dict[str, ControllerTable]:
     """Return a table for each listed controller, in order, with its type and every default."""
     tables = dict(tables)
@@ -115,7 +212,7 @@ def resolve(
         table = tables.get(_name_of(entry), ControllerTable())
         tables[_name_of(entry)] = table.model_copy(update={"type": entry})
     # A table that is not listed is checked too: its name may be a slip.
-    full = {name: _filled(name, table, folder) for name, table in tables.items()}
+    full = {name: _filled(name, table, folder, home) for name, table in tables.items()}
     chosen: dict[str, ControllerTable] = {}
     for entry in listed:
         name = _name_of(entry)
@@ -126,10 +223,10 @@ def resolve(
             )
         if name in full:
             chosen[name] = full[name]
-        elif entry in KINDS:
-            chosen[name] = _filled(name, ControllerTable(type=entry), folder)
+        elif entry in KINDS or entry in kinds_in(home):
+            chosen[name] = _filled(name, ControllerTable(type=entry), folder, home)
         else:
-            hint = suggestion(entry, list(dict.fromkeys([*KINDS, *tables])))
+            hint = suggestion(entry, list(dict.fromkeys([*kinds_in(home), *tables])))
             raise InputError(f"controllers: {entry!r} is no controller; {hint}")
     return chosen
 
@@ -145,7 +242,9 @@ def _is_plain(value: Any) -> bool:
     return all(map(_is_plain, value)) if isinstance(value, list) else isinstance(value, _SCALARS)
 
 
-def _filled(name: str, table: ControllerTable, folder: Path) -> ControllerTable:
+def _filled(
+    name: str, table: ControllerTable, folder: Path, home: HomeTable | None
+) -> ControllerTable:
     key = f"controller.{name}"
     if not _NAME.fullmatch(name) or name.lower() == "inputs":
         raise InputError(
@@ -158,7 +257,7 @@ def _filled(name: str, table: ControllerTable, folder: Path) -> ControllerTable:
         kind = f"{(folder / path).absolute()}:{class_name}"
     if kind == "optimum" and table.state is not None:
         raise InputError(f"{key}.state: optimum learns nothing, so it takes no state")
-    settings = full_settings(kind, table.model_extra or {}, key)
+    settings = full_settings(kind, table.model_extra or {}, key, home)
     for setting in (each for each, value in settings.items() if not _is_plain(value)):
         raise InputError(
             f"{key}.{setting}: a setting holds numbers, text, true or false, and lists or tables "

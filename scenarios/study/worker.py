@@ -56,7 +56,7 @@ def _measure(
     summary, outcomes = folder.summary(), dict[str, dict[str, Any]]()
     for name, key in keys.items():
         steps = folder.steps(name)
-        outcomes[key] = {"scores": own_scores(steps), "days": _days(steps)}
+        outcomes[key] = {"scores": own_scores(steps, kept), "days": _days(steps)}
         outcomes[key] |= {"inputs": summary["inputs"], "versions": summary["versions"]}
         outcomes[key] |= {"known": what_was_known(kept, summary)}
     return outcomes | ({claims_key: _claims(folder)} if claims_key else {})

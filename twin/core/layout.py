@@ -6,7 +6,7 @@ device may plausibly read all derive from a layout.
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -102,6 +102,38 @@ class Layout:
         measured = (s for s in self.further.select("measurement") if not s.hidden)
         applied = (replace(self[APPLIED + name], over_step=True) for name in self.actions)
         return Layout((*measured, *applied))
+
+    def requests(self, answer: Any) -> Signals:
+        """Return a controller's checked answer as signals. An action that it left out is NaN.
+
+        >>> ROOM.with_actions(Signal("a_w"), Signal("b_w")).requests({"b_w": 5.0})
+        {'requested': True, 'requested_a_w': nan, 'requested_b_w': 5.0}
+        """
+        if not self.actions:
+            return {"requested": answer}
+        asked: Mapping[str, float] = answer or {}
+        columns = {REQUESTED + name: asked.get(name, math.nan) for name in self.actions}
+        return {"requested": bool(asked)} | columns
+
+    @cached_property
+    def bands(self) -> tuple[str, ...]:
+        """The edges of the comfort bands, which the guard gives."""
+        return tuple(s.name for s in self.select("disturbance") if s.kind == "setpoint")
+
+    @cached_property
+    def decided(self) -> tuple[str, ...]:
+        """What the guard makes of the named actions."""
+        return tuple(APPLIED + name for name in self.actions)
+
+    @cached_property
+    def terms(self) -> tuple[str, ...]:
+        """The further disturbances, which come with the prices: a home's terms with the grid."""
+        return tuple(n for n in self.further.select("disturbance").names if n not in self.bands)
+
+    @cached_property
+    def carried(self) -> tuple[str, ...]:
+        """The readings that tell of the step before, so that a checkpoint has to keep them."""
+        return tuple(signal.name for signal in self.readings if signal.over_step)
 
     @cached_property
     def names(self) -> tuple[str, ...]:

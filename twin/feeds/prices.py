@@ -111,6 +111,11 @@ class PriceFeed:
         """Return the grid operator's cap in consecutive steps, or inf. It is known in advance."""
         return self.tariff.dimmed_w(wall_times(step_times(start_s, steps), self.timezone))
 
+    def terms(self, names: tuple[str, ...], start_s: int, steps: int) -> dict[str, Floats]:
+        """Return a layout's `terms` in consecutive steps. As in the record, no cap is NaN."""
+        found = {name: getattr(self, name)(start_s, steps) for name in names}
+        return {name: np.where(np.isinf(each), np.nan, each) for name, each in found.items()}
+
     def known_at(self, now_s: int) -> tuple[Floats, Bools]:
         """Return the prices of the coming 36 hours as known now, and which are estimates."""
         outlook = self.outlook(now_s)

@@ -92,9 +92,9 @@ class Checkpoint:
     """The states as they were when the step at `time_s` began."""
 
     time_s: int
-    room: dict[str, float] | None  # None if the plant cannot be restored
-    backup: dict[str, int]
-    heater: dict[str, Any]  # what it did in the step before, which is also the tariff's state
+    room: dict[str, Any] | None  # the plant's, a home's too; None if it cannot be restored
+    backup: dict[str, Any]
+    heater: dict[str, Any]  # what it did in the step before, and the tariff's state
     controller: dict[str, Any] | None  # None if it cannot save its state
     twin: dict[str, Any] | None = None  # the follower's, if the run has one
     checksums: dict[str, list[int]] | None = None  # of the records so far, if they were taken

@@ -15,13 +15,14 @@ from heatlab.twin.core.arrays import Ints
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.layout import ROOM, SIGNAL_NAME, Kind, Layout, Signal, Signals
 from heatlab.twin.core.time import iso
-from heatlab.twin.home.tariff import Tariff, energy_cost_eur
+from heatlab.twin.home.tariff import Bill, Tariff, energy_cost_eur
 from heatlab.twin.records.lines import whole_lines
 from heatlab.twin.records.quality import OK, SENSOR, words_of
 
 COLUMNS = ("time", *ROOM.names)
 _TYPES = {"switch": "int64", "words": "str"}
 _CELLS = {"switch": "[01]", "words": "[a-z+]+"}
+_METERED = ("grid_w", "load_w", "pv_w", "battery_w", "export_eur_mwh")  # in a home
 _NUMBER = r"-?\d+\.\d+"
 _ROW = re.compile(
     (
@@ -55,23 +56,25 @@ def kind_of(cell: str) -> Kind:
     return "switch" if cell in ("0", "1") else "level"
 
 
-def row_values(signals: Mapping[str, Any], tariff: Tariff, layout: Layout = ROOM) -> Signals:
+def row_values(
+    time_s: int, signals: Mapping[str, Any], tariff: Tariff, layout: Layout = ROOM
+) -> Signals:
     """Return a step's columns but its time. The tariff is moved on by this step."""
     row = {"quality": OK, **signals}
     if SENSOR in words_of(row["quality"]):
         row["measured_c"] = None  # what the controller was shown is an older reading
-    row |= tariff.step(row)
+    row |= tariff.step(row, time_s)
     return {name: row[name] for name in layout.names}
 
 
 def format_row(time_s: int, values: Mapping[str, Any], layout: Layout = ROOM) -> str:
-    """Return one line of the file. A value that is None is left empty."""
+    """Return one line of the file. A value that is None or NaN is left empty."""
     cells = [_cell(values[signal.name], signal) for signal in layout]
     return f"{iso(time_s)},{','.join(cells)}\n"
 
 
 def _cell(value: Any, signal: Signal) -> str:
-    if value is None:
+    if value is None or value != value:
         return ""
     if signal.kind == "switch":
         return "1" if value else "0"
@@ -96,7 +99,9 @@ def _parsed(content: bytes) -> pd.DataFrame:
     types = {signal.name: _TYPES.get(signal.kind, "float64") for signal in ROOM}
     steps = pd.read_csv(io.BytesIO(content), dtype=types)
     steps["time"] = pd.to_datetime(steps["time"], format="ISO8601", utc=True)
-    return steps[[*COLUMNS, *further_columns(list(steps.columns))]]
+    further = further_columns(list(steps.columns))
+    texts = [name for name in further if not pd.api.types.is_numeric_dtype(steps[name])]
+    return steps[[*COLUMNS, *further]].astype(dict.fromkeys(texts, "float64"))
 
 
 def _first_fault(lines: list[bytes]) -> str:
@@ -119,7 +124,16 @@ def is_sound_row(line: bytes, time_s: int, layout: Layout = ROOM) -> bool:
     if row["time"] != iso(time_s).encode():
         return False
     power_w, price_eur_mwh, cost_eur = map(float, row.group("power_w", "price_eur_mwh", "cost_eur"))
-    return abs(cost_eur - energy_cost_eur(power_w, price_eur_mwh)) < 1e-6
+    if "grid_w" not in layout.names:
+        return abs(cost_eur - energy_cost_eur(power_w, price_eur_mwh)) < 1e-6
+    cells = dict(zip(layout.further.names, row["further"].split(b",")[1:], strict=True))
+    try:
+        grid_w, load_w, pv_w, battery_w, export_eur_mwh = (float(cells[n]) for n in _METERED)
+    except ValueError:
+        return False
+    # The peak charge, which only ever adds, follows from earlier rows; checksums vouch for it.
+    peak_eur = cost_eur - Bill.of(grid_w, price_eur_mwh, export_eur_mwh, 0).cost_eur
+    return peak_eur > -1e-6 and abs(power_w + load_w + battery_w - pv_w - grid_w) < 1e-3
 
 
 def paired(*tables: pd.DataFrame) -> list[pd.DataFrame]:
