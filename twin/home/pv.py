@@ -15,9 +15,9 @@ from heatlab.twin.core.settings import Settings
 from heatlab.twin.core.time import HOUR_S
 
 _BLOCK_HOURS = 16 * 24  # pvlib takes milliseconds for a call of any size
-_MOMENTS = 6  # at which the sun is placed in each hour
+_MOMENTS = 4  # at which the sun is placed in each hour
 _CLEARNESS = np.linspace(0, 1, 51)  # irradiance, as a share of that above the atmosphere
-_CLEAREST = 0.8  # light beyond this share has come by way of clouds, or is a clock's error
+_CLEAREST = 0.8  # the most of the beam that passes one air mass
 _KEPT = 0.86  # after wiring, dirt and inverter, as PVGIS assumes
 _POWER_PER_K = -0.004  # crystalline silicon
 _WARMING_K_M2_W = 1 / (25 + 6.84)  # Faiman's model with pvlib's defaults, in a wind of 1 m/s
@@ -96,7 +96,7 @@ class _Light(NamedTuple):
 
 @lru_cache(maxsize=256)
 def _light(plane: Plane, block: int) -> _Light:
-    from pvlib import iam, irradiance  # slow to import
+    from pvlib import atmosphere, iam, irradiance  # slow to import
 
     zenith, azimuth, normal_w_m2 = _sun(plane.latitude, plane.longitude, block)
     height = np.maximum(np.cos(np.radians(zenith)), 0)
@@ -104,7 +104,11 @@ def _light(plane: Plane, block: int) -> _Light:
     # Erbs's diffuse share depends on clearness alone, so any day's overhead sun will do to ask it.
     overhead_w_m2 = np.maximum(_CLEARNESS, 1e-9) * irradiance.get_extra_radiation(1)
     beam = 1 - irradiance.erbs(overhead_w_m2, 0.0, 1)["dhi"] / overhead_w_m2
-    beam *= _CLEAREST / np.maximum(_CLEARNESS, _CLEAREST)
+    # No beam outdoes a clear sky's, which fades with air mass as in Meinel's model. More light
+    # than that has come by way of clouds, or is a clock's error.
+    air_mass = atmosphere.get_relative_airmass(np.minimum(zenith, 90))
+    clear_w_m2 = (normal_w_m2 * height * _CLEAREST ** (air_mass**0.678)).mean(axis=1)
+    beam = np.minimum(beam, (clear_w_m2 / top_w_m2)[:, None] / np.maximum(_CLEARNESS, 1e-9))
 
     angle = irradiance.aoi(plane.tilt_deg, plane.azimuth_deg, zenith, azimuth)
     facing = np.maximum(np.cos(np.radians(angle)), 0) * iam.martin_ruiz(angle) * (height > 0)
@@ -125,7 +129,8 @@ def _sun(latitude: float, longitude: float, block: int) -> tuple[Floats, Floats,
 
     hours = block * _BLOCK_HOURS + (np.arange(_BLOCK_HOURS * _MOMENTS) + 0.5) / _MOMENTS
     times = pd.to_datetime(np.round(hours * HOUR_S).astype(np.int64), unit="s", utc=True)
-    sun = solarposition.ephemeris(times, latitude, longitude)
-    found = sun["apparent_zenith"], sun["azimuth"], irradiance.get_extra_radiation(times)
-    zenith, azimuth, normal_w_m2 = (each.to_numpy().reshape(-1, _MOMENTS) for each in found)
+    sun = solarposition.spa_python(times, latitude, longitude)
+    day = times.day_of_year.to_numpy()
+    found = sun["apparent_zenith"], sun["azimuth"], irradiance.get_extra_radiation(day)
+    zenith, azimuth, normal_w_m2 = (np.reshape(np.array(each), (-1, _MOMENTS)) for each in found)
     return zenith, azimuth, normal_w_m2
