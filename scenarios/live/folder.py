@@ -91,6 +91,7 @@ def as_continued(scenario: Scenario, earlier: Values, folder: RunFolder) -> Scen
     (name, table), live = next(iter(scenario.controller.items())), live_of(scenario)
     try:
         start = as_datetime(earlier["start"])
+        erred_anew = not earlier["weather"].get("forecast_correlation")
         kind = earlier["controller"].get(name, {}).get("type", "")
         lasting = {
             "its controller": kind.rpartition(":")[2] == table.type.rpartition(":")[2],
@@ -106,7 +107,10 @@ def as_continued(scenario: Scenario, earlier: Values, folder: RunFolder) -> Scen
         )
     next_s = StateFile(folder.path / PRIVATE).found.get("next_s", start.timestamp())
     start = min(start, datetime.fromtimestamp(next_s, UTC))  # its first start was misdated
-    return scenario.model_copy(update={"start": start})
+    weather = scenario.weather
+    if erred_anew and "forecast_correlation" not in weather.model_fields_set:
+        weather = weather.model_copy(update={"forecast_correlation": 0})  # it goes on as it began
+    return scenario.model_copy(update={"start": start, "weather": weather})
 
 
 def lay_out(keeper: Keeper, scenario: Scenario, provenance: Values, earlier: Values) -> None:

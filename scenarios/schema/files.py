@@ -47,6 +47,8 @@ def load_scenario(
     If heatlab has stored the file, only the changes are searched for slips.
     """
     values, changes = read_values(path), changes or {}
+    if is_stored and isinstance(values.get("weather"), dict):
+        values["weather"].setdefault("forecast_correlation", 0)  # as it was before this key
     if "scenario" in values:
         raise InputError(f"{path}: this names a scenario, so it is a study; use heatlab study")
     # A bundled scenario names no files, so any path or fault is the user's own, and from here.
