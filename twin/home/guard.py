@@ -1,5 +1,7 @@
 """The guard, which turns requested into applied actions, and its backup rule and comfort band."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, Literal, Protocol, Self
@@ -8,7 +10,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from heatlab.twin.core.arrays import Bools, Floats, Ints
-from heatlab.twin.core.layout import Signals
+from heatlab.twin.core.layout import APPLIED, REQUESTED, Signals
 from heatlab.twin.core.settings import Settings
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, WEEKDAYS, Period, slot_of, week_of
 
@@ -34,12 +36,17 @@ class Guard:
     {'applied': True, 'low_c': 20.0, 'high_c': 23.0}
     """
 
-    def __init__(self, *stages: Stage) -> None:
+    def __init__(self, *stages: Stage, actions: Sequence[str] = ()) -> None:
+        """A home has named `actions`. A room has only its switch."""
         self._stages = stages
+        self._columns = [(APPLIED + name, REQUESTED + name) for name in actions]
 
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         """Return what the stages make of a step's request and measurements."""
-        decided = {"applied": signals.get("requested", False)}
+        if self._columns:
+            decided = {applied: signals.get(asked, math.nan) for applied, asked in self._columns}
+        else:
+            decided = {"applied": signals.get("requested", False)}
         for stage in self._stages:
             decided |= stage.step(time_s, wall_s, signals | decided)
         return decided

@@ -11,8 +11,9 @@ from heatlab.twin.core.layout import ROOM, Layout, Signal
 from heatlab.twin.core.settings import Settings, suggestion
 from heatlab.twin.feeds.household import Draws, Load, Pv
 from heatlab.twin.home.battery import Battery
-from heatlab.twin.home.guard import Band, Comfort
+from heatlab.twin.home.guard import Band, Comfort, Guard
 from heatlab.twin.home.heat_pump import HeatPump, Steering
+from heatlab.twin.home.limits import guard_of
 from heatlab.twin.home.nameplate import SG_BLOCKED, SG_ORDERED, Nameplate, prefixes_of
 from heatlab.twin.home.network import Network
 from heatlab.twin.home.tank import LEGIONELLA_C, TankLabel
@@ -140,6 +141,16 @@ class HomeTable(Settings):
             setpoint_changes_day=pump.setpoint_changes_day,
             preheat_h=[zone.preheat_h() for zone in self.zones.values()],
         )
+
+    def guard(
+        self,
+        comfort: Comfort,
+        tariff: TariffTable | None = None,
+        state: dict[str, Any] | None = None,
+    ) -> Guard:
+        """Return its guard, new or from the state of an earlier one."""
+        bands = list(self.bands(comfort).values())
+        return guard_of(self.nameplate(comfort, tariff), bands, self.ranges(comfort), state)
 
     def ranges(self, comfort: Comfort) -> dict[str, list[float]]:
         """Return the least and the most of each action in its layout."""
