@@ -60,7 +60,7 @@ def check_controller(
         trials = _best_suited(each)
         if isinstance(trials.error, InputError):
             raise trials.error
-        fault = trials.error and _cause(trials.error)
+        fault = _cause(trials.error) if trials.error else None
         yield Finding(f"answers every step of two days{trials.setting.words}", fault)
         if fault:
             return

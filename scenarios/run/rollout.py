@@ -152,7 +152,7 @@ def roll_out(inputs: Inputs, controller: str | Controller) -> pd.DataFrame:
                 acting.replan(outlook)
             rows.append(row_of(episode.step(request)))
     types = {"switch": np.int64, "words": str}
-    columns = {
+    columns: dict[str, Any] = {
         signal.name: np.array(values, types.get(signal.kind, float))
         for signal, values in zip(layout, zip(*rows, strict=True), strict=True)
     }

@@ -210,8 +210,8 @@ def _home_scores(steps: pd.DataFrame, scenario: Scenario, sums: dict[str, Any]) 
 
     assert scenario.home is not None
     grid_w, battery = steps["grid_w"], scenario.home.battery
-    prices = steps["price_eur_mwh"], steps["export_eur_mwh"]
-    for_energy_eur = Bill.of(*(each.to_numpy() for each in (grid_w, *prices)), 0).cost_eur.sum()
+    prices = steps["price_eur_mwh"].to_numpy(), steps["export_eur_mwh"].to_numpy()
+    for_energy_eur = Bill.of(grid_w.to_numpy(), *prices, 0).cost_eur.sum()
     left_heat_kwh, left_charge_kwh = _left_kwh(steps)
     return {
         "peak_w": grid_w.max(),
