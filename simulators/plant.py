@@ -133,7 +133,6 @@ class _Heater(Entity):
         measured = layout.select("measurement", over_step=True).names
         outputs = tuple(dict.fromkeys(("on", "heat_w", *measured, *layout.decided)))
         inputs = ("applied", "outdoor_c", *layout.decided, *layout.terms)
-        inputs += layout.bands if layout.actions else ()  # the unit has its own thermostats
         return Ports(inputs, outputs, ("ghi_w_m2",), ("quality",))
 
     def step(self, now: Now, signals: Signals) -> Signals:
