@@ -12,7 +12,7 @@ from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import DAY_S, OUTLOOK_STEPS, STEP_S, Span, iso, step_times, wall_times
 from heatlab.twin.data.inputs import Loaded, load, place_of
-from heatlab.twin.data.source import DataSource
+from heatlab.twin.data.source import DataSource, WeatherSource
 from heatlab.twin.feeds import habits
 from heatlab.twin.feeds.series import window
 from heatlab.twin.home.pv import PvArray, share_of_peak
@@ -98,6 +98,11 @@ class Pv(MeterFile, PvArray):
 
     performance: float = Field(default=0.95, gt=0, le=1.2)
     """What it really gives, as a share of what the other keys promise. No controller is told."""
+
+    def placed_at(self, weather: WeatherSource) -> Self:
+        """Return the array at the weather's place, as far as it names none of its own."""
+        place = weather.model_dump(include=set(weather.place()), exclude_none=True)
+        return self.model_copy(update={k: place[k] for k in place.keys() - self.model_fields_set})
 
     def nameplate(self) -> PvArray:
         """Return what a controller may be told."""
