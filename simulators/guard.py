@@ -7,7 +7,6 @@ from heatlab.simulators.base import Entity, Now, Ports, StepSimulator
 from heatlab.twin.core.layout import REQUESTED, ROOM, Layout, Signals
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import Span
-from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.home.guard import Backup, Comfort, Guard
 
 
@@ -30,7 +29,7 @@ class _Backup(Entity):
         if layout.actions:
             inputs += tuple(REQUESTED + name for name in layout.actions)
             inputs += tuple(signal.name for signal in layout.readings if not signal.over_step)
-            inputs += ("was_on", *WEATHER, *layout.terms)
+            inputs += layout.terms
         return Ports(inputs, ("applied", *layout.bands, *layout.decided))
 
     def step(self, now: Now, signals: Signals) -> Signals:

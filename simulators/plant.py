@@ -132,12 +132,12 @@ class _Heater(Entity):
     def ports(layout: Layout) -> Ports:
         measured = layout.select("measurement", over_step=True).names
         outputs = tuple(dict.fromkeys(("on", "heat_w", *measured, *layout.decided)))
-        inputs = ("applied", "outdoor_c", *layout.decided, *layout.terms)
+        inputs = (*(layout.decided or ["applied"]), "outdoor_c", *layout.terms)
         return Ports(inputs, outputs, ("ghi_w_m2",), ("quality",))
 
     def step(self, now: Now, signals: Signals) -> Signals:
         # A plant that may not do as it is told has an `on`, or applied actions, of its own.
-        told = signals | {"on": bool(signals["applied"])}
+        told = signals | {"on": bool(signals.get("applied"))}
         return told | self._plant.step(now.time_s, now.wall_s, signals)
 
 

@@ -57,7 +57,8 @@ class Rollout:
         time_s, wall_s = signals["time_s"], signals["wall_s"]
         signals |= self.guard.step(time_s, wall_s, signals)
         signals |= self.plant.step(time_s, wall_s, signals)
-        signals["applied"] = signals.get("on", signals["applied"])  # what the plant really did
+        if "on" in signals:  # the plant has the last word
+            signals["applied"] = signals["on"]
         signals |= self.tariff.step(signals, time_s)
         return signals
 
@@ -106,7 +107,6 @@ class Episode:
     def observe(self) -> Observation:
         """Begin the next step, and return what a controller sees."""
         self._now = now = self.rollout.measure(next(self._given))
-        now["was_on"] = self._before["was_on"]
         return Observation.of(now["time_s"], now["wall_s"], self._before | now, self.layout)
 
     def outlook(self) -> Outlook | None:

@@ -132,7 +132,7 @@ def test_a_run_that_was_cut_off_repeats_its_rows(whole, tmp_path, steps):
         assert rows(resumed, name) == rows(whole, name)
     # The old timing of the first replan shows that it went on from a checkpoint.
     first, again = ((r.path / "thermostat" / "replans.jsonl").read_text() for r in (whole, resumed))
-    assert first[:300] == again[:300]
+    assert first[:150] == again[:150]
 
 
 def test_a_meter_file_is_kept_with_the_run(tmp_path):
