@@ -18,12 +18,12 @@ from heatlab.twin.core.time import DAY_S
 from heatlab.twin.data.reader import blamed_on
 from heatlab.twin.data.source import duration
 from heatlab.twin.estimation.coordinates import RICHEST, STRUCTURES
+from heatlab.twin.estimation.filter import on_one_thread
 from heatlab.twin.estimation.fit import (
     PERIOD_H,
     Fit,
     check_fits,
     first_fit,
-    on_one_thread,
     refit,
     spaced,
     with_covariance,

@@ -4,10 +4,12 @@ The filter is for any number of nodes, of which a sensor reads the first. With t
 solved for, its likelihood is a sum of squares (Ansley, 1979).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from heatlab.twin.core.arrays import Bools, Floats
 
@@ -80,6 +82,13 @@ def slopes(
     here = residuals(innovations, parameters, scale_k)
     nudged = parameters + step * np.eye(len(parameters))
     return np.array([residuals(innovations, there, scale_k) - here for there in nudged]).T / step
+
+
+@contextmanager
+def on_one_thread() -> Iterator[None]:
+    """Keep a fit to one thread. On a busy machine, more make it many times slower."""
+    with threadpool_limits(1):
+        yield
 
 
 def most_probable(

@@ -1,12 +1,9 @@
 """Fitting a grey box to a log in watts, in the `coordinates` of one structure."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.errors import InputError
@@ -21,7 +18,7 @@ from heatlab.twin.estimation.coordinates import (
     keys_at,
     room_with,
 )
-from heatlab.twin.estimation.filter import Filtered
+from heatlab.twin.estimation.filter import Filtered, on_one_thread
 from heatlab.twin.estimation.grey_box import GreyBox, Priors
 from heatlab.twin.estimation.room_log import RoomLog
 from heatlab.twin.home.network import Network
@@ -112,13 +109,6 @@ class Fit:
 def _disturbances(point: dict[str, float], log: RoomLog) -> Floats:
     """Return the variances that a step adds to air and mass, as multiples of the sensor's."""
     return np.exp([2 * point.get(axis, -np.inf) for axis in _DISTURBANCES]) * log.step_s / STEP_S
-
-
-@contextmanager
-def on_one_thread() -> Iterator[None]:
-    """Keep a fit to one thread. On a busy machine, more make it many times slower."""
-    with threadpool_limits(1):
-        yield
 
 
 @on_one_thread()

@@ -18,7 +18,8 @@ from heatlab.twin.core.time import DAY_S, HOUR_S, iso, wall_times
 from heatlab.twin.data.source import duration
 from heatlab.twin.estimation.coordinates import RICHEST, time_constants_h
 from heatlab.twin.estimation.figures import figures_of
-from heatlab.twin.estimation.fit import CLEARLY_LIKELIER, Fit, first_fit, on_one_thread, refit
+from heatlab.twin.estimation.filter import on_one_thread
+from heatlab.twin.estimation.fit import CLEARLY_LIKELIER, Fit, first_fit, refit
 from heatlab.twin.estimation.prediction import from_before, latest_c, predicted_c, rms
 from heatlab.twin.estimation.room_log import HEAT, OUTDOOR, RoomLog, interpolated
 from heatlab.twin.estimation.twin_file import (

@@ -11,11 +11,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.core.time import HOUR_S, STEPS_PER_DAY, STEPS_PER_HOUR
-from heatlab.twin.estimation.filter import open_loop_c
+from heatlab.twin.estimation.filter import on_one_thread, open_loop_c
 from heatlab.twin.estimation.grey_box import (
     RELATIVE,
     GreyBox,
@@ -53,10 +52,10 @@ _PRIORS = Priors.of(
     most_spreads=8,
 )
 _MOST_ITERATIONS = 20
-_MOST_SLACK_K = 1.5  # once it is fitted to a day: more would let a drift pass a hard limit
+_MOST_SLACK_K = 1.5  # once it is seasoned: more would let a drift pass a hard limit
 _COOLED_K = 2.5
+_YOUNG_PACE = 2.0  # a room may cool this many times faster or slower than a young fit has it
 _UNKNOWN_K = 50.0
-_THREADS = ThreadpoolController()
 _YOUNG_DOUBT, _DOUBT = 0.5, 0.15  # of the heat's effect, while no reading shows it
 
 
@@ -99,12 +98,17 @@ class Expectation:
     @property
     def slack_k(self) -> float:
         """How far off that may have got since the last believed reading."""
-        return min(float(self._slack_k[0]), _MOST_SLACK_K if self.days >= 1 else np.inf)
+        return min(float(self._slack_k[0]), _MOST_SLACK_K if self.is_seasoned else np.inf)
 
     @property
     def days(self) -> float:
         """How long a log it was fitted to."""
         return self._fit["days"] if self._fit else 0.0
+
+    @property
+    def is_seasoned(self) -> bool:
+        """Whether it was fitted to a day of readings. Until then it is young."""
+        return self.days >= 1
 
     @property
     def usual_k(self) -> float:
@@ -130,14 +134,6 @@ class Expectation:
     def shift(self, by_k: float) -> None:
         """Move the whole room."""
         self._nodes_c += self._sign * by_k
-
-    def settle(self, innovation_k: float) -> None:
-        """Put down to the slack as much of an innovation as that covers, and drop it."""
-        if self.slack_k:
-            self._nodes_c += self._slack_k * np.clip(
-                self._sign * innovation_k / self.slack_k, -1, 1
-            )
-            self._slack_k[:] = 0
 
     def recent(self, steps: int) -> tuple[Floats, Floats]:
         """Return the readings of the last steps, newest first, and what it now holds them to be."""
@@ -176,7 +172,7 @@ class Expectation:
         self._gap_k = self._matrix[:, :2] @ self._gap_k
         doubt = 0.0 if is_known else 1.0
         if is_known and is_usual and reading_c is None:
-            doubt = share * (_DOUBT if self.days >= 1 else _YOUNG_DOUBT)
+            doubt = share * (_DOUBT if self.is_seasoned else _YOUNG_DOUBT)
         self._slacken(doubt)
         is_learned = is_known and is_usual and reading_c is not None
         reading_c = np.nan if reading_c is None else self._imaged(reading_c)
@@ -186,32 +182,58 @@ class Expectation:
         if self._steps_to_fit <= 0:
             learned = int(self._rows["usual"].astype(int).sum())
             self._steps_to_fit = min(max(learned // 2, STEPS_PER_HOUR), STEPS_PER_DAY)
-            # If it fails, control goes on with the last fit. Threads only slow so small a one.
-            with suppress(ValueError), np.errstate(all="ignore"), _THREADS.limit(limits=1):
+            with suppress(ValueError), np.errstate(all="ignore"):  # the last fit then stays
                 self._refit()
 
-    def miss(self, steps: int, is_held: bool) -> None:
-        """Let steps pass of which nothing is known. The room is taken to have been held.
+    def miss(self, steps: int, may_cool: bool) -> None:
+        """Let steps pass of which nothing is known. The room is taken to be as it was.
 
-        Unless a thermostat did hold it, it may have cooled: or the clock was wrong, and no time
-        has passed. `end_gap` chooses.
+        It may have cooled instead, or the clock was wrong and no time has passed: so a gap gives
+        no slack that a reading could move it by.
         """
-        cooled_c = self._nodes_c + self._gap_k
-        outdoor_c = float(self._rows["outdoor_c"][-1]) if len(self._rows) else 0.0
-        for _ in range(min(steps, _ROWS)):
-            self._slacken(1.0)
-            cooled_c = self._matrix @ [*cooled_c, *inputs_of(outdoor_c, 0.0, 0.0)]
-        if steps and len(self._rows):
-            self._rows["usual"][-1] = 0  # the next reading does not follow from it
-            if not is_held and self.days >= 1:
-                self._gap_k = cooled_c - self._nodes_c
+        if not steps or not len(self._rows):
+            return
+        self._rows["usual"][-1] = 0  # the next reading does not follow from it
+        steps = min(steps, _ROWS)
+        if self.is_seasoned:
+            for _ in range(steps):
+                self._slacken(1.0)
+        if may_cool:
+            unheated = inputs_of(float(self._rows["outdoor_c"][-1]), 0.0, 0.0)
+            cooled_c = self._nodes_c + self._gap_k
+            for _ in range(steps):
+                cooled_c = self._matrix @ [*cooled_c, *unheated]
+            self._gap_k = cooled_c - self._nodes_c
 
-    def end_gap(self, reading_c: float, is_trusted: bool) -> None:
-        """Take the room to have cooled in a gap, if a trusted first reading says just that."""
-        held_k = self._imaged(reading_c) - self._nodes_c[0]
-        if is_trusted and abs(held_k - self._gap_k[0]) < min(abs(held_k), _COOLED_K):
-            self._nodes_c += self._gap_k
+    def cooling_k(self, reading_c: float) -> float:
+        """Return by how much the room changed in a gap, if this first reading after it is right."""
+        return float(self._sign * self._cooled_share(reading_c) * self._gap_k[0])
+
+    def end_gap(self, reading_c: float | None, error_k: float) -> None:
+        """Take in the first reading after steps without one, or None if it is not believed.
+
+        `error_k` is by how much the last believed reading was off. Only a young expectation is
+        moved by its slack: a drift would pass through that of a seasoned one.
+        """
+        if reading_c is not None:
+            if share := self._cooled_share(reading_c):
+                self._nodes_c += share * self._gap_k
+                self._rows["change_k"][-1] += share * self._gap_k[0]
+            if self.slack_k and not self.is_seasoned:
+                unexplained_k = self._sign * (reading_c - self.indoor_c - error_k)
+                self._nodes_c += self._slack_k * np.clip(unexplained_k / self.slack_k, -1, 1)
+                self._slack_k[:] = 0
         self._gap_k = np.zeros(2)
+
+    def _cooled_share(self, reading_c: float) -> float:
+        """Return how much of a gap's cooling a reading shows: 0 if it shows something else."""
+        if not self._gap_k[0]:
+            return 0.0
+        change_k = self._imaged(reading_c) - self._nodes_c[0]
+        share = float(change_k / self._gap_k[0])
+        if not self.is_seasoned and 1 / _YOUNG_PACE < share < _YOUNG_PACE:
+            return share
+        return float(abs(change_k - self._gap_k[0]) < min(abs(change_k), _COOLED_K))
 
     def _slacken(self, share: float) -> None:
         self._slack_k = self._matrix[:, :2] @ self._slack_k + self._matrix[:, 2 + HEAT] * share
@@ -227,6 +249,7 @@ class Expectation:
         self._fit = fitted
         self._matrix = np.array(fitted["transition"]) if fitted else _assumed(self._full_output_k)
 
+    @on_one_thread()
     def _refit(self) -> None:
         measured_c, outdoor_c, ghi_w_m2, power_kw, _, usual = self._rows.table().astype(float).T
         usual = usual > 0
@@ -250,7 +273,7 @@ class Expectation:
         answer_k = open_loop_c(room.transition, heated_k, np.zeros(1), np.ones(len(heated_k), bool))
         if not answer_k[-1, 0] > _LEAST_ANSWER_K:
             return
-        if self._fit and self.days >= 1:  # faults that passed unseen must not spoil a good fit
+        if self._fit and self.is_seasoned:  # faults that passed unseen must not spoil a good fit
             earlier = self._grey_box_at(np.array(self._fit["parameters"]), noise_k)
             as_earlier = replace(whole, heat_w=power_kw / self._fit["full_kw"])
             if _typical_error_k(room, whole, usual) > _typical_error_k(earlier, as_earlier, usual):

@@ -106,13 +106,16 @@ class IndoorWatch:
         self.expectation.begin_at(sum(band_c) / 2 if self.last_c is None else self.last_c)
         self.unlearn_steps, value_c = 0, reading.value
         why = flaw(reading, INDOOR_C, safety)
+        if not why and value_c == 0 and self.held_c is None:  # as many say before they measure
+            why = "it says 0 after giving no value"
         if not why:
             assert value_c is not None
-            why = (
-                self._jump(value_c)
-                or self._stuck(value_c, safety, ruler)
-                or ("" if self.probe else self._strays(value_c, safety, band_c, ruler))
-            )
+            why = self._jump(value_c) or self._stuck(value_c, safety, ruler)
+            is_sound = not why and not self.probe
+            self.expectation.end_gap(value_c if is_sound else None, self.error_k)
+            if is_sound:
+                self._follow(value_c, band_c, ruler)
+                why = self._strays(value_c, safety, band_c)
         if not why:
             self.last_c, self.missed_steps = value_c, 0
         elif self.frozen or self.is_astray:
@@ -156,7 +159,7 @@ class IndoorWatch:
     def miss(self, steps: int, is_held: bool) -> None:
         """Note that time has passed unseen, in which a thermostat may have held the room."""
         self.lose_touch()
-        self.expectation.miss(steps, is_held)
+        self.expectation.miss(steps, may_cool=not (is_held or self.is_odd or self.frozen))
         self.spell_steps, self.probe = 0, None
 
     def lose_touch(self) -> None:
@@ -165,10 +168,7 @@ class IndoorWatch:
 
     def _jump(self, value_c: float) -> str:
         """Doubt a change that the heat and the weather since the last reading cannot have made."""
-        if value_c == 0 and self.held_c is None:  # what many devices say before they measure
-            return "it says 0 after giving no value"
-        self.expectation.end_gap(value_c, is_trusted=not (self.is_odd or self.frozen))
-        error_k = value_c - self.expectation.indoor_c
+        error_k = value_c - self.expectation.indoor_c - self.expectation.cooling_k(value_c)
         jump_k = min(abs(error_k - self.error_k), abs(error_k)) - self.expectation.slack_k
         if self.last_c is not None and jump_k > (_IMPOSSIBLE_K if self.is_astray else _JUMP_K):
             self.doubted_c = [*self.doubted_c[-2:], value_c]
@@ -198,7 +198,7 @@ class IndoorWatch:
                 readings_c = np.append(expectation.recent(steps)[0], value_c)
                 self.frozen_c = [float(np.nanmin(readings_c)), float(np.nanmax(readings_c))]
                 is_sure = flat_steps and (
-                    expectation.days >= 1 or expectation.resolution_k < _FLICKER_K
+                    expectation.is_seasoned or expectation.resolution_k < _FLICKER_K
                 )
                 if is_sure or ruler != "heatlab" or (not self.was_on and _is_past(value_c, safety)):
                     self._freeze(steps)
@@ -207,10 +207,7 @@ class IndoorWatch:
         return f"it is frozen at {value_c:.1f} °C" if self.frozen else ""
 
     def _freeze(self, steps: int) -> None:
-        readings_c, expected_c = self.expectation.recent(steps)
-        errors_k = (readings_c - expected_c)[np.isfinite(readings_c)]
-        if self.expectation.days < _YOUNG_DAYS and len(errors_k):  # it was held to those readings
-            self.expectation.shift(errors_k[-1])
+        self._trust_since(steps)  # it has followed the readings that were frozen
         self.expectation.disbelieve(steps)
         self.frozen, self.probe, self.unlearn_steps, self.flat_steps = True, None, steps, 0
 
@@ -233,7 +230,7 @@ class IndoorWatch:
 
         Only one spell of the heater counts: over several, a narrow band holds a sound one still.
         """
-        if self.spell_steps < 6 or (ruler != "heatlab" and self.expectation.days < 1):
+        if self.spell_steps < 6 or (ruler != "heatlab" and not self.expectation.is_seasoned):
             return 0
         readings_c, expected_c = self.expectation.recent(min(self.spell_steps, STEPS_PER_DAY))
         shown_k, expected_k = spreads_k(smoothed_c(readings_c)), spreads_k(expected_c[1:-1])
@@ -242,18 +239,9 @@ class IndoorWatch:
         is_early = self.was_on and steps * STEP_S < safety.frozen_on_minutes * 60
         return 0 if is_early and not self.expectation.days else steps
 
-    def _strays(
-        self, value_c: float, safety: Safety, band_c: tuple[float, float], ruler: Ruler
-    ) -> str:
+    def _follow(self, value_c: float, band_c: tuple[float, float], ruler: Ruler) -> None:
+        """Move the expectation to a reading, as far as something else speaks for that reading."""
         expectation, (low_c, high_c) = self.expectation, band_c
-        if (
-            expectation.days < 1
-        ):  # an older one is never moved by a gap, or a drift would pass through it
-            expectation.settle(value_c - expectation.indoor_c - self.error_k)
-        tolerance_k = max(
-            _LEAST_STRAY_K, _TIMES_THE_USUAL * expectation.usual_k * (expectation.days >= 1)
-        )
-        tolerance_k += expectation.slack_k
         is_in_band = low_c - _VOUCHED_K <= value_c <= high_c + _VOUCHED_K
         is_vouched = ruler == "thermostat" and is_in_band
         self.vouched_steps = is_vouched * (self.vouched_steps + 1)
@@ -262,10 +250,21 @@ class IndoorWatch:
             expectation.shift(value_c - expectation.indoor_c)
         elif is_vouched and not self.is_odd and abs(change_k) < _VOUCHED_K:
             expectation.shift(change_k)  # its own thermostat may modulate
-        elif expectation.days < _YOUNG_DAYS and not self.is_odd:  # it is only trusted for an hour
-            readings_c, expected_c = expectation.recent(STEPS_PER_HOUR)
+        elif not self.is_odd:
+            self._trust_since(STEPS_PER_HOUR)
+
+    def _trust_since(self, steps: int) -> None:
+        """Hold an expectation of a lab's first hours to the oldest reading of the last steps."""
+        if self.expectation.days < _YOUNG_DAYS:
+            readings_c, expected_c = self.expectation.recent(steps)
             errors_k = (readings_c - expected_c)[np.isfinite(readings_c)]
-            expectation.shift(errors_k[-1] if len(errors_k) else 0.0)
+            self.expectation.shift(errors_k[-1] if len(errors_k) else 0.0)
+
+    def _strays(self, value_c: float, safety: Safety, band_c: tuple[float, float]) -> str:
+        """Doubt a reading that is far from what is expected, and leads towards a hard limit."""
+        expectation, (low_c, high_c) = self.expectation, band_c
+        usual_k = expectation.usual_k * expectation.is_seasoned
+        tolerance_k = max(_LEAST_STRAY_K, _TIMES_THE_USUAL * usual_k) + expectation.slack_k
         self.error_k = value_c - expectation.indoor_c
         self.is_odd = abs(self.error_k) > tolerance_k / (2 if self.is_odd else 1)
         warm_k = min(_WARM_MARGIN_K, (safety.hard_high_c or np.inf) - high_c)

@@ -329,7 +329,7 @@ class Supervisor:
         expected_c, low_c, high_c = as_heating(
             indoor.expectation.indoor_c, low_c, high_c, self._rule.cooling
         )
-        if indoor.expectation.days < 1:  # it knows that a room cools without heat, and little else
+        if not indoor.expectation.is_seasoned:  # it knows that a room cools, and little else
             low_c, high_c = low_c - _YOUNG_DOUBT_K, math.inf
         return expected_c >= high_c if indoor.was_on else expected_c <= low_c
 

@@ -212,10 +212,43 @@ def test_wrong_jumps_of_the_clock_let_no_fault_through(loop, kind, has_thermosta
         assert low_c > 17 and high_c < 29
 
 
-def test_a_room_that_cooled_while_the_lab_was_down_is_believed(loop):
-    for _ in range(288):
+@pytest.fixture(scope="module")
+def six_hours_old():
+    loop = Loop(heat_w=7000, air_conductance_w_k=90)
+    loop.go(6)
+    return loop
+
+
+@pytest.mark.parametrize("steps", [36, 10**6])
+@pytest.mark.parametrize("has_thermostat", [False, True])
+def test_nor_does_one_on_a_labs_first_day(six_hours_old, steps, has_thermostat):
+    loop = copy.deepcopy(six_hours_old)
+    loop.has_thermostat = has_thermostat
+    loop.restart(loop.supervisor.state())
+    loop.supervisor.miss_steps(steps)
+    low_c, high_c = loop.broken("fallen-sensor", 12)
+    assert low_c > 17 and high_c < 25
+    assert loop.events == ["sensor"]
+
+
+def cool_unseen(loop, steps):
+    for _ in range(steps):
         loop.plant.advance(loop.time_s, 2.0, 0.0, 0.0)
         loop.time_s += STEP_S
-    loop.supervisor.miss_steps(288)
+    loop.supervisor.miss_steps(steps)
+
+
+def test_a_room_that_cooled_while_the_lab_was_down_is_believed(loop):
+    cool_unseen(loop, 288)
     assert loop.go(24)[0] < 15
     assert not loop.events and loop.plant.indoor_c > 19.5
+
+
+@pytest.mark.parametrize(("heat_w", "steps"), [(2600, 288), (7000, 900)])
+def test_so_is_one_that_the_lab_had_known_for_an_hour(heat_w, steps):
+    loop = Loop(heat_w=heat_w)
+    loop.go(1)
+    cool_unseen(loop, steps)
+    low_c, _ = loop.go(12)
+    assert low_c < 13 and loop.plant.indoor_c > low_c + 4
+    assert "sensor" not in loop.events

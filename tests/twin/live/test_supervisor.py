@@ -229,3 +229,17 @@ def test_a_heat_pump_that_runs_on_at_its_low_setpoint_can_be_turned_up_again():
     room.step(23.5, running=True)
     room.steps(3, 19.0, running=True)
     assert [on for _, on, _ in room.switches["a"]] == [True, False, True]
+
+
+def test_one_of_two_heaters_that_runs_out_of_reach_counts_as_half_the_heat():
+    def expected_c(seen, power_w):
+        room = Room(TWO)
+        room.steps(6, 19.0)  # both run, and draw 2,000 W
+        supervisor = room.supervisor
+        supervisor.bank.watches["b"].follow(Seen(False), room.time_s)
+        supervisor.end_step(room.time_s, {"a": seen, "b": Seen(False)}, True, power_w)
+        return supervisor.indoor.expectation.indoor_c
+
+    metered_c = expected_c(Seen(True), 1000.0)
+    assert expected_c(Seen(None), 0.0) == pytest.approx(metered_c, abs=1e-9)
+    assert expected_c(Seen(True), 2000.0) > metered_c + 0.01
