@@ -13,13 +13,12 @@ from heatlab.twin.data.inputs import load
 from heatlab.twin.data.inspection import inspect_file
 from heatlab.twin.data.source import Context, DataSource
 
-TARGET = "at most 3"
 _QUANTITIES = ["price_eur_mwh", "outdoor_c", "ghi_w_m2"]
 _REPEATS = 3
 
 
-def measure() -> list[tuple[str, float, str]]:
-    """Return what was read, the ratio of processor times, and the target."""
+def measure() -> list[tuple[str, str]]:
+    """Return what was read, and the ratio of processor times."""
     times = pd.date_range("2015-01-01", "2025-01-01", freq="5min", tz="UTC", inclusive="left")
     start_s, end_s = int(times[0].timestamp()), int(times[-1].timestamp()) + 300
     noise = np.random.default_rng(1).standard_normal((3, len(times)))
@@ -53,8 +52,9 @@ def measure() -> list[tuple[str, float, str]]:
             pandas_s = _least_s(partial(pd.read_csv, source.file, parse_dates=["time"], **options))
             load_s = _least_s(partial(load, source, _QUANTITIES, start_s, end_s, table="weather"))
             inspect_s = _least_s(partial(inspect_file, source.file, Context(source), None))
-            rows.append((f"Load ten years at 5 minutes, {name}", load_s / pandas_s, TARGET))
-            rows.append((f"Inspect ten years at 5 minutes, {name}", inspect_s / pandas_s, TARGET))
+            for verb, spent_s in (("Load", load_s), ("Inspect", inspect_s)):
+                figure = f"{spent_s / pandas_s:.2f} times pandas.read_csv"
+                rows.append((f"{verb} ten years at 5 minutes, {name}", figure))
     return rows
 
 
@@ -74,5 +74,5 @@ def _least_s(work: Callable[[], object]) -> float:
 
 
 if __name__ == "__main__":
-    for what, ratio, target in measure():
-        print(f"{what}: {ratio:.2f} times pandas.read_csv (target: {target})")
+    for what, figure in measure():
+        print(f"{what}: {figure}")

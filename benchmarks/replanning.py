@@ -31,8 +31,8 @@ SEEDS = {"refit": (1, 2), "rolling": (3, 4, 5, 6, 7, 8)}
 PEAK_EUR_MWH = np.repeat([10.0, 300.0], [36, 396])
 
 
-def measure() -> list[tuple[str, str, str]]:
-    """Return rows of what was measured, the figure, and its target."""
+def measure() -> list[tuple[str, str]]:
+    """Return rows of what was measured, and the figure."""
     with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
         overrides = {"controllers": [LEARNER], "days": RUN_DAYS, "objective.start_cost_eur": 0}
         run = heatlab.run("demo", overrides, out=scratch, progress=False)
@@ -48,18 +48,16 @@ def measure() -> list[tuple[str, str, str]]:
         (
             f"{LEARNER}: a replan on {TIMED_DAYS} days, against refitting",
             f"{refit_s / rolling_s:.0f} times faster ({rolling_s:.2f} s, {refit_s:.1f} s)",
-            "at least 30 times",
         ),
-        (f"{LEARNER}: mean replan of {RUN_DAYS} days", f"{mean_s:.2f} s", "at most 0.25 s"),
+        (f"{LEARNER}: mean replan of {RUN_DAYS} days", f"{mean_s:.2f} s"),
         (
             f"{LEARNER}: overlap with the refitted policy on five batches",
-            f"{overlap(across):.1%}",
-            f"about {overlap(within):.1%}, as between two seeds of refitting",
+            f"{overlap(across):.1%}, and {overlap(within):.1%} between two seeds of refitting",
         ),
         (
             f"{LEARNER}: the same, only where either policy heats",
-            f"{overlap_of_heating(across):.1%}",
-            f"about {overlap_of_heating(within):.1%}, as between two seeds of refitting",
+            f"{overlap_of_heating(across):.1%}, "
+            f"and {overlap_of_heating(within):.1%} between two seeds of refitting",
         ),
     ]
 
@@ -103,5 +101,5 @@ def overlap_of_heating(pairs: list[tuple[Bools, Bools]]) -> float:
 
 
 if __name__ == "__main__":
-    for what, figure, target in measure():
-        print(f"{what}: {figure} (target: {target})")
+    for what, figure in measure():
+        print(f"{what}: {figure}")
