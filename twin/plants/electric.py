@@ -28,6 +28,8 @@ class ElectricSide:
     (-5000.0, 1000.0)
     """
 
+    battery_kwh: Any
+
     def __init__(
         self,
         load: Load | None,
