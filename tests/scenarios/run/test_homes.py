@@ -20,8 +20,9 @@ SUNNY = f"{Path(__file__).parents[3]}/examples/sunny_tank.py:SunnyTank"
 UPSTAIRS = {"air_capacity_j_k": 2e6, "air_conductance_w_k": 40, "neighbours_w_k": {"living": 60}}
 # All that has a state, over the end of a month and a change of the clocks.
 FULL = {
-    "start": "2025-03-29T20:05:00Z",
-    "days": 2.2,
+    "start": "2025-03-29T11:05:00Z",
+    "days": 2.5,
+    "home.pv.peak_w": 20_000,
     "controllers": ["thermostat", SUNNY],
     "home.battery": {"capacity_kwh": 4, "power_w": 2000, "wear_eur_kwh": 0.02},
     "home.zones.upstairs": UPSTAIRS | {"low_c": 17},
@@ -51,7 +52,7 @@ def test_a_rollout_has_the_rows_and_scores_of_a_run(whole):
     inputs = inputs_of("home", FULL)
     recorded, rolled = whole.steps("SunnyTank"), roll_out(inputs, "SunnyTank").set_index("time")
     assert recorded["requested_setpoint_c"].notna().sum() > 10
-    assert recorded["dimmed_w"].notna().sum() == 2 * 24
+    assert recorded["dimmed_w"].notna().sum() == 3 * 24
     pd.testing.assert_frame_equal(rolled, recorded, check_index_type=False, rtol=0, atol=1e-6)
     for name, scores in rolled_scores(inputs).items():
         stored = whole.summary()["controllers"][name]
