@@ -13,6 +13,10 @@ from heatlab.twin.core.layout import ROOM, Layout, Signals
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, Span, is_replan_time, wall_s
 
+# mosaik's time goes by the link, and a home has some 90 signals to pass. So in a home's run each
+# box also has this port, by which all that one box takes from another comes as one dict.
+BUNDLE = "bundle"
+
 
 @dataclass(frozen=True, slots=True)
 class Now:
@@ -91,8 +95,9 @@ class StepSimulator(mosaik_api_v3.Simulator):
         self._ticks = round(STEP_S / time_resolution)
         if abs(self._ticks * time_resolution - STEP_S) > 1e-9:
             raise InputError(f"{sid}: the world's time_resolution must divide {STEP_S} s")
+        self._is_bundled = bool(_layout and _layout.actions)
         if _layout is not None:
-            attrs = dict.fromkeys(chain(*self.entity.ports(_layout)))
+            attrs = dict.fromkeys(chain(*self.entity.ports(_layout), [BUNDLE] * self._is_bundled))
             self.meta["models"][self.model]["attrs"] = list(attrs)
         return self.meta
 
@@ -109,8 +114,15 @@ class StepSimulator(mosaik_api_v3.Simulator):
         step = self._first_step + time // self._ticks
         now = self._clock() if self._clock else _now(*self._calendar, step)
         for eid, entity in self._entities.items():
-            signals = {name: _one(name, sent) for name, sent in inputs.get(eid, {}).items()}
-            self._outputs[eid] = entity.step(now, signals)
+            signals: Signals = {}
+            for name, sent in inputs.get(eid, {}).items():
+                if name == BUNDLE:
+                    for bundle in sent.values():
+                        signals |= bundle
+                else:
+                    signals[name] = _one(name, sent)
+            outputs = entity.step(now, signals)
+            self._outputs[eid] = outputs | {BUNDLE: outputs} if self._is_bundled else outputs
         return time + self._ticks
 
     def get_data(self, outputs: dict[str, list[str]]) -> dict[str, Signals]:

@@ -6,6 +6,7 @@ from typing import Any
 import mosaik_api_v3
 
 from heatlab.scenarios.run.world import SIMULATORS
+from heatlab.simulators.base import BUNDLE
 
 _REAL = {model: pkgutil.resolve_name(where) for model, where in SIMULATORS.items()}
 
@@ -20,6 +21,8 @@ class Empty(mosaik_api_v3.Simulator):
         self._after_step = params.get("_after_step", lambda: None)
         ports = _REAL[sid].entity.ports(params["_layout"])
         self._outputs = dict.fromkeys(ports.outputs + ports.own_outputs, 0.0)
+        if params["_layout"].actions:
+            self._outputs = self._outputs | {BUNDLE: self._outputs}
         return _REAL[sid]().init(sid, time_resolution, **params)
 
     def create(self, num: int, model: str, **params: Any) -> list[dict[str, str]]:

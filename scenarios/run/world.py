@@ -18,14 +18,14 @@ from threadpoolctl import threadpool_limits
 
 from heatlab.scenarios.run.folder import Start
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.simulators.base import Now, Ports, StepSimulator
+from heatlab.simulators.base import BUNDLE, Now, Ports, StepSimulator
 from heatlab.simulators.controller import ControllerSimulator, Host
 from heatlab.simulators.feeds import Arriving, ForecastSimulator, PriceSimulator, WeatherSimulator
 from heatlab.simulators.guard import BackupSimulator
 from heatlab.simulators.plant import HeaterSimulator, RoomSimulator
 from heatlab.simulators.recorder import HEATER_OFF, Record, RecorderSimulator
 from heatlab.simulators.twin import Followed, TwinSimulator
-from heatlab.twin.core.layout import Layout
+from heatlab.twin.core.layout import Layout, Signals
 from heatlab.twin.core.time import STEP_S, Span
 from heatlab.twin.core.worker import end_workers_of
 from heatlab.twin.feeds.arrivals import Feeds
@@ -176,15 +176,35 @@ def _connect(
             if box in sources
             for output in ports[box].outputs + ports[box].own_outputs
         }
+        links: dict[str, list[tuple[str, str]]] = {}
         for name in ports[target].inputs + ports[target].own_inputs:
             # The record has what the heater did, which need not be what it was told.
             output = "on" if name == "was_on" or (target, name) == ("Recorder", "applied") else name
-            if output not in givers or (rig.feeds is None and name in _ONLY_WITH_FAULTS):
-                continue
-            later: dict[str, Any] = {}
-            if order.index(givers[output]) > place:
-                later = {"time_shifted": True, "initial_data": {output: before[output]}}
-            world.connect(sources[givers[output]], entity, (output, name), **later)
+            if output in givers and not (rig.feeds is None and name in _ONLY_WITH_FAULTS):
+                links.setdefault(givers[output], []).append((output, name))
+        for source, pairs in links.items():
+            first = before if order.index(source) > place else None
+            _link(world, sources[source], entity, pairs, first, bool(rig.layout.actions))
+
+
+def _link(
+    world: AsyncWorld,
+    source: Any,
+    target: Any,
+    pairs: list[tuple[str, str]],
+    first: Signals | None,
+    is_bundled: bool,
+) -> None:
+    """Connect outputs to inputs. With `first`, they come a step later, and begin as that."""
+
+    def bundle(outputs: Signals) -> Signals:
+        return {name: outputs[output] for output, name in pairs}
+
+    options: dict[str, Any] = {"transform": bundle} if is_bundled else {}
+    if first is not None:
+        data = {BUNDLE: bundle(first)} if is_bundled else {out: first[out] for out, _ in pairs}
+        options |= {"time_shifted": True, "initial_data": data}
+    world.connect(source, target, *([BUNDLE] if is_bundled else pairs), **options)
 
 
 class _AskedToStopError(Exception):
