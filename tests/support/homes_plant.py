@@ -26,7 +26,22 @@ REFERENCE = {"zones": {"living": LIVING}, "heat_pump": {}, "tank": {}}
 COMFORT = Comfort(low_c=20, high_c=22)
 
 
+def _part(share, **keys):
+    return {key: share * value for key, value in LIVING.items()} | {"solar_to_air": 1} | keys
+
+
+THREE_ZONES = {
+    "zones.living": _part(0.5, neighbours_w_k={"bed": 80, "bath": 30}),
+    "zones.bed": _part(0.35, emitter="radiators", low_c=17, high_c=21),
+    "zones.bath": _part(0.15, emitter="radiators", low_c=21, high_c=24),
+}
+
+
 def home_of(changes=None):
+    return parse(HomeTable, tables_of(changes), table="home")
+
+
+def tables_of(changes):
     """Return the reference home without PV and load. Dotted keys change it; None removes one."""
     tables = copy.deepcopy(REFERENCE)
     for key, value in (changes or {}).items():
@@ -38,7 +53,7 @@ def home_of(changes=None):
             table.pop(last)
         else:
             table[last] = copy.deepcopy(value)
-    return parse(HomeTable, tables, table="home")
+    return tables
 
 
 def winter(steps, mean_c=4.0, sun_w_m2=200.0):

@@ -1,7 +1,7 @@
 """The heating side of homes: zones, heat pump and tank go through a step, in compiled code.
 
 A home is a record, and so is each of its zones. Heat into an emitter holds over the step, for which
-the network's solution is exact. The supply is what drives that heat into the emitter as it is at
+the network is solved exactly. The supply is what drives that heat into the emitter as it is at
 the step's end, so that even an emitter without mass stays stable.
 """
 
@@ -244,7 +244,7 @@ def _turn_to_tank(home: Any) -> tuple[float, float]:
     home["draw_w"] = tank.draw(layers_c, home["layer_j_k"], home["wanted_draw_w"])
     tank.cool(layers_c, home["tank_kept"])
     is_sent = home["asked_tank"] == 1
-    if unit.tank_takes_unit(home):
+    if unit.tank_takes_unit(home, layers_c[-1]):
         home["commanded"] = is_sent and home["asked_w"] > 0 and not home["cleansing"]
     elif is_sent and not home["cleansing"]:
         target_c = home["tank_high_c"]

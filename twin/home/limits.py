@@ -8,6 +8,7 @@ connection, since a load's spike is over before any guard has measured it.
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,9 @@ _LEVEL_WEIGHT, _SLOPE_WEIGHT = 0.2, 0.1  # of Holt's smoothing, for a level and 
 _AHEAD_H = 1.0  # a heated floor takes about this long to turn a zone round
 _SLACK_K, _RELEASE_K = 0.1, 0.1
 _RECOVERY_K = 2.5  # what the unit is trusted to make up within its time for preheating
-_TOP_MARGIN_K, _MIDDLE_BELOW_K = 0.5, 8.0
+_FAILED_K, _HOLD_STEPS = 0.25, 3 * STEPS_PER_HOUR  # a zone this far out stays with the unit
+_TOP_MARGIN_K = 0.5
+_RUNS_LOW_K = 8.0  # with the middle this far below `low_c`, the top is about to follow
 
 
 def guard_of(
@@ -71,30 +74,34 @@ class Ranges:
         return {}
 
 
+@dataclass
 class _Trend:
-    """A zone's smoothed reading and its slope, and whether it is leaving its band."""
+    """A zone's smoothed reading and its slope, and for how long it counts as leaving its band."""
 
-    def __init__(
-        self,
-        level_c: float | None = None,
-        slope_k_h: float = 0.0,
-        is_cold: bool = False,
-        is_warm: bool = False,
-    ) -> None:
-        self.level_c, self.slope_k_h = level_c, slope_k_h
-        self.is_cold, self.is_warm = is_cold, is_warm
+    level_c: float | None = None
+    slope_k_h: float = 0.0
+    cold_steps: int = 0
+    warm_steps: int = 0
 
     def judge(self, measured_c: float, low_c: float, high_c: float) -> None:
         if math.isnan(measured_c):
-            self.level_c, self.slope_k_h, self.is_cold, self.is_warm = None, 0.0, True, True
+            self.level_c, self.slope_k_h, self.cold_steps, self.warm_steps = None, 0.0, 1, 1
             return
         level_c = measured_c if self.level_c is None else self.level_c + self.slope_k_h * STEP_H
         change_k = _LEVEL_WEIGHT * (measured_c - level_c)
         self.level_c = level_c = level_c + change_k
         self.slope_k_h += _SLOPE_WEIGHT * change_k / STEP_H
-        ahead_c = level_c + _AHEAD_H * self.slope_k_h
-        self.is_cold = min(level_c, ahead_c) < low_c + (_RELEASE_K if self.is_cold else -_SLACK_K)
-        self.is_warm = max(level_c, ahead_c) > high_c - (_RELEASE_K if self.is_warm else -_SLACK_K)
+        rise_k = _AHEAD_H * self.slope_k_h
+        self.cold_steps = _steps_out(self.cold_steps, low_c - level_c, -rise_k)
+        self.warm_steps = _steps_out(self.warm_steps, level_c - high_c, rise_k)
+
+
+def _steps_out(steps: int, beyond_k: float, outward_k: float) -> int:
+    """Return for how many steps from now an edge stays in the unit's care."""
+    if beyond_k > _FAILED_K:
+        return _HOLD_STEPS
+    is_out = beyond_k + max(outward_k, 0.0) > (-_RELEASE_K if steps else _SLACK_K)
+    return max(steps - 1, int(is_out))
 
 
 class Bands:
@@ -123,13 +130,13 @@ class Bands:
             decided[prefix + "low_c"], decided[prefix + "high_c"] = low_c, high_c
             trend.judge(_reading(signals, prefix + "measured_c"), least_c, high_c)
             asked_c = signals.get(name := f"{APPLIED}{prefix}setpoint_c", math.nan)
-            if (trend.is_cold and asked_c < own_c) or (trend.is_warm and asked_c > own_c):
+            if (trend.cold_steps and asked_c < own_c) or (trend.warm_steps and asked_c > own_c):
                 decided[name] = math.nan
-            if trend.is_cold:
+            if trend.cold_steps:
                 decided |= _unblocked(signals) | {_POWER: math.nan}
                 if signals.get(_TO_TANK) == 1:
                     decided[_TO_TANK] = math.nan
-        if self._trends[0].is_warm and signals[_POWER] > 0 and signals.get(_TO_TANK) != 1:
+        if self._trends[0].warm_steps and signals[_POWER] > 0 and signals.get(_TO_TANK) != 1:
             decided[_POWER] = math.nan
         return decided
 
@@ -150,7 +157,7 @@ class TankLimits:
 
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         top_c, middle_c = _reading(signals, "tank_c"), _reading(signals, "tank_middle_c")
-        least_c = self._reheat_c if self._is_low else self._tank.low_c - _MIDDLE_BELOW_K
+        least_c = self._reheat_c if self._is_low else self._tank.low_c - _RUNS_LOW_K
         self._is_low = not (top_c > self._top_c and middle_c > least_c)
         may_cleanse = _reading(signals, "legionella_due_h") <= self._plate.legionella_early_h
         asked_c, high_c = signals.get(_TANK, math.nan), self._tank.high_c
@@ -159,13 +166,11 @@ class TankLimits:
             decided[_TANK] = math.nan
         elif asked_c > high_c and not (may_cleanse and asked_c >= self._plate.legionella_c):
             decided[_TANK] = high_c
-        is_sent = signals[_TO_TANK] == 1
-        if is_sent and not may_cleanse and not middle_c < high_c - FULL_WITHIN_K:
-            decided[_TO_TANK] = decided[_POWER] = math.nan
-        elif self._is_low and not (is_sent and top_c > self._top_c and signals[_POWER] > 0):
+        is_full = not may_cleanse and not middle_c < high_c - FULL_WITHIN_K
+        if signals[_TO_TANK] == 1 and (self._is_low or is_full):
+            decided[_TO_TANK] = decided[_POWER] = math.nan  # that power was not meant for the zones
+        elif self._is_low:
             decided[_TO_TANK] = math.nan
-            if is_sent:  # that power was never meant for the zones
-                decided[_POWER] = math.nan
         return decided
 
     def state(self) -> State:

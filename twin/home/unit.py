@@ -22,7 +22,8 @@ _SMOOTHING = 1 / 3  # the weight of a new reading
 _RAMP = 0.15  # the most that its heat rises in a step, as a share of the rated heat
 _DEGREE_MINUTES, _SWING_K = 60, 0.15  # two measures of the heat that a cycle may gain or lack
 _TANK_SHARE = 0.5  # of the rated heat: a gentle reheat has a better COP, and a lower peak
-_TANK_TURN_STEPS, _ZONES_TURN_STEPS = 18, 6  # while both are in need
+_TANK_TURN_STEPS, _URGENT_TURN_STEPS, _ZONES_TURN_STEPS = 2, 12, 4  # while both are in need
+_TURN_LACK_K, _URGENT_K = 0.1, 4.0
 _ENCOURAGED_ROOM_K, _ENCOURAGED_TANK_K, _ORDERED_HYSTERESIS_K = 1.0, 5.0, 3.0
 _BACKUP_FROM = 0.9  # of capacity, which the curve must need before the element may help
 _BACKUP_BELOW_K, _BACKUP_BAND_K = 0.15, 0.3
@@ -144,13 +145,15 @@ def tank_target_c(unit: Any, middle_c: float) -> float:
     return LEGIONELLA_C + 0.1 if unit["cleansing"] else setpoint_c
 
 
-def tank_takes_unit(unit: Any) -> bool:
+def tank_takes_unit(unit: Any, top_c: float) -> bool:
     """Tell whether the unit turns to the tank of its own accord. A cold zone gets its turns."""
     is_free = unit["asked_tank"] != unit["asked_tank"] and unit["sg_ready"] != SG_BLOCKED
     if not (unit["cleansing"] or (unit["reheating"] and is_free)):
         unit["turn_steps"] = 0.0
         return False
-    if unit["turn_steps"] >= _TANK_TURN_STEPS and unit["lack_k"] > SETPOINT_ABOVE_K:
+    urgency = min(max((unit["tank_low_c"] + _URGENT_K / 2 - top_c) / _URGENT_K, 0.0), 1.0)
+    turn_steps = _TANK_TURN_STEPS + urgency * (_URGENT_TURN_STEPS - _TANK_TURN_STEPS)
+    if unit["turn_steps"] >= turn_steps and unit["lack_k"] > _TURN_LACK_K:
         unit["turn_steps"] = -_ZONES_TURN_STEPS
     unit["turn_steps"] += 1
     return unit["turn_steps"] > 0
@@ -158,7 +161,7 @@ def tank_takes_unit(unit: Any) -> bool:
 
 def reheat_w(unit: Any, top_c: float) -> float:
     """Return the heat that it gives the tank: gently, unless hot water is running out."""
-    return unit["rated_w"] * (_TANK_SHARE if top_c >= unit["tank_low_c"] - 1 else 1.0)
+    return unit["rated_w"] * (1.0 if top_c < unit["tank_low_c"] else _TANK_SHARE)
 
 
 def count_down_legionella(unit: Any, coldest_c: float) -> None:

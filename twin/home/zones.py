@@ -47,7 +47,7 @@ EMITTERS = {
     "air": Emitter(1e5, 500, 500),
 }
 _SIZED_FOR_W_K, _LEAST_SIZED_W_K = 200, 10
-_LEAST_PREHEAT_H, _MOST_PREHEAT_H = 3, 9
+_LEAST_PREHEAT_H, _MOST_PREHEAT_H = 4, 9
 
 
 class GainPeriod(Period):
