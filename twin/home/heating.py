@@ -244,7 +244,7 @@ def _turn_to_tank(home: Any) -> tuple[float, float]:
     home["draw_w"] = tank.draw(layers_c, home["layer_j_k"], home["wanted_draw_w"])
     tank.cool(layers_c, home["tank_kept"])
     is_sent = home["asked_tank"] == 1
-    if unit.tank_takes_unit(home, layers_c[-1]):
+    if unit.tank_takes_unit(home, layers_c[-1], layers_c[MIDDLE]):
         home["commanded"] = is_sent and home["asked_w"] > 0 and not home["cleansing"]
     elif is_sent and not home["cleansing"]:
         target_c = home["tank_high_c"]

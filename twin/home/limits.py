@@ -32,7 +32,7 @@ _SLACK_K, _RELEASE_K = 0.1, 0.1
 _RECOVERY_K = 2.5  # what the unit is trusted to make up within its time for preheating
 _FAILED_K, _HOLD_STEPS = 0.25, 3 * STEPS_PER_HOUR  # a zone this far out stays with the unit
 _TOP_MARGIN_K = 0.5
-_RUNS_LOW_K = 8.0  # with the middle this far below `low_c`, the top is about to follow
+_RUNS_LOW_K = 5.0  # with the middle this far below `low_c`, the top is about to follow
 
 
 def guard_of(

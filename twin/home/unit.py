@@ -20,10 +20,12 @@ CURVE_STEPS = 6 * STEPS_PER_HOUR  # the curve follows the mean outdoor temperatu
 _FEEDBACK = 10  # the heat for each kelvin that a zone is too cold, over its loss per kelvin
 _SMOOTHING = 1 / 3  # the weight of a new reading
 _RAMP = 0.15  # the most that its heat rises in a step, as a share of the rated heat
-_DEGREE_MINUTES, _SWING_K = 60, 0.15  # two measures of the heat that a cycle may gain or lack
+# The heat that a cycle may gain or lack: by the supply, within bounds by air and emitters.
+_DEGREE_MINUTES, _LEAST_SWING_K, _MOST_SWING_K = 60, 0.15, 0.5
 _TANK_SHARE = 0.5  # of the rated heat: a gentle reheat has a better COP, and a lower peak
 _TANK_TURN_STEPS, _URGENT_TURN_STEPS, _ZONES_TURN_STEPS = 2, 12, 4  # while both are in need
-_TURN_LACK_K, _URGENT_K = 0.1, 4.0
+_TURN_LACK_K = 0.1  # a zone this far below its setpoint is in need
+_URGENT_K, _CLEANSING_URGENCY = 4.0, 0.2  # the emptier the tank, the longer its turns
 _ENCOURAGED_ROOM_K, _ENCOURAGED_TANK_K, _ORDERED_HYSTERESIS_K = 1.0, 5.0, 3.0
 _BACKUP_FROM = 0.9  # of capacity, which the curve must need before the element may help
 _BACKUP_BELOW_K, _BACKUP_BAND_K = 0.15, 0.3
@@ -58,12 +60,13 @@ def settings(
     )
     buffer_j_k = sum(e.capacity_j_k for e in emitters)
     buffer_j_k += sum(zone.air_capacity_j_k for zone in zones.values())
+    by_water_j = _DEGREE_MINUTES * 60 * water_w_k
     own = tank or TankLabel()
     return {
         "min_on_steps": pump.min_on_steps,
         "min_off_steps": pump.min_off_steps,
         "element_w": pump.backup_w,
-        "cycle_j": max(_DEGREE_MINUTES * 60 * water_w_k, _SWING_K * buffer_j_k),
+        "cycle_j": min(max(by_water_j, _LEAST_SWING_K * buffer_j_k), _MOST_SWING_K * buffer_j_k),
         "has_tank": tank is not None,
         "tank_own_c": own.own_setpoint_c,
         "tank_low_c": own.low_c,
@@ -145,15 +148,17 @@ def tank_target_c(unit: Any, middle_c: float) -> float:
     return LEGIONELLA_C + 0.1 if unit["cleansing"] else setpoint_c
 
 
-def tank_takes_unit(unit: Any, top_c: float) -> bool:
+def tank_takes_unit(unit: Any, top_c: float, middle_c: float) -> bool:
     """Tell whether the unit turns to the tank of its own accord. A cold zone gets its turns."""
     is_free = unit["asked_tank"] != unit["asked_tank"] and unit["sg_ready"] != SG_BLOCKED
     if not (unit["cleansing"] or (unit["reheating"] and is_free)):
         unit["turn_steps"] = 0.0
         return False
-    urgency = min(max((unit["tank_low_c"] + _URGENT_K / 2 - top_c) / _URGENT_K, 0.0), 1.0)
+    short_k = unit["tank_low_c"] - min(top_c - _URGENT_K / 2, (top_c + middle_c) / 2 + _URGENT_K)
+    urgency = min(max(short_k / _URGENT_K, _CLEANSING_URGENCY * unit["cleansing"]), 1.0)
     turn_steps = _TANK_TURN_STEPS + urgency * (_URGENT_TURN_STEPS - _TANK_TURN_STEPS)
-    if unit["turn_steps"] >= turn_steps and unit["lack_k"] > _TURN_LACK_K:
+    may_heat = unit["asked_w"] != 0 and unit["sg_ready"] != SG_BLOCKED
+    if unit["turn_steps"] >= turn_steps and unit["lack_k"] > _TURN_LACK_K and may_heat:
         unit["turn_steps"] = -_ZONES_TURN_STEPS
     unit["turn_steps"] += 1
     return unit["turn_steps"] > 0

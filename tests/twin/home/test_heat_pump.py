@@ -43,7 +43,8 @@ def test_defrosts_take_their_share_of_the_heat_now_and_then():
 @pytest.mark.parametrize("asked_w", [100, 200, 300])
 def test_cycling_costs_what_en_14825_gives(asked_w):
     # So large an emitter keeps the supply at 25 °C, and the COP with it.
-    home = home_of(STILL | {"heat_pump.defrost": False, "zones.living.water_conductance_w_k": 1e5})
+    large = {"zones.living.water_conductance_w_k": 1e5, "zones.living.emitter_capacity_j_k": 1e6}
+    home = home_of(STILL | large | {"heat_pump.defrost": False})
     rows = Loop(home, guarded=False).run(np.full(1500, 2.0), 0, {"heat_pump_w": asked_w})
     full_cop, ratio = 0.47 * 303.15 / 35, rows["heat_w"].mean() / 2000
     assert set(rows["heat_w"]) == {0, 2000} and starts(rows) > 5
@@ -60,7 +61,7 @@ def test_a_products_map_gives_what_hplib_gives():
     hplib = pytest.importorskip("hplib.hplib")
     theirs = hplib.HeatPump(hplib.get_parameters(PRODUCT))
     pump = HeatPump(product=PRODUCT).ratings()
-    for outdoor_c, supply_c in [(-15, 45), (-7, 35), (-7, 52), (2, 35), (7, 55)]:
+    for outdoor_c, supply_c in [(-10, 35), (-7, 35), (-7, 52), (2, 35), (7, 55)]:
         tested, kept = theirs.simulate(outdoor_c, supply_c - 5, outdoor_c), 1
         kept -= frost_share(pump, outdoor_c)
         assert kept * cop(pump, outdoor_c, supply_c) == pytest.approx(tested["COP"])

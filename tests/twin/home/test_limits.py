@@ -20,7 +20,9 @@ def hostile(kind, ranges, seed):
 
     def answer(step, row):
         if kind == "random":
-            return {name: rng.uniform(*edges) for name, edges in ranges.items() if rng.random() < 0.8}
+            return {
+                name: rng.uniform(*edges) for name, edges in ranges.items() if rng.random() < 0.8
+            }
         sign = {"off": -1, "full": 1, "flip": (-1) ** step}[kind]
         return dict.fromkeys(ranges, sign * 1e12) | ({"to_tank": 0} if "to_tank" in ranges else {})
 
@@ -71,8 +73,12 @@ def test_a_spent_budget_cannot_hold_a_zone_cold():
 
 
 def test_dimming_and_the_connection_bind_the_unit_and_the_battery():
-    home = home_of({"load": {}, "battery": {}, "zones.living.initial_c": 12, "heat_pump.heat_w": 5e3})
-    tariff = TariffTable(connection_w=4000, dimming=[{"start": "02:00", "end": "05:00", "power_w": 900}])
+    home = home_of(
+        {"load": {}, "battery": {}, "zones.living.initial_c": 12, "heat_pump.heat_w": 5e3}
+    )
+    tariff = TariffTable(
+        connection_w=4000, dimming=[{"start": "02:00", "end": "05:00", "limit_w": 900}]
+    )
     rows = Loop(home, tariff=tariff).run(np.full(STEPS_PER_DAY, -10.0), 0, {"battery_w": 5000})
     is_dimmed = ~np.isnan(rows["dimmed_w"])
     assert (rows["power_w"] + rows["battery_w"])[is_dimmed] == pytest.approx(900)

@@ -55,7 +55,7 @@ def cycles(rows):
     ("changes", "asked"),
     [
         ({}, {"heat_pump_w": 0, "to_tank": 0}),
-        ({"heat_pump.max_supply_c": 50, "tank.high_c": 50}, {"tank_setpoint_c": 0}),
+        ({"heat_pump.max_supply_c": 50, "tank.high_c": 50}, {"tank_setpoint_c": 45}),
         ({"heat_pump.steering": "sg-ready"}, {"sg_ready": 1}),
     ],
 )

@@ -5,7 +5,17 @@ import json
 import numpy as np
 import pytest
 import tomli_w
-from homes_plant import COMFORT, THREE_ZONES, Loop, home_of, kwh, starts, tables_of, too_cold_kh, winter
+from homes_plant import (
+    COMFORT,
+    THREE_ZONES,
+    Loop,
+    home_of,
+    kwh,
+    starts,
+    tables_of,
+    too_cold_kh,
+    winter,
+)
 
 import heatlab
 from heatlab.twin.core.time import STEPS_PER_DAY
@@ -79,7 +89,7 @@ def test_energy_is_conserved_in_odd_homes(seed):
     assert np.diff(rows["stored_heat_kwh"]) == pytest.approx(net_w[:-1] / 12e3, abs=1e-6)
     assert kwh(rows["heat_w"]) > 0 and not (rows["heat_w"] * rows["tank_heat_w"]).any()
     assert (rows["power_w"] >= rows["backup_w"]).all() and (rows["backup_w"] >= 0).all()
-    assert 10 <= rows["tank_c"].min() and rows["tank_c"].max() < 60.2
+    assert rows["tank_c"].min() >= 10 and rows["tank_c"].max() < 60.2
     assert (rows["supply_c"][rows["on"] & (rows["backup_w"] == 0)] <= 70).all()
 
 
@@ -108,7 +118,8 @@ def test_homes_in_an_array_step_as_each_alone():
 
 
 @pytest.mark.parametrize(
-    "changes", [{}, {"zones.living.emitter": "radiators"}, {"zones.living.emitter": "air"}, THREE_ZONES]
+    "changes",
+    [{}, {"zones.living.emitter": "radiators"}, {"zones.living.emitter": "air"}, THREE_ZONES],
 )
 def test_the_units_own_control_is_warm_calm_and_not_wasteful(changes):
     home = home_of(changes)
@@ -173,6 +184,7 @@ def test_the_element_helps_only_a_heat_pump_that_is_too_small():
 )
 def test_an_impossible_home_is_refused_with_key_and_cause(changes, words, tmp_path):
     file = tmp_path / "home.toml"
-    file.write_text(tomli_w.dumps({"comfort": {"high_c": 22}, "home": tables_of(changes)}))
+    keys = {"days": 1, "controllers": ["thermostat"], "comfort": {"high_c": 22}}
+    file.write_text(tomli_w.dumps(keys | {"home": tables_of(changes)}))
     with pytest.raises(heatlab.InputError, match=words):
         heatlab.run(file, out=tmp_path / "run")
