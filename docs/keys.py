@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from heatlab.controllers.registry import KINDS
+from heatlab.controllers.registry import HOME_KINDS, KINDS
 from heatlab.scenarios.schema.scenario import ControllerTable, Scenario
 from heatlab.scenarios.study.design import Range, Study
 from heatlab.twin.core.settings import Settings, table_of
@@ -37,6 +37,9 @@ def page() -> str:
     parts += sections("`[controller.NAME]`", "", ControllerTable)
     for title, kinds in (("price-rule",) * 2, ("Learners", "mabrl mabrl-paper brl-paper mpc")):
         parts.append(f"## {title}\n\n{side_by_side(kinds.split())}")
+    for kind, entry in HOME_KINDS.items():
+        if entry.settings and entry.table().model_fields:
+            parts += sections(f"{kind} in a home", f"controller.{kind}.", entry.table())
     parts += devices()
     parts += [*sections("Study files", "", Study), *sections("A study's ranges", "", Range)]
     return "\n".join(parts)

@@ -20,6 +20,7 @@ _FLAT_EXPORT = {"tariff.export_offset_eur_mwh": False, "tariff.export_fixed_eur_
 _NEGATIVE_PRICES = {"days": 1, "tariff.markup_eur_mwh": -500, "comfort.latch": False}
 # How a controller fails that was written for a home, or for another steering.
 _MISPLACED = re.compile(r"only a \[home\]|, which needs|observation has no|'NoneType'|KeyError")
+_FOR_A_HOME = re.compile(r"only a \[home\]|has no (tank|battery|pv|grid|load|supply|heat|applied)_")
 
 
 @dataclass(frozen=True)
@@ -133,15 +134,16 @@ class _Trials:
 def _best_suited(candidates: Iterator[_Trials]) -> _Trials:
     """Return the first setting in which a controller works, or fails by a fault of its own."""
     failed: list[_Trials] = []
+    causes: list[str] = []
     for trials in candidates:
         if trials.error is None:
             return trials
-        if failed and "but a home takes" in _cause(trials.error):
-            return failed[0]  # it answers as in a room
-        if not _MISPLACED.search(_cause(trials.error)):
-            return trials
         failed.append(trials)
-    causes = [_cause(each.error) for each in failed if each.error]
+        causes.append(_cause(trials.error))
+        if "but a home takes" in causes[-1] and not _FOR_A_HOME.search(causes[0]):
+            return failed[0]  # it answers as in a room
+        if not _MISPLACED.search(causes[-1]):
+            return trials
     # A fault that shows in a room and in a home alike says nothing of which it is for.
     return failed[0] if len(set(causes[:2])) == 1 else failed[1]
 

@@ -55,6 +55,9 @@ def load_scenario(
     folder, prefix = (Path(), "") if path.parent == BUNDLED else (path.parent, f"{path}: ")
     try:
         scenario = parse(Scenario, with_twin(changed(values, changes), folder), folder=folder)
+        if (home := scenario.home) and home.pv:  # now, since a run's stored weather has no place
+            home = home.model_copy(update={"pv": home.pv.placed_at(scenario.weather)})
+            scenario = scenario.model_copy(update={"home": home})
         listed = scenario.controllers
         if "controllers" not in scenario.model_fields_set:
             listed = list(dict.fromkeys([*listed, *scenario.controller]))

@@ -12,6 +12,9 @@ import heatlab
 from heatlab.controllers.base import Past
 from heatlab.scenarios.run.checker import check_controller
 from heatlab.scenarios.run.rollout import inputs_of, roll_out
+from heatlab.twin.core.layout import ROOM, Signal
+from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.plants.room import PLANTS
 from heatlab.twin.records.checkpoints import pack, unpack
 
 SUNNY = f"{Path(__file__).parents[2]}/examples/sunny_tank.py:SunnyTank"
@@ -25,9 +28,9 @@ def written(folder, answer):
     return f"{folder}/mine.py:Mine"
 
 
-def run(out, keys):
+def run(out, keys, scenario="home"):
     with patch.object(heatlab.Run, "report"):
-        return heatlab.run("home", keys, out=out, progress=False)
+        return heatlab.run(scenario, keys, out=out, progress=False)
 
 
 class Spy(heatlab.Controller):
@@ -88,6 +91,29 @@ def test_readings_are_those_of_the_start_or_of_the_step_before():
     for name in at_start + before:
         seen = [getattr(each, name) for each in spy.past.observations]
         np.testing.assert_array_equal(seen, steps[name].shift(int(name in before)), name)
+
+
+class Stuffy(EtpPlant):
+    layout = (
+        ROOM + Signal("co2_ppm") + Signal("fan_w", over_step=True) + Signal("wall_c", hidden=True)
+    )
+    co2_ppm, fan_w, wall_c = 600.0, 5.0, 18.0
+
+
+def test_a_rooms_further_signals_are_readings_too(tmp_path, monkeypatch):
+    monkeypatch.setitem(PLANTS, "stuffy", f"{__name__}:Stuffy")
+    kind = written(tmp_path, "seen.readings == {'co2_ppm': 600, 'fan_w': 5}")
+    keys = {"days": 0.02, "room.plant": "stuffy", "controllers": [kind]}
+    assert run(tmp_path / "run", keys, "demo").steps("Mine")["requested"].tolist() == [0] + [1] * 5
+
+
+def test_in_a_run_a_controller_is_told_just_what_it_is_in_a_rollout(tmp_path):
+    kind = written(tmp_path, f"print(seen, file=open({str(tmp_path / 'seen')!r}, 'a'), flush=True)")
+    keys = {"days": 0.05, "controllers": [kind], "home.battery": True}
+    run(tmp_path / "run", keys)
+    roll_out(inputs_of("home", keys), "Mine")
+    seen = (tmp_path / "seen").read_text().splitlines()
+    assert seen[:14] == seen[14:] and "tank_c" in seen[0]
 
 
 def test_the_briefing_is_the_same_whatever_the_building_and_the_habits():

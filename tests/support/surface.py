@@ -17,11 +17,12 @@ from services import library
 from typer.main import get_command
 
 import heatlab
-from heatlab.controllers.registry import KINDS
+from heatlab.controllers.registry import HOME_KINDS, KINDS
 from heatlab.scenarios.api import Calibration
 from heatlab.scenarios.calibrate.calibration import Keywords
 from heatlab.scenarios.cli.main import app
 from heatlab.scenarios.live.server import Site
+from heatlab.scenarios.run.rollout import inputs_of, rolled_scores
 from heatlab.scenarios.schema.files import BUNDLED
 from heatlab.scenarios.schema.live import StatusPage
 from heatlab.scenarios.schema.scenario import Scenario
@@ -33,7 +34,7 @@ from heatlab.twin.plants.room import PLANTS
 
 OFFERED = Path(__file__).parents[1] / "released" / "surface.txt"
 # These take or give private types, so the docs do not offer them.
-_UNDOCUMENTED = {"of", "first", "policy_map"}
+_UNDOCUMENTED = {"of", "first", "policy_map", "plan"}
 _BETWEEN_SIMULATORS = re.compile(r"_.*|.*_state|replan|late_news")
 _OF_A_BRIEFING = [
     *("rule.latch", "rule.min_on_steps", "rule.min_off_steps", "rule.cooling"),
@@ -70,6 +71,9 @@ def present():
     lines |= {*_python("Calibration.verdict", Calibration.verdict), *_results(), *_positions()}
     for kind, entry in KINDS.items():
         lines |= {f"controller {kind}", *_keys(f"controller {kind} ", entry.table())}
+    for kind, entry in HOME_KINDS.items():
+        lines |= {f"home controller {kind}", *_keys(f"controller home-{kind} ", entry.table())}
+    lines |= {*_of_a_home()}
     for protocol in PROTOCOLS:
         for part in ("link", "sensor", "heater"):
             lines |= {*_keys(f"{protocol} {part} ", getattr(driver_of(protocol), f"{part}_table"))}
@@ -90,6 +94,15 @@ def _results():
         yield from (f"score {key}" for key in scores)
         for name in ("steps.csv", "twin.csv"):
             yield from (f"column {name} {key}" for key in pd.read_csv(result.path / "spy" / name))
+
+
+def _of_a_home():
+    """Yield the columns and scores of a home that has every device, under each steering."""
+    keys = {"days": 0.01, "controllers": ["thermostat"], "home.battery": True}
+    for steering in ("sg-ready", "setpoint"):
+        inputs = inputs_of("home", keys | {"home.heat_pump.steering": steering})
+        yield from (f"home column {name}" for name in inputs.scenario.layout().further.names)
+    yield from (f"home score {key}" for key in rolled_scores(inputs)["thermostat"])
 
 
 def _positions():

@@ -174,6 +174,18 @@ def test_what_a_home_lacks_is_refused(tmp_path, keys, words):
     assert not (tmp_path / "run").exists()
 
 
+def test_the_panels_stand_where_the_weather_is():
+    keys = SHORT | {"weather.latitude": 60.0, "weather.longitude": 10.0}
+    assert inputs_of("home", keys).scenario.briefing().home.pv.latitude == 60
+
+
+def test_the_docs_name_every_score_and_column(whole):
+    page = (Path(__file__).parents[3] / "docs" / "scenarios.md").read_text("utf-8")
+    columns = whole.steps("thermostat").filter(regex="^(?!requested_|applied_)").columns
+    names = {*whole.scores(), *(name.replace("upstairs", "NAME") for name in columns)}
+    assert {name for name in names if f"`{name}`" not in page} == {"type", "sha256"}
+
+
 def test_a_lab_is_refused(tmp_path):
     from heatlab.scenarios.api import run_lab
 
