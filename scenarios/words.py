@@ -14,15 +14,33 @@ FELT_KH_A_DAY = 1  # this much more discomfort than the other's belongs in a hea
 
 
 class Words(NamedTuple):
-    """What things are called in a room that is heated, or cooled."""
+    """What things are called in a room that is heated or cooled, and in a home."""
 
     unit: str
     stored: str
     felt: str  # the side of the band that people feel
+    place: str = "room"
 
 
 HEATING = Words("heater", "heat", "cold")
 COOLING = Words("air conditioner", "cold", "warm")
+HOME = Words("heat pump", "heat", "cold", "home")
+HABITS = {"home.load": "household load", "home.tank.draws": "hot-water use"}
+_INPUTS = HABITS | {
+    "home.load.file": HABITS["home.load"],
+    "home.pv": "PV",
+    "home.pv.file": "PV",
+}
+
+
+def input_name(key: str) -> str:
+    """Name an entry of a summary's `inputs`, as in "hot-water use"."""
+    return _INPUTS.get(key, key)
+
+
+def capitalised(text: str) -> str:
+    """Begin a text with a capital, and leave its other letters alone."""
+    return text[:1].upper() + text[1:]
 
 
 def number(value: float | None, decimals: int, unit: str = "") -> str:

@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from plotly.graph_objects import Figure, Scatter
+from plotly.graph_objects import Bar, Figure, Scatter
 
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.time import STEP_S
@@ -22,6 +22,15 @@ PRICE = "#8a5a00"
 BAND = "rgba(90, 120, 160, 0.11)"
 # A policy map's cells, where the plan waits and where it starts the unit.
 HEATING_MAP, COOLING_MAP = ("#eef3f9", "#f6b98c"), ("#f6f7f9", "#8cc4f0")
+FLOWS = {
+    "household": "#b4bcc9",
+    "heating": "#e8833a",
+    "hot water": "#3f9fd8",
+    "backup element": "#c2352b",
+    "battery takes": "#2e9c7a",
+    "PV": "#f2cf4a",
+    "battery gives": "#8fd6bd",
+}
 # The first six are Okabe and Ito's, which stay apart for colour-blind readers.
 _PALETTE = (
     *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"),
@@ -35,6 +44,9 @@ ON_DARK = {
     BAND: "rgba(140, 170, 215, 0.16)",
     **dict(zip(HEATING_MAP, ("#212937", "#9a5320"), strict=True)),
     **dict(zip(COOLING_MAP, ("#23262d", "#27649a"), strict=True)),
+    FLOWS["household"]: "#566074",
+    FLOWS["PV"]: "#a88a1c",
+    FLOWS["battery gives"]: "#27614e",
     "#0072b2": "#3592e0",
     "#56b4e9": "#9adcf5",
     "#6f42c1": "#a583ec",
@@ -55,7 +67,7 @@ _TIME_AXIS = {
 }
 _BAND_OPACITY = 0.16
 _MODES = {"line": "lines", "dotted": "lines", "joined": "lines+markers", "points": "markers"}
-_ROW_PX, _LEGEND_ROW_PX = 26, 19
+_ROW_PX, _BAR_PX, _LEGEND_ROW_PX = 26, 10, 19
 
 
 def plain(text: str) -> str:
@@ -123,22 +135,32 @@ def share_range(curves: Floats) -> tuple[float, float]:
 
 
 def time_lines(
-    times: pd.Series, values: Any, timezone: str, *, name: str, mean: bool = False, **style: Any
+    times: pd.Series,
+    values: Any,
+    timezone: str,
+    *,
+    name: str,
+    mean: bool = False,
+    every_s: int = STEP_S,
+    **style: Any,
 ) -> list[Scatter]:
     """Return a value a step as a line on a local time axis, in pieces where the clocks change.
 
     Zoomed out, the page draws the extremes of each stretch of steps, or with `mean` their mean.
+    With a longer `every_s`, the line holds only the means of such stretches, to two decimals.
     """
     given = pd.Series(np.asarray(values, np.float32), pd.DatetimeIndex(times))
+    if every_s != STEP_S:
+        given = given.groupby(pd.DatetimeIndex(times).floor(f"{every_s}s")).mean().round(2)
     stretches = given.groupby(given.index.to_series().diff().gt(_LONGEST_GAP).cumsum())
-    series = pd.concat([part.asfreq(f"{STEP_S}s") for _, part in stretches] or [given])
+    series = pd.concat([part.asfreq(f"{every_s}s") for _, part in stretches] or [given])
     wall = wall_clock(series.index.to_series(), timezone)
-    piece = wall.diff().ne(pd.Timedelta(seconds=STEP_S)).cumsum()
+    piece = wall.diff().ne(pd.Timedelta(seconds=every_s)).cumsum()
     style = {"mode": "lines", "legendgroup": plain(name), **style}
     return [
         Scatter(
             x0=wall[part.index[0]].isoformat(),
-            dx=STEP_S * 1000,
+            dx=every_s * 1000,
             y=part.to_numpy(),
             name=plain(name),
             meta={"thin": "mean" if mean else "extremes"},
@@ -146,6 +168,25 @@ def time_lines(
         )
         for number, part in series.groupby(piece)
     ]
+
+
+def band_lines(
+    times: pd.Series, low: Any, high: Any, timezone: str, panel: int, every_s: int = STEP_S
+) -> list[Scatter]:
+    """Return a comfort band, shaded, for a panel."""
+    edge: dict[str, Any] = {
+        "name": "comfort band",
+        "every_s": every_s,
+        "yaxis": y_axis(panel),
+        "line": {"width": 0, "shape": "hv"},
+        "hoverinfo": "skip",
+        "legendgroup": "band",
+        "showlegend": False,
+        "connectgaps": True,  # plotly cannot fill between lines that have gaps
+    }
+    lows = time_lines(times, np.round(low, 2), timezone, **edge)
+    highs = time_lines(times, np.round(high, 2), timezone, fill="tonexty", fillcolor=BAND, **edge)
+    return [trace for pair in zip(lows, highs, strict=True) for trace in pair]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,7 +198,7 @@ class Series:
 
     name: str
     colour: str
-    style: Literal["line", "dotted", "joined", "points"]
+    style: Literal["line", "dotted", "joined", "points", "bars"]
     x: Sequence[Any]
     y: Sequence[float]
     low: Sequence[float] = ()
@@ -199,7 +240,8 @@ def chart(
         x_axis |= {"autorange": "reversed"} if sideways else {"tickangle": -slant}
     else:
         x_axis["zeroline"] = False
-    plot_px = _ROW_PX * len(categories) + 20 if sideways else 280 - 60 * tile
+    row_px = max(_ROW_PX, _BAR_PX * (1 + sum(each.style == "bars" for each in series)))
+    plot_px = row_px * len(categories) + 20 if sideways else 280 - 60 * tile
     layout = {
         "template": "none",
         "height": plot_px + legend_px + 84,
@@ -213,15 +255,16 @@ def chart(
     return Figure([t for each in series for t in _traces(each, sideways)], layout)
 
 
-def _traces(series: Series, sideways: bool) -> list[Scatter]:
+def _traces(series: Series, sideways: bool) -> list[Scatter | Bar]:
     x = [plain(each) if isinstance(each, str) else each for each in series.x]
     y, low, high = (np.array(each, float) for each in (series.y, series.low, series.high))
     across, up = ("y", "x") if sideways else ("x", "y")
+    shared = {across: x, up: y, f"{up}hoverformat": ".4g", "showlegend": bool(series.name)}
+    shared |= dict.fromkeys(("name", "legendgroup"), plain(series.name))
+    if series.style == "bars":
+        return [Bar(shared, orientation="h" if sideways else "v", marker_color=series.colour)]
     trace = Scatter(
-        {across: x, up: y, f"{up}hoverformat": ".4g"},
-        name=plain(series.name),
-        legendgroup=plain(series.name),
-        showlegend=bool(series.name),
+        shared,
         mode=_MODES[series.style],
         line={"color": series.colour, "width": 1.8},
         marker={"size": 6},

@@ -45,9 +45,13 @@ def write_page(
     period: str,
     notice: str | None = None,
     synthetic: str = "",
+    is_real_period: bool = False,
     colours: Mapping[str, str] | None = None,
 ) -> Path:
-    """Write sections as one page, and return its path. `synthetic` names what was generated."""
+    """Write sections as one page, and return its path. `synthetic` names what was generated.
+
+    In a real period, that is only a household's habits.
+    """
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -57,6 +61,7 @@ def write_page(
         period=period,
         notice=notice,
         synthetic=synthetic,
+        is_real_period=is_real_period,
         figure_label=plain(f"Synthetic {synthetic}") if synthetic else "",
         colours=colours or {},
         on_dark=ON_DARK,

@@ -7,15 +7,18 @@ from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.run.scores import (
     LEAST_DAYS,
     undercut_warnings,
+    worse_comfort,
 )
 from heatlab.scenarios.words import (
     FELT_KH_A_DAY,
     UNDEFINED,
     duration,
     euros,
+    listed,
     number,
     objective_extras,
 )
+from heatlab.twin.core.time import STEPS_PER_DAY
 
 _NOISY_UNDER_DAYS = 14
 KELVIN_HOURS = (
@@ -23,13 +26,19 @@ KELVIN_HOURS = (
     "1 K·h is half a degree for two hours."
 )
 _NAMED_AT_MOST = 3
+_TELLING_SHARE = 0.1  # of a saving
+_DEGREES = "\N{NO-BREAK SPACE}°C"
+_LACKS = {
+    "too_cold_kh": "the home was too cold for {} kelvin-hours more",
+    "hot_water_short_kwh": "hot water fell short by {} kWh more",
+}
 
 
 def answer(run: RunView) -> Section:
     """Return the result in words, and the table of scores."""
     paragraphs = opening(run)
     if run.gives_savings:
-        paragraphs.insert(2, " ".join(_others(run, _subject(run))))
+        paragraphs.insert(2 + len(_too_small(run)), " ".join(_others(run, run.subject)))
     return Section("Result", list(filter(None, paragraphs)), table=_table(run), notes=_notes(run))
 
 
@@ -37,31 +46,74 @@ def opening(run: RunView) -> list[str]:
     """Return the headline, its comfort and what it rests on. A terminal and a notebook show it."""
     conditions = run.conditions
     if run.gives_savings:
-        lead = [_headline(run, _subject(run)), comfort(run, _subject(run))]
+        lead = [_headline(run, run.subject), *_too_small(run), comfort(run, run.subject)]
     else:
         lead, conditions = conditions[:1], conditions[1:]
     is_told = "conditions" in run.summary.get("fork", {})  # beside the what-if's own headline
     return lead if is_told else [*lead, " ".join(conditions)]
 
 
-def _subject(run: RunView) -> str:
-    return next(filter(None, [*run.ranking, run.optimum, run.thermostat]))
-
-
 def _headline(run: RunView, name: str) -> str:
     scores, span = run.scores[name], f"Over {duration(len(run.times))}, {name}"
     if run.thermostat in (None, name):
         energy = number(scores["energy_kwh"], 1, " kWh")
-        return f"{span} ran up a bill of {_money(run, scores['cost_eur'])} for {energy}."
+        bill = f"{span} ran up a bill of {_money(run, scores['cost_eur'])}"
+        if run.scenario.home:
+            part = _money(run, scores["heating_cost_eur"])
+            return f"{bill}. The heat pump took {energy}, which added {part} to it."
+        return f"{bill} for {energy}."
     sentences = [f"{span} {_saving(run, name)}.", _net_saving(run, name)]
     if 0 < abs(scores["objective_saving_eur"]) < (scores["objective_saving_margin_eur"] or 0):
         sentences.append("That may be chance: the interval includes zero.")
+    if run.scenario.home:
+        sentences.insert(1, _worse_comfort(run, name))
+        return " ".join(filter(None, [*sentences, _left(run, name)]))
     felt = run.words.felt
     worse_kh = scores[f"too_{felt}_kh"] - run.scores[str(run.thermostat)][f"too_{felt}_kh"]
     if worse_kh > FELT_KH_A_DAY * run.days:
         worse = number(worse_kh, 1)
         sentences.append(f"It left the room too {felt} by {worse} kelvin-hours more.")
     return " ".join(filter(None, sentences))
+
+
+def _worse_comfort(run: RunView, name: str) -> str:
+    """Say in what a home was less comfortable than under the thermostat, if it was."""
+    this, unit = run.scores[name], run.scores[str(run.thermostat)]
+    lacks = [
+        _LACKS[key].format(number(this[key] - unit[key], 1)) for key in worse_comfort(this, unit)
+    ]
+    opening = "But that is at worse comfort" if this["saving_eur"] > 0 else "Comfort was worse too"
+    return f"{opening}: {listed(lacks)}." if lacks else ""
+
+
+def _left(run: RunView, name: str) -> str:
+    """Say what the heat and charge at the end are worth, if that changes the picture."""
+    left_eur, saving_eur = (run.scores[name][key] for key in ("left_eur", "saving_eur"))
+    if abs(left_eur) < max(_TELLING_SHARE * abs(saving_eur), 0.01):
+        return ""
+    stored = "heat and charge" if run.scenario.home and run.scenario.home.battery else "heat"
+    settled_eur = saving_eur + left_eur
+    return (
+        f"It ended with {'more' if left_eur > 0 else 'less'} {stored} in store; counting that, "
+        f"it {'lost' if settled_eur < 0 else 'saved'} {_money(run, abs(settled_eur))}."
+    )
+
+
+def _too_small(run: RunView) -> list[str]:
+    """Say that a home's heat pump cannot carry it, if so."""
+    home, name = run.scenario.home, run.thermostat or run.subject
+    scores = run.scores[name]
+    if home is None or (scores["spare_heat_w"] or 0) >= 0:
+        return []
+    words = (
+        f"The heat pump is too small for this house: over the hardest "
+        f"{duration(min(len(run.times), STEPS_PER_DAY)).replace('1 day', '24 hours')} it lacked "
+        f"{number(-scores['spare_heat_w'] / 1e3, 2, ' kW')} of heat. Under {name}, "
+    )
+    cold = f"the home was {number(scores['too_cold_kh'], 1)} kelvin-hours too cold."
+    if not home.heat_pump.backup_w:
+        return [words + cold]
+    return [f"{words}the backup element took {number(scores['backup_kwh'], 0, ' kWh')}, and {cold}"]
 
 
 def _net_saving(run: RunView, name: str) -> str:
@@ -85,11 +137,27 @@ def _saving(run: RunView, name: str, brief: bool = False) -> str:
     if _money(run, abs(saving_eur)) == _money(run, 0):
         return "paid the same as the thermostat"
     amount = _with_margin(run, name, "saving")
+    if run.scenario.home and not brief:
+        verb = f"paid {amount} more than" if saving_eur < 0 else f"saved {amount} against"
+        return f"{verb} the thermostat{_of_which_bill(run, name)}"
     if percent is not None:
         amount += f" ({number(abs(percent), 1, '%')}{'' if brief else ' of the bill'})"
     if saving_eur < 0:
         return f"paid {amount} more than the thermostat"
     return f"saved {amount}{'' if brief else ' against the thermostat'}"
+
+
+def _of_which_bill(run: RunView, name: str) -> str:
+    this, unit = run.scores[name], run.scores[str(run.thermostat)]
+    shares = [
+        f"{number(abs(this[percent]), 1, '%')} of the {_money(run, unit[cost])} {bill}"
+        for percent, cost, bill in (
+            ("saving_percent", "cost_eur", "electricity bill"),
+            ("heating_saving_percent", "heating_cost_eur", "that the heat pump cost"),
+        )
+        if this[percent] is not None
+    ]
+    return f": {', or '.join(shares)}" if shares else ""
 
 
 def _with_margin(run: RunView, name: str, score: str) -> str:
@@ -103,6 +171,9 @@ def comfort(run: RunView, name: str) -> str:
     unit, felt = run.words.unit, run.words.felt
     if run.scores[name]["mean_indoor_c"] is None:
         return "The room's temperature was never read."
+
+    if run.scenario.home:
+        return _comfort_at_home(run, name)
 
     def figures(name: str) -> tuple[str, str, str]:
         scores = run.scores[name]
@@ -124,6 +195,31 @@ def comfort(run: RunView, name: str) -> str:
     )
 
 
+def _comfort_at_home(run: RunView, name: str) -> str:
+    home = run.scenario.home
+    assert home is not None
+    names = [name] if run.thermostat in (None, name) else [name, str(run.thermostat)]
+
+    def figure(key: str, unit: str = "") -> str:
+        own, *other = (number(run.scores[each][key], 1) for each in names)
+        return own + unit + "".join(f" (thermostat: {each})" for each in other)
+
+    place, whole = "The home", "it was"
+    if len(home.zones) > 1:
+        place, whole = f"The zone {next(iter(home.zones))}", "all zones together were"
+    sentences = [
+        "Comfort was no worse." * (len(names) > 1 and bool(run.scores[name]["comfort_kept"])),
+        f"{place} averaged {figure('mean_indoor_c', _DEGREES)}, and {whole} too cold for "
+        f"{figure('too_cold_kh', ' kelvin-hours')}.",
+        f"The heat pump started {figure('starts_per_day', ' times a day')}.",
+    ]
+    if home.tank and any(run.scores[each]["hot_water_short_kwh"] for each in names):
+        sentences.insert(2, f"Hot water fell short by {figure('hot_water_short_kwh', ' kWh')}.")
+    elif home.tank:
+        sentences.insert(2, "Hot water never ran short.")
+    return " ".join(filter(None, sentences))
+
+
 def _others(run: RunView, subject: str) -> list[str]:
     if run.thermostat is None:
         return ["No thermostat ran beside it, so there are no savings to state."]
@@ -134,6 +230,9 @@ def _others(run: RunView, subject: str) -> list[str]:
             f"{name} {_saving(run, name, brief=True)} with {number(scores['starts_per_day'], 1)} "
             f"starts a day and {number(scores[f'too_{felt}_kh'], 1)} kelvin-hours too {felt}"
         )
+        if run.scenario.home:
+            sentence = f"{name} {_saving(run, name, brief=True)}"
+            sentence += ", at worse comfort" * (not scores["comfort_kept"])
         if scores["objective_saving_eur"] < 0 < scores["saving_eur"]:
             lost = _with_margin(run, name, "objective_saving")
             sentence += f", but lost {lost} counting {objective_extras(run.scenario.objective)}"
@@ -150,7 +249,7 @@ def _others(run: RunView, subject: str) -> list[str]:
 
 def _table(run: RunView) -> pd.DataFrame:
     def plain(key: str, decimals: int, unit: str = "") -> list[str]:
-        return [number(scores[key], decimals, unit) for scores in run.scores.values()]
+        return [number(scores.get(key), decimals, unit) for scores in run.scores.values()]
 
     def saving(score: str) -> list[str]:
         return [
@@ -158,18 +257,21 @@ def _table(run: RunView) -> pd.DataFrame:
             for scores in run.scores.values()
         ]
 
+    home = run.scenario.home
     columns = {
         "Controller": list(run.scores),
         "Bill": [_money(run, scores["cost_eur"]) for scores in run.scores.values()],
         "Saved": saving("saving"),
         "Saved\n% of bill": plain("saving_percent", 1, "%"),
+        "Saved, % of\nheat pump's": plain("heating_saving_percent", 1, "%"),
         "Net saving": [] if run.bill_is_objective else saving("objective_saving"),
         "Savings\nshare": plain("savings_share", 2),
         "Mean indoor\n°C": plain("mean_indoor_c", 2),
         "Too cold\nK·h": plain("too_cold_kh", 1),
         "Too warm\nK·h": plain("too_warm_kh", 1),
+        "Hot water\nshort, kWh": plain("hot_water_short_kwh", 1) if home and home.tank else [],
         "Starts\na day": plain("starts_per_day", 1),
-        "Energy\nkWh": plain("energy_kwh", 1),
+        "Energy\nkWh": [] if home else plain("energy_kwh", 1),
     }
     return pd.DataFrame({k: cells for k, cells in columns.items() if set(cells) - {UNDEFINED}})
 
@@ -180,7 +282,7 @@ def saving_notes(run: RunView) -> list[str]:
         return []
     notes = [
         "± is a 95% interval, from the spread between the run's days. "
-        "It says nothing of other seasons or rooms."
+        f"It says nothing of other seasons or {run.words.place}s."
         if run.days >= LEAST_DAYS
         else f"The savings have no interval, since that takes {LEAST_DAYS} days."
     ]
@@ -199,6 +301,9 @@ def saving_notes(run: RunView) -> list[str]:
 
 def _notes(run: RunView) -> list[str]:
     notes = saving_notes(run)
+    if run.scenario.home:
+        unit = "The thermostat is the heat pump's own control, set as a good installer would."
+        return [*[unit] * bool(run.thermostat), *notes, KELVIN_HOURS]
     if notes and run.days < _NOISY_UNDER_DAYS:
         notes.append(
             "Savings over so short a run are noisy: "
@@ -223,7 +328,7 @@ def _share_note(run: RunView) -> str:
     saving = "saving" if run.bill_is_objective else "net saving"
     return (
         f"The savings share is the {saving} divided by that of the optimum, which knows the "
-        "future and obeys the same backup rule."
+        f"future and obeys the same {'limits' if run.scenario.home else 'backup rule'}."
     )
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from heatlab.controllers.registry import is_custom
+from heatlab.scenarios.report import flows, home
 from heatlab.scenarios.report.charts import colours_of
 from heatlab.scenarios.report.page import Section, described_input, described_versions, write_page
 from heatlab.scenarios.report.result import answer
@@ -23,20 +24,36 @@ from heatlab.scenarios.report.steps import (
 )
 from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.words import (
+    HABITS,
+    capitalised,
     count,
     date_and_time,
     duration,
+    input_name,
     listed,
 )
 from heatlab.twin.core.time import STEP_S
 from heatlab.twin.records.folder import RunFolder
 
 _SUMS = {"cost_eur", "objective_eur", "energy_kwh", "discomfort_kh"}
+_DEVICES = {
+    "heat_pump": "Heat pump",
+    "tank": "Tank",
+    "pv": "PV",
+    "battery": "Battery",
+    "load": "Load",
+}
+_OF_A_ROOM = (cumulative_cost, learning_curve, step_by_step, following_twin, policy_maps)
+_OF_A_HOME = (
+    *(home.sources, home.bill, flows.power_flows, flows.temperatures, home.peaks, flows.plan),
+    *(cumulative_cost, learning_curve),
+)
 
 
 def write_report(folder: RunFolder) -> Path:
     """Draw the report of a run, finished or not, and return its path."""
     run = RunView.read(folder)
+    generated = _generated(run)
     return write_page(
         folder.report_path,
         _sections(run),
@@ -44,6 +61,7 @@ def write_report(folder: RunFolder) -> Path:
         period=_period(run),
         notice=_status_notice(run),
         synthetic=_synthetic_inputs(run),
+        is_real_period=bool(generated) and set(generated) <= set(HABITS.values()),
         colours=colours_of(run.types),
     )
 
@@ -57,10 +75,11 @@ def notebook_html(folder: RunFolder) -> str:
         return _paragraphs(notices)
     result = _result(run)
     assert result.table is not None
+    sources = home.sources(run) if run.scenario.home else None
     table = result.table.rename(columns=lambda heading: heading.replace("\n", " "))
     return "".join(
         [
-            _paragraphs([*notices, *result.paragraphs]),
+            _paragraphs([*notices, *result.paragraphs, *(sources.paragraphs if sources else [])]),
             table.to_html(index=False),
             f"<small>{_paragraphs(result.notes)}</small>",
         ]
@@ -79,8 +98,8 @@ def _sections(run: RunView) -> list[Section]:
         from heatlab.scenarios.report.whatif import side_by_side
 
         opening.insert(0, side_by_side)
-    rest = (cumulative_cost, learning_curve, step_by_step, following_twin, policy_maps, events)
-    sections = [section for part in (*opening, *rest) if (section := part(run))]
+    rest = _OF_A_HOME if run.scenario.home else _OF_A_ROOM
+    sections = [section for part in (*opening, *rest, events) if (section := part(run))]
     if run.scenario.report.paper:
         from heatlab.scenarios.paper.experiments import redo
         from heatlab.scenarios.report.paper import experiments, verdicts
@@ -113,10 +132,14 @@ def _period(run: RunView) -> str:
     return f"live lab, {run.summary['status']} · {span}" if run.is_live else span
 
 
+def _generated(run: RunView) -> list[str]:
+    keys = (key for key, given in run.summary["inputs"].items() if given.get("synthetic"))
+    return ["twin" if key == "room.file" else input_name(key) for key in keys]
+
+
 def _synthetic_inputs(run: RunView) -> str:
     """Name the inputs that were generated, such as "prices and weather", if any were."""
-    keys = (key for key, given in run.summary["inputs"].items() if given.get("synthetic"))
-    names = ["twin" if key == "room.file" else key for key in keys]
+    names = _generated(run)
     if run.is_live and run.summary["live"].get("emulated"):
         names.insert(0, "room")
     return listed(names) or ("data" if run.summary["synthetic"] else "")
@@ -166,7 +189,8 @@ def _unfinished(run: RunView) -> str | None:
 def _provenance(run: RunView) -> Section:
     """Return the inputs with their credits, the settings and the versions."""
     rows = [
-        (name.capitalize(), described_input(given)) for name, given in run.summary["inputs"].items()
+        (capitalised(input_name(name)), described_input(given))
+        for name, given in run.summary["inputs"].items()
     ]
     scenario = run.scenario
     settings = scenario.model_dump(mode="json", exclude_none=True)
@@ -197,7 +221,12 @@ def _simulated(run: RunView) -> list[tuple[str, str]]:
         "prices.known": scenario.prices.known_if(market.get("imbalance", False)),
         "weather.forecast_error": scenario.weather.forecast_error,
     }
-    return [("Knowledge", _keys(knowledge)), ("Room", _keys(scenario.room.used_keys()))]
+    if scenario.home is None:
+        return [("Knowledge", _keys(knowledge)), ("Room", _keys(scenario.room.used_keys()))]
+    devices = scenario.home.model_dump(mode="json", exclude_none=True)
+    tables = {f"Zone {name}": zone for name, zone in devices.pop("zones").items()}
+    tables |= {_DEVICES.get(name, name): keys for name, keys in devices.items()}
+    return [("Knowledge", _keys(knowledge)), *((name, _keys(t)) for name, t in tables.items())]
 
 
 def _controller(run: RunView, name: str) -> str:

@@ -9,12 +9,12 @@ import pandas as pd
 from plotly.graph_objects import Figure, Heatmap, Scatter
 
 from heatlab.scenarios.report.charts import (
-    BAND,
     COOLING_MAP,
     GREY,
     HEATING_MAP,
     INK,
     PRICE,
+    band_lines,
     colours_of,
     panels,
     plain,
@@ -231,15 +231,7 @@ def signals_figure(
         ],
         [240, 100, *[_LANE_PX] * lanes, 70],
     )
-    edge: dict[str, Any] = {
-        "line": {"width": 0, "shape": "hv"},
-        "hoverinfo": "skip",
-        "legendgroup": "band",
-    }
-    edge["connectgaps"] = True  # plotly cannot fill between lines that have gaps
-    lows = lines(first["low_c"], "comfort band", 0, **edge)
-    highs = lines(first["high_c"], "comfort band", 0, fill="tonexty", fillcolor=BAND, **edge)
-    traces = [trace for pair in zip(lows, highs, strict=True) for trace in pair]
+    traces = band_lines(first["time"], first["low_c"], first["high_c"], timezone, 0)
     peak_kw = max(rows["power_w"].max() for rows in steps.values()) / 1e3
     for lane, (name, rows) in enumerate(steps.items(), start=2):
         colour = colours[name]

@@ -3,9 +3,10 @@
 from typing import Any
 
 from heatlab.scenarios.paper.claims import headline
+from heatlab.scenarios.report.home import sources
 from heatlab.scenarios.report.result import opening, saving_notes
 from heatlab.scenarios.run.result import RunView
-from heatlab.scenarios.words import in_columns
+from heatlab.scenarios.words import in_columns, input_name
 from heatlab.twin.core.time import STEPS_PER_DAY
 
 _COLUMNS = {
@@ -13,13 +14,16 @@ _COLUMNS = {
     "saving_eur": ("saved", "EUR", 2),
     "saving_margin_eur": ("±", "EUR", 2),
     "saving_percent": ("saved", "%", 1),
+    "heating_saving_percent": ("of heat", "pump, %", 1),
     "objective_saving_eur": ("net", "EUR", 2),
     "objective_saving_margin_eur": ("±", "EUR", 2),
     "savings_share": ("savings", "share", 2),
     "mean_indoor_c": ("mean", "°C", 1),
     "too_cold_kh": ("cold", "K·h", 1),
     "too_warm_kh": ("warm", "K·h", 1),
+    "hot_water_short_kwh": ("water", "kWh", 1),
     "starts_per_day": ("starts", "a day", 1),
+    "cop": ("", "COP", 2),
 }
 
 
@@ -35,6 +39,8 @@ def outcome(summary: dict[str, Any], run: RunView | None = None) -> str:
 
         blocks += [comparison(summary["fork"]), "The what-if alone:"]
     lead = opening(run) if run else summary.get("conditions", [])
+    if run and run.scenario.home and (parts := sources(run)):
+        lead = [*lead[:-1], *parts.paragraphs, *lead[-1:]]
     blocks += [
         "\n".join(line for line in lead if not any(line in block for block in blocks)),
         _table(summary["controllers"], with_net=bool(run and not run.bill_is_objective)),
@@ -74,8 +80,10 @@ def _number(value: float | None, decimals: int) -> str:
 def _notes(summary: dict[str, Any]) -> list[str]:
     inputs = summary["inputs"]
     notes = [f"Note on {key}: {note}" for key in inputs for note in inputs[key]["notes"]]
+    if any("hot_water_short_kwh" in scores for scores in summary["controllers"].values()):
+        notes.append("water is the heat that hot water lacked at the tap.")
     if summary.get("live"):
         notes.append("A lab runs no baseline. The report estimates what its control saved.")
-    if synthetic := [key for key in inputs if inputs[key]["synthetic"]]:
+    if synthetic := [input_name(key) for key in inputs if inputs[key]["synthetic"]]:
         notes.append(f"SYNTHETIC DATA ({', '.join(synthetic)}): generated, not measured.")
     return notes

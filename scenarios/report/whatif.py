@@ -18,9 +18,13 @@ _DAILY_MEANS_FROM_DAYS = 3
 _COLUMNS = {
     "cost_eur": ("bill", "EUR", 2),
     "energy_kwh": ("energy", "kWh", 1),
+    "import_kwh": ("bought", "kWh", 1),
+    "export_kwh": ("sold", "kWh", 1),
+    "peak_eur": ("peak", "EUR", 2),
     "mean_indoor_c": ("mean", "°C", 2),
     "too_cold_kh": ("cold", "K·h", 1),
     "too_warm_kh": ("warm", "K·h", 1),
+    "hot_water_short_kwh": ("water short", "kWh", 1),
     "starts_per_day": ("starts", "a day", 1),
 }
 _LONGEST_VALUE = 60
@@ -39,7 +43,7 @@ def side_by_side(run: RunView) -> Section | None:
     changes = listed(_changes_in_words(fork))
     opening = f"The run {fork['of']} was forked on {date(moment)} at {moment:%H:%M}"
     opening += f", changing {changes}." if changes else ", with no change."
-    headings = [f"{word.capitalize()}\n{unit}" for word, unit, _ in _COLUMNS.values()]
+    headings = [f"{word.capitalize()}\n{unit}" for word, unit, _ in _columns(comparison)]
     cells = [
         [name, label, *(figure.replace("-", "−") for figure in figures)]
         for name, label, *figures in _table_rows(comparison)
@@ -88,9 +92,10 @@ def _figure(run: RunView, pairs: dict[str, Pair]) -> Figure:
 
 def as_text(fork: dict[str, Any]) -> str:
     """Return a fork's comparison in plain columns."""
+    columns = _columns(fork["comparison"])
     rows = [
-        ["", "", *(column[0] for column in _COLUMNS.values())],
-        ["controller", "", *(column[1] for column in _COLUMNS.values())],
+        ["", "", *(column[0] for column in columns)],
+        ["controller", "", *(column[1] for column in columns)],
         *_table_rows(fork["comparison"]),
     ]
     table = in_columns(rows, names=2)
@@ -110,8 +115,16 @@ def _changes_in_words(fork: dict[str, Any]) -> list[str]:
     return [f"{key} from {spelled(a)} to {spelled(b)}" for key, (a, b) in fork["changes"].items()]
 
 
+def _columns(comparison: dict[str, dict[str, Any]]) -> list[tuple[str, str, int]]:
+    """Return the columns that it has figures for. A home has more than a room."""
+    columns = {k: c for k, c in _COLUMNS.items() for e in comparison.values() if k in e["fork"]}
+    if "import_kwh" in columns:
+        columns["energy_kwh"] = "heat pump", "kWh", 1
+    return list(columns.values())
+
+
 def _table_rows(comparison: dict[str, dict[str, Any]]) -> list[list[str]]:
-    """Return a block of rows for each controller: its name, what the row is, and the `_COLUMNS`."""
+    """Return a block of rows for each controller: its name, what the row is, and the `_columns`."""
     table = []
     for name, entry in comparison.items():
         other = "" if entry["against"] == name else f" ({entry['against']})"
@@ -165,7 +178,7 @@ def _shown_interval(entry: dict[str, Any]) -> dict[str, list[float]] | None:
 
 
 def _cells(scores: dict[str, float], sign: str = "") -> list[str]:
-    return [f"{scores[key]:{sign}z.{decimals}f}" for key, (*_, decimals) in _COLUMNS.items()]
+    return [f"{scores[key]:{sign}z.{c[-1]}f}" for key, c in _COLUMNS.items() if key in scores]
 
 
 def _in_brief(scores: dict[str, float]) -> str:

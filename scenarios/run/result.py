@@ -14,7 +14,7 @@ from heatlab.scenarios.run.scores import (
 )
 from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.scenarios.words import COOLING, HEATING, Words
+from heatlab.scenarios.words import COOLING, HEATING, HOME, Words
 from heatlab.twin.core.time import STEPS_PER_DAY
 from heatlab.twin.records.folder import RunFolder
 
@@ -55,7 +55,7 @@ class RunView:
 
     @property
     def words(self) -> Words:
-        return COOLING if self.scenario.comfort.cooling else HEATING
+        return HOME if self.scenario.home else COOLING if self.scenario.comfort.cooling else HEATING
 
     @property
     def first_steps(self) -> pd.DataFrame:
@@ -85,8 +85,18 @@ class RunView:
 
     @property
     def ranking(self) -> list[str]:
-        """The contenders, from the lowest objective up."""
-        return sorted(self.contenders, key=lambda name: self.scores[name]["objective_eur"])
+        """The contenders, from the lowest objective up. In a home, worse comfort comes last."""
+
+        def place(name: str) -> tuple[bool, float]:
+            scores = self.scores[name]
+            return scores.get("comfort_kept") is False, scores["objective_eur"]
+
+        return sorted(self.contenders, key=place)
+
+    @property
+    def subject(self) -> str:
+        """The controller that the headline is about."""
+        return next(filter(None, [*self.ranking, self.optimum, self.thermostat]))
 
     @property
     def types(self) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """The scores of a run or of a batch of homes, with their intervals."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -366,11 +366,17 @@ def _against_the_unit(
         ),
         "left_eur": left_eur(this),
         "settled_saving_eur": saving_eur + left_eur(this),
-        "comfort_kept": all(
-            this[key] <= _COMFORT_SHARE * thermostat[key] + unnoticed
-            for key, unnoticed in _UNNOTICED.items()
-        ),
+        "comfort_kept": not worse_comfort(this, thermostat),
     }
+
+
+def worse_comfort(this: Mapping[str, Any], baseline: Mapping[str, Any]) -> list[str]:
+    """Return the scores of comfort that are noticeably worse than a baseline's."""
+    return [
+        key
+        for key, unnoticed in _UNNOTICED.items()
+        if this.get(key, 0) > _COMFORT_SHARE * baseline.get(key, 0) + unnoticed
+    ]
 
 
 def _started(rows: Rows, was_on: ArrayLike) -> Bools:
