@@ -131,12 +131,12 @@ PARTS: dict[str, Callable[[], Any]] = {
     "home-scaling": partial(scaling, "home", "thermostat", "mpc"),
     "together": together,
     "replanning": replanning.measure,
-    "reading": lambda: [(a, f"{b:.2f} times pandas.read_csv") for a, b, *_ in reading.measure()],
+    "reading": reading.measure,
 }
 
 if __name__ == "__main__":
     require_data()
     if unknown := set(sys.argv[1:]) - set(PARTS):
         sys.exit(f"no part {unknown.pop()}; choose from {', '.join(PARTS)}")
-    rows = [row[:2] for part in sys.argv[1:] or PARTS for row in PARTS[part]()]
+    rows = [row for part in sys.argv[1:] or PARTS for row in PARTS[part]()]
     print_table("Speed", ["", "measured"], rows)

@@ -62,7 +62,7 @@ def sections(title: str, prefix: str, model: type[Settings]) -> Iterator[str]:
     also = f" It also takes the keys of {link(SHARED[base])}." if base else ""
     described = {key: field for key, field in own.items() if field.description}
     for key in tables:
-        if get_origin(own[key].annotation) is dict:
+        if get_origin(own[key].annotation) is dict and not own[key].is_required():
             given = own[key].get_default(call_default_factory=True)
             also += "".join(f" By default, `{key}` has one table, `{name}`." for name in given)
     yield f"## {title}\n\n{inspect.getdoc(model)}{also}\n\n{rows(described)}"

@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cache
 from importlib.metadata import version
 from itertools import count, takewhile
 from pathlib import Path
@@ -93,7 +94,6 @@ def first_summary(
     folder: RunFolder, scenario: Scenario, provenance: dict[str, Any]
 ) -> dict[str, Any]:
     """Return the summary of a run with no steps yet, whose scenario and inputs are stored."""
-    versions = {"heatlab": heatlab.__version__, "python": platform.python_version()}
     return {
         "run_id": f"{folder.path.absolute().name}-{uuid.uuid4().hex[:6]}",
         "title": scenario.title,
@@ -104,11 +104,17 @@ def first_summary(
         "steps_planned": scenario.steps,
         "steps": 0,
         "synthetic": any(series["synthetic"] for series in provenance.values()),
-        "versions": versions | {library: version(library) for library in _LIBRARIES},
+        "versions": dict(_versions()),
         "scenario_sha256": _fingerprint(folder),
         "inputs": provenance,
         "controllers": _controller_entries(scenario),
     }
+
+
+@cache  # looking them up is a third of a short run's set-up
+def _versions() -> dict[str, str]:
+    versions = {"heatlab": heatlab.__version__, "python": platform.python_version()}
+    return versions | {library: version(library) for library in _LIBRARIES}
 
 
 def check_outside(out: str | Path | None, source: RunFolder) -> None:
