@@ -73,6 +73,7 @@ KINDS = {
 }
 HOME_KINDS = {
     "thermostat": Kind("rules:Thermostat"),
+    "mpc": Kind("home.mpc:HomeMpc", "home.mpc:HomeMpcSettings"),
 }
 # What a home lacks, if it refuses one of these actions.
 _NEEDS = {

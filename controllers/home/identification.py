@@ -1,0 +1,213 @@
+"""A home's model, as identified from its history: building, COP, and the unit's answers."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from heatlab.controllers.base import State
+from heatlab.controllers.home.building import EMITTER, Building, identify
+from heatlab.controllers.home.history import History
+from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.time import QUARTERS_PER_DAY, STEPS_PER_HOUR
+from heatlab.twin.estimation.room_log import interpolated
+from heatlab.twin.home.heat_pump import HeatPumpLabel
+
+CURVE_STEPS = 6 * STEPS_PER_HOUR  # over which units usually smooth the outdoor temperature
+_TANK_SUPPLY_C = 48.0
+# Of `_cop_terms`: about 45% of Carnot's COP, and how far off that may be.
+_COP_PRIOR = np.array([0.29, 0.0063, 0.0, 0.03, 0.0, 0.0])
+_COP_SPREADS = np.array([0.15, 0.002, 0.002, 0.05, 0.04, 0.1])
+_COP_NOISE, _LEAST_SHARE, _COP_CHECK_QUARTERS = 0.05, 0.1, 32
+_CURVE_PRIOR, _CURVE_SPREADS, _CURVE_NOISE_K = np.array([0.0, 0.7, 5.0]), np.array([8, 0.4, 4]), 1.5
+
+_CHECK_DAYS, _CHECK_QUARTERS = 2, 12
+_MOST_ERROR_K, _MOST_POWER_ERROR = 0.5, 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Performance:
+    """Electricity for each unit of heat, which is one over the COP, by lift, frost and rate."""
+
+    rated_w: float
+    weights: Floats
+
+    @classmethod
+    def fit(
+        cls, history: History, rated_w: float, emitter_c: Floats, water_w_k: float
+    ) -> tuple[Self, Floats, float]:
+        """Return the fit, the supply that it implies in each quarter-hour, and its relative error.
+
+        Defrosts make the metered heat jump. So heat is explained by power, and not the reverse.
+        """
+        outdoor_c, power_w = history.means("outdoor_c"), history.means("power_w")
+        metered_w = history.means("heat_w") + history.means("tank_heat_w")
+        to_tank = history.heats_tank()
+        used = (history.heats_zones() | to_tank) & (power_w > 0)
+        used &= np.isfinite(outdoor_c + metered_w + emitter_c)
+        weights, heat_w = _COP_PRIOR, power_w / _COP_PRIOR[0]
+        for _ in range(4):
+            supply_c = np.where(to_tank, _TANK_SUPPLY_C, emitter_c + heat_w / water_w_k)
+            terms = _cop_terms(outdoor_c, supply_c, heat_w / rated_w, to_tank)
+            shares = np.maximum(weights @ terms, _LEAST_SHARE)
+            heat_w = power_w / shares
+            target = shares[used] * (2 - metered_w[used] / heat_w[used])
+            weights = _regression(terms[:, used], target, _COP_NOISE, _COP_PRIOR, _COP_SPREADS)
+            weights[1] = max(weights[1], 0.0)
+        blocks = np.flatnonzero(used) // _COP_CHECK_QUARTERS
+        off_w = np.abs(np.bincount(blocks, (metered_w - heat_w)[used])).sum()
+        error = off_w / max(np.abs(metered_w[used]).sum(), _COP_CHECK_QUARTERS * rated_w)
+        return cls(rated_w, weights), emitter_c + heat_w / water_w_k, float(error)
+
+    @property
+    def per_supply_k(self) -> float:
+        """How it rises with each kelvin of supply."""
+        return float(self.weights[1])
+
+    @property
+    def per_heat_w(self) -> float:
+        """How it rises with each watt of heat, at the same supply."""
+        return float(self.weights[4]) / self.rated_w
+
+    def of_zones(self, outdoor_c: Any, supply_c: Any, heat_w: Any) -> Any:
+        """Return it while the zones are heated."""
+        terms = _cop_terms(outdoor_c, supply_c, heat_w / self.rated_w, 0 * outdoor_c)
+        return np.maximum(self.weights @ terms, _LEAST_SHARE)
+
+    def of_tank(self, outdoor_c: Any) -> Any:
+        """Return it over a usual reheat of the tank."""
+        terms = _cop_terms(outdoor_c, _TANK_SUPPLY_C, 0.5 + 0 * outdoor_c, 1 + 0 * outdoor_c)
+        return np.maximum(self.weights @ terms, _LEAST_SHARE)
+
+    def capacity_w(self, outdoor_c: Floats) -> Floats:
+        """Return the most heat to count on. The label gives it at -7 °C."""
+        return self.rated_w * np.clip(0.95 + 0.02 * (outdoor_c + 7), 0.3, 1.25)
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """How the unit answers a room setpoint: its heating curve and its room feedback.
+
+    The supply stands above the setpoint by a constant, a slope times the setpoint's lead over
+    outdoors, and a gain times its lead over the room.
+    """
+
+    weights: Floats
+
+    @classmethod
+    def fit(cls, history: History, pump: HeatPumpLabel, supply_c: Floats) -> Self:
+        """Return the fit to quarter-hours in which the unit modulated on one setpoint."""
+        setpoints_c, heat_w = history.quarters("applied_setpoint_c"), history.quarters("heat_w")
+        setpoint_c, outdoor_c = setpoints_c[:, 0], interpolated(history.means("outdoor_c"))
+        window = CURVE_STEPS // heat_w.shape[1]
+        padded_c = np.concatenate([np.full(window - 1, outdoor_c[0]), outdoor_c])
+        smooth_c = np.convolve(padded_c, np.full(window, 1 / window), "valid")
+        room_c = history.means("measured_c")
+        terms = np.array([np.ones(len(room_c)), setpoint_c - smooth_c, setpoint_c - room_c])
+        used = history.heats_zones() & np.roll(history.heats_zones(), 1)
+        used &= (np.ptp(setpoints_c, axis=1) == 0) & np.isfinite(terms.sum(axis=0) + supply_c)
+        used &= heat_w.max(axis=1) > 1.05 * pump.min_share * pump.heat_w
+        used &= heat_w.max(axis=1) < 0.95 * pump.heat_w
+        above_k = (supply_c - setpoint_c)[used]
+        weights = _regression(terms[:, used], above_k, _CURVE_NOISE_K, _CURVE_PRIOR, _CURVE_SPREADS)
+        return cls(np.maximum(weights, [-np.inf, 0, 0]))
+
+    @property
+    def gain(self) -> float:
+        """The kelvins of supply for each kelvin of setpoint."""
+        return 1 + float(self.weights[1] + self.weights[2])
+
+    def supply_c(self, setpoint_c: float, room_c: float, outdoor_c: float) -> float:
+        """Return the supply that the unit aims at. `outdoor_c` is a mean of the last hours."""
+        constant, slope, feedback = self.weights.tolist()
+        return self.gain * setpoint_c + constant - slope * outdoor_c - feedback * room_c
+
+    def setpoint_c(self, supply_c: float, room_c: float, outdoor_c: float) -> float:
+        """Return the setpoint at which it aims at this supply."""
+        return (supply_c - self.supply_c(0.0, room_c, outdoor_c)) / self.gain
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Model:
+    """All that has been identified, and how well it has predicted."""
+
+    building: Building
+    performance: Performance
+    curve: Curve
+    noise_k: float  # of a quarter-hour's mean reading
+    error_k: float  # root mean square, three hours ahead, over the last days
+    power_error: float  # relative
+
+    @classmethod
+    def fit(
+        cls, history: History, pump: HeatPumpLabel, last: Self | None, rethink: bool
+    ) -> Self | None:
+        """Return the model of a history, or None if that has too few readings.
+
+        The building starts from the `last` model's. To `rethink` is to try every kind of emitter.
+        """
+        log = history.building_log(history.noise_k())
+        usable = np.isfinite(log.measured_c + log.heat_w + log.outdoor_c + log.ghi_w_m2)
+        if usable.sum() < 0.9 * QUARTERS_PER_DAY:
+            return None
+        if last is None or rethink:
+            building = identify(log, pump.heat_w, last and last.building)
+        else:
+            building = last.building.refitted(log, pump.heat_w, rounds=2)[0]
+        emitter_c = building.states(log)[:, EMITTER]
+        emitter_c = (emitter_c + np.append(np.nan, emitter_c[:-1])) / 2
+        performance, supply_c, power_error = Performance.fit(
+            history, pump.heat_w, emitter_c, building.water_w_k
+        )
+        errors_k = building.errors_k(log, _CHECK_QUARTERS)[-_CHECK_DAYS * QUARTERS_PER_DAY :]
+        errors_k = errors_k[np.isfinite(errors_k)]
+        checked = len(errors_k) > QUARTERS_PER_DAY / 2
+        return cls(
+            building=building,
+            performance=performance,
+            curve=Curve.fit(history, pump, supply_c),
+            noise_k=log.noise_k,
+            error_k=float(np.sqrt(np.mean(errors_k**2))) if checked else math.inf,
+            power_error=power_error,
+        )
+
+    @property
+    def fits(self) -> bool:
+        """Whether it predicts well enough to steer by."""
+        allowed_k = math.hypot(_MOST_ERROR_K, min(self.noise_k, _MOST_ERROR_K))
+        return self.error_k < allowed_k and self.power_error < _MOST_POWER_ERROR
+
+    def save_state(self) -> State:
+        """Return its numbers."""
+        return {
+            "emitter": self.building.emitter,
+            "building": self.building.parameters,
+            "rated_w": self.performance.rated_w,
+            "performance": self.performance.weights,
+            "curve": self.curve.weights,
+            "checks": {key: getattr(self, key) for key in ("noise_k", "error_k", "power_error")},
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        """Return the model that `save_state` gave."""
+        return cls(
+            building=Building(state["emitter"], state["building"]),
+            performance=Performance(state["rated_w"], state["performance"]),
+            curve=Curve(state["curve"]),
+            **state["checks"],
+        )
+
+
+def _cop_terms(outdoor_c: Any, supply_c: Any, rate: Any, to_tank: Any) -> Floats:
+    lift_k = supply_c - outdoor_c
+    frost = np.exp(-(((outdoor_c - 1.5) / 5) ** 2)) * (lift_k + 12) / 42  # worst just above 0 °C
+    return np.array([1 + 0 * lift_k, lift_k - 30, outdoor_c - 5, frost, rate - 0.5, to_tank])
+
+
+def _regression(terms: Floats, target: Floats, noise: Any, prior: Floats, spreads: Any) -> Floats:
+    """Return the likeliest weights of the terms, given a normal prior."""
+    scaled = terms * spreads[:, None] / noise
+    normal = scaled @ scaled.T + np.eye(len(prior))
+    return prior + spreads * np.linalg.solve(normal, scaled @ ((target - prior @ terms) / noise))

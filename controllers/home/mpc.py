@@ -1,0 +1,234 @@
+"""Model predictive control of a home: it identifies, forecasts, plans and steers."""
+
+import math
+from dataclasses import asdict
+
+import numpy as np
+from pydantic import Field
+
+from heatlab.controllers.base import Briefing, Controller, Observation, Outlook, Plan, State
+from heatlab.controllers.home import programme
+from heatlab.controllers.home.building import AIR
+from heatlab.controllers.home.forecasts import Forecast, Forecaster
+from heatlab.controllers.home.history import History, known
+from heatlab.controllers.home.identification import Model
+from heatlab.controllers.home.programme import Correction, Schedule, Start
+from heatlab.controllers.home.steering import Actions, Memory, Moment, Steering
+from heatlab.twin.core.settings import Settings
+from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S, STEP_H, STEP_S, STEPS_PER_DAY
+from heatlab.twin.home.tariff import Peak
+
+_FILTER_DAYS = 3
+_SURPRISE_K, _DOUBT_S = 0.8, 3 * HOUR_S
+_COLD_WITHIN_K, _RAISE_PER_H, _RAISE_FADES_H, _MOST_RAISED_K = 0.05, 0.5, 72.0, 0.6
+
+
+class HomeMpcSettings(Settings):
+    """Identify a home from its measurements, and plan all of its devices together."""
+
+    history_days: int = Field(default=21, ge=3, le=366)
+    """The days of measurements that are kept. The time of the daily fit grows with it."""
+    replan_minutes: int = Field(default=60, ge=15, le=120, multiple_of=15)
+    """The longest time between two plans."""
+
+
+class HomeMpc(Controller):
+    """Steers a home by a plan while its model predicts well, and else leaves it to the unit.
+
+    A learner builds on it through `learn`, `correction` and `planned`.
+    """
+
+    def __init__(self, briefing: Briefing, settings: HomeMpcSettings) -> None:
+        super().__init__(briefing)
+        assert briefing.home is not None
+        self.home, self._every_s = briefing.home, 60 * settings.replan_minutes
+        self.history = History(self.home, settings.history_days)
+        self.forecaster = Forecaster(self.home)
+        self.model: Model | None = None
+        self.schedule: Schedule | None = None
+        self._steering = Steering(self.home, self.history)
+        self._peak = Peak(briefing.timezone, self.home.peak_floor_w)
+        self._fits = self._steps_since_fit = self._doubted_until_s = 0
+        self._raised_k = 0.0
+
+    def act(self, observation: Observation) -> Actions:
+        time_s, history = observation.time_s, self.history
+        zones_c = self.forecaster.zones_c(time_s)
+        if time_s != history.time_s + STEP_S:
+            self._restart(time_s)
+        history.add(observation, zones_c[0][1] if zones_c else math.nan)
+        self._meter()
+        self._steps_since_fit += 1
+        if time_s % HOUR_S == 0 and self._steps_since_fit >= self._steps_between_fits():
+            self.learn()
+        if not zones_c or math.isnan(history.latest["measured_c"] + history.latest["outdoor_c"]):
+            return self._steering.release()
+        if time_s % QUARTER_S == 0:
+            self._watch(zones_c)
+            if time_s % self._every_s == 0 or self._is_overtaken():
+                self._solve()
+        model, schedule = self.model, self.schedule
+        if model is None or schedule is None or time_s > schedule.time_s[0] + 2 * self._every_s:
+            return self._steering.release()
+        if self._falls_short(schedule):
+            return self._steering.release()
+        headroom_w = self._headroom_w(schedule.peak_w)
+        return self._steering.request(
+            Moment(model=model, schedule=schedule, headroom_w=headroom_w, zones_c=zones_c)
+        )
+
+    def replan(self, outlook: Outlook) -> None:
+        self.forecaster.hear(outlook)
+        if self.history.time_s == outlook.time_s[0] and self.history.time_s % QUARTER_S == 0:
+            self._solve()
+
+    def learn(self) -> None:
+        """Fit the model and the habits anew. It is called once a day, and more often at first."""
+        # Every kind of emitter is tried at first, and then once a week.
+        rethink = self._fits < 2 or self._fits % 7 == 5
+        model = Model.fit(self.history, self.home.heat_pump, self.model, rethink)
+        self.model, self._steps_since_fit = model, 0
+        self._fits += model is not None
+        self.forecaster.learn(self.history)
+
+    def correction(self, forecast: Forecast, start: Start) -> Correction:
+        """Return what to add to the model in the coming plan: here, nothing."""
+        return Correction()
+
+    def planned(self, forecast: Forecast, start: Start, schedule: Schedule) -> None:
+        """Take note of a new schedule."""
+
+    def plan(self) -> Plan | None:
+        if (schedule := self.schedule) is None:
+            return None
+        latest, tank = self.history.latest, self.home.tank
+        names = "heat_w", "tank_heat_w", "load_w", "pv_w", "battery_w", "grid_w"
+        series = {name: getattr(schedule, name) for name in names}
+        tank_share = schedule.tank_power_w / (programme.TANK_RATE * self.home.heat_pump.heat_w)
+        series["power_w"] = schedule.zones_power_w + tank_share * schedule.tank_heat_w
+        series["indoor_c"] = np.append(latest["measured_c"], schedule.indoor_c[:-1])
+        if tank and self.history.tank:
+            series["tank_mean_c"] = np.append(self.history.tank.mean_c, schedule.tank_c[:-1])
+        if self.home.battery:
+            charge_kwh = latest.get("battery_kwh", math.nan)
+            series["battery_kwh"] = np.append(charge_kwh, schedule.battery_kwh[:-1])
+        return Plan(schedule.time_s, series)
+
+    def save_state(self) -> State:
+        return {
+            "home_history": self.history.save_state(),
+            "forecaster": self.forecaster.save_state(),
+            "model": self.model and self.model.save_state(),
+            "schedule": self.schedule and self.schedule.save_state(),
+            "steering": asdict(self._steering.memory),
+            "peak": self._peak.state(),
+            "counts": [self._fits, self._steps_since_fit, self._doubted_until_s],
+            "raised_k": self._raised_k,
+        }
+
+    def load_state(self, state: State) -> None:
+        self.history.load_state(state["home_history"])
+        self.forecaster.load_state(state["forecaster"])
+        self.model = state["model"] and Model.from_state(state["model"])
+        self.schedule = state["schedule"] and Schedule.from_state(state["schedule"])
+        self._steering.memory = Memory(**asdict(Memory(**state["steering"])))  # a copy
+        self._peak = Peak(self.briefing.timezone, self.home.peak_floor_w, **state["peak"])
+        self._fits, self._steps_since_fit, self._doubted_until_s = state["counts"]
+        self._raised_k = state["raised_k"]
+
+    def _restart(self, time_s: int) -> None:
+        """Forget what holds only for the moment, after a gap or at another date."""
+        self.schedule, self._doubted_until_s = None, 0
+        if time_s <= self.history.time_s:
+            self._peak = Peak(self.briefing.timezone, self.home.peak_floor_w)
+            self._steering.memory = Memory()
+
+    def _steps_between_fits(self) -> int:
+        is_settled = self._fits > 2 and self.model is not None and self.model.fits
+        return STEPS_PER_DAY if is_settled or self._fits > 6 else STEPS_PER_DAY // 2
+
+    def _meter(self) -> None:
+        latest = self.history.latest
+        own_w = latest["power_w"] + known(latest["load_w"], 0.0) - known(latest["pv_w"], 0.0)
+        self._peak.add(self.history.time_s - STEP_S, known(latest.get("grid_w"), known(own_w, 0.0)))
+        self._peak.move_to(self.history.time_s)
+
+    def _headroom_w(self, planned_peak_w: float) -> float:
+        if not self.home.peak_eur_kw_month:
+            return math.inf
+        time_s, peak = self.history.time_s, self._peak
+        extra_w = max(planned_peak_w - peak.billed_w, 0.0)
+        return peak.headroom_w(time_s) + extra_w * QUARTER_S / (peak.quarter_end_s - time_s)
+
+    def _watch(self, zones_c: list[list[float]]) -> None:
+        """Widen the margin while a zone is at its edge, and doubt a model that is far off."""
+        history, schedule, model = self.history, self.schedule, self.model
+        self._raised_k *= math.exp(-3 * STEP_H / _RAISE_FADES_H)
+        if schedule is None or model is None:
+            return
+        room_c = float(history["measured_c"][-3:].mean())
+        readings_c = [history.latest.get(f"{p}measured_c", math.inf) for p in self.home.prefixes]
+        spare_k = min(
+            c - low_c for c, (low_c, _) in zip([room_c, *readings_c[1:]], zones_c, strict=False)
+        )
+        if spare_k < _COLD_WITHIN_K:
+            raised_k = self._raised_k + _RAISE_PER_H * 3 * STEP_H * min(
+                _COLD_WITHIN_K - spare_k, 0.3
+            )
+            self._raised_k = min(raised_k, _MOST_RAISED_K)
+        expected_c = schedule.indoor_c[schedule.index(history.time_s - 1)]
+        if expected_c - room_c > _SURPRISE_K + 2 * model.noise_k:
+            self.schedule, self._doubted_until_s = None, history.time_s + _DOUBT_S
+
+    def _is_overtaken(self) -> bool:
+        """Tell whether a draw has taken the tank below what the schedule keeps in it."""
+        gauge, schedule = self.history.tank, self.schedule
+        if gauge is None or schedule is None or self._steering.memory.tank_to_c is not None:
+            return False
+        return bool(gauge.mean_c < schedule.least_tank_c[schedule.index(self.history.time_s)] - 1)
+
+    def _falls_short(self, schedule: Schedule) -> bool:
+        """Tell whether the compressor cannot keep the band. The unit has its backup for that."""
+        rated_w = self.home.heat_pump.heat_w
+        is_flat_out = schedule.heat_w[0] + 2 * schedule.tank_heat_w[0] > 0.8 * rated_w
+        return bool(is_flat_out and (schedule.low_c - schedule.indoor_c)[4:12].max() > 0.15)
+
+    def _solve(self) -> None:
+        model, last, self.schedule = self.model, self.schedule, None
+        if model is None or not model.fits or self._fits < 3:
+            return
+        if self.history.time_s < self._doubted_until_s:
+            return
+        forecast, start = self.forecaster.forecast(self.history), self._start(model)
+        if forecast is None or start is None:
+            return
+        correction = self.correction(forecast, start)
+        self.schedule = programme.plan(self.home, model, forecast, start, last, correction)
+        if self.schedule is not None:
+            self._steering.take(self.schedule)
+            self.planned(forecast, start, self.schedule)
+
+    def _start(self, model: Model) -> Start | None:
+        history, home, habits = self.history, self.home, self.forecaster.habits
+        nodes_c = model.building.states(history.building_log(model.noise_k, _FILTER_DAYS))[-1]
+        if habits is None or math.isnan(nodes_c[AIR]):
+            return None
+        left_s, latest = self._peak.month_end_s - history.time_s, history.latest
+        charge_kwh = latest.get("battery_kwh", math.nan) if home.battery else math.nan
+        likely_w = habits.likely_peak_w(left_s / DAY_S)
+        if home.battery:
+            likely_w -= min(home.battery.power_w, 1e3 * home.battery.capacity_kwh) / 2
+        waits = False
+        if home.tank and home.steering != "power" and not latest["tank_heat_w"] > 0:
+            middle_c = known(latest.get("tank_middle_c"), latest.get("tank_c", math.nan))
+            waits = middle_c > home.tank.high_c - home.tank.hysteresis_k
+        return Start(
+            nodes_c=nodes_c,
+            tank_c=history.tank.mean_c if history.tank else math.nan,
+            tank_waits=waits,
+            legionella_due_h=known(latest.get("legionella_due_h"), math.inf),
+            battery_kwh=charge_kwh,
+            peak_w=max(self._peak.billed_w, likely_w),
+            month_left_h=left_s / HOUR_S,
+            raised_k=self._raised_k,
+        )

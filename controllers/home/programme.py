@@ -1,0 +1,434 @@
+"""A home's plan for all devices together, as one convex quadratic programme.
+
+Electricity is heat over a COP that falls with the rate of heat and with the emitter's temperature.
+The programme takes that product to first order around the last plan, and puts its curvature into
+the cost. So each replan is one step of sequential quadratic programming. Inside, powers are in kW.
+"""
+
+import math
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+
+from heatlab.controllers.base import State
+from heatlab.controllers.home.building import AIR, EMITTER, OFFSET, OFFSET_FADES_S
+from heatlab.controllers.home.forecasts import Forecast
+from heatlab.controllers.home.identification import Model
+from heatlab.controllers.home.qp import QuadraticProgramme, Term, before
+from heatlab.twin.core.arrays import Floats, Ints
+from heatlab.twin.core.time import HOUR_S, QUARTER_S
+from heatlab.twin.home.battery import Battery
+from heatlab.twin.home.nameplate import Nameplate
+from heatlab.twin.home.tank import AMBIENT_C
+
+KNOBS = {
+    "worth": 0.8,
+    "m0": 0.1,
+    "merr": 1.0,
+    "sun": 0.3,
+    "reserve": 1.0,
+    "floor": 4.0,
+    "hold": 1.0,
+    "risk": 0.6,
+    "damp": 1.0,
+    "spread": 1.5,
+    "breserve": 1.5,
+}
+J_KWH = 3.6e6
+TANK_RATE = 0.5  # of the rated heat
+_COLD_EUR_KH, _WARM_EUR_KH, _SHORT_EUR_KH = (
+    10.0,
+    0.3,
+    1.0,
+)  # in mean prices of an hour's rated power
+_LEAST_PRICE_EUR_KWH = 0.02
+
+
+@dataclass(frozen=True, kw_only=True)
+class Start:
+    """Where a plan begins. A tank or battery that is NaN is left out of it."""
+
+    nodes_c: Floats  # the four states of the building's filter
+    tank_c: float = math.nan  # the mean of all its water
+    tank_waits: bool = False  # its thermostat is too warm to be started
+    legionella_due_h: float = math.inf
+    battery_kwh: float = math.nan
+    peak_w: float = 0.0  # the import that costs no peak charge
+    month_left_h: float = 720.0
+    raised_k: float = 0.0  # added to the band's lower edge
+
+
+@dataclass(frozen=True, kw_only=True)
+class Correction:
+    """What a learner may add to the model. Each is a number, or has a value for each interval."""
+
+    gains_k: Any = 0.0  # heat that the building's model misses, as kelvins outdoors
+    power_share: Any = 1.0  # true over modelled electricity for the zones
+    margin_k: Any = 0.0  # added to the band's lower edge
+    stored_eur_kwh: Any = 0.0  # the worth of holding a kWh in the building at an interval's end
+    tank_eur_kwh: Any = 0.0  # the same in the tank
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schedule:
+    """A plan. Powers are means over each interval, and temperatures and charge are at its end."""
+
+    time_s: Ints
+    end_s: Ints
+    heat_w: Floats
+    tank_heat_w: Floats
+    zones_power_w: Floats
+    tank_power_w: Floats  # while the tank is heated
+    least_power_w: Floats  # for the zones at the unit's least heat
+    indoor_c: Floats
+    emitter_c: Floats  # its mean over the interval
+    supply_c: Floats
+    low_c: Floats
+    high_c: Floats
+    tank_c: Floats
+    least_tank_c: Floats
+    battery_w: Floats
+    battery_kwh: Floats
+    load_w: Floats
+    pv_w: Floats
+    grid_w: Floats
+    price_eur_mwh: Floats
+    export_eur_mwh: Floats
+    marginal_eur_mwh: Floats  # of one more unit of electricity
+    power_w_per_eur_mwh: Floats  # how much more the zones would take, were that cheaper
+    heat_eur_kwh: Floats  # the worth of one more kWh in the emitter
+    peak_w: float = field(default=0.0)
+
+    def index(self, time_s: Any) -> Any:
+        """Return the interval of a moment. Outside the plan it is the first or the last."""
+        return np.maximum(self.time_s.searchsorted(time_s, "right") - 1, 0)
+
+    def save_state(self) -> State:
+        """Return its arrays, as one."""
+        arrays = [getattr(self, each.name) for each in fields(self)[:-1]]
+        return {"table": np.array(arrays), "peak_w": self.peak_w}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        """Return the schedule that `save_state` gave."""
+        arrays = dict(zip((each.name for each in fields(cls)), state["table"], strict=False))
+        arrays |= {name: arrays[name].astype(np.int64) for name in ("time_s", "end_s")}
+        return cls(**arrays, peak_w=state["peak_w"])
+
+
+def plan(
+    home: Nameplate,
+    model: Model,
+    forecast: Forecast,
+    start: Start,
+    last: Schedule | None,
+    correction: Correction | None = None,
+) -> Schedule | None:
+    """Return the cheapest schedule, or None if the solver finds none.
+
+    `last` is the plan to improve on. Without one, it plans a few times over.
+    """
+    for _ in range(1 if last else 3):
+        last = _Programme(home, model, forecast, start, last, correction or Correction()).solve()
+        if last is None:
+            break
+    return last
+
+
+def add_battery(
+    qp: QuadraticProgramme, battery: Battery, hours: Floats, charge_kwh: float, end_eur_kwh: float
+) -> tuple[Ints, Ints, Ints]:
+    """Add a battery. Return its charging and discharging [kW], and its charge [kWh]."""
+    count, most_kw = len(hours), battery.power_w / 1e3
+    taken = qp.variables(count, 0, most_kw)
+    given = qp.variables(count, 0, most_kw, (battery.wear_eur_kwh + 1e-3) * hours)
+    charge = qp.variables(count, 0, battery.capacity_kwh)
+    flows = (taken, -battery.efficiency * hours), (given, hours / battery.efficiency)
+    qp.equal(_first(count, charge_kwh), (charge, 1), (before(charge), -1), *flows)
+    qp.cost(charge[-1:], -end_eur_kwh)
+    return taken, given, charge
+
+
+class _Programme:
+    """One solve. Each device adds its variables, and its terms of the electricity that is used."""
+
+    def __init__(
+        self,
+        home: Nameplate,
+        model: Model,
+        forecast: Forecast,
+        start: Start,
+        last: Schedule | None,
+        correction: Correction,
+    ) -> None:
+        self.home, self.model, self.ahead, self.start = home, model, forecast, start
+        self.correction = correction
+        self.qp, self.hours, self.count = QuadraticProgramme(), forecast.hours, len(forecast.hours)
+        self.middle_s = (forecast.time_s + forecast.end_s) // 2
+        self.ahead_h = self.hours.cumsum()
+        self.price = forecast.price_eur_mwh / 1e3
+        self.mean_price = max(self._mean(np.abs(self.price)), _LEAST_PRICE_EUR_KWH)
+        self.rated_kw = home.heat_pump.heat_w / 1e3
+        self.penalty = self.mean_price * self.rated_kw / 3 * self.hours
+        building = model.building
+        fading = np.exp((forecast.time_s[0] - self.middle_s) / OFFSET_FADES_S)
+        self.felt_c = forecast.outdoor_c + building.gains_k(forecast.wall_s) + correction.gains_k
+        self.felt_c += start.nodes_c[OFFSET] * fading
+        sun_w = building.network.apertures_m2.sum() * forecast.ghi_w_m2
+        self.need_w = self._mean(building.loss_w_k * (forecast.low_c - self.felt_c) - sun_w)
+        if last is None:
+            self.last_w = np.full(self.count, min(max(self.need_w, 0), home.heat_pump.heat_w))
+            self.last_emitter_c = forecast.low_c + self.last_w / building.emitter_w_k
+            self.last_air_c, self.last_marginal = forecast.low_c, self.price
+        else:
+            at = last.index(self.middle_s)
+            self.last_w, self.last_emitter_c = last.heat_w[at], last.emitter_c[at]
+            self.last_air_c, self.last_marginal = last.indoor_c[at], last.marginal_eur_mwh[at] / 1e3
+        self.weight = np.maximum(self.last_marginal, 0.3 * self.mean_price)
+        self.least_price = self._mean(np.clip(self.last_marginal, 0, np.maximum(self.price, 0)))
+        self.heating: list[Term] = []  # with `fixed_kw`, the heat pump's electricity
+        self.others: list[Term] = []
+        self.read: dict[str, Ints] = {}
+
+    def solve(self) -> Schedule | None:
+        self._add_building()
+        self._add_heat_pump()
+        if not math.isnan(self.start.tank_c):
+            self._add_tank()
+        if not math.isnan(self.start.battery_kwh):
+            self._add_battery()
+        balance = self._add_meter()
+        if (found := self.qp.solve()) is None:
+            return None
+        nil = np.zeros(self.count)
+        x = dict.fromkeys(("tank_heat", "taken", "given"), nil)
+        x |= dict.fromkeys(("tank", "charge"), nil + np.nan)
+        x |= {name: found.values[numbers] for name, numbers in self.read.items()}
+        ahead, building, pump = self.ahead, self.model.building, self.home.heat_pump
+        heat_w, emitter_c = 1e3 * np.maximum(x["heat"], 0), x["emitter"]
+        emitter_c = (emitter_c + np.append(self.start.nodes_c[EMITTER], emitter_c[:-1])) / 2
+        return Schedule(
+            time_s=ahead.time_s,
+            end_s=ahead.end_s,
+            heat_w=heat_w,
+            tank_heat_w=1e3 * np.maximum(x["tank_heat"], 0),
+            zones_power_w=heat_w * self._share(emitter_c, heat_w),
+            tank_power_w=self.tank_share * TANK_RATE * pump.heat_w,
+            least_power_w=(least_w := pump.min_share * pump.heat_w + nil)
+            * self._share(emitter_c, least_w),
+            indoor_c=x["air"],
+            emitter_c=emitter_c,
+            supply_c=emitter_c + heat_w / building.water_w_k,
+            low_c=self.low_c,
+            high_c=ahead.high_c,
+            tank_c=x["tank"],
+            least_tank_c=self.least_tank_c,
+            battery_w=1e3 * (x["taken"] - x["given"]),
+            battery_kwh=x["charge"],
+            load_w=ahead.load_w,
+            pv_w=ahead.pv_w,
+            grid_w=1e3 * (x["bought"] - x["sold"] + x["unsure"]),
+            price_eur_mwh=ahead.price_eur_mwh,
+            export_eur_mwh=ahead.export_eur_mwh,
+            marginal_eur_mwh=1e3 * found.marginals[balance] / self.hours,
+            power_w_per_eur_mwh=self.slope**2 / (2 * self.bend * self.weight),
+            heat_eur_kwh=-found.marginals[self.emitter_rows]
+            * J_KWH
+            / building.network.capacities_j_k[EMITTER],
+            peak_w=1e3 * float(x["peak"][0]) if "peak" in x else self.start.peak_w,
+        )
+
+    def _mean(self, values: Floats) -> float:
+        return float(values @ self.hours / self.ahead_h[-1])
+
+    def _share(self, emitter_c: Floats, heat_w: Floats) -> Floats:
+        """Return the electricity for each unit of heat to the zones."""
+        supply_c = emitter_c + heat_w / self.model.building.water_w_k
+        share = self.model.performance.of_zones(self.ahead.outdoor_c, supply_c, heat_w)
+        return share * self.correction.power_share
+
+    def _add_building(self) -> None:
+        qp, ahead, count, building = self.qp, self.ahead, self.count, self.model.building
+        self.capacity_kw = self.model.performance.capacity_w(ahead.outdoor_c) / 1e3
+        heat = qp.variables(count, 0, self.capacity_kw)
+        nodes = [qp.variables(count) for _ in range(OFFSET)]
+        matrices = building.by_quarters[ahead.quarters]
+        totals = matrices[:, :, 3] * self.felt_c[:, None]
+        totals += matrices[:, :, 4] * ahead.ghi_w_m2[:, None]
+        totals[0] += matrices[0, :, :OFFSET] @ self.start.nodes_c[:OFFSET]
+        earlier = [before(node) for node in nodes]
+        for i, node in enumerate(nodes):
+            terms = [(each, -matrices[:, i, j]) for j, each in enumerate(earlier)]
+            rows = qp.equal(totals[:, i], (node, 1), (heat, -1e3 * matrices[:, i, 5]), *terms)
+        self.emitter_rows = rows
+
+        self.low_c = ahead.low_c + self._margin_k()
+        cold = qp.variables(count, 0, cost=_COLD_EUR_KH * self.penalty)
+        warm = qp.variables(count, 0, cost=_WARM_EUR_KH * self.penalty)
+        qp.at_most(-self.low_c, (nodes[AIR], -1), (cold, -1))
+        qp.at_most(np.maximum(ahead.high_c - 0.2, self.low_c), (nodes[AIR], 1), (warm, -1))
+        self.read |= {"heat": heat, "air": nodes[AIR], "emitter": nodes[EMITTER]}
+        self.nodes = nodes
+
+    def _margin_k(self) -> Floats:
+        """Return how far above the band's edge to plan: further where the model or sun may fail."""
+        ahead, model, network = self.ahead, self.model, self.model.building.network
+        error_k = math.sqrt(max(model.error_k**2 - model.noise_k**2, 0))
+        margin_k = KNOBS["m0"] + 0.5 * max(model.noise_k - 0.05, 0)
+        margin_k = margin_k + KNOBS["merr"] * error_k * np.sqrt(np.minimum(self.ahead_h / 3, 1))
+        sun_k_h = (
+            ahead.ghi_w_m2 * network.apertures_m2.sum() * HOUR_S / network.capacities_j_k.sum()
+        )
+        margin_k += KNOBS["sun"] * sun_k_h * np.minimum(self.ahead_h, 3)
+        margin_k += self.start.raised_k + self.correction.margin_k
+        return np.minimum(margin_k, 0.6 * (ahead.high_c - ahead.low_c))
+
+    def _add_heat_pump(self) -> None:
+        qp, building, performance = self.qp, self.model.building, self.model.performance
+        heat, air, emitter = (self.read[name] for name in ("heat", "air", "emitter"))
+        last_kw, per_k = self.last_w / 1e3, performance.per_supply_k
+        share = self._share(self.last_emitter_c, self.last_w)
+        self.bend = 1e3 * (per_k / building.water_w_k + performance.per_heat_w)
+        self.bend = max(self.bend, 0.02 / self.rated_kw)
+        self.slope = share + self.bend * last_kw
+        by_emitter = per_k * last_kw
+        self.heating += [
+            (heat, self.slope),
+            (emitter, by_emitter / 2),
+            (before(emitter), by_emitter / 2),
+        ]
+        self.fixed_kw = -self.bend * last_kw**2 - by_emitter * self.last_emitter_c
+        self.fixed_kw[0] += by_emitter[0] / 2 * self.start.nodes_c[EMITTER]
+        weight = self.weight * self.hours * KNOBS["damp"]
+        qp.square(weight * self.bend, last_kw, (heat, 1))
+        # Heat times the emitter's lead over the air is, over time, the square of that lead.
+        lead_k = self.last_emitter_c - self.last_air_c
+        lead_k = (lead_k + np.append(lead_k[1:], lead_k[-1])) / 2
+        qp.square(weight * per_k * building.emitter_w_k / 1e3, lead_k, (emitter, 1), (air, -1))
+
+        # Heat that is left is worth a little less than it costs to make, and nothing in summer.
+        needed = min(max(self.need_w / (0.15 * self.home.heat_pump.heat_w), 0), 1)
+        worth = _first(
+            self.count, KNOBS["worth"] * needed * self.least_price * self._mean(self.slope)
+        )
+        worth = worth[::-1] + self.correction.stored_eur_kwh
+        for node, capacity_j_k in zip(self.nodes, building.network.capacities_j_k, strict=True):
+            qp.cost(node, -worth * capacity_j_k / J_KWH)
+        self.tank_share = performance.of_tank(self.ahead.outdoor_c)
+        self.least_tank_c = np.full(self.count, np.nan)
+
+    def _add_tank(self) -> None:
+        qp, ahead, hours, count, start = self.qp, self.ahead, self.hours, self.count, self.start
+        label = self.home.tank
+        assert label is not None
+        kwh_k, rate_kw = label.capacity_j_k / J_KWH, TANK_RATE * self.rated_kw
+        drawn_kwh = np.cumsum(ahead.draw_w / 1e3 * hours)
+        soon_kwh = np.interp(self.ahead_h + 2, self.ahead_h, drawn_kwh) - drawn_kwh
+        least_c = label.low_c - KNOBS["floor"] + KNOBS["reserve"] * soon_kwh / kwh_k
+        least_c = np.minimum(least_c, (label.low_c + label.high_c) / 2)
+        self.least_tank_c = least_c.copy()
+        power_kw = self.tank_share * rate_kw
+        risk = self._peak_risk(power_kw, linear=False) / rate_kw
+        if start.legionella_due_h < 24:
+            in_time = self.ahead_h <= max(start.legionella_due_h, hours[0])
+            cost = self.tank_share * self.last_marginal + risk - 1e-4 * self.ahead_h
+            least_c[np.where(in_time, cost, np.inf).argmin()] = label.high_c - 1
+
+        waits = start.tank_waits & (self.ahead_h <= 1)
+        heat = qp.variables(count, 0, np.where(waits, 1e-3, rate_kw), risk * hours)
+        # A warmer tank takes the heat for each draw at a worse COP.
+        warmth = self.least_price * self.model.performance.per_supply_k * drawn_kwh[-1]
+        warmth *= KNOBS["hold"] * hours / self.ahead_h[-1]
+        worth = _first(count, self.least_price * self._mean(self.tank_share))[::-1]
+        worth = 0.9 * worth + self.correction.tank_eur_kwh
+        tank = qp.variables(
+            count, most=max(label.high_c, start.tank_c), cost=warmth - worth * kwh_k
+        )
+        loss_kw_k = label.standing_loss_w_k / 1e3
+        totals = (loss_kw_k * AMBIENT_C - ahead.draw_w / 1e3) * hours
+        totals[0] += kwh_k * start.tank_c
+        qp.equal(totals, (tank, kwh_k + loss_kw_k * hours), (before(tank), -kwh_k), (heat, -hours))
+        short = qp.variables(count, 0, cost=_SHORT_EUR_KH * self.penalty)
+        qp.at_most(-least_c, (tank, -1), (short, -1))
+        qp.at_most(1, (self.read["heat"], 1 / self.capacity_kw), (heat, 1 / rate_kw))
+        self.heating.append((heat, self.tank_share))
+        self.read |= {"tank_heat": heat, "tank": tank}
+
+    def _add_battery(self) -> None:
+        battery = self.home.battery
+        assert battery is not None
+        worth = 0.9 * max(self.least_price - battery.wear_eur_kwh, 0) * battery.efficiency
+        charge_kwh = min(max(self.start.battery_kwh, 0), battery.capacity_kwh)
+        taken, given, charge = add_battery(self.qp, battery, self.hours, charge_kwh, worth)
+        if self.home.peak_eur_kw_month:  # it keeps some charge for the load's spikes
+            spikes = self._peak_risk(self.slope * self.last_w / 1e3, linear=True, covered=False)
+            lack = self.qp.variables(self.count, 0, cost=(spikes / 4 + 1e-4) * self.hours)
+            reserve_kwh = min(KNOBS["breserve"], 0.4 * battery.capacity_kwh)
+            self.qp.at_most(-reserve_kwh, (charge, -1), (lack, -1))
+        self.others += [(taken, 1), (given, -1)]
+        self.read |= {"taken": taken, "given": given, "charge": charge}
+
+    def _add_meter(self) -> Ints:
+        qp, ahead, hours, count, home = self.qp, self.ahead, self.hours, self.count, self.home
+        export = np.minimum(ahead.export_eur_mwh / 1e3, self.price - 1e-4)
+        if "export_limit_w" in home.actions:  # what would cost to export is curtailed
+            export = np.minimum(np.maximum(export, 0), self.price - 1e-4)
+        bought = qp.variables(count, 0, cost=self.price * hours)
+        sold = qp.variables(count, 0, cost=-export * hours)
+        # Near zero nobody knows which way the meter will turn, so the price passes from the one to
+        # the other gradually. A battery takes up that doubt.
+        spread_kw = KNOBS["spread"] * ahead.spread_w / 1e3 * ("charge" not in self.read) + 1e-2
+        spread_kw = np.minimum(spread_kw, ahead.pv_w / 1e3 + 1e-2)
+        unsure = qp.variables(count, -spread_kw, spread_kw, (self.price + export) / 2 * hours)
+        qp.square((self.price - export) * hours / (4 * spread_kw), 0, (unsure, 1))
+        meter = [(bought, 1), (sold, -1), (unsure, 1)]
+        used = [(variables, -np.asarray(each)) for variables, each in self.heating + self.others]
+        balance = qp.equal((ahead.load_w - ahead.pv_w) / 1e3 + self.fixed_kw, *meter, *used)
+        self.read |= {"bought": bought, "sold": sold, "unsure": unsure}
+
+        if home.peak_eur_kw_month:
+            # A higher peak serves the rest of the month, of which the horizon pays its share.
+            share = min(3 * self.ahead_h[-1] / max(self.start.month_left_h, 1), 1)
+            peak = qp.variables(1, self.start.peak_w / 1e3, cost=share * home.peak_eur_kw_month)
+            qp.at_most(0, *meter, (np.repeat(peak, count), -1))
+            self.read["peak"] = peak
+            last_kw = self.last_w / 1e3
+            risk = self._peak_risk(self._share(self.last_emitter_c, self.last_w) * last_kw, True)
+            qp.cost(self.read["heat"], risk * self.slope * hours)
+            bend = risk * self.slope**2 * hours / (2 * ahead.spike_mean_w / 1e3)
+            qp.square(bend, last_kw, (self.read["heat"], 1))
+        if home.connection_w:
+            over = qp.variables(count, 0, cost=100 * self.mean_price * hours)
+            qp.at_most(home.connection_w / 1e3, *meter, (over, -1))
+        if np.isfinite(ahead.dimmed_w).any():
+            cap_kw = np.minimum(ahead.dimmed_w / 1e3, 1e3)
+            over = qp.variables(count, 0, cost=100 * self.mean_price * hours)
+            qp.at_most(cap_kw - self.fixed_kw, *self.heating, *self.others[:1], (over, -1))
+        return balance
+
+    def _peak_risk(self, power_kw: Floats, linear: bool, covered: bool = True) -> Floats:
+        """Return the peak charge to expect from an hour at this power, as a spike may fall in it.
+
+        Spikes of load have an exponential tail. If `linear`, it is the charge for one more kW.
+        """
+        ahead, battery = self.ahead, self.home.battery
+        room_w = self.start.peak_w + 0.5 * ahead.pv_w - ahead.spike_from_w
+        if covered and battery and not math.isnan(self.start.battery_kwh):
+            room_w = room_w + min(battery.power_w, 1e3 * battery.capacity_kwh)
+        chance, without = (
+            ahead.spike_share * np.exp(np.minimum((w - room_w) / ahead.spike_mean_w, 0))
+            for w in (1e3 * power_kw, 0)
+        )
+        risk = chance
+        if not linear:
+            beyond_kw = np.clip(power_kw - room_w / 1e3, 0, power_kw)
+            risk = (chance - without) * ahead.spike_mean_w / 1e3 + chance * beyond_kw
+        return KNOBS["risk"] * self.home.peak_eur_kw_month * HOUR_S / QUARTER_S * risk
+
+
+def _first(count: int, value: float) -> Floats:
+    """Return zeros after one value."""
+    values = np.zeros(count)
+    values[0] = value
+    return values
