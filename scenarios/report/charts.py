@@ -151,7 +151,8 @@ def time_lines(
     """
     given = pd.Series(np.asarray(values, np.float32), pd.DatetimeIndex(times))
     if every_s != STEP_S:
-        given = given.groupby(pd.DatetimeIndex(times).floor(f"{every_s}s")).mean().round(2)
+        means = given.groupby(pd.DatetimeIndex(times).floor(f"{every_s}s")).mean()
+        given = means.round(2).astype(np.float32)  # the page reads no other type
     stretches = given.groupby(given.index.to_series().diff().gt(_LONGEST_GAP).cumsum())
     series = pd.concat([part.asfreq(f"{every_s}s") for _, part in stretches] or [given])
     wall = wall_clock(series.index.to_series(), timezone)

@@ -77,13 +77,13 @@ def _zone_title(run: RunView, zone: str) -> str:
 
 def power_flows(run: RunView) -> Section:
     """Return what took and gave power, under the thermostat and the headline's controller."""
-    names = list(dict.fromkeys(filter(None, [run.thermostat, run.subject])))
+    names = run.compared
     flows = {name: _flows_w(run.steps[name]) for name in names}
     present = [flow for flow in FLOWS if any(each[flow].any() for each in flows.values())]
     titles = ["Price, cents a kWh", *(f"Power under {name}, kW" for name in names)]
     figure, first = panels(titles, [80] + [210] * len(names)), run.first_steps
     prices = {"price": "price_eur_mwh"}
-    if "PV" in present or "battery gives" in present:
+    if any(run.scores[name]["export_kwh"] for name in names):
         prices["export price"] = "export_eur_mwh"
     traces = []
     for (label, column), dash in zip(prices.items(), ("solid", "dot"), strict=False):
@@ -147,13 +147,13 @@ def temperatures(run: RunView) -> Section:
         titles["battery_kwh"] = _PLANNED["battery_kwh"]
     heights_px = [150 if column.endswith("indoor_c") else 100 for column in titles]
     figure, traces = panels([*titles.values(), "Outdoors, °C"], [*heights_px, 60]), []
-    colours, at_first = colours_of(run.types), (run.thermostat, run.subject)
+    colours = colours_of(run.types)
     for panel, column in enumerate(titles):
         if column in bands:
             traces += band_lines(run.times, *bands[column], run.timezone, panel, QUARTER_S)
         for name in shown(run):
             style: dict[str, Any] = {"line": {"color": colours[name], "width": 1.5}}
-            style["visible"] = name in at_first or "legendonly"
+            style["visible"] = name in run.compared or "legendonly"
             traces += _lines(
                 run, run.steps[name][column], name, panel, showlegend=not panel, **style
             )

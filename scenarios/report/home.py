@@ -23,11 +23,11 @@ from heatlab.scenarios.words import UNDEFINED, count, date, euros, listed, numbe
 from heatlab.twin.core.time import QUARTER_S
 
 _SOURCES = {
-    "prices_eur": "Cheaper hours",
-    "cop_eur": "Better COP",
-    "heat_eur": "Less heat",
-    "pv_eur": "More from PV",
-    "peak_eur": "Lower peak",
+    "prices_eur": "Prices",
+    "cop_eur": "Efficiency (COP)",
+    "heat_eur": "Amount of heat",
+    "pv_eur": "PV",
+    "peak_eur": "Peak",
     "battery_eur": "Battery",
 }
 # How each source is named where it gained, and where it lost.
@@ -82,7 +82,7 @@ def sources(run: RunView) -> Section | None:
     notes = [
         "The COP is the heat that each kWh of electricity gives. It is higher with cooler water, "
         "and in warmer hours.",
-        "A negative part cost money. Heat that is stored for later, for one, leaks a little.",
+        "A negative part cost money. Storing heat for later takes more of it, as some leaks away.",
     ]
     if "battery_eur" in causes:
         notes.append(
@@ -193,7 +193,7 @@ def peaks(run: RunView) -> Section | None:
         f"Each month costs {euros(tariff.peak_eur_kw_month)} for each kW of its highest "
         "quarter-hour of import"
     ) + f", and at least {floor_kw:g} kW is charged" * bool(floor_kw)
-    daily = kw.resample("D").max()
+    daily = kw[run.compared].resample("D").max()
     return Section(
         "The month's peak",
         [f"{words}. So one busy quarter-hour sets the charge for the whole month."],

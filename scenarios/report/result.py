@@ -198,7 +198,7 @@ def comfort(run: RunView, name: str) -> str:
 def _comfort_at_home(run: RunView, name: str) -> str:
     home = run.scenario.home
     assert home is not None
-    names = [name] if run.thermostat in (None, name) else [name, str(run.thermostat)]
+    names = list(dict.fromkeys(filter(None, [name, run.thermostat])))
 
     def figure(key: str, unit: str = "") -> str:
         own, *other = (number(run.scores[each][key], 1) for each in names)

@@ -33,6 +33,7 @@ from heatlab.scenarios.words import (
     listed,
 )
 from heatlab.twin.core.time import STEP_S
+from heatlab.twin.feeds.household import MeterFile
 from heatlab.twin.records.folder import RunFolder
 
 _SUMS = {"cost_eur", "objective_eur", "energy_kwh", "discomfort_kh"}
@@ -225,7 +226,9 @@ def _simulated(run: RunView) -> list[tuple[str, str]]:
         return [("Knowledge", _keys(knowledge)), ("Room", _keys(scenario.room.used_keys()))]
     devices = scenario.home.model_dump(mode="json", exclude_none=True)
     tables = {f"Zone {name}": zone for name, zone in devices.pop("zones").items()}
-    tables |= {_DEVICES.get(name, name): keys for name, keys in devices.items()}
+    for name, keys in devices.items():  # how a file was read belongs to its input
+        own = {key: value for key, value in keys.items() if key not in MeterFile.model_fields}
+        tables[_DEVICES.get(name, name)] = own
     return [("Knowledge", _keys(knowledge)), *((name, _keys(t)) for name, t in tables.items())]
 
 

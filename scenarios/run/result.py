@@ -99,6 +99,11 @@ class RunView:
         return next(filter(None, [*self.ranking, self.optimum, self.thermostat]))
 
     @property
+    def compared(self) -> list[str]:
+        """The thermostat, if one ran, and the subject, if that is another."""
+        return list(dict.fromkeys(filter(None, [self.thermostat, self.subject])))
+
+    @property
     def types(self) -> dict[str, str]:
         """Each controller's type, in the order of the scenario."""
         return {name: scores["type"] for name, scores in self.scores.items()}
