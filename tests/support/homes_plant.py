@@ -67,12 +67,12 @@ def winter(steps, mean_c=4.0, sun_w_m2=200.0):
 class Loop:
     """A home's plant and guard. `run` goes on from where the last one ended."""
 
-    def __init__(self, home, comfort=COMFORT, tariff=None, span=None, guarded=True, state=None):
-        self.span, self.tariff = span or Span(days=60), tariff or TariffTable()
-        plant, guard, self.steps = state or (None, None, 0)
-        self.plant = HomePlant(home, self.span, comfort, self.tariff, plant)
-        self.guard = home.guard(comfort, self.tariff, guard)
-        self.guarded = guarded
+    def __init__(self, home, comfort=COMFORT, tariff=None, guarded=True, state=None, **options):
+        self.span, self.tariff = options.get("span", Span(days=60)), tariff or TariffTable()
+        (plant, guard, self.steps), homes = state or (None, None, 0), options.get("homes")
+        self.plant = HomePlant(home, self.span, comfort, self.tariff, plant, homes)
+        self.guard = home.guard(comfort, self.tariff, guard, None if homes is None else len(homes))
+        self.guarded, self.shape = guarded, np.shape(homes)
 
     def state(self):
         return self.plant.state(), self.guard.state(), self.steps
@@ -94,6 +94,8 @@ class Loop:
                 row |= {f"applied_{name}": value for name, value in asked.items()}
             rows.append(row | self.plant.step(time_s, wall_s, row))
             self.steps += 1
+        if self.shape:
+            rows = [{key: np.broadcast_to(v, self.shape) for key, v in row.items()} for row in rows]
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import STEP_S
 from heatlab.twin.home import heat_pump, tank, unit
@@ -53,15 +53,20 @@ class Heating:
     def __init__(
         self,
         homes: Sequence[tuple[Mapping[str, Zone], HeatPump, TankLabel | None]],
-        legionella_steps: Sequence[int],
+        legionella_steps: Sequence[int] | Ints,
         state: dict[str, Any] | None = None,
     ) -> None:
-        networks = [network_of(zones) for zones, _, _ in homes]
-        self._matrices = np.array([network.discretised() for network in networks])
-        self._capacities_j_k = np.array([network.capacities_j_k for network in networks])
-        self._between_w_k = np.array([between_zones_w_k(zones) for zones, _, _ in homes])
-        own = [_home_figures(*home) for home in homes]
-        each = [_zone_figures(h[0], m) for h, m in zip(homes, self._matrices, strict=True)]
+        distinct = list({id(home): home for home in homes}.values())  # copies are worked out once
+        places = {id(home): n for n, home in enumerate(distinct)}
+        rows = [places[id(home)] for home in homes]
+        networks = [network_of(zones) for zones, _, _ in distinct]
+        matrices = np.array([network.discretised() for network in networks])
+        self._matrices = matrices[rows]
+        self._capacities_j_k = np.array([network.capacities_j_k for network in networks])[rows]
+        self._between_w_k = np.array([between_zones_w_k(zones) for zones, _, _ in distinct])[rows]
+        own = [_home_figures(*home) for home in distinct]
+        each = [_zone_figures(h[0], m) for h, m in zip(distinct, matrices, strict=True)]
+        own, each = [own[row] for row in rows], [each[row] for row in rows]
         self.homes, flat = _records(
             own, (*GIVEN, *RESULTS, *_STATE, *unit.DECIDED, *_HOME_STEP), _SERIES
         )

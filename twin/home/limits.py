@@ -4,6 +4,8 @@ A stage that objects to an action hands it back to the unit, by making it NaN, a
 heat itself. It judges by readings and the nameplate alone. A reading that is missing counts against
 the controller. Minimum run times are the unit's own, and so is the limiter that keeps the
 connection, since a load's spike is over before any guard has measured it.
+
+The stages do not branch on their signals, so that they serve one home's numbers and arrays alike.
 """
 
 import math
@@ -13,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from heatlab.twin.core.arrays import Floats, at_most
+from heatlab.twin.core.arrays import Floats, at_least, at_most, where
 from heatlab.twin.core.layout import APPLIED, Signals
-from heatlab.twin.core.time import DAY_S, STEP_H, STEPS_PER_DAY, STEPS_PER_HOUR, slot_of
+from heatlab.twin.core.time import DAY_S, HOUR_S, STEP_H, STEPS_PER_DAY, STEPS_PER_HOUR, slot_of
 from heatlab.twin.home.battery import possible_w
 from heatlab.twin.home.guard import Band, Guard
 from heatlab.twin.home.nameplate import SG_NORMAL, Nameplate, own_setpoints_c
@@ -40,8 +42,9 @@ def guard_of(
     bands: Sequence[Band],
     ranges: Mapping[str, Sequence[float]],
     state: State | None = None,
+    homes: int | None = None,
 ) -> Guard:
-    """Return a home's guard. `ranges` has the least and the most of each action."""
+    """Return the guard of a home, or of so many `homes`. `ranges` bounds each action."""
     own = {
         f"{APPLIED}{prefix}setpoint_c": own_setpoints_c(band.low_c, band.high_c, hours)
         for prefix, band, hours in zip(plate.prefixes, bands, plate.preheat_h, strict=True)
@@ -52,7 +55,7 @@ def guard_of(
     stages: list[Any] = [Ranges(ranges), Bands(plate, bands, own, state)]
     stages += [TankLimits(plate, state)] if plate.tank else []
     settings = {name: each for name, each in own.items() if name.removeprefix(APPLIED) in ranges}
-    stages += [PowerLimits(plate), Budget(plate.setpoint_changes_day, settings, state)]
+    stages += [PowerLimits(plate), Budget(plate.setpoint_changes_day, settings, state, homes)]
     return Guard(*stages, actions=list(ranges))
 
 
@@ -65,9 +68,9 @@ class Ranges:
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         decided = {}
         for name, least, most in self._ranges:
-            if not math.isnan(value := signals[name]):
-                value = min(max(float(value), least), most)
-                decided[name] = float(round(value)) if name in (_TO_TANK, _SG_READY) else value
+            if (value := signals[name]) is not math.nan:  # the usual case is spared the work
+                value = at_most(at_least(1.0 * value, least), most)
+                decided[name] = (value + 0.5) // 1 if name in (_TO_TANK, _SG_READY) else value
         return decided
 
     def state(self) -> State:
@@ -78,30 +81,30 @@ class Ranges:
 class _Trend:
     """A zone's smoothed reading and its slope, and for how long it counts as leaving its band."""
 
-    level_c: float | None = None
-    slope_k_h: float = 0.0
-    cold_steps: int = 0
-    warm_steps: int = 0
+    is_known: Any = False
+    level_c: Any = 0.0
+    slope_k_h: Any = 0.0
+    cold_steps: Any = 0
+    warm_steps: Any = 0
 
-    def judge(self, measured_c: float, low_c: float, high_c: float) -> None:
-        if math.isnan(measured_c):
-            self.level_c, self.slope_k_h, self.cold_steps, self.warm_steps = None, 0.0, 1, 1
-            return
-        level_c = measured_c if self.level_c is None else self.level_c + self.slope_k_h * STEP_H
+    def judge(self, measured_c: Any, low_c: float, high_c: float) -> None:
+        level_c = where(self.is_known, self.level_c + self.slope_k_h * STEP_H, measured_c)
         change_k = _LEVEL_WEIGHT * (measured_c - level_c)
-        self.level_c = level_c = level_c + change_k
-        self.slope_k_h += _SLOPE_WEIGHT * change_k / STEP_H
-        rise_k = _AHEAD_H * self.slope_k_h
-        self.cold_steps = _steps_out(self.cold_steps, low_c - level_c, -rise_k)
-        self.warm_steps = _steps_out(self.warm_steps, level_c - high_c, rise_k)
+        level_c, slope_k_h = level_c + change_k, self.slope_k_h + _SLOPE_WEIGHT * change_k / STEP_H
+        self.cold_steps = _steps_out(self.cold_steps, low_c - level_c, -_AHEAD_H * slope_k_h)
+        self.warm_steps = _steps_out(self.warm_steps, level_c - high_c, _AHEAD_H * slope_k_h)
+        self.is_known = is_known = measured_c == measured_c
+        self.level_c, self.slope_k_h = (
+            where(is_known, level_c, 0.0),
+            where(is_known, slope_k_h, 0.0),
+        )
 
 
-def _steps_out(steps: int, beyond_k: float, outward_k: float) -> int:
+def _steps_out(steps: Any, beyond_k: Any, outward_k: Any) -> Any:
     """Return for how many steps from now an edge stays in the unit's care."""
-    if beyond_k > _FAILED_K:
-        return _HOLD_STEPS
-    is_out = beyond_k + max(outward_k, 0.0) > (-_RELEASE_K if steps else _SLACK_K)
-    return max(steps - 1, int(is_out))
+    margin_k = where(steps > 0, -_RELEASE_K, _SLACK_K)
+    is_within = (beyond_k <= margin_k) & (beyond_k + outward_k <= margin_k)
+    return where(beyond_k > _FAILED_K, _HOLD_STEPS, at_least(steps - 1, 1 - is_within))
 
 
 class Bands:
@@ -121,27 +124,32 @@ class Bands:
             columns = band.low_c, band.high_c, np.maximum(least_c, band.low_c), own_c
             self._weeks[prefix] = np.column_stack(columns).tolist()
         trends = state["trends"] if state else [{}] * len(bands)
-        self._trends = [_Trend(**trend) for trend in trends]
+        self._trends = [_Trend(**_from_plain(trend)) for trend in trends]
 
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
-        decided, slot = {}, slot_of(wall_s)
+        decided, slot, any_cold = {}, slot_of(wall_s), False
         for (prefix, week), trend in zip(self._weeks.items(), self._trends, strict=True):
             low_c, high_c, least_c, own_c = week[slot]
             decided[prefix + "low_c"], decided[prefix + "high_c"] = low_c, high_c
             trend.judge(_reading(signals, prefix + "measured_c"), least_c, high_c)
+            is_cold, is_warm = trend.cold_steps > 0, trend.warm_steps > 0
             asked_c = signals.get(name := f"{APPLIED}{prefix}setpoint_c", math.nan)
-            if (trend.cold_steps and asked_c < own_c) or (trend.warm_steps and asked_c > own_c):
-                decided[name] = math.nan
-            if trend.cold_steps:
-                decided |= _unblocked(signals) | {_POWER: math.nan}
-                if signals.get(_TO_TANK) == 1:
-                    decided[_TO_TANK] = math.nan
-        if self._trends[0].warm_steps and signals[_POWER] > 0 and signals.get(_TO_TANK) != 1:
-            decided[_POWER] = math.nan
-        return decided
+            is_wrong = (is_cold & (asked_c < own_c)) | (is_warm & (asked_c > own_c))
+            decided |= _handed_back(signals, {name: is_wrong})
+            any_cold = any_cold | is_cold
+        to_tank = signals.get(_TO_TANK, math.nan)
+        overheats = (self._trends[0].warm_steps > 0) & (signals[_POWER] > 0) & (to_tank != 1)
+        return decided | _handed_back(
+            signals,
+            {
+                _POWER: any_cold | overheats,
+                _TO_TANK: any_cold & (to_tank == 1),
+                _SG_READY: any_cold & _is_blocked(signals),
+            },
+        )
 
     def state(self) -> State:
-        return {"trends": [dict(vars(trend)) for trend in self._trends]}
+        return {"trends": [_plain(vars(trend)) for trend in self._trends]}
 
 
 class TankLimits:
@@ -153,28 +161,32 @@ class TankLimits:
         self._own_c = plate.tank.own_setpoint_c
         self._reheat_c = self._own_c - plate.tank.hysteresis_k
         self._top_c = min(plate.tank.low_c + _TOP_MARGIN_K, self._reheat_c)
-        self._is_low = bool(state and state.get("tank_is_low"))
+        self._is_low = _from_plain((state or {}).get("tank", {})).get("is_low", False)
 
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         top_c, middle_c = _reading(signals, "tank_c"), _reading(signals, "tank_middle_c")
-        least_c = self._reheat_c if self._is_low else self._tank.low_c - _RUNS_LOW_K
-        self._is_low = not (top_c > self._top_c and middle_c > least_c)
+        least_c = where(self._is_low, self._reheat_c, self._tank.low_c - _RUNS_LOW_K)
+        self._is_low = is_low = ((top_c > self._top_c) & (middle_c > least_c)) ^ True
         may_cleanse = _reading(signals, "legionella_due_h") <= self._plate.legionella_early_h
         asked_c, high_c = signals.get(_TANK, math.nan), self._tank.high_c
-        decided = _unblocked(signals) if self._is_low else {}
-        if self._is_low and asked_c < self._own_c:
-            decided[_TANK] = math.nan
-        elif asked_c > high_c and not (may_cleanse and asked_c >= self._plate.legionella_c):
-            decided[_TANK] = high_c
-        is_full = not may_cleanse and not middle_c < high_c - FULL_WITHIN_K
-        if signals[_TO_TANK] == 1 and (self._is_low or is_full):
-            decided[_TO_TANK] = decided[_POWER] = math.nan  # that power was not meant for the zones
-        elif self._is_low:
-            decided[_TO_TANK] = math.nan
+        is_full = (may_cleanse ^ True) & (middle_c >= high_c - FULL_WITHIN_K)
+        is_refused = (signals[_TO_TANK] == 1) & (is_low | is_full)
+        decided = _handed_back(
+            signals,
+            {
+                _TANK: is_low & (asked_c < self._own_c),
+                _TO_TANK: is_low | is_refused,
+                _POWER: is_refused,  # it was not meant for the zones
+                _SG_READY: is_low & _is_blocked(signals),
+            },
+        )
+        if _TANK in signals:
+            cleanses = may_cleanse & (asked_c >= self._plate.legionella_c)
+            decided[_TANK] = where(cleanses, asked_c, at_most(decided.get(_TANK, asked_c), high_c))
         return decided
 
     def state(self) -> State:
-        return {"tank_is_low": self._is_low}
+        return {"tank": _plain({"is_low": self._is_low})}
 
 
 class PowerLimits:
@@ -186,7 +198,8 @@ class PowerLimits:
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         dimmed_w = _reading(signals, "dimmed_w")
         decided = {_POWER: at_most(signals[_POWER], dimmed_w)}
-        if self._battery and not math.isnan(asked_w := at_most(signals[_BATTERY], dimmed_w)):
+        if self._battery:
+            asked_w = at_most(signals[_BATTERY], dimmed_w)
             decided[_BATTERY] = possible_w(self._battery, _reading(signals, "battery_kwh"), asked_w)
         return decided
 
@@ -201,40 +214,63 @@ class Budget:
     to follow its schedule from then on. So going back is always possible, and within the budget.
     """
 
-    def __init__(self, changes_day: int, own: Mapping[str, Floats], state: State | None) -> None:
-        self._own = {name: week.tolist() for name, week in own.items()}
+    def __init__(
+        self, changes_day: int, own: Mapping[str, Floats], state: State | None, homes: int | None
+    ) -> None:
+        self._own, self._is_one = {name: week.tolist() for name, week in own.items()}, not homes
         self._most = {name: changes_day - 1 - _most_changes(week) for name, week in own.items()}
-        kept = state or {}
-        self._in_force: dict[str, float] = dict(kept.get("in_force", {}))
-        self._changes = {name: list(kept.get("changes", {}).get(name, ())) for name in own}
+        self._in_force = _from_plain((state or {}).get("in_force", {}))
+        # Until when each of the latest changes counts, a row a home, from the oldest to the newest.
+        self._counts_s = {name: np.zeros((homes or 1, changes_day), np.int64) for name in own}
+        for name, kept_s in (state or {}).get("counts_s", {}).items():
+            if name in own:
+                self._counts_s[name][:, -len(kept_s[0]) :] = np.array(kept_s)[:, -changes_day:]
 
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
-        slot, today = slot_of(wall_s), wall_s // DAY_S
+        slot = slot_of(wall_s)
         for name, week in self._own.items():
-            changes, own = self._changes[name], week[slot]
-            # The day on which the clocks go back has 25 hours.
-            while changes and changes[0][0] <= time_s - DAY_S and changes[0][1] != today:
-                del changes[0]
-            value, before = signals[name], self._in_force.get(name, own)
-            if math.isnan(value) or (value != before and len(changes) >= self._most[name]):
-                value = own
-            if value != before:
-                changes.append([time_s, today])
-            self._in_force[name] = value
+            counts_s, own, most = self._counts_s[name], week[slot], self._most[name]
+            asked, before = signals[name], self._in_force.get(name, own)
+            oldest_s = (
+                counts_s.item(0, -max(most, 1)) if self._is_one else counts_s[:, -max(most, 1)]
+            )
+            may_change = (oldest_s <= time_s) & (most > 0) & (asked == asked)
+            self._in_force[name] = value = where(may_change | (asked == before), asked, own)
+            if (changes := value != before) is not False:
+                rows = np.broadcast_to(changes, len(counts_s))
+                counts_s[rows, :-1] = counts_s[rows, 1:]
+                # The day on which the clocks go back has 25 hours.
+                counts_s[rows, -1] = time_s + DAY_S + HOUR_S * (wall_s % DAY_S < HOUR_S)
         return {name: self._in_force[name] for name in self._own}
 
     def state(self) -> State:
-        changes = {name: list(times) for name, times in self._changes.items()}
-        return {"in_force": dict(self._in_force), "changes": changes}
+        return {"in_force": _plain(self._in_force), "counts_s": _plain(self._counts_s)}
 
 
-def _reading(signals: Signals, name: str) -> float:
+def _reading(signals: Signals, name: str) -> Any:
     value = signals.get(name)
     return math.nan if value is None else value
 
 
-def _unblocked(signals: Signals) -> Signals:
-    return {_SG_READY: math.nan} if signals.get(_SG_READY, math.nan) < SG_NORMAL else {}
+def _is_blocked(signals: Signals) -> Any:
+    return signals.get(_SG_READY, math.nan) < SG_NORMAL
+
+
+def _handed_back(signals: Signals, conditions: Mapping[str, Any]) -> Signals:
+    """Return those actions of the home that may change, with NaN where their condition holds."""
+    return {
+        name: where(holds, math.nan, signals[name])
+        for name, holds in conditions.items()
+        if holds is not False and name in signals
+    }
+
+
+def _plain(values: Mapping[str, Any]) -> State:
+    return {name: np.asarray(value).tolist() for name, value in values.items()}
+
+
+def _from_plain(state: State) -> dict[str, Any]:
+    return {name: np.array(v) if isinstance(v, list) else v for name, v in state.items()}
 
 
 def _in_time_for(low_c: Floats, preheat_h: int) -> Floats:

@@ -1,12 +1,16 @@
 """heatlab's own plant for a home: its heating side, and the electric side behind the same meter."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
+from heatlab.twin.core.arrays import Floats, Ints, at_least, where
 from heatlab.twin.core.layout import APPLIED, Signals
-from heatlab.twin.core.randomness import normal_at, uniforms
-from heatlab.twin.core.time import STEP_H, STEP_S, Span, slot_of
+from heatlab.twin.core.randomness import uniforms
+from heatlab.twin.core.time import DAY_S, STEP_H, STEP_S, STEPS_PER_DAY, Span, slot_of
 from heatlab.twin.feeds.household import Use
 from heatlab.twin.home.guard import Comfort
 from heatlab.twin.home.heating import RESULTS, Heating
@@ -23,16 +27,21 @@ from heatlab.twin.plants.native import Plant, State
 # In the order of `unit.ASKED`.
 _ACTIONS = [APPLIED + name for name in ("tank_setpoint_c", "sg_ready", "heat_pump_w", "to_tank")]
 _J_KWH = 3.6e6
+_ROUNDING_W = 1e-6
 
 
-def legionella_steps(span: Span, home: int = 0) -> int:
-    """Return the steps from a run's start until a home's unit first forces its legionella cycle."""
-    phase = int(WEEK_STEPS * uniforms(span.seed, "legionella", 0, np.array([home]), 1).item())
-    return (phase - span.start_s // STEP_S) % WEEK_STEPS
+def legionella_steps(span: Span, homes: Ints) -> Ints:
+    """Return the steps from a run's start until each home's first forced legionella cycle."""
+    phases = (WEEK_STEPS * uniforms(span.seed, "legionella", 0, homes, 1)[:, 0]).astype(np.int64)
+    return (phases - span.start_s // STEP_S) % WEEK_STEPS
 
 
 class HomePlant(Plant):
-    """A home of `[home]`. An action that is NaN, or is left out, is left to the unit."""
+    """A home of `[home]`. An action that is NaN, or is left out, is left to the unit.
+
+    With the numbers of several `homes`, it is that many copies whose signals are arrays. Each
+    has its own load, draws, legionella time and sensor noise. A single home is number 0.
+    """
 
     def __init__(
         self,
@@ -41,19 +50,26 @@ class HomePlant(Plant):
         comfort: Comfort,
         tariff: TariffTable | None = None,
         state: State | None = None,
+        homes: Ints | None = None,
     ) -> None:
         """Start at the span's first step, or go on from what `state` once returned."""
-        self.layout, self._seed = home.layout(tariff), span.seed
-        plate, tank = home.nameplate(comfort, tariff), home.tank
+        self.layout, self._seed, self._is_one = home.layout(tariff), span.seed, homes is None
+        self._homes = np.zeros(1, np.int64) if homes is None else homes
+        plate, tank, count = home.nameplate(comfort, tariff), home.tank, len(self._homes)
         pump = home.heat_pump.model_copy(update=dict(plate.heat_pump))
-        self._heating = Heating(
-            [(home.zones, pump, tank)], [legionella_steps(span)], state and state["heating"]
-        )
-        self._electric = ElectricSide(
-            home.load, home.pv, home.battery, span, plate.connection_w, state and state["electric"]
-        )
-        self._draws = Use.of_draws(tank.draw_kwh_day, tank.draws, span) if tank else None
-        self._has_pv = home.pv is not None
+        heating, electric = (state["heating"], state["electric"]) if state else (None, None)
+        due_steps = legionella_steps(span, self._homes)
+        self._heating = Heating([(home.zones, pump, tank)] * count, due_steps, heating)
+        load, pv, battery, most_w = home.load, home.pv, home.battery, plate.connection_w
+        if homes is None:
+            self._electric = ElectricSide(load, pv, battery, span, most_w, electric)
+        else:
+            self._electric = ElectricSide.of_many(
+                [load] * count, [pv] * count, [battery] * count, span, homes, most_w, electric
+            )
+        numbers = 0 if homes is None else homes
+        self._draws = Use.of_draws(tank.draw_kwh_day, tank.draws, span, numbers) if tank else None
+        self._has_pv = pv is not None
         self._zones = list(zip(home.prefixes, home.zones.values(), strict=True))
         self._weeks = [
             np.column_stack(
@@ -64,38 +80,40 @@ class HomePlant(Plant):
             )
         ]
         self._read: tuple[int | None, Signals] = None, {}
+        self._noise: tuple[int | None, list[Floats]] = None, []
 
     def measure(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         heating = self._heating
         measured = self._zone_readings(time_s) | self._electric.measure()
-        measured["stored_heat_kwh"] = heating.results.item(0, -1) / _J_KWH
-        measured["tank_c"] = heating.layers_c.item(0, -1) if self._draws else math.nan
+        measured["stored_heat_kwh"] = self._out(heating.results[:, -1]) / _J_KWH
+        measured["tank_c"] = self._out(heating.layers_c[:, -1]) if self._draws else math.nan
         if self._draws:
-            measured["tank_middle_c"] = heating.layers_c.item(0, MIDDLE)
-            measured["legionella_due_h"] = max(heating.due_steps.item(0), 0.0) * STEP_H
+            measured["tank_middle_c"] = self._out(heating.layers_c[:, MIDDLE])
+            measured["legionella_due_h"] = at_least(self._out(heating.due_steps), 0.0) * STEP_H
         return measured
 
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         heating, slot, read = self._heating, slot_of(wall_s), self._zone_readings(time_s)
         wanted_w = self._draws.at(time_s, wall_s) if self._draws else 0.0
-        heating.given[0] = (
-            signals["outdoor_c"],
-            signals["ghi_w_m2"],
-            self._electric.most_power_w(time_s, wall_s, signals),
-            wanted_w,
-            *[signals.get(name, math.nan) for name in _ACTIONS],
+        most_w = self._electric.most_power_w(time_s, wall_s, signals)
+        asked = [signals.get(name, math.nan) for name in _ACTIONS]
+        self._fill(
+            heating.given, (signals["outdoor_c"], signals["ghi_w_m2"], most_w, wanted_w, *asked)
         )
         for z, (prefix, _) in enumerate(self._zones):
             gain_w, own_c, high_c = self._weeks[z][slot]
             asked_c = signals.get(f"{APPLIED}{prefix}setpoint_c", math.nan)
-            heating.zones_given[0, z] = gain_w, asked_c, own_c, high_c, read[prefix + "measured_c"]
+            given = gain_w, asked_c, own_c, high_c, read[prefix + "measured_c"]
+            self._fill(heating.zones_given[:, z], given)
         heating.step()
 
-        flows = dict(zip(RESULTS[:-1], heating.results[0].tolist(), strict=False))
+        results = heating.results[0].tolist() if self._is_one else heating.results.T.copy()
+        flows = dict(zip(RESULTS[:-1], results, strict=False))
         flows |= self._electric.step(time_s, wall_s, signals | flows)
-        flows["on"] = heating.is_on.item(0) > 0
+        flows["on"] = self._out(heating.is_on) > 0
         if self._draws:
-            flows["hot_water_short_w"] = max(round(wanted_w - flows["draw_w"], 6), 0.0) + 0.0
+            short_w = wanted_w - flows["draw_w"]
+            flows["hot_water_short_w"] = where(short_w > _ROUNDING_W, short_w, 0.0)
         else:
             del flows["draw_w"]
         if not self._has_pv:
@@ -105,15 +123,29 @@ class HomePlant(Plant):
     def state(self) -> State:
         return {"heating": self._heating.state(), "electric": self._electric.state()}
 
+    def _out(self, values: Floats) -> Any:
+        return values.item() if self._is_one else values.copy()
+
+    def _fill(self, rows: Floats, columns: Sequence[Any]) -> None:
+        rows[:] = columns if self._is_one else np.column_stack(np.broadcast_arrays(*columns))
+
     def _zone_readings(self, time_s: int) -> Signals:
         """Return each zone's temperature, and its sensor's reading, which the unit also takes."""
         if self._read[0] != time_s:
-            self._read = time_s, {}
+            read, noises = {}, self._noises(time_s - time_s % DAY_S)
             for z, (prefix, zone) in enumerate(self._zones):
-                indoor_c = self._heating.nodes_c.item(0, NODES * z + AIR)
-                noise_k = zone.sensor_noise_k * normal_at(self._seed, prefix + "sensor", time_s)
-                measured_c = float(reading_c(indoor_c, noise_k, zone.sensor_resolution_k))
-                self._read[1].update(
-                    {prefix + "indoor_c": indoor_c, prefix + "measured_c": measured_c}
-                )
+                indoor_c = self._out(self._heating.nodes_c[:, NODES * z + AIR])
+                noise_k = zone.sensor_noise_k * self._out(noises[z][:, time_s % DAY_S // STEP_S])
+                measured_c = reading_c(indoor_c, noise_k, zone.sensor_resolution_k)
+                read[prefix + "indoor_c"] = indoor_c
+                read[prefix + "measured_c"] = float(measured_c) if self._is_one else measured_c
+            self._read = time_s, read
         return self._read[1]
+
+    def _noises(self, day_s: int) -> list[Floats]:
+        """Return each zone's standard normal draws, for each home and each step of a day."""
+        if self._noise[0] != day_s:
+            purposes = [prefix + "sensor" for prefix, _ in self._zones]
+            shares = [uniforms(self._seed, p, day_s, self._homes, STEPS_PER_DAY) for p in purposes]
+            self._noise = day_s, list(ndtri(shares))
+        return self._noise[1]

@@ -147,10 +147,11 @@ class HomeTable(Settings):
         comfort: Comfort,
         tariff: TariffTable | None = None,
         state: dict[str, Any] | None = None,
+        homes: int | None = None,
     ) -> Guard:
-        """Return its guard, new or from the state of an earlier one."""
-        bands = list(self.bands(comfort).values())
-        return guard_of(self.nameplate(comfort, tariff), bands, self.ranges(comfort), state)
+        """Return its guard, new or from an earlier one's state. With `homes`, it takes arrays."""
+        plate, bands = self.nameplate(comfort, tariff), list(self.bands(comfort).values())
+        return guard_of(plate, bands, self.ranges(comfort), state, homes)
 
     def ranges(self, comfort: Comfort) -> dict[str, list[float]]:
         """Return the least and the most of each action in its layout."""

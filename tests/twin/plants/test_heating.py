@@ -104,7 +104,29 @@ def test_any_moment_is_restored_to_the_bit(steering):
         loop = Loop(home, state=json.loads(json.dumps(loop.state(), allow_nan=False)))
 
 
-def test_homes_in_an_array_step_as_each_alone():
+@pytest.mark.parametrize("steering", ["setpoint", "power", "sg-ready"])
+def test_an_array_of_homes_under_its_guard_gives_each_its_own_rows(steering):
+    home = home_of(THREE_ZONES | {"heat_pump.steering": steering, "battery": {}, "load": {}})
+    ranges, rng = home.nameplate(COMFORT).actions, np.random.default_rng(0)
+    asked = {name: rng.uniform(*edges, (300, 3)) for name, edges in ranges.items()}
+    for values in asked.values():
+        values[rng.random(values.shape) < 0.2] = np.nan
+
+    def rows_of(homes, columns):
+        def answer(step, row):
+            return {name: v[step, columns] for name, v in asked.items()}
+
+        return Loop(home, homes=homes).run(*winter(300), answer)
+
+    many, first, last = rows_of(np.arange(3), ...), rows_of(None, 0), rows_of(np.array([2]), [2])
+    for name, values in many.items():
+        np.testing.assert_array_equal(values[:, 0], first[name], name)
+        np.testing.assert_array_equal(values[:, 2:], last[name], name)
+    for name in ("load_w", "draw_w", "legionella_due_h", "measured_c"):
+        assert (many[name][:, 0] != many[name][:, 1]).any()
+
+
+def test_unlike_homes_in_an_array_step_as_each_alone():
     homes = [home_of(), home_of({"zones.living.emitter": "radiators", "tank": None})]
     parts = [(home.zones, home.heat_pump, home.tank) for home in homes]
     sides = [Heating(parts, [20, 40]), Heating(parts[:1], [20]), Heating(parts[1:], [40])]
