@@ -74,6 +74,8 @@ KINDS = {
 HOME_KINDS = {
     "thermostat": Kind("rules:Thermostat"),
     "mpc": Kind("home.mpc:HomeMpc", "home.mpc:HomeMpcSettings"),
+    "price-rule": Kind("home.rules:PriceRule", "home.rules:PriceRuleSettings"),
+    "optimum": Kind("home.rules:Requests", foresees="home.optimum.search:foresee"),
 }
 # What a home lacks, if it refuses one of these actions.
 _NEEDS = {

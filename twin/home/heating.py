@@ -36,11 +36,11 @@ _HOME_STEP = ("to_tank", "commanded")
 _ZONE_STEP = ("free_c", "heat_w")
 
 # The parts of a step allocate nothing, and counting references would take longer than they do.
-_part: Any = register_jitable(_nrt=False, error_model="numpy")
+part: Any = register_jitable(_nrt=False, error_model="numpy")
 for _module in (heat_pump, tank, unit):
     for _, _function in inspect.getmembers(_module, inspect.isfunction):
         if _function.__module__ == _module.__name__:
-            _part(_function)
+            part(_function)
 
 
 class Heating:
@@ -64,7 +64,7 @@ class Heating:
         self._matrices = matrices[rows]
         self._capacities_j_k = np.array([network.capacities_j_k for network in networks])[rows]
         self._between_w_k = np.array([between_zones_w_k(zones) for zones, _, _ in distinct])[rows]
-        own = [_home_figures(*home) for home in distinct]
+        own = [home_figures(*home) for home in distinct]
         each = [_zone_figures(h[0], m) for h, m in zip(distinct, matrices, strict=True)]
         own, each = [own[row] for row in rows], [each[row] for row in rows]
         self.homes, flat = _records(
@@ -109,9 +109,10 @@ class Heating:
             values[:] = state[name]
 
 
-def _home_figures(
+def home_figures(
     zones: Mapping[str, Zone], pump: HeatPump, label: TankLabel | None
 ) -> dict[str, float]:
+    """Return the numbers that a home's record holds."""
     own = label or TankLabel()
     buffer_j_k = sum(z.air_capacity_j_k + z.sized_emitter().capacity_j_k for z in zones.values())
     return {
@@ -170,7 +171,7 @@ def _step_homes(
             home["stored_j"] += home["layer_j_k"] * (home["layers_c"][n] - STORED_ABOVE_C)
 
 
-@_part
+@part
 def _drift(home: Any, zones: Any, matrix: Floats, nodes_c: Floats, free_c: Floats) -> None:
     """Find where the nodes would be after the step, without heat from the unit."""
     size, count = len(nodes_c), len(zones)
@@ -185,7 +186,7 @@ def _drift(home: Any, zones: Any, matrix: Floats, nodes_c: Floats, free_c: Float
         zones[z]["free_c"] = free_c[NODES * z + EMITTER]
 
 
-@_part
+@part
 def _warm(zones: Any, matrix: Floats, free_c: Floats, nodes_c: Floats) -> None:
     for n in range(len(nodes_c)):
         nodes_c[n] = free_c[n]
@@ -193,7 +194,7 @@ def _warm(zones: Any, matrix: Floats, free_c: Floats, nodes_c: Floats) -> None:
             nodes_c[n] += matrix[n, len(nodes_c) + 2 + z] * zones[z]["heat_w"]
 
 
-@_part
+@part
 def _mean_outdoor_c(home: Any) -> float:
     outdoors_c, total_c = home["outdoors_c"], 0.0
     outdoors_c[int(home["steps"]) % unit.CURVE_STEPS] = home["outdoor_c"]
@@ -204,7 +205,7 @@ def _mean_outdoor_c(home: Any) -> float:
     return total_c / known
 
 
-@_part
+@part
 def _run_unit(home: Any, zones: Any, between_w_k: Floats) -> None:
     """Let the unit decide, and give its heat to the zones or to the tank."""
     layers_c, outdoor_c = home["layers_c"], home["outdoor_c"]
@@ -238,7 +239,7 @@ def _run_unit(home: Any, zones: Any, between_w_k: Floats) -> None:
         unit.count_down_legionella(home, layers_c[0])
 
 
-@_part
+@part
 def _turn_to_tank(home: Any) -> tuple[float, float]:
     """Draw, and choose between zones and tank. Return the heat that it needs, and that it takes."""
     layers_c, is_asked = home["layers_c"], home["asked_w"] == home["asked_w"]
@@ -262,7 +263,7 @@ def _turn_to_tank(home: Any) -> tuple[float, float]:
     )
 
 
-@_part
+@part
 def _demand_w(home: Any, zones: Any, least_w: float, least_power_w: float) -> float:
     """Return the heat that the compressor is to give, by command or by the unit's own rules."""
     if home["commanded"]:
@@ -276,7 +277,7 @@ def _demand_w(home: Any, zones: Any, least_w: float, least_power_w: float) -> fl
     return heat_w if home["commanded"] else unit.ramped_w(home, heat_w, least_w)
 
 
-@_part
+@part
 def _backup_w(home: Any, zones: Any, heat_w: float, room_w: float) -> float:
     if not home["to_tank"]:
         is_own = heat_w > 0 and not home["commanded"]
@@ -286,7 +287,7 @@ def _backup_w(home: Any, zones: Any, heat_w: float, room_w: float) -> float:
     return max(min(home["element_w"], min(home["wanted_w"], room_w) - heat_w), 0.0)
 
 
-@_part
+@part
 def _defrost_w(home: Any, heat_w: float, frost: float) -> float:
     """Let frost grow, and return the heat that a defrost takes in this step, if there is one."""
     home["frost_j"] += frost * heat_w * STEP_S
@@ -297,7 +298,7 @@ def _defrost_w(home: Any, heat_w: float, frost: float) -> float:
     return taken_w
 
 
-@_part
+@part
 def _supply_c(home: Any, zones: Any, heat_w: float) -> float:
     """Share this heat out as the valves do, and return the supply that it takes."""
     if home["to_tank"]:
@@ -320,17 +321,17 @@ def _supply_c(home: Any, zones: Any, heat_w: float) -> float:
     return supply_c
 
 
-@_part
+@part
 def _power_w(home: Any, zones: Any, heat_w: float) -> float:
     return heat_w / cop(home, home["outdoor_c"], _supply_c(home, zones, heat_w))
 
 
-@_part
+@part
 def _capacity_w(home: Any, zones: Any, heat_w: float) -> float:
     return capacity_w(home, home["outdoor_c"], _supply_c(home, zones, heat_w))
 
 
-@_part
+@part
 def _is_possible(home: Any, zones: Any, heat_w: float, most_power_w: float) -> bool:
     supply_c = _supply_c(home, zones, heat_w)
     return (
@@ -340,7 +341,7 @@ def _is_possible(home: Any, zones: Any, heat_w: float, most_power_w: float) -> b
     )
 
 
-@_part
+@part
 def _possible_w(home: Any, zones: Any, heat_w: float, most_power_w: float) -> float:
     """Return as much of this heat as capacity, supply temperature and electric power allow."""
     if heat_w == 0 or _is_possible(home, zones, heat_w, most_power_w):

@@ -28,13 +28,13 @@ State = dict[str, Any]
 _POWER, _TO_TANK, _SG_READY = APPLIED + "heat_pump_w", APPLIED + "to_tank", APPLIED + "sg_ready"
 _TANK, _BATTERY = APPLIED + "tank_setpoint_c", APPLIED + "battery_w"
 
-_LEVEL_WEIGHT, _SLOPE_WEIGHT = 0.2, 0.1  # of Holt's smoothing, for a level and its trend
-_AHEAD_H = 1.0  # a heated floor takes about this long to turn a zone round
-_SLACK_K, _RELEASE_K = 0.1, 0.1
+LEVEL_WEIGHT, SLOPE_WEIGHT = 0.2, 0.1  # of Holt's smoothing, for a level and its trend
+AHEAD_H = 1.0  # a heated floor takes about this long to turn a zone round
+SLACK_K, _RELEASE_K = 0.1, 0.1
 _RECOVERY_K = 2.5  # what the unit is trusted to make up within its time for preheating
 _FAILED_K, _HOLD_STEPS = 0.25, 3 * STEPS_PER_HOUR  # a zone this far out stays with the unit
-_TOP_MARGIN_K = 0.5
-_RUNS_LOW_K = 5.0  # with the middle this far below `low_c`, the top is about to follow
+TOP_MARGIN_K = 0.5
+RUNS_LOW_K = 5.0  # with the middle this far below `low_c`, the top is about to follow
 
 
 def guard_of(
@@ -89,10 +89,10 @@ class _Trend:
 
     def judge(self, measured_c: Any, low_c: float, high_c: float) -> None:
         level_c = where(self.is_known, self.level_c + self.slope_k_h * STEP_H, measured_c)
-        change_k = _LEVEL_WEIGHT * (measured_c - level_c)
-        level_c, slope_k_h = level_c + change_k, self.slope_k_h + _SLOPE_WEIGHT * change_k / STEP_H
-        self.cold_steps = _steps_out(self.cold_steps, low_c - level_c, -_AHEAD_H * slope_k_h)
-        self.warm_steps = _steps_out(self.warm_steps, level_c - high_c, _AHEAD_H * slope_k_h)
+        change_k = LEVEL_WEIGHT * (measured_c - level_c)
+        level_c, slope_k_h = level_c + change_k, self.slope_k_h + SLOPE_WEIGHT * change_k / STEP_H
+        self.cold_steps = _steps_out(self.cold_steps, low_c - level_c, -AHEAD_H * slope_k_h)
+        self.warm_steps = _steps_out(self.warm_steps, level_c - high_c, AHEAD_H * slope_k_h)
         self.is_known = is_known = measured_c == measured_c
         self.level_c, self.slope_k_h = (
             where(is_known, level_c, 0.0),
@@ -102,7 +102,7 @@ class _Trend:
 
 def _steps_out(steps: Any, beyond_k: Any, outward_k: Any) -> Any:
     """Return for how many steps from now an edge stays in the unit's care."""
-    margin_k = where(steps > 0, -_RELEASE_K, _SLACK_K)
+    margin_k = where(steps > 0, -_RELEASE_K, SLACK_K)
     is_within = (beyond_k <= margin_k) & (beyond_k + outward_k <= margin_k)
     return where(beyond_k > _FAILED_K, _HOLD_STEPS, at_least(steps - 1, 1 - is_within))
 
@@ -120,8 +120,7 @@ class Bands:
         self._weeks = {}
         for prefix, band, hours in zip(plate.prefixes, bands, plate.preheat_h, strict=True):
             own_c = own[f"{APPLIED}{prefix}setpoint_c"]
-            least_c = np.minimum(_in_time_for(band.low_c, hours), own_c - 2 * _RELEASE_K)
-            columns = band.low_c, band.high_c, np.maximum(least_c, band.low_c), own_c
+            columns = band.low_c, band.high_c, least_trend_c(band, hours), own_c
             self._weeks[prefix] = np.column_stack(columns).tolist()
         trends = state["trends"] if state else [{}] * len(bands)
         self._trends = [_Trend(**_from_plain(trend)) for trend in trends]
@@ -160,12 +159,12 @@ class TankLimits:
         self._plate, self._tank = plate, plate.tank
         self._own_c = plate.tank.own_setpoint_c
         self._reheat_c = self._own_c - plate.tank.hysteresis_k
-        self._top_c = min(plate.tank.low_c + _TOP_MARGIN_K, self._reheat_c)
+        self._top_c = min(plate.tank.low_c + TOP_MARGIN_K, self._reheat_c)
         self._is_low = _from_plain((state or {}).get("tank", {})).get("is_low", False)
 
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         top_c, middle_c = _reading(signals, "tank_c"), _reading(signals, "tank_middle_c")
-        least_c = where(self._is_low, self._reheat_c, self._tank.low_c - _RUNS_LOW_K)
+        least_c = where(self._is_low, self._reheat_c, self._tank.low_c - RUNS_LOW_K)
         self._is_low = is_low = ((top_c > self._top_c) & (middle_c > least_c)) ^ True
         may_cleanse = _reading(signals, "legionella_due_h") <= self._plate.legionella_early_h
         asked_c, high_c = signals.get(_TANK, math.nan), self._tank.high_c
@@ -271,6 +270,13 @@ def _plain(values: Mapping[str, Any]) -> State:
 
 def _from_plain(state: State) -> dict[str, Any]:
     return {name: np.array(v) if isinstance(v, list) else v for name, v in state.items()}
+
+
+def least_trend_c(band: Band, preheat_h: int) -> Floats:
+    """Return the edge by which a zone's trend is judged, for each step of the week."""
+    own_c = own_setpoints_c(band.low_c, band.high_c, preheat_h)
+    least_c = np.minimum(_in_time_for(band.low_c, preheat_h), own_c - 2 * _RELEASE_K)
+    return np.maximum(least_c, band.low_c)
 
 
 def _in_time_for(low_c: Floats, preheat_h: int) -> Floats:

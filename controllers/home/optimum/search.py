@@ -1,0 +1,151 @@
+"""The search for a home's best requests, and the bound that no requests can beat.
+
+A programme over each month sets its peak, and what heat and charge are worth. Then, day by day from
+the true state, the tank's reheats and the compressor's runs are chosen, a programme sets the rates,
+and the plan is driven through the true guard and plant. The requests of that drive are the result.
+"""
+
+import math
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from heatlab.controllers.base import Hindsight, State
+from heatlab.controllers.home.optimum.driver import Driver
+from heatlab.controllers.home.optimum.programme import Course, Programme
+from heatlab.controllers.home.optimum.switching import Prices, best_reheats, best_runs
+from heatlab.controllers.home.optimum.truth import STEPS, Moment, Truth
+from heatlab.controllers.home.rules import requests
+from heatlab.twin.core.errors import HeatlabError
+from heatlab.twin.core.settings import Settings
+from heatlab.twin.core.time import iso
+from heatlab.twin.home.tank import COLD_C
+
+_DAY = 96  # quarters
+_DRIVEN, _PLANNED = _DAY, 2 * _DAY
+_GUIDE_ROUNDS, _BOUND_ROUNDS = 2, 12
+_START_EUR, _START_RANGE = 0.02, (0.25, 25)  # for each 8 kW: it rises while starts are too many
+
+
+def foresee(hindsight: Hindsight, settings: Settings) -> State:
+    """Return the best requests that it finds for each step, as the state of `Requests`."""
+    with threadpool_limits(1), closing(hindsight.new_episode()) as episode:
+        truth = Truth(hindsight)
+        run = _Run(truth, episode)
+        for month in range(len(truth.peak_eur_kw)):
+            first, last = np.searchsorted(truth.month, [month, month + 1]).tolist()
+            guided = slice(first, min(last + _PLANNED, truth.count))
+            guide = _guide(truth, guided, run.moment(first))
+            for day in range(first, last, _DRIVEN):
+                ahead = guide[day - first : day - first + _PLANNED]
+                run.drive(day, min(_DRIVEN, last - day), _plan(truth, day, run, ahead))
+    start_s = int(hindsight.given["time_s"][0])
+    return requests(start_s, run.asked)
+
+
+def bound_eur(hindsight: Hindsight) -> float:
+    """Return the objective of a relaxed home, which docs/home-optimum.md describes."""
+    with threadpool_limits(1), closing(hindsight.new_episode()) as episode:
+        truth = Truth(hindsight)
+        start, span = _Run(truth, episode).moment(0), slice(0, truth.count)
+        course = Course.guessed(truth, span)
+        for _ in range(_BOUND_ROUNDS):
+            programme = relaxed(truth, span, start, course)
+            course = _solved(programme, truth, span)
+    return programme.cost_eur
+
+
+def relaxed(truth: Truth, span: slice, start: Moment, around: Course) -> Programme:
+    """Return the programme of a home without guard or starts, whose tank is perfectly layered."""
+    programme = Programme(truth, span, start, around)
+    programme.keep_band(truth.band_low_c)
+    programme.with_store(COLD_C, truth.home.tank.low_c if truth.home.tank else 0)
+    programme.meter()
+    return programme
+
+
+class _Run:
+    """The true home on its way through the run, and what it was asked."""
+
+    def __init__(self, truth: Truth, episode: Any) -> None:
+        self._truth, self._episode, self._step = truth, episode, truth.skipped
+        steps = episode.steps_left
+        self.asked = {name: np.full(steps, np.nan, np.float32) for name in truth.plate.actions}
+        self._starts, self._was_on = 0, False
+        own = truth.steps["applied"].ravel()
+        self._own_starts = np.cumsum(np.diff(own, prepend=0) > 0)[STEPS - 1 :: STEPS]
+        for _ in range(truth.skipped):
+            episode.observe()
+            episode.step({})
+
+    def moment(self, quarter: int) -> Moment:
+        return Moment.of(self._episode, int(self._truth.time_s[quarter]))
+
+    def start_eur(self, quarter: int) -> float:
+        """Return a price of starts that keeps them below those of the unit's own control."""
+        truth, own = self._truth, self._own_starts
+        allowed = min(own[quarter], own[-1] * quarter / truth.count) * 0.95 if quarter else 0
+        usual_eur = _START_EUR * truth.figures["rated_w"] / 8000
+        factor = np.clip(math.exp(min((self._starts - allowed) / 3 + 0.7, 9)), *_START_RANGE)
+        return max(truth.objective.start_cost_eur, usual_eur * float(factor))
+
+    def drive(self, first: int, quarters: int, driver: Driver) -> None:
+        episode = self._episode
+        for n in range(min(quarters * STEPS, episode.steps_left)):
+            quarter, step = divmod(n, STEPS)
+            episode.observe()
+            request = driver.request(quarter, step, episode.rollout.plant.state())
+            for name, value in request.items():  # as it is stored, so that a run repeats this one
+                self.asked[name][self._step] = value
+                request[name] = self.asked[name].item(self._step)
+            signals = episode.step(request)
+            driver.note(quarter, signals)
+            self._starts += signals["applied"] > self._was_on
+            self._was_on, self._step = signals["applied"], self._step + 1
+
+
+def _guide(truth: Truth, span: slice, start: Moment) -> Course:
+    course, label = Course.guessed(truth, span), truth.home.tank
+    waters_c = (label.low_c - 20, label.low_c + 8) if label else (0, 0)
+    for _ in range(_GUIDE_ROUNDS):
+        programme = Programme(truth, span, start, course)
+        programme.keep_band(truth.low_c + 0.05)
+        programme.with_store(*waters_c)
+        programme.meter()
+        course = _solved(programme, truth, span)
+    return course
+
+
+def _plan(truth: Truth, first: int, run: _Run, guide: Course) -> Driver:
+    span, start = slice(first, first + len(guide.heat_kw)), run.moment(first)
+    start_eur = run.start_eur(first)
+    is_this_month = truth.month[span] == truth.month[first]
+    peak_kw = np.maximum(guide.peak_kw, is_this_month * start.peak_kw)
+    reheats = best_reheats(
+        truth, span, start, guide, Prices(truth, span, guide, peak_kw), start_eur
+    )
+
+    def course_of(around: Course, on: Any) -> Course:
+        programme = Programme(truth, span, start, around)
+        programme.keep_band(truth.low_c)
+        programme.keep_clear_of_guard()
+        programme.with_reheats(reheats, on)
+        programme.meter(peak_kw, guide if span.stop < truth.count else None)
+        return programme.solve() or replace(around, peak_kw=peak_kw)
+
+    course = course_of(guide, None)
+    prices = Prices(truth, span, course, course.peak_kw)
+    on = best_runs(truth, start, course, reheats, prices, start_eur)
+    return Driver(truth, first, course_of(course, on), reheats, on)
+
+
+def _solved(programme: Programme, truth: Truth, span: slice) -> Course:
+    if (course := programme.solve()) is None:
+        raise HeatlabError(
+            f"optimum: the solver found no plan from {iso(int(truth.time_s[span.start]))} on; "
+            f"leave optimum out of the controllers"
+        )
+    return course
