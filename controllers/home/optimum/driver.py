@@ -127,7 +127,7 @@ class Driver:
         return free_c.item(z), rises_k_kw.item(z)
 
     def _needs_backup(self, quarter: int, nodes_c: list[float]) -> bool:
-        """Tell whether to leave a house that will get too cold to the unit, which has an element."""
+        """Tell whether to leave a house that gets too cold to the unit and its element."""
         if not (self._truth.plate.heat_pump.backup_w and self._falls_short[quarter]):
             return False
         low_c = self._truth.band_low_c[self._first + quarter]

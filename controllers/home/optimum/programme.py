@@ -1,7 +1,7 @@
 """The convex programme of a span of quarter-hours, with the compressor's power linearised.
 
 Its first-order terms are those of the true COP, so a course that no longer moves is optimal for the
-true physics. Below its least heat the compressor may run for part of a quarter, unless `on` is given.
+true physics. Below its least heat the compressor runs for part of a quarter, unless `on` is given.
 """
 
 from dataclasses import dataclass, fields

@@ -122,12 +122,7 @@ def _search_reheats(
                 if state[_HEAT] > 0:
                     state[_COST] += _spent_eur(prices[q], state[_POWER]) + quarters[q, 2]
                     state[_COST] += quarters[q, 3] * (old[parent, _HEAT] == 0)
-                mean_c, worth_eur = 0.0, home["due_eur_step"] * state[_DUE]
-                for n in range(LAYERS):
-                    above_k = state[n] - tank.TAP_C
-                    worth_eur += above_k * (home["layer_eur_k"] + home["layer_eur_k2"] * above_k)
-                    mean_c += state[n] / LAYERS
-                state[_MERIT] = state[_COST] - worth_eur
+                mean_c = _appraise(home, state)
                 key = int(state[_CLEANSED]) * _MEAN_BINS + int(mean_c / home["bin_k"])
                 key = key * _TOP_BINS + int(state[LAYERS - 1] / _TOP_BIN_K)
                 place = places[key]
@@ -144,16 +139,34 @@ def _search_reheats(
         for place in range(born):
             places[keys[place]] = -1
         alive = born
-    last, judged, place = states[count % 2], _MERIT if home["end_worth"] else _COST, 0
-    for other in range(alive):
-        if last[other, judged] < last[place, judged]:
-            place = other
+    place = _least(states[count % 2, :alive, _MERIT if home["end_worth"] else _COST])
     found = np.empty((3, count))
     for q in range(count - 1, -1, -1):
         for n in range(3):
             found[n, q] = ways[q, place, n]
         place = int(ways[q, place, 3])
     return found
+
+
+@heating.part
+def _appraise(home: Any, state: Floats) -> float:
+    """Set a state's merit, which is its cost less what it holds. Return its mean temperature."""
+    mean_c, worth_eur = 0.0, home["due_eur_step"] * state[_DUE]
+    for n in range(LAYERS):
+        above_k = state[n] - tank.TAP_C
+        worth_eur += above_k * (home["layer_eur_k"] + home["layer_eur_k2"] * above_k)
+        mean_c += state[n] / LAYERS
+    state[_MERIT] = state[_COST] - worth_eur
+    return mean_c
+
+
+@heating.part
+def _least(values: Floats) -> int:
+    place = 0
+    for other in range(len(values)):
+        if values[other] < values[place]:
+            place = other
+    return place
 
 
 @heating.part
@@ -278,10 +291,7 @@ def _search_runs(
                 if total_eur < totals_eur[q + 1, new]:
                     totals_eur[q + 1, new], aheads_k[q + 1, new] = total_eur, ahead_k
                     parents[q + 1, new] = place
-    place, found = 0, np.full(count, 0)
-    for other in range(size):
-        if totals_eur[count, other] < totals_eur[count, place]:
-            place = other
+    place, found = _least(totals_eur[count]), np.full(count, 0)
     for q in range(count, 0, -1):
         found[q - 1] = place // _DEBT_BINS >= off_modes
         place = parents[q, place]

@@ -19,7 +19,7 @@ from heatlab.twin.home.tariff import month_of
 from heatlab.twin.home.zones import AIR, EMITTER, NODES
 
 STEPS, HOURS = QUARTER_S // STEP_S, QUARTER_S / 3600  # of a quarter
-_CLEAR_K = 0.01  # of the band and of the guard, for what a plan of quarters overlooks
+_CLEAR_K = 0.025  # of the band and of the guard, for what a plan of quarters overlooks
 _SEEN = ("load_w", "pv_w", "curtailed_w", "draw_w", "hot_water_short_w", "applied", "heat_w")
 _FROSTY = 0.02
 
@@ -41,7 +41,7 @@ class Moment:
         heating = {name: values[0] for name, values in state["heating"].items()}
         nodes_c = np.array(heating["nodes_c"])
         trends = [
-            (air_c if trend["level_c"] is None else trend["level_c"], trend["slope_k_h"])
+            (trend["level_c"] if trend["is_known"] else air_c, trend["slope_k_h"])
             for trend, air_c in zip(
                 episode.rollout.guard.state()["trends"], nodes_c[AIR::NODES], strict=True
             )
@@ -52,7 +52,7 @@ class Moment:
 
 
 class Truth:
-    """A run from its first whole quarter. Series have a row a quarter; `steps` also a column a step.
+    """A run from its first whole quarter. Series have a row a quarter, `steps` also columns.
 
     Load, PV, draws and the sensors' noise are read off a run of the unit's own control.
     """
@@ -177,7 +177,7 @@ class Truth:
         self.band_low_c, self.high_c = np.transpose(lows), np.transpose(highs)
         self.low_c = self.band_low_c + _CLEAR_K + dips_k / 2
         coarse_k = np.array([zone.sensor_resolution_k for zone in zones]) / 2
-        self.least_trend_c = np.transpose(leasts) + 2 * _CLEAR_K + dips_k + coarse_k
+        self.least_trend_c = np.transpose(leasts) + _CLEAR_K + dips_k + coarse_k
         before = np.zeros((1, len(noises), 2))
         self.noise_trends = np.concatenate([before, np.stack(noises, axis=1)])
 
