@@ -54,11 +54,14 @@ def resume(
 
 def init(
     directory: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write it.")] = Path(),
+    home: Annotated[
+        bool, typer.Option("--home", help="A whole home with a heat pump, in place of one room.")
+    ] = False,
 ) -> None:
     """Write a commented scenario to edit."""
     from heatlab.scenarios.schema import files
 
-    path = files.init(directory)
+    path = files.init(directory, home=home)
     print(f"Wrote {path}. Edit it, then: heatlab run {shlex.quote(str(path))}")
 
 

@@ -229,13 +229,15 @@ def _from_here(key: str, value: Any) -> Any:
     return value
 
 
-def init(directory: str | Path = ".") -> Path:
+def init(directory: str | Path = ".", *, home: bool = False) -> Path:
     """Write a commented `scenario.toml` and return its path, as `heatlab init` does.
 
     Parameters
     ----------
     directory
         Where to write it. The folder is made if need be, and a file is never replaced.
+    home
+        Describe a whole home, by its floor area, age and devices, in place of one room.
 
     Examples
     --------
@@ -247,7 +249,7 @@ def init(directory: str | Path = ".") -> Path:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("xb") as file:
-            file.write((BUNDLED / "starter.toml").read_bytes())
+            file.write((BUNDLED / f"starter{'-home' * home}.toml").read_bytes())
     except OSError as error:
         cause = "it already exists, and is left as it is" if path.exists() else error.strerror
         raise InputError(f"cannot write {path}: {cause}") from None

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Self
 
-from pydantic import Field, ValidationError, field_validator, model_validator
+from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
 
 from heatlab.twin.core.layout import ROOM, Layout, Signal
 from heatlab.twin.core.settings import Settings, suggestion
@@ -16,6 +16,7 @@ from heatlab.twin.home.heat_pump import HeatPump, Steering
 from heatlab.twin.home.limits import guard_of
 from heatlab.twin.home.nameplate import SG_BLOCKED, SG_ORDERED, Nameplate, prefixes_of
 from heatlab.twin.home.network import Network
+from heatlab.twin.home.sizing import SurveyedZone, heat_pump_w
 from heatlab.twin.home.tank import LEGIONELLA_C, TankLabel
 from heatlab.twin.home.tariff import TariffTable
 from heatlab.twin.home.zones import MOST_ZONES, Zone, network_of
@@ -40,7 +41,7 @@ class Tank(TankLabel):
 class HomeTable(Settings):
     """A whole home, in place of `[room]`. A table that is left out is a device that it lacks."""
 
-    zones: dict[str, Zone] = Field(min_length=1, max_length=MOST_ZONES)
+    zones: dict[str, SurveyedZone] = Field(min_length=1, max_length=MOST_ZONES)
     heat_pump: HeatPump
     tank: Tank | None = None
     pv: Pv | None = None
@@ -57,6 +58,15 @@ class HomeTable(Settings):
                     f"to 32 small letters, digits and _, but not tank, requested or applied"
                 )
         return zones
+
+    @field_validator("heat_pump", mode="before")
+    @classmethod
+    def _suits_a_surveyed_house(cls, keys: Any, info: ValidationInfo) -> Any:
+        zones = info.data.get("zones", {}).values()
+        is_open = isinstance(keys, dict) and not keys.keys() & {"heat_w", "product"}
+        if is_open and any(zone.floor_m2 for zone in zones):
+            return keys | {"heat_w": heat_pump_w(zones)}
+        return keys
 
     @model_validator(mode="after")
     def _neighbours_exist(self) -> Self:
