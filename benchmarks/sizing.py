@@ -4,7 +4,12 @@ import sys
 
 from heatlab.scenarios.run.rollout import inputs_of, rolled_scores
 
-HOUSES = ((40, 3000, "air"), (140, 3000, "floor"), (140, 14000, "radiators"), (400, 70000, "radiators"))
+HOUSES = (
+    (40, 3000, "air"),
+    (140, 3000, "floor"),
+    (140, 14000, "radiators"),
+    (400, 70000, "radiators"),
+)
 
 
 def main(weather: str) -> None:

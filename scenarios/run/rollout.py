@@ -88,20 +88,24 @@ class Episode:
     """A scenario from its start, one request at a time. Each step is `observe`, then `step`.
 
     Only `observe` and `outlook` may reach a controller. The last step can be followed by one more
-    `observe`. With a controller's `name`, the plant is as that one meets it.
+    `observe`. With a controller's `name`, the plant is as that one meets it. An `origin` has the
+    states to start in.
     """
 
-    def __init__(self, inputs: Inputs, name: str | None = None) -> None:
+    def __init__(
+        self, inputs: Inputs, name: str | None = None, origin: Checkpoint | None = None
+    ) -> None:
         scenario = inputs.scenario
         if scenario.is_supervised:
             raise InputError("faults, safety: only a run has the safety logic; use heatlab.run")
         self._inputs, self.layout, self.steps_left = inputs, scenario.layout(), scenario.steps
         met = scenario.as_met_by(name) if name else scenario
-        self.rollout = Rollout(met.new_plant(), met.new_guard(), met.new_tariff())
+        plant, guard, last = (origin.room, origin.backup, origin.heater) if origin else [None] * 3
+        self.rollout = Rollout(met.new_plant(plant), met.new_guard(guard), met.new_tariff(last))
         self._undecided = dict.fromkeys(self.layout.decided, math.nan)
         self._given = each_step(given_steps(inputs, scenario.steps + 1))
         self._before = dict.fromkeys(self.layout.carried, math.nan)
-        self._before |= {"was_on": False, "power_w": 0.0}
+        self._before |= last | {"was_on": last["on"]} if last else {"was_on": False, "power_w": 0.0}
         self._now: Signals = {}
 
     def observe(self) -> Observation:
@@ -183,8 +187,8 @@ def first_states(inputs: Inputs, names: Sequence[str] | None = None) -> dict[str
     return states
 
 
-def hindsight(inputs: Inputs, name: str) -> Hindsight:
-    """Return what only a home's `optimum` may know."""
+def hindsight(inputs: Inputs, name: str, origin: Checkpoint | None = None) -> Hindsight:
+    """Return what only a home's `optimum` may know. A fork starts from its `origin`."""
     scenario = inputs.scenario.as_met_by(name).model_copy(update={"faults": [], "safety": None})
     assert scenario.home is not None
     return Hindsight(
@@ -194,7 +198,7 @@ def hindsight(inputs: Inputs, name: str) -> Hindsight:
         tariff=scenario.tariff,
         briefing=scenario.briefing(),
         given=given_steps(inputs, scenario.steps),
-        new_episode=lambda: Episode(replace(inputs, scenario=scenario)),
+        new_episode=lambda: Episode(replace(inputs, scenario=scenario), origin=origin),
     )
 
 

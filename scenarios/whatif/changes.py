@@ -12,6 +12,7 @@ from heatlab.scenarios.schema.files import as_toml, load_scenario
 from heatlab.scenarios.schema.scenario import LONGEST_TITLE, Report, Scenario
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import DAY_S, iso
+from heatlab.twin.plants.home import HomeTable
 
 _FIXED = {
     "start": "a fork starts at the moment that --at gives",
@@ -44,6 +45,9 @@ def with_changes(base: Scenario, changes: Mapping[str, Any], scratch: Path) -> S
     for key in changes:
         if key.partition(".")[0] == "live":
             raise InputError(f"{key}: {_FIXED['live']}")
+        if key.partition(".")[0] == ("room" if base.home else "home"):
+            kind = "home" if base.home else "room"
+            raise InputError(f"{key}: this run is of a [{kind}], and so is any fork of it")
     path = scratch / "scenario.toml"
     path.write_text(as_toml(base, scratch), encoding="utf-8")
     try:
@@ -53,12 +57,37 @@ def with_changes(base: Scenario, changes: Mapping[str, Any], scratch: Path) -> S
     for key in _FIXED.keys() - {"live"}:
         if len({reduce(getattr, key.split("."), each) for each in (base, scenario)}) > 1:
             raise InputError(f"{key}: {_FIXED[key]}")
+    if base.home:
+        _check_carried_over(base.home, scenario.home)
     if scenario.end_s > base.end_s:
         raise InputError(
             f"days: the run's inputs end at {iso(base.end_s)}, "
             f"so this fork lasts at most {base.days:.4g} days"
         )
     return scenario
+
+
+def _check_carried_over(old: HomeTable, new: HomeTable | None) -> None:
+    """Raise an InputError unless the state of one home can be that of the other."""
+    if new is None:
+        raise InputError("home: this run is of a [home], and so is any fork of it")
+    if list(new.zones) != list(old.zones):
+        raise InputError(
+            f"home.zones: a fork starts from each zone's temperatures, so it keeps the zones "
+            f"{', '.join(old.zones)}; for others, make a new run"
+        )
+    if (new.tank is None) != (old.tank is None):
+        raise InputError(
+            "home.tank: without a tank, hot water is not on the bill, so the two bills would not "
+            "compare; a fork can change the tank, but not add or remove it"
+        )
+    for name, zone in new.zones.items():
+        if zone.initial_c != old.zones[name].initial_c:
+            raise InputError(
+                f"home.zones.{name}.initial_c: a fork starts from the zone's state at that moment"
+            )
+    if old.battery and new.battery and new.battery.initial_share != old.battery.initial_share:
+        raise InputError("home.battery.initial_share: a fork starts from the charge at that moment")
 
 
 def without_scratch(error: InputError, scratch: Path) -> InputError:
@@ -103,11 +132,13 @@ def differences(base: Scenario, fork: Scenario) -> dict[str, list[Any]]:
     old, new = (dict(_keys(each.model_dump(exclude_none=True))) for each in (base, fork))
     alike = {n for n, t in fork.controller.items() if old.get(f"controller.{n}.type") == t.type}
 
-    def counts(table: str, name: str = "", key: str = "", *_: str) -> bool:
+    def counts(table: str, name: str = "", key: str = "", *rest: str) -> bool:
         if table == "controller":  # the settings of one type say nothing of another
             return name in alike or (
                 key == "type" and name in base.controller.keys() & fork.controller.keys()
             )
+        if table == "home":
+            return "derived" not in rest[:1] and "synthetic" not in (key, *rest)[-1:]
         return table not in ("title", "days", "report", "influxdb") and name != "synthetic"
 
     return {

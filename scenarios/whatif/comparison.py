@@ -19,7 +19,17 @@ from heatlab.scenarios.run.scores import (
     saving_percent,
 )
 from heatlab.scenarios.schema.files import stored_scenario
-from heatlab.scenarios.words import COOLING, FELT_KH_A_DAY, HEATING, duration, euros, number
+from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.scenarios.words import (
+    COOLING,
+    FELT_KH_A_DAY,
+    HEATING,
+    HOME,
+    Words,
+    duration,
+    euros,
+    number,
+)
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.time import STEPS_PER_DAY
 from heatlab.twin.estimation.coordinates import ROOMS
@@ -38,6 +48,15 @@ _KEYS = (
     "too_warm_kh",
     "starts_per_day",
 )
+_HOME_KEYS = (
+    "import_kwh",
+    "export_kwh",
+    "hot_water_short_kwh",
+    "quarter_peak_w",
+    "peak_eur",
+    "cop",
+)
+_FELT_SHORT_KWH_A_DAY = 0.2  # some six litres at the tap
 _SEED = 0  # the same for both branches, so that their rooms are pairs
 Pair = tuple[pd.DataFrame, pd.DataFrame]
 
@@ -101,8 +120,9 @@ def concluded(fork: RunFolder, rows: dict[str, pd.DataFrame]) -> dict[str, Any]:
             comparison = _compared(fork, paired_steps(fork, rows), is_trusted=False)
             return {"headline": [refusal], "conditions": why, "comparison": comparison}
     comparison = _compared(fork, paired_steps(fork, rows), is_trusted=True)
-    felt = (COOLING if stored_scenario(fork).comfort.cooling else HEATING).felt
-    headline = [_headline(name, entry, felt) for name, entry in comparison.items()]
+    scenario = stored_scenario(fork)
+    words = HOME if scenario.home else COOLING if scenario.comfort.cooling else HEATING
+    headline = [_headline(name, entry, words) for name, entry in comparison.items()]
     return {"headline": headline, "conditions": said, "comparison": comparison}
 
 
@@ -116,10 +136,14 @@ def _compared(fork: RunFolder, pairs: dict[str, Pair], is_trusted: bool) -> dict
     """
     entries, recorded = fork.summary()["fork"]["controllers"], Branches(fork).recorded()
     spreads = _spreads(fork, pairs) if is_trusted else {}
-    comparison = {}
+    comparison, (old, new) = {}, map(stored_scenario, (Branches(fork).unchanged, fork))
     for name, (unchanged, changed) in pairs.items():
-        before, after, room_of = _scores(unchanged), _scores(changed), entries[name]["room_of"]
-        difference = {key: after[key] - before[key] for key in _KEYS}
+        before, after = _scores(unchanged, old), _scores(changed, new)
+        room_of = entries[name]["room_of"]
+        difference: dict[str, Any] = {
+            key: None if None in (after[key], before[key]) else after[key] - before[key]
+            for key in after
+        }
         interval = {k: (difference[k] + ends).tolist() for k, ends in spreads.get(name, {}).items()}
         more_eur = changed["cost_eur"] - unchanged["cost_eur"]
         comparison[name] = {
@@ -135,16 +159,16 @@ def _compared(fork: RunFolder, pairs: dict[str, Pair], is_trusted: bool) -> dict
             real = recorded[room_of][recorded[room_of]["time"].isin(unchanged["time"])]
             modelled = unchanged[unchanged["time"].isin(real["time"])]
             comparison[name] |= {
-                "recorded": _scores(real),
-                "in_twin": _scores(modelled),
+                "recorded": _scores(real, old),
+                "in_twin": _scores(modelled, old),
                 "was_in_charge": not has(real["quality"], SHADOW, STOP, BASELINE).any(),
             }
     return comparison
 
 
-def _scores(rows: pd.DataFrame) -> dict[str, Any]:
-    scores = own_scores(rows)
-    return {key: scores[key] for key in _KEYS}
+def _scores(rows: pd.DataFrame, scenario: Scenario) -> dict[str, Any]:
+    scores = own_scores(rows, scenario)
+    return {key: scores[key] for key in _KEYS + _HOME_KEYS * bool(scenario.home)}
 
 
 def _spreads(fork: RunFolder, pairs: dict[str, Pair]) -> dict[str, dict[str, Floats]]:
@@ -185,11 +209,12 @@ def _plausible_rooms(room: Room) -> list[Room] | None:
     return uncertainty.rooms(room, ROOMS, _SEED) if uncertainty else None
 
 
-def _headline(name: str, entry: dict[str, Any], felt: str) -> str:
+def _headline(name: str, entry: dict[str, Any], words: Words) -> str:
     """Say what a change did to one controller's bill and comfort, and how sure that is.
 
-    `felt` is the side of the band that people feel. If they would, that comes first.
+    If people would feel the change, that comes first.
     """
+    felt, days = words.felt, entry["steps"] / STEPS_PER_DAY
     more, span = entry["difference"], f"Over {duration(entry['steps'])}, {name}"
     if entry["against"] != name:
         span += f", in place of {entry['against']},"
@@ -199,10 +224,15 @@ def _headline(name: str, entry: dict[str, Any], felt: str) -> str:
     if round(worse_kh, 1):
         way = "more" if worse_kh > 0 else "less"
         room += f", and too {felt} by {number(abs(worse_kh), 1)} kelvin-hours {way}"
-    if worse_kh > FELT_KH_A_DAY * entry["steps"] / STEPS_PER_DAY:
-        sentence = f"{span} does not keep the band: the room is {room}. At that cost in comfort, it"
+    if round(short_kwh := more.get("hot_water_short_kwh", 0), 1):
+        way = "more" if short_kwh > 0 else "less"
+        room += f", and lacks {number(abs(short_kwh), 1)} kWh {way} of hot water"
+    room, leaves_band = f"{words.place} is {room}", worse_kh > FELT_KH_A_DAY * days
+    if leaves_band or short_kwh > _FELT_SHORT_KWH_A_DAY * days:
+        fails = "does not keep the band" if leaves_band else "runs short of hot water"
+        sentence = f"{span} {fails}: the {room}. At that cost in comfort, it"
         return " ".join([f"{sentence} {_bill(entry)}.", *_sureness(entry)])
-    return " ".join([f"{span} {_bill(entry)}. The room is {room}.", *_sureness(entry)])
+    return " ".join([f"{span} {_bill(entry)}. The {room}.", *_sureness(entry)])
 
 
 def _bill(entry: dict[str, Any]) -> str:
@@ -212,7 +242,8 @@ def _bill(entry: dict[str, Any]) -> str:
     amount = euros(abs(more_eur))
     if entry["margin_eur"] is not None:
         amount += f" ± {number(entry['margin_eur'], 2)}"
-    percent = saving_percent(before["cost_eur"], entry["fork"]["cost_eur"], before["energy_kwh"])
+    paid_kwh = before.get("import_kwh", before["energy_kwh"])
+    percent = saving_percent(before["cost_eur"], entry["fork"]["cost_eur"], paid_kwh)
     if percent is not None:
         amount += f" ({number(abs(percent), 1, '%')})"
     return f"pays {amount} {'more' if more_eur > 0 else 'less'}"

@@ -23,10 +23,14 @@ from heatlab.scenarios.whatif.source import Source
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.log import say
 from heatlab.twin.core.time import iso
-from heatlab.twin.plants.room import plant_of
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.lines import whole_lines
 from heatlab.twin.records.steps import header
+
+_GENERATED_FROM = {
+    "home.load": ("home.load.kwh_year", "seed"),
+    "home.tank.draws": ("home.tank.draw_kwh_day", "seed"),
+}
 
 
 def whatif(
@@ -121,7 +125,7 @@ class _Branch:
         changed, inherited = about["changes"], moment.source.provenance
         provenance = {
             key: told
-            if changed.keys() & {key, f"{key}.file", f"{key}.source"}
+            if changed.keys() & {key, f"{key}.file", f"{key}.source", *_GENERATED_FROM.get(key, ())}
             else inherited.get(key, told) | {k: v for k, v in told.items() if k == "verdict"}
             for key, told in inputs.provenance().items()
         }
@@ -140,7 +144,7 @@ def _lines(source: Source, name: str, scenario: Scenario) -> list[bytes]:
     """Return the header and the source's rows within a scenario's span."""
     first, end = source.times_s(name).searchsorted([scenario.start_s, scenario.end_s])
     lines = whole_lines(source.folder.steps_path(name)).splitlines(keepends=True)
-    return [header(plant_of(source.scenario.room).layout).encode(), *lines[first + 1 : end + 1]]
+    return [header(source.scenario.layout()).encode(), *lines[first + 1 : end + 1]]
 
 
 def _finished(fork: RunFolder, progress: bool, draw: Draw) -> RunFolder:

@@ -4,25 +4,30 @@ The states come from the last checkpoint before that step, and a replay from the
 made to fit the fork's changes.
 """
 
+import math
 from collections.abc import Collection
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from heatlab.controllers.base import Observation, Past, State
-from heatlab.controllers.registry import Checked
+from heatlab.controllers.registry import Checked, foreseen
 from heatlab.controllers.rules import timetable
 from heatlab.scenarios.run.folder import Start
 from heatlab.scenarios.run.inputs import Inputs, outlook_at
+from heatlab.scenarios.run.rollout import Episode, each_step, hindsight
 from heatlab.scenarios.run.world import step_through
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.scenarios.whatif.changes import rooms_taken
+from heatlab.scenarios.whatif.changes import going_on, rooms_taken
 from heatlab.scenarios.whatif.source import Source, StandIn
 from heatlab.simulators.recorder import HEATER_OFF
+from heatlab.twin.core.arrays import Bools
 from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.layout import Layout, Signals
 from heatlab.twin.core.time import (
     DAY_S,
     STEP_S,
@@ -34,12 +39,11 @@ from heatlab.twin.core.time import (
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
 from heatlab.twin.home.guard import BackupRule
-from heatlab.twin.plants.native import EtpPlant
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files, unpack
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.quality import is_sound
 
-_TOLD = {"comfort", "weather", "prices", "tariff", "objective", "seed"}  # what a plan rests on
+_TOLD = {"comfort", "weather", "prices", "tariff", "objective", "seed", "home"}  # a plan rests on
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,15 +85,17 @@ class Moment:
         tables = {key.partition(".")[0] for key in changed}
         was_on, held_steps = self.source.held(room_of, self.time_s)
         rule = scenario.comfort.rule()
-        if "mode" not in then.backup or rule != self.source.scenario.comfort.rule():
+        if scenario.home:
+            then = _carried_over(then, self.source.scenario, scenario)
+        elif "mode" not in then.backup or rule != self.source.scenario.comfort.rule():
             then = replace(then, backup=then.backup | {"mode": _mode(rule, was_on, held_steps)})
         if not scenario.twin.follow:
             then = replace(then, twin=None)
         is_same = (table.type, table.settings, table.state) == (old.type, old.settings, None)
         state: State | None
         if table.type == "optimum" and (not is_same or tables & {*_TOLD, "room"}):
-            state = _optimum(inputs, then)
-        elif is_same:
+            state = _optimum(inputs, name, then)
+        elif is_same and scenario.briefing().home == self.source.scenario.briefing().home:
             state = then.controller
         else:
             state = self._knowledge(inputs, name, room_of)
@@ -124,7 +130,20 @@ def _mode(rule: BackupRule, on: bool, held_steps: int | None) -> int:
     return mode
 
 
-def _optimum(inputs: Inputs, then: Checkpoint) -> State:
+def _carried_over(then: Checkpoint, old: Scenario, new: Scenario) -> Checkpoint:
+    """Return a home's states for other devices. The plant clips a charge that is too much."""
+    assert then.room and old.home and new.home
+    plant = then.room
+    if new.home.battery and not old.home.battery:
+        plant = plant | {"electric": {"battery_kwh": new.home.battery.initial_kwh}}
+    return replace(then, room=plant)
+
+
+def _optimum(inputs: Inputs, name: str, then: Checkpoint) -> State:
+    if inputs.scenario.home:
+        table = inputs.scenario.controller[name]
+        return foreseen(table.type, hindsight(inputs, name, then), table.settings)
+
     from heatlab.controllers.optimum import best_schedule  # numba is slow to import
 
     assert then.room is not None
@@ -138,11 +157,10 @@ def _simulated_moment(source: Source, at_s: int, scratch: Path) -> dict[str, Che
     step = (at_s - scenario.start_s) // STEP_S
     start = Start.latest(source.folder, scenario, step) or Start.afresh(source.inputs)
     if start.step == step:
-        room = EtpPlant(scenario.room, scenario).state()
         new: dict[str, Any] = {
             "time_s": at_s,
-            "room": room,
-            "backup": {"mode": 0},
+            "room": scenario.new_plant().state(),
+            "backup": scenario.new_guard().state(),
             "heater": HEATER_OFF,
             "controller": None,
         }
@@ -172,38 +190,65 @@ def _estimated_moment(source: Source, twin: StandIn, at_s: int) -> dict[str, Che
 
 def _remembered(source: Source, name: str, at_s: int) -> State:
     """Return what one of the source's controllers knew at a step."""
-    since_s, before = source.scenario.start_s, None
+    since_s, before, origin = source.scenario.start_s, None, None
     if name in source.inputs.learned:
         before = source.inputs.learned[name].controller
     for file in reversed(checkpoint_files(source.folder.checkpoints(name))):
         with suppress(InputError):  # damaged: an earlier one leads to the same state
             saved = Checkpoint.read(file)
             if saved.time_s <= at_s and saved.controller is not None:
-                since_s, before = saved.time_s, saved.controller
+                since_s, before, origin = saved.time_s, saved.controller, saved
                 break
     # A lab's replans cannot be repeated exactly, so all but the last are not worth their time.
     past = _past(source, name, since_s, at_s, at_s - DAY_S if source.is_live else since_s)
-    return _after(Past(past.observations, past.outlooks, before), source.scenario, name)
+    past = Past(past.observations, past.outlooks, before)
+    if source.scenario.home and not source.scenario.is_supervised:
+        past = _unrounded(past, source, name, origin)
+    return _after(past, source.scenario, name)
+
+
+def _unrounded(past: Past, source: Source, name: str, origin: Checkpoint | None) -> Past:
+    """Go through a home's past again, as its rows hold the readings to six decimals only."""
+    scenario = going_on(source.scenario, origin.time_s) if origin else source.scenario
+    table, outlooks = scenario.controller[name], {int(o.time_s[0]): o for o in past.outlooks}
+    controller = Checked(name, table.type, scenario.as_met_by(name).briefing(), table.settings)
+    if past.before is not None:
+        controller.load_state(past.before)
+    observations = []
+    with closing(Episode(replace(source.inputs, scenario=scenario), name, origin)) as episode:
+        for _ in past.observations:
+            observations.append(seen := episode.observe())
+            episode.step(controller.act(seen))
+            if seen.time_s in outlooks:
+                controller.replan(outlooks[seen.time_s])
+    return Past(observations, past.outlooks, past.before)
 
 
 def _taught(source: Source, room_of: str, at_s: int, scenario: Scenario, name: str) -> State:
     """Return the state of a new controller that has watched another's room until a step."""
-    past = _past(source, room_of, source.scenario.start_s, at_s, at_s - DAY_S)
+    past = _past(source, room_of, source.scenario.start_s, at_s, at_s - DAY_S, scenario.layout())
     return _after(past, scenario, name)
 
 
 def _after(past: Past, scenario: Scenario, name: str) -> State:
     """Return a controller's state after a past, or that past itself if it saves none."""
     table = scenario.controller[name]
-    controller = Checked(name, table.type, scenario.briefing(), table.settings)
+    controller = Checked(name, table.type, scenario.as_met_by(name).briefing(), table.settings)
     past.replay(controller)
     now_s = past.observations[-1].time_s + STEP_S if past.observations else scenario.start_s
     saved = controller.packed_state(now_s)
     return past.as_state() if saved is None else unpack(saved)
 
 
-def _past(source: Source, name: str, since_s: int, until_s: int, replans_since_s: int) -> Past:
-    """Return what a controller was told between two steps."""
+def _past(
+    source: Source,
+    name: str,
+    since_s: int,
+    until_s: int,
+    replans_since_s: int,
+    layout: Layout | None = None,
+) -> Past:
+    """Return what a controller was told between two steps, with the readings of a layout."""
     scenario, rows, times_s = source.scenario, source.rows[name], source.times_s(name)
     origin = source.origin(name)
     # The rows have six decimals, where the inputs have the very numbers.
@@ -229,7 +274,11 @@ def _past(source: Source, name: str, since_s: int, until_s: int, replans_since_s
     }
     told = (since_s <= times_s) & (times_s < until_s) & np.isfinite(columns["measured_c"])
     cells = zip(*(column[told].tolist() for column in columns.values()), strict=True)
-    observations = [Observation(**dict(zip(columns, row, strict=True))) for row in cells]
+    readings = _readings(rows, layout or scenario.layout(), told)
+    observations = [
+        Observation(**dict(zip(columns, row, strict=True)), readings=more)
+        for row, more in zip(cells, readings, strict=True)
+    ]
 
     def replans(time_s: int) -> bool:
         begins = time_s == scenario.start_s and not origin.get("planned")
@@ -237,3 +286,12 @@ def _past(source: Source, name: str, since_s: int, until_s: int, replans_since_s
 
     moments_s = filter(replans, times_s[told].tolist())
     return Past(observations, [outlook_at(source.inputs, time_s) for time_s in moments_s])
+
+
+def _readings(rows: pd.DataFrame, layout: Layout, told: Bools) -> list[Signals]:
+    """Return the further readings of some rows. One that the source's plant lacked is NaN."""
+    if not layout.readings.names:
+        return [{} for _ in range(told.sum())]
+    table = rows.reindex(columns=list(layout.readings.names)).astype(float)
+    table[list(layout.carried)] = table[list(layout.carried)].shift(fill_value=math.nan)
+    return list(each_step(table[told]))

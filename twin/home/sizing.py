@@ -104,7 +104,9 @@ class Survey(Settings):
             return self.heat_kwh_year
         (key,) = self.uses()
         water_kwh = self.hot_water_kwh_year
-        heat_kwh = getattr(self, key) * _FUEL_KWH[key] * (self.boiler_efficiency or _BOILER_EFFICIENCY)
+        heat_kwh = (
+            getattr(self, key) * _FUEL_KWH[key] * (self.boiler_efficiency or _BOILER_EFFICIENCY)
+        )
         return heat_kwh - (_HOT_WATER_KWH_YEAR if water_kwh is None else water_kwh)
 
     def check(self) -> None:
@@ -115,13 +117,16 @@ class Survey(Settings):
         if len(uses) > 1:
             raise ValueError(f"give either {uses[0]} or {uses[1]}, not both")
         if not uses and self.year_built is None:
-            raise ValueError(f"floor_m2 needs year_built, heat_kwh_year, {', '.join(_FUEL_KWH)}: one will do")
+            raise ValueError(
+                f"floor_m2 needs year_built, heat_kwh_year, {', '.join(_FUEL_KWH)}: one will do"
+            )
         if uses and not _LEAST_KWH_M2 <= self.space_heat_kwh() / self.floor_m2 <= _MOST_KWH_M2:
             raise ValueError(
                 f"{uses[0]} = {getattr(self, uses[0]):g} leaves the rooms "
                 f"{max(self.space_heat_kwh(), 0) / self.floor_m2:.3g} kWh of heat a year for each "
                 f"m², where houses take {_LEAST_KWH_M2} to {_MOST_KWH_M2}; check its unit"
-                + " and hot_water_kwh_year" * (uses[0] in _FUEL_KWH)
+                + " and hot_water_kwh_year"
+                * (uses[0] in _FUEL_KWH)
             )
 
 

@@ -40,9 +40,9 @@ def test_a_house_like_tabulas_example_loses_what_that_does():
 @pytest.mark.parametrize("year", [1900, 2025])
 def test_radiators_and_heat_pump_are_sized_to_the_house(floor_m2, year):
     home = scenario_of(floor_m2=floor_m2, year_built=year, emitter="radiators").home
-    rows = Loop(home.model_copy(update={"tank": None, "pv": None})).run(np.full(576, -7.0))[288:]
-    assert rows["indoor_c"].min() > 20
-    assert 45 < rows["supply_c"].mean() < 56
+    rows = Loop(home.model_copy(update={"tank": None, "pv": None})).run(np.full(576, -7.0))
+    assert rows["indoor_c"][288:].min() > 20
+    assert 45 < rows["supply_c"][288:].mean() < 56
     assert kwh(rows["backup_w"]) == 0
 
 
