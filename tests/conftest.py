@@ -60,6 +60,15 @@ def _no_stop_reaches_another_test(_no_stop_reaches_the_user):
     shutil.rmtree(Path(os.environ["HEATLAB_STATE"], "stops"), ignore_errors=True)
 
 
+@pytest.fixture(scope="module")
+def undrawn():
+    """Let a module's runs end without a report, which takes longer than a short run."""
+    import running
+
+    with running.undrawn():
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real prices, weather and room logs, which is no part of the project."""

@@ -8,7 +8,6 @@ from data_files import run_command as in_process
 from running import HEATLAB, command, run, run_undrawn
 
 import heatlab
-from heatlab.scenarios.run.checker import check_controller
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "preheat.py"
 
@@ -143,8 +142,10 @@ FORGETFUL = """
         ),
     ],
 )
-def test_the_checker_says_what_is_wrong(tmp_path, body, faults):
-    found = [each.fault for each in check_controller(written(tmp_path, body), {}) if each.fault]
+def test_the_checker_says_what_is_wrong(tmp_path, capsys, body, faults):
+    status, printed, _ = in_process(capsys, "check-controller", written(tmp_path, body))
+    found = [line for line in printed.splitlines() if line.startswith(" ")]
+    assert status == 1
     assert len(found) == len(faults)
     assert all(words in fault for words, fault in zip(faults, found, strict=True))
 

@@ -1,34 +1,27 @@
-import sys
-from types import ModuleType
-
 import mosaik
 import numpy as np
 import pytest
 from running import rows, run
 
 import heatlab
-from heatlab.scenarios.run import world as wiring
 
 
 def test_a_heater_is_switched_in_the_step_of_the_reading_that_led_to_it(tmp_path, monkeypatch):
     calls = []
 
-    class Room(heatlab.RoomSimulator):
-        def get_data(self, outputs):
-            data = super().get_data(outputs)
-            calls.append(("read", data["thermostat"]["measured_c"]))
-            return data
+    get_data, step = heatlab.RoomSimulator.get_data, heatlab.HeaterSimulator.step
 
-    class Heater(heatlab.HeaterSimulator):
-        def step(self, time, inputs, max_advance):
-            calls.append(("switch", *inputs["thermostat"]["applied"].values()))
-            return super().step(time, inputs, max_advance)
+    def read(room, outputs):
+        data = get_data(room, outputs)
+        calls.append(("read", data["thermostat"]["measured_c"]))
+        return data
 
-    spies = ModuleType("spies")
-    spies.Room, spies.Heater = Room, Heater
-    monkeypatch.setitem(sys.modules, "spies", spies)
-    monkeypatch.setitem(wiring.SIMULATORS, "Room", "spies:Room")
-    monkeypatch.setitem(wiring.SIMULATORS, "Heater", "spies:Heater")
+    def switch(heater, time, inputs, max_advance):
+        calls.append(("switch", *inputs["thermostat"]["applied"].values()))
+        return step(heater, time, inputs, max_advance)
+
+    monkeypatch.setattr(heatlab.RoomSimulator, "get_data", read)
+    monkeypatch.setattr(heatlab.HeaterSimulator, "step", switch)
     run(tmp_path, {"comfort.latch": False, "room.initial_c": 20})
 
     assert [kind for kind, _ in calls] == ["read", "switch"] * 288

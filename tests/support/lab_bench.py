@@ -25,6 +25,7 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.files import write_atomically
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import DAY_S, HOUR_S, STEP_S, STEPS_PER_DAY, iso
+from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.emulator.lab import EmulatedLab
 from heatlab.twin.emulator.settings import Emulation
 from heatlab.twin.feeds.prices import known_until_s
@@ -142,6 +143,10 @@ class Bench(ExitStack):
         changes = {"days": until_step / STEPS_PER_DAY} | (changes or {})
         return run_lab(self.file, changes, self.out, clock, exiting)
 
+    def run_another(self, out):
+        """Start a second lab on the same heaters, in this process and by the real clock."""
+        return run_lab(self.file, {}, out)
+
     @contextmanager
     def running(self):
         """Run the lab in a thread. Give a function that ends some steps, and waits for the lab."""
@@ -215,6 +220,14 @@ class Bench(ExitStack):
         child, self._child = self._child, None
         child.communicate()
         return child.returncode
+
+    def power_once_switched_on_w(self):
+        """Switch the heater on without a lab, and read its meter before any time has passed."""
+        with Hardware(self.room.devices()) as hardware:
+            hardware.allow_commands()
+            hardware.command("heater", True)
+            self.room.settle()
+            return hardware.read().heaters["heater"].power.value
 
     def rows(self):
         folder = RunFolder(self.out)

@@ -6,6 +6,7 @@ import numpy as np
 from lab_bench import Bench
 
 from heatlab.controllers.proxy import Proxy
+from heatlab.controllers.worker import _Host
 
 CONTROLLER = """
 import json, os, threading, time
@@ -48,6 +49,31 @@ def bench_with(tmp_path, start="2024-12-02T00:00:00Z", changes=None, **plan):
     table = {"type": f"{tmp_path}/own.py:Own", "folder": str(tmp_path), "first_s": first_s}
     keys = {"start": start, "controllers": ["own"], "controller.own": table | plan}
     return Bench(tmp_path, keys | (changes or {}))
+
+
+class _WorkerHere:
+    """A controller's worker without a process of its own. Calls and answers still pass as JSON."""
+
+    is_alive = True
+
+    def __init__(self, module, **_):
+        self._host = _Host()
+
+    def call(self, message, limit_s=None):
+        arguments = _through_json(message)
+        return _through_json(getattr(self._host, arguments.pop("call"))(**arguments))
+
+    def close(self):
+        self.is_alive = False
+
+
+def _through_json(value):
+    return json.loads(json.dumps(value, default=lambda array: array.tolist()))
+
+
+def keep_in_this_process(monkeypatch):
+    """Let labs start no process for their controller, which must then neither hang nor die."""
+    monkeypatch.setattr("heatlab.controllers.proxy.Worker", _WorkerHere)
 
 
 def hurry(monkeypatch, bench, step):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import tomli_w
 
+from heatlab.scenarios.schema.live import Trial
 from heatlab.twin.core.time import Span, iso, step_times
 from heatlab.twin.feeds.series import generate
 from heatlab.twin.home.guard import Comfort
@@ -46,6 +47,12 @@ def simulated(quality, room=ROOM, comfort=COMFORT, start_s=START_S):
 def days_of(**days):
     """Return the `quality` of some days in a row, such as `shadow=2, ok=3`."""
     return np.repeat(list(days), [round(288 * count) for count in days.values()])
+
+
+def trial_days(keys):
+    """Return the `quality` of a lab that keeps to the schedule of this `[live.trial]`."""
+    blocks = Trial(**keys).blocks(1, "UTC")
+    return np.repeat(["ok" if b.learner else "baseline" for b in blocks], 288 * keys["block_days"])
 
 
 def stored_lab(path, rows, scenario=None, **summary):

@@ -1,7 +1,9 @@
 """The files of a run folder, read and edited as a user would, without heatlab's own readers."""
 
 import json
+import tomllib
 
+import numpy as np
 import pandas as pd
 
 
@@ -35,6 +37,21 @@ def estimates(folder):
 def checkpoints(folder):
     """Return the checkpoints in a controller's folder, oldest first."""
     return sorted((folder / "checkpoints").glob("[0-9]*Z.zip"))
+
+
+def learned(checkpoint):
+    """Return the state of the controller in a checkpoint's file."""
+    with np.load(checkpoint) as archive:
+
+        def filled(item):
+            return archive[item["$array"]] if "$array" in item else item
+
+        return json.loads(archive["state.json"], object_hook=filled)["state"]["controller"]
+
+
+def scenario(folder):
+    """Return the tables of a run's scenario.toml."""
+    return tomllib.loads((folder / "scenario.toml").read_text("utf-8"))
 
 
 def change_summary(folder, **changes):

@@ -1,7 +1,13 @@
 """Short runs for tests, in this process or as the command."""
 
+import io
+import json
+import runpy
+import signal
 import subprocess
 import sys
+from contextlib import chdir, redirect_stderr, redirect_stdout
+from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
@@ -37,9 +43,14 @@ def run(out, changes=None):
     return heatlab.run("demo", SHORT | (changes or {}), out=out, progress=False)
 
 
+def undrawn():
+    """Return a context in which a run ends without its report. `Run.report` still draws one."""
+    return patch("heatlab.scenarios.api._draw", lambda folder: None)
+
+
 def run_undrawn(out, changes=None):
-    """Likewise without the report, which takes longer than such a run."""
-    with patch.object(heatlab.Run, "report"):
+    """Run that day without the report, which takes longer than such a run."""
+    with undrawn():
         return run(out, changes)
 
 
@@ -53,6 +64,39 @@ def command(*arguments, cwd):
     return subprocess.run(
         [*HEATLAB, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, timeout=300
     )
+
+
+def command_here(*arguments, cwd="."):
+    """Likewise in this process, which saves the seconds that a new one takes to load."""
+    arguments, out, errors = ["heatlab", *map(str, arguments)], io.StringIO(), io.StringIO()
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGHUP)}
+    try:
+        with (
+            patch("sys.argv", arguments),
+            chdir(cwd),
+            redirect_stdout(out),
+            redirect_stderr(errors),
+        ):
+            runpy.run_module("heatlab")
+    except SystemExit as end:
+        return subprocess.CompletedProcess(arguments, end.code, out.getvalue(), errors.getvalue())
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+
+def flags(changes):
+    """Return dotted keys and their values as the command takes them."""
+    return [f"--set={key}={json.dumps(value, default=str)}" for key, value in changes.items()]
+
+
+def shown(*arguments):
+    """Run a command that makes a run. Return that `heatlab.Run`, with what was `printed`."""
+    done = command_here(*arguments)
+    assert done.returncode == 0, done.stderr
+    result = heatlab.Run(Path(done.stdout.rpartition("Report: ")[2].strip()).parent)
+    result.printed = done.stdout
+    return result
 
 
 def rows(result, name):

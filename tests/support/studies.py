@@ -9,6 +9,7 @@ from waiting import eventually
 
 from heatlab.scenarios.study.cases import plan
 from heatlab.scenarios.study.folder import StudyFolder
+from heatlab.scenarios.study.scheduler import opened
 
 PROBE = """
 import json, os, signal, time
@@ -93,3 +94,9 @@ class Lab:
     def when_running(self, tag):
         """Wait for the probe with this tag, and return its entry."""
         return eventually(lambda: next((e for e in self.log() if e["tag"] == tag), None))
+
+
+def laid_out_in(file, out=None):
+    """Return the folder of a study that is cut short before its first case runs."""
+    with opened(file, {}, out) as (folder, _):
+        return folder.path

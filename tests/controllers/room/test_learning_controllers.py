@@ -47,17 +47,14 @@ def test_both_and_the_optimum_keep_out_of_a_window_with_an_extra_cost(tmp_path):
     assert (steps["objective_eur"] - steps["cost_eur"]).sum() == pytest.approx(extra_eur)
 
 
-@pytest.mark.parametrize("kind", BOTH)
-def test_a_cost_of_discomfort_cuts_the_overshoots(tmp_path, kind):
-    keys = {"controllers": [kind], "days": 2}
-    free, priced = (
-        run_undrawn(tmp_path / str(cost), keys | {"objective.discomfort_cost_eur_kh": cost}).steps(
-            kind
-        )
-        for cost in (0, 5)
-    )
-    warm_k = [(steps["indoor_c"] - 23).clip(lower=0).iloc[288:].sum() for steps in (free, priced)]
-    assert warm_k[1] < warm_k[0] / 3
+def test_a_cost_of_discomfort_cuts_the_overshoots(tmp_path):
+    def warm_k(cost):
+        keys = {"controllers": BOTH, "days": 2, "objective.discomfort_cost_eur_kh": cost}
+        result = run_undrawn(tmp_path / str(cost), keys)
+        indoor_c = [result.steps(kind)["indoor_c"].iloc[288:] for kind in BOTH]
+        return np.clip(np.array(indoor_c) - 23, 0, None).sum(axis=1)
+
+    assert (warm_k(5) < warm_k(0) / 3).all()
 
 
 @pytest.mark.parametrize("kind", BOTH)

@@ -1,15 +1,15 @@
 """Logs as users have them, each from a room whose keys are known."""
 
+import tomllib
+
 import httpx
 import numpy as np
 import pandas as pd
 import pytest
 from influx_server import InfluxServer
-from room_logs import coarser, errors, thermostat_table, with_gaps
+from room_logs import Room, coarser, errors, thermostat_table, with_gaps
 
 import heatlab
-from heatlab.twin.estimation.twin_file import read_twin
-from heatlab.twin.plants.room import Room
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def test_14_noisy_days_of_a_thermostat_give_every_key_within_5_percent(calibrate
 def test_people_who_come_home_each_evening_are_not_taken_for_mass(calibrate):
     room = Room(schedule=[{"start": "18:00", "end": "22:00", "internal_gain_w": 600}])
     twin = calibrate(thermostat_table(room, days=7), timezone="UTC")
-    gains_w = read_twin(twin.path).room.weekly_gain_w()
+    gains_w = Room(**tomllib.loads(twin.path.read_text("utf-8"))["room"]).weekly_gain_w()
     assert worst(twin) < 0.05 and twin.fit["timezone"] == "UTC"
     assert gains_w == pytest.approx(room.weekly_gain_w(), abs=60)
 

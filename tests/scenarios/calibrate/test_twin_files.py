@@ -4,24 +4,20 @@ import json
 import shlex
 import shutil
 import tomllib
-from contextlib import chdir
 
 import pandas as pd
 import pytest
+import run_files
 import tomli_w
 from browser import browser, opened  # noqa: F401
 from data_services import DataServices, price
-from room_logs import START_S, errors, thermostat_table
+from room_logs import START_S, Room, errors, thermostat_table
 from run_files import change_summary
-from running import command, hourly_data, rows, run_undrawn, saved
-from typer.testing import CliRunner
+from running import command, command_here, hourly_data, rows, run_undrawn, saved
 
 import heatlab
-from heatlab.scenarios.cli.main import app
-from heatlab.scenarios.schema.files import load_scenario
-from heatlab.twin.estimation.twin_file import read_twin
-from heatlab.twin.plants.room import Room
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 ROOM = {"air_conductance_w_k": 150, "heat_w": 7000, "cop": 2.5, "cop_slope_per_k": 0.08}
 
 
@@ -31,21 +27,20 @@ def folder(tmp_path_factory):
     keys = {f"room.{key}": value for key, value in ROOM.items()}
     keys |= {"prices.file": saved(hourly_data(), folder / "prices.csv")["prices.file"]}
     run_undrawn(folder / "run", keys | {"days": 2, "prices.known": "afterwards"})
-    with chdir(folder):
-        done = CliRunner().invoke(app, ["calibrate", "run", "--out", "my room.toml"])
-    assert (done.exit_code, done.stderr) == (0, "")
+    done = command_here("calibrate", "run", "--out", "my room.toml", cwd=folder)
+    assert (done.returncode, done.stderr) == (0, "")
     (folder / "printed.txt").write_text(done.stdout, "utf-8")
     return folder
 
 
 def test_a_run_gives_its_room_back(folder):
-    twin = read_twin(folder / "my room.toml")
-    assert max(errors(dict(twin.room), Room(**ROOM)).values()) < 0.1
-    assert (twin.room.heat_w, twin.room.cop, twin.room.cop_slope_per_k) == (7000, 2.5, 0.08)
     values = tomllib.loads((folder / "my room.toml").read_text("utf-8"))
+    room, fit = values["room"], values["fit"]
+    assert max(errors(room, Room(**ROOM)).values()) < 0.1
+    assert (room["heat_w"], room["cop"], room["cop_slope_per_k"]) == (7000, 2.5, 0.08)
     assert values["format"] == 1
-    assert values["fit"]["heat_loss_w_k"] == pytest.approx(150, rel=0.01)
-    assert twin.synthetic and twin.uncertainty
+    assert fit["heat_loss_w_k"] == pytest.approx(150, rel=0.01)
+    assert fit["synthetic"] and fit["uncertainty"]
 
 
 def test_the_printed_command_lives_the_same_days_again(folder):
@@ -61,9 +56,10 @@ def test_the_printed_command_lives_the_same_days_again(folder):
     )
     labels = {key: entry["synthetic"] for key, entry in after["inputs"].items()}
     assert labels == {"room.file": True, "weather": True, "prices": False}
-    assert load_scenario(replay.path / "scenario.toml").prices.known == "afterwards"
+    assert run_files.scenario(replay.path)["prices"]["known"] == "afterwards"
 
 
+@pytest.mark.usefixtures("calibrate")  # which leaves out the report
 def test_the_replay_of_a_labs_imbalance_prices_does_not_know_them_ahead(folder, tmp_path):
     lab = shutil.copytree(folder / "run", tmp_path / "lab")
     values = tomllib.loads((lab / "scenario.toml").read_text("utf-8"))
@@ -73,9 +69,10 @@ def test_the_replay_of_a_labs_imbalance_prices_does_not_know_them_ahead(folder, 
     inputs["prices"]["imbalance"] = True
     change_summary(lab, inputs=inputs)
     twin = heatlab.calibrate(lab, out=tmp_path / "twin.toml")
-    assert load_scenario(twin.replay / "scenario.toml").prices.known == "afterwards"
+    assert run_files.scenario(twin.replay)["prices"]["known"] == "afterwards"
 
 
+@pytest.mark.usefixtures("calibrate")
 def test_rows_of_poor_quality_are_skipped(folder, tmp_path):
     steps = pd.read_csv(folder / "run" / "thermostat" / "steps.csv")
     steps["quality"] = "shadow"
@@ -147,12 +144,24 @@ def test_nothing_is_overwritten(folder, tmp_path, taken):
 
 def test_a_scenarios_own_keys_win_unless_the_twin_is_set(folder, tmp_path):
     shutil.copy(folder / "my room.toml", tmp_path / "twin.toml")
-    path, twin = tmp_path / "scenario.toml", read_twin(tmp_path / "twin.toml").room
+    path, twin = (
+        tmp_path / "scenario.toml",
+        tomllib.loads((tmp_path / "twin.toml").read_text("utf-8")),
+    )
     path.write_text('[room]\nfile = "twin.toml"\nheat_w = 1000\ninitial_c = 18\n')
-    room = load_scenario(path).room
-    assert (room.heat_w, room.air_conductance_w_k) == (1000, twin.air_conductance_w_k)
-    room = load_scenario(path, {"room.cop": 4, "room.file": "twin.toml"}).room
-    assert (room.heat_w, room.cop, room.initial_c) == (7000, 4, 18)
+
+    def room_of(name, changes):
+        keys = {"days": 0.01, "controllers": ["thermostat"]} | changes
+        result = heatlab.run(path, keys, out=tmp_path / name, progress=False)
+        return run_files.scenario(result.path)["room"]
+
+    room = room_of("own", {})
+    assert (room["heat_w"], room["air_conductance_w_k"]) == (
+        1000,
+        twin["room"]["air_conductance_w_k"],
+    )
+    room = room_of("set", {"room.cop": 4, "room.file": "twin.toml"})
+    assert (room["heat_w"], room["cop"], room["initial_c"]) == (7000, 4, 18)
 
 
 def test_a_stored_run_does_not_follow_its_twin_file(tmp_path):
@@ -162,7 +171,7 @@ def test_a_stored_run_does_not_follow_its_twin_file(tmp_path):
     twin.write_text("[room]\nair_conductance_w_k = 50\n")
     again = heatlab.run(first.path, out=tmp_path / "again", progress=False)
     assert rows(again, "thermostat") == rows(first, "thermostat")
-    assert load_scenario(again.path / "scenario.toml").room.air_conductance_w_k == 200
+    assert run_files.scenario(again.path)["room"]["air_conductance_w_k"] == 200
 
 
 @pytest.mark.parametrize(
@@ -181,5 +190,5 @@ def test_a_bad_twin_file_is_named_with_its_fault(tmp_path, text, cause):
         (tmp_path / "twin.toml").write_text(text)
     (tmp_path / "scenario.toml").write_text('room.file = "twin.toml"')
     with pytest.raises(heatlab.InputError, match=r"room\.file: .*twin\.toml: ") as refusal:
-        load_scenario(tmp_path / "scenario.toml")
+        heatlab.run(tmp_path / "scenario.toml", out=tmp_path / "run")
     assert cause in str(refusal.value)

@@ -5,24 +5,20 @@ import subprocess
 import sys
 import tomllib
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pytest
 import tomli_w
-from room_logs import SLIPS, coarser, late, thermostat_table
-from running import run_undrawn
+from room_logs import SLIPS, Room, coarser, late, thermostat_table
+from running import START, flags, shown
 
 import heatlab
-from heatlab.scenarios.report.terminal import outcome
-from heatlab.scenarios.run.result import RunView
-from heatlab.twin.plants.room import Room
-from heatlab.twin.records.folder import RunFolder
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 RELEASED = Path(__file__).parents[2] / "released" / "format-1" / "twin.toml"
 OFFICE_HOURS = {"start": "08:00", "end": "17:00", "internal_gain_w": 400}
-SHORT = {"days": 0.25, "controllers": ["thermostat", "price-rule"]}
+SHORT = {"days": 0.1, "controllers": ["thermostat", "price-rule"]}
 
 
 @pytest.fixture(scope="module")
@@ -35,13 +31,7 @@ def said(twin):
 
 
 def replayed(twin, changes):
-    with patch.object(heatlab.Run, "report"):
-        return heatlab.run(twin.replay, changes, out="replay", progress=False)
-
-
-def printed(result):
-    view = RunView.read(RunFolder(result.path))
-    return outcome(view.summary, view)
+    return shown("run", twin.replay, *flags(changes), "--out", "replay")
 
 
 @pytest.mark.parametrize(
@@ -77,6 +67,8 @@ def test_a_slip_is_named(calibrate, table, slip, named):
     twin = calibrate(SLIPS[slip](table), mode=None)
     assert str(twin).startswith("The twin is not fit for what-ifs.") and named in said(twin)
     assert "heatlab run" not in str(twin)
+    if slip == "heater 1 hour late":  # which is not to be taken for a cooler
+        assert twin.fit["mode"] == "heating"
 
 
 def test_a_shift_of_the_weather_that_hardly_changes_the_twin_is_only_mentioned(calibrate, table):
@@ -112,10 +104,6 @@ def test_hourly_heat_that_is_one_row_late_is_moved_and_said_to_be(calibrate):
     assert twin.verdict["fit_for_whatifs"] and "about 1 hour late" in said(twin)
     assert twin.fit["heat_loss_w_k"] == pytest.approx(110, rel=0.02)
     assert twin.room["mass_capacity_j_k"] == pytest.approx(Room().mass_capacity_j_k, rel=0.1)
-
-
-def test_a_late_heater_in_winter_is_not_taken_for_a_cooler(calibrate, table):
-    assert calibrate(SLIPS["heater 1 hour late"](table), mode=None).fit["mode"] == "heating"
 
 
 def test_a_heater_that_is_called_a_cooler_is_found_out(calibrate, table):
@@ -168,7 +156,7 @@ def test_each_guess_stands_beside_the_replays_euros(calibrate, table, column, op
     log[column] /= {"heater_on": 6000, "power_w": 3}.get(column, 1)
     twin = calibrate(log, **options)
     assert twin.verdict["assumed"].keys() == guessed.keys()
-    replay = printed(replayed(twin, SHORT))
+    replay = replayed(twin, SHORT).printed
     assert all(words in replay and words in str(twin) for words in guessed.values())
     assert ("assumed" in replay) == bool(guessed)
 
@@ -186,13 +174,13 @@ def test_nothing_on_an_unfit_twin_gives_a_saving(calibrate, table):
     replay = replayed(twin, SHORT)
     assert replay.summary()["controllers"]["price-rule"]["saving_eur"] is None
     for number, changes in enumerate([{"comfort.low_c": 18}, {"room.file": RELEASED}]):
-        fork = heatlab.whatif(replay.path, changes, out=f"fork-{number}", progress=False)
+        fork = shown("whatif", replay.path, *flags(changes), "--out", f"fork-{number}")
         entry = fork.summary()["fork"]["comparison"]["thermostat"]
         assert (entry["difference"], entry["interval"], entry["margin_eur"]) == (None, None, None)
-        for text in (printed(fork), (fork.path / "report.html").read_text("utf-8")):
+        for text in (fork.printed, fork.report().read_text("utf-8")):
             assert "no saving is given" in text and "1 hour late" in text
             assert "thermostat pays" not in text
-        assert printed(fork).count("no saving is given") == 1
+        assert fork.printed.count("no saving is given") == 1
 
 
 @pytest.mark.parametrize(
@@ -211,9 +199,14 @@ def test_a_twin_file_without_a_verdict_is_judged_by_its_figures(tmp_path, change
     values["fit"] |= change
     values["room"] |= values["fit"].pop("room", {})
     (tmp_path / "twin.toml").write_text(tomli_w.dumps(values), "utf-8")
-    result = run_undrawn(tmp_path / "run", SHORT | {"room.file": tmp_path / "twin.toml"})
+    keys = SHORT | {
+        "start": START,
+        "objective.start_cost_eur": 0,
+        "room.file": tmp_path / "twin.toml",
+    }
+    result = shown("run", *flags(keys), "--out", tmp_path / "run")
     assert (result.summary()["controllers"]["price-rule"]["saving_eur"] is not None) == is_fit
-    assert words in printed(result)
+    assert words in result.printed
 
 
 @pytest.mark.servers

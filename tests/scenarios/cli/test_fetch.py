@@ -1,12 +1,10 @@
 import time
 
+import pandas as pd
 import pytest
 from data_files import run_command, seconds
 from data_services import TOKEN, DataServices, price
-
-from heatlab.twin.data.forecasts import load_forecasts
-from heatlab.twin.data.inputs import load
-from heatlab.twin.data.source import DataSource
+from running import run_undrawn
 
 DATES = ["--start", "2024-12-01", "--end", "2024-12-02"]
 PLACE = ["--latitude", "50.85", "--longitude", "-4.35"]
@@ -39,10 +37,17 @@ def test_prices_are_written_as_a_run_reads_them(fetch, tmp_path, service, credit
     assert status == 0 and "part 1 of 1" in progress and TOKEN not in out + progress
     assert credit in out.partition("credit:")[2]
     (path,) = tmp_path.glob("*.csv")
-    source = DataSource(file=path)
-    prices = load(source, ["price_eur_mwh"], START_S, END_S, table="t", before_s=900, after_s=900)
-    assert prices.values["price_eur_mwh"].tolist() == list(map(price, range(START_S, END_S, 300)))
-    assert prices.imbalance == (credit == "Elia")
+    keys = {"prices.file": path, "start": "2024-12-02T22:00:00Z", "days": 1 / 12}
+    keys["controllers"] = ["price-rule"]
+    result = run_undrawn(tmp_path / "run", keys)
+    billed = result.steps("price-rule")["price_eur_mwh"]
+    assert billed.tolist() == list(map(price, range(END_S - 7200, END_S, 300)))
+    assert ("only afterwards" in " ".join(result.summary()["conditions"])) == (credit == "Elia")
+    written = pd.read_csv(path, index_col="time", parse_dates=True)["price_eur_mwh"]
+    every_step = written.reindex(
+        pd.to_datetime(range(START_S, END_S, 300), unit="s", utc=True), method="ffill"
+    )
+    assert every_step.tolist() == list(map(price, range(START_S, END_S, 300)))
 
 
 def test_the_cache_is_used_unless_refreshed_and_nothing_is_overwritten(fetch, services):
@@ -63,8 +68,7 @@ def test_the_forecast_is_for_the_coming_week(fetch, services, tmp_path):
 
 def test_past_forecasts_are_written_by_issue(fetch, tmp_path, capsys):
     assert fetch("open-meteo-past-forecasts", *PLACE, *DATES, "--out", "past.csv")[0] == 0
-    found = load_forecasts(DataSource(file=tmp_path / "past.csv"), START_S, END_S, table="t")
-    assert len(found.time_s) == 8 * 49
+    assert len(pd.read_csv(tmp_path / "past.csv")) == 8 * 49
     assert "issues:       8," in run_command(capsys, "inspect", "past.csv")[1]
 
 

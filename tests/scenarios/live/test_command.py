@@ -3,20 +3,15 @@
 import json
 import subprocess
 import time
-from pathlib import Path
 
 import pytest
 from lab_bench import FAST, rehearse
-from run_files import checkpoints
-from running import HEATLAB, command
+from run_files import checkpoints, learned
+from running import HEATLAB, command, command_here
 
 import heatlab
 from heatlab import InputError
-from heatlab.scenarios.live.scenario import bars_to_control, lab_scenario
-from heatlab.twin.live.operator import switch
-from heatlab.twin.records.checkpoints import Checkpoint
 
-EXAMPLE = Path(__file__).parents[3] / "examples" / "lab.toml"
 QUICK = FAST | {"controllers": ["thermostat"], "twin.follow": False, "days": 0.05}
 
 
@@ -48,35 +43,6 @@ def test_a_rehearsal_is_killed_and_the_same_command_finishes_it(tmp_path):
     assert command("switch", tmp_path, "stop", cwd=tmp_path).returncode == 2
 
 
-def test_the_example_is_a_lab_that_may_take_control():
-    scenario = lab_scenario(EXAMPLE, {})
-    assert (scenario.controllers, scenario.live.mode) == (["mabrl"], "shadow")
-    assert scenario.twin.follow
-    assert scenario.days > 1000
-    assert not bars_to_control(scenario, scenario.live)
-
-
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        ({"prices": {}}, "prices: a real lab needs a source"),
-        ({"weather": {}}, "weather: a real lab needs"),
-        ({"live.speed": 60}, "speed is for an emulated lab"),
-        ({"live.heaters.split.power": None}, "only a meter can tell"),
-        ({"faults": [{"kind": "link-down", "start": "2025-01-01"}]}, "for simulations"),
-        ({"controllers": ["mabrl", "mpc"]}, "a lab runs one; choose from mabrl, mpc"),
-        ({"controllers": ["optimum"]}, "optimum needs hindsight"),
-        ({"live.controller": "mabr"}, "did you mean mabrl"),
-        ({"safety.hard_high_c": 22}, "must be above the band"),
-        ({"live.webhook_env": "https://example.org/s3cret"}, "not the secret itself"),
-    ],
-)
-def test_a_scenario_that_is_no_sound_lab_is_refused(changes, message):
-    with pytest.raises(InputError, match=message) as refusal:
-        lab_scenario(EXAMPLE, changes)
-    assert "s3cret" not in str(refusal.value)
-
-
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -99,8 +65,8 @@ def test_a_lab_goes_on_only_in_its_own_folder_and_keeps_its_old_scenario(tmp_pat
         rehearse(QUICK, tmp_path)
     out, keys = tmp_path / "lab", QUICK | {"safety": {}}
     rehearse(keys, out)
-    with pytest.raises(InputError, match="control needs this limit"):
-        switch(out, "control")
+    refused = command_here("switch", out, "control")
+    assert refused.returncode == 2 and "control needs this limit" in refused.stderr
     with pytest.raises(InputError, match="a change of its controller"):
         rehearse(keys | {"controllers": ["mpc"]}, out)
     rows = rehearse(QUICK | {"days": 0.1, "live.mode": "control"}, out)
@@ -132,7 +98,7 @@ def test_a_learner_starts_from_a_simulated_run_and_takes_turns_in_a_trial(tmp_pa
     assert [set(day["quality"]) for day in days] == [{"baseline"}, {"ok"}]
     assert [day["requested"].any() for day in days] == [False, True]
     last = checkpoints(tmp_path / "lab" / "mpc")[-1]
-    known = Checkpoint.read(last).controller["history"]
+    known = learned(last)["history"]
     assert len(known["time_s"]) > 3 * 288
 
 

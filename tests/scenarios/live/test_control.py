@@ -3,6 +3,7 @@
 import json
 import threading
 
+import lab_faults
 import numpy as np
 import pytest
 from data_services import DataServices, price, temperature
@@ -10,18 +11,8 @@ from lab_bench import Bench, BenchClock, shortest_spells
 from mosquitto_server import Mosquitto
 from waiting import eventually
 
+import heatlab
 from heatlab import HeatlabError, InputError
-from heatlab.controllers.proxy import Proxy
-from heatlab.scenarios.api import run_lab
-from heatlab.twin.devices.broker import Session
-from heatlab.twin.devices.driver import DeviceError, FailSafeError
-from heatlab.twin.devices.hardware import Hardware
-from heatlab.twin.devices.modbus import Modbus
-from heatlab.twin.devices.mqtt import _client_id
-from heatlab.twin.live import state
-from heatlab.twin.live.supervisor import Supervisor
-from heatlab.twin.records import quality
-from heatlab.twin.records.folder import RunFolder
 
 COLD = {"room.initial_c": 17}
 TIMER_ALONE = {"heaters": {"heater": {"thermostat": False}}}
@@ -53,20 +44,18 @@ def test_a_stop_outlasts_a_restart_and_is_not_undone_on_exit(tmp_path, capsys):
 
 
 def test_a_stop_that_comes_while_the_lab_is_starting_holds(tmp_path, monkeypatch):
-    start = Proxy.start
     with Bench(tmp_path, COLD) as bench:
         bench.run(1)
-        monkeypatch.setattr(Proxy, "start", lambda it: (bench.switch("stop"), start(it)))
+        lab_faults.before_the_controller_starts(monkeypatch, lambda: bench.switch("stop"))
         bench.run(6)
     assert set(bench.rows()["quality"][1:]) == {"stop"}
     assert not bench.ran()[1:].any()
 
 
 def test_a_switch_to_shadow_while_the_lab_is_starting_outranks_a_new_mode(tmp_path, monkeypatch):
-    start = Proxy.start
     with Bench(tmp_path, COLD) as bench:
         bench.run(1, {"live.mode": "shadow"})
-        monkeypatch.setattr(Proxy, "start", lambda it: (bench.switch("shadow"), start(it)))
+        lab_faults.before_the_controller_starts(monkeypatch, lambda: bench.switch("shadow"))
         bench.run(6, {"live.mode": "control"})
     assert set(bench.rows()["quality"]) == {"shadow"}
     assert not bench.room.commands
@@ -107,23 +96,16 @@ def test_a_suspend_and_a_clock_that_is_set_back_cause_no_burst_and_no_doubled_ro
         rows = bench.rows()
     steps = (rows["time"] - bench.scenario.start).dt.total_seconds() // 300
     assert steps.tolist() == [*range(5), *range(9, 24)]
-    assert quality.has(rows["quality"], quality.PARTIAL).sum() == 2
+    assert rows["quality"].str.contains("partial").sum() == 2
     # Its timer ends the run during the suspend, and it then gets its pause, however cold it is.
     assert bench.ran().tolist() == [False] * 2 + [True] * 5 + [False] * 4 + [True] * 19
     assert bench.kinds()[2:-1] == ["jump", "gap", "jump", "clock", "clock-ended"]
 
 
 def test_a_full_disk_stops_neither_control_nor_the_switch_and_loses_no_row(tmp_path, monkeypatch):
-    def full(*_, **__):
-        raise OSError(28, "No space left on device")
-
-    def fill_the_disk():
-        monkeypatch.setattr(state, "append_whole", full)
-        monkeypatch.setattr(state, "write_atomically", full)
-
     rows_meanwhile = []
     with Bench(tmp_path, COLD) as bench:
-        bench.script[3] = fill_the_disk
+        bench.script[3] = lambda: lab_faults.fill_the_disk(monkeypatch)
         bench.script[8] = lambda: bench.switch("stop")
         bench.script[10] = lambda: (rows_meanwhile.append(len(bench.rows())), monkeypatch.undo())
         bench.run(12)
@@ -184,13 +166,13 @@ def test_what_a_lab_found_out_about_its_sources_outlasts_a_restart(tmp_path):
     with Bench(tmp_path) as bench:
         prices = as_imbalance_prices(tmp_path / "prices.csv")
         bench.run(1, {"prices.file": prices})
-        found = RunFolder(bench.out).summary()["inputs"]
+        found = heatlab.Run(bench.out).summary()["inputs"]
         prices.unlink()
         bench.run(2, {"prices.file": prices})
-        assert RunFolder(bench.out).summary()["inputs"] == found
+        assert heatlab.Run(bench.out).summary()["inputs"] == found
         assert found["prices"]["imbalance"] and found["prices"]["sha256"]
         bench.run(3)
-    assert not RunFolder(bench.out).summary()["inputs"]["prices"]["imbalance"]
+    assert not heatlab.Run(bench.out).summary()["inputs"]["prices"]["imbalance"]
 
 
 def test_a_source_that_is_new_at_a_restart_reaches_the_summary(tmp_path):
@@ -198,7 +180,7 @@ def test_a_source_that_is_new_at_a_restart_reaches_the_summary(tmp_path):
         bench.run(1)
         prices = as_imbalance_prices(tmp_path / "prices.csv")
         bench.run(4, {"prices.file": prices})
-    found = RunFolder(bench.out).summary()["inputs"]["prices"]
+    found = heatlab.Run(bench.out).summary()["inputs"]["prices"]
     assert found["imbalance"] and found["sha256"]
 
 
@@ -207,7 +189,7 @@ def test_two_processes_cannot_drive_one_lab_and_a_dead_link_is_told_on_exit(tmp_
 
     def start_another(out):
         with pytest.raises(InputError) as refusal:
-            run_lab(bench.file, {}, out)
+            bench.run_another(out)
         refusals.append(str(refusal.value))
 
     with Bench(tmp_path, COLD, TIMER_ALONE) as bench:
@@ -253,15 +235,7 @@ def test_a_stop_that_comes_with_the_exit_still_stops_the_heater(tmp_path):
 def test_a_heater_that_cannot_be_handed_back_brings_the_other_no_commands_in_shadow(
     tmp_path, monkeypatch
 ):
-    release, tries = Modbus.release, []
-
-    def fail_for_one(driver, heater):
-        tries.append(heater.target)
-        if heater.target == tries[0]:
-            raise DeviceError("it does not answer")
-        release(driver, heater)
-
-    monkeypatch.setattr(Modbus, "release", fail_for_one)
+    tries = lab_faults.fail_to_release_the_first_heater(monkeypatch)
     with Bench(tmp_path, COLD, {"heaters": {"a": {}, "b": {}}}) as bench:
         bench.script[4] = lambda: bench.switch("shadow")
         with pytest.raises(HeatlabError, match="a could not be handed back"):
@@ -271,12 +245,9 @@ def test_a_heater_that_cannot_be_handed_back_brings_the_other_no_commands_in_sha
 
 
 def test_a_relay_that_its_timer_opened_unseen_gets_its_pause_after_a_restart(tmp_path, monkeypatch):
-    def unheard(*_):
-        raise DeviceError("nothing has been heard yet", alive=None)
-
     def be_down_for_longer_than_the_timer():
         bench.suspend(4)
-        monkeypatch.setattr(Modbus, "read_heater", unheard)
+        lab_faults.fail_to_read_heaters(monkeypatch, lambda: True, alive=None)
 
     with Bench(
         tmp_path, {"room.initial_c": 15, "comfort.min_off_minutes": 20}, TIMER_ALONE
@@ -295,10 +266,7 @@ def test_prices_are_not_late_in_a_zone_west_of_their_market(tmp_path):
 
 def test_its_own_last_will_is_no_change_by_hand(tmp_path):
     def break_the_connection():
-        devices = bench.room.devices()
-        twin = Session(devices.links["broker"], client_id=_client_id(devices.heaters["heater"]))
-        twin.sync()
-        twin.close(keep_will=False)
+        lab_faults.oust_from_the_broker(bench.room.devices())
         eventually(lambda: bench.room.state()["heaters"]["heater"]["thermostat"])
 
     heaters = {"heater": {"link": "broker", "timer_minutes": 0}}
@@ -319,15 +287,15 @@ def test_its_own_last_will_is_no_change_by_hand(tmp_path):
 def test_an_outage_within_a_step_is_no_change_by_hand(tmp_path, monkeypatch):
     """Home Assistant opens the relay of a thermostat that is off as it starts."""
     monkeypatch.setattr(BenchClock, "poll_s", 100)
-    read, failures = Modbus.read_heater, []
+    failures = []
 
-    def restart_once(driver, heater):
+    def restarts_once():
         if bench.step == 3 and not failures:
             failures.append(bench.room.switch_by_hand("heater", False))
-            raise DeviceError("it is starting")
-        return read(driver, heater)
+            return True
+        return False
 
-    monkeypatch.setattr(Modbus, "read_heater", restart_once)
+    lab_faults.fail_to_read_heaters(monkeypatch, restarts_once)
     with Bench(tmp_path, COLD, {"heaters": {"heater": {"timer_minutes": 60}}}) as bench:
         bench.run(9)
     assert failures and "manual" not in bench.kinds()
@@ -357,14 +325,7 @@ def test_a_timer_that_ran_out_is_told_from_a_change_by_hand(tmp_path, monkeypatc
 
 
 def test_a_released_heater_is_handed_back_once_and_taken_over_again(tmp_path, monkeypatch):
-    decide = Supervisor.decide
-
-    def release_for_a_while(supervisor, *arguments):
-        decision = decide(supervisor, *arguments)
-        supervisor.released = frozenset(["heater"] * (4 <= bench.step < 8))
-        return decision
-
-    monkeypatch.setattr(Supervisor, "decide", release_for_a_while)
+    lab_faults.release_the_heater(monkeypatch, lambda: 4 <= bench.step < 8)
     with Bench(tmp_path, COLD) as bench:
         bench.run(10)
         sent = [((c.time_s - bench.scenario.start_s) // 300, c) for c in bench.room.commands]
@@ -376,15 +337,13 @@ def test_a_released_heater_is_handed_back_once_and_taken_over_again(tmp_path, mo
 
 
 def test_a_device_that_is_put_right_in_shadow_needs_no_restart(tmp_path, monkeypatch):
-    def lacks_its_watchdog(*_):
-        raise FailSafeError("it lacks its watchdog")
-
     def install():
         with pytest.raises(InputError, match="lacks its watchdog"):
             bench.switch("control")
-        monkeypatch.setattr(Modbus, "check_heater", lambda *_: None)
+        lacks.clear()
 
-    monkeypatch.setattr(Modbus, "check_heater", lacks_its_watchdog)
+    lacks = ["it lacks its watchdog"]
+    lab_faults.find_fail_safes_lacking(monkeypatch, lacks)
     with Bench(tmp_path, COLD | {"live.mode": "shadow"}) as bench:
         bench.script[2] = install
         bench.script[3] = lambda: bench.switch("control")
@@ -393,8 +352,5 @@ def test_a_device_that_is_put_right_in_shadow_needs_no_restart(tmp_path, monkeyp
 
 
 def test_an_emulated_relay_draws_its_power_in_the_very_first_step(tmp_path):
-    with Bench(tmp_path, {}, TIMER_ALONE) as bench, Hardware(bench.room.devices()) as hardware:
-        hardware.allow_commands()
-        hardware.command("heater", True)
-        bench.room.settle()
-        assert hardware.read().heaters["heater"].power.value > 1000
+    with Bench(tmp_path, {}, TIMER_ALONE) as bench:
+        assert bench.power_once_switched_on_w() > 1000

@@ -3,8 +3,14 @@
 import json
 
 import numpy as np
+import pytest
 from lab_controller import bench_with, hurry, knows
 from run_files import replans
+
+
+@pytest.fixture
+def no_worker():
+    """These tests are about the real one."""
 
 
 def test_one_that_raises_dies_or_hangs_is_replaced_and_keeps_what_it_learned(tmp_path, monkeypatch):

@@ -4,6 +4,7 @@ import shutil
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import run_files
 from lab_bench import FAST, rehearse
@@ -11,8 +12,8 @@ from running import inputs, rows
 
 import heatlab
 from heatlab.scenarios.run.world import simulated_feeds
-from heatlab.twin.core.time import HOUR_S, iso
 
+HOUR_S = 3600
 START_S = 1_733_097_600
 KINDS = {
     "dead-sensor": (1, 1, "sensor"),
@@ -26,6 +27,10 @@ KINDS = {
     "lab-down": (28, 1, None),
     "ignored-commands": (31, 8, "heater"),
 }
+
+
+def iso(time_s):
+    return f"{pd.Timestamp(time_s, unit='s'):%Y-%m-%dT%H:%M:%SZ}"
 
 
 def fault(kind):

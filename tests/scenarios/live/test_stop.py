@@ -9,11 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from lab_bench import FAST, Bench, rehearse
 from mosquitto_server import Mosquitto
-from running import HEATLAB, command
+from running import HEATLAB, command, command_here
 from waiting import eventually
 
 from heatlab import HeatlabError, InputError
-from heatlab.scenarios.cli.live import live
 from heatlab.scenarios.live import lab as running
 from heatlab.scenarios.live import switch as switching
 from heatlab.scenarios.live.switch import switch_lab
@@ -202,8 +201,7 @@ def test_a_flag_that_is_refused_lets_go_of_the_heater_of_an_older_release(tmp_pa
         as_if_killed(bench, monkeypatch)
         file = StateFile(bench.out / "live")
         file.save({key: file.found[key] for key in ("supervisor", "holding", "next_s")})
-        with pytest.raises(InputError):
-            live(str(bench.file), ["days"], bench.out)
+        assert command_here("live", bench.file, "--set=days", "--out", bench.out).returncode == 2
         assert relay(bench) == {"closed": False, "thermostat": True}
 
 

@@ -7,14 +7,12 @@ from datetime import date
 import numpy as np
 import pytest
 from browser import opened
-from lab_folder import NAME, START_S, days_of, simulated, stored_lab
+from lab_folder import NAME, START_S, days_of, simulated, stored_lab, trial_days
 from report_text import text
 from run_files import add_event
 
 import heatlab
 from heatlab import InputError
-from heatlab.scenarios.run.scores import common_steps, score_run
-from heatlab.scenarios.schema.live import Trial
 
 NONSENSE = r"\b(nan|inf|None)\b|planned|No thermostat"
 
@@ -51,7 +49,7 @@ def test_a_record_that_says_little_gives_no_nonsense(tmp_path, days, changes, se
     page = text(lab)
     assert sentence in page
     assert not re.search(NONSENSE, page)
-    json.dumps(score_run(lab, common_steps(lab)), allow_nan=False)
+    json.dumps(heatlab.Run(lab.path).scores().to_dict(), allow_nan=False)
 
 
 def test_a_twin_that_fails_its_tests_gives_no_estimate(tmp_path):
@@ -80,8 +78,7 @@ def test_a_damaged_event_is_named(tmp_path):
 @pytest.mark.servers
 def test_a_trial_gives_its_result_once_there_are_enough_blocks(tmp_path, browser):
     keys = {"start": date(2024, 12, 1), "block_days": 2, "pairs": 7}
-    blocks = Trial(**keys).blocks(1, "UTC")
-    rows = simulated(np.repeat(["ok" if b.learner else "baseline" for b in blocks], 576))
+    rows = simulated(trial_days(keys))
     early, late = (
         stored_lab(tmp_path / str(days), rows[: 288 * days], {"live": {"trial": keys}})
         for days in (5, 25)

@@ -5,12 +5,10 @@ import re
 import numpy as np
 import pytest
 from data_files import run_command
-from report_text import text
+from report_text import figures, text
 
 import heatlab
 from heatlab import InputError
-from heatlab.scenarios.report.steps import cumulative_cost
-from heatlab.scenarios.run.result import RunView
 
 HOURLY = np.arange(576) % 12
 
@@ -132,9 +130,13 @@ def test_rows_are_paired_by_time(make_run, edit, missing):
     page = text(folder)
     assert "(20.0% of the bill)" in page
     assert re.findall(r"The rows of (\d+) step", page) == ([str(missing)] if missing else [])
-    bill, this, _, saved = cumulative_cost(RunView.read(folder)).figures[0].data
-    assert saved.y == pytest.approx(0.2 * bill.y, abs=1e-4)
-    assert this.x == tuple(sorted(this.x))
+    bill, this, _, saved = next(
+        figure["data"]
+        for figure in figures(folder)
+        if len(figure["data"]) == 4 and "EUR" in str(figure["layout"])
+    )
+    assert saved["y"] == pytest.approx(0.2 * bill["y"], abs=1e-4)
+    assert list(this["x"]) == sorted(this["x"])
 
 
 def test_rows_that_were_changed_after_the_run_are_called_so(make_run):

@@ -1,11 +1,12 @@
+import shutil
 from pathlib import Path
 
 import pytest
-from running import inputs
+from lab_folder import days_of, simulated, stored_lab
+from report_text import text
+from running import run_undrawn
 
-from heatlab.scenarios.run.conditions import what_was_known
-from heatlab.scenarios.schema.files import stored_scenario
-from heatlab.twin.records.folder import RunFolder
+import heatlab
 
 RELEASED = Path(__file__).parents[2] / "released" / "format-1"
 
@@ -20,17 +21,22 @@ RELEASED = Path(__file__).parents[2] / "released" / "format-1"
         ({"weather.forecast_error": "none"}, "knew the coming weather exactly"),
     ],
 )
-def test_one_sentence_says_what_controllers_knew(keys, words):
-    assert words in what_was_known(inputs(keys).scenario)
+def test_one_sentence_says_what_controllers_knew(tmp_path, keys, words):
+    result = run_undrawn(tmp_path, keys | {"days": 1 / 288, "controllers": ["price-rule"]})
+    assert words in " ".join(result.summary()["conditions"])
 
 
 @pytest.mark.parametrize("name", ["run", "fork", "lab"])
-def test_released_runs_get_their_sentence(name):
-    folder = RunFolder(RELEASED / name)
-    assert "from 13:00 the day before" in what_was_known(stored_scenario(folder), folder.summary())
+def test_released_runs_get_their_sentence(tmp_path, name):
+    released = heatlab.Run(shutil.copytree(RELEASED / name, tmp_path / name))
+    assert "from 13:00 the day before" in text(released)
 
 
-def test_a_lab_on_imbalance_prices_did_not_know_them_ahead():
-    summary = {"live": {"emulated": False}, "inputs": {"prices": {"imbalance": True}}}
-    said = what_was_known(inputs({}).scenario, summary)
-    assert "only afterwards" in said and "simulated" not in said
+def test_a_lab_on_imbalance_prices_did_not_know_them_ahead(tmp_path):
+    lab = stored_lab(
+        tmp_path,
+        simulated(days_of(ok=0.01)),
+        inputs={"prices": {"origin": "Elia", "imbalance": True}},
+    )
+    said = text(lab)
+    assert "only afterwards" in said and "with a simulated" not in said

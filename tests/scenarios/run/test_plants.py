@@ -11,13 +11,14 @@ from pathlib import Path
 import pytest
 import tomli_w
 from plants import FAULTS, FMI3_KEYS, fmi3_unit, on_fmu
-from running import HEATLAB, START, command, inputs, rows, run
+from running import HEATLAB, START, command, rows, run
 from services import library
 
 import heatlab
 from heatlab import InputError
-from heatlab.twin.plants.room import BUNDLED_IDF
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+BUNDLED_IDF = Path(__file__).parents[3] / "twin" / "plants" / "room.idf"
 PATIENCE_S = 240
 PEOPLE = """
 Schedule:File, Presence, Fraction, data\\presence.csv, 1, 0, 8760;
@@ -53,13 +54,12 @@ def test_one_key_runs_the_demo_on_energyplus(tmp_path):
         ({"room.energyplus.zone": "Room"}, 'add plant = "energyplus"'),
     ],
 )
-def test_what_cannot_be_meant_is_refused(changes, message):
+def test_what_cannot_be_meant_is_refused(tmp_path, changes, message):
     with pytest.raises(InputError, match=message):
-        inputs(changes)
+        run(tmp_path / "out", changes)
 
 
-def test_a_run_keeps_its_building_and_is_resumed_by_replay(tmp_path, monkeypatch):
-    monkeypatch.setattr(heatlab.Run, "report", lambda run: None)
+def test_a_run_keeps_its_building_and_is_resumed_by_replay(tmp_path):
     library("pyenergyplus", extra="energyplus")
     (tmp_path / "model/data").mkdir(parents=True)
     (tmp_path / "model/data/presence.csv").write_text("0\n1\n" * 4380)
@@ -95,7 +95,7 @@ def test_a_run_keeps_its_fmu_and_twin_file(tmp_path, unit):
     assert notes == ["this plant does not use room.solar_to_air"]
     stored = (result.path / "scenario.toml").read_text()
     assert str(tmp_path) not in stored
-    assert str(unit.parent) not in stored + (result.path / "report.html").read_text()
+    assert str(unit.parent) not in stored + result.report().read_text()
 
 
 def processes_of(scratch):

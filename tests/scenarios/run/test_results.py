@@ -18,6 +18,8 @@ from heatlab.scenarios.run.scores import (
     undercut_warnings,
 )
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 @pytest.fixture(scope="module")
 def result(tmp_path_factory):

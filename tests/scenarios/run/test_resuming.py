@@ -11,17 +11,24 @@ from unittest.mock import Mock
 
 import pytest
 from run_files import replans
-from running import CONTROLLERS, HEATLAB, START, command, rows, run
+from running import CONTROLLERS, HEATLAB, START, command_here, rows, run
 
 import heatlab
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 EXAMPLE = Path(__file__).parents[3] / "examples" / "preheat.py"
-KEYS = {"controllers": CONTROLLERS, "days": 2.1, "comfort.min_off_minutes": 15}
+KEYS = {"controllers": CONTROLLERS, "days": 1.25, "comfort.min_off_minutes": 15}
 
 
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory):
     return run(tmp_path_factory.mktemp("whole"), KEYS | {"objective.start_cost_eur": 0.01})
+
+
+@pytest.fixture(scope="module")
+def longer(tmp_path_factory):
+    """One learner, with checkpoints at the steps 288, 576 and 605."""
+    return run(tmp_path_factory.mktemp("longer"), KEYS | {"controllers": ["mpc"], "days": 2.1})
 
 
 def cut(result, target, steps):
@@ -36,7 +43,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-@pytest.mark.parametrize("steps", [100, 288, 590])
+@pytest.mark.parametrize("steps", [100, 288, 340])
 def test_a_run_that_was_cut_off_repeats_its_rows(whole, tmp_path, steps):
     source = cut(whole, tmp_path / "cut", steps)
     before = contents(source)
@@ -50,14 +57,22 @@ def test_a_run_that_was_cut_off_repeats_its_rows(whole, tmp_path, steps):
     assert contents(source) == before
 
 
-def test_a_damaged_checkpoint_gives_way_to_the_one_before(whole, tmp_path):
-    source = cut(whole, tmp_path / "cut", 590)
+def test_a_damaged_checkpoint_gives_way_to_the_one_before(longer, tmp_path):
+    source = cut(longer, tmp_path / "cut", 590)
     path = source / "mpc" / "checkpoints" / "20241204T000000Z.zip"
     content = bytearray(path.read_bytes())
     content[content.index(b"PK\x01\x02") + 10] = 99  # the directory names an unknown compression
     path.write_bytes(content)
     resumed = heatlab.resume(source, out=tmp_path / "resumed", progress=False)
-    assert rows(resumed, "mpc") == rows(whole, "mpc")
+    assert rows(resumed, "mpc") == rows(longer, "mpc")
+
+
+def test_a_run_goes_on_from_the_latest_of_its_checkpoints(longer, tmp_path):
+    resumed = heatlab.resume(
+        cut(longer, tmp_path / "cut", 590), out=tmp_path / "resumed", progress=False
+    )
+    assert rows(resumed, "mpc") == rows(longer, "mpc")
+    assert replans(resumed.path / "mpc")[:7] == replans(longer.path / "mpc")[:7]  # with timings
 
 
 def test_a_controller_without_state_is_replayed_unless_its_file_changed(tmp_path):
@@ -84,8 +99,14 @@ def test_a_learner_can_start_from_what_it_learned_in_another_run(whole, tmp_path
         run(tmp_path / "wrong", keys)
 
 
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    keys = {"controllers": ["price-rule"], "days": 1.25, "objective.start_cost_eur": 0.01}
+    return run(tmp_path_factory.mktemp("unbroken"), keys)
+
+
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_a_signal_leaves_a_readable_run_that_can_be_finished(tmp_path, how):
+def test_a_signal_leaves_a_readable_run_that_can_be_finished(unbroken, tmp_path, how):
     # The gate holds the run near its 300th step, so that it cannot end before the signal comes.
     (tmp_path / "gate.py").write_text(
         "import heatlab, os, time\n"
@@ -96,7 +117,11 @@ def test_a_signal_leaves_a_readable_run_that_can_be_finished(tmp_path, how):
         "    time.sleep(0.5 * (seen.time_s > 1733187600 and not os.path.exists('open')))\n"
         "    return False\n"
     )
-    flags = [f"--set=start={START}", "--set=days=1.5", "--set=controllers=price-rule,gate.py:Gate"]
+    flags = [
+        f"--set=start={START}",
+        "--set=days=1.25",
+        "--set=controllers=price-rule,gate.py:Gate",
+    ]
     process = subprocess.Popen(
         [*HEATLAB, "run", *flags, "--out", "run"],
         cwd=tmp_path,
@@ -111,24 +136,20 @@ def test_a_signal_leaves_a_readable_run_that_can_be_finished(tmp_path, how):
     _, errors = process.communicate(timeout=120)
 
     partial = heatlab.Run(tmp_path / "run")
-    assert 300 <= len(partial.steps("price-rule")) < 432
+    assert 300 <= len(partial.steps("price-rule")) < 360
     if how != signal.SIGKILL:
         assert (process.returncode, partial.summary()["status"]) == (1, "stopped")
         assert f"heatlab resume {tmp_path.resolve()}/run" in errors and "Traceback" not in errors
         assert partial.summary()["controllers"]["price-rule"]["cost_eur"] > 0
         assert (partial.path / "report.html").is_file()
     (tmp_path / "open").touch()
-    assert command("resume", "run", "--out", "rest", cwd=tmp_path).returncode == 0
-    whole = run(
-        tmp_path / "whole",
-        {"controllers": ["price-rule"], "days": 1.5, "objective.start_cost_eur": 0.01},
-    )
-    assert rows(heatlab.Run(tmp_path / "rest"), "price-rule") == rows(whole, "price-rule")
+    assert command_here("resume", "run", "--out", "rest", cwd=tmp_path).returncode == 0
+    assert rows(heatlab.Run(tmp_path / "rest"), "price-rule") == rows(unbroken, "price-rule")
 
 
-def test_damaged_rows_and_replans_are_run_again(whole, tmp_path):
-    source = cut(whole, tmp_path / "cut", 590)
-    lines = rows(whole, "mpc")
+def test_damaged_rows_and_replans_are_run_again(longer, tmp_path):
+    source = cut(longer, tmp_path / "cut", 590)
+    lines = rows(longer, "mpc")
     (source / "mpc" / "steps.csv").write_text("\n".join(lines[:400] + lines[440:]))
     with (source / "mpc" / "replans.jsonl").open("ab") as file:
         file.write(b'\0\0\0{"ti\n')
@@ -140,8 +161,8 @@ def test_damaged_rows_and_replans_are_run_again(whole, tmp_path):
     ("file", "old", "new"),
     [("scenario.toml", "days = 2.1", "days = 2.5"), ("inputs/prices.csv", ".", "1.")],
 )
-def test_an_edited_run_is_not_resumed(whole, tmp_path, file, old, new):
-    path = cut(whole, tmp_path / "cut", 590) / file
+def test_an_edited_run_is_not_resumed(longer, tmp_path, file, old, new):
+    path = cut(longer, tmp_path / "cut", 590) / file
     path.write_text(path.read_text().replace(old, new))
     with pytest.raises(heatlab.InputError, match="changed since the run began"):
         heatlab.resume(tmp_path / "cut", out=tmp_path / "resumed")
@@ -226,9 +247,7 @@ def writes():
 
 
 @pytest.mark.parametrize("exists", [False, True])
-def test_a_kill_or_a_full_disk_at_any_write_of_the_start_leaves_a_way_on(
-    writes, tmp_path, monkeypatch, exists
-):
+def test_a_kill_or_a_full_disk_at_any_write_of_the_start_leaves_a_way_on(writes, tmp_path, exists):
     def start(parent):
         return run(parent / "out", {"days": 0.01})
 
@@ -237,7 +256,6 @@ def test_a_kill_or_a_full_disk_at_any_write_of_the_start_leaves_a_way_on(
         (writes.folder / "out" if exists else writes.folder).mkdir(parents=True)
         return writes.folder
 
-    monkeypatch.setattr(heatlab.Run, "report", lambda self: None)
     killed = []  # the folder as a kill before each write would leave it
     parent = prepared("whole")
     writes.before = lambda: killed.append(shutil.copytree(parent, tmp_path / f"k{len(killed)}"))

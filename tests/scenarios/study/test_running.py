@@ -11,12 +11,10 @@ import pandas as pd
 import pytest
 from running import HEATLAB, command
 from services import free_port, library
-from studies import TAGS, Lab
+from studies import TAGS, Lab, laid_out_in
 from waiting import eventually, has_ended
 
 import heatlab
-from heatlab.scenarios.study.folder import FIGURES
-from heatlab.scenarios.study.scheduler import opened
 
 TABLES = ("results.csv", "days.csv")
 
@@ -70,9 +68,11 @@ def test_a_case_opens_as_a_full_run_with_the_same_figures(alone, tmp_path):
     moved = shutil.copytree(alone.out, tmp_path / "moved")
     run = heatlab.run(moved / "cases" / "3.toml", out=tmp_path / "run", progress=False)
     rows = alone.table[alone.table["case"] == 3].set_index("controller")
+    figures = sorted(set(run.scores()) & set(rows) - {"type"})
+    assert {"cost_eur", "saving_eur", "too_cold_kh"} <= set(figures)
     pd.testing.assert_frame_equal(
-        run.scores()[list(FIGURES)].astype(float),
-        rows[list(FIGURES)].astype(float),
+        run.scores()[figures].astype(float),
+        rows[figures].astype(float),
         check_names=False,
         check_exact=True,
     )
@@ -216,8 +216,7 @@ def test_without_out_each_study_file_keeps_a_folder_of_its_own(alone, lab, monke
     monkeypatch.chdir(lab.watch)
     names = []
     for file in (lab.file, alone.file, lab.file):
-        with opened(file, {}, None) as (folder, _):
-            names.append(folder.path.relative_to(lab.watch).as_posix())
+        names.append(laid_out_in(file).relative_to(lab.watch).as_posix())
     assert names == ["runs/study", "runs/study-2", "runs/study"]
 
 

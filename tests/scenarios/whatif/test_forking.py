@@ -5,15 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from data_files import run_command
-from run_files import change_summary, checkpoints, replans
+from report_text import text
+from run_files import change_summary, checkpoints, learned, replans
 from running import CONTROLLERS, START, hourly_data, rows, run, saved
 
 import heatlab
-from heatlab.scenarios.report.run import write_report
-from heatlab.scenarios.report.whatif import as_text, side_by_side
-from heatlab.scenarios.run.result import RunView
-from heatlab.twin.records.checkpoints import Checkpoint
-from heatlab.twin.records.folder import RunFolder
 
 # It saves no state, and what it asks depends on every digit of all that it was ever told.
 FORGETFUL = """
@@ -46,7 +42,7 @@ def cut(result, target, steps):
 
 
 def origin(result, name):
-    return Checkpoint.read(checkpoints(result.path / name)[0])
+    return learned(checkpoints(result.path / name)[0])
 
 
 @pytest.fixture(scope="module")
@@ -118,7 +114,7 @@ def test_changes_act_from_the_state_at_that_moment(plain, fork):
     assert summary["inputs"] == plain.summary()["inputs"] and summary["synthetic"]
     compared = summary["fork"]["comparison"]["thermostat"]["difference"]["cost_eur"]
     assert compared == pytest.approx(new["cost_eur"].sum() - old["cost_eur"].sum())
-    page = write_report(RunFolder(forked.path)).read_text()
+    page = forked.report().read_text()
     assert "comfort.high_c from 23 to 21" in page and "Error at 1 h" in page
 
 
@@ -134,17 +130,17 @@ def test_other_prices_come_with_their_own_origin(plain, fork, tmp_path):
 def test_a_new_controller_has_watched_the_past_and_the_others_do_not_notice_it(plain, fork):
     forked = fork(plain, at(400), {"controller.mpc.horizon_hours": 12})
     assert rows(forked, "price-rule")[1:] == rows(plain, "price-rule")[401:]
-    watched = origin(forked, "mpc").controller["history"]["measured_c"]
+    watched = origin(forked, "mpc")["history"]["measured_c"]
     assert watched == pytest.approx(plain.steps("thermostat")["measured_c"][:400].to_numpy())
-    assert origin(forked, "mpc").controller["grid_plan"] is not None
+    assert origin(forked, "mpc")["grid_plan"] is not None
     assert forked.summary()["fork"]["comparison"]["mpc"]["against"] == "thermostat"
 
 
 def test_other_settings_keep_what_was_learned_and_another_type_drops_them(everyone, fork):
     changes = {"controller.mabrl.horizon_hours": 12, "controller.mpc.type": "price-rule"}
     forked = fork(everyone, at(288), changes | {"controllers": ["mabrl", "mpc"], "days": 0.01})
-    known = origin(everyone, "mabrl").controller["history"]["requested"]
-    assert (origin(forked, "mabrl").controller["history"]["requested"] == known).all()
+    known = origin(everyone, "mabrl")["history"]["requested"]
+    assert (origin(forked, "mabrl")["history"]["requested"] == known).all()
     assert forked.summary()["controllers"]["mpc"]["type"] == "price-rule"
     assert forked.summary()["fork"]["changes"].keys() == {*changes, "controllers"}
     assert replans(forked.path / "mabrl")[0]["time"] == "2024-12-03T00:00:00Z"
@@ -172,7 +168,7 @@ def test_a_stopped_fork_is_resumed_with_its_comparison(plain, fork, tmp_path, st
     if not steps:  # it was stopped in the unchanged branch
         shutil.rmtree(stopped / "_unchanged")
         cut(heatlab.Run(whole.path / "_unchanged"), stopped / "_unchanged", 5)
-    assert (side_by_side(RunView.read(RunFolder(stopped))) is not None) == bool(steps)
+    assert ("was forked on" in text(heatlab.Run(stopped))) == bool(steps)
     resumed = heatlab.resume(stopped, out=tmp_path / "resumed", progress=False)
     assert rows(resumed, "price-rule") == rows(whole, "price-rule")
     assert resumed.summary()["fork"] == whole.summary()["fork"]
@@ -249,14 +245,15 @@ def test_the_command_prints_both_branches(plain, tmp_path, capsys):
     assert f"difference  {entry['difference']['cost_eur']:+.2f}" in said and "SYNTHETIC" in said
 
 
-def test_a_heater_too_small_is_first_said_to_leave_the_room_cold(tmp_path, fork):
+def test_a_heater_too_small_is_first_said_to_leave_the_room_cold(tmp_path, fork, fork_shown):
     source = run(tmp_path / "run", {"days": 3, "controllers": ["thermostat"]})
-    about = fork(source, None, {"room.heat_w": 1200}).summary()["fork"]
+    forked = fork_shown(source, None, {"room.heat_w": 1200})
+    about = forked.summary()["fork"]
     entry, (headline,) = about["comparison"]["thermostat"], about["headline"]
     colder = f"{-entry['difference']['mean_indoor_c']:.1f} K colder"
     assert headline.index("does not keep the band") < headline.index(colder) < headline.index("€")
     assert f"± {entry['margin_eur']:.2f}" in headline
-    assert "knew each day's prices" in as_text(about)
+    assert "knew each day's prices" in forked.printed
     short = fork(source, None, {"room.cop": 4, "days": 0.25}).summary()["fork"]["headline"][0]
     assert "(25.0%) less. The room is as warm" in short and "Under 3 days are too few" in short
 
@@ -274,13 +271,13 @@ def test_a_fork_that_is_cut_short_while_it_is_laid_out_leaves_nothing(tmp_path, 
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
 
 
-def test_a_fork_cannot_know_imbalance_prices_a_day_ahead(tmp_path, fork):
+def test_a_fork_cannot_know_imbalance_prices_a_day_ahead(tmp_path, fork_shown):
     hours = pd.date_range(at(0) - pd.Timedelta(days=14), periods=16 * 24, freq="h")
     jumps = np.random.default_rng(1).normal(100, 150, len(hours))
     pd.DataFrame({"time": hours, "price_eur_mwh": jumps}).to_csv(tmp_path / "p.csv", index=False)
     keys = {"days": 0.1, "controllers": ["thermostat"], "prices.file": str(tmp_path / "p.csv")}
     source = run(tmp_path / "run", keys)
-    said = as_text(fork(source, None, {"prices.known": "day-ahead"}).summary()["fork"])
+    said = fork_shown(source, None, {"prices.known": "day-ahead"}).printed
     assert "only afterwards" in said and "the day before" not in said
-    said = as_text(fork(source, None, {"prices.known": "always"}).summary()["fork"])
+    said = fork_shown(source, None, {"prices.known": "always"}).printed
     assert "Without the change: Controllers knew each price only afterwards" in said

@@ -3,15 +3,10 @@ import pandas as pd
 import pytest
 from lab_folder import NAME, ROOM, days_of, simulated, stored_lab
 from plants import FMI3_KEYS, fmi3_unit, on_fmu
-from run_files import checkpoints
-from running import rows, run
+from run_files import checkpoints, learned, scenario
+from running import flags, rows, run, shown
 
 import heatlab
-from heatlab.scenarios.report.whatif import as_text
-from heatlab.scenarios.run.rollout import scores_in
-from heatlab.scenarios.schema.files import stored_scenario
-from heatlab.twin.records.checkpoints import Checkpoint
-from heatlab.twin.records.folder import RunFolder
 
 AT = "2024-12-03T12:00:00Z"
 
@@ -34,67 +29,50 @@ def lab(tmp_path_factory):
 @pytest.fixture(scope="module")
 def insulated(lab, tmp_path_factory):
     changes = {"controllers": ["thermostat", NAME], "room.air_conductance_w_k": 70}
-    return heatlab.whatif(
-        lab.path, changes, at=AT, out=tmp_path_factory.mktemp("if"), progress=False
+    return shown(
+        "whatif", lab.path, "--at", AT, *flags(changes), "--out", tmp_path_factory.mktemp("if")
     )
 
 
 def test_a_lab_is_forked_in_a_twin_with_its_metered_heater_and_its_learner(lab, insulated):
-    room = stored_scenario(RunFolder(insulated.path / "_unchanged")).room
-    assert room.heat_w == ROOM.heat_w != stored_scenario(lab).room.heat_w
-    assert room.air_conductance_w_k + room.envelope_conductance_w_k == pytest.approx(140, rel=0.05)
+    room = scenario(insulated.path / "_unchanged")["room"]
+    assert room["heat_w"] == ROOM.heat_w != 6000  # the default, which the lab leaves as it is
+    assert room["air_conductance_w_k"] + room["envelope_conductance_w_k"] == pytest.approx(
+        140, rel=0.05
+    )
     steps, real = insulated.steps(NAME), lab.steps(NAME).set_index("time")[AT:]
     assert steps["indoor_c"].iloc[0] == pytest.approx(real["measured_c"].iloc[0], abs=0.15)
     same = ["outdoor_c", "ghi_w_m2", "price_eur_mwh"]
     assert steps[same].to_numpy() == pytest.approx(real[same].to_numpy(), abs=1e-5)
-    began = Checkpoint.read(checkpoints(insulated.path / NAME)[0])
-    assert 650 < len(began.controller["history"]["time_s"]) < 720 - 50 - 10
+    began = learned(checkpoints(insulated.path / NAME)[0])
+    assert 650 < len(began["history"]["time_s"]) < 720 - 50 - 10
     summary = insulated.summary()
     assert "missed 4.17 hours" in summary["inputs"]["weather"]["notes"][0]
     entry = summary["fork"]["comparison"][NAME]
     assert entry["recorded"]["cost_eur"] == pytest.approx(real["cost_eur"].sum())
-    assert "the lab was in shadow" in as_text(summary["fork"])
+    assert "the lab was in shadow" in insulated.printed
     low_kwh, high_kwh = entry["interval"]["energy_kwh"]
     assert low_kwh < high_kwh < 0
 
 
-def test_a_fork_in_a_twin_is_forked_exactly_and_keeps_the_uncertainty(insulated, fork):
+def test_a_fork_in_a_twin_is_forked_exactly_and_keeps_the_uncertainty(insulated, fork_shown):
     later = pd.Timestamp(AT) + pd.Timedelta(hours=10)
-    again = fork(insulated, later)
+    again = fork_shown(insulated, later.isoformat())
     assert rows(again, NAME)[1:] == rows(insulated, NAME)[121:]
     assert again.summary()["fork"]["comparison"][NAME]["interval"]["cost_eur"] == [0, 0]
-    assert "90%" not in as_text(again.summary()["fork"])
+    assert "90%" not in again.printed
     assert again.summary()["title"] == insulated.summary()["title"] == "The lab (what if)"
 
 
-@pytest.mark.parametrize("mode", ["heating", "cooling"])
-def test_requests_that_are_played_in_the_room_itself_give_its_scores(tmp_path, fork, mode):
-    keys = {"comfort.mode": mode, "comfort.min_on_minutes": 20, "room.cop_slope_per_k": 0.05}
-    keys |= {
-        "controllers": ["price-rule"],
-        "days": 0.3,
-        "weather.offset_k": 28 * (mode == "cooling"),
-    }
-    forked = fork(run(tmp_path / "run", keys), "2024-12-02T03:00:00Z")
-    scenario = stored_scenario(RunFolder(forked.path))
-    began = Checkpoint.read(checkpoints(forked.path / "price-rule")[0])
-    scores = forked.summary()["controllers"]["price-rule"]
-    assert scores["energy_kwh"] > 0
-    for count in (1, 2):
-        played = scores_in([scenario.room] * count, scenario, began, forked.steps("price-rule"))
-        assert played.shape == (count, 7)
-        assert played.iloc[-1].to_dict() == pytest.approx({k: scores[k] for k in played}, abs=1e-5)
-
-
-def test_a_foreign_plant_is_forked_in_a_twin_that_can_have_an_optimum(tmp_path, fork):
+def test_a_foreign_plant_is_forked_in_a_twin_that_can_have_an_optimum(tmp_path, fork_shown):
     source = run(tmp_path / "run", on_fmu(fmi3_unit(tmp_path), FMI3_KEYS))
-    forked = fork(source, "2024-12-02T12:00:00Z", {"controllers": ["thermostat", "optimum"]})
-    assert stored_scenario(RunFolder(forked.path)).room.plant == "etp"
+    forked = fork_shown(source, "2024-12-02T12:00:00Z", {"controllers": ["thermostat", "optimum"]})
+    assert scenario(forked.path)["room"]["plant"] == "etp"
     summary = forked.summary()
     assert summary["inputs"]["room.file"]["synthetic"] and "room.fmu.file" not in summary["inputs"]
     entry = summary["fork"]["comparison"]["optimum"]
     assert entry["in_twin"]["energy_kwh"] == pytest.approx(entry["recorded"]["energy_kwh"], rel=0.1)
-    assert "in shadow" not in as_text(summary["fork"])
+    assert "in shadow" not in forked.printed
     assert entry["difference"]["cost_eur"] < 0
 
 
@@ -116,12 +94,13 @@ def test_generated_prices_do_not_make_a_real_rooms_twin_synthetic(tmp_path, fork
 def test_a_labs_imbalance_prices_stay_unknown_in_advance(tmp_path, fork):
     steps = simulated(days_of(shadow=0.5))
     lab = lab_of(tmp_path / "lab", steps, inputs={"prices": {"imbalance": True}})
-    assert stored_scenario(RunFolder(fork(lab, "now").path)).prices.known == "afterwards"
+    assert scenario(fork(lab, "now").path)["prices"]["known"] == "afterwards"
 
 
-def test_a_labs_twin_is_judged_too(tmp_path, fork, insulated):
-    assert "The twin is fit for what-ifs" in as_text(insulated.summary()["fork"])
-    assert "from the lab's room.cop" in as_text(insulated.summary()["fork"])
+def test_a_labs_twin_is_judged_too(tmp_path, fork_shown, insulated):
+    assert "The twin is fit for what-ifs" in insulated.printed
+    assert "from the lab's room.cop" in insulated.printed
     young = lab_of(tmp_path / "lab", simulated(days_of(shadow=0.5)))
-    about = fork(young, None, {"comfort.high_c": 22}).summary()["fork"]
-    assert about["comparison"][NAME]["difference"] is None and "too few to test" in as_text(about)
+    forked = fork_shown(young, None, {"comfort.high_c": 22})
+    about = forked.summary()["fork"]
+    assert about["comparison"][NAME]["difference"] is None and "too few to test" in forked.printed

@@ -2,6 +2,7 @@
 
 import copy
 import json
+from functools import cache
 
 import pytest
 
@@ -76,11 +77,17 @@ def loop(two_days_old):
     return copy.deepcopy(two_days_old)
 
 
+@cache
+def sound_for(hours):
+    loop = Loop()
+    hours and loop.go(hours)
+    return loop
+
+
 @pytest.mark.parametrize("sound_hours", [0, 1, 30])
 @pytest.mark.parametrize("stuck_c", [(19.5, 19.6), (23.4, 23.5), (19.5, 20.0), (21.0, 21.1)])
 def test_a_stuck_sensor_that_flickers_is_found_before_the_room_strays(stuck_c, sound_hours):
-    loop = Loop()
-    sound_hours and loop.go(sound_hours)
+    loop = copy.deepcopy(sound_for(sound_hours))
     low_c, high_c = loop.go(36, lambda _, lasted_s: stuck_c[lasted_s // 900 % 2])
     assert low_c > 16 and high_c < 28
     assert loop.events == ["sensor"]
