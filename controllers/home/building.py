@@ -113,6 +113,16 @@ class Building:
         square[:3] = self.quarter
         return np.array([np.linalg.matrix_power(square, n)[:3] for n in range(9)])
 
+    @cached_property
+    def storage(self) -> tuple[float, float, float]:
+        """The kWh that warm the air by 1 K, for good and at the top of a pulse, and its lag [h]."""
+        nodes_k, air_k = self.quarter[:, 5] * 1e3 * HOUR_S / QUARTER_S, []
+        for _ in range(32):
+            air_k.append(nodes_k[AIR])
+            nodes_k = self.quarter[:, :OFFSET] @ nodes_k
+        whole_kwh_k = float(self.network.capacities_j_k.sum()) / HOUR_S / 1e3
+        return whole_kwh_k, 1 / float(max(air_k)), float(np.argmax(air_k) + 1) * QUARTER_S / HOUR_S
+
     def gains_k(self, wall_s: Any) -> Floats:
         """Return the usual internal gains at these times, as kelvins of outdoor temperature."""
         return self.parameters[..., 10:] @ _daily_terms(wall_s)

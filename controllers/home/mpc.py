@@ -124,6 +124,7 @@ class HomeMpc(Controller):
             "peak": self._peak.state(),
             "counts": [self._fits, self._steps_since_fit, self._doubted_until_s],
             "raised_k": self._raised_k,
+            "home": self.home.model_dump_json(),
         }
 
     def load_state(self, state: State) -> None:
@@ -135,6 +136,9 @@ class HomeMpc(Controller):
         self._peak = Peak(self.briefing.timezone, self.home.peak_floor_w, **state["peak"])
         self._fits, self._steps_since_fit, self._doubted_until_s = state["counts"]
         self._raised_k = state["raised_k"]
+        if state["home"] != self.home.model_dump_json():  # what it has learned may still serve
+            self.schedule, self._steering.memory = None, Memory()
+            self._steps_since_fit = STEPS_PER_DAY
 
     def _restart(self, time_s: int) -> None:
         """Forget what holds only for the moment, after a gap or at another date."""
@@ -215,17 +219,15 @@ class HomeMpc(Controller):
             return None
         left_s, latest = self._peak.month_end_s - history.time_s, history.latest
         charge_kwh = latest.get("battery_kwh", math.nan) if home.battery else math.nan
-        likely_w = habits.likely_peak_w(left_s / DAY_S)
+        likely_w = habits.likely_peak_w(left_s / DAY_S, programme.KNOBS["rank"])
         if home.battery:
             likely_w -= min(home.battery.power_w, 1e3 * home.battery.capacity_kwh) / 2
-        waits = False
-        if home.tank and home.steering != "power" and not latest["tank_heat_w"] > 0:
-            middle_c = known(latest.get("tank_middle_c"), latest.get("tank_c", math.nan))
-            waits = middle_c > home.tank.high_c - home.tank.hysteresis_k
         return Start(
             nodes_c=nodes_c,
+            is_on=latest["was_on"] > 0 or self._steering.memory.heats,
+            start_cost_eur=self.briefing.objective.start_cost_eur,
             tank_c=history.tank.mean_c if history.tank else math.nan,
-            tank_waits=waits,
+            tank_waits=not self._steering.can_reheat(),
             legionella_due_h=known(latest.get("legionella_due_h"), math.inf),
             battery_kwh=charge_kwh,
             peak_w=max(self._peak.billed_w, likely_w),

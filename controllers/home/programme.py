@@ -13,9 +13,10 @@ import numpy as np
 
 from heatlab.controllers.base import State
 from heatlab.controllers.home.building import AIR, EMITTER, OFFSET, OFFSET_FADES_S
+from heatlab.controllers.home.commitment import Departures, committed_kw
 from heatlab.controllers.home.forecasts import Forecast
 from heatlab.controllers.home.identification import Model
-from heatlab.controllers.home.qp import QuadraticProgramme, Term, before
+from heatlab.controllers.home.qp import QuadraticProgramme, Solution, Term, before
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.time import HOUR_S, QUARTER_S
 from heatlab.twin.home.battery import Battery
@@ -23,7 +24,7 @@ from heatlab.twin.home.nameplate import Nameplate
 from heatlab.twin.home.tank import AMBIENT_C
 
 KNOBS = {
-    "worth": 0.8,
+    "worth": 0.8, "S": 0.06, "rest": 0.7, "rank": 1.5, "tol": 1e-4,
     "m0": 0.1,
     "merr": 1.0,
     "sun": 0.3,
@@ -50,8 +51,10 @@ class Start:
     """Where a plan begins. A tank or battery that is NaN is left out of it."""
 
     nodes_c: Floats  # the four states of the building's filter
+    is_on: bool = False
+    start_cost_eur: float = 0.0  # the owner's, beside the plan's own reluctance
     tank_c: float = math.nan  # the mean of all its water
-    tank_waits: bool = False  # its thermostat is too warm to be started
+    tank_waits: bool = False  # it is too warm for a reheat to begin
     legionella_due_h: float = math.inf
     battery_kwh: float = math.nan
     peak_w: float = 0.0  # the import that costs no peak charge
@@ -76,7 +79,8 @@ class Schedule:
 
     time_s: Ints
     end_s: Ints
-    heat_w: Floats
+    heat_w: Floats  # none, or no less than the unit can give
+    smooth_heat_w: Floats  # were there no least heat and no cost of a start
     tank_heat_w: Floats
     zones_power_w: Floats
     tank_power_w: Floats  # while the tank is heated
@@ -183,7 +187,7 @@ class _Programme:
             self.last_air_c, self.last_marginal = forecast.low_c, self.price
         else:
             at = last.index(self.middle_s)
-            self.last_w, self.last_emitter_c = last.heat_w[at], last.emitter_c[at]
+            self.last_w, self.last_emitter_c = last.smooth_heat_w[at], last.emitter_c[at]
             self.last_air_c, self.last_marginal = last.indoor_c[at], last.marginal_eur_mwh[at] / 1e3
         self.weight = np.maximum(self.last_marginal, 0.3 * self.mean_price)
         self.least_price = self._mean(np.clip(self.last_marginal, 0, np.maximum(self.price, 0)))
@@ -199,19 +203,20 @@ class _Programme:
         if not math.isnan(self.start.battery_kwh):
             self._add_battery()
         balance = self._add_meter()
-        if (found := self.qp.solve()) is None:
+        if (found := self.qp.solve(KNOBS["tol"])) is None:
             return None
         nil = np.zeros(self.count)
         x = dict.fromkeys(("tank_heat", "taken", "given"), nil)
         x |= dict.fromkeys(("tank", "charge"), nil + np.nan)
         x |= {name: found.values[numbers] for name, numbers in self.read.items()}
         ahead, building, pump = self.ahead, self.model.building, self.home.heat_pump
-        heat_w, emitter_c = 1e3 * np.maximum(x["heat"], 0), x["emitter"]
+        heat_w, emitter_c = 1e3 * self._committed_kw(found, x), x["emitter"]
         emitter_c = (emitter_c + np.append(self.start.nodes_c[EMITTER], emitter_c[:-1])) / 2
         return Schedule(
             time_s=ahead.time_s,
             end_s=ahead.end_s,
             heat_w=heat_w,
+            smooth_heat_w=1e3 * np.maximum(x["heat"], 0),
             tank_heat_w=1e3 * np.maximum(x["tank_heat"], 0),
             zones_power_w=heat_w * self._share(emitter_c, heat_w),
             tank_power_w=self.tank_share * TANK_RATE * pump.heat_w,
@@ -238,6 +243,36 @@ class _Programme:
             / building.network.capacities_j_k[EMITTER],
             peak_w=1e3 * float(x["peak"][0]) if "peak" in x else self.start.peak_w,
         )
+
+    def _committed_kw(self, found: Solution, x: dict[str, Floats]) -> Floats:
+        """Return the zones' heat once the least heat and the cost of starts are taken in."""
+        building, hours, pump = self.model.building, self.hours, self.home.heat_pump
+        whole_kwh_k, quick_kwh_k, lag_h = building.storage
+        start_eur = self.start.start_cost_eur + KNOBS["S"] * self.mean_price * self.rated_kw
+        free = 1 - np.clip(x["tank_heat"] / (TANK_RATE * self.rated_kw), 0, 0.98)
+        # Heat that is lacking tells on the air for as long as the emitter lags.
+        later_h = self.ahead_h - self.ahead_h[:, None]
+        spare_k = np.where((later_h >= 0) & (later_h <= lag_h), x["air"] - self.low_c, np.inf)
+        rest = 0 * hours
+        if self.home.tank:  # a reheat, planned or not, needs a start of its own if the unit rests
+            reheat_kwh = self.home.tank.capacity_j_k / J_KWH * 10
+            reheats = (x["tank_heat"] + self.ahead.draw_w / 2e3) * hours / reheat_kwh
+            rest = KNOBS["rest"] * start_eur * np.minimum(reheats, 1)
+        band_eur_k = found.reliefs[self.cold_rows] - found.reliefs[self.warm_rows]
+        plan = Departures(
+            hours=hours,
+            heat_kw=x["heat"],
+            least_kw=pump.min_share * self.rated_kw * free,
+            most_kw=self.capacity_kw * free,
+            slope_eur_kwh=found.reduced_costs[self.read["heat"]] / hours,
+            bend_eur_kw2=1.5 * self.mean_price * self.bend * hours,
+            rest_eur=rest,
+            holding_eur_kwh=band_eur_k / whole_kwh_k,
+            least_kwh=-quick_kwh_k * (np.maximum(spare_k.min(axis=1), 0) + 0.02),
+            most_kwh=quick_kwh_k * (np.maximum(self.high_c - x["air"], 0) + 0.1),
+        )
+        reach_kwh = max(whole_kwh_k * 0.7, pump.min_share * self.rated_kw * 2)
+        return committed_kw(plan, self.start.is_on, start_eur, reach_kwh, self.mean_price)
 
     def _mean(self, values: Floats) -> float:
         return float(values @ self.hours / self.ahead_h[-1])
@@ -266,8 +301,9 @@ class _Programme:
         self.low_c = ahead.low_c + self._margin_k()
         cold = qp.variables(count, 0, cost=_COLD_EUR_KH * self.penalty)
         warm = qp.variables(count, 0, cost=_WARM_EUR_KH * self.penalty)
-        qp.at_most(-self.low_c, (nodes[AIR], -1), (cold, -1))
-        qp.at_most(np.maximum(ahead.high_c - 0.2, self.low_c), (nodes[AIR], 1), (warm, -1))
+        self.cold_rows = qp.at_most(-self.low_c, (nodes[AIR], -1), (cold, -1))
+        self.high_c = np.maximum(ahead.high_c - 0.2, self.low_c)
+        self.warm_rows = qp.at_most(self.high_c, (nodes[AIR], 1), (warm, -1))
         self.read |= {"heat": heat, "air": nodes[AIR], "emitter": nodes[EMITTER]}
         self.nodes = nodes
 

@@ -19,10 +19,12 @@ NONE = -1
 
 @dataclass(frozen=True)
 class Solution:
-    """The variables at the optimum, and the rise in cost for each unit of an equation's total."""
+    """The variables at the optimum, and what the constraints cost."""
 
     values: Floats
-    marginals: Floats
+    marginals: Floats  # the rise in cost for each unit of an equation's total
+    reliefs: Floats  # the fall in cost for each unit of an inequality's limit
+    reduced_costs: Floats  # the rise in cost for each unit of a variable that is at a bound
     cost: float
 
 
@@ -117,13 +119,14 @@ class QuadraticProgramme:
             self._equal.add(rows, *term)
         return rows
 
-    def at_most(self, limit: Any, *terms: Term) -> None:
-        """Add rows in which the terms sum to no more than `limit`."""
+    def at_most(self, limit: Any, *terms: Term) -> Ints:
+        """Add rows in which the terms sum to no more than `limit`, and return their numbers."""
         rows = np.arange(self._inequalities, self._inequalities + len(terms[0][0]))
         self._inequalities += len(rows)
         self._limits.append(_filled(len(rows), limit))
         for term in terms:
             self._at_most.add(rows, *term)
+        return rows
 
     def solve(self, tolerance: float = 1e-5) -> Solution | None:
         """Return the optimum, or None if the solver finds none."""
@@ -148,7 +151,10 @@ class QuadraticProgramme:
         if solver.solve() != piqp.PIQP_SOLVED:
             return None
         result = solver.result
-        return Solution(result.x.copy(), -result.y, result.info.primal_obj)
+        reduced = result.z_bl - result.z_bu
+        return Solution(
+            result.x.copy(), -result.y, result.z_u.copy(), reduced, result.info.primal_obj
+        )
 
 
 def before(variables: Ints) -> Ints:

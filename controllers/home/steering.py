@@ -7,6 +7,8 @@ the quarter-hour's peak, and the unit's least heat.
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from heatlab.controllers.home.history import ENCOURAGED_K, History, known
 from heatlab.controllers.home.identification import CURVE_STEPS, Model
 from heatlab.controllers.home.programme import J_KWH, KNOBS, TANK_RATE, Schedule
@@ -14,11 +16,12 @@ from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S, STEP_H, STEP_S
 from heatlab.twin.home.nameplate import SG_BLOCKED, SG_ENCOURAGED, SG_NORMAL, Nameplate
 
 KNOBS.update(
-    start=0.7, stop=0.35, run=1.0, pause=1.0, band=0.12, biasw=0.15, charge=1.0, follow=1.0
+    pre=8, bridge=1.5, extra=1.1, wait=3, band=0.12, biasw=0.15, charge=1.0, follow=1.0
 )
 Actions = dict[str, float]
 
 _OFF_BELOW_K = 2.5  # a setpoint this far below the room stops the unit
+_LEAST_REHEAT_K, _PATIENCE_STEPS = 4.0, 5
 _SPARE_CHANGES = 10  # kept for peaks, and for the unit's own schedule
 
 
@@ -27,9 +30,9 @@ class Memory:
     """What steering carries from step to step. All of it is JSON values."""
 
     heats: bool = False  # whether the zones are meant to get heat
-    since_s: int = 0  # when that last changed
     owed_wh: float = 0.0  # the heat that was planned for the zones, less that given
     tank_to_c: float | None = None  # where a running reheat ends
+    unserved: int = 0  # steps in which it has got no heat
     cut_until_s: int = 0
     bias_k: float = 0.0  # the unit's supply, less that of the fitted curve
     held: Actions = field(default_factory=dict)
@@ -58,7 +61,8 @@ class Steering:
         """Begin to follow a new schedule."""
         self.memory.owed_wh = 0.0
         if self.memory.tank_to_c is not None:
-            self.memory.tank_to_c = self._reheat_to_c(schedule, 0, 0.1)
+            planned_c = self._reheat_to_c(schedule, 0, 0.1) or 0.0
+            self.memory.tank_to_c = max(self.memory.tank_to_c, planned_c)
 
     def release(self) -> Actions:
         """Leave everything to the unit."""
@@ -106,22 +110,47 @@ class Steering:
             if name in ranges
         }
 
+    def can_reheat(self) -> bool:
+        """Tell whether the tank has room for a reheat, and its thermostat would begin one."""
+        gauge, label, latest = self._history.tank, self._home.tank, self._history.latest
+        if gauge is None or label is None or not gauge.mean_c < label.high_c - _LEAST_REHEAT_K:
+            return False
+        if self._home.steering == "power" or latest["tank_heat_w"] > 0:
+            return True
+        middle_c = known(latest.get("tank_middle_c"), latest.get("tank_c", math.nan))
+        return middle_c < label.high_c - label.hysteresis_k
+
     def _reheats(self, schedule: Schedule, k: int) -> bool:
         """Tell whether the tank is to be heated. A reheat goes on until it has reached its aim."""
         gauge, label, memory = self._history.tank, self._home.tank, self.memory
         if gauge is None or label is None or math.isnan(gauge.mean_c + schedule.tank_c[k]):
+            memory.tank_to_c = None
             return False
-        if memory.tank_to_c is None:
+        if memory.tank_to_c is None and self.can_reheat():
             to_c = self._reheat_to_c(schedule, k, 0.3)
-            least_k = KNOBS["charge"] * 4
-            if to_c is not None and gauge.mean_c < label.high_c - least_k:
-                memory.tank_to_c = max(to_c, gauge.mean_c + least_k)
+            if schedule.heat_w[k] == 0:
+                # A reheat shares a start with the zones where it can: before a rest, or after it.
+                ends = np.flatnonzero(schedule.heat_w[k:] > 0)
+                end = k + int(ends[0]) if len(ends) else len(schedule.heat_w) - 1
+                if memory.heats:
+                    end = min(end, int(schedule.index(self._history.time_s + KNOBS["pre"] * HOUR_S)))
+                    seconds = (schedule.end_s - schedule.time_s)[k:end]
+                    rise_k = schedule.tank_heat_w[k:end] @ seconds / label.capacity_j_k
+                    to_c = gauge.mean_c + rise_k if rise_k > _LEAST_REHEAT_K / 2 else None
+                elif schedule.time_s[end] - self._history.time_s <= KNOBS["wait"] * HOUR_S:
+                    to_c = to_c if gauge.mean_c < schedule.least_tank_c[k] - 1 else None
+            if to_c is not None:
+                memory.tank_to_c = max(float(to_c), gauge.mean_c + _LEAST_REHEAT_K)
         if memory.tank_to_c is not None:
+            is_served = self._history.latest["tank_heat_w"] > 0
+            memory.unserved = 0 if is_served else memory.unserved + 1
             due_h = known(self._history.latest.get("legionella_due_h"), math.inf)
             if memory.tank_to_c > label.high_c - 3 and due_h <= self._home.legionella_early_h:
                 memory.tank_to_c = math.inf  # until the cycle is done, and the next a week away
             elif gauge.mean_c >= min(memory.tank_to_c, label.high_c - 0.7):
                 memory.tank_to_c = None
+            if memory.unserved > _PATIENCE_STEPS:  # the unit sees no need
+                memory.tank_to_c, memory.unserved = None, 0
         return memory.tank_to_c is not None
 
     def _reheat_to_c(self, schedule: Schedule, k: int, least_share: float) -> float | None:
@@ -135,20 +164,15 @@ class Steering:
 
     def _zones_power_w(self, schedule: Schedule, k: int, net_w: float) -> float:
         """Return the power for the zones: none, or at least that of the unit's least heat."""
-        memory, time_s = self.memory, self._history.time_s
-        soon_w = float(schedule.heat_w[k : k + 4].mean())
-        heat_w = float(schedule.heat_w[k]) + max(memory.owed_wh, 0.0)
-        lasted_h = (time_s - memory.since_s) / HOUR_S
-        if memory.heats:
-            is_warm = self._history.latest["measured_c"] > schedule.high_c[k] - 0.2
-            stops = max(heat_w, soon_w) < KNOBS["stop"] * self._least_w
-            changes = stops and (lasted_h >= KNOBS["run"] or is_warm)
-        else:
-            changes = min(heat_w, 1.5 * soon_w) > KNOBS["start"] * self._least_w
-        if changes:
-            memory.heats, memory.since_s = not memory.heats, time_s
+        memory = self.memory
+        latest, time_s = self._history.latest, self._history.time_s
+        # A unit that runs anyway, as after a reheat, does not stop just before it is needed.
+        is_due = schedule.heat_w[schedule.index(time_s + KNOBS["bridge"] * HOUR_S)] > 0
+        goes_on = is_due and latest["was_on"] > 0 and self._room_c() < schedule.high_c[k] - 0.2
+        memory.heats = bool(schedule.heat_w[k] > 0 or goes_on)
         if not memory.heats:
             return 0.0
+        heat_w = float(schedule.heat_w[k]) + max(memory.owed_wh, 0.0) / 3
         least_w, planned_w = float(schedule.least_power_w[k]), float(schedule.heat_w[k])
         share = (
             schedule.zones_power_w[k] / planned_w
@@ -200,13 +224,14 @@ class Steering:
         room_c, outdoor_c = self._room_c(), self._smooth_outdoor_c()
         self._follow_bias(now, k, room_c, outdoor_c)
         held_c = memory.held.get("setpoint_c")
-        if to_tank and not is_cut and held_c is not None:
+        is_off = held_c is None or held_c < room_c - 0.7 * _OFF_BELOW_K
+        if to_tank and not is_cut and held_c is not None and not (is_off and now.schedule.heat_w[k]):
             setpoint_c = held_c
         elif power_w == 0:
-            is_off = held_c is not None and held_c < room_c - 0.7 * _OFF_BELOW_K
             setpoint_c = self._hold("setpoint_c", room_c - _OFF_BELOW_K, math.inf if is_off else 0)
         else:
-            supply_c = self._supply_c(now, k, now.schedule.least_power_w[k] if to_tank else power_w)
+            least_w = now.schedule.least_power_w[k] * KNOBS["extra"]
+            supply_c = self._supply_c(now, k, least_w if to_tank else max(power_w, least_w))
             if not self._history.latest["was_on"]:  # a unit starts only for a demand that lasts
                 building = now.model.building
                 resistance_k_w = 1 / building.water_w_k + 1 / building.emitter_w_k
@@ -220,14 +245,6 @@ class Steering:
             if memory.tank_to_c == math.inf and not is_cut:
                 wanted_c = self._home.legionella_c
             actions["tank_setpoint_c"] = self._hold("tank_setpoint_c", wanted_c, 0, is_cut)
-            middle_c = known(self._history.latest.get("tank_middle_c"), -math.inf)
-            is_idle = not self._history.latest["tank_heat_w"] and not is_cut
-            if (
-                is_idle
-                and middle_c > wanted_c - label.hysteresis_k
-                and memory.tank_to_c != math.inf
-            ):
-                memory.tank_to_c = None  # its thermostat will not start
         return actions | self._valves(now, setpoint_c - now.zones_c[0][1], is_cut)
 
     def _by_sg_ready(
@@ -241,8 +258,6 @@ class Steering:
             state = SG_BLOCKED if power_w == 0 or to_tank else min(held or SG_NORMAL, SG_NORMAL)
         elif to_tank:
             state = SG_ENCOURAGED
-            if not history.latest["tank_heat_w"] and held == SG_ENCOURAGED:
-                memory.tank_to_c = None  # its thermostat will not start
         elif power_w == 0:
             state = SG_BLOCKED
         elif held not in (None, SG_BLOCKED) and history.time_s % (2 * QUARTER_S):
