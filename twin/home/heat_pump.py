@@ -27,7 +27,7 @@ _RATED_OUTDOOR_C, _RATED_SUPPLY_C = -7.0, 35.0
 _CONDENSER_K, _EVAPORATOR_K, _LEAST_LIFT_K, _ZERO_C_K = 5.0, 7.0, 12.0, 273.15
 # The slopes of hplib's generic air-to-water unit at full load. Above 7 °C, capacity rises no more.
 _CAPACITY_PER_OUTDOOR_K, _CAPACITY_PER_SUPPLY_K, _MILD_C = 0.038, -0.0047, 7.0
-_LEAST_CAPACITY = 0.2
+_LEAST_CAPACITY, _MOST_CAPACITY = 0.2, 1.6  # of the rated heat
 # The frost term of Wetter, Afjei and Glass (1997), as the Modelica Buildings library gives it.
 _WORST_FROST, _WORST_FROST_C, _FROST_WIDTH_K2 = 0.1534, 0.8869, 26.06
 _AIR_TO_WATER = ("1.0", "4.0")  # hplib's groups: modulating, and on or off
@@ -168,7 +168,8 @@ def capacity_w(pump: Any, outdoor_c: Any, supply_c: Any) -> Any:
         full_c = np.minimum(outdoor_c, _RATED_OUTDOOR_C)
         power_w = pump["power_0"] + pump["power_1"] * full_c + pump["power_2"] * supply_c
         heat_w = power_w * cop(pump, outdoor_c, supply_c)
-    return np.maximum(heat_w, _LEAST_CAPACITY * pump["rated_w"])
+    least_w, most_w = _LEAST_CAPACITY * pump["rated_w"], _MOST_CAPACITY * pump["rated_w"]
+    return np.minimum(np.maximum(heat_w, least_w), most_w)
 
 
 def least_heat_w(pump: Any) -> Any:

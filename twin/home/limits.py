@@ -63,11 +63,11 @@ class Ranges:
     """Brings each action into its range, and makes whole numbers of those that are states."""
 
     def __init__(self, ranges: Mapping[str, Sequence[float]]) -> None:
-        self._ranges = [(APPLIED + name, *edges) for name, edges in ranges.items()]
+        self._ranges = {APPLIED + name: edges for name, edges in ranges.items()}
 
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         decided = {}
-        for name, least, most in self._ranges:
+        for name, (least, most) in self._ranges.items():
             if (value := signals[name]) is not math.nan:  # the usual case is spared the work
                 value = at_most(at_least(1.0 * value, least), most)
                 decided[name] = (value + 0.5) // 1 if name in (_TO_TANK, _SG_READY) else value

@@ -5,7 +5,7 @@ Zone z has the nodes 3z (air), 3z + 1 (mass) and 3z + 2 (emitter) of the home's 
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -185,7 +185,7 @@ class Zone(Building):
         edges = {key: c for key in ("low_c", "high_c") if (c := getattr(self, key)) is not None}
         if not edges and not self.band_schedule:
             return shared
-        keys = {"low_c": shared.low_c, "high_c": shared.high_c} | edges
+        keys: dict[str, Any] = {"low_c": shared.low_c, "high_c": shared.high_c} | edges
         return Comfort(**keys, schedule=self.band_schedule)
 
 

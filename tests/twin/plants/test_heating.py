@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import tomli_w
 from homes_plant import (
@@ -169,6 +170,17 @@ def test_a_setpoint_moves_the_heat_at_once_and_by_degrees(emitter):
 
     heats_w = [heat_w(setpoint_c) for setpoint_c in (18, 20.1, 20.3, 20.5, 21)]
     assert heats_w[0] == 0 and np.diff(heats_w).min() > 400
+
+
+def test_the_bill_agrees_with_an_independent_hourly_model(shared_data):
+    # That model has a tank of one node, and neither cycles nor defrosts. It gives 374 EUR.
+    hours = pd.read_csv(shared_data / "winters" / "be-2024-25.csv", index_col="time")
+    home, bill_eur = home_of({"heat_pump.defrost": False, "heat_pump.min_share": 0.01}), 0
+    for month in ("2024-11", "2025-01", "2025-03"):
+        steps = hours[hours.index.str.startswith(month)].pipe(lambda h: h.loc[h.index.repeat(12)])
+        rows = Loop(home).run(steps["outdoor_c"].to_numpy(), steps["ghi_w_m2"].to_numpy())
+        bill_eur += kwh(rows["power_w"] * (steps["price_eur_mwh"].to_numpy() + 135) * 1.06) / 1e3
+    assert bill_eur == pytest.approx(374, rel=0.05)
 
 
 def test_the_element_helps_only_a_heat_pump_that_is_too_small():
