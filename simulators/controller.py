@@ -119,6 +119,7 @@ class _Controller(Entity):
     @staticmethod
     def ports(layout: Layout) -> Ports:
         inputs = (*_SEEN, *layout.readings.names, "forecast", "known_prices", "late_news")
+        inputs += ("shown",) * bool(layout.actions)  # in place of readings, under the safety logic
         return Ports(inputs, (*Reply._fields, *(REQUESTED + name for name in layout.actions)))
 
     def step(self, now: Now, signals: Signals) -> Signals:
@@ -128,7 +129,9 @@ class _Controller(Entity):
         replans = is_due or signals.get("late_news")
         feeds = signals["forecast"] | signals["known_prices"] if replans else None
         with_map = now.wall_s % DAY_S // HOUR_S == _MAP_HOUR
-        seen = Observation.of(now.time_s, now.wall_s, signals, self._layout)
+        seen = Observation.of(
+            now.time_s, now.wall_s, signals | signals.get("shown", {}), self._layout
+        )
         reply = self._host.step(now, seen, feeds, with_map)
         return reply._asdict() | self._layout.requests(reply.requested)
 

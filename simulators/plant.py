@@ -66,7 +66,8 @@ class _Room(Entity):
     def ports(layout: Layout) -> Ports:
         # A shared plant knows its heat. Yet `heat_w` makes the room wait for the heater's step.
         measured = layout.select("measurement", over_step=False).names
-        return Ports((*WEATHER, "heat_w"), (*measured, "room_state"), own_outputs=("valid",))
+        judged = "shown" if layout.actions else "valid"  # under the safety logic
+        return Ports((*WEATHER, "heat_w"), (*measured, "room_state"), own_outputs=(judged,))
 
     def step(self, now: Now, signals: Signals) -> Signals:
         states = None

@@ -31,7 +31,7 @@ from heatlab.twin.core.worker import end_workers_of
 from heatlab.twin.feeds.arrivals import Feeds
 from heatlab.twin.feeds.faults import Faults
 from heatlab.twin.home.guard import Guard
-from heatlab.twin.live.plant import with_faults
+from heatlab.twin.live.plant import home_with_faults, with_faults
 from heatlab.twin.live.safety import Safety
 from heatlab.twin.plants.native import Plant
 from heatlab.twin.records.checkpoints import as_text, pack
@@ -43,7 +43,7 @@ _BOXES: tuple[type[StepSimulator], ...] = (
     *(BackupSimulator, TwinSimulator, HeaterSimulator, RecorderSimulator),
 )
 SIMULATORS = {box.model: f"{box.__module__}:{box.__name__}" for box in _BOXES}
-_ONLY_WITH_FAULTS = ("valid", "late_news", "quality")  # each link costs time
+_ONLY_WITH_FAULTS = ("valid", "late_news", "quality", "shown")  # each link costs time
 _POLL_S = 0.1
 _PATIENCE_S = 3.0  # for the step in hand, after Ctrl-C
 _ENDLESS = 10**9  # a lab's own clock ends it
@@ -89,6 +89,9 @@ def _simulated(scenario: Scenario, start: Start, folder: Path) -> Rig:
             return Parts(plant, s.new_guard(states.get("backup")))
         tell = partial(append_event, RunFolder(folder).events_path(name))
         safety, saved = s.safety or Safety(), states.get("backup") or {}
+        if s.home:
+            tables = safety, s.comfort, s.tariff
+            return Parts(*home_with_faults(plant, s.home, feeds, *tables, tell, saved))
         return Parts(*with_faults(plant, feeds, safety, s.comfort, tell, saved))
 
     return Rig(layout, parts, Arriving(feeds, layout) if feeds else None)

@@ -22,6 +22,7 @@ from heatlab.twin.feeds.series import is_named
 from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.home.guard import Backup, Band, Comfort, Guard
 from heatlab.twin.home.tariff import Tariff, TariffTable
+from heatlab.twin.live.home import check_for_home
 from heatlab.twin.live.safety import Safety
 from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.native import Plant, State
@@ -121,6 +122,7 @@ class Scenario(Span):
     def _asks_only_what_its_kind_has(self) -> Self:
         home = self.home
         self.tariff.check_for(is_home=home is not None, has_pv=bool(home and home.pv))
+        check_for_home(home, self.faults, self.safety)
         if home is None:
             return self
         asked = {
@@ -133,6 +135,9 @@ class Scenario(Span):
         if faults := [fault for fault, is_asked in asked.items() if is_asked]:
             raise ValueError("\n".join(faults))
         home.check_against(self.comfort)
+        if self.safety is not None:
+            for zone in home.zones.values():
+                self.safety.check_against(zone.comfort(self.comfort))
         return self
 
     @model_serializer(mode="wrap")

@@ -1,11 +1,11 @@
 """The `[[faults]]` of a scenario."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from datetime import datetime
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Literal, Self, get_args
 from zoneinfo import ZoneInfo
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from heatlab.twin.core.settings import Settings
 from heatlab.twin.core.time import HOUR_S, STEP_H, STEP_S, as_datetime
@@ -30,6 +30,7 @@ Kind = Literal[
     "lab-down",
 ]
 SENSOR_FAULTS = tuple(kind for kind in get_args(Kind) if kind.endswith("-sensor"))
+TANK = "tank"  # names its sensors, as a zone's name does that zone's
 
 _POWER_ON_C = 85.0  # what a DS18B20 reports before its first measurement
 _UNAVAILABLE_S = 1200
@@ -47,6 +48,14 @@ class Fault(Settings):
     """When it begins. Without an offset it is local time."""
     hours: float = Field(default=1, ge=STEP_H, le=24 * 1100)
     """How long it lasts. A switch by hand is over at once."""
+    sensor: str | None = Field(default=None, max_length=60)
+    """In a home, the zone whose sensor fails, or `tank`. The default is the first zone."""
+
+    @model_validator(mode="after")
+    def _names_a_sensor_only_if_one_fails(self) -> Self:
+        if self.sensor is not None and self.kind not in SENSOR_FAULTS:
+            raise ValueError(f"{self.kind} is no fault of a sensor, so it takes no key sensor")
+        return self
 
 
 class Faults:
@@ -58,12 +67,19 @@ class Faults:
             start = fault.start.replace(tzinfo=fault.start.tzinfo or ZoneInfo(timezone))
             start_s = -(-int(start.timestamp()) // STEP_S) * STEP_S
             lasts_s = STEP_S if fault.kind.startswith("switched") else fault.hours * HOUR_S
-            self._spans.append((start_s, start_s + lasts_s, fault.kind))
+            self._spans.append((start_s, start_s + lasts_s, fault.kind, fault.sensor or ""))
         self._spans.sort(reverse=True)
 
-    def at(self, time_s: float) -> dict[Kind, int]:
-        """Return each kind that holds, with the step in which it began."""
-        return {kind: start_s for start_s, end_s, kind in self._spans if start_s <= time_s < end_s}
+    def at(self, time_s: float, sensors: Container[str] = ("",)) -> dict[Kind, int]:
+        """Return each kind that holds, with the step in which it began.
+
+        Of the faults of sensors, those count that name one of `sensors`; "" stands for no name.
+        """
+        return {
+            kind: start_s
+            for start_s, end_s, kind, sensor in self._spans
+            if start_s <= time_s < end_s and (sensor in sensors or kind not in SENSOR_FAULTS)
+        }
 
 
 def misread_c(

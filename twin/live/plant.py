@@ -1,5 +1,6 @@
-"""Plants under the safety logic, and the faulty sensor and relay of a simulated one."""
+"""Plants under the safety logic, and the faulty devices of a simulated room or home."""
 
+import math
 from collections.abc import Container, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -10,9 +11,12 @@ from heatlab.twin.devices.driver import Reading
 from heatlab.twin.feeds.arrivals import Feeds
 from heatlab.twin.feeds.faults import SENSOR_FAULTS, Kind, misread_c
 from heatlab.twin.home.guard import Comfort, Guard
+from heatlab.twin.home.tariff import TariffTable
 from heatlab.twin.live.heaters import Limits, Seen
+from heatlab.twin.live.home import HomeSupervisor, sensors_of
 from heatlab.twin.live.safety import Safety, Tell
 from heatlab.twin.live.supervisor import Supervisor
+from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.native import Plant, State
 from heatlab.twin.records import quality
 
@@ -137,6 +141,104 @@ def with_faults(
         supervisor.bank.rest(supervisor.was_on)
     guard = Guard(_FaultStage(devices, supervisor, feeds), supervisor)
     return _FaultyPlant(plant, devices, supervisor, feeds), guard
+
+
+class _FaultyHome(Plant):
+    """A simulated home, reached through faulty devices. The unit's own sensors stay sound.
+
+    Its devices go back to their own control 15 minutes after the last command that reached them.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        sensors: Mapping[str, str],
+        left_alone: Guard,
+        supervisor: HomeSupervisor,
+        feeds: Feeds,
+        state: State,
+    ) -> None:
+        self._plant, self.layout, self._left_alone = plant, plant.layout, left_alone
+        self._supervisor, self._feeds = supervisor, feeds
+        self._named = {name: (to, *[""] * (name == "measured_c")) for name, to in sensors.items()}
+        last_c = state.get("last_c", {})
+        self._sensors = {name: FaultyDevices(last_c=last_c.get(name)) for name in sensors}
+        self._commands: Signals = state.get("commands", {})
+        self._lapse_s: int = state.get("lapse_s", 0)
+
+    def measure(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        true, feeds = self._plant.measure(time_s, wall_s, signals), self._feeds
+        weather, faults = (signals["outdoor_c"], signals["ghi_w_m2"]), feeds.faults.at(time_s)
+        readings = {
+            name: each.reading(
+                time_s, true[name], weather[0], feeds.faults.at(time_s, self._named[name])
+            )
+            for name, each in self._sensors.items()
+        }
+        words = (quality.PRICE,) * feeds.price_is_estimate(time_s)
+        shown = self._supervisor.sense(time_s, wall_s, readings, weather, *words)
+        self._supervisor.note_controller("it is down" if "controller-down" in faults else "")
+        for kind, message in feeds.troubles(time_s).items():
+            self._supervisor.note(kind, message)
+        if _is_cut_off(faults):
+            shown = dict.fromkeys(self.layout.readings.names, math.nan) | shown
+        # A zone has a column for its reading. The others hold the truth, which the scores need.
+        read = {name: value for name, value in shown.items() if name.endswith("measured_c")}
+        return true | read | {"shown": shown}
+
+    def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        faults, decided = self._feeds.faults.at(time_s), self.layout.decided
+        if not _is_cut_off(faults) and "ignored-commands" not in faults:
+            self._commands = {name: signals[name] for name in decided}
+            self._lapse_s = time_s + _TIMER_S
+        in_force = self._commands if time_s < self._lapse_s else {}
+        if in_force.keys() != set(decided):  # they have lapsed, or were for a fork's old devices
+            in_force = self._left_alone.step(time_s, wall_s, {})
+        in_force = {name: in_force[name] for name in decided}
+        ran = self._plant.step(time_s, wall_s, signals | in_force)
+        words = self._supervisor.end_step(None if _is_cut_off(faults) else in_force, ran)
+        return ran | in_force | {"quality": words}
+
+    def state(self) -> State | None:
+        return self._plant.state()
+
+    def close(self) -> None:
+        self._plant.close()
+
+    def devices(self) -> State:
+        """Return what its sensors and devices remember."""
+        last_c = {name: each.last_c for name, each in self._sensors.items()}
+        return {"last_c": last_c, "commands": self._commands, "lapse_s": self._lapse_s}
+
+
+@dataclass
+class _DeviceStage:
+    """Decides nothing, and puts a home's faulty devices into the guard's state."""
+
+    home: _FaultyHome
+
+    def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        return {}
+
+    def state(self) -> dict[str, Any]:
+        return {"devices": self.home.devices()}
+
+
+def home_with_faults(
+    plant: Plant,
+    home: HomeTable,
+    feeds: Feeds,
+    safety: Safety,
+    comfort: Comfort,
+    tariff: TariffTable,
+    tell: Tell,
+    state: State,
+) -> tuple[Plant, Guard]:
+    """Return a simulated home as the faults of `feeds` leave it, and its guard in this state."""
+    supervisor = HomeSupervisor(home, comfort, tariff, safety, tell, state)
+    left_alone, kept = home.guard(comfort, tariff), state.get("devices", {})
+    faulty = _FaultyHome(plant, sensors_of(home), left_alone, supervisor, feeds, kept)
+    return faulty, Guard(_DeviceStage(faulty), supervisor)
 
 
 def _is_cut_off(faults: Container[str]) -> bool:
