@@ -25,6 +25,17 @@ def main() -> None:
         run_s = time.process_time() - began_s
     print(f"environment: {STEPS / env_s:,.0f} steps a second, on synthetic data")
     print(f"that is {run_s / env_s:.0f} times the pace of a thermostat's run")
+    for scenario, count in (("home", None), ("home", 1000), ("demo", 1000)):
+        env = heatlab.make_env(scenario, {"days": 1, "controllers": ["thermostat"]}, num_envs=count)
+        env.action_space.seed(1)
+        hourly = [env.action_space.sample() for _ in range(24)]
+        env.reset()  # compiles, the first time
+        began_s = time.process_time()
+        env.reset()
+        for step in range(288):
+            env.step(hourly[step // 12])
+        pace = 288 * (count or 1) / (time.process_time() - began_s)
+        print(f"{scenario}, {count or 1} at once: {pace:,.0f} steps a second in all")
 
 
 if __name__ == "__main__":

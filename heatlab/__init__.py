@@ -3,6 +3,7 @@
 The names in `__all__` are the whole public interface. Every sub-package is private.
 """
 
+import sys
 from importlib import import_module
 from typing import Any
 
@@ -16,8 +17,8 @@ _HOMES = {
     "study": "scenarios.api",
     "calibrate": "scenarios.api",
     "whatif": "scenarios.api",
-    "make_env": "scenarios.gym",
-    "Policy": "scenarios.gym",
+    "make_env": "scenarios.gym.environments",
+    "Policy": "scenarios.gym.policy",
     "TwinSimulator": "simulators.twin",
     "Run": "scenarios.api",
     "HeatlabError": "twin.core.errors",
@@ -36,6 +37,9 @@ _HOMES = {
     "RecorderSimulator": "simulators.recorder",
 }
 __all__ = sorted(_HOMES)
+
+if sys.modules.get("gymnasium"):  # it is too slow to import just for this
+    import_module("heatlab.envs")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,7 @@
 from heatlab.controllers.base import Briefing, Controller, Observation, Outlook
 from heatlab.scenarios.api import Run, calibrate, resume, run, study, whatif
-from heatlab.scenarios.gym import Policy, make_env
+from heatlab.scenarios.gym.environments import make_env
+from heatlab.scenarios.gym.policy import Policy
 from heatlab.scenarios.schema.files import init
 from heatlab.simulators.controller import ControllerSimulator
 from heatlab.simulators.feeds import ForecastSimulator, PriceSimulator, WeatherSimulator

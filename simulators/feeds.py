@@ -57,7 +57,8 @@ class Arriving:
             return {}
         dimmed_w = self._feeds.tariff.dimmed_w(np.array([now.wall_s])).item()
         dimmed_w = dimmed_w if dimmed_w < math.inf else math.nan
-        return {"export_eur_mwh": self._feeds.export_eur_mwh, "dimmed_w": dimmed_w}
+        terms = {"export_eur_mwh": self._feeds.export_eur_mwh, "dimmed_w": dimmed_w}
+        return {name: terms[name] for name in self._terms}
 
 
 class _Stored:

@@ -24,7 +24,11 @@ from heatlab.twin.home.nameplate import Nameplate
 from heatlab.twin.home.tank import AMBIENT_C
 
 KNOBS = {
-    "worth": 0.8, "S": 0.06, "rest": 0.7, "rank": 1.5, "tol": 1e-4,
+    "worth": 0.8,
+    "S": 0.06,
+    "rest": 0.7,
+    "rank": 1.5,
+    "tol": 1e-4,
     "m0": 0.1,
     "merr": 1.0,
     "sun": 0.3,

@@ -15,9 +15,7 @@ from heatlab.controllers.home.programme import J_KWH, KNOBS, TANK_RATE, Schedule
 from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S, STEP_H, STEP_S
 from heatlab.twin.home.nameplate import SG_BLOCKED, SG_ENCOURAGED, SG_NORMAL, Nameplate
 
-KNOBS.update(
-    pre=8, bridge=1.5, extra=1.1, wait=3, band=0.12, biasw=0.15, charge=1.0, follow=1.0
-)
+KNOBS.update(pre=8, bridge=1.5, extra=1.1, wait=3, band=0.12, biasw=0.15, charge=1.0, follow=1.0)
 Actions = dict[str, float]
 
 _OFF_BELOW_K = 2.5  # a setpoint this far below the room stops the unit
@@ -133,7 +131,9 @@ class Steering:
                 ends = np.flatnonzero(schedule.heat_w[k:] > 0)
                 end = k + int(ends[0]) if len(ends) else len(schedule.heat_w) - 1
                 if memory.heats:
-                    end = min(end, int(schedule.index(self._history.time_s + KNOBS["pre"] * HOUR_S)))
+                    end = min(
+                        end, int(schedule.index(self._history.time_s + KNOBS["pre"] * HOUR_S))
+                    )
                     seconds = (schedule.end_s - schedule.time_s)[k:end]
                     rise_k = schedule.tank_heat_w[k:end] @ seconds / label.capacity_j_k
                     to_c = gauge.mean_c + rise_k if rise_k > _LEAST_REHEAT_K / 2 else None
@@ -225,7 +225,12 @@ class Steering:
         self._follow_bias(now, k, room_c, outdoor_c)
         held_c = memory.held.get("setpoint_c")
         is_off = held_c is None or held_c < room_c - 0.7 * _OFF_BELOW_K
-        if to_tank and not is_cut and held_c is not None and not (is_off and now.schedule.heat_w[k]):
+        if (
+            to_tank
+            and not is_cut
+            and held_c is not None
+            and not (is_off and now.schedule.heat_w[k])
+        ):
             setpoint_c = held_c
         elif power_w == 0:
             setpoint_c = self._hold("setpoint_c", room_c - _OFF_BELOW_K, math.inf if is_off else 0)

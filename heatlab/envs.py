@@ -1,0 +1,11 @@
+"""Importing this registers the ids `heatlab/Room-v0` and `heatlab/Home-v0` with Gymnasium."""
+
+import gymnasium
+
+for _name, _scenario in (("Room", "demo"), ("Home", "home")):
+    gymnasium.register(
+        f"heatlab/{_name}-v0",
+        entry_point="heatlab:make_env",
+        vector_entry_point="heatlab:make_env",
+        kwargs={"scenario": _scenario},
+    )

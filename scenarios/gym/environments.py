@@ -1,0 +1,341 @@
+"""A scenario's rollout behind Gymnasium's interfaces, for one room or home, or for arrays."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import UTC, datetime
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+from scipy.special import ndtri
+
+from heatlab.controllers.registry import checked_request
+from heatlab.scenarios.gym.policy import Features, Vector, asked, named
+from heatlab.scenarios.run.inputs import Inputs, outlook_at
+from heatlab.scenarios.run.rollout import Rollout, each_step, given_steps
+from heatlab.scenarios.schema.files import find, in_plain_types, load_scenario
+from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.twin.core.errors import HeatlabError, InputError, require
+from heatlab.twin.core.layout import REQUESTED, Signals
+from heatlab.twin.core.randomness import uniforms
+from heatlab.twin.core.settings import Settings, parse
+from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, Span, iso, quarter_of_day
+from heatlab.twin.home.network import reading_c
+from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.records.quality import OK
+
+if TYPE_CHECKING or find_spec("gymnasium"):
+    import gymnasium
+
+    _Env, _VectorEnv = gymnasium.Env[Vector, Any], gymnasium.vector.VectorEnv
+else:  # it is an extra, and `make_env` says so
+    _Env = _VectorEnv = object
+
+MOST_ENVS = 100_000
+Options = Mapping[str, Any] | None
+
+
+def make_env(
+    scenario: str | Path = "demo",
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    num_envs: int | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> "Env | VectorEnv":
+    """Return a Gymnasium environment over a scenario's room or home, weather, prices and guard.
+
+    Parameters
+    ----------
+    scenario
+        A scenario file, or the name of a bundled one. Its controllers take no part.
+    overrides
+        Dotted keys to set, as in ``{"comfort.high_c": 22}``.
+    num_envs
+        If given, a vector environment of this many rooms or homes, which step as arrays.
+    options
+        The default of ``reset(options=...)``. ``start`` is a moment within the scenario's span, or
+        "random", and ``days`` is an episode's length.
+
+    Returns
+    -------
+    gymnasium.Env or gymnasium.vector.VectorEnv
+        By default an episode is the scenario's span, in steps of 5 minutes. In a room, action 1
+        asks for heat, and 0 does not. A home takes a value from -1 to 1 for each of
+        `action_names`, and then for each a number that is above 0 if it is asked for. The reward
+        is minus the step's objective [EUR]. `feature_names` names the observation, and ``info`` is
+        the step's row of ``steps.csv``.
+
+    Raises
+    ------
+    InputError
+        If the scenario is wrong, or has faults.
+    HeatlabError
+        If the extra ``gym`` is not installed.
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> env = heatlab.make_env("demo", {"days": 1})
+    >>> features, _ = env.reset(seed=1)
+    >>> features.shape
+    (126,)
+    >>> features, reward, _, truncated, row = env.step(1)
+    >>> row["applied"], row["power_w"], reward == -row["objective_eur"]
+    (1, 2000.0, True)
+    """
+    require("gymnasium", extra="gym", purpose="The environment")
+    loaded = load_scenario(find(scenario), overrides)
+    if loaded.faults:
+        raise InputError("faults: the environment injects none; try a trained policy in a run")
+    # The agent takes the place of the controllers, whose files may not even exist yet.
+    inputs = Inputs.load(loaded.model_copy(update={"controller": {}}))
+    return Env(inputs, options) if num_envs is None else VectorEnv(inputs, options, num_envs)
+
+
+class _Options(Settings):
+    start: Any = None
+    days: float | None = Field(default=None, ge=1 / STEPS_PER_DAY)
+
+    @classmethod
+    def of(cls, options: Options) -> Self:
+        if not isinstance(options, Mapping | None):
+            raise InputError("options: should be a dict with any of start, days")
+        return parse(cls, in_plain_types(options or {}), table="options")
+
+    def span(self, whole: Span, random: np.random.Generator) -> tuple[int, int]:
+        """Return an episode's first step within the scenario's span, and how many steps it has."""
+        first, steps = 0, self.days and round(self.days * STEPS_PER_DAY)
+        if self.start == "random":
+            if not steps:
+                raise InputError('options.days: a "random" start needs the length of an episode')
+            first = int(random.integers(max(whole.steps - steps, 0) + 1))
+        elif self.start is not None:
+            moment = self.start.isoformat() if isinstance(self.start, pd.Timestamp) else self.start
+            keys = {"timezone": whole.timezone, "start": moment}
+            first = (parse(Span, keys, table="options").start_s - whole.start_s) // STEP_S
+        if not 0 <= first <= whole.steps - (steps or 1):
+            raise InputError(
+                f"options: an episode must lie within the scenario's span, from "
+                f"{iso(whole.start_s)} to {iso(whole.end_s)}; for more, set its start and days"
+            )
+        return first, steps or whole.steps - first
+
+
+class _Episodes:
+    """What both kinds of environment do. With a number of `homes`, its signals are arrays."""
+
+    def __init__(self, inputs: Inputs, options: Options, homes: int | None) -> None:
+        whole = self._whole = inputs.scenario
+        self._inputs, self._homes, self._defaults = inputs, homes, dict(options or {})
+        _Options.of(options).span(whole, np.random.default_rng(0))  # a fault shows at once
+        given = given_steps(inputs, whole.steps + 1)  # the last one is for the last observation
+        given |= {"quarter": quarter_of_day(given["wall_s"])}
+        self._given = [step | {"quality": OK} for step in each_step(given)]
+        self.layout, self.plate = whole.layout(), whole.briefing().home
+        self._columns = ("time_s", *self.layout.names)
+        self._readings = [(signal.name, signal.over_step) for signal in self.layout.readings]
+        self._unasked = dict.fromkeys((*self.layout.decided, *self.layout.requests({})), math.nan)
+        self.bounds = Features(self.plate, whole.timezone).bounds(self.layout)
+        self._rollout: Rollout | None = None
+        self.has_begun, self.is_over = False, True
+
+    def spaces(self) -> tuple[Any, Any]:
+        """Return the observation space and the action space of one room or home."""
+        least, most = np.array([*self.bounds.values()], np.float32).T
+        seen = gymnasium.spaces.Box(least, most, dtype=np.float32)
+        if self.plate is None:
+            return seen, gymnasium.spaces.Discrete(2)
+        return seen, gymnasium.spaces.Box(-1, 1, (2 * len(self.plate.actions),), np.float32)
+
+    def seed_for(self, seed: int | None) -> int | None:
+        """Return the seed of a reset. The first episode has the scenario's by default."""
+        if seed is None:
+            return None if self.has_begun else self._whole.seed
+        if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+            raise InputError("seed: should be one whole number, from 0 and below 2**63")
+        return int(seed)
+
+    def begin(
+        self, seed: int | None, random: np.random.Generator, options: Options
+    ) -> tuple[Vector, Signals]:
+        """Start an episode, and return its first observation and when that is."""
+        _Options.of(options)
+        seed = int(random.integers(2**63)) if seed is None else seed
+        first, steps = _Options.of(self._defaults | dict(options or {})).span(self._whole, random)
+        given = self._given[first] | {"replans": True}
+        start = datetime.fromtimestamp(given["time_s"], UTC)
+        scenario = self._whole.model_copy(
+            update={"seed": seed, "start": start, "days": steps / STEPS_PER_DAY}
+        )
+        self.close()
+        self._inputs = replace(self._inputs, scenario=scenario)
+        self._rollout = rollout = _rollout(scenario, self._homes)
+        self._features = Features(self.plate, scenario.timezone)
+        self._step, self._end, self.has_begun, self.is_over = first, first + steps, True, False
+        nothing = dict.fromkeys(self.layout.names, math.nan) | {"applied": 0, "power_w": 0.0}
+        return self._observe(rollout, given, nothing), {"time_s": given["time_s"]}
+
+    def check_running(self) -> None:
+        """Raise an error unless a step can follow."""
+        if self._rollout is None or self.is_over:
+            raise HeatlabError("no episode is running: call reset()")
+
+    def step(self, requests: Signals) -> tuple[Vector, Signals]:
+        """Carry out checked requests, and return the next observation and the step's row."""
+        assert self._rollout
+        self._now |= self._unasked | requests if self.plate else requests
+        signals = self._rollout.step(self._now)
+        if signals["replans"]:  # after the request, as in a run
+            self._features.look_ahead(outlook_at(self._inputs, signals["time_s"]))
+        row = {name: signals[name] for name in self._columns}
+        self._step += 1
+        self.is_over = self._step == self._end
+        return self._observe(self._rollout, self._given[self._step], row), row
+
+    def close(self) -> None:
+        """End the plant, which may be another process."""
+        if self._rollout is not None:
+            self._rollout.plant.close()
+        self._rollout = None
+
+    def _observe(self, rollout: Rollout, given: Signals, last_row: Signals) -> Vector:
+        self._now = now = rollout.measure(given)
+        now["was_on"], now["power_w"] = last_row["applied"], last_row["power_w"]
+        if not self._readings:
+            return self._features.of(now, {})
+        readings = {name: (last_row if is_past else now)[name] for name, is_past in self._readings}
+        return self._features.of(now, readings)
+
+
+class Env(_Env):
+    """One room or home, whose requests are an agent's actions. `make_env` describes it."""
+
+    def __init__(self, inputs: Inputs, options: Options) -> None:
+        self._episodes = episodes = _Episodes(inputs, options, None)
+        self.observation_space, self.action_space = episodes.spaces()
+        self.feature_names = tuple(episodes.bounds)
+        self.action_names = tuple(episodes.plate.actions) if episodes.plate else ()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Vector, dict[str, Any]]:
+        """Start over. `seed` stands for the scenario's, which the first episode has by default."""
+        seed = self._episodes.seed_for(seed)
+        super().reset(seed=seed)
+        return self._episodes.begin(seed, self.np_random, options)
+
+    def step(self, action: Any) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
+        """Let the guard decide on the request, and run the plant for 5 minutes."""
+        episodes = self._episodes
+        episodes.check_running()
+        if episodes.plate is None:
+            if action not in (0, 1):
+                raise InputError(f"the action is 0 or 1, not {action!r}")
+            features, row = episodes.step({"requested": int(action)})
+        else:
+            answer = named(action, episodes.plate)
+            try:
+                request = checked_request(answer, self.action_names)
+            except ValueError as error:
+                raise InputError(f"the action has {error}") from None
+            features, row = episodes.step(episodes.layout.requests(request))
+            # An empty cell is None, since Gymnasium compares infos, and NaN equals nothing.
+            row = {name: value if value == value else None for name, value in row.items()}
+            row["requested"] = int(row["requested"])
+        row["applied"] = int(row["applied"])
+        return features, -row["objective_eur"], False, episodes.is_over, row
+
+    def close(self) -> None:
+        """End the plant, which may be another process."""
+        self._episodes.close()
+
+
+class VectorEnv(_VectorEnv):  # type: ignore[type-arg]
+    """Rooms or homes that step as arrays. They share weather, prices and each episode's dates."""
+
+    def __init__(self, inputs: Inputs, options: Options, num_envs: int) -> None:
+        if not isinstance(num_envs, int | np.integer) or not 1 <= num_envs <= MOST_ENVS:
+            raise InputError(f"num_envs: should be a whole number from 1 to {MOST_ENVS:,}")
+        if inputs.scenario.room.plant != "etp":
+            raise InputError(
+                'room.plant: only "etp" steps as arrays; for another plant, call '
+                'gymnasium.make_vec with vectorization_mode="sync"'
+            )
+        self.num_envs = int(num_envs)
+        self._episodes = episodes = _Episodes(inputs, options, self.num_envs)
+        self._options: Options = None
+        self.metadata = {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}
+        self.single_observation_space, self.single_action_space = spaces = episodes.spaces()
+        self.observation_space, self.action_space = (
+            gymnasium.vector.utils.batch_space(space, self.num_envs) for space in spaces
+        )
+        self.feature_names = tuple(episodes.bounds)
+        self.action_names = tuple(episodes.plate.actions) if episodes.plate else ()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Vector, dict[str, Any]]:
+        """Start all of them over. The `options` also hold for the episodes that follow unasked."""
+        seed = self._episodes.seed_for(seed)
+        super().reset(seed=seed)
+        features, info = self._episodes.begin(seed, self.np_random, options)
+        self._options = options
+        return features, self._infos(info)
+
+    def step(self, actions: Any) -> tuple[Vector, Any, Any, Any, dict[str, Any]]:
+        """Step all of them. After an episode's last step, ignore the actions and start over."""
+        episodes, count = self._episodes, self.num_envs
+        if episodes.has_begun and episodes.is_over:
+            features, infos = self.reset(options=dict(self._options or {}))
+            return features, np.zeros(count), np.zeros(count, bool), np.zeros(count, bool), infos
+        episodes.check_running()
+        features, row = episodes.step(self._requests(actions))
+        infos, is_over = self._infos(row), np.full(count, episodes.is_over)
+        return features, -infos["objective_eur"], np.zeros(count, bool), is_over, infos
+
+    def close_extras(self, **kwargs: Any) -> None:
+        self._episodes.close()
+
+    def _requests(self, actions: Any) -> Signals:
+        if plate := self._episodes.plate:
+            values = asked(actions, plate, (self.num_envs,))
+            is_asked = ~np.isnan([*values.values()]).all(axis=0)
+            return {REQUESTED + name: each for name, each in values.items()} | {
+                "requested": is_asked
+            }
+        on = np.asarray(actions)
+        if on.shape != (self.num_envs,) or not ((on == 0) | (on == 1)).all():
+            raise InputError(f"the actions are {self.num_envs} numbers, each 0 or 1")
+        return {"requested": on == 1}
+
+    def _infos(self, row: Signals) -> dict[str, Any]:
+        """Return a row as arrays, each with the mask by which Gymnasium tells who has it."""
+        infos = {name: np.full(self.num_envs, value) for name, value in row.items()}
+        infos |= {name: infos[name].astype(int) for name in ("requested", "applied") if name in row}
+        return infos | dict.fromkeys([f"_{name}" for name in row], np.ones(self.num_envs, bool))
+
+
+class _Rooms(EtpPlant):
+    """Copies of a room, each with its own sensor noise. The first has that of a run."""
+
+    def measured_c(self, time_s: int) -> Any:
+        room, numbers = self._room, np.arange(len(self.indoor_c))
+        noise_k = room.sensor_noise_k * ndtri(uniforms(self._seed, "sensor", time_s, numbers, 1))
+        noise_k[0] = room.noise_k(self._seed, time_s)
+        return reading_c(self.indoor_c, noise_k[:, 0], room.sensor_resolution_k)
+
+
+def _rollout(s: Scenario, homes: int | None) -> Rollout:
+    if homes is None:
+        return Rollout(s.new_plant(), s.new_guard(), s.new_tariff())
+    if s.home is None:
+        rooms = _Rooms.of_many([s.room] * homes, s, None, s.comfort.cooling)
+        return Rollout(rooms, s.new_guard(), s.new_tariff())
+    from heatlab.twin.plants.heating import HomePlant  # numba is slow to import
+
+    plant = HomePlant(s.home, s, s.comfort, s.tariff, homes=np.arange(homes))
+    return Rollout(plant, s.home.guard(s.comfort, s.tariff, homes=homes), s.new_tariff())
