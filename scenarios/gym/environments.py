@@ -31,7 +31,8 @@ from heatlab.twin.records.quality import OK
 if TYPE_CHECKING or find_spec("gymnasium"):
     import gymnasium
 
-    _Env, _VectorEnv = gymnasium.Env[Vector, Any], gymnasium.vector.VectorEnv
+    _Env = gymnasium.Env[Vector, Any]
+    from gymnasium.vector import VectorEnv as _VectorEnv
 else:  # it is an extra, and `make_env` says so
     _Env = _VectorEnv = object
 
@@ -134,7 +135,7 @@ class _Episodes:
         _Options.of(options).span(whole, np.random.default_rng(0))  # a fault shows at once
         given = given_steps(inputs, whole.steps + 1)  # the last one is for the last observation
         given |= {"quarter": quarter_of_day(given["wall_s"])}
-        self._given = [step | {"quality": OK} for step in each_step(given)]
+        self._given: list[Signals] = [step | {"quality": OK} for step in each_step(given)]
         self.layout, self.plate = whole.layout(), whole.briefing().home
         self._columns = ("time_s", *self.layout.names)
         self._readings = [(signal.name, signal.over_step) for signal in self.layout.readings]

@@ -188,8 +188,8 @@ class HomeSupervisor:
         Without a read-back, nothing is known of the step.
         """
         is_steered = not all(map(math.isnan, self._asked.values()))
-        heat_w = (flows["heat_w"], flows["tank_heat_w"]) if in_force else (math.nan, math.nan)
-        self._scene = Scene(*self._weather, *heat_w, is_steered)
+        heat_w, tank_w = (flows[n] if in_force else math.nan for n in ("heat_w", "tank_heat_w"))
+        self._scene = Scene(*self._weather, heat_w, tank_w, is_steered)
         is_sound = bool(in_force) and self._obeys(in_force or {})
         overdue = [name for name, steps in self._disobeyed.items() if self._is_overdue(steps)]
         problem = f"they do not take {', '.join(overdue)}" if overdue else ""
