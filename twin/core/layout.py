@@ -6,7 +6,7 @@ device may plausibly read all derive from a layout.
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -134,6 +134,12 @@ class Layout:
     def carried(self) -> tuple[str, ...]:
         """The readings that tell of the step before, so that a checkpoint has to keep them."""
         return tuple(signal.name for signal in self.readings if signal.over_step)
+
+    @cached_property
+    def spellings(self) -> tuple[tuple[str, Callable[[Any], str]], ...]:
+        """Each name, and what turns its value into a cell of the record."""
+        plain: dict[str, Any] = {"switch": lambda on: "1" if on else "0", "words": str}
+        return tuple((s.name, plain.get(s.kind, f"%.{s.decimals}f".__mod__)) for s in self)
 
     @cached_property
     def names(self) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from heatlab.twin.core.arrays import Ints
 from heatlab.twin.core.errors import InputError
-from heatlab.twin.core.layout import ROOM, SIGNAL_NAME, Kind, Layout, Signal, Signals
+from heatlab.twin.core.layout import ROOM, SIGNAL_NAME, Kind, Layout, Signals
 from heatlab.twin.core.time import iso
 from heatlab.twin.home.tariff import Bill, Tariff, energy_cost_eur
 from heatlab.twin.records.lines import whole_lines
@@ -69,18 +69,11 @@ def row_values(
 
 def format_row(time_s: int, values: Mapping[str, Any], layout: Layout = ROOM) -> str:
     """Return one line of the file. A value that is None or NaN is left empty."""
-    cells = [_cell(values[signal.name], signal) for signal in layout]
+    cells = [
+        "" if (value := values[name]) is None or value != value else spell(value)
+        for name, spell in layout.spellings
+    ]
     return f"{iso(time_s)},{','.join(cells)}\n"
-
-
-def _cell(value: Any, signal: Signal) -> str:
-    if value is None or value != value:
-        return ""
-    if signal.kind == "switch":
-        return "1" if value else "0"
-    if signal.kind == "words":
-        return str(value)
-    return "%.*f" % (signal.decimals, value)  # noqa: UP031  (quicker than a nested f-string)
 
 
 def read_steps(path: Path) -> pd.DataFrame:
