@@ -207,7 +207,7 @@ def _mean_outdoor_c(home: Any) -> float:
 
 @part
 def _run_unit(home: Any, zones: Any, between_w_k: Floats) -> None:
-    """Let the unit decide, and give its heat to the zones or to the tank."""
+    """Let the unit decide, and give its heat to either the zones or the tank."""
     layers_c, outdoor_c = home["layers_c"], home["outdoor_c"]
     frost = frost_share(home, outdoor_c)
     unit.follow_curve(home, zones, between_w_k, _mean_outdoor_c(home), 1 - frost)

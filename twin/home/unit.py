@@ -23,6 +23,7 @@ _RAMP = 0.15  # the most that its heat rises in a step, as a share of the rated 
 # The heat that a cycle may gain or lack: by the supply, within bounds by air and emitters.
 _DEGREE_MINUTES, _LEAST_SWING_K, _MOST_SWING_K = 60, 0.15, 0.5
 _TANK_SHARE = 0.5  # of the rated heat: a gentle reheat has a better COP, and a lower peak
+_LEAST_REHEAT_W = 3000.0  # a small unit gives all it can, or hot water would take half its day
 _TANK_TURN_STEPS, _URGENT_TURN_STEPS, _ZONES_TURN_STEPS = 2, 12, 4  # while both are in need
 _TURN_LACK_K = 0.1  # a zone this far below its setpoint is in need
 _URGENT_K, _CLEANSING_URGENCY = 4.0, 0.2  # the emptier the tank, the longer its turns
@@ -165,8 +166,9 @@ def tank_takes_unit(unit: Any, top_c: float, middle_c: float) -> bool:
 
 
 def reheat_w(unit: Any, top_c: float) -> float:
-    """Return the heat that it gives the tank: gently, unless hot water is running out."""
-    return unit["rated_w"] * (1.0 if top_c < unit["tank_low_c"] else _TANK_SHARE)
+    """Return the heat that it gives the tank: gently, unless the tank or a zone is too cold."""
+    share = 1.0 if top_c < unit["tank_low_c"] or unit["lack_k"] > SETPOINT_ABOVE_K else _TANK_SHARE
+    return max(share * unit["rated_w"], _LEAST_REHEAT_W)
 
 
 def count_down_legionella(unit: Any, coldest_c: float) -> None:
