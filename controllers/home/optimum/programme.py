@@ -15,7 +15,8 @@ from heatlab.twin.core.arrays import Bools, Floats, Ints
 from heatlab.twin.home import limits, tank
 from heatlab.twin.home.zones import AIR, EMITTER, NODES
 
-_COLD_EUR_KH, _GUARD_EUR_KH, _WARM_EUR_KH = 5.0, 2.0, 0.15  # for each 200 W/K that the home loses
+_COLD_EUR_KH, _GUARD_EUR_KH, _WARM_EUR_KH = 5.0, 2.0, 0.5  # for each 200 W/K that the home loses
+_FAR_K = 3.0
 _BREACH_EUR_KWH = 20.0  # of a limit that the plant would enforce itself
 _LEAST_EUR_KWH, _MOST_EUR_KWH = 0.03, 1.0  # at which curvature is priced
 _IDLE_EUR_KWH = 1e-3  # keeps a battery from cycling for nothing
@@ -38,6 +39,12 @@ class Course:
 
     def __getitem__(self, span: slice) -> Self:
         return type(self)(*(getattr(self, part.name)[span] for part in fields(self)))
+
+    @property
+    def heats(self) -> Bools:
+        """Whether the zones get heat worth the name."""
+        total_kw = self.heat_kw.sum(axis=1)
+        return total_kw > 0.02 * total_kw.max()
 
     @classmethod
     def guessed(cls, truth: Truth, span: slice) -> Self:
@@ -82,8 +89,8 @@ class Programme:
             self.qp.at_most(-low_c[span, z], (air, -1), (self._slack(_COLD_EUR_KH), -1))
             self.qp.at_most(truth.high_c[span, z], (air, 1), (self._slack(_WARM_EUR_KH), -1))
 
-    def keep_clear_of_guard(self) -> None:
-        """Keep the guard from seeing a zone on its way out of the band, noise included."""
+    def keep_clear_of_guard(self, heats: Bools) -> None:
+        """Keep the guard from seeing a zone leave the band, by the top only where it `heats`."""
         truth, first = self._truth, self._first
         starts = self._start.trends - truth.noise_trends[self._span.start]
         for z, air in enumerate(self._nodes[AIR::NODES]):
@@ -101,6 +108,9 @@ class Programme:
             ahead = (trend[0], -1), (trend[1], -limits.AHEAD_H)
             least_c = truth.least_trend_c[self._span, z]
             self.qp.at_most(-least_c, *ahead, (self._slack(_GUARD_EUR_KH), -1))
+            near = heats | np.roll(heats, -1)
+            rows = (trend[0], 1), (trend[1], limits.AHEAD_H), (self._slack(_GUARD_EUR_KH / 4), -1)
+            self.qp.at_most(truth.most_trend_c[self._span, z] + ~near * _FAR_K, *rows)
 
     def with_store(self, from_c: float, to_c: float) -> None:
         """Take the tank as a store of heat, whose water is warmed between two temperatures."""

@@ -26,7 +26,7 @@ from heatlab.twin.home.tank import COLD_C
 
 _DAY = 96  # quarters
 _DRIVEN, _PLANNED = _DAY, 2 * _DAY
-_GUIDE_ROUNDS, _BOUND_ROUNDS = 2, 12
+_GUIDE_ROUNDS, _BOUND_ROUNDS = 2, 5
 _START_EUR, _START_RANGE = 0.02, (0.25, 25)  # for each 8 kW: it rises while starts are too many
 
 
@@ -110,9 +110,11 @@ class _Run:
 def _guide(truth: Truth, span: slice, start: Moment) -> Course:
     course, label = Course.guessed(truth, span), truth.home.tank
     waters_c = (label.low_c - 20, label.low_c + 8) if label else (0, 0)
-    for _ in range(_GUIDE_ROUNDS):
+    for is_later in range(_GUIDE_ROUNDS):
         programme = Programme(truth, span, start, course)
-        programme.keep_band(truth.low_c + 0.05)
+        programme.keep_band(truth.low_c)
+        if is_later:
+            programme.keep_clear_of_guard(course.heats)
         programme.with_store(*waters_c)
         programme.meter()
         course = _solved(programme, truth, span)
@@ -131,7 +133,7 @@ def _plan(truth: Truth, first: int, run: _Run, guide: Course) -> Driver:
     def course_of(around: Course, on: Any) -> Course:
         programme = Programme(truth, span, start, around)
         programme.keep_band(truth.low_c)
-        programme.keep_clear_of_guard()
+        programme.keep_clear_of_guard(around.heats if on is None else on)
         programme.with_reheats(reheats, on)
         programme.meter(peak_kw, guide if span.stop < truth.count else None)
         return programme.solve() or replace(around, peak_kw=peak_kw)

@@ -164,20 +164,24 @@ class Truth:
         self.trend_of_start = sum(pulls) - self.trend_of_end
 
         dips_k = np.outer(self.kept < 1 - _FROSTY, self._defrost_dips_k())
-        lows, highs, leasts, noises = [], [], [], []
+        lows, highs, leasts, mosts, noises = [], [], [], [], []
         for prefix, band, hours in zip(plate.prefixes, bands, plate.preheat_h, strict=True):
             noise_k = self.steps[prefix + "measured_c"] - self.steps[prefix + "indoor_c"]
             level_k, slope_k_h = (lfilter(each, poles, noise_k.ravel()) for each in zeros)
-            worst_k = np.minimum(level_k, level_k + limits.AHEAD_H * slope_k_h)
+            seen_k = np.reshape([level_k, level_k + limits.AHEAD_H * slope_k_h], (2, *slots.shape))
             least_c = limits.least_trend_c(band, hours)[slots] - limits.SLACK_K
             lows.append(_around(band.low_c[slots]))
-            highs.append(-_around(-band.high_c[slots]))
-            leasts.append(_around(least_c - worst_k.reshape(slots.shape)))
+            # Where the sun overheats a zone under the unit's own control, it may be as warm.
+            own_c = np.maximum(band.high_c[slots], self.steps[prefix + "indoor_c"])
+            highs.append(-_around(-own_c))
+            leasts.append(_around(least_c - seen_k.min(axis=0)))
+            mosts.append(-_around(seen_k.max(axis=0) - band.high_c[slots] - limits.SLACK_K))
             noises.append(np.column_stack([level_k, slope_k_h])[STEPS - 1 :: STEPS])
         self.band_low_c, self.high_c = np.transpose(lows), np.transpose(highs)
         self.low_c = self.band_low_c + _CLEAR_K + dips_k / 2
         coarse_k = np.array([zone.sensor_resolution_k for zone in zones]) / 2
         self.least_trend_c = np.transpose(leasts) + _CLEAR_K + dips_k + coarse_k
+        self.most_trend_c = np.transpose(mosts) - _CLEAR_K - dips_k - coarse_k
         before = np.zeros((1, len(noises), 2))
         self.noise_trends = np.concatenate([before, np.stack(noises, axis=1)])
 
