@@ -78,7 +78,7 @@ class Ranges:
 
 
 @dataclass
-class _Trend:
+class Trend:
     """A zone's smoothed reading and its slope, and for how long it counts as leaving its band."""
 
     is_known: Any = False
@@ -123,7 +123,7 @@ class Bands:
             columns = band.low_c, band.high_c, least_trend_c(band, hours), own_c
             self._weeks[prefix] = np.column_stack(columns).tolist()
         trends = state["trends"] if state else [{}] * len(bands)
-        self._trends = [_Trend(**_from_plain(trend)) for trend in trends]
+        self._trends = [Trend(**_from_plain(trend)) for trend in trends]
 
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         decided, slot, any_cold = {}, slot_of(wall_s), False

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from heatlab.controllers.home.optimum.programme import Course, Reheats
-from heatlab.controllers.home.optimum.truth import HOURS, STEPS, Truth
+from heatlab.controllers.home.optimum.truth import HOURS, STEPS, Moment, Truth
 from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.core.layout import Signals
 from heatlab.twin.core.time import STEP_H, STEP_S
@@ -16,8 +16,8 @@ from heatlab.twin.home.zones import AIR, NODES, between_zones_w_k
 _CATCH_UP_H = 0.5  # the time in which heat or charge that is owed is made up
 _OVERRUN_STEPS = 4  # that a reheat may go on, after a defrost took its heat
 _VALVE_QUARTERS = 3  # between the changes of a valve's setpoint, if the budget allows
-_SHORT_K, _BACKUP_K = 0.05, 0.2
-_BALANCED_KW = 0.02
+_SHORT_K, _BACKUP_K, _NEAR_K = 0.05, 0.2, 0.3
+_BALANCED_KW, _STRAY_TANK_K = 0.02, 0.8
 
 
 class Driver:
@@ -31,8 +31,13 @@ class Driver:
         self._owed_kwh = self._bought_kw = 0.0
         self._goal_c, self._tank_kw, self._overrun = 0.0, 0.0, 0
         self._valves: dict[str, float] = {}
-        lack_k = truth.band_low_c[first : first + len(on)] - course.nodes_c[:, AIR::NODES]
-        self._falls_short = (lack_k.max(axis=1) > _SHORT_K).tolist()
+        span = slice(first, first + len(on))
+        supply_c = truth.emitters_c(course.nodes_c).max(axis=1)
+        most_kw = truth.capacity_kw(span, supply_c) * (
+            supply_c < truth.figures["max_supply_c"] - 15
+        )
+        is_busy = np.mean(self._heat_kw) > most_kw.mean() / 2
+        self._falls_short = (is_busy & (course.lack_k(truth.band_low_c[span]) > _SHORT_K)).tolist()
         hours = 25 / max(truth.plate.setpoint_changes_day - 8, 1)
         self._valve_quarters = max(_VALVE_QUARTERS, math.ceil(hours / HOURS))
 
@@ -49,6 +54,8 @@ class Driver:
         room_kw = (self._course.peak_kw[quarter] * STEPS - self._bought_kw) / len(nets_kw)
         room_kw -= sum(nets_kw) / len(nets_kw)
 
+        if not self._on[quarter] and room_kw < truth.least_kw / 2:
+            self._overrun = 0
         to_tank = self._is_tanks_turn(quarter, step, heating)
         runs = to_tank or self._on[quarter] or self._reheats.heat_kw[quarter] > 0
         if to_tank:
@@ -89,6 +96,17 @@ class Driver:
             cop = heat_pump.cop(self._truth.figures, signals["outdoor_c"], signals["supply_c"])
             given_w = (signals["power_w"] - signals["backup_w"]) * float(cop) + signals["backup_w"]
         self._owed_kwh += (self._heat_kw[quarter] - given_w / 1e3) * STEP_H
+
+    def has_strayed(self, quarter: int, now: Moment) -> bool:
+        """Tell whether the home, as a quarter begins, is too far from the plan to go on with it."""
+        truth, before = self._truth, self._first + quarter - 1
+        air_c, planned_c = now.nodes_c[AIR::NODES], self._course.nodes_c[quarter - 1, AIR::NODES]
+        least_c = np.minimum(planned_c, truth.low_c[before] + _NEAR_K) - truth.clear_k[before]
+        is_off = (air_c < least_c).any()
+        if truth.home.tank and not self._overrun:
+            tank_k = np.mean(now.heating["layers_c"]) - self._reheats.tank_c[quarter - 1]
+            is_off |= not -_STRAY_TANK_K < tank_k < 3 * _STRAY_TANK_K
+        return bool(is_off or abs(self._owed_kwh) > truth.least_kw * _CATCH_UP_H)
 
     def _is_tanks_turn(self, quarter: int, step: int, heating: dict[str, Any]) -> bool:
         """Tell whether the tank still lacks heat that the present reheat was to give it."""

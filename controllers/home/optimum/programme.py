@@ -15,11 +15,11 @@ from heatlab.twin.core.arrays import Bools, Floats, Ints
 from heatlab.twin.home import limits, tank
 from heatlab.twin.home.zones import AIR, EMITTER, NODES
 
-_COLD_EUR_KH, _GUARD_EUR_KH, _WARM_EUR_KH = 5.0, 2.0, 0.5  # for each 200 W/K that the home loses
+_COLD_EUR_KH, _GUARD_EUR_KH, _WARM_EUR_KH = 10.0, 10.0, 0.3  # for each 200 W/K that the home loses
 _FAR_K = 3.0
 _BREACH_EUR_KWH = 20.0  # of a limit that the plant would enforce itself
 _LEAST_EUR_KWH, _MOST_EUR_KWH = 0.03, 1.0  # at which curvature is priced
-_IDLE_EUR_KWH = 1e-3  # keeps a battery from cycling for nothing
+_IDLE_EUR_KWH = 1e-4  # keeps a battery from cycling for nothing
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,10 @@ class Course:
         """Whether the zones get heat worth the name."""
         total_kw = self.heat_kw.sum(axis=1)
         return total_kw > 0.02 * total_kw.max()
+
+    def lack_k(self, low_c: Floats) -> Floats:
+        """Return how far the coldest zone is below these temperatures."""
+        return (low_c - self.nodes_c[:, AIR::NODES]).max(axis=1)
 
     @classmethod
     def guessed(cls, truth: Truth, span: slice) -> Self:
@@ -80,6 +84,7 @@ class Programme:
         self._breach = self._new(0, cost=_BREACH_EUR_KWH * HOURS)
         self._slacks: list[tuple[Ints, float]] = []
         self.beside_eur = 0.0  # what `qp` leaves out of the cost, since no variable changes it
+        self.cost_eur, self.penalty_eur = np.inf, 0.0
         self._building()
 
     def keep_band(self, low_c: Floats) -> None:
@@ -92,10 +97,10 @@ class Programme:
     def keep_clear_of_guard(self, heats: Bools) -> None:
         """Keep the guard from seeing a zone leave the band, by the top only where it `heats`."""
         truth, first = self._truth, self._first
-        starts = self._start.trends - truth.noise_trends[self._span.start]
+        noises = truth.noise_trends[self._span.start]
         for z, air in enumerate(self._nodes[AIR::NODES]):
             trend = self._new(), self._new()
-            known = truth.trend_transition @ starts[z]
+            known = truth.trend_transition @ (self._start.trend(z) - noises[z])
             known += truth.trend_of_start * self._start.nodes_c[NODES * z + AIR]
             for n, part in enumerate(trend):
                 self.qp.equal(
@@ -108,7 +113,7 @@ class Programme:
             ahead = (trend[0], -1), (trend[1], -limits.AHEAD_H)
             least_c = truth.least_trend_c[self._span, z]
             self.qp.at_most(-least_c, *ahead, (self._slack(_GUARD_EUR_KH), -1))
-            near = heats | np.roll(heats, -1)
+            near = heats | np.append(heats[1:], False)
             rows = (trend[0], 1), (trend[1], limits.AHEAD_H), (self._slack(_GUARD_EUR_KH / 4), -1)
             self.qp.at_most(truth.most_trend_c[self._span, z] + ~near * _FAR_K, *rows)
 
@@ -138,10 +143,10 @@ class Programme:
             (self._slack(_COLD_EUR_KH / HOURS), -1 / kwh_k),
         )
 
-    def with_reheats(self, reheats: Reheats, on: Bools | None = None) -> None:
-        """Take the tank's part as given, and maybe also when the compressor heats the zones."""
+    def with_reheats(self, reheats: Reheats, may_run: Bools, on: Bools | None = None) -> None:
+        """Take the tank's part as given, and when the zones may be heated, or even are."""
         self._fixed_kw += reheats.power_kw
-        self._compressor(reheats.heat_kw == 0 if on is None else on, on)
+        self._compressor(may_run if on is None else on, on)
 
     def meter(self, peak_kw: Floats | float = 0.0, guide: Course | None = None) -> None:
         """Add battery and bill. The peak is paid up to `peak_kw` anyway.
@@ -184,13 +189,13 @@ class Programme:
                 qp.cost(self._charge[-1:], -guide.charge_eur_kwh[-1])
 
     def solve(self, tolerance: float = 1e-5) -> Course | None:
-        """Return the course, or None if the solver finds none. It also sets `cost_eur`."""
+        """Return the course, or None if the solver finds none. It sets the two costs."""
         found = self.qp.solve(tolerance) or self.qp.solve(100 * tolerance)
         if found is None:
             return None
         x, worth, none = found.values, -found.marginals, np.zeros(self._count)
-        self.cost_eur = found.cost + self.beside_eur
-        self.cost_eur -= sum(each * x[slack].sum() for slack, each in self._slacks)
+        self.penalty_eur = sum(each * x[slack].sum() for slack, each in self._slacks)
+        self.cost_eur = found.cost + self.beside_eur - self.penalty_eur
         drawn_kw = [sign * x[variables] for variables, sign in self._drawn]
         has_battery = self._truth.plate.battery is not None
         # A state at a quarter's end is worth what it leads to in the next.
@@ -305,7 +310,6 @@ class Programme:
         most_kw, efficiency = battery.power_w / 1e3, battery.efficiency
         takes = self._new(0)
         gives = self._new(0, cost=(battery.wear_eur_kwh + _IDLE_EUR_KWH) * HOURS)
-        self._slacks.append((gives, _IDLE_EUR_KWH * HOURS))
         self._charge = self._new(0, battery.capacity_kwh)
         self._charging = qp.equal(
             self._first * self._start.battery_kwh,

@@ -19,6 +19,7 @@ from heatlab.controllers.home.optimum.programme import Course, Programme
 from heatlab.controllers.home.optimum.switching import Prices, best_reheats, best_runs
 from heatlab.controllers.home.optimum.truth import STEPS, Moment, Truth
 from heatlab.controllers.home.rules import requests
+from heatlab.twin.core.arrays import Bools
 from heatlab.twin.core.errors import HeatlabError
 from heatlab.twin.core.settings import Settings
 from heatlab.twin.core.time import iso
@@ -26,8 +27,10 @@ from heatlab.twin.home.tank import COLD_C
 
 _DAY = 96  # quarters
 _DRIVEN, _PLANNED = _DAY, 2 * _DAY
+_PATIENCE = 2, 8, 16, _DAY  # for each of a day's plans, the quarters for which it holds at least
+_STRICTNESS, _LACK_K = (1, 3, 15), 0.01
 _GUIDE_ROUNDS, _BOUND_ROUNDS = 2, 5
-_START_EUR, _START_RANGE = 0.02, (0.25, 25)  # for each 8 kW: it rises while starts are too many
+_START_EUR, _START_RANGE = 0.02, (0.25, 8)  # for each 8 kW: it rises while starts are too many
 
 
 def foresee(hindsight: Hindsight, settings: Settings) -> State:
@@ -40,8 +43,12 @@ def foresee(hindsight: Hindsight, settings: Settings) -> State:
             guided = slice(first, min(last + _PLANNED, truth.count))
             guide = _guide(truth, guided, run.moment(first))
             for day in range(first, last, _DRIVEN):
-                ahead = guide[day - first : day - first + _PLANNED]
-                run.drive(day, min(_DRIVEN, last - day), _plan(truth, day, run, ahead))
+                quarter, end = day, min(day + _DRIVEN, last)
+                for patience in _PATIENCE:
+                    if quarter < end:
+                        ahead = guide[quarter - first : day - first + _PLANNED]
+                        driver = _Day(truth, quarter, run, ahead).plan()
+                        quarter = run.drive(quarter, end, driver, patience)
     start_s = int(hindsight.given["time_s"][0])
     return requests(start_s, run.asked)
 
@@ -92,10 +99,14 @@ class _Run:
         factor = np.clip(math.exp(min((self._starts - allowed) / 3 + 0.7, 9)), *_START_RANGE)
         return max(truth.objective.start_cost_eur, usual_eur * float(factor))
 
-    def drive(self, first: int, quarters: int, driver: Driver) -> None:
+    def drive(self, first: int, end: int, driver: Driver, patience: int) -> int:
+        """Go on until `end`, or until the home strays after so many quarters. Return how far."""
         episode = self._episode
-        for n in range(min(quarters * STEPS, episode.steps_left)):
+        for n in range(min((end - first) * STEPS, episode.steps_left)):
             quarter, step = divmod(n, STEPS)
+            is_checked = step == 0 and quarter >= patience and quarter % 2 == 0
+            if is_checked and driver.has_strayed(quarter, self.moment(first + quarter)):
+                return first + quarter
             episode.observe()
             request = driver.request(quarter, step, episode.rollout.plant.state())
             for name, value in request.items():  # as it is stored, so that a run repeats this one
@@ -105,6 +116,7 @@ class _Run:
             driver.note(quarter, signals)
             self._starts += signals["applied"] > self._was_on
             self._was_on, self._step = signals["applied"], self._step + 1
+        return end
 
 
 def _guide(truth: Truth, span: slice, start: Moment) -> Course:
@@ -121,27 +133,66 @@ def _guide(truth: Truth, span: slice, start: Moment) -> Course:
     return course
 
 
-def _plan(truth: Truth, first: int, run: _Run, guide: Course) -> Driver:
-    span, start = slice(first, first + len(guide.heat_kw)), run.moment(first)
-    start_eur = run.start_eur(first)
-    is_this_month = truth.month[span] == truth.month[first]
-    peak_kw = np.maximum(guide.peak_kw, is_this_month * start.peak_kw)
-    reheats = best_reheats(
-        truth, span, start, guide, Prices(truth, span, guide, peak_kw), start_eur
-    )
+class _Day:
+    """The planning of the quarters that `guide` covers, from where a run has come to."""
 
-    def course_of(around: Course, on: Any) -> Course:
-        programme = Programme(truth, span, start, around)
+    def __init__(self, truth: Truth, first: int, run: _Run, guide: Course) -> None:
+        self._truth, self._guide, self._start = truth, guide, run.moment(first)
+        self._span = span = slice(first, first + len(guide.heat_kw))
+        self._start_eur = run.start_eur(first)
+        is_this_month = truth.month[span] == truth.month[first]
+        self._peak_kw = np.maximum(guide.peak_kw, is_this_month * self._start.peak_kw)
+        self._choose_reheats(guide)
+
+    def plan(self) -> Driver:
+        """Return the best of a few tries. Each avoids what went wrong in the one before."""
+        truth, start = self._truth, self._start
+        relaxed, programme = self._course(self._guide, None)
+        if truth.home.tank and relaxed.lack_k(truth.low_c[self._span]).max() > _LACK_K:
+            # A reheat may have left the zones cold. This course says what their heat is worth then.
+            first = programme.cost_eur + programme.penalty_eur, self._reheats, relaxed, programme
+            self._choose_reheats(relaxed)
+            relaxed, programme = self._course(relaxed, None)
+            if first[0] < programme.cost_eur + programme.penalty_eur:
+                _, self._reheats, relaxed, programme = first
+                self._may_run = self._reheats.heat_kw == 0
+        reheats = self._reheats
+        tries: list[tuple[float, int, Course, Bools]] = []
+        blocked = self._blocks(relaxed, relaxed.heats)
+        for strictness in _STRICTNESS:
+            if blocked:
+                relaxed, programme = self._course(relaxed, None)
+            prices = Prices(truth, self._span, relaxed, relaxed.peak_kw)
+            on = best_runs(prices, start, reheats, self._may_run, self._start_eur, strictness)
+            course, settled = self._course(relaxed, on)
+            starts = (np.diff(on | (reheats.heat_kw > 0), prepend=start.heating["on"]) > 0).sum()
+            blocked = self._blocks(course, on)
+            eur = settled.cost_eur + settled.penalty_eur + (starts + blocked) * self._start_eur
+            tries.append((eur, len(tries), course, on))
+            if not blocked and settled.penalty_eur < programme.penalty_eur + self._start_eur / 4:
+                break
+        *_, course, on = min(tries)
+        return Driver(truth, self._span.start, course, reheats, on)
+
+    def _choose_reheats(self, course: Course) -> None:
+        prices = Prices(self._truth, self._span, course, self._peak_kw)
+        self._reheats = best_reheats(prices, self._start, self._start_eur)
+        self._may_run = self._reheats.heat_kw == 0
+
+    def _course(self, around: Course, on: Bools | None) -> tuple[Course, Programme]:
+        truth = self._truth
+        programme = Programme(truth, self._span, self._start, around)
         programme.keep_band(truth.low_c)
-        programme.keep_clear_of_guard(around.heats if on is None else on)
-        programme.with_reheats(reheats, on)
-        programme.meter(peak_kw, guide if span.stop < truth.count else None)
-        return programme.solve() or replace(around, peak_kw=peak_kw)
+        programme.keep_clear_of_guard(around.heats & self._may_run if on is None else on)
+        programme.with_reheats(self._reheats, self._may_run, on)
+        programme.meter(self._peak_kw, self._guide if self._span.stop < truth.count else None)
+        return programme.solve() or replace(around, peak_kw=self._peak_kw), programme
 
-    course = course_of(guide, None)
-    prices = Prices(truth, span, course, course.peak_kw)
-    on = best_runs(truth, start, course, reheats, prices, start_eur)
-    return Driver(truth, first, course_of(course, on), reheats, on)
+    def _blocks(self, course: Course, heats: Bools) -> int:
+        """Rule out heat where the guard would refuse it. Return in how many of today's quarters."""
+        refused = self._truth.is_blocked(self._span, self._start, course.nodes_c)
+        self._may_run = self._may_run & ~refused
+        return int((refused & heats)[:_DRIVEN].sum())
 
 
 def _solved(programme: Programme, truth: Truth, span: slice) -> Course:

@@ -19,11 +19,11 @@ from heatlab.twin.home.tank import LAYERS, LEGIONELLA_C, MIDDLE
 
 _RATES = np.array([0, 1, 1.5, 2.25, 3.5])  # of the least heat
 _CLEAR_K = 1.2  # of where the guard would take the tank over
-_LOW_EUR_K, _FORCED_EUR = 0.05, 0.01  # for a step of that, and of the unit's own legionella cycle
+_LOW_EUR_K, _FORCED_EUR = 0.05, 0.01  # for a step of that, and of a reheat that the unit forces
 _HOPELESS_EUR = 1.0
 _MOST_STATES, _MEAN_BINS, _TOP_BINS, _TOP_BIN_K = 1500, 400, 50, 2.0
 # A tank's state, after its layers.
-_DUE, _CLEANSING, _CLEANSED, _HEAT, _POWER, _COST, _MERIT = range(LAYERS, LAYERS + 7)
+_DUE, _CLEANSING, _CLEANSED, _LOW, _HEAT, _POWER, _COST, _MERIT = range(LAYERS, LAYERS + 8)
 _DEBT_BINS, _SWING_EUR_K2H, _MOST_SWING_K = 61, 0.1, 1.2
 _IMPOSSIBLE_EUR = 1e3
 
@@ -32,7 +32,7 @@ class Prices:
     """What further electricity costs in each quarter of a course, and what its heat is worth."""
 
     def __init__(self, truth: Truth, span: slice, course: Course, peak_kw: Floats) -> None:
-        self._truth, self._span, self._course = truth, span, course
+        self.truth, self.span, self.course = truth, span, course
         net_kw = truth.net_kw[span].mean(axis=1)
         self.cheap, self.dear, self.free_kw = truth.export[span], truth.price[span], -net_kw
         self.cap_kw = np.minimum(peak_kw, 1e4) - truth.net_kw[span].clip(0).mean(axis=1)
@@ -41,19 +41,19 @@ class Prices:
             self.cheap = self.dear = course.power_eur_kwh
             stock_kw = course.battery_kwh / HOURS / 4 + (-course.battery_kw).clip(0)
             self.cap_kw += np.minimum(stock_kw, battery.power_w / 1e3)
-        self.peak_eur_kw = np.array(truth.peak_eur_kw)[truth.month[span]] / 4  # others share a rise
+        self.peak_eur_kw = np.array(truth.peak_eur_kw)[truth.month[span]]
 
     def table(self) -> Floats:
         """Return a row for each quarter, as `_spent_eur` takes it."""
         columns = self.cheap, self.dear, self.free_kw.clip(0), self.cap_kw.clip(0), self.peak_eur_kw
-        return np.column_stack([*columns, self._truth.most_kw[self._span]])
+        return np.column_stack([*columns, self.truth.most_kw[self.span]])
 
     def gain_eur(self, heat_kw: Any) -> Floats:
         """Return what this heat to the zones is worth, less its cost."""
-        truth, course = self._truth, self._course
+        truth, course = self.truth, self.course
         supply_c = truth.emitters_c(course.nodes_c) @ truth.shares + supply_excess_k(truth, course)
         supply_c += heat_kw / truth.water_kw_k.sum()
-        power_kw = heat_kw * truth.per_heat(self._span, supply_c)
+        power_kw = heat_kw * truth.per_heat(self.span, supply_c)
         return course.heat_eur_kwh * heat_kw * HOURS - _spent_eur(self.table().T, power_kw)
 
 
@@ -65,10 +65,9 @@ def _spent_eur(prices: Any, power_kw: Any) -> Any:
     return energy_eur + peak_eur + _IMPOSSIBLE_EUR * (power_kw > prices[5])
 
 
-def best_reheats(
-    truth: Truth, span: slice, start: Moment, guide: Course, prices: Prices, start_eur: float
-) -> Reheats:
+def best_reheats(prices: Prices, start: Moment, start_eur: float) -> Reheats:
     """Return the cheapest way to keep the tank hot, with its true layers and legionella cycle."""
+    truth, span, guide = prices.truth, prices.span, prices.course
     label, count = truth.home.tank, len(guide.heat_kw)
     if label is None:
         return Reheats(*np.zeros((3, count)))
@@ -89,7 +88,7 @@ def best_reheats(
     record = np.array([tuple(figures.values())], [(name, float) for name in figures])
     state = np.zeros(_MERIT + 1)
     state[:_CLEANSED] = *start.heating["layers_c"], *map(start.heating.get, _COUNTDOWN)
-    state[_HEAT] = start.heating["on"]
+    state[_LOW], state[_HEAT] = start.guard["tank"]["is_low"], start.heating["on"]
     quarters = np.column_stack([truth.outdoor_c[span], truth.kept[span], forgone_eur, starts_eur])
     found = _search_reheats(record, state, quarters, 1e3 * truth.draw_kw[span], prices.table())
     return Reheats(*found)
@@ -185,11 +184,10 @@ def _through_quarter(
     is_most = False
     for step in range(STEPS):
         top_c, middle_c, low_c = layers_c[LAYERS - 1], layers_c[MIDDLE], home["tank_low_c"]
-        lack_k = (
-            max(low_c + limits.TOP_MARGIN_K - top_c, low_c - limits.RUNS_LOW_K - middle_c)
-            + _CLEAR_K
-        )
-        state[_COST] += _LOW_EUR_K * max(lack_k, 0.0)
+        lack_k = max(low_c + limits.TOP_MARGIN_K - top_c, low_c - limits.RUNS_LOW_K - middle_c)
+        state[_COST] += _LOW_EUR_K * min(max(lack_k + _CLEAR_K, 0.0), _CLEAR_K)
+        is_reheated = middle_c > home["tank_own_c"] - home["hysteresis_k"]
+        state[_LOW] = lack_k >= 0 or (state[_LOW] > 0 and not is_reheated)
         is_full = middle_c >= home["tank_high_c"] - tank.FULL_WITHIN_K
         early_steps = tank.LEGIONELLA_EARLY_H * STEPS_PER_HOUR if is_full and asked_w > 0 else 0.0
         if state[_DUE] <= early_steps:
@@ -197,8 +195,10 @@ def _through_quarter(
         tank.draw(layers_c, layer_j_k, draws_w[step])
         tank.cool(layers_c, home["tank_kept"])
         heat_w, target_c = 0.0 if is_full else asked_w, home["tank_high_c"]
-        if state[_CLEANSING]:
-            heat_w, target_c = unit.reheat_w(home, top_c), LEGIONELLA_C + 0.1
+        is_forced = state[_CLEANSING] + state[_LOW] > 0
+        if is_forced:
+            heat_w = unit.reheat_w(home, top_c)
+            target_c = LEGIONELLA_C + 0.1 if state[_CLEANSING] else target_c
             state[_COST] += _FORCED_EUR
         if heat_w > 0:
             around_c = tank.around_coil_c(layers_c)
@@ -206,7 +206,7 @@ def _through_quarter(
             most_w = min(most_w, tank.room_for_w(layers_c, layer_j_k, target_c) / quarter[1])
             is_most, heat_w = heat_w >= most_w, min(heat_w, most_w)
             pump_w = min(heat_w, max(home["max_supply_c"] - around_c, 0.0) * home["coil_w_k"])
-            wanted_w = heat_w if state[_CLEANSING] else min(heat_w, heat_pump.least_heat_w(home))
+            wanted_w = heat_w if is_forced else min(heat_w, heat_pump.least_heat_w(home))
             element_w = min(max(wanted_w - pump_w, 0.0), home["element_w"])
             supply_c = around_c + (pump_w + element_w) / home["coil_w_k"]
             tank.heat(layers_c, layer_j_k, pump_w * quarter[1] + element_w)
@@ -220,12 +220,19 @@ def _through_quarter(
 
 
 def best_runs(
-    truth: Truth, start: Moment, course: Course, reheats: Reheats, prices: Prices, start_eur: float
+    prices: Prices,
+    start: Moment,
+    reheats: Reheats,
+    may_run: Bools,
+    start_eur: float,
+    strictness: float,
 ) -> Bools:
     """Return in which quarters the compressor heats the zones, in whole runs near to a course.
 
-    A run gives at least the least heat, so the zones swing about the course. That swing has a cost.
+    A run gives at least the least heat, so the zones swing about the course. That swing has a cost,
+    which `strictness` scales.
     """
+    truth, course = prices.truth, prices.course
     zones, label = truth.home.zones.values(), truth.plate.heat_pump
     planned_kw = course.heat_kw.sum(axis=1)
     running_kw, to_tank = np.maximum(planned_kw, truth.least_kw), reheats.heat_kw > 0
@@ -236,10 +243,9 @@ def best_runs(
         for zone in zones
     )
     k_kw = STEPS * STEP_S * 1e3 / buffer_j_k
+    on_eur = ~may_run * _IMPOSSIBLE_EUR - prices.gain_eur(running_kw)
     # A row a quarter, and a column for off and for on.
-    costs_eur = np.column_stack(
-        [to_tank * _IMPOSSIBLE_EUR, ~to_tank * -prices.gain_eur(running_kw)]
-    )
+    costs_eur = np.column_stack([to_tank * _IMPOSSIBLE_EUR, ~to_tank * on_eur])
     swings_k = k_kw * np.column_stack([-planned_kw, ~to_tank * running_kw - planned_kw])
     least = np.ceil(np.array([label.min_off_steps, label.min_on_steps]) / STEPS).clip(1).astype(int)
     # A mode is off or on, with the quarters for which it must still stay so.
@@ -255,11 +261,13 @@ def best_runs(
     ]
     was_on = int(start.heating["on"])
     mode = modes.index((was_on, min(int(start.heating["wait_steps"]) // STEPS, least[was_on] - 1)))
-    swing_eur = _SWING_EUR_K2H * HOURS * sum(zone.heat_loss_w_k for zone in zones) / 200
+    swing_eur = (
+        strictness * _SWING_EUR_K2H * HOURS * sum(zone.heat_loss_w_k for zone in zones) / 200
+    )
     on = _search_runs(
         costs_eur, swings_k, np.array(following), mode, least[0], start_eur, swing_eur
     )
-    return (on > 0) & ~to_tank
+    return (on > 0) & may_run
 
 
 @compiled

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from heatlab.controllers.base import Hindsight
-from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.core.time import QUARTER_S, STEP_H, STEP_S, slot_of
 from heatlab.twin.home import heat_pump, limits
 from heatlab.twin.home.heating import home_figures
@@ -30,7 +30,7 @@ class Moment:
 
     heating: dict[str, Any]
     nodes_c: Floats
-    trends: Floats  # the guard's level and slope for each zone
+    guard: dict[str, Any]
     battery_kwh: float
     peak_kw: float
 
@@ -40,15 +40,16 @@ class Moment:
         state, peak = episode.rollout.plant.state(), episode.rollout.tariff.peak
         heating = {name: values[0] for name, values in state["heating"].items()}
         nodes_c = np.array(heating["nodes_c"])
-        trends = [
-            (trend["level_c"] if trend["is_known"] else air_c, trend["slope_k_h"])
-            for trend, air_c in zip(
-                episode.rollout.guard.state()["trends"], nodes_c[AIR::NODES], strict=True
-            )
-        ]
+        guard = episode.rollout.guard.state()
         peak_w = peak.billed_w if time_s < peak.month_end_s else peak.floor_w
         charge_kwh = state["electric"]["battery_kwh"]
-        return cls(heating, nodes_c, np.array(trends), charge_kwh, peak_w / 1e3)
+        return cls(heating, nodes_c, guard, charge_kwh, peak_w / 1e3)
+
+    def trend(self, zone: int) -> Floats:
+        """Return the level and the slope that the guard sees in a zone."""
+        seen = self.guard["trends"][zone]
+        level_c = seen["level_c"] if seen["is_known"] else self.nodes_c[NODES * zone + AIR]
+        return np.array([level_c, seen["slope_k_h"]])
 
 
 class Truth:
@@ -65,7 +66,6 @@ class Truth:
         self.skipped = min(int(-times_s[0] % QUARTER_S) // STEP_S, len(times_s) - 1)
         self.step_count = len(times_s) - self.skipped
         own = self._own_control(hindsight)
-        self.own_objective_eur = float(own["objective_eur"].sum())
         self.steps = {
             name: self._by_quarter(values) for name, values in {**hindsight.given, **own}.items()
         }
@@ -86,9 +86,23 @@ class Truth:
         """Return the compressor's most heat in these quarters."""
         return heat_pump.capacity_w(self.figures, self.outdoor_c[span], supply_c) / 1e3
 
+    def is_blocked(self, span: slice, start: Moment, nodes_c: Floats) -> Bools:
+        """Tell in which quarters of a course the guard would refuse heat, as it is too warm."""
+        count, steps = len(nodes_c), self.steps
+        if nodes_c[:, AIR].max() < self.most_trend_c[span, 0].min() - 1:
+            return np.zeros(count, bool)
+        air_c = np.append(start.nodes_c[AIR], nodes_c[:, AIR])
+        read_c = np.interp(np.arange(count * STEPS) / STEPS, np.arange(count + 1), air_c)
+        read_c += (steps["measured_c"][span] - steps["indoor_c"][span]).ravel()
+        trend, waits = limits.Trend(**start.guard["trends"][0]), []
+        for c, high_c in zip(read_c.tolist(), steps["high_c"][span].ravel().tolist(), strict=True):
+            trend.judge(c, -np.inf, high_c)
+            waits.append(trend.warm_steps)
+        return np.reshape(waits, (count, STEPS)).any(axis=1)
+
     def _own_control(self, hindsight: Hindsight) -> dict[str, Floats]:
         sensors = [p + name for p in self.home.prefixes for name in ("indoor_c", "measured_c")]
-        names = [*_SEEN, "objective_eur", *sensors]
+        names = [*_SEEN, "high_c", *sensors]
         with closing(hindsight.new_episode()) as episode:
             rows = np.empty((episode.steps_left, len(names)))
             for row in rows:
@@ -178,7 +192,8 @@ class Truth:
             mosts.append(-_around(seen_k.max(axis=0) - band.high_c[slots] - limits.SLACK_K))
             noises.append(np.column_stack([level_k, slope_k_h])[STEPS - 1 :: STEPS])
         self.band_low_c, self.high_c = np.transpose(lows), np.transpose(highs)
-        self.low_c = self.band_low_c + _CLEAR_K + dips_k / 2
+        self.clear_k = _CLEAR_K + dips_k * 0.7
+        self.low_c = self.band_low_c + self.clear_k
         coarse_k = np.array([zone.sensor_resolution_k for zone in zones]) / 2
         self.least_trend_c = np.transpose(leasts) + _CLEAR_K + dips_k + coarse_k
         self.most_trend_c = np.transpose(mosts) - _CLEAR_K - dips_k - coarse_k
