@@ -68,16 +68,15 @@ class PriceRule(Controller):
         super().__init__(briefing)
         assert briefing.home is not None
         self.settings, self._plate = settings, briefing.home
-        self._hold_steps = max(
-            _HOLD_STEPS, math.ceil(STEPS_PER_DAY / max(self._plate.setpoint_changes_day - 8, 1))
-        )
+        decisions_day = STEPS_PER_DAY / _HOLD_STEPS
+        self._hold_steps = _HOLD_STEPS * math.ceil(decisions_day / self._plate.setpoint_changes_day)
         self.load_state({})
 
     def replan(self, outlook: Outlook) -> None:
         prices = outlook.price_eur_mwh + outlook.extra_eur_mwh
         windows = sliding_window_view(prices, STEPS_PER_DAY)
-        now, mean = windows[:, :STEPS_PER_HOUR].mean(axis=1), windows.mean(axis=1)
-        is_cheap = (windows < now[:, None]).sum(
+        now, mean = windows[:, : self._hold_steps].mean(axis=1), windows.mean(axis=1)
+        is_cheap = (windows < now[:, None] - 1e-6).sum(
             axis=1
         ) < self.settings.cheapest_hours * STEPS_PER_HOUR
         is_cheap &= now < mean - np.abs(mean) * self.settings.least_gain_percent / 100

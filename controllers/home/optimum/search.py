@@ -29,7 +29,7 @@ _DAY = 96  # quarters
 _DRIVEN, _PLANNED = _DAY, 2 * _DAY
 _PATIENCE = 2, 8, 16, _DAY  # for each of a day's plans, the quarters for which it holds at least
 _STRICTNESS, _LACK_K = (1, 3, 15), 0.01
-_GUIDE_ROUNDS, _BOUND_ROUNDS = 2, 5
+_GUIDE_ROUNDS, _BOUND_ROUNDS = 2, 4
 _START_EUR, _START_RANGE = 0.02, (0.25, 8)  # for each 8 kW: it rises while starts are too many
 
 
