@@ -266,7 +266,7 @@ def study(
     Parameters
     ----------
     file
-        A TOML file, or a bundled study: "band", "forecast", "mass", "tariff" or "paper".
+        A TOML file, or a bundled study: "upgrades", "band", "forecast", "mass", "tariff", "paper".
     overrides
         Dotted keys to set in every case. A list replaces a key's values in the grid.
     out

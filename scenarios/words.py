@@ -1,8 +1,9 @@
 """Spelling figures for people, in pages, in the terminal and in stored sentences."""
 
+import json
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -11,6 +12,7 @@ from heatlab.twin.feeds.prices import ObjectiveTable
 
 UNDEFINED = "–"
 FELT_KH_A_DAY = 1  # this much more discomfort than the other's belongs in a headline
+_LONGEST_VALUE = 60
 
 
 class Words(NamedTuple):
@@ -26,11 +28,7 @@ HEATING = Words("heater", "heat", "cold")
 COOLING = Words("air conditioner", "cold", "warm")
 HOME = Words("heat pump", "heat", "cold", "home")
 HABITS = {"home.load": "household load", "home.tank.draws": "hot-water use"}
-_INPUTS = HABITS | {
-    "home.load.file": HABITS["home.load"],
-    "home.pv": "PV",
-    "home.pv.file": "PV",
-}
+_INPUTS = HABITS | {"home.pv": "PV"}
 
 
 def input_name(key: str) -> str:
@@ -85,6 +83,13 @@ def date_and_time(moment: pd.Timestamp) -> str:
 def listed(items: Sequence[str]) -> str:
     """Join items as "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def value_in_words(value: Any) -> str:
+    """Spell the value of a scenario's key, cut short if it is long."""
+    text = json.dumps(value, ensure_ascii=False, default=str).replace('"', "")
+    text = "none" if value is None else f"{value:.6g}" if isinstance(value, float) else text
+    return text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 3] + "..."
 
 
 def objective_extras(objective: ObjectiveTable, priced: bool = False) -> str:

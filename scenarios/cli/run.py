@@ -182,7 +182,7 @@ def study(
         str,
         typer.Argument(
             metavar="FILE",
-            help="A TOML file, or a bundled study: band, forecast, mass, tariff or paper.",
+            help="A TOML file, or a bundled study: upgrades, band, forecast, mass, tariff, paper.",
         ),
     ],
     changes: Annotated[

@@ -13,7 +13,7 @@ from plotly.graph_objects import Figure
 from heatlab.scenarios.report.charts import INK, Series, chart, colours_of, share_range
 from heatlab.scenarios.report.page import Section
 from heatlab.scenarios.run.scores import BASELINES, saving_percent, savings_share
-from heatlab.scenarios.study.folder import Case, Parameter, cell_in_words, outcomes_of
+from heatlab.scenarios.study.folder import OPTION, Case, Parameter, cell_in_words, outcomes_of
 from heatlab.scenarios.study.results import (
     PERIOD,
     Pair,
@@ -33,6 +33,7 @@ MEANS = {
     "mean_indoor_c": ("Mean,\n°C", 1),
     "daily_too_cold_kh": ("Too cold,\nK·h a day", 2),
     "daily_too_warm_kh": ("Too warm,\nK·h a day", 2),
+    "daily_hot_water_short_kwh": ("Water short,\nkWh a day", 2),
     "starts_per_day": ("Starts\na day", 1),
 }
 NET = "Net saving,\nEUR a day"
@@ -48,7 +49,6 @@ _OTHERS: dict[str, tuple[str, Callable[[pd.DataFrame], Uncertain]]] = {
     "starts": ("Starts a day", lambda rows: Uncertain(rows["starts_per_day"].mean())),
 }
 _MOST_DRAWN = 45
-_COMFORT = ("daily_too_cold_kh", "daily_too_warm_kh", "starts_per_day")
 _WINDOW_DAYS = {14: 7, 6: 3, 2: 1}  # by the shortest run that gets it
 _SPREAD = [0.1, 0.9]
 _MOST_SETTINGS = 6
@@ -59,7 +59,13 @@ _AGAINST = {
     "daily_too_warm_kh": ("warm", "Too warm, K·h a day", 2),
     "starts_per_day": ("starts", "Starts a day", 1),
 }
+_LACKS = ("daily_discomfort_kh", "daily_hot_water_short_kwh")
 _MOST_ON_THE_FRONT = 15
+
+
+def _comfort(results: Results) -> list[str]:
+    water = ["daily_hot_water_short_kwh"] * results.manifest.has_homes
+    return ["daily_too_cold_kh", "daily_too_warm_kh", *water, "starts_per_day"]
 
 
 def score_columns(results: Results) -> dict[str, Callable[[pd.DataFrame], str]]:
@@ -74,7 +80,7 @@ def score_columns(results: Results) -> dict[str, Callable[[pd.DataFrame], str]]:
         NET: lambda rows: net_saved(rows).spelled(3),
         SHARE: lambda rows: pooled_share(rows).spelled(2),
     }
-    for column in ("mean_indoor_c", *_COMFORT):
+    for column in ("mean_indoor_c", *_comfort(results)):
         columns |= mean(column)
     kinds = set(results.types.values())
     shown = {
@@ -110,10 +116,16 @@ def by_period(results: Results) -> list[Section]:
 
 def effects(results: Results, drawn: bool = True) -> list[Section]:
     """Return a section for each parameter that has two or more values among the finished cases."""
-    varied = (each for each in results.manifest.parameters if not each.is_period)
+    varied = (
+        e for e in results.manifest.parameters if not e.is_period and not _is_option(e, results)
+    )
     return [
         _effect(results, each, drawn) for each in varied if results.values[each.name].nunique() > 1
     ]
+
+
+def _is_option(parameter: Parameter, results: Results) -> bool:
+    return parameter.name == OPTION and bool(results.manifest.options)
 
 
 def _changes(rows: pd.DataFrame, first: pd.DataFrame) -> dict[str, Uncertain]:
@@ -157,7 +169,10 @@ def _effect(results: Results, parameter: Parameter, drawn: bool) -> Section:
     headings = ["Controller", "Value", "Change in\nthe bill, %", *columns]
     return Section(
         f"The effect of {parameter.name}",
-        [*_finding(parameter.name, places, at_the_last), _method(parameter, next(iter(places)))],
+        [
+            *_finding(parameter.name, places, at_the_last, results.place),
+            _method(parameter, next(iter(places))),
+        ],
         [figure for figure in charts if figure.data],
         table=pd.DataFrame(cells, columns=headings),
         notes=[f"Only the first {_MOST_LEVELS} values are shown."]
@@ -192,7 +207,7 @@ def _pairable(results: Results, parameter: Parameter) -> pd.DataFrame:
 
 
 def _finding(
-    parameter: str, places: dict[str, Any], changes: dict[str, dict[str, Uncertain]]
+    parameter: str, places: dict[str, Any], changes: dict[str, dict[str, Uncertain]], place: str
 ) -> list[str]:
     """Compare the first value with the last. Picking the best one would flatter it."""
     first, *_, last = places
@@ -202,8 +217,8 @@ def _finding(
         for key, decimals in zip(_FELT, (1, 2), strict=True)
     )
     sentence = (
-        f"With {parameter} at {last} instead of {first}, the bill changes by {bills}. The room's "
-        f"mean changes by {mean} K, and its discomfort by {outside} K·h a day."
+        f"With {parameter} at {last} instead of {first}, the bill changes by {bills}. "
+        f"The {place}'s mean changes by {mean} K, and its discomfort by {outside} K·h a day."
     )
     return [sentence] * (0 < len(changes) <= _MOST_NAMED)
 
@@ -247,14 +262,14 @@ def paired_differences(results: Results) -> list[Section]:
                 [
                     *(name, percent.spelled(1)),
                     *(pair.euros(column).spelled(3) for column in costs),
-                    *(pair.gap(column).spelled(MEANS[column][1]) for column in _COMFORT),
+                    *(pair.gap(column).spelled(MEANS[column][1]) for column in _comfort(results)),
                     f"{cheaper:,} of {len(pair.one):,}",
                 ]
             )
             percents |= {} if math.isnan(percent.value) else {name: percent}
     if not cells:
         return []
-    comfort = (MEANS[column][0] for column in _COMFORT)
+    comfort = (MEANS[column][0] for column in _comfort(results))
     headings = ["Pair", "Bill,\n%", *costs.values(), *comfort, "Cheaper\nin"]
     words = (
         "The first controller less the second, on the same weather, prices, noise and settings. "
@@ -380,12 +395,14 @@ def front(results: Results) -> list[Section]:
     real = points[points["type"] != "optimum"]
     if len(points) < 2 or real.empty:
         return []
-    best = undominated(real, [_BILL, "daily_discomfort_kh", "starts_per_day"])
+    best = undominated(real, [_BILL, *_LACKS, "starts_per_day"])
     chosen = best.iloc[
         np.unique(np.linspace(0, len(best) - 1, _MOST_ON_THE_FRONT).round().astype(int))
     ]
     columns = {_BILL: ("", "Bill, EUR a day", 3), **_AGAINST}
     table = pd.DataFrame({"Controller": chosen["controller"], "Setting": chosen["setting"]})
+    if results.manifest.has_homes:
+        columns["daily_hot_water_short_kwh"] = "", "Water short, kWh a day", 2
     for column, (_, title, decimals) in columns.items():
         table[title.replace(", ", ",\n")] = [number(value, decimals) for value in chosen[column]]
     words = (
@@ -424,7 +441,7 @@ def _front_points(results: Results) -> pd.DataFrame:
         for row in results.values[names].itertuples()
     ]
     groups = results.rows.assign(setting=settings).groupby(["controller", "setting"], sort=False)
-    points = groups[[_BILL, "daily_discomfort_kh", *_AGAINST]].mean()
+    points = groups[[_BILL, *_LACKS, *_AGAINST]].mean()
     points = points.assign(type=groups["type"].first(), dates=groups["start"].nunique())
     if any(each.is_period and each.is_sampled for each in results.manifest.parameters):
         return points.reset_index()

@@ -18,7 +18,9 @@ from plotly.offline import get_plotlyjs
 from heatlab.scenarios.report.charts import ON_DARK, plain
 from heatlab.twin.core.files import write_atomically
 
-_FIGURES = re.compile(r"[−+-]?€?\d[\d,.]*(\s(±|of)\s\d[\d,.]*)?\s?(\S{0,4}|minutes?|hours)|–|")
+_FIGURES = re.compile(
+    r"[−+-]?€?\d[\d,.]*(\s(±|of)\s\d[\d,.]*)?\s?(\S{0,4}|minutes?|hours)|–|never|"
+)
 
 
 @dataclass(frozen=True)

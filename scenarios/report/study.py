@@ -4,12 +4,14 @@ import math
 import shlex
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from heatlab.scenarios.paper.claims import is_reproduced, is_tested
+from heatlab.scenarios.report import options
 from heatlab.scenarios.report.charts import colours_of
 from heatlab.scenarios.report.comparisons import (
     MEANS,
@@ -25,8 +27,11 @@ from heatlab.scenarios.report.comparisons import (
 )
 from heatlab.scenarios.report.page import Section, described_input, described_versions, write_page
 from heatlab.scenarios.run.conditions import WHOLESALE
+from heatlab.scenarios.run.scores import worse_comfort
 from heatlab.scenarios.study.folder import (
+    AS_IT_IS,
     FAILED,
+    OPTION,
     PENDING,
     Conditions,
     Manifest,
@@ -47,10 +52,13 @@ from heatlab.scenarios.study.results import (
 )
 from heatlab.scenarios.words import (
     FELT_KH_A_DAY,
+    HABITS,
     UNDEFINED,
+    capitalised,
     count,
     euros,
     in_columns,
+    input_name,
     listed,
     number,
 )
@@ -62,6 +70,11 @@ _SCORE_NOTES = {
     "where the optimum gains less than 1%.",
 }
 _BILL, _OBJECTIVE = "daily_cost_eur", "daily_objective_eur"
+_LACKS = {
+    "too_cold_kh": "the {} is too cold",
+    "too_warm_kh": "the {} is too warm",
+    "hot_water_short_kwh": "hot water runs short",
+}
 _MOST_NAMED = 3
 _SPACE = "\N{NO-BREAK SPACE}"
 _MOST_VARIANTS = 5
@@ -84,10 +97,12 @@ def draw(folder: StudyFolder, manifest: Manifest, table: pd.DataFrame, figures: 
     """Write the report and, if asked, its figures as files."""
     results = Results.of(folder, manifest, table)
     inputs, versions = _sources(results)
-    synthetic = listed(sorted({given["key"] for given in inputs if given["synthetic"]}))
+    generated = sorted({given["key"] for given in inputs if given["synthetic"]})
+    synthetic = listed(list(map(input_name, generated)))
     sections = [*_opening(results), *_failures(results)]
     if not results.rows.empty:
-        for part in (effects, paired_differences, learning_curves, front, by_period):
+        rest = (paired_differences, learning_curves, front, by_period)
+        for part in (options.seasons, effects) if manifest.options else (effects, *rest):
             sections += part(results)
     sections += [cases(results), *[_provenance(inputs, versions)] * bool(results.conditions)]
     if figures:
@@ -102,6 +117,7 @@ def draw(folder: StudyFolder, manifest: Manifest, table: pd.DataFrame, figures: 
         period=_extent(manifest),
         notice=_notice(results),
         synthetic=synthetic,
+        is_real_period=set(generated) <= HABITS.keys(),
         colours=colours_of(results.types),
     )
 
@@ -109,7 +125,12 @@ def draw(folder: StudyFolder, manifest: Manifest, table: pd.DataFrame, figures: 
 def _opening(results: Results) -> list[Section]:
     """Return the verdicts and what they are of, which the terminal shows too."""
     parts = [*_unfit_twins(results), *_papers_claims(results)]
-    if not results.rows.empty:
+    if not results.rows.empty and results.manifest.options:
+        (section,) = options.verdicts(results)
+        as_it_is = results.rows[results.values[OPTION] == AS_IT_IS]
+        said = " ".join(caveats(replace(results, rows=as_it_is)))
+        parts.append(replace(section, paragraphs=[*section.paragraphs, said]))
+    elif not results.rows.empty:
         parts += overview(results)
     return parts + setting(results) * bool(results.conditions)
 
@@ -126,8 +147,8 @@ def outcome(results: Results) -> str:
     """Return the opening of the report and each parameter's effect, for the terminal."""
     blocks, said = [[results.manifest.title]], set[str]()
     for section in _opening(results):
-        assert section.table is not None
-        blocks += [[p for p in section.paragraphs if p not in said], _lines(section.table)]
+        table = [] if section.table is None else _lines(section.table)
+        blocks += [[p for p in section.paragraphs if p not in said], table]
         said.update(section.paragraphs)
     blocks.append([p for part in effects(results, drawn=False) for p in part.paragraphs[:-1]])
     if results.table["synthetic"].any():
@@ -185,7 +206,10 @@ def _headline(results: Results) -> list[str]:
         )
         own = results.by_controller()[first]
         bill = f"{first} pays {euros(own[_BILL].mean(), 3)} a day."
-        return [f"There is no winner over {cases}: {cause}.", f"{bill} {_comfort(first, own)}"]
+        return [
+            f"There is no winner over {cases}: {cause}.",
+            f"{bill} {_comfort(results, first, own)}",
+        ]
     one, other = first, next((n for n in leads if types[n] == "thermostat"), next(iter(leads)))
     if types[first] == "thermostat":
         one, other = other, one
@@ -193,10 +217,10 @@ def _headline(results: Results) -> list[str]:
     assert pair is not None
     unmet = [name for name in rest if name not in leads]
     return [
-        _verdict(first, leads, cases, _counting(results))
+        _verdict(results, first, leads, cases)
         + f" It never ran in the same setting as {_named(unmet)}." * bool(unmet),
         " ".join(_margin(results, one, other, pair)),
-        f"{_comfort(one, pair.one)} {_comfort(other, pair.other)}",
+        f"{_comfort(results, one, pair.one)} {_comfort(results, other, pair.other)}",
     ]
 
 
@@ -210,7 +234,8 @@ def _ranking(pairs: Pairs, names: list[str]) -> list[str]:
     return sorted(names, key=lambda one: -sum(beats(one, other) for other in names))
 
 
-def _verdict(first: str, leads: dict[str, Pair], cases: str, counting: str) -> str:
+def _verdict(results: Results, first: str, leads: dict[str, Pair], cases: str) -> str:
+    counting = _counting(results)
     gaps = {name: pair.euros(_OBJECTIVE) for name, pair in leads.items()}
     scope = f"over {cases}" + f", {counting}" * bool(counting)
     if tied := [name for name, gap in gaps.items() if gap.value == 0]:
@@ -222,11 +247,23 @@ def _verdict(first: str, leads: dict[str, Pair], cases: str, counting: str) -> s
         words = f"{first} comes first {scope}, but on too few start dates to call its lead clear."
     else:
         words = f"{first} comes first {scope}, but its lead over {_named(unclear)} is not clear."
-    for side in ("cold", "warm"):
-        column = f"daily_too_{side}_kh"
-        if worse := [n for n, pair in leads.items() if pair.gap(column).value >= FELT_KH_A_DAY]:
-            words += f" But it is less comfortable than {_named(worse)}: the room is too {side}."
+    for key, lack in _LACKS.items():
+        if worse := [name for name, pair in leads.items() if _is_worse(results, pair, key)]:
+            words += (
+                f" But it is less comfortable than {_named(worse)}: {lack.format(results.place)}."
+            )
     return words
+
+
+def _is_worse(results: Results, pair: Pair, key: str) -> bool:
+    """Tell whether comfort is worse by what people feel or, in a home, by a run's own rule."""
+    column = f"daily_{key}"
+    if results.manifest.has_homes and key != "too_warm_kh":
+        days = results.rows["days"].mean()
+        return bool(
+            worse_comfort(*({key: r[column].mean() * days} for r in (pair.one, pair.other)))
+        )
+    return pair.gap(column).value >= FELT_KH_A_DAY
 
 
 def _margin(results: Results, one: str, other: str, pair: Pair) -> list[str]:
@@ -245,11 +282,13 @@ def _margin(results: Results, one: str, other: str, pair: Pair) -> list[str]:
     return sentences
 
 
-def _comfort(name: str, rows: pd.DataFrame) -> str:
+def _comfort(results: Results, name: str, rows: pd.DataFrame) -> str:
     cold, warm = (number(rows[f"daily_too_{side}_kh"].mean(), 2) for side in ("cold", "warm"))
+    mean, short = rows["mean_indoor_c"].mean(), rows["daily_hot_water_short_kwh"].mean()
+    water = f", {number(short, 2)}{_SPACE}kWh of hot water short" * results.manifest.has_homes
     return (
-        f"Under {name} the room averages {number(rows['mean_indoor_c'].mean(), 1)}{_SPACE}°C, and "
-        f"a day has {cold}{_SPACE}K·h too cold, {warm}{_SPACE}K·h too warm and "
+        f"Under {name} the {results.place} averages {number(mean, 1)}{_SPACE}°C, and "
+        f"a day has {cold}{_SPACE}K·h too cold, {warm}{_SPACE}K·h too warm{water} and "
         f"{count(rows['starts_per_day'].mean(), 'start')}."
     )
 
@@ -287,11 +326,22 @@ def caveats(results: Results) -> list[str]:
         return [*twin, case.known, *[WHOLESALE] * case.wholesale]
 
     numbers = results.rows["case"].unique()
-    return [
+    return _too_small(results) + [
         sentence
         if len(cases) == len(numbers)
         else f"{_case_numbers(cases).capitalize()}: {sentence}"
         for sentence, cases in _cases_by(results, numbers, sentences).items()
+    ]
+
+
+def _too_small(results: Results) -> list[str]:
+    rows = results.rows
+    if not results.manifest.has_homes or (short := rows[rows["spare_heat_w"] < 0]).empty:
+        return []
+    cases = _case_numbers(short["case"].unique().tolist())
+    return [
+        f"The heat pump is too small for the house in {cases}: "
+        f"on the hardest day it lacks {number(-short['spare_heat_w'].min() / 1e3, 2)} kW of heat."
     ]
 
 
@@ -303,7 +353,8 @@ def setting(results: Results) -> list[Section]:
         more = len(found) - _MOST_VARIANTS
         return "\n".join([*found[:_MOST_VARIANTS], *[f"and {more:,} more"] * (more > 0)])
 
-    rows = [(each.capitalize(), variants(each)) for each in ("room", "band", "objective", "prices")]
+    rows = [(results.place.capitalize(), variants("room"))]
+    rows += [(each.capitalize(), variants(each)) for each in ("band", "objective", "prices")]
     return [Section("The setting", table=pd.DataFrame(rows, columns=["", ""]))]
 
 
@@ -459,7 +510,7 @@ def _sources(results: Results) -> tuple[list[dict[str, Any]], set[str]]:
 
 def _provenance(inputs: list[dict[str, Any]], versions: set[str]) -> Section:
     """Return the inputs with their credits, and the versions."""
-    rows = [(given["key"].capitalize(), described_input(given)) for given in inputs[:_MOST_LISTED]]
+    rows = [(capitalised(input_name(e["key"])), described_input(e)) for e in inputs[:_MOST_LISTED]]
     rows += [("Versions", each) for each in sorted(versions)]
     return Section("Inputs and versions", table=pd.DataFrame(rows, columns=["", ""]))
 

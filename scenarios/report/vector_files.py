@@ -15,8 +15,8 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from plotly.graph_objects import Bar, Scatter
 from plotly.graph_objects import Figure as Chart
-from plotly.graph_objects import Scatter
 
 from heatlab.scenarios.report.charts import GREY, PRICE
 from heatlab.twin.core.files import write_atomically
@@ -57,8 +57,14 @@ def _figure(chart: Chart, label: str) -> Figure:
     size_in = (1.5 * _COLUMN_IN, 0.9 + 0.2 * len(names)) if sideways else (_COLUMN_IN, 2.8)
     figure = Figure(size_in, layout="constrained")
     axes = figure.add_subplot()
-    for trace in chart.data:
-        _draw(axes, trace, {name: place for place, name in enumerate(names)})
+    places = {name: place for place, name in enumerate(names)}
+    for number, trace in enumerate(chart.data):
+        if isinstance(trace, Bar):
+            width = 0.8 / len(chart.data)
+            x = [places[name] - 0.4 + width * (number + 0.5) for name in trace.x]
+            axes.bar(x, trace.y, width, color=trace.marker.color, label=unescape(trace.name))
+        else:
+            _draw(axes, trace, places)
     for axis, given in ((axes.xaxis, x_axis), (axes.yaxis, y_axis)):
         axis.set_label_text(unescape(given.title.text))
         if given.ticktext:

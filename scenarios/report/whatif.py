@@ -1,6 +1,5 @@
 """What a fork's changes did, for the report and the terminal."""
 
-import json
 from typing import Any
 
 import pandas as pd
@@ -10,7 +9,7 @@ from heatlab.scenarios.report.charts import colours_of, panels, time_lines, y_ax
 from heatlab.scenarios.report.page import Section
 from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.whatif.comparison import Pair, concluded, paired_steps
-from heatlab.scenarios.words import date, in_columns, listed
+from heatlab.scenarios.words import date, in_columns, listed, value_in_words
 from heatlab.twin.core.time import STEPS_PER_DAY
 
 _NAMED_AT_MOST = 4
@@ -27,7 +26,6 @@ _COLUMNS = {
     "hot_water_short_kwh": ("water short", "kWh", 1),
     "starts_per_day": ("starts", "a day", 1),
 }
-_LONGEST_VALUE = 60
 
 
 def side_by_side(run: RunView) -> Section | None:
@@ -106,13 +104,8 @@ def as_text(fork: dict[str, Any]) -> str:
 
 def _changes_in_words(fork: dict[str, Any]) -> list[str]:
     """Return a phrase for each change."""
-
-    def spelled(value: Any) -> str:
-        text = f"{value:.6g}" if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
-        text = "none" if value is None else text.replace('"', "")
-        return text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 3] + "..."
-
-    return [f"{key} from {spelled(a)} to {spelled(b)}" for key, (a, b) in fork["changes"].items()]
+    changes = {key: map(value_in_words, values) for key, values in fork["changes"].items()}
+    return [f"{key} from {before} to {after}" for key, (before, after) in changes.items()]
 
 
 def _columns(comparison: dict[str, dict[str, Any]]) -> list[tuple[str, str, int]]:

@@ -169,12 +169,19 @@ def changed(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, 
                 if ".".join([*parents, stale]) not in changes:
                     table.pop(stale, None)
         if is_left_out:
-            table.pop(last, None)
+            _leave_out(table, last)
         elif value is True and _is_optional(key) == "table":
             table.setdefault(last, {})
         else:
             table[last] = _from_here(last, value)
     return result
+
+
+def _leave_out(table: dict[str, Any], key: str) -> None:
+    table.pop(key, None)
+    if key == "fixed_eur_mwh" and isinstance(table.get("schedule"), list):
+        for period in (each for each in table["schedule"] if isinstance(each, dict)):
+            period.pop(key, None)  # a night rate goes with the day rate
 
 
 def _is_optional(key: str) -> str:

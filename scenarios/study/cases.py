@@ -4,11 +4,14 @@ A case does not depend on the user's disk: its files are copied, and named by th
 """
 
 import ast
+import calendar
 import hashlib
 import json
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
+from datetime import date
+from functools import cache
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -19,11 +22,12 @@ from heatlab.controllers.registry import file_and_class, is_custom, load_class
 from heatlab.scenarios.run.inputs import Inputs, saved_state_file
 from heatlab.scenarios.schema.files import BUNDLED, find, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.scenarios.study.design import Choice, axes_of, combinations, load_study
-from heatlab.scenarios.study.folder import Case, Manifest, StudyFolder, case_in_words, key_of
+from heatlab.scenarios.study.design import Choice, Study, axes_of, combinations, load_study
+from heatlab.scenarios.study.folder import Case, Manifest, Price, StudyFolder, case_in_words, key_of
 from heatlab.twin.core.errors import InputError
-from heatlab.twin.core.time import STEPS_PER_DAY, local_time
+from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, local_time
 from heatlab.twin.data.document import read_file
+from heatlab.twin.feeds.series import sources_in
 from heatlab.twin.plants.energyplus import Idf
 
 _LONGEST_PATH = 255
@@ -208,18 +212,28 @@ def plan(path: Path, overrides: Mapping[str, Any], staged: StudyFolder) -> Manif
     """Check every case, and write it with its files to a scratch folder."""
     study, packer, cases = load_study(path, overrides), _Packer(staged), []
     title = study.title or path.stem[:150]
+
+    def loaded(changes: Mapping[str, Any]) -> Scenario:
+        return load_scenario(
+            base,
+            {
+                key: value if key in overrides else _beside(path.parent, key, value)
+                for key, value in (study.set | dict(changes)).items()
+            },
+        )
+
     try:
-        axes, base = axes_of(study), _base(study.scenario, path.parent)
+        base = _base(study.scenario, path.parent)
+        if study.months:
+            study = _over_months(study, loaded)
+        axes = axes_of(study)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     staged.cases.mkdir()
+    has_homes = False
     for number, choice in enumerate(combinations(axes), 1):
-        changes = {
-            key: value if key in overrides else _beside(path.parent, key, value)
-            for key, value in (study.set | choice.changes).items()
-        }
         try:
-            scenario = load_scenario(base, changes)
+            scenario = loaded(choice.changes)
             values, files = packer.pack(scenario)
         except InputError as error:
             place, hint = case_in_words(number, choice.cells), _sweep_hint(study.set, error)
@@ -227,6 +241,7 @@ def plan(path: Path, overrides: Mapping[str, Any], staged: StudyFolder) -> Manif
         text = tomli_w.dumps(values | {"title": f"{title}: case {number}"})
         staged.scenario_path(number).write_bytes(text.encode(errors="replace"))
         cases.append(_case(number, choice, scenario, values, files))
+        has_homes |= scenario.home is not None
     return Manifest(
         name=path.name,
         origin=key_of(path.resolve()),
@@ -235,7 +250,41 @@ def plan(path: Path, overrides: Mapping[str, Any], staged: StudyFolder) -> Manif
         parameters=[parameter for axis in axes for parameter in axis.parameters],
         downloads=packer.downloads,
         cases=cases,
+        has_homes=has_homes,
+        options={n: Price(o.price_eur, o.life_years, list(o.set)) for n, o in study.option.items()},
     )
+
+
+def _over_months(study: Study, loaded: Callable[[Mapping[str, Any]], Scenario]) -> Study:
+    """Return a study with a case for each of its months. Without a whole month, it has its span."""
+    assert study.months is not None
+    first = next(combinations(axes_of(study))).changes
+    scenario = loaded(first)
+    last = local_time(scenario.end_s - STEP_S, scenario.timezone)
+    has_files = any(source.file for source in sources_in(scenario).values())
+
+    @cache
+    def covered(month: int) -> dict[str, Any] | None:
+        """Take it from the year up to the scenario's end, or else from the year after."""
+        for year in (last.year - (month > last.month) + later for later in (0, 1)):
+            span: dict[str, Any] = {"start": date(year, month, 1)}
+            if "days" not in study.set | first:
+                span["days"] = calendar.monthrange(year, month)[1]
+            with suppress(InputError):
+                if has_files:
+                    Inputs.load(loaded(first | span).model_copy(update={"controller": {}}))
+                return span
+        return None
+
+    chosen: dict[int, Any] = {}
+    for wanted in (12 * n / study.months + 1 for n in range(study.months)):
+        apart = {month: abs((month - wanted + 6) % 12 - 6) for month in range(1, 13)}
+        nearest = (m for m in sorted(apart, key=apart.__getitem__) if m not in chosen)
+        if month := next(filter(covered, nearest), None):
+            chosen[month] = covered(month)
+    spans = {f"{s['start']:%Y-%m}": s for s in sorted(chosen.values(), key=lambda s: s["start"])}
+    together = ({"month": spans} if spans else {}) | study.together
+    return study.model_copy(update={"together": together})
 
 
 def _sweep_hint(fixed: Mapping[str, Any], error: InputError) -> str:

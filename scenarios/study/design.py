@@ -12,16 +12,16 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from heatlab.scenarios.schema.files import BUNDLED, find, in_plain_types
-from heatlab.scenarios.study.folder import RESERVED, Cell, Parameter
+from heatlab.scenarios.study.folder import AS_IT_IS, OPTION, RESERVED, Cell, Parameter
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.randomness import generator
-from heatlab.twin.core.settings import Settings, known_format, parse
+from heatlab.twin.core.settings import Settings, known_format, parse, suggestion
 from heatlab.twin.core.toml import read_values
 
 FORMAT = 1
 _MOST_CASES = 10_000
 BUNDLED_STUDIES = BUNDLED / "studies"
-_OWN_KEYS = ("seeds", "samples", "sample_seed", "title")
+_OWN_KEYS = ("seeds", "samples", "sample_seed", "months", "title", "scenario")
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 _MOST_KEYS = 200
 
@@ -53,6 +53,17 @@ class Range(Settings):
         return self
 
 
+class Option(Settings):
+    """Something to buy or to change, which is set against the scenario as it is."""
+
+    set: dict[str, Any] = Field(min_length=1)
+    """The keys of the scenario that it changes."""
+    price_eur: float = Field(default=0, ge=0, le=1e9)
+    """What it costs, once."""
+    life_years: float = Field(default=15, gt=0, le=100)
+    """How long it has to earn that back."""
+
+
 class Study(Settings):
     """A base scenario, and what to vary in it. Every combination is a case."""
 
@@ -70,6 +81,9 @@ class Study(Settings):
     """Keys of the scenario, each with a list of values."""
     together: dict[str, dict[str, dict[str, Any]]] = Field(default={})
     """Keys that change together. Each `[together.NAME.LABEL]` holds one choice for NAME."""
+    option: dict[str, Option] = Field(default={}, max_length=50)
+    months: Annotated[int, Field(ge=1, le=12)] | None = None
+    """Runs this many calendar months, spread over the year as far as the data covers it."""
     random: dict[str, Any] = Field(default={})
     """Keys of the scenario to draw at random, each from a list or from a range."""
     samples: int = Field(default=20, ge=1, le=_MOST_CASES)
@@ -89,15 +103,38 @@ def load_study(path: Path, overrides: Mapping[str, Any] | None = None) -> Study:
     try:
         if "scenario" not in values:
             raise InputError('scenario: a study names its base, as in scenario = "base.toml"')
-        study = parse(Study, values | {k: changes.pop(k) for k in _OWN_KEYS if k in changes})
+        if isinstance(base := changes.get("scenario"), str | Path):  # from here, not from the file
+            changes["scenario"] = str(find(base).absolute())
+        values |= {key: changes.pop(key) for key in _OWN_KEYS if key in changes}
+        for key in [key for key in changes if key.startswith(f"{OPTION}.")]:
+            _change_option(values.setdefault(OPTION, {}), key, changes.pop(key))
+        study = parse(Study, values)
         return _overridden(_checked(study), changes)
     except InputError as error:
         raise InputError("\n".join(f"{path}: {line}" for line in str(error).splitlines())) from None
 
 
+def _change_option(options: Any, key: str, value: Any) -> None:
+    """Apply `option.NAME.price_eur`, `option.NAME.set.KEY`, or `option.NAME = false`."""
+    _, name, *rest = key.split(".", 3)
+    if not isinstance(options, dict) or not isinstance(options.get(name, {}), dict):
+        return  # the file's own fault is reported
+    if rest[:1] == ["set"] and len(rest) == 2:
+        option = options.setdefault(name, {})
+        if isinstance(keys := option.get("set", {}), dict):
+            option["set"] = dotted(keys) | {rest[1]: value}
+    elif not rest and value is False:
+        if options.pop(name, None) is None:
+            raise InputError(f"{key}: there is no such option; {suggestion(name, list(options))}")
+    elif rest:
+        options.setdefault(name, {})[".".join(rest)] = value
+    else:
+        options[name] = value
+
+
 def _checked(study: Study) -> Study:
-    grid, random = _dotted(study.grid), _dotted(study.random, ranges=True)
-    for key in _OWN_KEYS[:3]:  # in TOML, a key belongs to the heading above it
+    grid, random = dotted(study.grid), dotted(study.random, ranges=True)
+    for key in _OWN_KEYS[:4]:  # in TOML, a key belongs to the heading above it
         if key in grid | random | study.set:
             raise InputError(f"{key}: write this key above the first [table]")
     for key, values in grid.items():
@@ -114,14 +151,29 @@ def _checked(study: Study) -> Study:
     for name, choices in study.together.items():
         if not choices:
             raise InputError(f"together.{name}: needs choices, each a table [together.NAME.LABEL]")
-        together[name] = {label: _dotted(keys) for label, keys in choices.items()}
-    tables = {"set": _dotted(study.set), "grid": grid, "together": together, "random": random}
-    return study.model_copy(update=tables)
+        together[name] = {label: dotted(keys) for label, keys in choices.items()}
+    varied = {*grid, *random, *(k for each in together.values() for c in each.values() for k in c)}
+    if study.months and "start" in varied:
+        raise InputError("months: this chooses the start dates, so start cannot be varied too")
+    tables = {"set": dotted(study.set), "grid": grid, "together": together, "random": random}
+    return study.model_copy(update=tables | {OPTION: _options(study)})
+
+
+def _options(study: Study) -> dict[str, Option]:
+    if AS_IT_IS in study.option:
+        raise InputError(f"option.{AS_IT_IS}: this name stands for the scenario without any option")
+    options = {n: o.model_copy(update={"set": dotted(o.set)}) for n, o in study.option.items()}
+    for name, option in options.items():
+        for key in sorted(option.set.keys() & {"start", "days"}):
+            raise InputError(f"option.{name}.set.{key}: options are compared over the same days")
+    return options
 
 
 def _overridden(study: Study, overrides: Mapping[str, Any]) -> Study:
     """A list replaces a key's values in the grid. Any other value holds in every case."""
     fixed, grid, random = dict(study.set), dict(study.grid), dict(study.random)
+    if study.months and isinstance(overrides.get("start"), list):  # these dates take their place
+        study, grid["start"] = study.model_copy(update={"months": None}), [None]
     for key, value in overrides.items():
         for name, choices in study.together.items():
             if any(key in keys for keys in choices.values()):
@@ -146,12 +198,12 @@ def _is_one_value(given: list[Any], values: list[Any]) -> bool:
     return isinstance(values[0], list) and not isinstance(given[0], list)
 
 
-def _dotted(table: Mapping[str, Any], ranges: bool = False, prefix: str = "") -> dict[str, Any]:
+def dotted(table: Mapping[str, Any], ranges: bool = False, prefix: str = "") -> dict[str, Any]:
     """Make `comfort.high_c`, which TOML reads as a table in a table, the same as if quoted."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
         nested = isinstance(value, dict) and value and not (ranges and {"low", "high"} & set(value))
-        found = _dotted(value, ranges, f"{prefix}{key}.") if nested else {prefix + key: value}
+        found = dotted(value, ranges, f"{prefix}{key}.") if nested else {prefix + key: value}
         for twice in sorted(found.keys() & flat.keys()):
             raise InputError(f"{twice}: this key is given twice")
         flat |= found
@@ -186,6 +238,10 @@ def axes_of(study: Study) -> list[Axis]:
     axes += [_grid(f"grid.{key}", key, values) for key, values in study.grid.items()]
     if study.random:
         axes.append(_random(study))
+    if study.option:
+        changes = {AS_IT_IS: {}} | {name: option.set for name, option in study.option.items()}
+        choices = [Choice(keys, {OPTION: name}) for name, keys in changes.items()]
+        axes.append(Axis(OPTION, choices, [Parameter(OPTION, False, False)]))
     if study.seeds:
         axes.append(_grid("seeds", "seed", study.seeds))
     places: dict[str, str] = {}
@@ -199,11 +255,14 @@ def axes_of(study: Study) -> list[Axis]:
 
 
 def combinations(axes: list[Axis]) -> Iterator[Choice]:
-    """Give each case. Whole tables are set first, so that they undo no key within them."""
+    """Give each case. Whole tables are set first, so that they undo no key within them.
+
+    A table that is left out comes last, so that no key within it brings it back.
+    """
     for choices in product(*(axis.choices for axis in axes)):
-        changes = [item for choice in choices for item in choice.changes.items()]
+        changes = dict(item for choice in choices for item in choice.changes.items())
         yield Choice(
-            dict(sorted(changes, key=lambda item: item[0].count("."))),
+            dict(sorted(changes.items(), key=lambda item: (item[1] is False, item[0].count(".")))),
             {column: cell for choice in choices for column, cell in choice.cells.items()},
         )
 
@@ -212,7 +271,11 @@ def _check_size(study: Study) -> None:
     keys = {key for each in study.together.values() for keys in each.values() for key in keys}
     if len(keys) + len(study.together) + len(study.grid) + len(study.random) > _MOST_KEYS:
         raise InputError(f"a study varies at most {_MOST_KEYS} keys")
-    sizes = [*map(len, study.together.values()), *map(len, study.grid.values())]
+    sizes = [
+        *map(len, study.together.values()),
+        *map(len, study.grid.values()),
+        len(study.option) + 1,
+    ]
     cases = math.prod(sizes) * (study.samples if study.random else 1) * max(len(study.seeds), 1)
     if cases > _MOST_CASES:
         raise InputError(

@@ -9,8 +9,9 @@ import io
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import lru_cache
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,20 +21,22 @@ from heatlab.scenarios.run.conditions import is_wholesale, what_was_known
 from heatlab.scenarios.run.inputs import room_verdict
 from heatlab.scenarios.run.scores import relative_scores
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.scenarios.words import objective_extras
+from heatlab.scenarios.words import count, listed, objective_extras
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.files import check_format, locked, replacing, write_atomically
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.toml import read_values
 from heatlab.twin.estimation.coordinates import heat_loss_w_k
 from heatlab.twin.estimation.twin_file import Verdict
+from heatlab.twin.plants.home import HomeTable
 
 Cell = str | int | float | bool
 Outcomes = dict[str, dict[str, Any]]
 
 FORMAT = 1
 _LOCK = ".study.lock"
-_TABLES = ("room", "comfort", "objective", "tariff", "prices", "weather")
+OPTION, AS_IT_IS = "option", "as it is"
+_TABLES = ("room", "home", "comfort", "objective", "tariff", "prices", "weather")
 FINISHED, FAILED, PENDING = "finished", "failed", "pending"
 # The summary's replan_s is left out: as a time, it would make every table another one.
 FIGURES = (
@@ -42,12 +45,20 @@ FIGURES = (
     *("overridden_steps", "savings_share", "optimum_ratio", "saving_eur", "saving_percent"),
     "objective_saving_eur",
 )
-_AFTER_THE_KEYS = ("seed", "controller", "type", *FIGURES, "synthetic", "status", "error")
-RESERVED = {"case", *_AFTER_THE_KEYS} - {"seed"}
+_OF_A_HOME = (
+    *("import_kwh", "export_kwh", "load_kwh", "pv_kwh", "curtailed_kwh"),
+    *("heat_kwh", "tank_heat_kwh", "backup_kwh", "cop", "hot_water_short_kwh", "spare_heat_w"),
+    *("peak_eur", "quarter_peak_w", "heating_cost_eur", "heating_saving_percent"),
+    *("battery_gain_eur", "mean_price_eur_mwh", "left_heat_kwh", "left_battery_kwh", "left_eur"),
+    *("settled_saving_eur", "settled_savings_share"),
+)
+_BEFORE, _AFTER = ("controller", "type"), ("synthetic", "status", "error")
+RESERVED = {"case", *_BEFORE, *FIGURES, *_AFTER, *_OF_A_HOME, "comfort_kept"}
 _DAILY = (
     *("cost_eur", "objective_eur", "energy_kwh", "mean_indoor_c"),
     *("too_cold_kh", "too_warm_kh", "starts"),
 )
+_DAILY_OF_A_HOME = ("import_kwh", "export_kwh", "heat_kwh", "pv_kwh", "hot_water_short_kwh")
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -58,6 +69,15 @@ class Parameter:
     name: str
     is_period: bool  # it moves the start
     is_sampled: bool
+
+
+@dataclass(frozen=True)
+class Price:
+    """What an option costs, how long it lasts, and the keys that it sets."""
+
+    price_eur: float
+    life_years: float
+    keys: list[str]
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -103,13 +123,21 @@ class Manifest:
     parameters: list[Parameter]
     downloads: list[dict[str, Any]]  # the provenance of what came from a service
     cases: list[Case]
+    has_homes: bool = False
+    options: dict[str, Price] = field(default_factory=dict)
+
+    @property
+    def figures(self) -> tuple[str, ...]:
+        """The scores in its table that are numbers."""
+        return FIGURES + _OF_A_HOME * self.has_homes
 
     @classmethod
     def of(cls, values: dict[str, Any]) -> Self:
         """Return what `dataclasses.asdict` was given."""
         parameters = [Parameter(**each) for each in values.pop("parameters")]
         cases = [Case(**each) for each in values.pop("cases")]
-        return cls(**values, parameters=parameters, cases=cases)
+        options = {name: Price(**each) for name, each in values.pop("options", {}).items()}
+        return cls(**values, parameters=parameters, cases=cases, options=options)
 
 
 def case_in_words(number: int, cells: dict[str, Cell]) -> str:
@@ -278,7 +306,7 @@ def conditions_of(folder: StudyFolder, case: Case, outcomes: Mapping[str, Any]) 
         raise InputError(f"{path}: {cause}\nStart the study again to restore this file") from None
     extras = objective_extras(scenario.objective, priced=True)
     return Conditions(
-        room=_room(scenario),
+        room=_home(scenario.home) if scenario.home else _room(scenario),
         band=_band(scenario),
         objective=f"the bill plus {extras}" if extras else "the bill alone",
         prices=_prices(scenario),
@@ -312,6 +340,18 @@ def _room(scenario: Scenario) -> str:
     return f"{model}, with {room.heat_w / 1e3:.4g} kW of {work} at a COP of {room.cop:.3g}"
 
 
+def _home(home: HomeTable) -> str:
+    loss_w_k, pump = sum(zone.heat_loss_w_k for zone in home.zones.values()), home.heat_pump
+    devices = [
+        f"a heat pump of {pump.heat_w / 1e3:.3g} kW steered by {pump.steering}",
+        home.tank and f"a tank of {home.tank.litres:g} litres",
+        home.pv and f"{home.pv.peak_w / 1e3:.3g} kWp of PV",
+        home.battery and f"a battery of {home.battery.capacity_kwh:g} kWh",
+    ]
+    zones = count(len(home.zones), "zone")
+    return f"{zones} losing {loss_w_k:,.0f} W/K, with {listed([str(d) for d in devices if d])}"
+
+
 def _band(scenario: Scenario) -> str:
     comfort = scenario.comfort
     schedule = ", and other bands on a weekly schedule" * bool(comfort.schedule)
@@ -324,6 +364,8 @@ def _prices(scenario: Scenario) -> str:
     words = "the market's" if fixed_eur_mwh is None else f"a fixed {fixed_eur_mwh:.4g} EUR/MWh"
     words += f", plus {added_eur_mwh:.4g} EUR/MWh of markup and fees" * bool(added_eur_mwh)
     words += f", plus {tariff.vat_percent:.4g}% VAT" * bool(tariff.vat_percent)
+    if tariff.peak_eur_kw_month:
+        words += f", plus {tariff.peak_eur_kw_month:.4g} EUR a month for each kW of peak"
     return words + ", and other rates on a weekly schedule" * bool(tariff.schedule)
 
 
@@ -335,11 +377,14 @@ def outcomes_of(folder: StudyFolder, case: Case) -> Outcomes | None:
 
 def write_tables(folder: StudyFolder, manifest: Manifest) -> pd.DataFrame:
     """Write `results.csv` and `days.csv` from the results so far, and return the first."""
-    columns, rows = ["case", *manifest.columns, *_AFTER_THE_KEYS], []
+    figures, rows = manifest.figures, []
+    scores = [*figures, *["comfort_kept"] * manifest.has_homes]
+    columns = ["case", *manifest.columns, "seed", *_BEFORE, *scores, *_AFTER]
+    by_day = _DAILY + _DAILY_OF_A_HOME * manifest.has_homes
     with ExitStack() as stack:
         results = stack.enter_context(_writing(folder.results_path, columns))
         days = stack.enter_context(
-            _writing(folder.days_path, ["case", "controller", "day", *_DAILY])
+            _writing(folder.days_path, ["case", "controller", "day", *by_day])
         )
         for case in manifest.cases:
             outcomes = outcomes_of(folder, case)
@@ -347,14 +392,14 @@ def write_tables(folder: StudyFolder, manifest: Manifest) -> pd.DataFrame:
                 rows.append([row.get(column) for column in columns])
                 results.writerow(map(_as_text, rows[-1]))
             for name, outcome in (outcomes or {}).items():
-                daily = zip(*(outcome["days"][column] for column in _DAILY), strict=True)
+                daily = zip_longest(*(outcome["days"].get(column, ()) for column in by_day))
                 days.writerows([case.number, name, day, *row] for day, row in enumerate(daily, 1))
     if any(case.claims_key for case in manifest.cases):
         claims = claims_of(folder, manifest)
         with _writing(folder.claims_path, list(claims.columns)) as writer:
             writer.writerows(claims.itertuples(index=False))
     table = pd.DataFrame(rows, columns=columns)
-    return table.astype({column: float for column in FIGURES if table[column].dtype == object})
+    return table.astype({column: float for column in figures if table[column].dtype == object})
 
 
 def claims_of(folder: StudyFolder, manifest: Manifest) -> pd.DataFrame:

@@ -14,7 +14,6 @@ import pandas as pd
 from heatlab.scenarios.run import scores
 from heatlab.scenarios.run.scores import BASELINES, saving_percent, savings_share
 from heatlab.scenarios.study.folder import (
-    FIGURES,
     FINISHED,
     Conditions,
     Manifest,
@@ -32,7 +31,7 @@ _DRAWS = 1000
 _BILLED = ["cost_eur", "objective_eur", "energy_kwh"]
 _PAIRED = [
     *("daily_cost_eur", "daily_objective_eur", "daily_energy_kwh", "mean_indoor_c"),
-    *("daily_too_cold_kh", "daily_too_warm_kh", "starts_per_day"),
+    *("daily_too_cold_kh", "daily_too_warm_kh", "daily_hot_water_short_kwh", "starts_per_day"),
 ]
 
 
@@ -136,11 +135,19 @@ class Results:
             index=[case.number for case in manifest.cases],
             columns=["season", "start", "days"],
         )
-        rows = finished[["case", "seed", "controller", "type", *FIGURES]].join(periods, on="case")
+        rows = finished[["case", "seed", "controller", "type", *manifest.figures]]
+        rows = rows.join(periods, on="case")
+        rows["hot_water_short_kwh"] = rows.get("hot_water_short_kwh", 0.0)
         for kind in BASELINES:
             first = rows[rows["type"] == kind].drop_duplicates("case").set_index("case")
             rows = rows.join(first[_BILLED].add_prefix(f"{kind}_"), on="case")
-        for column in (*_BILLED, "too_cold_kh", "too_warm_kh", "discomfort_kh"):
+        for column in (
+            *_BILLED,
+            "too_cold_kh",
+            "too_warm_kh",
+            "discomfort_kh",
+            "hot_water_short_kwh",
+        ):
             rows[f"daily_{column}"] = rows[column] / rows["days"]
         numbers = set(rows["case"])
         conditions = {
@@ -158,6 +165,10 @@ class Results:
             unfit_rows=rows[~counts],
             conditions=conditions,
         )
+
+    @property
+    def place(self) -> str:
+        return "home" if self.manifest.has_homes else "room"
 
     @property
     def types(self) -> dict[str, str]:

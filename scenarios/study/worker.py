@@ -6,6 +6,7 @@ import sys
 import tempfile
 from contextlib import chdir
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from heatlab.controllers.registry import describe, file_and_class, is_custom
 from heatlab.scenarios.run.conditions import what_was_known
 from heatlab.scenarios.run.folder import Start, new_run
 from heatlab.scenarios.run.inputs import Inputs
+from heatlab.scenarios.run.rollout import roll_out
 from heatlab.scenarios.run.scores import amounts, own_scores, room_c
 from heatlab.scenarios.run.world import step_through
 from heatlab.scenarios.schema.files import load_scenario
@@ -52,10 +54,17 @@ def _measure(
     tables = {name: scenario.controller[name] for name in keys}
     inputs = Inputs.load(scenario.model_copy(update={"controllers": [*keys], "controller": tables}))
     folder, kept = new_run(out, out.name, inputs, inputs.provenance())
-    step_through(kept, Start.afresh(inputs), folder.path, lambda done: None)
+    # A rollout gives the rows of a run, many times sooner. It leaves out only the safety logic,
+    # and the isolation that a user's controller may need.
+    is_plain = not any(is_custom(table.type) or table.process for table in tables.values())
+    if scenario.home and is_plain and not scenario.is_supervised:
+        rows_of = partial(roll_out, Inputs.load(kept))
+    else:
+        step_through(kept, Start.afresh(inputs), folder.path, lambda done: None)
+        rows_of = partial(folder.steps)
     summary, outcomes = folder.summary(), dict[str, dict[str, Any]]()
     for name, key in keys.items():
-        steps = folder.steps(name)
+        steps = rows_of(name)
         outcomes[key] = {"scores": own_scores(steps, kept), "days": _days(steps)}
         outcomes[key] |= {"inputs": summary["inputs"], "versions": summary["versions"]}
         outcomes[key] |= {"known": what_was_known(kept, summary)}

@@ -204,7 +204,11 @@ def test_a_bundled_study_has_winters_to_resample_and_takes_real_files(file, lab,
     folders = [StudyFolder(tmp_path / name) for name in ("synthetic", "real")]
     for folder in folders:
         folder.path.mkdir()
-    assert len({case.season for case in plan(file, {}, folders[0]).cases}) >= 3
+    manifest = plan(file, {}, folders[0])
+    if manifest.options:  # these are scaled to a year, not pooled over winters
+        assert len({case.start[5:7] for case in manifest.cases}) == 12
+    else:
+        assert len({case.season for case in manifest.cases}) >= 3
     real = {"prices.file": lab.home / "winter.csv", "start": ["2024-12-01", "2024-12-03"]}
     assert {c.start for c in plan(file, real, folders[1]).cases} == {*real["start"]}
     prices = tomllib.loads(folders[1].scenario_path(1).read_text("utf-8"))["prices"]
