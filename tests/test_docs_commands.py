@@ -35,6 +35,7 @@ SHORTENING = {
     "run --out runs/winter": "--set days=5 --set controllers=thermostat",
     "run": BRIEF,
     "study paper": f"{BRIEF} --set start=[2024-12-01] --workers 1",
+    "study upgrades": f"{BRIEF} --set months=1 --workers 1 --out study-{{number}}",
     "study sweep.toml --scheduler": f"{BRIEF} --set controllers=thermostat --out on-a-cluster",
     "study": f"{BRIEF} --set controllers=thermostat --workers 1 --out study-{{number}}",
     "live lab.toml --write-watchdog": "",

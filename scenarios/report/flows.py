@@ -42,16 +42,18 @@ _PLANNED = {
 
 
 def typical_day(run: RunView) -> pd.Timestamp:
-    """Return the local midnight of the whole day with the median saving, or else the median bill.
+    """Return the local midnight of the day whose saving, or else bill, is nearest to the mean.
 
-    Without a whole day, it is the start of the run.
+    It lies in the run's later half, when a learner has learned. Without a whole day, it is the
+    start of the run.
     """
     wall, eur = wall_clock(run.times, run.timezone), run.steps[run.subject]["cost_eur"]
     if run.thermostat not in (None, run.subject):
         eur = eur - run.steps[str(run.thermostat)]["cost_eur"]
     days = eur.groupby(wall.dt.normalize())
-    whole = days.sum()[days.size() >= _LEAST_DAY_STEPS].sort_values(kind="stable")
-    return whole.index[len(whole) // 2] if len(whole) else wall.iloc[0]
+    whole = days.sum()[days.size() >= _LEAST_DAY_STEPS]
+    later = (whole - whole.mean()).abs().iloc[len(whole) // 2 :]
+    return pd.Timestamp(later.idxmin()) if len(later) else wall.iloc[0]
 
 
 def _lines(run: RunView, values: Any, name: str, panel: int, **style: Any) -> list[Scatter]:
@@ -104,7 +106,9 @@ def power_flows(run: RunView) -> Section:
     if len(names) > 1:
         figure.layout.yaxis3.matches = "y2"
     measure = "saving" if len(names) > 1 else "bill"
-    day = f"This is {date(typical_day(run))}, a day with a middling {measure}. " * (run.days >= 3)
+    day = f"This is {date(typical_day(run))}, a day with about the mean {measure}. " * (
+        run.days >= 3
+    )
     return Section(
         "A day's power",
         [
@@ -229,8 +233,8 @@ def _plan_section(run: RunView, name: str, planned: Mapping[str, Any]) -> Sectio
     return Section(
         "The plan, and what happened",
         [
-            f"The dotted lines are what {name} expected on {made}. The two part where the weather "
-            "or the household surprised it, and where it changed its mind in a later plan."
+            f"The dotted lines are what {name} expected on {made}. Things went otherwise where the "
+            "weather or the household surprised it, and where a later plan took over."
         ],
         [figure.update_layout(showlegend=True, xaxis={"range": [x[0], x[-1]]})],
     )

@@ -26,6 +26,7 @@ KELVIN_HOURS = (
     "1 K·h is half a degree for two hours."
 )
 _NAMED_AT_MOST = 3
+_MORE_STARTS = 1.25  # times the thermostat's
 _TELLING_SHARE = 0.1  # of a saving
 _DEGREES = "\N{NO-BREAK SPACE}°C"
 _LACKS = {
@@ -38,7 +39,8 @@ def answer(run: RunView) -> Section:
     """Return the result in words, and the table of scores."""
     paragraphs = opening(run)
     if run.gives_savings:
-        paragraphs.insert(2 + len(_too_small(run)), " ".join(_others(run, run.subject)))
+        place = len(_lead(run))
+        paragraphs.insert(place, " ".join(_others(run, run.subject)))
     return Section("Result", list(filter(None, paragraphs)), table=_table(run), notes=_notes(run))
 
 
@@ -46,11 +48,24 @@ def opening(run: RunView) -> list[str]:
     """Return the headline, its comfort and what it rests on. A terminal and a notebook show it."""
     conditions = run.conditions
     if run.gives_savings:
-        lead = [_headline(run, run.subject), *_too_small(run), comfort(run, run.subject)]
+        lead = _lead(run)
     else:
         lead, conditions = conditions[:1], conditions[1:]
     is_told = "conditions" in run.summary.get("fork", {})  # beside the what-if's own headline
     return lead if is_told else [*lead, " ".join(conditions)]
+
+
+def _lead(run: RunView) -> list[str]:
+    name = run.subject
+    lead = [_headline(run, name), *_too_small(run), comfort(run, name)]
+    if run.scenario.home and run.thermostat not in (None, name):
+        # A home's headline is long, so it keeps only what speaks against the saving.
+        aside = [
+            _net_saving(run, name) * run.bill_is_objective,
+            _left(run, name) * (run.scores[name]["left_eur"] > 0),
+        ]
+        lead.append(" ".join(filter(None, aside)).replace("It", name, 1))
+    return list(filter(None, lead))
 
 
 def _headline(run: RunView, name: str) -> str:
@@ -66,8 +81,10 @@ def _headline(run: RunView, name: str) -> str:
     if 0 < abs(scores["objective_saving_eur"]) < (scores["objective_saving_margin_eur"] or 0):
         sentences.append("That may be chance: the interval includes zero.")
     if run.scenario.home:
-        sentences.insert(1, _worse_comfort(run, name))
-        return " ".join(filter(None, [*sentences, _left(run, name)]))
+        saving, net, *chance = sentences
+        caveats = [_worse_comfort(run, name), net * (not run.bill_is_objective), *chance]
+        caveats += [_more_starts(run, name), _left(run, name) * (scores["left_eur"] < 0)]
+        return " ".join(filter(None, [saving, *caveats]))
     felt = run.words.felt
     worse_kh = scores[f"too_{felt}_kh"] - run.scores[str(run.thermostat)][f"too_{felt}_kh"]
     if worse_kh > FELT_KH_A_DAY * run.days:
@@ -84,6 +101,13 @@ def _worse_comfort(run: RunView, name: str) -> str:
     ]
     opening = "But that is at worse comfort" if this["saving_eur"] > 0 else "Comfort was worse too"
     return f"{opening}: {listed(lacks)}." if lacks else ""
+
+
+def _more_starts(run: RunView, name: str) -> str:
+    own, unit = (run.scores[each]["starts_per_day"] for each in (name, str(run.thermostat)))
+    if run.days < 1 or own < max(_MORE_STARTS * unit, unit + 1):
+        return ""
+    return f"It started the heat pump {number(own, 1)} times a day instead of {number(unit, 1)}."
 
 
 def _left(run: RunView, name: str) -> str:

@@ -23,8 +23,9 @@ _COLUMNS = {
     "too_warm_kh": ("warm", "K·h", 1),
     "hot_water_short_kwh": ("water", "kWh", 1),
     "starts_per_day": ("starts", "a day", 1),
-    "cop": ("", "COP", 2),
+    "cop": ("mean", "COP", 2),
 }
+_WATER = "“water” is the heat that hot water lacked at the tap."
 
 
 def outcome(summary: dict[str, Any], run: RunView | None = None) -> str:
@@ -41,10 +42,11 @@ def outcome(summary: dict[str, Any], run: RunView | None = None) -> str:
     lead = opening(run) if run else summary.get("conditions", [])
     if run and run.scenario.home and (parts := sources(run)):
         lead = [*lead[:-1], *parts.paragraphs, *lead[-1:]]
+    has_tank = bool(run and run.scenario.home and run.scenario.home.tank)
     blocks += [
         "\n".join(line for line in lead if not any(line in block for block in blocks)),
-        _table(summary["controllers"], with_net=bool(run and not run.bill_is_objective)),
-        "\n".join([*(saving_notes(run) if run else []), *_notes(summary)]),
+        _table(summary["controllers"], bool(run and not run.bill_is_objective), has_tank),
+        "\n".join([*(saving_notes(run) if run else []), *[_WATER] * has_tank, *_notes(summary)]),
     ]
     return "\n\n".join(filter(None, blocks)).replace("\N{NO-BREAK SPACE}", " ")
 
@@ -54,13 +56,14 @@ def _claims(paper: dict[str, Any]) -> str:
     return "\n".join([headline(paper), *lines])
 
 
-def _table(entries: dict[str, dict[str, Any]], with_net: bool) -> str:
+def _table(entries: dict[str, dict[str, Any]], with_net: bool, has_tank: bool) -> str:
     # Without its baseline, as in a lab, a column would be all dashes.
     columns = {
         key: column
         for key, column in _COLUMNS.items()
         if any(scores.get(key) is not None for scores in entries.values())
         and (with_net or not key.startswith("objective"))
+        and (has_tank or key != "hot_water_short_kwh")
     }
     rows = [
         ["", *(word for word, _, _ in columns.values())],
@@ -80,8 +83,6 @@ def _number(value: float | None, decimals: int) -> str:
 def _notes(summary: dict[str, Any]) -> list[str]:
     inputs = summary["inputs"]
     notes = [f"Note on {key}: {note}" for key in inputs for note in inputs[key]["notes"]]
-    if any("hot_water_short_kwh" in scores for scores in summary["controllers"].values()):
-        notes.append("water is the heat that hot water lacked at the tap.")
     if summary.get("live"):
         notes.append("A lab runs no baseline. The report estimates what its control saved.")
     if synthetic := [input_name(key) for key in inputs if inputs[key]["synthetic"]]:
