@@ -160,9 +160,9 @@ def check_controller(
     ] = None,
 ) -> None:
     """Try a controller of your own, and say what is wrong."""
-    from heatlab.controllers.registry import file_and_class, is_custom
     from heatlab.scenarios.run import checker
     from heatlab.scenarios.schema.files import from_flags
+    from heatlab.twin.core.user_code import file_and_class, is_custom
 
     if is_custom(controller):
         path, name = file_and_class(controller)

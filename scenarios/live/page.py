@@ -11,9 +11,9 @@ from itertools import count, groupby
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
-from heatlab.controllers.registry import is_custom
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.time import DAY_S, STEP_S, is_replan_time, wall_s
+from heatlab.twin.core.user_code import is_custom
 from heatlab.twin.home.guard import Band
 
 Now = dict[str, Any]

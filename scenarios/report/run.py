@@ -9,7 +9,6 @@ from typing import Any
 
 import pandas as pd
 
-from heatlab.controllers.registry import is_custom
 from heatlab.scenarios.report import flows, home
 from heatlab.scenarios.report.charts import colours_of
 from heatlab.scenarios.report.page import Section, described_input, described_versions, write_page
@@ -33,6 +32,7 @@ from heatlab.scenarios.words import (
     listed,
 )
 from heatlab.twin.core.time import STEP_S
+from heatlab.twin.core.user_code import is_custom
 from heatlab.twin.feeds.household import MeterFile
 from heatlab.twin.records.folder import RunFolder
 

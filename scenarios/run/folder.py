@@ -17,7 +17,6 @@ from typing import Any, Self
 from pydantic import BaseModel
 
 import heatlab
-from heatlab.controllers.registry import file_and_class, file_sha256, is_custom
 from heatlab.scenarios.run.inputs import Inputs
 from heatlab.scenarios.run.rollout import first_states
 from heatlab.scenarios.schema.files import as_toml
@@ -26,6 +25,7 @@ from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.files import append_whole, draft_beside, make_whole, write_atomically
 from heatlab.twin.core.time import STEP_S, file_stamp, iso
 from heatlab.twin.core.toml import read_values
+from heatlab.twin.core.user_code import file_and_class, file_sha256, is_custom
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.estimates import estimates_path, read_estimates
 from heatlab.twin.records.folder import RunFolder

@@ -10,13 +10,13 @@ import numpy as np
 import tomli_w
 
 from heatlab.controllers import registry
-from heatlab.controllers.registry import file_and_class, is_custom
 from heatlab.scenarios import bundled
 from heatlab.scenarios.schema.scenario import ControllerTable, Scenario, resolve
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.log import say
 from heatlab.twin.core.settings import Settings, parse, suggestion, table_of
 from heatlab.twin.core.toml import MOST_LEVELS, parsed, read_values
+from heatlab.twin.core.user_code import file_and_class, is_custom
 from heatlab.twin.estimation.twin_file import with_twin
 from heatlab.twin.records.folder import RunFolder
 

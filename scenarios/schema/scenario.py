@@ -9,12 +9,13 @@ from typing import Annotated, Any, Self
 from pydantic import ConfigDict, Field, model_serializer, model_validator
 
 from heatlab.controllers.base import Briefing
-from heatlab.controllers.registry import KINDS, file_and_class, full_settings, is_custom, kinds_in
+from heatlab.controllers.registry import KINDS, full_settings, kinds_in
 from heatlab.scenarios.schema.live import Live
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.layout import Layout
 from heatlab.twin.core.settings import FilePath, Settings, known_format, suggestion
 from heatlab.twin.core.time import Span
+from heatlab.twin.core.user_code import check_plain, file_and_class, is_custom
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.feeds.faults import Fault
 from heatlab.twin.feeds.prices import ObjectiveTable, Prices
@@ -30,7 +31,6 @@ from heatlab.twin.plants.room import Room, plant_of
 from heatlab.twin.records.influx_settings import InfluxDB
 
 MOST_CONTROLLERS = 32
-_SCALARS = str, int, float
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 FORMAT = 1
 LONGEST_TITLE = 200
@@ -240,13 +240,6 @@ def _name_of(entry: str) -> str:
     return (file_and_class(entry)[1] or Path(entry).stem) if is_custom(entry) else entry
 
 
-def _is_plain(value: Any) -> bool:
-    """Tell whether a value can be stored as TOML, and sent to another process, unchanged."""
-    if isinstance(value, dict):
-        return all(isinstance(key, str) and _is_plain(item) for key, item in value.items())
-    return all(map(_is_plain, value)) if isinstance(value, list) else isinstance(value, _SCALARS)
-
-
 def _filled(
     name: str, table: ControllerTable, folder: Path, home: HomeTable | None
 ) -> ControllerTable:
@@ -263,9 +256,5 @@ def _filled(
     if kind == "optimum" and table.state is not None:
         raise InputError(f"{key}.state: optimum learns nothing, so it takes no state")
     settings = full_settings(kind, table.model_extra or {}, key, home)
-    for setting in (each for each, value in settings.items() if not _is_plain(value)):
-        raise InputError(
-            f"{key}.{setting}: a setting holds numbers, text, true or false, and lists or tables "
-            f"of these; write a date or a path as text"
-        )
+    check_plain(settings, key)
     return table.model_copy(update={"type": kind, **settings})

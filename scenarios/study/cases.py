@@ -3,12 +3,11 @@
 A case does not depend on the user's disk: its files are copied, and named by their content.
 """
 
-import ast
 import calendar
 import hashlib
 import json
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from datetime import date
 from functools import cache
@@ -18,7 +17,7 @@ from typing import Any
 import tomli_w
 
 import heatlab
-from heatlab.controllers.registry import file_and_class, is_custom, load_class
+from heatlab.controllers.registry import load_class
 from heatlab.scenarios.run.inputs import Inputs, saved_state_file
 from heatlab.scenarios.schema.files import BUNDLED, find, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
@@ -26,81 +25,15 @@ from heatlab.scenarios.study.design import Choice, Study, axes_of, combinations,
 from heatlab.scenarios.study.folder import Case, Manifest, Price, StudyFolder, case_in_words, key_of
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, local_time
+from heatlab.twin.core.user_code import code_and_data, file_and_class, is_custom, named_files
 from heatlab.twin.data.document import read_file
 from heatlab.twin.feeds.series import sources_in
 from heatlab.twin.plants.energyplus import Idf
 
-_LONGEST_PATH = 255
 _LEFT_OUT = {"influxdb", "live"}  # a case reaches no database and no device
 _SERIES = ("weather", "prices", "objective")
 _DECIDES_NO_ROWS = ("title", "report", "controllers", "controller")
 _CLAIM_RULES = 2  # raised when a verdict's rule changes, so that no tally mixes two rules
-
-
-def _code_and_data(file: Path) -> set[Path]:
-    """Return a file, the modules beside it that it imports, and the files that their text names."""
-    found, unread = {file}, [file]
-    while unread:
-        module = unread.pop()
-        for path in set(_referred_to(module, file.parent)) - found:
-            found.add(path)
-            if path.suffix == ".py":
-                unread.append(path)
-    return found
-
-
-def _named_files(value: Any, folder: Path) -> Iterator[Path]:
-    """Give the files within a folder that a text, or any text in a table or list, names.
-
-    A full path is left out: it may be the controller's log, which would make each case new.
-    A hidden file is too, as it may hold secrets.
-    """
-    if isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _named_files(item, folder)
-    elif isinstance(value, str) and len(value) < _LONGEST_PATH:
-        path = PurePath(value)
-        with suppress(OSError, ValueError):  # most texts are no paths
-            plain = not path.anchor and not any(part.startswith(".") for part in path.parts)
-            if plain and (folder / path).is_file():
-                yield folder / path
-
-
-def _referred_to(module: Path, folder: Path) -> Iterator[Path]:
-    try:
-        tree = ast.parse(module.read_bytes())
-    except (OSError, SyntaxError, ValueError):
-        return  # if it is ever imported, that says why
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            for alias in node.names:
-                yield from _modules(alias.name, folder)
-        elif isinstance(node, ast.ImportFrom):
-            root = module.parents[: node.level][-1] if node.level else folder
-            if root.is_relative_to(folder):
-                for alias in node.names:
-                    yield from _modules(f"{node.module or ''}.{alias.name}", root)
-        elif isinstance(node, ast.Constant):
-            yield from _named_files(node.value, module.parent)
-        elif isinstance(node, ast.BinOp) and (parts := _joined(node)):
-            yield from _named_files("/".join(parts), module.parent)
-
-
-def _joined(node: ast.expr) -> list[str]:
-    """Return the texts at the end of `anything / "data" / "weights.npz"`."""
-    match node:
-        case ast.BinOp(left=left, op=ast.Div(), right=ast.Constant(value=str(text))):
-            return [*_joined(left), text]
-    return []
-
-
-def _modules(dotted: str, root: Path) -> Iterator[Path]:
-    parts = [part for part in dotted.split(".") if part]
-    if parts[0] == "heatlab":
-        return
-    for depth in range(1, len(parts) + 1):
-        path = root.joinpath(*parts[:depth])
-        yield from filter(Path.is_file, (path.with_suffix(".py"), path / "__init__.py"))
 
 
 class _Packer:
@@ -154,8 +87,8 @@ class _Packer:
             load_class(kind, settings, key)
             self._checked.add((kind, *settings))
         if file not in self._code:
-            self._code[file] = _code_and_data(file)
-        files = [file, *self._code[file], *_named_files(settings, file.parent)]
+            self._code[file] = code_and_data(file)
+        files = [file, *self._code[file], *named_files(settings, file.parent)]
         return {each.relative_to(file.parent).as_posix(): each for each in files}
 
     def _building_files(self, idf: Path) -> dict[str, Path]:

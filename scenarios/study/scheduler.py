@@ -11,7 +11,6 @@ from typing import Any
 import pandas as pd
 from joblib import cpu_count
 
-from heatlab.controllers.registry import describe
 from heatlab.scenarios.run.simulation import showing_progress
 from heatlab.scenarios.study.cases import plan
 from heatlab.scenarios.study.design import find_study
@@ -20,6 +19,7 @@ from heatlab.scenarios.study.folder import FAILED, Case, Manifest, StudyFolder, 
 from heatlab.scenarios.study.worker import Answer, Job
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.log import say, warn
+from heatlab.twin.core.user_code import describe
 
 _POLL_S = 1
 _MOST_WORKERS = 512

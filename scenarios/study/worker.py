@@ -12,7 +12,6 @@ from typing import Any
 
 import pandas as pd
 
-from heatlab.controllers.registry import describe, file_and_class, is_custom
 from heatlab.scenarios.run.conditions import what_was_known
 from heatlab.scenarios.run.folder import Start, new_run
 from heatlab.scenarios.run.inputs import Inputs
@@ -24,6 +23,7 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.log import scrubbed
 from heatlab.twin.core.time import STEPS_PER_DAY
+from heatlab.twin.core.user_code import describe, file_and_class, is_custom
 from heatlab.twin.core.worker import serve
 from heatlab.twin.records.folder import RunFolder
 

@@ -7,11 +7,11 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from heatlab.controllers.registry import is_custom
 from heatlab.scenarios.schema.files import as_toml, load_scenario
 from heatlab.scenarios.schema.scenario import LONGEST_TITLE, Report, Scenario
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import DAY_S, iso
+from heatlab.twin.core.user_code import is_custom
 from heatlab.twin.plants.home import HomeTable
 
 _FIXED = {
