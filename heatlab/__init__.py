@@ -24,6 +24,8 @@ _HOMES = {
     "HeatlabError": "twin.core.errors",
     "InputError": "twin.core.errors",
     "Controller": "controllers.base",
+    "Plant": "twin.plants.base",
+    "Site": "twin.plants.base",
     "Briefing": "controllers.base",
     "Observation": "controllers.base",
     "Outlook": "controllers.base",

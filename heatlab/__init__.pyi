@@ -10,6 +10,7 @@ from heatlab.simulators.plant import HeaterSimulator, RoomSimulator
 from heatlab.simulators.recorder import RecorderSimulator
 from heatlab.simulators.twin import TwinSimulator
 from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.plants.base import Plant, Site
 
 __version__: str
 __all__ = [
@@ -23,11 +24,13 @@ __all__ = [
     "InputError",
     "Observation",
     "Outlook",
+    "Plant",
     "Policy",
     "PriceSimulator",
     "RecorderSimulator",
     "RoomSimulator",
     "Run",
+    "Site",
     "TwinSimulator",
     "WeatherSimulator",
     "calibrate",

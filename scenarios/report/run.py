@@ -226,6 +226,11 @@ def _simulated(run: RunView) -> list[tuple[str, str]]:
         return [("Knowledge", _keys(knowledge)), ("Room", _keys(scenario.room.used_keys()))]
     devices = scenario.home.model_dump(mode="json", exclude_none=True)
     tables = {f"Zone {name}": zone for name, zone in devices.pop("zones").items()}
+    if own_plant := scenario.own_plant:  # a user's own paths and settings stay out of the page
+        devices = {name: keys for name, keys in devices.items() if not name.startswith("plant")}
+        devices["heat_pump"] = scenario.home.heat_pump.label().model_dump()
+        devices["heat_pump"]["steering"] = scenario.home.heat_pump.steering
+        tables = {"Plant": {"plant": own_plant.title, "zones": list(scenario.home.zones)}}
     for name, keys in devices.items():  # how a file was read belongs to its input
         own = {key: value for key, value in keys.items() if key not in MeterFile.model_fields}
         tables[_DEVICES.get(name, name)] = own

@@ -17,7 +17,7 @@ from typing import Any, Self
 from pydantic import BaseModel
 
 import heatlab
-from heatlab.scenarios.run.inputs import Inputs
+from heatlab.scenarios.run.inputs import Inputs, plant_provenance
 from heatlab.scenarios.run.rollout import first_states
 from heatlab.scenarios.schema.files import as_toml
 from heatlab.scenarios.schema.scenario import Scenario
@@ -138,6 +138,12 @@ def check_unchanged(folder: RunFolder, scenario: Scenario) -> None:
         if entry.get("sha256") != summary["controllers"].get(name, {}).get("sha256"):
             path, _ = file_and_class(entry["type"])
             raise InputError(f"controller.{name}: {path} has changed since the run began")
+    if own := scenario.own_plant:
+        then = {(each["origin"], each["sha256"]) for each in summary["inputs"].values()}
+        for entry in plant_provenance(scenario).values():
+            if (entry["origin"], entry["sha256"]) not in then:
+                path = own.path().parent / entry["origin"]
+                raise InputError(f"{own.key}: {path} has changed since the run began")
 
 
 def _lay_out(
@@ -170,12 +176,14 @@ def _controller_entries(scenario: Scenario) -> dict[str, dict[str, Any]]:
 
 
 def _fingerprint(folder: RunFolder) -> str:
-    """Hash all that decides the rows. Where a user's controller lives is free to change."""
+    """Hash all that decides the rows. Where a user's code lives is free to change."""
     values = read_values(folder.scenario_path)
     for key in ("title", "report", "influxdb"):
         values.pop(key, None)
     for table in values.get("controller", {}).values():
         table["type"] = table.get("type", "").rpartition(":")[2]
+    if "plant" in (table := values.get("home") or values.get("room", {})):
+        table["plant"] = table["plant"].rpartition(":")[2]
     if "home" in values:  # the order of zones matters, which sorting would hide
         values["zones"] = list(values["home"].get("zones", ()))
     digest = hashlib.sha256(json.dumps(values, sort_keys=True, default=str).encode())

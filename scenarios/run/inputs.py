@@ -3,6 +3,7 @@
 import hashlib
 import shutil
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -12,8 +13,9 @@ from heatlab.controllers.base import Outlook
 from heatlab.controllers.registry import Checked
 from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.settings import parse
+from heatlab.twin.core.time import wall_s
 from heatlab.twin.data.forecasts import Forecasts, write_forecasts
 from heatlab.twin.data.inputs import Loaded, write_clean
 from heatlab.twin.data.source import DataSource
@@ -144,10 +146,10 @@ class Inputs:
         """Read every input and try every controller, or raise an InputError."""
         learned = {}
         for name, table in scenario.controller.items():
-            if table.type == "optimum" and scenario.room.plant != "etp":
+            if table.type == "optimum" and scenario.foreign_plant:
                 raise InputError(
-                    f'controllers: {name} needs the equations of the plant "etp", so it cannot '
-                    f'run on "{scenario.room.plant}"; leave it out, and compare with thermostat'
+                    f"controllers: {name} needs the equations of heatlab's own plant, so it cannot "
+                    f'run on "{scenario.foreign_plant}"; leave it out, and compare with thermostat'
                 )
             controller = Checked(
                 name, table.type, scenario.as_met_by(name).briefing(), table.settings
@@ -163,6 +165,8 @@ class Inputs:
             *(partial(file.load, s) for file in files.values()),
         )
         plant_of(scenario.room).check(scenario.room, scenario, weather)
+        if scenario.own_plant:
+            _try_plant(scenario)
         return cls(
             scenario, weather, prices, archive, learned, dict(zip(files, meters, strict=True))
         )
@@ -193,6 +197,7 @@ class Inputs:
                 for key, (source, data) in self._series().items()
             }
             | _room_provenance(self.scenario.room)
+            | plant_provenance(self.scenario)
             | _habits_provenance(self.scenario)
         )
 
@@ -241,6 +246,31 @@ class Inputs:
         }
         found |= {key: (file, self.meters[key]) for key, file in _meter_files(scenario).items()}
         return {key: (source, data) for key, (source, data) in found.items() if source and data}
+
+
+def _try_plant(scenario: Scenario) -> None:
+    try:
+        with closing(scenario.new_plant()) as plant:
+            plant.measure(scenario.start_s, wall_s(scenario.start_s, scenario.timezone), {})
+            plant.state()
+    except HeatlabError as error:
+        raise InputError(str(error)) from error.__cause__
+
+
+def plant_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:
+    """Return the summary's account of the files of a user's plant."""
+    if (own := scenario.own_plant) is None:
+        return {}
+    return {
+        own.key + f".{number}" * bool(number): {
+            "origin": path.relative_to(own.path().parent).as_posix(),
+            "sha256": _sha256(path, own.key),
+            "synthetic": False,
+            "credit": None,
+            "notes": [] if number or scenario.home else _unused(scenario.room),
+        }
+        for number, path in enumerate(own.files())
+    }
 
 
 def _habits_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:

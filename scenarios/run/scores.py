@@ -213,6 +213,9 @@ def _home_scores(steps: pd.DataFrame, scenario: Scenario, sums: dict[str, Any]) 
     prices = steps["price_eur_mwh"].to_numpy(), steps["export_eur_mwh"].to_numpy()
     for_energy_eur = Bill.of(grid_w.to_numpy(), *prices, 0).cost_eur.sum()
     left_heat_kwh, left_charge_kwh = _left_kwh(steps)
+    # A user's plant need not meter its heat, or tell what it stores.
+    is_metered = steps[["heat_w", "tank_heat_w"]].notna().any().all() or steps.empty
+    heat_kwh = sums["heat_kwh"] if is_metered else math.nan
     return {
         "peak_w": grid_w.max(),
         "quarter_peak_w": _quarter_peak_w(grid_w.clip(lower=0), steps["time"]),
@@ -221,10 +224,11 @@ def _home_scores(steps: pd.DataFrame, scenario: Scenario, sums: dict[str, Any]) 
         "battery_gain_eur": bill_eur(grid_w - steps["battery_w"]) - bill_eur(grid_w)
         if battery
         else 0,
-        "cop": sums["heat_kwh"] / sums["energy_kwh"] if sums["energy_kwh"] > 0 else math.nan,
-        "spare_heat_w": _spare_heat_w(steps, scenario.home),
+        "heat_kwh": heat_kwh,
+        "cop": heat_kwh / sums["energy_kwh"] if sums["energy_kwh"] > 0 else math.nan,
+        "spare_heat_w": math.nan if scenario.own_plant else _spare_heat_w(steps, scenario.home),
         "mean_price_eur_mwh": steps["price_eur_mwh"].mean(),
-        "left_heat_kwh": left_heat_kwh,
+        "left_heat_kwh": np.nan_to_num(left_heat_kwh),
         "left_battery_kwh": left_charge_kwh * (battery.efficiency if battery else 0),
     }
 

@@ -18,6 +18,7 @@ from heatlab.twin.core.settings import Settings, parse, suggestion, table_of
 from heatlab.twin.core.toml import MOST_LEVELS, parsed, read_values
 from heatlab.twin.core.user_code import file_and_class, is_custom
 from heatlab.twin.estimation.twin_file import with_twin
+from heatlab.twin.plants.declaration import with_declaration
 from heatlab.twin.records.folder import RunFolder
 
 _ALWAYS_TEXT = ("title", "file", "state", "sheet", "org", "bucket")
@@ -54,7 +55,9 @@ def load_scenario(
     # A bundled scenario names no files, so any path or fault is the user's own, and from here.
     folder, prefix = (Path(), "") if path.parent == BUNDLED else (path.parent, f"{path}: ")
     try:
-        scenario = parse(Scenario, with_twin(changed(values, changes), folder), folder=folder)
+        keys = with_twin(changed(values, changes), folder)
+        keys = keys if is_stored else with_declaration(keys, folder)
+        scenario = parse(Scenario, keys, folder=folder)
         if (home := scenario.home) and home.pv:  # now, since a run's stored weather has no place
             home = home.model_copy(update={"pv": home.pv.placed_at(scenario.weather)})
             scenario = scenario.model_copy(update={"home": home})
@@ -63,7 +66,7 @@ def load_scenario(
             listed = list(dict.fromkeys([*listed, *scenario.controller]))
         tables = resolve(listed, scenario.controller, folder, scenario.home)
         is_own_list = "controllers" in changes or ("controllers" in values and bool(prefix))
-        if scenario.room.plant != "etp" and not is_own_list:
+        if scenario.foreign_plant and not is_own_list:
             tables = _without_optimum(tables, scenario)
         for key in changes:
             if key.startswith("controller.") and (name := key.split(".")[1]) not in tables:
@@ -100,7 +103,7 @@ def _without_optimum(
     if "optimum" not in tables or "optimum" in scenario.controller:
         return tables
     say(
-        'note: optimum is left out, as it needs the equations of the plant "etp"; '
+        "note: optimum is left out, as it needs the equations of heatlab's own plant; "
         "savings are against the thermostat"
     )
     return {name: table for name, table in tables.items() if name != "optimum"}
@@ -225,7 +228,7 @@ def _from_here(key: str, value: Any) -> Any:
     """Make a path absolute if it exists here. Otherwise it is relative to the scenario."""
     if key == "controllers" and isinstance(value, list):
         return [_from_here("type", entry) for entry in value]
-    if key == "type" and isinstance(value, str) and is_custom(value):
+    if key in ("type", "plant") and isinstance(value, str) and is_custom(value):
         path, name = file_and_class(value)
         return f"{_from_here('file', path)}:{name}"
     if key in ("file", "state") and isinstance(value, str | Path) and str(value):

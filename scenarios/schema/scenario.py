@@ -25,8 +25,10 @@ from heatlab.twin.home.guard import Backup, Band, Comfort, Guard
 from heatlab.twin.home.tariff import Tariff, TariffTable
 from heatlab.twin.live.home import check_for_home
 from heatlab.twin.live.safety import Safety
+from heatlab.twin.plants.declaration import OwnPlant
 from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.native import Plant, State
+from heatlab.twin.plants.own_home import OwnHome
 from heatlab.twin.plants.room import Room, plant_of
 from heatlab.twin.records.influx_settings import InfluxDB
 
@@ -152,6 +154,18 @@ class Scenario(Span):
         """Whether it runs under the safety logic of a lab."""
         return bool(self.faults) or self.safety is not None
 
+    @property
+    def own_plant(self) -> OwnPlant | None:
+        """Its plant, if that is a `heatlab.Plant`."""
+        return (self.home or self.room).own_plant
+
+    @property
+    def foreign_plant(self) -> str:
+        """The name of its plant if heatlab lacks the equations, or else nothing."""
+        if own := self.own_plant:
+            return own.title
+        return "" if self.room.plant == "etp" else self.room.plant
+
     def as_met_by(self, name: str) -> Self:
         """Return it as one controller meets it. A home's `optimum` commands power."""
         if self.home is None or self.controller[name].type != "optimum":
@@ -162,7 +176,7 @@ class Scenario(Span):
 
     def layout(self) -> Layout:
         """Return its signals."""
-        return self.home.layout(self.tariff) if self.home else plant_of(self.room).layout
+        return self.home.layout(self.tariff) if self.home else self.room.layout()
 
     def bands(self) -> dict[str, Band]:
         """Return the band of each of a home's zones."""
@@ -175,6 +189,8 @@ class Scenario(Span):
 
     def new_plant(self, state: State | None = None) -> Plant:
         """Return its plant, at the start or in a saved state."""
+        if self.home and self.own_plant:
+            return OwnHome(self.home, self, self.comfort, self.tariff, self.weather, state)
         if self.home:
             from heatlab.twin.plants.heating import HomePlant  # numba is slow to import
 

@@ -62,12 +62,17 @@ def settings(
     buffer_j_k = sum(e.capacity_j_k for e in emitters)
     buffer_j_k += sum(zone.air_capacity_j_k for zone in zones.values())
     by_water_j = _DEGREE_MINUTES * 60 * water_w_k
+    cycle_j = min(max(by_water_j, _LEAST_SWING_K * buffer_j_k), _MOST_SWING_K * buffer_j_k)
+    return label_settings(pump, tank) | {"cycle_j": cycle_j}
+
+
+def label_settings(pump: HeatPumpLabel, tank: TankLabel | None) -> dict[str, float]:
+    """Return the settings that need no knowledge of the house."""
     own = tank or TankLabel()
     return {
         "min_on_steps": pump.min_on_steps,
         "min_off_steps": pump.min_off_steps,
         "element_w": pump.backup_w,
-        "cycle_j": min(max(by_water_j, _LEAST_SWING_K * buffer_j_k), _MOST_SWING_K * buffer_j_k),
         "has_tank": tank is not None,
         "tank_own_c": own.own_setpoint_c,
         "tank_low_c": own.low_c,
@@ -100,7 +105,7 @@ def follow_curve(unit: Any, zones: Any, between_w_k: Any, outdoor_c: float, kept
     for z in range(len(zones)):
         zone = zones[z]
         zone["room_c"] += _SMOOTHING * (zone["measured_c"] - zone["room_c"])
-        setpoint_c = _room_setpoint_c(unit, zone)
+        setpoint_c = room_setpoint_c(unit, zone)
         curve_w = zone["loss_w_k"] * (setpoint_c - outdoor_c) - zone["mean_gain_w"]
         for other in range(len(zones)):
             curve_w += between_w_k[z, other] * (setpoint_c - zones[other]["room_c"])
@@ -119,7 +124,8 @@ def follow_curve(unit: Any, zones: Any, between_w_k: Any, outdoor_c: float, kept
         unit["wanted_w"] = surplus_w
 
 
-def _room_setpoint_c(unit: Any, zone: Any) -> float:
+def room_setpoint_c(unit: Any, zone: Any) -> float:
+    """Return a zone's setpoint in force: that of SG Ready, the one asked for, or its own."""
     own_c, top_c = zone["own_c"], max(zone["high_c"] - 2 * SETPOINT_ABOVE_K, zone["own_c"])
     if unit["sg_ready"] == SG_ORDERED:
         return top_c

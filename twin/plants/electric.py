@@ -81,13 +81,17 @@ class ElectricSide:
         """
         spare_w = self._connection_w
         if spare_w < math.inf:
-            load_w, sun_w = self._given_w(time_s, wall_s, signals)
+            load_w, sun_w = self.given_w(time_s, wall_s, signals)
             spare_w = at_least(spare_w - load_w + sun_w, 0.0)
         return at_most(spare_w, signals.get("dimmed_w", math.nan))
 
-    def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
-        """Go through a step, and return the mean powers over it."""
-        load_w, sun_w = self._given_w(time_s, wall_s, signals)
+    def step(self, time_s: int, wall_s: int, signals: Signals, **own_w: float) -> Signals:
+        """Go through a step, and return the mean powers over it.
+
+        `own_w` has the `load_w` or `pv_w` of a plant that reports them itself.
+        """
+        load_w, sun_w = self.given_w(time_s, wall_s, signals)
+        load_w, sun_w = own_w.get("load_w", load_w), own_w.get("pv_w", sun_w)
         power_w = signals["power_w"]
         net_w = load_w + power_w - sun_w
         most_export_w = at_most(self._connection_w, signals.get("applied_export_limit_w", math.nan))
@@ -119,7 +123,8 @@ class ElectricSide:
         charge_kwh = np.array(charge_kwh) if isinstance(charge_kwh, list) else charge_kwh
         self.battery_kwh = at_most(charge_kwh, self._battery.capacity_kwh)  # it may have shrunk
 
-    def _given_w(self, time_s: int, wall_s: int, signals: Signals) -> tuple[Any, Any]:
+    def given_w(self, time_s: int, wall_s: int, signals: Signals) -> tuple[Any, Any]:
+        """Return the load, and what PV can give."""
         sun_w = self.sunshine.at(time_s, signals["ghi_w_m2"], signals["outdoor_c"])
         return self.load.at(time_s, wall_s), sun_w
 

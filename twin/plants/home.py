@@ -9,8 +9,10 @@ from pydantic import Field, ValidationError, ValidationInfo, field_validator, mo
 
 from heatlab.twin.core.layout import ROOM, Layout, Signal
 from heatlab.twin.core.settings import Settings, suggestion
+from heatlab.twin.core.user_code import is_custom
 from heatlab.twin.feeds.household import Draws, Load, Pv
 from heatlab.twin.home.battery import Battery
+from heatlab.twin.home.control import Control
 from heatlab.twin.home.guard import Band, Comfort, Guard
 from heatlab.twin.home.heat_pump import HeatPump, Steering
 from heatlab.twin.home.limits import guard_of
@@ -20,6 +22,14 @@ from heatlab.twin.home.sizing import SurveyedZone, heat_pump_w
 from heatlab.twin.home.tank import LEGIONELLA_C, TankLabel
 from heatlab.twin.home.tariff import TariffTable
 from heatlab.twin.home.zones import MOST_ZONES, Zone, network_of
+from heatlab.twin.plants.base import HOME_PLANTS
+from heatlab.twin.plants.declaration import (
+    Declaration,
+    OwnPlant,
+    PlantName,
+    PlantSettings,
+    check_own_keys,
+)
 
 _ZONE_NAME = re.compile(r"(?!tank$|(requested|applied)(_|$))[a-z][a-z0-9_]{0,31}")
 _COIL_K = 5  # how far above the tank's water the supply must be able to go
@@ -47,6 +57,60 @@ class HomeTable(Settings):
     pv: Pv | None = None
     battery: Battery | None = None
     load: Load | None = None
+    plant: PlantName | None = None
+    """A model in place of heatlab's zones, heat pump and tank: your own, as `file.py:Class`."""
+    plant_settings: PlantSettings | None = None
+    """The keywords that a plant of your own is built with."""
+    plant_signals: Declaration | None = None
+    control: Control | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _needs_little_for_an_own_plant(cls, keys: Any) -> Any:
+        if not isinstance(keys, dict) or not isinstance(
+            declared := keys.get("plant_signals"), dict
+        ):
+            return keys
+        takes, pump = declared.get("takes", "power"), keys.get("heat_pump", {})
+        if isinstance(pump, dict):
+            pump = {"backup_w": 0, "steering": "setpoint" if takes == "power" else takes} | pump
+        return {"zones": {"living": {}}} | keys | {"heat_pump": pump}
+
+    @field_validator("plant")
+    @classmethod
+    def _is_known(cls, plant: str | None) -> str | None:
+        if plant is not None and plant not in HOME_PLANTS and not is_custom(plant):
+            hint = suggestion(plant, [*HOME_PLANTS, "file.py:Class"])
+            raise ValueError(f"{plant[:60]!r} is no plant of a home; {hint}")
+        return plant
+
+    @model_validator(mode="after")
+    def _suits_its_plant(self) -> Self:
+        check_own_keys(self.own_plant, self, self.prefixes)
+        if (declared := self.plant_signals) is None:
+            return self
+        takes, steering, has_battery = (
+            declared.takes,
+            self.heat_pump.steering,
+            self.gives("battery_w"),
+        )
+        curve = self.control.model_dump(exclude_defaults=True) if self.control else {}
+        unused = ", ".join(f"control.{key}" for key in curve if key != "offset_k")
+        faults = {
+            f'takes {takes}, so heat_pump.steering cannot be "{steering}"': takes
+            not in ("power", steering),
+            f"has a control of its own, so leave out {unused}": takes != "power" and unused,
+            "meters no supply_c, which control.design_supply_c needs": "design_supply_c" in curve
+            and not self.gives("supply_c"),
+            "reports its own load_w, so leave out [home.load]": self.gives("load_w") and self.load,
+            "reports pv_w, so describe the array in [home.pv]": self.gives("pv_w") and not self.pv,
+            "reports battery_w, so describe it in [home.battery]": has_battery and not self.battery,
+            "needs both battery_w and battery_kwh, or neither": has_battery
+            != self.gives("battery_kwh"),
+        }
+        for fault in (fault for fault, holds in faults.items() if holds):
+            raise ValueError(f"its plant {fault}")
+        return self
 
     @field_validator("zones")
     @classmethod
@@ -88,7 +152,7 @@ class HomeTable(Settings):
     def _tank_can_get_hot(self) -> Self:
         pump = self.heat_pump
         needed_c = max(self.tank.high_c, LEGIONELLA_C) + _COIL_K if self.tank else 0
-        if not pump.backup_w and pump.max_supply_c < needed_c:
+        if not self.plant and not pump.backup_w and pump.max_supply_c < needed_c:
             raise ValueError(
                 f"heat_pump.max_supply_c ({pump.max_supply_c:g}) must be at least {needed_c:g} for "
                 f"tank.high_c and the legionella cycle, unless there is a backup_w"
@@ -97,7 +161,7 @@ class HomeTable(Settings):
 
     def slips(self) -> Iterator[tuple[str, str]]:
         tables: dict[str, Settings | None] = {f"zones.{n}": z for n, z in self.zones.items()}
-        tables |= {key: getattr(self, key) for key in type(self).model_fields if key != "zones"}
+        tables |= {key: table for key, table in self if isinstance(table, Settings)}
         for place, table in tables.items():
             for key, why in table.slips() if table else ():
                 yield f"{place}.{key}", why
@@ -110,6 +174,18 @@ class HomeTable(Settings):
             except ValidationError as error:
                 cause = str(error.errors()[0]["ctx"]["error"]).replace("schedule", "band_schedule")
                 raise ValueError(f"home.zones.{name}: {cause}") from None
+
+    @property
+    def own_plant(self) -> OwnPlant | None:
+        """The plant that takes the place of heatlab's heating side, if it names one."""
+        if self.plant is None:
+            return None
+        return OwnPlant("home", self.plant, self.plant_settings or {}, self.plant_signals)
+
+    def gives(self, signal: str) -> bool:
+        """Tell whether it has an own plant that declares this signal."""
+        declared = self.plant_signals
+        return declared is not None and (signal in declared.meters or signal in declared.measures)
 
     @property
     def prefixes(self) -> list[str]:
@@ -131,7 +207,8 @@ class HomeTable(Settings):
         if tariff and tariff.dimming:
             terms.append(Signal("dimmed_w", "W", role="disturbance"))
         layout = ROOM.with_signals(*self._at_start(), *self._over_step(), *terms)
-        return layout.with_actions(*map(_action, actions))
+        layout = layout.with_actions(*map(_action, actions))
+        return layout.with_signals(*(self.plant_signals or Declaration()).further(layout))
 
     def nameplate(self, comfort: Comfort, tariff: TariffTable | None = None) -> Nameplate:
         """Return what a controller is told."""

@@ -83,7 +83,11 @@ class SimulatedPlant(Plant):
 
     def advance(self, wall_s: int, outdoor_c: float, ghi_w_m2: float, heat_w: float) -> None:
         """Go through a step with the heat of any heater, which is negative when it cools."""
-        self._integrate(outdoor_c, ghi_w_m2, heat_w, self._gain_w[slot_of(wall_s)])
+        self._integrate(outdoor_c, ghi_w_m2, heat_w, self.gain_w(wall_s))
+
+    def gain_w(self, wall_s: int) -> Any:
+        """Return the internal gains of a step."""
+        return self._gain_w[slot_of(wall_s)]
 
     def measured_c(self, time_s: int) -> Any:
         """Return what the sensor reads now, with the noise of the step at `time_s`."""

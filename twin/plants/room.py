@@ -7,10 +7,19 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
+from heatlab.twin.core.layout import ROOM, Layout
 from heatlab.twin.core.randomness import normal_at
 from heatlab.twin.core.settings import FilePath, Settings, in_kilo, suggestion
+from heatlab.twin.core.user_code import is_custom
 from heatlab.twin.home.network import ROOM_KEYS, Heater, Home
 from heatlab.twin.home.zones import Building
+from heatlab.twin.plants.declaration import (
+    Declaration,
+    OwnPlant,
+    PlantName,
+    PlantSettings,
+    check_own_keys,
+)
 
 if TYPE_CHECKING:
     from heatlab.twin.plants.native import SimulatedPlant
@@ -143,15 +152,16 @@ def _flat(table: dict[str, Any]) -> dict[str, Any]:
 
 def plant_of(room: "Room") -> "type[SimulatedPlant]":
     """Return the class of a room's plant."""
-    return resolve_name(PLANTS[room.plant])
+    return resolve_name("heatlab.twin.plants.own:OwnRoom" if room.own_plant else PLANTS[room.plant])
 
 
 class Room(Building):
     """The room, its heater and its sensor. The defaults are the reference case."""
 
-    plant: str = "etp"
+    plant: PlantName = "etp"
     """The model: `etp` (equivalent thermal parameters, with an air and a mass temperature),
-    `energyplus` or `fmu`. Only `etp` uses the conductances, capacities and solar keys."""
+    `energyplus`, `fmu`, or your own as `file.py:Class`. Only `etp` uses the conductances,
+    capacities and solar keys."""
     file: FilePath | None = None
     """A twin file from `heatlab calibrate`. It gives the keys that this table leaves out."""
     heat_w: float = Field(default=6000, gt=0, le=1e7)
@@ -162,12 +172,16 @@ class Room(Building):
     """How much the COP rises with each kelvin of milder weather. It never falls below 1 by this."""
     energyplus: EnergyPlus | None = None
     fmu: Fmu | None = None
+    plant_settings: PlantSettings | None = None
+    """The keywords that a plant of your own is built with."""
+    plant_signals: Declaration | None = None
 
     @field_validator("plant")
     @classmethod
     def _is_known(cls, plant: str) -> str:
-        if plant not in PLANTS:
-            raise ValueError(f"{plant[:60]!r} is no plant; {suggestion(plant, list(PLANTS))}")
+        if plant not in PLANTS and not is_custom(plant):
+            hint = suggestion(plant, [*PLANTS, "file.py:Class"])
+            raise ValueError(f"{plant[:60]!r} is no plant; {hint}")
         return plant
 
     @model_validator(mode="after")
@@ -175,7 +189,21 @@ class Room(Building):
         for plant in PLANTS:
             if getattr(self, plant, None) and "plant" not in self.model_fields_set:
                 raise ValueError(f'it has a table {plant}, so add plant = "{plant}"')
+        check_own_keys(self.own_plant, self, ())
         return self
+
+    @property
+    def own_plant(self) -> OwnPlant | None:
+        """The user's plant, if it names one."""
+        if not is_custom(self.plant):
+            return None
+        return OwnPlant("room", self.plant, self.plant_settings or {}, self.plant_signals)
+
+    def layout(self) -> Layout:
+        """Return its signals."""
+        if self.own_plant is None:
+            return plant_of(self).layout
+        return ROOM.with_signals(*(self.plant_signals or Declaration()).further(ROOM))
 
     def slips(self) -> Iterator[tuple[str, str]]:
         """Yield the values that no room has, as they look when given in kW, kJ or kW/K."""
@@ -187,11 +215,15 @@ class Room(Building):
 
     def used_keys(self) -> dict[str, Any]:
         """Return the keys that bear on its plant, without the paths of files."""
-        keys = self.model_dump(mode="json", exclude_none=True, exclude={"file"})
+        hidden = {"file", "plant_settings", "plant_signals"}
+        keys = self.model_dump(mode="json", exclude_none=True, exclude=hidden)
         tables = {plant: keys.pop(plant, {}) for plant in PLANTS}
         unused = [] if self.plant == "etp" else list(ROOM_KEYS)
-        unused += ["initial_c"] if self.plant == "fmu" else []
-        own = {f"{self.plant}.{k}": v for k, v in tables[self.plant].items() if k != "file"}
+        unused += ["initial_c"] if self.plant == "fmu" or self.own_plant else []
+        own = {f"{self.plant}.{k}": v for k, v in tables.get(self.plant, {}).items() if k != "file"}
+        if self.own_plant:
+            own["plant"] = self.own_plant.title
+            unused += ["cop", "cop_slope_per_k"]
         return {key: value for key, value in keys.items() if key not in unused} | own
 
     def heater(self, cooling: bool = False) -> Heater:
