@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import expit
 
-from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S
 from heatlab.twin.home.compiled import compiled, inlined
 from heatlab.twin.home.network import Network
@@ -84,6 +84,11 @@ class Building:
         """The conductance from the supply water to the emitter."""
         return self.loss_w_k * np.exp(self.parameters[..., 6])
 
+    @property
+    def resistance_k_w(self) -> float:
+        """From the supply water to the air, in steady state."""
+        return float(1 / self.water_w_k + 1 / self.emitter_w_k)
+
     @cached_property
     def network(self) -> Network:
         """Its nodes, in the order `AIR`, `MASS`, `EMITTER`."""
@@ -122,6 +127,10 @@ class Building:
             nodes_k = self.quarter[:, :OFFSET] @ nodes_k
         whole_kwh_k = float(self.network.capacities_j_k.sum()) / HOUR_S / 1e3
         return whole_kwh_k, 1 / float(max(air_k)), float(np.argmax(air_k) + 1) * QUARTER_S / HOUR_S
+
+    def response_k(self, quarters: Ints, heat_w: Floats) -> Floats:
+        """Return how much warmer this heat leaves each node, at the end of each interval."""
+        return _response(self.by_quarters, quarters, heat_w)
 
     def gains_k(self, wall_s: Any) -> Floats:
         """Return the usual internal gains at these times, as kelvins of outdoor temperature."""
@@ -220,6 +229,17 @@ def _prior(emitter: str, rated_heat_w: float) -> Floats:
 def _daily_terms(wall_s: Any) -> Floats:
     angles = np.outer(np.arange(1, _HARMONICS + 1), wall_s % DAY_S * (2 * np.pi / DAY_S))
     return np.vstack([np.ones(len(wall_s)), np.cos(angles), np.sin(angles)])
+
+
+@compiled
+def _response(matrices: Floats, quarters: Ints, heat_w: Floats) -> Floats:
+    nodes_k = np.zeros((len(quarters) + 1, OFFSET))
+    for k in range(len(quarters)):
+        for i in range(OFFSET):
+            nodes_k[k + 1, i] = matrices[quarters[k], i, 5] * heat_w[k]
+            for j in range(OFFSET):
+                nodes_k[k + 1, i] += matrices[quarters[k], i, j] * nodes_k[k, j]
+    return nodes_k[1:]
 
 
 @inlined

@@ -20,7 +20,9 @@ _TANK_SUPPLY_C = 48.0
 _COP_PRIOR = np.array([0.29, 0.0063, 0.0, 0.03, 0.0, 0.0])
 _COP_SPREADS = np.array([0.15, 0.002, 0.002, 0.05, 0.04, 0.1])
 _COP_NOISE, _LEAST_SHARE, _COP_CHECK_QUARTERS = 0.05, 0.1, 32
-_CURVE_PRIOR, _CURVE_SPREADS, _CURVE_NOISE_K = np.array([0.0, 0.7, 5.0]), np.array([8, 0.4, 4]), 1.5
+# Of the curve's three terms, in slopes of a curve that is set right.
+_CURVE_PRIOR, _CURVE_SPREADS = np.array([-2.0, 1, 8]), np.array([10, 0.4, 4])
+_CURVE_NOISE_K, _LEAST_FEEDBACK = 1.5, 7.0
 
 _CHECK_DAYS, _CHECK_QUARTERS = 2, 12
 _MOST_ERROR_K, _MOST_POWER_ERROR = 0.5, 0.25
@@ -96,7 +98,7 @@ class Curve:
     weights: Floats
 
     @classmethod
-    def fit(cls, history: History, pump: HeatPumpLabel, supply_c: Floats) -> Self:
+    def fit(cls, history: History, pump: HeatPumpLabel, building: Building, supply_c: Floats) -> Self:
         """Return the fit to quarter-hours in which the unit modulated on one setpoint."""
         setpoints_c, heat_w = history.quarters("applied_setpoint_c"), history.quarters("heat_w")
         setpoint_c, outdoor_c = setpoints_c[:, 0], interpolated(history.means("outdoor_c"))
@@ -107,10 +109,17 @@ class Curve:
         terms = np.array([np.ones(len(room_c)), setpoint_c - smooth_c, setpoint_c - room_c])
         used = history.heats_zones() & np.roll(history.heats_zones(), 1)
         used &= (np.ptp(setpoints_c, axis=1) == 0) & np.isfinite(terms.sum(axis=0) + supply_c)
+        used &= np.abs(setpoint_c - np.roll(setpoint_c, 1)) < 0.3  # it has finished speeding up
         used &= heat_w.max(axis=1) > 1.05 * pump.min_share * pump.heat_w
         used &= heat_w.max(axis=1) < 0.95 * pump.heat_w
         above_k = (supply_c - setpoint_c)[used]
-        weights = _regression(terms[:, used], above_k, _CURVE_NOISE_K, _CURVE_PRIOR, _CURVE_SPREADS)
+        slope = building.loss_w_k * building.resistance_k_w  # of a curve that is set right
+        prior, spreads = slope * _CURVE_PRIOR, slope * _CURVE_SPREADS
+        weights = _regression(terms[:, used], above_k, _CURVE_NOISE_K, prior, spreads)
+        # A gain that is taken too low makes steering swing, and the swings seem to confirm it.
+        if weights[2] < (least := _LEAST_FEEDBACK * slope):
+            prior[2], spreads[2] = least, 0.0
+            weights = _regression(terms[:, used], above_k, _CURVE_NOISE_K, prior, spreads)
         return cls(np.maximum(weights, [-np.inf, 0, 0]))
 
     @property
@@ -166,7 +175,7 @@ class Model:
         return cls(
             building=building,
             performance=performance,
-            curve=Curve.fit(history, pump, supply_c),
+            curve=Curve.fit(history, pump, building, supply_c),
             noise_k=log.noise_k,
             error_k=float(np.sqrt(np.mean(errors_k**2))) if checked else math.inf,
             power_error=power_error,

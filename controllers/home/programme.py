@@ -25,27 +25,25 @@ from heatlab.twin.home.tank import AMBIENT_C
 
 KNOBS = {
     "worth": 0.8,
-    "S": 0.06,
+    "S": 0.06, "cq": 20, "m1": 0.05,
     "rest": 0.7,
     "rank": 1.5,
     "tol": 1e-4,
-    "m0": 0.1,
+    "m0": 0.09, "dipm": 0.2, "dip": 1.0,
     "merr": 1.0,
     "sun": 0.3,
-    "reserve": 1.0,
-    "floor": 4.0,
-    "hold": 1.0,
+    "reserve": 1.3,
+    "floor": 8.0,
+    "hold": 1.5,
     "risk": 0.6,
-    "damp": 1.0,
+    "damp": 0.7,
     "spread": 1.5,
     "breserve": 1.5,
 }
 J_KWH = 3.6e6
 TANK_RATE = 0.5  # of the rated heat
 _COLD_EUR_KH, _WARM_EUR_KH, _SHORT_EUR_KH = (
-    10.0,
-    0.3,
-    1.0,
+    0.4, 0.3, 1.0,
 )  # in mean prices of an hour's rated power
 _LEAST_PRICE_EUR_KWH = 0.02
 
@@ -85,6 +83,9 @@ class Schedule:
     end_s: Ints
     heat_w: Floats  # none, or no less than the unit can give
     smooth_heat_w: Floats  # were there no least heat and no cost of a start
+    smooth_indoor_c: Floats
+    smooth_emitter_c: Floats
+    dip_k: Floats  # how far the room falls for a quarter of an hour without heat
     tank_heat_w: Floats
     zones_power_w: Floats
     tank_power_w: Floats  # while the tank is heated
@@ -184,15 +185,17 @@ class _Programme:
         self.felt_c = forecast.outdoor_c + building.gains_k(forecast.wall_s) + correction.gains_k
         self.felt_c += start.nodes_c[OFFSET] * fading
         sun_w = building.network.apertures_m2.sum() * forecast.ghi_w_m2
-        self.need_w = self._mean(building.loss_w_k * (forecast.low_c - self.felt_c) - sun_w)
+        needs_w = building.loss_w_k * (forecast.low_c - self.felt_c) - sun_w
+        self.need_w = self._mean(needs_w)
+        self.dip_k = np.maximum(needs_w, 0) / 1e3 * QUARTER_S / HOUR_S / building.storage[1]
         if last is None:
             self.last_w = np.full(self.count, min(max(self.need_w, 0), home.heat_pump.heat_w))
             self.last_emitter_c = forecast.low_c + self.last_w / building.emitter_w_k
             self.last_air_c, self.last_marginal = forecast.low_c, self.price
         else:
             at = last.index(self.middle_s)
-            self.last_w, self.last_emitter_c = last.smooth_heat_w[at], last.emitter_c[at]
-            self.last_air_c, self.last_marginal = last.indoor_c[at], last.marginal_eur_mwh[at] / 1e3
+            self.last_w, self.last_emitter_c = last.smooth_heat_w[at], last.smooth_emitter_c[at]
+            self.last_air_c, self.last_marginal = last.smooth_indoor_c[at], last.marginal_eur_mwh[at] / 1e3
         self.weight = np.maximum(self.last_marginal, 0.3 * self.mean_price)
         self.least_price = self._mean(np.clip(self.last_marginal, 0, np.maximum(self.price, 0)))
         self.heating: list[Term] = []  # with `fixed_kw`, the heat pump's electricity
@@ -214,19 +217,26 @@ class _Programme:
         x |= dict.fromkeys(("tank", "charge"), nil + np.nan)
         x |= {name: found.values[numbers] for name, numbers in self.read.items()}
         ahead, building, pump = self.ahead, self.model.building, self.home.heat_pump
-        heat_w, emitter_c = 1e3 * self._committed_kw(found, x), x["emitter"]
-        emitter_c = (emitter_c + np.append(self.start.nodes_c[EMITTER], emitter_c[:-1])) / 2
+        smooth_w, heat_w = 1e3 * np.maximum(x["heat"], 0), 1e3 * self._committed_kw(found, x)
+        moved_k = building.response_k(ahead.quarters, heat_w - smooth_w)
+        smooth_emitter_c, emitter_c = (
+            (ends_c + np.append(self.start.nodes_c[EMITTER], ends_c[:-1])) / 2
+            for ends_c in (x["emitter"], x["emitter"] + moved_k[:, EMITTER])
+        )
         return Schedule(
             time_s=ahead.time_s,
             end_s=ahead.end_s,
             heat_w=heat_w,
-            smooth_heat_w=1e3 * np.maximum(x["heat"], 0),
+            smooth_heat_w=smooth_w,
+            smooth_indoor_c=x["air"],
+            smooth_emitter_c=smooth_emitter_c,
+            dip_k=self.dip_k,
             tank_heat_w=1e3 * np.maximum(x["tank_heat"], 0),
             zones_power_w=heat_w * self._share(emitter_c, heat_w),
             tank_power_w=self.tank_share * TANK_RATE * pump.heat_w,
             least_power_w=(least_w := pump.min_share * pump.heat_w + nil)
             * self._share(emitter_c, least_w),
-            indoor_c=x["air"],
+            indoor_c=x["air"] + moved_k[:, AIR],
             emitter_c=emitter_c,
             supply_c=emitter_c + heat_w / building.water_w_k,
             low_c=self.low_c,
@@ -303,24 +313,27 @@ class _Programme:
         self.emitter_rows = rows
 
         self.low_c = ahead.low_c + self._margin_k()
+        # The first hundredths of a kelvin only eat into the margin, and are not worth a sprint.
         cold = qp.variables(count, 0, cost=_COLD_EUR_KH * self.penalty)
+        qp.square(KNOBS["cq"] * self.penalty, 0, (cold, 1))
         warm = qp.variables(count, 0, cost=_WARM_EUR_KH * self.penalty)
         self.cold_rows = qp.at_most(-self.low_c, (nodes[AIR], -1), (cold, -1))
         self.high_c = np.maximum(ahead.high_c - 0.2, self.low_c)
         self.warm_rows = qp.at_most(self.high_c, (nodes[AIR], 1), (warm, -1))
         self.read |= {"heat": heat, "air": nodes[AIR], "emitter": nodes[EMITTER]}
-        self.nodes = nodes
+        self.nodes, self.cold = nodes, cold
 
     def _margin_k(self) -> Floats:
         """Return how far above the band's edge to plan: further where the model or sun may fail."""
         ahead, model, network = self.ahead, self.model, self.model.building.network
         error_k = math.sqrt(max(model.error_k**2 - model.noise_k**2, 0))
         margin_k = KNOBS["m0"] + 0.5 * max(model.noise_k - 0.05, 0)
-        margin_k = margin_k + KNOBS["merr"] * error_k * np.sqrt(np.minimum(self.ahead_h / 3, 1))
+        margin_k = margin_k + (KNOBS["m1"] + KNOBS["merr"] * error_k) * np.sqrt(np.minimum(self.ahead_h / 3, 1))
         sun_k_h = (
             ahead.ghi_w_m2 * network.apertures_m2.sum() * HOUR_S / network.capacities_j_k.sum()
         )
         margin_k += KNOBS["sun"] * sun_k_h * np.minimum(self.ahead_h, 3)
+        margin_k += KNOBS["dipm"] * self.dip_k * bool(self.home.tank)  # a reheat may be forced
         margin_k += self.start.raised_k + self.correction.margin_k
         return np.minimum(margin_k, 0.6 * (ahead.high_c - ahead.low_c))
 
@@ -392,6 +405,10 @@ class _Programme:
         short = qp.variables(count, 0, cost=_SHORT_EUR_KH * self.penalty)
         qp.at_most(-least_c, (tank, -1), (short, -1))
         qp.at_most(1, (self.read["heat"], 1 / self.capacity_kw), (heat, 1 / rate_kw))
+        # A reheat comes in one piece, so the room must be warm enough to go without for a while.
+        dips = (KNOBS["dip"] * self.dip_k * np.where(hours < 1, 1, 2) / rate_kw)[1:]
+        room = (self.read["air"][:-1], -1), (self.cold[:-1], -1)
+        qp.at_most(-ahead.low_c[:-1] - 0.05, *room, (heat[1:], dips))
         self.heating.append((heat, self.tank_share))
         self.read |= {"tank_heat": heat, "tank": tank}
 

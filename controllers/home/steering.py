@@ -15,11 +15,12 @@ from heatlab.controllers.home.programme import J_KWH, KNOBS, TANK_RATE, Schedule
 from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S, STEP_H, STEP_S
 from heatlab.twin.home.nameplate import SG_BLOCKED, SG_ENCOURAGED, SG_NORMAL, Nameplate
 
-KNOBS.update(pre=8, bridge=1.5, extra=1.1, wait=3, band=0.12, biasw=0.15, charge=1.0, follow=1.0)
+KNOBS.update(pre=8, torn=0.3, bridge=1.5, extra=1.1, wait=3, band=0.12, biasw=0.15, charge=1.0, follow=1.0)
 Actions = dict[str, float]
 
 _OFF_BELOW_K = 2.5  # a setpoint this far below the room stops the unit
 _LEAST_REHEAT_K, _PATIENCE_STEPS = 4.0, 5
+_ROOM_SPARE_K = 0.03
 _SPARE_CHANGES = 10  # kept for peaks, and for the unit's own schedule
 
 
@@ -32,6 +33,7 @@ class Memory:
     tank_to_c: float | None = None  # where a running reheat ends
     unserved: int = 0  # steps in which it has got no heat
     cut_until_s: int = 0
+    shared_until_s: int = 0
     bias_k: float = 0.0  # the unit's supply, less that of the fitted curve
     held: Actions = field(default_factory=dict)
     changes_s: dict[str, list[int]] = field(default_factory=dict)
@@ -64,11 +66,14 @@ class Steering:
 
     def release(self) -> Actions:
         """Leave everything to the unit."""
-        memory = self.memory
-        for name in memory.held:
-            memory.changes_s.setdefault(name, []).append(self._history.time_s)
-        self.memory = Memory(heats=self._history.latest["was_on"] > 0, changes_s=memory.changes_s)
+        self._let_go()
+        self.memory = Memory(changes_s=self.memory.changes_s)
         return {}
+
+    def _let_go(self) -> None:
+        for name in self.memory.held:
+            self.memory.changes_s[name].append(self._history.time_s)
+        self.memory.held = {}
 
     def request(self, now: Moment) -> Actions:
         """Return this step's actions."""
@@ -78,7 +83,14 @@ class Steering:
         net_w = known(latest["load_w"], schedule.load_w[k]) - known(
             latest["pv_w"], schedule.pv_w[k]
         )
-        to_tank = self._reheats(schedule, k)
+        to_tank = self._reheats(now, k)
+        if latest["tank_heat_w"] > 0 and self._is_cool(now, k, KNOBS["torn"]):
+            if to_tank or self.memory.tank_to_c is None and history["tank_heat_w"][-2] > 0:
+                self.memory.shared_until_s = history.time_s + 2 * QUARTER_S
+        if history.time_s < self.memory.shared_until_s and net_w + latest["power_w"] < now.headroom_w:
+            # Tank and room are both in need. The unit knows how to take turns.
+            self._let_go()
+            return self._in_range(self._electric(now, k, net_w + latest["power_w"]))
         least_w = float(schedule.least_power_w[k])
         if to_tank:
             usual_w = float(schedule.tank_power_w[k])
@@ -89,8 +101,10 @@ class Steering:
             )
         else:
             power_w = self._zones_power_w(schedule, k, net_w)
-        most_w = self._most_power_w(now, net_w, least_w, power_w)
-        is_cut = most_w < power_w
+        # A unit that is not steered by power may be taking more than it is meant to.
+        taken_w = power_w if self._home.steering == "power" else max(power_w, latest["power_w"])
+        most_w = self._most_power_w(now, net_w, least_w, taken_w)
+        is_cut = most_w < taken_w
         power_w = min(power_w, most_w)
 
         if self._home.steering == "power":
@@ -101,12 +115,20 @@ class Steering:
             actions = self._by_sg_ready(now, k, power_w, to_tank, is_cut)
         actions |= self._electric(now, k, net_w + power_w)
         self.memory.owed_wh += (schedule.heat_w[k] - known(latest["heat_w"], 0.0)) * STEP_H
+        return self._in_range(actions)
+
+    def _in_range(self, actions: Actions) -> Actions:
         ranges = self._home.actions
         return {
             name: float(min(max(value, ranges[name][0]), ranges[name][1]))
             for name, value in actions.items()
             if name in ranges
         }
+
+    def _is_cool(self, now: Moment, k: int, dips: float) -> bool:
+        """Tell whether the room lacks the warmth to go without heat for a share of 15 minutes."""
+        spare_k = self._room_c() - now.zones_c[0][0] - _ROOM_SPARE_K
+        return bool(spare_k < dips * now.schedule.dip_k[k])
 
     def can_reheat(self) -> bool:
         """Tell whether the tank has room for a reheat, and its thermostat would begin one."""
@@ -118,12 +140,18 @@ class Steering:
         middle_c = known(latest.get("tank_middle_c"), latest.get("tank_c", math.nan))
         return middle_c < label.high_c - label.hysteresis_k
 
-    def _reheats(self, schedule: Schedule, k: int) -> bool:
+    def _reheats(self, now: Moment, k: int) -> bool:
         """Tell whether the tank is to be heated. A reheat goes on until it has reached its aim."""
         gauge, label, memory = self._history.tank, self._home.tank, self.memory
+        schedule = now.schedule
         if gauge is None or label is None or math.isnan(gauge.mean_c + schedule.tank_c[k]):
             memory.tank_to_c = None
             return False
+        if self._is_cool(now, k, 0.6 if memory.tank_to_c is None else 0.4):
+            # The zones go first, unless hot water runs low.
+            if gauge.mean_c > schedule.least_tank_c[k] - 1 and memory.tank_to_c != math.inf:
+                memory.tank_to_c = None
+                return False
         if memory.tank_to_c is None and self.can_reheat():
             to_c = self._reheat_to_c(schedule, k, 0.3)
             if schedule.heat_w[k] == 0:
@@ -215,7 +243,7 @@ class Steering:
         if not math.isnan(now.schedule.tank_c[k]):
             actions["to_tank"] = to_tank and power_w > 0
         later = int(now.schedule.index(self._history.time_s + 2 * HOUR_S))
-        return actions | self._valves(now, now.schedule.indoor_c[later] - now.zones_c[0][1])
+        return actions | self._valves(now, now.schedule.indoor_c[later] - now.zones_c[0][1], 0.15)
 
     def _by_setpoints(
         self, now: Moment, k: int, power_w: float, to_tank: bool, is_cut: bool
@@ -238,9 +266,8 @@ class Steering:
             least_w = now.schedule.least_power_w[k] * KNOBS["extra"]
             supply_c = self._supply_c(now, k, least_w if to_tank else max(power_w, least_w))
             if not self._history.latest["was_on"]:  # a unit starts only for a demand that lasts
-                building = now.model.building
-                resistance_k_w = 1 / building.water_w_k + 1 / building.emitter_w_k
-                supply_c = max(supply_c, room_c + 1.25 * self._least_w * resistance_k_w)
+                lead_k = 1.25 * self._least_w * now.model.building.resistance_k_w
+                supply_c = max(supply_c, room_c + lead_k)
             setpoint_c = now.model.curve.setpoint_c(supply_c - memory.bias_k, room_c, outdoor_c)
             step_k = KNOBS["band"] * self._home.heat_pump.heat_w / now.model.building.water_w_k / 2
             setpoint_c = self._hold("setpoint_c", setpoint_c, step_k / now.model.curve.gain, is_cut)
@@ -250,7 +277,7 @@ class Steering:
             if memory.tank_to_c == math.inf and not is_cut:
                 wanted_c = self._home.legionella_c
             actions["tank_setpoint_c"] = self._hold("tank_setpoint_c", wanted_c, 0, is_cut)
-        return actions | self._valves(now, setpoint_c - now.zones_c[0][1], is_cut)
+        return actions | self._valves(now, setpoint_c - now.zones_c[0][1], 0.02, is_cut)
 
     def _by_sg_ready(
         self, now: Moment, k: int, power_w: float, to_tank: bool, is_cut: bool
@@ -293,16 +320,16 @@ class Steering:
         off_k = self._supply_c(now, k, latest["power_w"]) - aim_c - self.memory.bias_k
         if math.isfinite(off_k):
             self.memory.bias_k += KNOBS["biasw"] * min(max(off_k, -1), 1)
-            self.memory.bias_k = min(max(self.memory.bias_k, -3), 3)
+            self.memory.bias_k = min(max(self.memory.bias_k, -5), 5)
 
-    def _valves(self, now: Moment, shift_k: float, urgent: bool = False) -> Actions:
+    def _valves(self, now: Moment, shift_k: float, step_k: float, urgent: bool = False) -> Actions:
         """Move the further zones' setpoints with the first, but let none of them get cold."""
         actions = {}
         for prefix, (_, own_c) in zip(self._home.prefixes[1:], now.zones_c[1:], strict=False):
-            is_cool = not self._history.latest.get(prefix + "measured_c", math.nan) > own_c - 0.1
+            is_cool = not self._history.latest.get(prefix + "measured_c", math.nan) > own_c - 0.22
             wanted_c = own_c + (max(shift_k, 0) if is_cool else shift_k)
             name = prefix + "setpoint_c"
-            actions[name] = self._hold(name, wanted_c, 0.15, urgent)
+            actions[name] = self._hold(name, wanted_c, step_k, urgent)
         return actions
 
     def _hold(self, name: str, wanted: float, step: float, urgent: bool = False) -> float:
