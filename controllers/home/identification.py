@@ -98,7 +98,9 @@ class Curve:
     weights: Floats
 
     @classmethod
-    def fit(cls, history: History, pump: HeatPumpLabel, building: Building, supply_c: Floats) -> Self:
+    def fit(
+        cls, history: History, pump: HeatPumpLabel, building: Building, supply_c: Floats
+    ) -> Self:
         """Return the fit to quarter-hours in which the unit modulated on one setpoint."""
         setpoints_c, heat_w = history.quarters("applied_setpoint_c"), history.quarters("heat_w")
         setpoint_c, outdoor_c = setpoints_c[:, 0], interpolated(history.means("outdoor_c"))

@@ -171,7 +171,9 @@ class HomeMpc(Controller):
         if schedule is None or model is None:
             return
         room_c = float(history["measured_c"][-3:].mean())
-        readings_c = [history.latest.get(f"{p}measured_c", math.inf) - 0.05 for p in self.home.prefixes]
+        readings_c = [
+            history.latest.get(f"{p}measured_c", math.inf) - 0.05 for p in self.home.prefixes
+        ]
         spare_k = min(
             c - low_c for c, (low_c, _) in zip([room_c, *readings_c[1:]], zones_c, strict=False)
         )

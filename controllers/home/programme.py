@@ -25,11 +25,15 @@ from heatlab.twin.home.tank import AMBIENT_C
 
 KNOBS = {
     "worth": 0.8,
-    "S": 0.06, "cq": 20, "m1": 0.05,
+    "S": 0.06,
+    "cq": 20,
+    "m1": 0.05,
     "rest": 0.7,
     "rank": 1.5,
     "tol": 1e-4,
-    "m0": 0.09, "dipm": 0.2, "dip": 1.0,
+    "m0": 0.09,
+    "dipm": 0.2,
+    "dip": 1.0,
     "merr": 1.0,
     "sun": 0.3,
     "reserve": 1.3,
@@ -43,7 +47,9 @@ KNOBS = {
 J_KWH = 3.6e6
 TANK_RATE = 0.5  # of the rated heat
 _COLD_EUR_KH, _WARM_EUR_KH, _SHORT_EUR_KH = (
-    0.4, 0.3, 1.0,
+    0.4,
+    0.3,
+    1.0,
 )  # in mean prices of an hour's rated power
 _LEAST_PRICE_EUR_KWH = 0.02
 
@@ -195,7 +201,10 @@ class _Programme:
         else:
             at = last.index(self.middle_s)
             self.last_w, self.last_emitter_c = last.smooth_heat_w[at], last.smooth_emitter_c[at]
-            self.last_air_c, self.last_marginal = last.smooth_indoor_c[at], last.marginal_eur_mwh[at] / 1e3
+            self.last_air_c, self.last_marginal = (
+                last.smooth_indoor_c[at],
+                last.marginal_eur_mwh[at] / 1e3,
+            )
         self.weight = np.maximum(self.last_marginal, 0.3 * self.mean_price)
         self.least_price = self._mean(np.clip(self.last_marginal, 0, np.maximum(self.price, 0)))
         self.heating: list[Term] = []  # with `fixed_kw`, the heat pump's electricity
@@ -328,7 +337,9 @@ class _Programme:
         ahead, model, network = self.ahead, self.model, self.model.building.network
         error_k = math.sqrt(max(model.error_k**2 - model.noise_k**2, 0))
         margin_k = KNOBS["m0"] + 0.5 * max(model.noise_k - 0.05, 0)
-        margin_k = margin_k + (KNOBS["m1"] + KNOBS["merr"] * error_k) * np.sqrt(np.minimum(self.ahead_h / 3, 1))
+        margin_k = margin_k + (KNOBS["m1"] + KNOBS["merr"] * error_k) * np.sqrt(
+            np.minimum(self.ahead_h / 3, 1)
+        )
         sun_k_h = (
             ahead.ghi_w_m2 * network.apertures_m2.sum() * HOUR_S / network.capacities_j_k.sum()
         )

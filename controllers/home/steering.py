@@ -15,7 +15,9 @@ from heatlab.controllers.home.programme import J_KWH, KNOBS, TANK_RATE, Schedule
 from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S, STEP_H, STEP_S
 from heatlab.twin.home.nameplate import SG_BLOCKED, SG_ENCOURAGED, SG_NORMAL, Nameplate
 
-KNOBS.update(pre=8, torn=0.3, bridge=1.5, extra=1.1, wait=3, band=0.12, biasw=0.15, charge=1.0, follow=1.0)
+KNOBS.update(
+    pre=8, torn=0.3, bridge=1.5, extra=1.1, wait=3, band=0.12, biasw=0.15, charge=1.0, follow=1.0
+)
 Actions = dict[str, float]
 
 _OFF_BELOW_K = 2.5  # a setpoint this far below the room stops the unit
@@ -87,7 +89,10 @@ class Steering:
         if latest["tank_heat_w"] > 0 and self._is_cool(now, k, KNOBS["torn"]):
             if to_tank or self.memory.tank_to_c is None and history["tank_heat_w"][-2] > 0:
                 self.memory.shared_until_s = history.time_s + 2 * QUARTER_S
-        if history.time_s < self.memory.shared_until_s and net_w + latest["power_w"] < now.headroom_w:
+        if (
+            history.time_s < self.memory.shared_until_s
+            and net_w + latest["power_w"] < now.headroom_w
+        ):
             # Tank and room are both in need. The unit knows how to take turns.
             self._let_go()
             return self._in_range(self._electric(now, k, net_w + latest["power_w"]))
@@ -253,12 +258,9 @@ class Steering:
         self._follow_bias(now, k, room_c, outdoor_c)
         held_c = memory.held.get("setpoint_c")
         is_off = held_c is None or held_c < room_c - 0.7 * _OFF_BELOW_K
-        if (
-            to_tank
-            and not is_cut
-            and held_c is not None
-            and not (is_off and now.schedule.heat_w[k])
-        ):
+        is_busy = to_tank or (self._history.latest["tank_heat_w"] > 0 and not is_off)
+        holds = is_busy and not is_cut and not (is_off and now.schedule.heat_w[k])
+        if holds and held_c is not None:
             setpoint_c = held_c
         elif power_w == 0:
             setpoint_c = self._hold("setpoint_c", room_c - _OFF_BELOW_K, math.inf if is_off else 0)
