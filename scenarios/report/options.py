@@ -12,7 +12,7 @@ from heatlab.scenarios.study.payback import LEAST_DAYS, SEASONS, Change, by_seas
 from heatlab.scenarios.study.results import Results, Uncertain
 from heatlab.scenarios.words import UNDEFINED, count, euros, listed, number, value_in_words
 
-_WORSE = {"too_cold_kh": "colder", "hot_water_short_kwh": "shorter of hot water"}
+_WORSE = {"too_cold_kh": "{} K·h too cold", "hot_water_short_kwh": "{} kWh of hot water short"}
 _MOST_KEYS = 6
 _SPACE = "\N{NO-BREAK SPACE}"
 
@@ -28,9 +28,9 @@ def verdicts(results: Results) -> list[Section]:
     table = pd.DataFrame(map(_row, compared))
     paragraphs = [
         " ".join(_verdict(name, each, place) for name, each in options.items()),
-        *filter(None, (_reasons(n, e, place) for n, e in options.items() if _is_compared(e[0]))),
+        *filter(None, (_reasons(n, e) for n, e in options.items() if _is_compared(e[0]))),
         _as_it_is(next(iter(options.values())), place),
-        _covered(max((change.days for change in found), key=len)),
+        _covered(max(found, key=lambda change: change.span_days)),
         " ".join(
             f"The {n} means {_what_changes(e[0])}." for n, e in options.items() if e[0].changed
         ),
@@ -72,8 +72,8 @@ def _row(change: Change) -> dict[str, str]:
     return {
         "Option": _name(change),
         "Under": change.controller,
-        "Days": str(len(change.days)),
-        "Saved\nin those": euros(change.days["saving_eur"].sum()),
+        "Days": f"{change.span_days:.4g}",
+        "Saved in\nthose days": euros(change.days["saving_eur"].sum()),
         "Saved\na year": _whole_euros(change.yearly_eur),
         "Price": euros(change.price.price_eur or None, 0),
         "Pays\nbelow": euros(max(change.pays_below_eur.value, 0), 0) if is_bought else UNDEFINED,
@@ -92,7 +92,7 @@ def _outcome(change: Change) -> str:
     else:
         saving_eur = change.days["saving_eur"].sum()
         words = f"{'saves' if saving_eur >= 0 else 'loses'} {euros(abs(saving_eur))}"
-    return words + " at worse comfort" * bool(change.worse)
+    return words + " (comfort is worse)" * bool(change.worse)
 
 
 def _verdict(option: str, found: list[Change], place: str) -> str:
@@ -106,12 +106,12 @@ def _verdict(option: str, found: list[Change], place: str) -> str:
     if len(set(outcomes.values())) == 1:
         words = _outcome(first)
     if not _has_year(first):
-        return f"The {option} {words} over {count(len(first.days), 'day')}."
+        return f"The {option} {words} over {count(first.span_days, 'day')}."
     opening = f"At {euros(first.price.price_eur, 0)}, the" if first.price.price_eur else "The"
     return f"{opening} {option} {words}."
 
 
-def _reasons(option: str, found: list[Change], place: str) -> str:
+def _reasons(option: str, found: list[Change]) -> str:
     """Say what an option saves, and at which price the answer turns."""
     first = found[0]
     sentences = []
@@ -132,11 +132,10 @@ def _reasons(option: str, found: list[Change], place: str) -> str:
             f"A fixed price beats the dynamic one if, before fees and VAT, it is below "
             f"{listed(rates)}."
         )
-    sentences += [
-        f"Under {c.controller}, it leaves the {place} {listed([_WORSE[key] for key in c.worse])}."
-        for c in found
-        if c.worse
-    ]
+    for change in (each for each in found if each.worse):
+        lacks = [_WORSE[key].format(number(more, 1)) for key, more in change.worse.items()]
+        days = count(change.span_days, "day")
+        sentences.append(f"Under {change.controller}, it adds {listed(lacks)} in {days}.")
     return " ".join(sentences if years or not sentences else [f"The {option}:", *sentences])
 
 
@@ -156,7 +155,7 @@ def _what_changes(change: Change) -> str:
 
 def _as_it_is(found: list[Change], place: str) -> str:
     bills = [
-        f"{euros(yearly(c.days['before_cost_eur']).value, 0)} a year under {c.controller}"
+        f"{euros(yearly(c.daily('before_cost_eur')).value, 0)} a year under {c.controller}"
         if _has_year(c)
         else f"{euros(c.days['before_cost_eur'].sum())} under {c.controller}"
         for c in found
@@ -164,15 +163,15 @@ def _as_it_is(found: list[Change], place: str) -> str:
     return f"As it is, the {place} pays {listed(bills)}."
 
 
-def _covered(days: pd.DataFrame) -> str:
-    months = list(dict.fromkeys(f"{day:%b %Y}" for day in days.index))
+def _covered(change: Change) -> str:
+    months = list(dict.fromkeys(f"{day:%b %Y}" for day in change.days.index))
     when = listed(months) if len(months) <= 6 else f"{len(months)} months"
-    words = f"The runs cover {count(len(days), 'day')}, in {when}."
-    seasons = by_season(days["saving_eur"])
+    words = f"The runs cover {count(change.span_days, 'day')}, in {when}."
+    seasons = by_season(change.daily("saving_eur"))
     if lacking := [name for name in SEASONS if len(seasons.get(name, ())) < LEAST_DAYS]:
         words += (
             f" They lack a week of {listed(lacking)}, so there is no yearly figure and no payback: "
-            "heating and PV differ too much between seasons. Give data for a whole year."
+            "heating and PV differ too much between seasons."
         )
     return words
 
@@ -183,9 +182,10 @@ def seasons(results: Results) -> list[Section]:
     for option, found in groupby(filter(_is_compared, changes(results)), _name):
         series = []
         for change in found:
-            name, days = change.controller, by_season(change.days["saving_eur"])
+            name, days = change.controller, by_season(change.daily("saving_eur"))
             means = [each.mean() for each in days.values()]
             series.append(Series(name=name, colour=colours[name], style="bars", x=[*days], y=means))
-        figures.append(chart(f"option-{option}", option, "Saved, EUR a day", series, tile=True))
+        if any(each.x for each in series):
+            figures.append(chart(f"option-{option}", option, "Saved, EUR a day", series, tile=True))
     words = "What each option saves on a mean day. Below zero, it costs money."
     return [Section("By season", [words], figures)] * bool(figures)

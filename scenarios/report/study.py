@@ -502,7 +502,8 @@ def _sources(results: Results) -> tuple[list[dict[str, Any]], set[str]]:
             versions.add(described_versions(outcome["versions"]))
             for key, given in outcome["inputs"].items():
                 # Generated data has another hash for each period, which tells no one anything.
-                entry = given | {"key": key} | ({"sha256": ""} if given["synthetic"] else {})
+                is_made = given["synthetic"] or given["origin"] == "fixed tariff"
+                entry = given | {"key": key} | ({"sha256": ""} if is_made else {})
                 inputs[key, entry["origin"], entry["sha256"]] = entry
     found = [*results.manifest.downloads, *inputs.values()]
     return sorted(found, key=lambda given: given["key"]), versions

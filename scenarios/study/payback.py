@@ -45,8 +45,16 @@ class Change:
         return None in self.changed.get("home.tank.litres", ())
 
     @property
+    def span_days(self) -> float:
+        return self.days["length_days"].sum()
+
+    def daily(self, column: str) -> pd.Series:
+        """Return a figure of the days that ran whole."""
+        return self.days.loc[self.days["length_days"] == 1, column]
+
+    @property
     def yearly_eur(self) -> Uncertain:
-        return yearly(self.days["saving_eur"])
+        return yearly(self.daily("saving_eur"))
 
     @property
     def pays_below_eur(self) -> Uncertain:
@@ -60,13 +68,13 @@ class Change:
         return math.inf if yearly_eur <= 0 else self.price.price_eur / yearly_eur
 
     @property
-    def worse(self) -> list[str]:
-        """The scores of comfort that it makes worse."""
+    def worse(self) -> dict[str, float]:
+        """The scores of comfort that it makes worse, and by how much."""
         after, before = (
             {key: self.days[f"{side}_{key}"].sum() for key in _COMFORT}
             for side in ("after", "before")
         )
-        return worse_comfort(after, before)
+        return {key: after[key] - before[key] for key in worse_comfort(after, before)}
 
     def even_fixed_eur_mwh(self) -> float | None:
         """Return the fixed price that costs as much as the market's, if it swaps those two."""
@@ -77,9 +85,11 @@ class Change:
         has_periods = any("fixed_eur_mwh" in each for each in values.get("tariff.schedule", []))
         if has_periods or "tariff.export_offset_eur_mwh" in values:  # one price is not all of it
             return None
-        amounts = self.days[["saving_eur", f"{side}_import_kwh"]]
         is_year = not math.isnan(self.yearly_eur.value)
-        saving_eur, kwh = (yearly(a).value if is_year else a.sum() for _, a in amounts.items())
+        saving_eur, kwh = (
+            yearly(self.daily(column)).value if is_year else self.days[column].sum()
+            for column in ("saving_eur", f"{side}_import_kwh")
+        )
         taxed_mwh = kwh / 1e3 * (1 + values["tariff.vat_percent"] / 100)
         gain_eur = saving_eur if side == "after" else -saving_eur
         return values[key] + gain_eur / taxed_mwh if taxed_mwh > 0 else None
@@ -162,7 +172,5 @@ def _days(case: Case, before: Mapping[str, Any], after: Mapping[str, Any]) -> pd
     # A battery that ends a month full has not wasted that charge.
     left_eur = relative_scores(after["scores"], before["scores"], None).get("left_eur", 0)
     days["saving_eur"] = days["before_cost_eur"] - days["after_cost_eur"] + left_eur / len(days)
-    if len(days) > max(case.days, 1):  # the last few hours are no day of their own
-        days.iloc[-2] += days.iloc[-1]
-        days = days.iloc[:-1]
+    days["length_days"] = np.minimum(case.days - np.arange(len(days)), 1)
     return days.set_axis(pd.date_range(case.start, periods=len(days)))
