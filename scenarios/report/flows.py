@@ -142,10 +142,12 @@ def temperatures(run: RunView) -> Section:
     assert home is not None
     zones = dict(zip(home.prefixes, home.zones, strict=True))
     titles = {f"{prefix}indoor_c": _zone_title(run, zone) for prefix, zone in zones.items()}
-    bands = {f"{p}indoor_c": (first[f"{p}low_c"], first[f"{p}high_c"]) for p in zones}
+    bands: dict[str, tuple[Any, Any]] = {
+        f"{p}indoor_c": (first[f"{p}low_c"], first[f"{p}high_c"]) for p in zones
+    }
     if tank := home.tank:
         titles["tank_c"] = _PLANNED["tank_c"]
-        bands["tank_c"] = tuple(np.full(len(first), edge) for edge in (tank.low_c, tank.high_c))
+        bands["tank_c"] = np.full(len(first), tank.low_c), np.full(len(first), tank.high_c)
     titles["supply_c"] = "Supply water, °C"
     if home.battery:
         titles["battery_kwh"] = _PLANNED["battery_kwh"]

@@ -41,7 +41,7 @@ def outcome(summary: dict[str, Any], run: RunView | None = None) -> str:
         blocks += [comparison(summary["fork"]), "The what-if alone:"]
     lead = opening(run) if run else summary.get("conditions", [])
     if run and run.scenario.home and (parts := sources(run)):
-        lead = [*lead[:-1], *parts.paragraphs, *lead[-1:]]
+        lead = [lead[0], *parts.paragraphs, *lead[1:]]
     has_tank = bool(run and run.scenario.home and run.scenario.home.tank)
     blocks += [
         "\n".join(line for line in lead if not any(line in block for block in blocks)),

@@ -13,6 +13,7 @@ from heatlab.scenarios.words import date, in_columns, listed, value_in_words
 from heatlab.twin.core.time import STEPS_PER_DAY
 
 _NAMED_AT_MOST = 4
+_DEVICES = {"home.battery.capacity_kwh": "kWh", "home.pv.peak_w": "W"}
 _DAILY_MEANS_FROM_DAYS = 3
 _COLUMNS = {
     "cost_eur": ("bill", "EUR", 2),
@@ -104,8 +105,14 @@ def as_text(fork: dict[str, Any]) -> str:
 
 def _changes_in_words(fork: dict[str, Any]) -> list[str]:
     """Return a phrase for each change."""
-    changes = {key: map(value_in_words, values) for key, values in fork["changes"].items()}
-    return [f"{key} from {before} to {after}" for key, (before, after) in changes.items()]
+    changes = dict(fork["changes"])
+    for size_key, unit in _DEVICES.items():  # one that comes or goes is one change, not many
+        if None in changes.get(size_key, ()):
+            device, sizes = size_key.rpartition(".")[0], changes[size_key]
+            changes = {key: each for key, each in changes.items() if not key.startswith(device)}
+            changes[device] = [size and f"one of {size:g} {unit}" for size in sizes]
+    spelled = {key: map(value_in_words, values) for key, values in changes.items()}
+    return [f"{key} from {before} to {after}" for key, (before, after) in spelled.items()]
 
 
 def _columns(comparison: dict[str, dict[str, Any]]) -> list[tuple[str, str, int]]:

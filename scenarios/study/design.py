@@ -239,8 +239,8 @@ def axes_of(study: Study) -> list[Axis]:
     if study.random:
         axes.append(_random(study))
     if study.option:
-        changes = {AS_IT_IS: {}} | {name: option.set for name, option in study.option.items()}
-        choices = [Choice(keys, {OPTION: name}) for name, keys in changes.items()]
+        choices = [Choice({}, {OPTION: AS_IT_IS})]
+        choices += [Choice(option.set, {OPTION: name}) for name, option in study.option.items()]
         axes.append(Axis(OPTION, choices, [Parameter(OPTION, False, False)]))
     if study.seeds:
         axes.append(_grid("seeds", "seed", study.seeds))

@@ -18,6 +18,7 @@ from heatlab.twin.core.toml import read_values
 SEASONS = ("Dec–Feb", "Mar–May", "Jun–Aug", "Sep–Nov")
 LEAST_DAYS = 7  # of each season, for a yearly figure
 _SEASON_DAYS = 365.25 / len(SEASONS)
+_MONTH_DAYS = 30
 _SPELLS = 4  # of a season, whose spread gives the interval
 _COMFORT = ("too_cold_kh", "hot_water_short_kwh")
 
@@ -74,7 +75,9 @@ class Change:
             {key: self.days[f"{side}_{key}"].sum() for key in _COMFORT}
             for side in ("after", "before")
         )
-        return {key: after[key] - before[key] for key in worse_comfort(after, before)}
+        months = max(self.span_days / _MONTH_DAYS, 1)  # what goes unnoticed is so in each month
+        monthly = ({key: each[key] / months for key in each} for each in (after, before))
+        return {key: after[key] - before[key] for key in worse_comfort(*monthly)}
 
     def even_fixed_eur_mwh(self) -> float | None:
         """Return the fixed price that costs as much as the market's, if it swaps those two."""
