@@ -210,7 +210,7 @@ def peaks(run: RunView) -> Section | None:
 def _highest(kw: pd.Series) -> str:
     if not kw.max() > 0:
         return UNDEFINED
-    moment = kw.index[kw.argmax()]
+    moment = kw.index[int(kw.argmax())]
     return f"{number(kw.max(), 2)} kW, {date(moment).rpartition(' ')[0]} {moment:%H:%M}"
 
 
