@@ -50,6 +50,8 @@ _EXPOSED = {"detached": 1.0, "semi-detached": 0.85, "terraced": 0.65, "flat": 0.
 _AIR_J_M2_K, _COUPLING_W_M2_K, _APERTURE_SHARE, _GAIN_W_M2 = 45e3, 15.0, 0.05, 3.0
 _THROUGH_THE_MASS = 0.55  # of the loss; windows and ventilation take the rest from the air
 _EMITTERS_M2, _EMITTERS_W_K, _MOST_ON_A_FLOOR_W_K = 120, 200, 400
+_OF_THE_EMITTER = ("floor_m2", "emitter", "design_supply_c")
+_EMITTER_KEYS = {"emitter_capacity_j_k", "emitter_conductance_w_k", "water_conductance_w_k"}
 
 _FUEL_KWH = {"gas_kwh_year": 1.0, "gas_m3_year": 11.0, "oil_litres_year": 10.6}  # gross values
 _BOILER_EFFICIENCY, _HOT_WATER_KWH_YEAR = 0.85, 2100
@@ -154,7 +156,11 @@ class SurveyedZone(Survey, Zone):
             return keys  # its fields tell what is wrong
         survey.check()
         derived = {k: v for k, v in _network(survey, zone).items() if own.get(k) is None}
-        return keys | derived | {"derived": answers | emitter | derived}
+        given = answers | emitter
+        if all(before.get(key) == given.get(key) for key in _OF_THE_EMITTER):
+            # Insulation leaves the radiators as they are, and so lowers the supply.
+            derived |= {key: before[key] for key in derived.keys() & before.keys() & _EMITTER_KEYS}
+        return keys | derived | {"derived": given | derived}
 
     @model_validator(mode="after")
     def _is_as_surveyed(self) -> Self:

@@ -5,7 +5,6 @@ doubt, since it brings zone and tank to its own setpoints, which a sound sensor 
 """
 
 from dataclasses import dataclass, field
-from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -113,8 +112,7 @@ class ZoneWatch(Watch):
         assert value_c is not None
         off_k = max(value_c - scene.outdoor_c, 0) if scene.heat_w <= 0 else 0
         frozen = self._frozen(value_c, off_k, scene, safety)
-        heat_w = scene.heat_w + scene.tank_heat_w
-        row = [value_c, scene.outdoor_c, scene.ghi_w_m2, scene.heat_w, heat_w]
+        row = [value_c, scene.outdoor_c, scene.ghi_w_m2, scene.heat_w, scene.tank_heat_w]
         self.steps = [*self.steps[1 - _DRIFT_HOURS * STEPS_PER_HOUR :], row]
         self.near_steps = (self.near_steps + 1) * (abs(value_c - band_c[1]) <= _NEAR_K)
         is_back = self.has_jumped and abs(value_c - (self.last_c or 0)) <= _NEAR_K
@@ -145,7 +143,7 @@ class ZoneWatch(Watch):
         if len(self.steps) < _DRIFT_HOURS * STEPS_PER_HOUR:
             return ""
         hourly = np.reshape(self.steps, (_DRIFT_HOURS, STEPS_PER_HOUR, -1)).mean(axis=1)
-        read_c, outdoor_c, ghi_w_m2, heat_w, all_heat_w = hourly.T
+        read_c, outdoor_c, ghi_w_m2, heat_w, tank_heat_w = hourly.T
         value_c, (low_c, _, high_c) = self.steps[-1][0], band_c
         changes_k = np.diff(read_c)
         should_cool = ghi_w_m2[-3:].max() < _DARK_W_M2 and outdoor_c[-1] < low_c - _COLDER_K
@@ -154,7 +152,8 @@ class ZoneWatch(Watch):
         if is_rising and (is_unheated or value_c > high_c + _DRIFT_BEYOND_K):
             return f"it has risen for hours to {value_c:.1f} °C, in the dark and the cold"
         is_sinking = changes_k.max() < -_DRIFT_K_H and read_c[-2] < low_c - _DRIFT_BEYOND_K
-        if is_sinking and fmean(all_heat_w[-2:]) < _SPARE_SHARE * plate.heat_pump.heat_w:
+        has_spare = heat_w[-2:].mean() < _SPARE_SHARE * plate.heat_pump.heat_w
+        if is_sinking and has_spare and not tank_heat_w[-2:].any():
             return f"it has sunk for hours to {value_c:.1f} °C, and the unit sees no need"
         return ""
 

@@ -62,3 +62,15 @@ def test_other_devices_start_from_the_same_temperatures_and_peak(home, fork):
 def test_what_cannot_be_carried_over_is_refused(home, fork, changes, cause):
     with pytest.raises(heatlab.InputError, match=cause):
         fork(home, AT, changes)
+
+
+def test_a_fork_keeps_a_meter_file_and_its_origin(tmp_path, fork):
+    hours = [f"2025-01-01T{hour:02}:00Z,{300 + 50 * hour}" for hour in range(24)]
+    (tmp_path / "meter.csv").write_text("\n".join(["time,load_w", *hours]))
+    keys = {"days": 0.2, "controllers": ["thermostat"], "home.load.file": tmp_path / "meter.csv"}
+    run = heatlab.run("home", keys, out=tmp_path / "run", progress=False)
+    (tmp_path / "meter.csv").unlink()
+    forked = fork(run, "2025-01-01T02:00Z", {"home.battery": True})
+    load_w = run.steps("thermostat")["load_w"][24:]
+    assert forked.steps("thermostat")["load_w"].equals(load_w)
+    assert forked.summary()["inputs"]["home.load"] == run.summary()["inputs"]["home.load"]

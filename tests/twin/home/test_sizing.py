@@ -63,7 +63,7 @@ def test_gas_and_oil_count_less_the_boilers_loss_and_hot_water():
 
 
 def test_a_stored_home_keeps_its_values_until_its_answers_change(tmp_path, monkeypatch):
-    first = scenario_of(floor_m2=140, year_built=1960, internal_gain_w=123)
+    first = scenario_of(floor_m2=140, year_built=1960, internal_gain_w=123, emitter="radiators")
     path = tmp_path / "scenario.toml"
     path.write_text(as_toml(first, tmp_path))
     assert tomllib.loads(path.read_text())["home"]["zones"]["house"]["air_capacity_j_k"] == 6.3e6
@@ -71,6 +71,7 @@ def test_a_stored_home_keeps_its_values_until_its_answers_change(tmp_path, monke
     fresh = zone_of(floor_m2=140, year_built=1960, renovation="deep")
     assert renovated.zones["house"].heat_loss_w_k == fresh.heat_loss_w_k
     assert renovated.zones["house"].internal_gain_w == 123
+    assert renovated.zones["house"].sized_emitter() == first.home.zones["house"].sized_emitter()
     assert renovated.heat_pump == first.home.heat_pump
     monkeypatch.setattr(sizing, "_VENTILATION_W_M2_K", 2)  # as a later release might
     assert load_scenario(path, is_stored=True).home.model_dump() == first.home.model_dump()
