@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.util import find_spec
+from operator import itemgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -37,6 +38,7 @@ else:  # it is an extra, and `make_env` says so
     _Env = _VectorEnv = object
 
 MOST_ENVS = 100_000
+_NO_EPISODE = "no episode is running: call reset()"
 Options = Mapping[str, Any] | None
 
 
@@ -138,11 +140,12 @@ class _Episodes:
         self._given: list[Signals] = [step | {"quality": OK} for step in each_step(given)]
         self.layout, self.plate = whole.layout(), whole.briefing().home
         self._columns = ("time_s", *self.layout.names)
+        self._cells = itemgetter(*self._columns)
         self._readings = [(signal.name, signal.over_step) for signal in self.layout.readings]
         self._unasked = dict.fromkeys((*self.layout.decided, *self.layout.requests({})), math.nan)
         self.bounds = Features(self.plate, whole.timezone).bounds(self.layout)
         self._rollout: Rollout | None = None
-        self.has_begun, self.is_over = False, True
+        self._has_begun, self.is_over = False, True
 
     def spaces(self) -> tuple[Any, Any]:
         """Return the observation space and the action space of one room or home."""
@@ -155,7 +158,7 @@ class _Episodes:
     def seed_for(self, seed: int | None) -> int | None:
         """Return the seed of a reset. The first episode has the scenario's by default."""
         if seed is None:
-            return None if self.has_begun else self._whole.seed
+            return None if self._has_begun else self._whole.seed
         if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
             raise InputError("seed: should be one whole number, from 0 and below 2**63")
         return int(seed)
@@ -176,14 +179,14 @@ class _Episodes:
         self._inputs = replace(self._inputs, scenario=scenario)
         self._rollout = rollout = _rollout(scenario, self._homes)
         self._features = Features(self.plate, scenario.timezone)
-        self._step, self._end, self.has_begun, self.is_over = first, first + steps, True, False
+        self._step, self._end, self._has_begun, self.is_over = first, first + steps, True, False
         nothing = dict.fromkeys(self.layout.names, math.nan) | {"applied": 0, "power_w": 0.0}
         return self._observe(rollout, given, nothing), {"time_s": given["time_s"]}
 
-    def check_running(self) -> None:
-        """Raise an error unless a step can follow."""
-        if self._rollout is None or self.is_over:
-            raise HeatlabError("no episode is running: call reset()")
+    @property
+    def is_open(self) -> bool:
+        """Whether it has been reset, and not closed since."""
+        return self._rollout is not None
 
     def step(self, requests: Signals) -> tuple[Vector, Signals]:
         """Carry out checked requests, and return the next observation and the step's row."""
@@ -192,7 +195,7 @@ class _Episodes:
         signals = self._rollout.step(self._now)
         if signals["replans"]:  # after the request, as in a run
             self._features.look_ahead(outlook_at(self._inputs, signals["time_s"]))
-        row = {name: signals[name] for name in self._columns}
+        row = dict(zip(self._columns, self._cells(signals), strict=False))
         self._step += 1
         self.is_over = self._step == self._end
         return self._observe(self._rollout, self._given[self._step], row), row
@@ -201,7 +204,7 @@ class _Episodes:
         """End the plant, which may be another process."""
         if self._rollout is not None:
             self._rollout.plant.close()
-        self._rollout = None
+        self._rollout, self.is_over = None, True
 
     def _observe(self, rollout: Rollout, given: Signals, last_row: Signals) -> Vector:
         self._now = now = rollout.measure(given)
@@ -232,7 +235,8 @@ class Env(_Env):
     def step(self, action: Any) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
         """Let the guard decide on the request, and run the plant for 5 minutes."""
         episodes = self._episodes
-        episodes.check_running()
+        if episodes.is_over:
+            raise HeatlabError(_NO_EPISODE)
         if episodes.plate is None:
             if action not in (0, 1):
                 raise InputError(f"the action is 0 or 1, not {action!r}")
@@ -290,10 +294,11 @@ class VectorEnv(_VectorEnv):  # type: ignore[type-arg]
     def step(self, actions: Any) -> tuple[Vector, Any, Any, Any, dict[str, Any]]:
         """Step all of them. After an episode's last step, ignore the actions and start over."""
         episodes, count = self._episodes, self.num_envs
-        if episodes.has_begun and episodes.is_over:
+        if not episodes.is_open:
+            raise HeatlabError(_NO_EPISODE)
+        if episodes.is_over:
             features, infos = self.reset(options=dict(self._options or {}))
             return features, np.zeros(count), np.zeros(count, bool), np.zeros(count, bool), infos
-        episodes.check_running()
         features, row = episodes.step(self._requests(actions))
         infos, is_over = self._infos(row), np.full(count, episodes.is_over)
         return features, -infos["objective_eur"], np.zeros(count, bool), is_over, infos

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ _PRESENT = {
     "was_on": (0.0, 1.0),
     "quarter": (0.0, 95.0),
 }
+_NOW = slice(len(_PRESENT))
 _COMING = {
     "price_eur_mwh": _PRICE_EUR_MWH,
     "outdoor_c": _AIR_C,
@@ -40,6 +42,7 @@ _COMING = {
     "low_c": _BAND_C,
     "high_c": _BAND_C,
 }
+_OTHERS = itemgetter("outdoor_c", "ghi_w_m2", "was_on", "quarter")
 _SEEN = ("time_s", "quarter", "measured_c", "outdoor_c", "ghi_w_m2", "was_on", "power_w")
 _DECIMALS = {"_c": 1, "_w": 0}  # as finely as a device takes a temperature or a power
 
@@ -151,11 +154,10 @@ class Features:
         self._mean_c = mean_c = mean_c + _MEAN_WEIGHT * (measured_c - mean_c)
         step = (seen["time_s"] - self._issued_s) // STEP_S
         coming = self._vectors[step if 0 <= step < len(self._vectors) else -1]
-        weather = seen["outdoor_c"], seen["ghi_w_m2"]
-        present = measured_c, mean_c, *weather, seen["was_on"], seen["quarter"]
-        if not readings and not isinstance(measured_c, np.ndarray):  # a plain room, quickly
+        present = measured_c, mean_c, *_OTHERS(seen)
+        if not readings and isinstance(measured_c, float):  # a plain room, quickly
             vector = coming.copy()
-            vector[: len(present)] = present
+            vector[_NOW] = present
             return vector
         shape = np.shape(measured_c)
         if self._plate:
@@ -164,7 +166,7 @@ class Features:
             further = _stacked([*readings.values()], shape)
         vector = np.empty((*shape, len(coming) + further.shape[-1]), np.float32)
         vector[..., : len(coming)], vector[..., len(coming) :] = coming, further
-        vector[..., : len(present)] = _stacked(present, shape)
+        vector[..., _NOW] = _stacked(present, shape)
         return vector
 
     def save_state(self) -> State:
