@@ -29,7 +29,8 @@ def main() -> None:
         env = heatlab.make_env(scenario, {"days": 1, "controllers": ["thermostat"]}, num_envs=count)
         env.action_space.seed(1)
         hourly = [env.action_space.sample() for _ in range(24)]
-        env.reset()  # compiles, the first time
+        env.reset()
+        env.step(hourly[0])  # the first one loads libraries
         began_s = time.process_time()
         env.reset()
         for step in range(288):

@@ -259,7 +259,7 @@ class Env(_Env):
         self._episodes.close()
 
 
-class VectorEnv(_VectorEnv):  # type: ignore[type-arg]
+class VectorEnv(_VectorEnv):
     """Rooms or homes that step as arrays. They share weather, prices and each episode's dates."""
 
     def __init__(self, inputs: Inputs, options: Options, num_envs: int) -> None:

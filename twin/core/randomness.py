@@ -34,6 +34,13 @@ def normal_at(seed: int, purpose: str, time_s: int) -> float:
     return float(_day_of_normals(seed, purpose, day)[past_s // STEP_S])
 
 
+def normals_from(seed: int, purpose: str, time_s: int, steps: int) -> Floats:
+    """Return those of consecutive steps."""
+    days = range(time_s // DAY_S, (time_s + steps * STEP_S) // DAY_S + 1)
+    draws = np.concatenate([_day_of_normals(seed, purpose, day) for day in days])
+    return draws[time_s % DAY_S // STEP_S :][:steps]
+
+
 @lru_cache(maxsize=64)
 def _day_of_normals(seed: int, purpose: str, day: int) -> Floats:
     return generator(seed, purpose, day * DAY_S).standard_normal(STEPS_PER_DAY)

@@ -9,6 +9,7 @@ are correlated hour by hour, which leaves the distribution of each forecast as i
 """
 
 import math
+from bisect import bisect
 from functools import cache
 from statistics import NormalDist
 from typing import Literal, NamedTuple
@@ -16,13 +17,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from heatlab.twin.core.arrays import Floats
-from heatlab.twin.core.randomness import generator, normal_at
+from heatlab.twin.core.randomness import generator, normals_from
 from heatlab.twin.core.time import HOUR_S, STEPS_PER_HOUR
 
 _PAST_HOURS = 48  # by then little is left of a shock
 _CELL_W_M2 = 10
 _EDGES_W_M2 = np.arange(-1200, 1201, _CELL_W_M2)  # of the cells in which the sun's error can lie
 _CELLS_W_M2 = _EDGES_W_M2[:-1] + _CELL_W_M2 / 2
+_CELL_LIST = _CELLS_W_M2.tolist()
 _SUN_TRIES = 200
 _DAYLIGHT_W_M2 = 50
 _LEAST, _MOST = 0.2, 2.0  # a forecast of irradiance stays within these multiples of the truth
@@ -94,11 +96,11 @@ def _shared_draws(seed: int, purpose: str, issued_s: int, hours: int, persistenc
 
     The first stands for all the shocks so far, weighted as an earlier forecast still feels them.
     """
-    first = issued_s // HOUR_S
-    wanted = range(first - _PAST_HOURS + 1, first + hours)
-    shocks = np.array([normal_at(seed, purpose, hour * HOUR_S) for hour in wanted])
+    first_s = (issued_s // HOUR_S - _PAST_HOURS + 1) * HOUR_S
+    steps = (_PAST_HOURS - 1 + hours) * STEPS_PER_HOUR
+    shocks = normals_from(seed, purpose, first_s, steps)[::STEPS_PER_HOUR]
     weights = persistence ** np.arange(_PAST_HOURS)[::-1]
-    return np.r_[weights @ shocks[:_PAST_HOURS] / np.linalg.norm(weights), shocks[_PAST_HOURS:]]
+    return np.append(weights @ shocks[:_PAST_HOURS] / np.linalg.norm(weights), shocks[_PAST_HOURS:])
 
 
 def _tried_sun_w_m2(true_w_m2: Floats, process: _Process, rng: np.random.Generator) -> Floats:
@@ -119,18 +121,35 @@ def _steered_sun_w_m2(true_w_m2: Floats, process: _Process, draws: Floats, luck:
     low, high = np.maximum(_EDGES_W_M2[:-1], (1 - _MOST) * true), (1 - _LEAST) * true
     inside = np.maximum(np.minimum(_EDGES_W_M2[1:], high) - low, 0) / _CELL_W_M2
     chances = np.where(true <= _DAYLIGHT_W_M2, 1.0, inside)
-    for hour in range(len(chances) - 1, 0, -1):
+    for hour in range(np.flatnonzero(true_w_m2 > _DAYLIGHT_W_M2).max(initial=0), 0, -1):
         chances[hour - 1] *= _transitions(process) @ chances[hour]
     coming = _laplace(process.first_centre, process.first_scale)
     if luck < (1 - coming @ chances[0]) ** _SUN_TRIES:  # no try would have been plausible
         chances[:] = 1
-    errors_w_m2 = []
-    for draw, chance in zip(draws.tolist(), chances, strict=True):
-        below = np.append(0, np.cumsum(coming * chance))
-        errors_w_m2.append(np.interp(NormalDist().cdf(draw) * below[-1], below, _EDGES_W_M2))
+    shares = list(map(NormalDist().cdf, draws.tolist()))
+    below = np.append(0, np.cumsum(coming * chances[0]))
+    errors_w_m2 = [float(np.interp(shares[0] * below[-1], below, _EDGES_W_M2))]
+    # On each side of its centre a Laplace density is one exponential, so sums serve any centre.
+    growth, sums = np.exp(_CELLS_W_M2 / process.shock_scale), np.zeros((2, len(true), len(below)))
+    np.cumsum(chances * growth, axis=1, out=sums[0, :, 1:])
+    np.cumsum((chances / growth)[:, ::-1], axis=1, out=sums[1, :, 1:])
+    for share, from_below, from_above in zip(shares[1:], *sums[:, 1:], strict=True):
         centre = process.shock_centre + process.persistence * errors_w_m2[-1]
-        coming = _laplace(centre, process.shock_scale)
+        cell, factor = bisect(_CELL_LIST, centre), math.exp(2 * centre / process.shock_scale)
+        lower = from_below.item(cell)
+        whole = lower + factor * from_above.item(len(_CELL_LIST) - cell)
+        if share * whole <= lower:
+            errors_w_m2.append(_edge_w_m2(from_below, share * whole))
+        else:
+            errors_w_m2.append(-_edge_w_m2(from_above, (1 - share) * whole / factor))
     return true_w_m2 - np.array(errors_w_m2)
+
+
+def _edge_w_m2(sums: Floats, wanted: float) -> float:
+    """Return the error at which sums up to each edge reach a value."""
+    cell = min(max(int(sums.searchsorted(wanted)) - 1, 0), len(sums) - 2)
+    below, above = sums.item(cell), sums.item(cell + 1)
+    return _CELL_LIST[cell] + _CELL_W_M2 * ((wanted - below) / (above - below or 1) - 0.5)
 
 
 def _laplace(centre: float, scale: float) -> Floats:
