@@ -26,6 +26,7 @@ _HOMES = {
     "Controller": "controllers.base",
     "Plant": "twin.plants.base",
     "Site": "twin.plants.base",
+    "Device": "twin.devices.own",
     "Briefing": "controllers.base",
     "Observation": "controllers.base",
     "Outlook": "controllers.base",

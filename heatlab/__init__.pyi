@@ -10,6 +10,7 @@ from heatlab.simulators.plant import HeaterSimulator, RoomSimulator
 from heatlab.simulators.recorder import RecorderSimulator
 from heatlab.simulators.twin import TwinSimulator
 from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.devices.own import Device
 from heatlab.twin.plants.base import Plant, Site
 
 __version__: str
@@ -18,6 +19,7 @@ __all__ = [
     "Briefing",
     "Controller",
     "ControllerSimulator",
+    "Device",
     "ForecastSimulator",
     "HeaterSimulator",
     "HeatlabError",

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -30,6 +31,8 @@ def blocks(language):
 def test_files_are_valid(tmp_path, code):
     path, values = tmp_path / "example.toml", tomllib.loads(code)
     path.write_text(code, "utf-8")
+    for example in (ROOT / "examples").glob("my*.py"):
+        shutil.copy(example, tmp_path)
     if "scenario" in values:
         assert load_study(path).scenario
     elif "fit" in values:

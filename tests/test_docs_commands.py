@@ -16,8 +16,9 @@ import pandas as pd
 import pytest
 from data_services import DataServices
 from influx_server import InfluxServer
-from running import hourly_data, run, saved
+from running import flags, hourly_data, run, saved
 from services import library
+from shelly import Shelly
 
 import heatlab
 from heatlab.scenarios.cli.main import app
@@ -43,10 +44,12 @@ SHORTENING = {
 }
 
 SHOWS = {  # the first that a command holds says what it must print
+    "heatlab check-device": r"\A(ok  [^\n]+\n){4}(No command was sent|(ok  [^\n]+\n){4}\Z)",
     "--write-watchdog": r"Wrote the watchdog of radiator to heatlab\.yaml",
     "--try-heaters": r"^ok +heater on .*^ok +heater off .*^ok +heater timer ",
     "--check": r"^ok +indoor +\d.*^ok +heater .*^ok +prices .*^ok +weather ",
     "heatlab check-controller": r"\A(ok  [^\n]+\n){5}\Z",
+    "heatlab check-plant": r"\A(ok  [^\n]+\n){6,7}\Z",
     "heatlab init": r"Wrote my-lab.scenario\.toml",
     "heatlab inspect": r"price_eur_mwh.*2024-10-15",
     "heatlab fetch": r"\w+\.csv",
@@ -171,6 +174,9 @@ def test_commands_work(page, readers_files, tmp_path, monkeypatch, capsys):
                 lines = [
                     line.replace(shown, services.url if "|>" in line else address) for line in lines
                 ]
+        if any("check-device" in line for line in lines):
+            shelly = shlex.join(["--seconds=1", *flags(stack.enter_context(Shelly()).keys)])
+            lines = [f"{line} {shelly}" if "check-device" in line else line for line in lines]
         for number, line in enumerate(lines):
             if "|>" in line:
                 services.replies.append((200, FLUX_ANSWER))

@@ -8,10 +8,10 @@ from typing import Annotated
 import typer
 
 import heatlab
+from heatlab.scenarios.cli.check import check_controller, check_device, check_plant
 from heatlab.scenarios.cli.data import calibrate, fetch, inspect
 from heatlab.scenarios.cli.live import live, switch
 from heatlab.scenarios.cli.run import (
-    check_controller,
     init,
     report,
     resume,
@@ -41,6 +41,8 @@ app.command()(live)
 app.command()(switch)
 app.command()(send)
 app.command()(check_controller)
+app.command()(check_plant)
+app.command()(check_device)
 app.command()(inspect)
 app.add_typer(fetch, name="fetch")
 

@@ -149,34 +149,6 @@ def whatif(
     _show(lambda: api.whatif(directory, from_flags(changes or []), at=at, out=out))
 
 
-def check_controller(
-    controller: Annotated[str, typer.Argument(metavar="FILE.py:CLASS", help="The controller.")],
-    settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One of its settings.")
-    ] = None,
-    scenario: Annotated[
-        str | None,
-        option("FILE", "Where to try it. By default a bundled room or home, as its answers show."),
-    ] = None,
-) -> None:
-    """Try a controller of your own, and say what is wrong."""
-    from heatlab.scenarios.run import checker
-    from heatlab.scenarios.schema.files import from_flags
-    from heatlab.twin.core.user_code import file_and_class, is_custom
-
-    if is_custom(controller):
-        path, name = file_and_class(controller)
-        controller = f"{path.absolute()}:{name}"
-    faults = 0
-    for finding in checker.check_controller(controller, from_flags(settings or []), scenario):
-        print(f"{'FAILED' if finding.fault else 'ok':6}  {finding.check}", flush=True)
-        if finding.fault:
-            print(f"        {finding.fault}")
-            faults += 1
-    if faults:
-        raise HeatlabError(f"the controller failed {faults} check{'s' * (faults > 1)}")
-
-
 def study(
     file: Annotated[
         str,

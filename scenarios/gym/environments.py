@@ -265,9 +265,9 @@ class VectorEnv(_VectorEnv):
     def __init__(self, inputs: Inputs, options: Options, num_envs: int) -> None:
         if not isinstance(num_envs, int | np.integer) or not 1 <= num_envs <= MOST_ENVS:
             raise InputError(f"num_envs: should be a whole number from 1 to {MOST_ENVS:,}")
-        if inputs.scenario.room.plant != "etp":
+        if inputs.scenario.foreign_plant:
             raise InputError(
-                'room.plant: only "etp" steps as arrays; for another plant, call '
+                "plant: only heatlab's own steps as arrays; for another plant, call "
                 'gymnasium.make_vec with vectorization_mode="sync"'
             )
         self.num_envs = int(num_envs)

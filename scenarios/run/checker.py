@@ -75,12 +75,16 @@ def check_controller(
             ),
         }
         for words, check in checks.items():
-            try:
-                check()
-            except HeatlabError as error:
-                yield Finding(words, _cause(error))
-            else:
-                yield Finding(words)
+            yield finding(words, check)
+
+
+def finding(words: str, check: Callable[[], object]) -> Finding:
+    """Make a check, which fails by raising a HeatlabError."""
+    try:
+        check()
+    except HeatlabError as error:
+        return Finding(words, _cause(error))
+    return Finding(words)
 
 
 def _cause(error: HeatlabError) -> str:

@@ -33,7 +33,7 @@ from heatlab.twin.records.lines import changed_files, json_line, surviving_lines
 from heatlab.twin.records.steps import header, is_sound_row
 
 _DEFAULT_PARENT = "runs"
-_HASHED = ("*.csv", "room.*", "twin.toml")
+_HASHED = ("*.csv", "room.*", "plant.*", "twin.toml")
 _LIBRARIES = ("mosaik", "numpy", "scipy", "pandas", "scikit-learn", "numba")
 
 
@@ -139,9 +139,9 @@ def check_unchanged(folder: RunFolder, scenario: Scenario) -> None:
             path, _ = file_and_class(entry["type"])
             raise InputError(f"controller.{name}: {path} has changed since the run began")
     if own := scenario.own_plant:
-        then = {(each["origin"], each["sha256"]) for each in summary["inputs"].values()}
+        then = {each["sha256"] for each in summary["inputs"].values()}
         for entry in plant_provenance(scenario).values():
-            if (entry["origin"], entry["sha256"]) not in then:
+            if entry["sha256"] not in then:
                 path = own.path().parent / entry["origin"]
                 raise InputError(f"{own.key}: {path} has changed since the run began")
 

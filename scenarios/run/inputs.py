@@ -165,11 +165,23 @@ class Inputs:
             *(partial(file.load, s) for file in files.values()),
         )
         plant_of(scenario.room).check(scenario.room, scenario, weather)
-        if scenario.own_plant:
-            _try_plant(scenario)
+        plant_provenance(scenario)  # which finds a file that is missing
         return cls(
             scenario, weather, prices, archive, learned, dict(zip(files, meters, strict=True))
         )
+
+    def try_plant(self) -> None:
+        """Build an own plant once, so that its first faults come before there is a run folder."""
+        scenario = self.scenario
+        if scenario.own_plant is None:
+            return
+        try:
+            with closing(scenario.new_plant()) as plant:
+                if scenario.own_plant.files():  # a built-in one may start only when it is asked
+                    plant.measure(scenario.start_s, wall_s(scenario.start_s, scenario.timezone), {})
+                    plant.state()
+        except HeatlabError as error:
+            raise InputError(str(error)) from error.__cause__
 
     def problem(self, start: tuple[float, float, int] | None = None) -> "Problem":
         """Return what only `optimum` may know, from a `start` as `Problem.of` takes it."""
@@ -203,7 +215,7 @@ class Inputs:
 
     def keep(self, folder: Path) -> Scenario:
         """Write the inputs in clean form, and return the scenario that reads them from there."""
-        scenario, series = self.scenario, self._series()
+        scenario, series = _with_kept_models(self.scenario, folder.absolute()), self._series()
 
         def kept(key: str, source: SourceT | None, **changes: Any) -> SourceT | None:
             if source is None:
@@ -248,29 +260,40 @@ class Inputs:
         return {key: (source, data) for key, (source, data) in found.items() if source and data}
 
 
-def _try_plant(scenario: Scenario) -> None:
-    try:
-        with closing(scenario.new_plant()) as plant:
-            plant.measure(scenario.start_s, wall_s(scenario.start_s, scenario.timezone), {})
-            plant.state()
-    except HeatlabError as error:
-        raise InputError(str(error)) from error.__cause__
-
-
 def plant_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:
-    """Return the summary's account of the files of a user's plant."""
+    """Return the summary's account of the files of an own plant: its code, and its models."""
     if (own := scenario.own_plant) is None:
         return {}
-    return {
-        own.key + f".{number}" * bool(number): {
-            "origin": path.relative_to(own.path().parent).as_posix(),
-            "sha256": _sha256(path, own.key),
-            "synthetic": False,
-            "credit": None,
-            "notes": [] if number or scenario.home else _unused(scenario.room),
-        }
+    files = {
+        own.key + f".{number}" * bool(number): (path, path.relative_to(own.path().parent))
         for number, path in enumerate(own.files())
     }
+    files |= {
+        f"{own.key}_settings.{n}": (path, Path(path.name)) for n, path in own.models().items()
+    }
+    return {
+        key: {
+            "origin": name.as_posix(),
+            "sha256": _sha256(path, key),
+            "synthetic": False,
+            "credit": None,
+            "notes": _unused(scenario.room) if key == "room.plant" else [],
+        }
+        for key, (path, name) in files.items()
+    }
+
+
+def _with_kept_models(scenario: Scenario, folder: Path) -> Scenario:
+    """Copy the files that an own plant declares, and return the scenario that reads the copies."""
+    if (own := scenario.own_plant) is None or not own.models():
+        return scenario
+    copies = {
+        name: Path(shutil.copyfile(path, folder / f"plant.{number}{path.suffix}"))
+        for number, (name, path) in enumerate(own.models().items(), 1)
+    }
+    table = getattr(scenario, own.table)
+    table = table.model_copy(update={"plant_settings": {**own.settings, **copies}})
+    return scenario.model_copy(update={own.table: table})
 
 
 def _habits_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:

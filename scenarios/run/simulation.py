@@ -51,6 +51,7 @@ def run(
     """Run a scenario file or a bundled scenario, in a new folder."""
     path = find(scenario)
     inputs = Inputs.load(load_scenario(path, overrides))
+    inputs.try_plant()
     folder, kept = new_run(out, path.stem, inputs, inputs.provenance())
     start = partial(Start.afresh, inputs)
     return carry_out(folder, lambda: step_to_the_end(folder, kept, start, progress), draw)

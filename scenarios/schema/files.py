@@ -228,7 +228,7 @@ def _from_here(key: str, value: Any) -> Any:
     """Make a path absolute if it exists here. Otherwise it is relative to the scenario."""
     if key == "controllers" and isinstance(value, list):
         return [_from_here("type", entry) for entry in value]
-    if key in ("type", "plant") and isinstance(value, str) and is_custom(value):
+    if key in ("type", "plant", "protocol") and isinstance(value, str) and is_custom(value):
         path, name = file_and_class(value)
         return f"{_from_here('file', path)}:{name}"
     if key in ("file", "state") and isinstance(value, str | Path) and str(value):

@@ -15,7 +15,7 @@ from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.layout import Layout
 from heatlab.twin.core.settings import FilePath, Settings, known_format, suggestion
 from heatlab.twin.core.time import Span
-from heatlab.twin.core.user_code import check_plain, file_and_class, is_custom
+from heatlab.twin.core.user_code import beside, check_plain, file_and_class, is_custom
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.feeds.faults import Fault
 from heatlab.twin.feeds.prices import ObjectiveTable, Prices
@@ -267,8 +267,7 @@ def _filled(
         )
     kind = table.type or name
     if is_custom(kind):
-        path, class_name = file_and_class(kind)
-        kind = f"{(folder / path).absolute()}:{class_name}"
+        kind = beside(folder, kind)
     if kind == "optimum" and table.state is not None:
         raise InputError(f"{key}.state: optimum learns nothing, so it takes no state")
     settings = full_settings(kind, table.model_extra or {}, key, home)

@@ -73,6 +73,10 @@ class _Packer:
                 _, class_name = file_and_class(table.type)
                 files = self._controller_files(table.type, table.settings, key)
                 own["type"] = f"{copied(files, key)}:{class_name}"
+        if (plant := scenario.own_plant) and is_custom(plant.kind):
+            files = self._files_of(plant.kind, dict(plant.settings))
+            _, class_name = file_and_class(plant.kind)
+            values[plant.table]["plant"] = f"{copied(files, plant.key)}:{class_name}"
         if (building := scenario.room.energyplus) and building.file:
             files = self._building_files(building.file)
             values["room"]["energyplus"]["file"] = copied(files, "room.energyplus.file")
@@ -82,10 +86,13 @@ class _Packer:
             return packed(values, ""), sorted(needed)
 
     def _controller_files(self, kind: str, settings: dict[str, Any], key: str) -> dict[str, Path]:
-        file, _ = file_and_class(kind)
         if (kind, *settings) not in self._checked:
             load_class(kind, settings, key)
             self._checked.add((kind, *settings))
+        return self._files_of(kind, settings)
+
+    def _files_of(self, kind: str, settings: dict[str, Any]) -> dict[str, Path]:
+        file, _ = file_and_class(kind)
         if file not in self._code:
             self._code[file] = code_and_data(file)
         files = [file, *self._code[file], *named_files(settings, file.parent)]
@@ -243,7 +250,7 @@ def _beside(folder: Path, key: str, value: Any) -> Any:
         return {name: _beside(folder, name, item) for name, item in value.items()}
     if isinstance(value, list):
         return [_beside(folder, key, item) for item in value]
-    if isinstance(value, str) and last in ("type", "controllers") and is_custom(value):
+    if isinstance(value, str) and last in ("type", "controllers", "plant") and is_custom(value):
         file, name = file_and_class(value)
         return f"{_beside(folder, 'file', str(file))}:{name}"
     if isinstance(value, str) and last in ("file", "state") and value:

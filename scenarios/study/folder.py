@@ -326,6 +326,8 @@ def _parsed(tables: str, folder: Path) -> tuple[Scenario, Verdict | None]:
 
 def _room(scenario: Scenario) -> str:
     room = scenario.room
+    if room.own_plant:
+        return f"the plant {room.own_plant.title}, with a heater of {room.heat_w / 1e3:.4g} kW"
     if room.plant == "etp":
         loss_w_k, has_mass = heat_loss_w_k(dict(room)), room.mass_conductance_w_k > 0
         capacity_mj_k = (room.air_capacity_j_k + room.mass_capacity_j_k * has_mass) / 1e6
@@ -349,7 +351,9 @@ def _home(home: HomeTable) -> str:
         home.battery and f"a battery of {home.battery.capacity_kwh:g} kWh",
     ]
     zones = count(len(home.zones), "zone")
-    return f"{zones} losing {loss_w_k:,.0f} W/K, with {listed([str(d) for d in devices if d])}"
+    house = f"{zones} losing {loss_w_k:,.0f} W/K"
+    house = f"the plant {home.own_plant.title}" if home.own_plant else house
+    return f"{house}, with {listed([str(d) for d in devices if d])}"
 
 
 def _band(scenario: Scenario) -> str:

@@ -101,7 +101,8 @@ def _do(site: str, files: dict[str, str], **job: Any) -> dict[str, Any]:
 def _answer(folder: str, scenario: str, keys: dict[str, str], claims_key: str | None) -> Answer:
     try:
         loaded = load_scenario(Path(folder, scenario), is_stored=True)
-        types = (loaded.controller[name].type for name in keys)
+        types = [loaded.controller[name].type for name in keys]
+        types += [loaded.own_plant.kind] if loaded.own_plant else []
         homes = [file_and_class(kind)[0].parent for kind in types if is_custom(kind)]
         with chdir(homes[0] if homes else folder):  # where the files that it names are
             return Answer(_measure(loaded, keys, claims_key, Path(folder, "run")))

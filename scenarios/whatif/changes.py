@@ -12,13 +12,15 @@ from heatlab.scenarios.schema.scenario import LONGEST_TITLE, Report, Scenario
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import DAY_S, iso
 from heatlab.twin.core.user_code import is_custom
+from heatlab.twin.home.network import ROOM_KEYS
 from heatlab.twin.plants.home import HomeTable
+from heatlab.twin.plants.room import Room
 
 _FIXED = {
     "start": "a fork starts at the moment that --at gives",
     "timezone": "a fork keeps the zone in which its controllers learned",
     "room.initial_c": "a fork starts from the room's state at that moment",
-    "room.plant": "a fork runs in the ETP model, as no other plant can start from a state",
+    "room.plant": "a fork runs in the ETP model, or else in the plant of your own that ran",
     "comfort.mode": "what a controller learned while heating does not hold for cooling",
     "live": "a fork is a simulation",
 }
@@ -57,6 +59,8 @@ def with_changes(base: Scenario, changes: Mapping[str, Any], scratch: Path) -> S
     for key in _FIXED.keys() - {"live"}:
         if len({reduce(getattr, key.split("."), each) for each in (base, scenario)}) > 1:
             raise InputError(f"{key}: {_FIXED[key]}")
+    if base.own_plant or scenario.own_plant:
+        _check_own_plant(base, scenario, changes)
     if base.home:
         _check_carried_over(base.home, scenario.home)
     if scenario.end_s > base.end_s:
@@ -65,6 +69,18 @@ def with_changes(base: Scenario, changes: Mapping[str, Any], scratch: Path) -> S
             f"so this fork lasts at most {base.days:.4g} days"
         )
     return scenario
+
+
+def _check_own_plant(old: Scenario, new: Scenario, changes: Mapping[str, Any]) -> None:
+    """Raise an InputError for another plant, and for keys that an own plant does not read."""
+    if not (old.own_plant and new.own_plant and old.own_plant.kind == new.own_plant.kind):
+        raise InputError("home.plant: a fork starts from the state of the run's plant, so keeps it")
+    unused = {f"room.{key}" for key in Room().used_keys().keys() - new.room.used_keys().keys()}
+    unused |= {
+        f"home.zones.{z}.{k}" for z in (new.home.zones if new.home else ()) for k in ROOM_KEYS
+    }
+    for key in unused & changes.keys():
+        raise InputError(f"{key}: {new.own_plant.title} does not use it; change its plant_settings")
 
 
 def _check_carried_over(old: HomeTable, new: HomeTable | None) -> None:

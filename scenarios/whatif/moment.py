@@ -39,6 +39,7 @@ from heatlab.twin.core.time import (
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
 from heatlab.twin.home.guard import BackupRule
+from heatlab.twin.plants.own import KEEPS_PAST, is_replayed
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files, unpack
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.quality import is_sound
@@ -85,6 +86,11 @@ class Moment:
         tables = {key.partition(".")[0] for key in changed}
         was_on, held_steps = self.source.held(room_of, self.time_s)
         rule = scenario.comfort.rule()
+        for key in (key for key in changed if ".plant_settings." in key and is_replayed(then.room)):
+            raise InputError(
+                f"{key}: this plant saves no state, so its past is replayed, which other settings "
+                f"would change too; give it save_state and load_state, or make a new run"
+            )
         if scenario.home:
             then = _carried_over(then, self.source.scenario, scenario)
         elif "mode" not in then.backup or rule != self.source.scenario.comfort.rule():
@@ -151,22 +157,30 @@ def _optimum(inputs: Inputs, name: str, then: Checkpoint) -> State:
     return timetable(then.time_s, best_schedule(inputs.problem(start))[0])
 
 
+def _first_state(scenario: Scenario) -> State | None:
+    with closing(scenario.new_plant(KEEPS_PAST if scenario.own_plant else None)) as plant:
+        return plant.state()
+
+
 def _simulated_moment(source: Source, at_s: int, scratch: Path) -> dict[str, Checkpoint]:
     """Return the true states at a step, by resuming the run in `scratch` as far as that step."""
     scenario = source.scenario
     step = (at_s - scenario.start_s) // STEP_S
     start = Start.latest(source.folder, scenario, step) or Start.afresh(source.inputs)
+    states = start.states
     if start.step == step:
         new: dict[str, Any] = {
             "time_s": at_s,
-            "room": scenario.new_plant().state(),
+            "room": _first_state(scenario),
             "backup": scenario.new_guard().state(),
             "heater": HEATER_OFF,
             "controller": None,
         }
-        return {
-            name: Checkpoint(**new | start.states.get(name, {})) for name in scenario.controllers
-        }
+        return {name: Checkpoint(**new | states.get(name, {})) for name in scenario.controllers}
+    if scenario.own_plant:  # if it saves no state, the fork has to replay its inputs
+        own = {name: states.get(name, {}) for name in scenario.controllers}
+        keeping = {n: s | {"room": s.get("room", {}) | KEEPS_PAST} for n, s in own.items()}
+        start = replace(start, states=keeping)
     replay = RunFolder(scratch / "replay")  # a run leaves a checkpoint at its last step
     shorter = scenario.model_copy(update={"days": (step + 1) / STEPS_PER_DAY})
     step_through(shorter, start, replay.path, lambda done: None)

@@ -137,7 +137,7 @@ class Source:
 
     def stand_in(self, at_s: int) -> StandIn | None:
         """Return a twin calibrated on the rows, unless the room itself can be restored."""
-        if self.scenario.room.plant == "etp" and not self.is_live:
+        if (self.scenario.room.plant == "etp" or self.scenario.own_plant) and not self.is_live:
             return None
         try:
             return StandIn.of(self.rows, self.scenario, at_s)

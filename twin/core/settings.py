@@ -172,13 +172,9 @@ def _meant(key: str, model: type[Settings]) -> str:
     return suggestion(key, list(model.model_fields))
 
 
-Variable = Annotated[
-    str,
-    matching(
-        r"[A-Z_][A-Z0-9_]{0,63}",
-        "the name of an environment variable, in capitals, not the secret itself",
-    ),
-]
+VARIABLE = r"[A-Z_][A-Z0-9_]{0,63}"
+VARIABLE_IN_WORDS = "the name of an environment variable, in capitals, not the secret itself"
+Variable = Annotated[str, matching(VARIABLE, VARIABLE_IN_WORDS)]
 
 
 def token_from(variable: str) -> str:

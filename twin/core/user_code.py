@@ -7,6 +7,7 @@ import ast
 import hashlib
 import importlib
 import inspect
+import re
 import sys
 import traceback
 from collections.abc import Iterator, Mapping
@@ -14,14 +15,17 @@ from contextlib import contextmanager, suppress
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path, PurePath
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, Field, ValidationInfo
 
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.log import keep_secret, scrubbed, secrets_among
-from heatlab.twin.core.settings import suggestion
+from heatlab.twin.core.settings import VARIABLE, VARIABLE_IN_WORDS, secret, suggestion
 
 BaseT = TypeVar("BaseT")
 
+_FROM_VARIABLE = "_env"
 _LONGEST_PATH = 255
 _SCALARS = str, int, float
 _added_folders: list[str] = []
@@ -50,8 +54,8 @@ def class_in(kind: str, base: type[BaseT], table: str, settings: Mapping[str, An
         return isinstance(value, type) and issubclass(value, base) and value is not base
 
     path, name = file_and_class(kind)
-    for secret in secrets_among(settings):
-        keep_secret(secret)
+    for each in secrets_among(settings):
+        keep_secret(each)
     module = _run(path, table)
     found = getattr(module, name, None)
     if found is None:
@@ -95,6 +99,45 @@ def check_plain(settings: Mapping[str, Any], table: str) -> None:
         )
 
 
+def check_storable(settings: Mapping[str, Any], table: str) -> None:
+    """Likewise, and for a secret. In its place, `NAME_env` names an environment variable."""
+    check_plain(settings, table)
+    for name, value in settings.items():
+        if name.endswith(_FROM_VARIABLE):
+            if not (isinstance(value, str) and re.fullmatch(VARIABLE, value)):
+                raise InputError(f"{table}.{name}: should be {VARIABLE_IN_WORDS}")
+        elif any(secrets_among({name: value})):
+            raise InputError(
+                f"{table}.{name}: this looks like a secret, and a run folder keeps every setting; "
+                f"put it in an environment variable, and name that with {name}{_FROM_VARIABLE}"
+            )
+
+
+def keywords_of(settings: Mapping[str, Any], table: str | None = None) -> dict[str, Any]:
+    """Return settings with `NAME` for each `NAME_env`. With `table`, the secrets are read."""
+    return {
+        name.removesuffix(_FROM_VARIABLE): secret(value, f"{table}.{name}")
+        if table and name.endswith(_FROM_VARIABLE)
+        else value
+        for name, value in settings.items()
+    }
+
+
+def beside(folder: Path, kind: str) -> str:
+    """Return `file.py:Class` with the file's full path."""
+    path, name = file_and_class(kind)
+    return f"{(folder / path).absolute()}:{name}"
+
+
+def _beside_its_scenario(kind: str, info: ValidationInfo) -> str:
+    is_file = is_custom(kind) and "\0" not in kind
+    return beside((info.context or {}).get("folder", Path()), kind) if is_file else kind
+
+
+CodeName = Annotated[str, Field(max_length=5000), AfterValidator(_beside_its_scenario)]
+"""A built-in name, or `file.py:Class` as found from the scenario."""
+
+
 def _is_plain(value: Any) -> bool:
     if isinstance(value, dict):
         return all(isinstance(key, str) and _is_plain(item) for key, item in value.items())
@@ -130,8 +173,8 @@ def _run(path: Path, table: str) -> ModuleType:
             exec(compile(source, str(path), "exec"), vars(module))
     except (Exception, SystemExit) as error:
         raise InputError(f"{table}: {path} cannot be loaded: {describe(error, path)}") from None
-    for secret in secrets_among({k: v for k, v in vars(module).items() if isinstance(v, str)}):
-        keep_secret(secret)
+    for each in secrets_among({k: v for k, v in vars(module).items() if isinstance(v, str)}):
+        keep_secret(each)
     return module
 
 

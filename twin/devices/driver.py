@@ -62,6 +62,11 @@ class LinkTable(Settings):
     """The longest wait for one answer. A command, or a round of readings, takes at most three."""
 
     @property
+    def family(self) -> str:
+        """What its heaters' addresses begin with."""
+        return self.protocol
+
+    @property
     def server(self) -> tuple[str, int]:
         """Its host and port. With a heater's `target` they tell that heater from any other."""
         raise NotImplementedError

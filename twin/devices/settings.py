@@ -21,12 +21,14 @@ from pydantic import (
 from heatlab.twin.core.addresses import plain_host
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.settings import Settings, parse, suggestion
+from heatlab.twin.core.user_code import is_custom
 from heatlab.twin.devices.driver import KINDS, Driver, HeaterTable, LinkTable, SensorTable, unit_of
 
 PROTOCOLS = {
     "home-assistant": "heatlab.twin.devices.home_assistant:HomeAssistant",
     "modbus": "heatlab.twin.devices.modbus:Modbus",
     "mqtt": "heatlab.twin.devices.mqtt:Mqtt",
+    "file.py:Class": "heatlab.twin.devices.own:OwnDriver",
 }
 
 MOST_HEATERS = 2
@@ -34,7 +36,7 @@ MOST_LINKS = 8
 
 
 def driver_of(protocol: str) -> type[Driver]:
-    return resolve_name(PROTOCOLS[protocol])
+    return resolve_name(PROTOCOLS["file.py:Class" if is_custom(protocol) else protocol])
 
 
 def _refuse(*faults: str) -> NoReturn:
@@ -78,7 +80,9 @@ def _links(tables: Any, info: ValidationInfo) -> dict[str, LinkTable]:
     def link(name: str, values: Any) -> LinkTable:
         if isinstance(values, LinkTable):
             return values
-        protocol = _choice(values, name, "protocol", list(PROTOCOLS))
+        protocol = values.get("protocol") if isinstance(values, dict) else None
+        if not (isinstance(protocol, str) and is_custom(protocol)):
+            protocol = _choice(values, name, "protocol", list(PROTOCOLS))
         return _parsed(driver_of(protocol).link_table, values, name, info)
 
     return {name: link(name, values) for name, values in named(tables).items()}
@@ -169,4 +173,4 @@ class Devices(Settings):
         link = self.links[heater.link]
         own_host, port = link.server
         port = link.usual_ports[0] if port in link.usual_ports else port
-        return f"{link.protocol} {plain_host(host or own_host)}:{port} {heater.target}"
+        return f"{link.family} {plain_host(host or own_host)}:{port} {heater.target}"

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from heatlab.twin.core.time import STEP_S
+from heatlab.twin.home.nameplate import Nameplate
 
 # What `home.plant` can name besides a file. Each is a `Plant`, imported only when it is used.
 HOME_PLANTS: dict[str, str] = {}
@@ -29,6 +30,8 @@ class Site:
         The names of a home's zones. A room has none.
     heat_w : float
         The heater's or heat pump's rated heat, in W.
+    home : Nameplate or None
+        What a home's controllers are told of its devices, as `Briefing.home`.
     folder : pathlib.Path
         The folder of the plant's file.
     weather : callable
@@ -50,6 +53,7 @@ class Site:
     seed: int = 0
     zones: tuple[str, ...] = ()
     heat_w: float = 0.0
+    home: Nameplate | None = None
     folder: Path = Path()
 
 
@@ -65,6 +69,9 @@ class Plant:
         heatlab's heating curve and tank thermostat around it.
     measures, meters : dict
         The name and unit of each signal that `measure` and `step` give beyond the needed ones.
+    files : tuple of str
+        The settings that name a file. Each arrives as a path, found from the scenario, and the run
+        folder keeps a copy.
 
     Examples
     --------
@@ -87,9 +94,15 @@ class Plant:
     takes: ClassVar[str] = "power"
     measures: ClassVar[Mapping[str, str]] = {}
     meters: ClassVar[Mapping[str, str]] = {}
+    files: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, site: Site) -> None:
         self.site = site
+
+    @classmethod
+    def signals(cls, **settings: Any) -> tuple[str, Mapping[str, str], Mapping[str, str]]:
+        """Return `takes`, `measures` and `meters`. Override it if they depend on the settings."""
+        return cls.takes, cls.measures, cls.meters
 
     def measure(self) -> Mapping[str, float]:
         """Return the true values as a step begins, and change nothing.

@@ -7,24 +7,27 @@ import inspect
 import pkgutil
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, ValidationInfo
 
-from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.layout import ROOM, Layout, Signal
-from heatlab.twin.core.log import secrets_among
+from heatlab.twin.core.log import scrubbed
 from heatlab.twin.core.settings import Settings, parse
 from heatlab.twin.core.user_code import (
-    check_plain,
+    beside,
     check_saving,
     check_settings,
+    check_storable,
     class_in,
     code_and_data,
+    describe,
     file_and_class,
     is_custom,
+    keywords_of,
     named_files,
 )
 from heatlab.twin.home.heat_pump import Steering
@@ -48,15 +51,25 @@ _HEATLABS = re.compile(
 )
 
 
-def _beside_its_scenario(plant: str, info: ValidationInfo) -> str:
-    if not is_custom(plant) or "\0" in plant:
-        return plant
-    path, name = file_and_class(plant)
-    return f"{((info.context or {}).get('folder', Path()) / path).absolute()}:{name}"
+def _with_paths(settings: Mapping[str, Any], files: Sequence[str], folder: Path) -> dict[str, Any]:
+    return {
+        name: (folder / Path(value).expanduser()).absolute()
+        if name in files and isinstance(value, str | Path) and "\0" not in str(value)
+        else value
+        for name, value in settings.items()
+    }
 
 
-PlantName = Annotated[str, Field(max_length=5000), AfterValidator(_beside_its_scenario)]
-PlantSettings = Annotated[dict[str, Any], Field(max_length=1000)]
+def _with_declared_paths(settings: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+    declared = info.data.get("plant_signals")
+    files = declared.files if declared else []
+    plain = {name: str(v) if isinstance(v, Path) else v for name, v in settings.items()}
+    return _with_paths(plain, files, (info.context or {}).get("folder", Path()))
+
+
+PlantSettings = Annotated[
+    dict[str, Any], Field(max_length=1000), AfterValidator(_with_declared_paths)
+]
 
 
 class Declaration(Settings):
@@ -68,6 +81,8 @@ class Declaration(Settings):
     """The unit of each signal that it gives at a step's start, beyond the needed ones."""
     meters: _Units = Field(default={})
     """Likewise over a step."""
+    files: list[str] = Field(default=[], max_length=20)
+    """Which of its settings name a file."""
 
     def further(self, layout: Layout) -> Iterator[Signal]:
         """Yield the declared signals that a layout lacks."""
@@ -121,7 +136,8 @@ class OwnPlant:
 
     def load(self) -> type[Plant]:
         """Run its file, and return the class if it is a plant that takes the settings."""
-        self._check_storable()
+        plain = {name: value for name, value in self.settings.items() if name not in self.models()}
+        check_storable(plain, f"{self.key}_settings")
         if is_custom(self.kind):
             found = class_in(self.kind, Plant, self.key, self.settings)
         else:
@@ -130,20 +146,30 @@ class OwnPlant:
             if getattr(found, method) is getattr(Plant, method):
                 raise InputError(f"{self.key}: {self.title} needs a method {call}")
         check_saving(found, Plant, f"{self.key}: {self.title}")
-        check_settings(found, "site", self.settings, f"{self.key}_settings")
+        check_settings(found, "site", keywords_of(self.settings), f"{self.key}_settings")
         return found
 
     def declaration_of(self, found: type[Plant]) -> Declaration:
         """Return what its class declares."""
-        values = {key: getattr(found, key) for key in Declaration.model_fields}
-        for side in _EVERY:
-            if not isinstance(values[side], Mapping):
-                raise InputError(
-                    f"{self.key}: {self.title}: `{side}` should be a dict of names and units, "
-                    f'such as {{"co2_ppm": "ppm"}}'
-                )
-            values[side] = dict(values[side])
+        try:
+            takes, measures, meters = found.signals(**keywords_of(self.settings))
+        except HeatlabError as error:
+            raise InputError(f"{self.key}: {scrubbed(str(error))}") from None
+        except Exception as error:
+            cause = describe(error, self.path())
+            raise InputError(f"{self.key}: {self.title}: signals raised {cause}") from error
+        if not isinstance(measures, Mapping) or not isinstance(meters, Mapping):
+            raise InputError(
+                f"{self.key}: {self.title}: `measures` and `meters` should be dicts of names and "
+                f'units, such as {{"co2_ppm": "ppm"}}'
+            )
+        values = {"takes": takes, "measures": dict(measures), "meters": dict(meters)}
+        values["files"] = [name for name in found.files if name in self.settings]
         return parse(Declaration, values, table=f"{self.key}: {found.__name__}")
+
+    def models(self) -> dict[str, Path]:
+        """Return the settings that its class declares as files."""
+        return {name: path for name, path in self.settings.items() if isinstance(path, Path)}
 
     def path(self) -> Path:
         """Return the file of its class."""
@@ -158,15 +184,6 @@ class OwnPlant:
         path = self.path()
         modules = {file for file in code_and_data(path) if file.suffix == ".py"}
         return [path, *sorted({*modules, *named_files(dict(self.settings), path.parent)} - {path})]
-
-    def _check_storable(self) -> None:
-        check_plain(self.settings, f"{self.key}_settings")
-        for name, value in self.settings.items():
-            if not name.endswith("_env") and any(secrets_among({name: value})):
-                raise InputError(
-                    f"{self.key}_settings.{name}: this looks like a secret, and a run folder keeps "
-                    f"every setting; let the plant read it from an environment variable"
-                )
 
 
 def check_own_keys(own: OwnPlant | None, table: Settings, prefixes: Sequence[str]) -> None:
@@ -189,14 +206,11 @@ def with_declaration(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     if not isinstance(keys, dict):
         return values
     kind, settings = keys.get("plant"), keys.get("plant_settings", {})
-    is_own = isinstance(kind, str) and (
-        is_custom(kind) or (table == "home" and kind in HOME_PLANTS)
-    )
-    if not is_own or "\0" in kind or not isinstance(settings, dict):
+    if not isinstance(kind, str) or "\0" in kind or not isinstance(settings, dict):
         return values  # its table tells what is wrong
-    if is_custom(kind):
-        path, name = file_and_class(kind)
-        kind = f"{(folder / path).absolute()}:{name}"
-    plant = OwnPlant(table, kind, settings)
-    declared = plant.declaration_of(plant.load()).model_dump()
-    return values | {table: keys | {"plant_signals": declared}}
+    if not is_custom(kind) and (table == "room" or kind not in HOME_PLANTS):
+        return values
+    plant = OwnPlant(table, beside(folder, kind) if is_custom(kind) else kind, settings)
+    found = plant.load()
+    plant = replace(plant, settings=_with_paths(settings, found.files, folder))
+    return values | {table: keys | {"plant_signals": plant.declaration_of(found).model_dump()}}

@@ -9,7 +9,7 @@ from pydantic import Field, ValidationError, ValidationInfo, field_validator, mo
 
 from heatlab.twin.core.layout import ROOM, Layout, Signal
 from heatlab.twin.core.settings import Settings, suggestion
-from heatlab.twin.core.user_code import is_custom
+from heatlab.twin.core.user_code import CodeName, is_custom
 from heatlab.twin.feeds.household import Draws, Load, Pv
 from heatlab.twin.home.battery import Battery
 from heatlab.twin.home.control import Control
@@ -26,7 +26,6 @@ from heatlab.twin.plants.base import HOME_PLANTS
 from heatlab.twin.plants.declaration import (
     Declaration,
     OwnPlant,
-    PlantName,
     PlantSettings,
     check_own_keys,
 )
@@ -57,11 +56,11 @@ class HomeTable(Settings):
     pv: Pv | None = None
     battery: Battery | None = None
     load: Load | None = None
-    plant: PlantName | None = None
+    plant: CodeName | None = None
     """A model in place of heatlab's zones, heat pump and tank: your own, as `file.py:Class`."""
+    plant_signals: Declaration | None = None
     plant_settings: PlantSettings | None = None
     """The keywords that a plant of your own is built with."""
-    plant_signals: Declaration | None = None
     control: Control | None = None
 
     @model_validator(mode="before")

@@ -12,18 +12,19 @@ from heatlab.twin.core.layout import Signals
 from heatlab.twin.core.log import scrubbed, warn
 from heatlab.twin.core.settings import suggestion
 from heatlab.twin.core.time import DAY_S, HOUR_S, OUTLOOK_STEPS, Span, iso, step_times
-from heatlab.twin.core.user_code import describe, shown
+from heatlab.twin.core.user_code import describe, keywords_of, shown
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather
+from heatlab.twin.home.nameplate import Nameplate
 from heatlab.twin.plants.base import Site
 from heatlab.twin.plants.declaration import OwnPlant
 from heatlab.twin.plants.native import SimulatedPlant, State
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.checkpoints import pack, unpack
 
-KEEPS_PAST = "keeps_past"
-"""With this key in its state, a plant that cannot save one gives all its inputs so far instead."""
+KEEPS_PAST = {"keeps_past": True}
+"""With this in its state, a plant that cannot save one gives all its inputs so far instead."""
 
 _NUMBERS = float, int, np.floating, np.integer, np.bool_
 _KELVIN = "; is that in kelvin?"
@@ -35,7 +36,7 @@ _THURSDAY = 3  # 1 January 1970
 
 def is_replayed(state: State | None) -> bool:
     """Tell whether a plant's state is only the inputs that led to it."""
-    return state is not None and "past" in state.get("own", {})
+    return state is not None and bool(state.get("own", {}).get("past"))
 
 
 def clock_and_weather(time_s: int, wall_s: int, outdoor_c: float, ghi_w_m2: float) -> Signals:
@@ -55,7 +56,7 @@ class CheckedPlant:
         weather: Weather,
         state: State | None,
         heat_w: float,
-        zones: tuple[str, ...] = (),
+        home: Nameplate | None = None,
         needed: tuple[str, ...] = ("indoor_c",),
     ) -> None:
         """Start at the span's first step, or go on from a state. `needed` are to be measured."""
@@ -69,20 +70,21 @@ class CheckedPlant:
         }
         saved = (state or {}).get("own", {})
         past = saved.get("past") or {name: np.empty(0) for name in ("time_s", *WEATHER)}
-        self._past: list[Signals] | None = [] if KEEPS_PAST in (state or {}) else None
+        self._past: list[Signals] | None = [] if KEEPS_PAST.keys() <= (state or {}).keys() else None
         steps = len(past["time_s"])
         site = Site(
             start_s=int(past["time_s"][0]) if steps else span.start_s,
             steps=steps + span.steps,
             timezone=span.timezone,
             seed=span.seed,
-            zones=zones,
+            zones=tuple(home.zones) if home else (),
+            home=home,
             heat_w=heat_w,
             folder=self._path.parent,
             weather=lambda: _weather_after(past, weather, span),
         )
-        when = "cannot be built"
-        self._plant = self._call(when, found, site, **own.settings)
+        keywords = keywords_of(own.settings, f"{own.key}_settings")
+        self._plant = self._call("cannot be built", found, site, **keywords)
         try:
             if "saved" in saved:
                 self._call("cannot go on from its state", self._plant.load_state, saved["saved"])

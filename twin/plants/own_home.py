@@ -44,7 +44,7 @@ class OwnHome(House):
             self._control = CurveControl(keys, pump, home.tank, kept.get("control"))
         needed = [f"{prefix}indoor_c" for prefix in home.prefixes] + ["tank_c"] * bool(home.tank)
         self._plant = CheckedPlant(
-            home.own_plant, span, weather, state, pump.heat_w, tuple(home.zones), tuple(needed)
+            home.own_plant, span, weather, state, pump.heat_w, self._plate, tuple(needed)
         )
         # As in heatlab's own homes, what a home lacks is 0, and what it does not meter is unknown.
         lacking = ["backup_w"] + ["tank_heat_w"] * (not home.tank)

@@ -10,13 +10,12 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 from heatlab.twin.core.layout import ROOM, Layout
 from heatlab.twin.core.randomness import normal_at
 from heatlab.twin.core.settings import FilePath, Settings, in_kilo, suggestion
-from heatlab.twin.core.user_code import is_custom
+from heatlab.twin.core.user_code import CodeName, is_custom
 from heatlab.twin.home.network import ROOM_KEYS, Heater, Home
 from heatlab.twin.home.zones import Building
 from heatlab.twin.plants.declaration import (
     Declaration,
     OwnPlant,
-    PlantName,
     PlantSettings,
     check_own_keys,
 )
@@ -158,7 +157,7 @@ def plant_of(room: "Room") -> "type[SimulatedPlant]":
 class Room(Building):
     """The room, its heater and its sensor. The defaults are the reference case."""
 
-    plant: PlantName = "etp"
+    plant: CodeName = "etp"
     """The model: `etp` (equivalent thermal parameters, with an air and a mass temperature),
     `energyplus`, `fmu`, or your own as `file.py:Class`. Only `etp` uses the conductances,
     capacities and solar keys."""
@@ -172,9 +171,9 @@ class Room(Building):
     """How much the COP rises with each kelvin of milder weather. It never falls below 1 by this."""
     energyplus: EnergyPlus | None = None
     fmu: Fmu | None = None
+    plant_signals: Declaration | None = None
     plant_settings: PlantSettings | None = None
     """The keywords that a plant of your own is built with."""
-    plant_signals: Declaration | None = None
 
     @field_validator("plant")
     @classmethod

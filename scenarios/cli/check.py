@@ -1,0 +1,88 @@
+"""The commands that try a user's own controller, plant or device."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from heatlab.scenarios.cli.run import Changes, option
+from heatlab.twin.core.errors import HeatlabError
+from heatlab.twin.core.log import scrubbed
+
+if TYPE_CHECKING:
+    from heatlab.scenarios.run.checker import Finding
+
+
+def check_controller(
+    controller: Annotated[str, typer.Argument(metavar="FILE.py:CLASS", help="The controller.")],
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One of its settings.")
+    ] = None,
+    scenario: Annotated[
+        str | None,
+        option("FILE", "Where to try it. By default a bundled room or home, as its answers show."),
+    ] = None,
+) -> None:
+    """Try a controller of your own, and say what is wrong."""
+    from heatlab.scenarios.run import checker
+    from heatlab.scenarios.schema.files import from_flags
+    from heatlab.twin.core.user_code import beside, is_custom
+
+    kind = beside(Path(), controller) if is_custom(controller) else controller
+    _show("controller", checker.check_controller(kind, from_flags(settings or []), scenario))
+
+
+def check_plant(
+    plant: Annotated[
+        str,
+        typer.Argument(
+            metavar="FILE.py:CLASS|SCENARIO", help="The plant, or a scenario that names it."
+        ),
+    ],
+    settings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="A setting of the class, or a scenario's key."
+        ),
+    ] = None,
+) -> None:
+    """Try a plant of your own, and say what is wrong."""
+    from heatlab.scenarios.run import plant_checker
+    from heatlab.scenarios.schema.files import from_flags
+
+    _show("plant", plant_checker.check_plant(plant, from_flags(settings or [])))
+
+
+def check_device(
+    scenario: Annotated[str, typer.Argument(help="A lab with a link of your own class.")],
+    changes: Changes = None,
+    try_heaters: Annotated[
+        bool,
+        typer.Option(
+            "--try-heaters", help="Also close each relay briefly, and time its fail-safes."
+        ),
+    ] = False,
+    seconds: Annotated[
+        int, typer.Option(min=1, max=300, metavar="N", help="The fail-safes' time in that trial.")
+    ] = 5,
+) -> None:
+    """Try a device protocol of your own, and say what is wrong."""
+    from heatlab.scenarios.live import device_checker
+    from heatlab.scenarios.schema.files import from_flags
+
+    keys = from_flags(changes or [])
+    _show("device", device_checker.check_device(scenario, keys, try_heaters, seconds))
+    if not try_heaters:
+        print("No command was sent. With --try-heaters, commands and fail-safes are tried too.")
+
+
+def _show(subject: str, findings: Iterable["Finding"]) -> None:
+    faults = 0
+    for finding in findings:
+        print(f"{'FAILED' if finding.fault else 'ok':6}  {finding.check}", flush=True)
+        if finding.fault:
+            print(f"        {scrubbed(finding.fault)}")
+            faults += 1
+    if faults:
+        raise HeatlabError(f"the {subject} failed {faults} check{'s' * (faults > 1)}")
