@@ -144,7 +144,7 @@ def test_every_steering_works_and_the_guard_hands_back_to_the_curve(steering, le
 
 def test_faults_gymnasium_and_a_study_work(tmp_path):
     home, room = (example(tmp_path, name, FORGETFUL) for name in ("myhome", "myroom"))
-    faults = {"faults": [{"kind": "sensor-dead", "start": "2025-01-06T00:30Z", "hours": 1}]}
+    faults = {"faults": [{"kind": "dead-sensor", "start": "2025-01-06T00:30Z", "hours": 1}]}
     for file in (home, room):
         quality = run(file, faults, f"{file.stem}-run").steps("thermostat")["quality"]
         assert quality.str.contains("sensor").any()
