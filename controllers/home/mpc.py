@@ -1,6 +1,7 @@
 """Model predictive control of a home: it identifies, forecasts, plans and steers."""
 
 import math
+from copy import deepcopy
 from dataclasses import asdict
 
 import numpy as np
@@ -9,18 +10,19 @@ from pydantic import Field
 from heatlab.controllers.base import Briefing, Controller, Observation, Outlook, Plan, State
 from heatlab.controllers.home import programme
 from heatlab.controllers.home.building import AIR
+from heatlab.controllers.home.dispatch import Actions, Dispatch, Moment, Progress
 from heatlab.controllers.home.forecasts import Forecast, Forecaster
 from heatlab.controllers.home.history import History, known
 from heatlab.controllers.home.identification import Model
-from heatlab.controllers.home.programme import Correction, Schedule, Start
-from heatlab.controllers.home.steering import Actions, Memory, Moment, Steering
+from heatlab.controllers.home.schedule import TANK_RATE, Correction, Schedule, Start
+from heatlab.controllers.home.steering import Memory, Steering
 from heatlab.twin.core.settings import Settings
-from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S, STEP_H, STEP_S, STEPS_PER_DAY
+from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S, STEP_S, STEPS_PER_DAY
 from heatlab.twin.home.tariff import Peak
 
 _FILTER_DAYS = 3
 _SURPRISE_K, _DOUBT_S = 0.8, 3 * HOUR_S
-_COLD_WITHIN_K, _RAISE_PER_H, _RAISE_FADES_H, _MOST_RAISED_K = 0.05, 0.5, 72.0, 0.6
+_COLD_WITHIN_K, _RAISE_PER_QUARTER, _RAISE_FADES_S, _MOST_RAISED_K = 0.05, 0.15, 3 * DAY_S, 0.6
 
 
 class HomeMpcSettings(Settings):
@@ -46,6 +48,7 @@ class HomeMpc(Controller):
         self.forecaster = Forecaster(self.home)
         self.model: Model | None = None
         self.schedule: Schedule | None = None
+        self._dispatch = Dispatch(self.home, self.history)
         self._steering = Steering(self.home, self.history)
         self._peak = Peak(briefing.timezone, self.home.peak_floor_w)
         self._fits = self._steps_since_fit = self._doubted_until_s = 0
@@ -62,20 +65,18 @@ class HomeMpc(Controller):
         if time_s % HOUR_S == 0 and self._steps_since_fit >= self._steps_between_fits():
             self.learn()
         if not zones_c or math.isnan(history.latest["measured_c"] + history.latest["outdoor_c"]):
-            return self._steering.release()
+            return self._step_back()
+        last_c = history["measured_c"][-4:].tolist()
+        room_c = known(sum(last_c) / len(last_c), last_c[-1])
         if time_s % QUARTER_S == 0:
-            self._watch(zones_c)
+            self._watch(room_c, zones_c)
             if time_s % self._every_s == 0 or self._is_overtaken():
                 self._solve()
         model, schedule = self.model, self.schedule
         if model is None or schedule is None or time_s > schedule.time_s[0] + 2 * self._every_s:
-            return self._steering.release()
-        if self._falls_short(schedule):
-            return self._steering.release()
-        headroom_w = self._headroom_w(schedule.peak_w)
-        return self._steering.request(
-            Moment(model=model, schedule=schedule, headroom_w=headroom_w, zones_c=zones_c)
-        )
+            return self._step_back()
+        k, headroom_w = int(schedule.index(time_s)), self._headroom_w(schedule.peak_w)
+        return self._follow(Moment(model, schedule, k, room_c, headroom_w, zones_c))
 
     def replan(self, outlook: Outlook) -> None:
         self.forecaster.hear(outlook)
@@ -102,10 +103,13 @@ class HomeMpc(Controller):
         if (schedule := self.schedule) is None:
             return None
         latest, tank = self.history.latest, self.home.tank
-        names = "heat_w", "tank_heat_w", "load_w", "pv_w", "battery_w", "grid_w"
+        names = "heat_w", "tank_heat_w", "load_w", "pv_w", "battery_w"
         series = {name: getattr(schedule, name) for name in names}
-        tank_share = schedule.tank_power_w / (programme.TANK_RATE * self.home.heat_pump.heat_w)
-        series["power_w"] = schedule.zones_power_w + tank_share * schedule.tank_heat_w
+        tank_share = schedule.tank_power_w / (TANK_RATE * self.home.heat_pump.heat_w)
+        series["power_w"] = (
+            schedule.power_share * schedule.heat_w + tank_share * schedule.tank_heat_w
+        )
+        series["grid_w"] = series["power_w"] + schedule.load_w + schedule.battery_w - schedule.pv_w
         series["indoor_c"] = np.append(latest["measured_c"], schedule.indoor_c[:-1])
         if tank and self.history.tank:
             series["tank_mean_c"] = np.append(self.history.tank.mean_c, schedule.tank_c[:-1])
@@ -120,6 +124,7 @@ class HomeMpc(Controller):
             "forecaster": self.forecaster.save_state(),
             "model": self.model and self.model.save_state(),
             "schedule": self.schedule and self.schedule.save_state(),
+            "dispatch": asdict(self._dispatch.progress),
             "steering": asdict(self._steering.memory),
             "peak": self._peak.state(),
             "counts": [self._fits, self._steps_since_fit, self._doubted_until_s],
@@ -132,7 +137,8 @@ class HomeMpc(Controller):
         self.forecaster.load_state(state["forecaster"])
         self.model = state["model"] and Model.from_state(state["model"])
         self.schedule = state["schedule"] and Schedule.from_state(state["schedule"])
-        self._steering.memory = Memory(**asdict(Memory(**state["steering"])))  # a copy
+        self._dispatch.progress = Progress(**state["dispatch"])
+        self._steering.memory = Memory(**deepcopy(state["steering"]))
         self._peak = Peak(self.briefing.timezone, self.home.peak_floor_w, **state["peak"])
         self._fits, self._steps_since_fit, self._doubted_until_s = state["counts"]
         self._raised_k = state["raised_k"]
@@ -140,12 +146,31 @@ class HomeMpc(Controller):
             self.schedule, self._steering.memory = None, Memory()
             self._steps_since_fit = STEPS_PER_DAY
 
+    def _step_back(self) -> Actions:
+        self._steering.release()
+        self._dispatch.progress = Progress()
+        return {}
+
+    def _follow(self, now: Moment) -> Actions:
+        dispatch, ranges = self._dispatch, self.home.actions
+        if self._falls_short(now.schedule) or (demand := dispatch.demand(now)) is None:
+            self._steering.release()
+            actions = dispatch.electric(now, known(self.history.latest["power_w"], 0.0))
+        else:
+            actions = self._steering.actions(now, demand, dispatch.progress.owed_wh)
+            actions |= dispatch.electric(now, demand.power_w)
+        return {
+            name: float(min(max(value, ranges[name][0]), ranges[name][1]))
+            for name, value in actions.items()
+            if name in ranges and math.isfinite(value)
+        }
+
     def _restart(self, time_s: int) -> None:
         """Forget what holds only for the moment, after a gap or at another date."""
         self.schedule, self._doubted_until_s = None, 0
         if time_s <= self.history.time_s:
             self._peak = Peak(self.briefing.timezone, self.home.peak_floor_w)
-            self._steering.memory = Memory()
+            self._dispatch.progress, self._steering.memory = Progress(), Memory()
 
     def _steps_between_fits(self) -> int:
         is_settled = self._fits > 2 and self.model is not None and self.model.fits
@@ -164,24 +189,18 @@ class HomeMpc(Controller):
         extra_w = max(planned_peak_w - peak.billed_w, 0.0)
         return peak.headroom_w(time_s) + extra_w * QUARTER_S / (peak.quarter_end_s - time_s)
 
-    def _watch(self, zones_c: list[list[float]]) -> None:
+    def _watch(self, room_c: float, zones_c: list[list[float]]) -> None:
         """Widen the margin while a zone is at its edge, and doubt a model that is far off."""
         history, schedule, model = self.history, self.schedule, self.model
-        self._raised_k *= math.exp(-3 * STEP_H / _RAISE_FADES_H)
+        self._raised_k *= math.exp(-QUARTER_S / _RAISE_FADES_S)
         if schedule is None or model is None:
             return
-        room_c = float(history["measured_c"][-3:].mean())
-        readings_c = [
-            history.latest.get(f"{p}measured_c", math.inf) - 0.05 for p in self.home.prefixes
-        ]
-        spare_k = min(
-            c - low_c for c, (low_c, _) in zip([room_c, *readings_c[1:]], zones_c, strict=False)
-        )
-        if spare_k < _COLD_WITHIN_K:
-            raised_k = self._raised_k + _RAISE_PER_H * 3 * STEP_H * min(
-                _COLD_WITHIN_K - spare_k, 0.3
-            )
-            self._raised_k = min(raised_k, _MOST_RAISED_K)
+        spare_k = room_c - zones_c[0][0]
+        for prefix, (low_c, _) in zip(self.home.prefixes[1:], zones_c[1:], strict=False):
+            measured_c = known(history.latest.get(f"{prefix}measured_c"), math.inf)
+            spare_k = min(spare_k, measured_c - low_c - _COLD_WITHIN_K)  # no plan foresees these
+        lack_k = min(max(_COLD_WITHIN_K - spare_k, 0.0), 0.3)
+        self._raised_k = min(self._raised_k + _RAISE_PER_QUARTER * lack_k, _MOST_RAISED_K)
         expected_c = schedule.indoor_c[schedule.index(history.time_s - 1)]
         if expected_c - room_c > _SURPRISE_K + 2 * model.noise_k:
             self.schedule, self._doubted_until_s = None, history.time_s + _DOUBT_S
@@ -189,15 +208,18 @@ class HomeMpc(Controller):
     def _is_overtaken(self) -> bool:
         """Tell whether a draw has taken the tank below what the schedule keeps in it."""
         gauge, schedule = self.history.tank, self.schedule
-        if gauge is None or schedule is None or self._steering.memory.tank_to_c is not None:
+        if gauge is None or schedule is None or self._dispatch.progress.tank_to_c is not None:
             return False
-        return bool(gauge.mean_c < schedule.least_tank_c[schedule.index(self.history.time_s)] - 1)
+        k = schedule.index(self.history.time_s)
+        return schedule.leaves_short(k, gauge.mean_c) and not schedule.tank_heat_w[k] > 100
 
     def _falls_short(self, schedule: Schedule) -> bool:
         """Tell whether the compressor cannot keep the band. The unit has its backup for that."""
         rated_w = self.home.heat_pump.heat_w
-        is_flat_out = schedule.heat_w[0] + 2 * schedule.tank_heat_w[0] > 0.8 * rated_w
-        return bool(is_flat_out and (schedule.low_c - schedule.indoor_c)[4:12].max() > 0.15)
+        heat_w = schedule.heat_w[0] + schedule.tank_heat_w[0] / TANK_RATE
+        return bool(
+            heat_w > 0.8 * rated_w and (schedule.low_c - schedule.indoor_c)[4:12].max() > 0.15
+        )
 
     def _solve(self) -> None:
         model, last, self.schedule = self.model, self.schedule, None
@@ -211,7 +233,7 @@ class HomeMpc(Controller):
         correction = self.correction(forecast, start)
         self.schedule = programme.plan(self.home, model, forecast, start, last, correction)
         if self.schedule is not None:
-            self._steering.take(self.schedule)
+            self._dispatch.take(self.schedule)
             self.planned(forecast, start, self.schedule)
 
     def _start(self, model: Model) -> Start | None:
@@ -221,15 +243,15 @@ class HomeMpc(Controller):
             return None
         left_s, latest = self._peak.month_end_s - history.time_s, history.latest
         charge_kwh = latest.get("battery_kwh", math.nan) if home.battery else math.nan
-        likely_w = habits.likely_peak_w(left_s / DAY_S, programme.KNOBS["rank"])
+        likely_w = habits.likely_peak_w(left_s / DAY_S)
         if home.battery:
             likely_w -= min(home.battery.power_w, 1e3 * home.battery.capacity_kwh) / 2
         return Start(
             nodes_c=nodes_c,
-            is_on=latest["was_on"] > 0 or self._steering.memory.heats,
+            is_on=latest["was_on"] > 0 or self._dispatch.progress.heats,
             start_cost_eur=self.briefing.objective.start_cost_eur,
             tank_c=history.tank.mean_c if history.tank else math.nan,
-            tank_waits=not self._steering.can_reheat(),
+            tank_waits=not self._dispatch.can_reheat(),
             legionella_due_h=known(latest.get("legionella_due_h"), math.inf),
             battery_kwh=charge_kwh,
             peak_w=max(self._peak.billed_w, likely_w),

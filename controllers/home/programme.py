@@ -6,130 +6,42 @@ the cost. So each replan is one step of sequential quadratic programming. Inside
 """
 
 import math
-from dataclasses import dataclass, field, fields
-from typing import Any, Self
 
 import numpy as np
 
-from heatlab.controllers.base import State
 from heatlab.controllers.home.building import AIR, EMITTER, OFFSET, OFFSET_FADES_S
 from heatlab.controllers.home.commitment import Departures, committed_kw
 from heatlab.controllers.home.forecasts import Forecast
 from heatlab.controllers.home.identification import Model
 from heatlab.controllers.home.qp import QuadraticProgramme, Solution, Term, before
+from heatlab.controllers.home.schedule import TANK_RATE, Correction, Schedule, Start
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.time import HOUR_S, QUARTER_S
 from heatlab.twin.home.battery import Battery
 from heatlab.twin.home.nameplate import Nameplate
 from heatlab.twin.home.tank import AMBIENT_C
 
-KNOBS = {
-    "worth": 0.8,
-    "S": 0.06,
-    "cq": 20,
-    "m1": 0.05,
-    "rest": 0.7,
-    "rank": 1.5,
-    "tol": 1e-4,
-    "m0": 0.09,
-    "dipm": 0.2,
-    "dip": 1.0,
-    "merr": 1.0,
-    "sun": 0.3,
-    "reserve": 1.3,
-    "floor": 8.0,
-    "hold": 1.5,
-    "risk": 0.6,
-    "damp": 0.7,
-    "spread": 1.5,
-    "breserve": 1.5,
-}
-J_KWH = 3.6e6
-TANK_RATE = 0.5  # of the rated heat
-_COLD_EUR_KH, _WARM_EUR_KH, _SHORT_EUR_KH = (
-    0.4,
-    0.3,
-    1.0,
-)  # in mean prices of an hour's rated power
+_J_KWH = 3.6e6
+_TOLERANCE = 1e-4
 _LEAST_PRICE_EUR_KWH = 0.02
 
+# Costs that no bill shows, in hours of the rated power at the mean price.
+_COLD_K, _COLD_K2, _WARM_K, _SHORT_K = 0.4, 20.0, 0.3, 1.0  # for an hour beyond a bound
+_START = 0.3
 
-@dataclass(frozen=True, kw_only=True)
-class Start:
-    """Where a plan begins. A tank or battery that is NaN is left out of it."""
+# The margin above the band's lower edge.
+_MARGIN_K, _GROWING_MARGIN_K, _MARGIN_GROWS_H = 0.09, 0.05, 3.0
+_SUN_DOUBT, _DIP_SHARE = 0.3, 0.2
+_TOP_MARGIN_K, _TREND_H = 0.2, 1.0
 
-    nodes_c: Floats  # the four states of the building's filter
-    is_on: bool = False
-    start_cost_eur: float = 0.0  # the owner's, beside the plan's own reluctance
-    tank_c: float = math.nan  # the mean of all its water
-    tank_waits: bool = False  # it is too warm for a reheat to begin
-    legionella_due_h: float = math.inf
-    battery_kwh: float = math.nan
-    peak_w: float = 0.0  # the import that costs no peak charge
-    month_left_h: float = 720.0
-    raised_k: float = 0.0  # added to the band's lower edge
+# The tank's mean may fall this far below `low_c`, as its cold water lies at the bottom.
+_TANK_BELOW_K, _DRAWS_IN_HAND, _DRAWS_AHEAD_H = 7.5, 1.3, 2.0
+_COIL_K_PER_TANK_K, _REHEAT_K = 1.5, 10.0
+_BATTERY_IN_HAND_KWH = 1.5
 
-
-@dataclass(frozen=True, kw_only=True)
-class Correction:
-    """What a learner may add to the model. Each is a number, or has a value for each interval."""
-
-    gains_k: Any = 0.0  # heat that the building's model misses, as kelvins outdoors
-    power_share: Any = 1.0  # true over modelled electricity for the zones
-    margin_k: Any = 0.0  # added to the band's lower edge
-    stored_eur_kwh: Any = 0.0  # the worth of holding a kWh in the building at an interval's end
-    tank_eur_kwh: Any = 0.0  # the same in the tank
-
-
-@dataclass(frozen=True, kw_only=True)
-class Schedule:
-    """A plan. Powers are means over each interval, and temperatures and charge are at its end."""
-
-    time_s: Ints
-    end_s: Ints
-    heat_w: Floats  # none, or no less than the unit can give
-    smooth_heat_w: Floats  # were there no least heat and no cost of a start
-    smooth_indoor_c: Floats
-    smooth_emitter_c: Floats
-    dip_k: Floats  # how far the room falls for a quarter of an hour without heat
-    tank_heat_w: Floats
-    zones_power_w: Floats
-    tank_power_w: Floats  # while the tank is heated
-    least_power_w: Floats  # for the zones at the unit's least heat
-    indoor_c: Floats
-    emitter_c: Floats  # its mean over the interval
-    supply_c: Floats
-    low_c: Floats
-    high_c: Floats
-    tank_c: Floats
-    least_tank_c: Floats
-    battery_w: Floats
-    battery_kwh: Floats
-    load_w: Floats
-    pv_w: Floats
-    grid_w: Floats
-    price_eur_mwh: Floats
-    export_eur_mwh: Floats
-    marginal_eur_mwh: Floats  # of one more unit of electricity
-    power_w_per_eur_mwh: Floats  # how much more the zones would take, were that cheaper
-    heat_eur_kwh: Floats  # the worth of one more kWh in the emitter
-    peak_w: float = field(default=0.0)
-
-    def index(self, time_s: Any) -> Any:
-        """Return the interval of a moment. Outside the plan it is the first or the last."""
-        return np.maximum(self.time_s.searchsorted(time_s, "right") - 1, 0)
-
-    def save_state(self) -> State:
-        """Return its arrays, as one."""
-        arrays = [getattr(self, each.name) for each in fields(self)[:-1]]
-        return {"table": np.array(arrays), "peak_w": self.peak_w}
-
-    @classmethod
-    def from_state(cls, state: State) -> Self:
-        """Return the schedule that `save_state` gave."""
-        arrays = dict(zip((each.name for each in fields(cls)), state["table"], strict=False))
-        arrays |= {name: arrays[name].astype(np.int64) for name in ("time_s", "end_s")}
-        return cls(**arrays, peak_w=state["peak_w"])
+_LEFT_HEAT, _LEFT_CHARGE = 0.8, 0.9  # what is left at the end, as a share of its cost to make
+_STIFFNESS = 0.7  # of the curvature: with less than all, the plan follows news sooner
+_UNDEFENDED = 0.6  # the share of the heat pump's power that a spike of load meets, despite a cut
 
 
 def plan(
@@ -185,7 +97,8 @@ class _Programme:
         self.price = forecast.price_eur_mwh / 1e3
         self.mean_price = max(self._mean(np.abs(self.price)), _LEAST_PRICE_EUR_KWH)
         self.rated_kw = home.heat_pump.heat_w / 1e3
-        self.penalty = self.mean_price * self.rated_kw / 3 * self.hours
+        self.hour_eur = self.mean_price * self.rated_kw / 3
+        self.penalty = self.hour_eur * self.hours
         building = model.building
         fading = np.exp((forecast.time_s[0] - self.middle_s) / OFFSET_FADES_S)
         self.felt_c = forecast.outdoor_c + building.gains_k(forecast.wall_s) + correction.gains_k
@@ -201,10 +114,8 @@ class _Programme:
         else:
             at = last.index(self.middle_s)
             self.last_w, self.last_emitter_c = last.smooth_heat_w[at], last.smooth_emitter_c[at]
-            self.last_air_c, self.last_marginal = (
-                last.smooth_indoor_c[at],
-                last.marginal_eur_mwh[at] / 1e3,
-            )
+            self.last_air_c = last.smooth_indoor_c[at]
+            self.last_marginal = last.marginal_eur_mwh[at] / 1e3
         self.weight = np.maximum(self.last_marginal, 0.3 * self.mean_price)
         self.least_price = self._mean(np.clip(self.last_marginal, 0, np.maximum(self.price, 0)))
         self.heating: list[Term] = []  # with `fixed_kw`, the heat pump's electricity
@@ -219,7 +130,7 @@ class _Programme:
         if not math.isnan(self.start.battery_kwh):
             self._add_battery()
         balance = self._add_meter()
-        if (found := self.qp.solve(KNOBS["tol"])) is None:
+        if (found := self.qp.solve(_TOLERANCE)) is None:
             return None
         nil = np.zeros(self.count)
         x = dict.fromkeys(("tank_heat", "taken", "given"), nil)
@@ -232,6 +143,8 @@ class _Programme:
             (ends_c + np.append(self.start.nodes_c[EMITTER], ends_c[:-1])) / 2
             for ends_c in (x["emitter"], x["emitter"] + moved_k[:, EMITTER])
         )
+        least_w = pump.min_share * pump.heat_w + nil
+        emitter_kwh_k = building.network.capacities_j_k[EMITTER] / _J_KWH
         return Schedule(
             time_s=ahead.time_s,
             end_s=ahead.end_s,
@@ -241,15 +154,13 @@ class _Programme:
             smooth_emitter_c=smooth_emitter_c,
             dip_k=self.dip_k,
             tank_heat_w=1e3 * np.maximum(x["tank_heat"], 0),
-            zones_power_w=heat_w * self._share(emitter_c, heat_w),
+            power_share=self._share(emitter_c, np.maximum(heat_w, least_w)),
             tank_power_w=self.tank_share * TANK_RATE * pump.heat_w,
-            least_power_w=(least_w := pump.min_share * pump.heat_w + nil)
-            * self._share(emitter_c, least_w),
+            least_power_w=least_w * self._share(emitter_c, least_w),
             indoor_c=x["air"] + moved_k[:, AIR],
             emitter_c=emitter_c,
-            supply_c=emitter_c + heat_w / building.water_w_k,
             low_c=self.low_c,
-            high_c=ahead.high_c,
+            high_c=self.high_c,
             tank_c=x["tank"],
             least_tank_c=self.least_tank_c,
             battery_w=1e3 * (x["taken"] - x["given"]),
@@ -261,9 +172,7 @@ class _Programme:
             export_eur_mwh=ahead.export_eur_mwh,
             marginal_eur_mwh=1e3 * found.marginals[balance] / self.hours,
             power_w_per_eur_mwh=self.slope**2 / (2 * self.bend * self.weight),
-            heat_eur_kwh=-found.marginals[self.emitter_rows]
-            * J_KWH
-            / building.network.capacities_j_k[EMITTER],
+            heat_eur_kwh=-found.marginals[self.emitter_rows] / emitter_kwh_k,
             peak_w=1e3 * float(x["peak"][0]) if "peak" in x else self.start.peak_w,
         )
 
@@ -271,17 +180,20 @@ class _Programme:
         """Return the zones' heat once the least heat and the cost of starts are taken in."""
         building, hours, pump = self.model.building, self.hours, self.home.heat_pump
         whole_kwh_k, quick_kwh_k, lag_h = building.storage
-        start_eur = self.start.start_cost_eur + KNOBS["S"] * self.mean_price * self.rated_kw
+        start_eur = self.start.start_cost_eur + _START * self.hour_eur
         free = 1 - np.clip(x["tank_heat"] / (TANK_RATE * self.rated_kw), 0, 0.98)
         # Heat that is lacking tells on the air for as long as the emitter lags.
         later_h = self.ahead_h - self.ahead_h[:, None]
-        spare_k = np.where((later_h >= 0) & (later_h <= lag_h), x["air"] - self.low_c, np.inf)
+        trend_k = np.diff(x["air"], prepend=self.start.nodes_c[AIR]) * _TREND_H / hours
+        edge_c = np.maximum(self.low_c, self.ahead.low_c + 2 * _MARGIN_K / 3 - trend_k)
+        spare_k = np.where((later_h >= 0) & (later_h <= lag_h), x["air"] - edge_c, np.inf)
         rest = 0 * hours
         if self.home.tank:  # a reheat, planned or not, needs a start of its own if the unit rests
-            reheat_kwh = self.home.tank.capacity_j_k / J_KWH * 10
+            reheat_kwh = self.home.tank.capacity_j_k / _J_KWH * _REHEAT_K
             reheats = (x["tank_heat"] + self.ahead.draw_w / 2e3) * hours / reheat_kwh
-            rest = KNOBS["rest"] * start_eur * np.minimum(reheats, 1)
-        band_eur_k = found.reliefs[self.cold_rows] - found.reliefs[self.warm_rows]
+            rest = 0.7 * start_eur * np.minimum(reheats, 1)
+        band_eur_k = found.reliefs[self.cold_rows] + found.reliefs[self.trend_rows]
+        band_eur_k -= found.reliefs[self.warm_rows]
         plan = Departures(
             hours=hours,
             heat_kw=x["heat"],
@@ -291,7 +203,7 @@ class _Programme:
             bend_eur_kw2=1.5 * self.mean_price * self.bend * hours,
             rest_eur=rest,
             holding_eur_kwh=band_eur_k / whole_kwh_k,
-            least_kwh=-quick_kwh_k * (np.maximum(spare_k.min(axis=1), 0) + 0.02),
+            least_kwh=-quick_kwh_k * (np.maximum(spare_k.min(axis=1), 0) + _MARGIN_K / 3),
             most_kwh=quick_kwh_k * (np.maximum(self.high_c - x["air"], 0) + 0.1),
         )
         reach_kwh = max(whole_kwh_k * 0.7, pump.min_share * self.rated_kw * 2)
@@ -321,32 +233,34 @@ class _Programme:
             rows = qp.equal(totals[:, i], (node, 1), (heat, -1e3 * matrices[:, i, 5]), *terms)
         self.emitter_rows = rows
 
-        self.low_c = ahead.low_c + self._margin_k()
+        self.low_c, self.high_c = self._band_c()
         # The first hundredths of a kelvin only eat into the margin, and are not worth a sprint.
-        cold = qp.variables(count, 0, cost=_COLD_EUR_KH * self.penalty)
-        qp.square(KNOBS["cq"] * self.penalty, 0, (cold, 1))
-        warm = qp.variables(count, 0, cost=_WARM_EUR_KH * self.penalty)
+        cold = qp.variables(count, 0, cost=_COLD_K * self.penalty)
+        qp.square(_COLD_K2 * self.penalty, 0, (cold, 1))
+        warm = qp.variables(count, 0, cost=_WARM_K * self.penalty)
         self.cold_rows = qp.at_most(-self.low_c, (nodes[AIR], -1), (cold, -1))
-        self.high_c = np.maximum(ahead.high_c - 0.2, self.low_c)
+        # Nor may the room fall fast towards the edge: the guard would take over.
+        lead = _TREND_H / self.hours
+        trend = (nodes[AIR], -1 - lead), (earlier[AIR], lead), (cold, -1)
+        first = _first(count, lead[0] * self.start.nodes_c[AIR])
+        self.trend_rows = qp.at_most(-ahead.low_c - _MARGIN_K / 3 - first, *trend)
         self.warm_rows = qp.at_most(self.high_c, (nodes[AIR], 1), (warm, -1))
         self.read |= {"heat": heat, "air": nodes[AIR], "emitter": nodes[EMITTER]}
         self.nodes, self.cold = nodes, cold
 
-    def _margin_k(self) -> Floats:
-        """Return how far above the band's edge to plan: further where the model or sun may fail."""
+    def _band_c(self) -> tuple[Floats, Floats]:
+        """Return the band to plan in. It is narrower where the model or the sun may fail."""
         ahead, model, network = self.ahead, self.model, self.model.building.network
+        blind_h = np.minimum(self.ahead_h, _MARGIN_GROWS_H)  # after that, a replan can make up
         error_k = math.sqrt(max(model.error_k**2 - model.noise_k**2, 0))
-        margin_k = KNOBS["m0"] + 0.5 * max(model.noise_k - 0.05, 0)
-        margin_k = margin_k + (KNOBS["m1"] + KNOBS["merr"] * error_k) * np.sqrt(
-            np.minimum(self.ahead_h / 3, 1)
-        )
-        sun_k_h = (
-            ahead.ghi_w_m2 * network.apertures_m2.sum() * HOUR_S / network.capacities_j_k.sum()
-        )
-        margin_k += KNOBS["sun"] * sun_k_h * np.minimum(self.ahead_h, 3)
-        margin_k += KNOBS["dipm"] * self.dip_k * bool(self.home.tank)  # a reheat may be forced
+        sun_w = ahead.ghi_w_m2 * network.apertures_m2.sum()
+        sun_k = _SUN_DOUBT * sun_w * blind_h * HOUR_S / network.capacities_j_k.sum()
+        margin_k = _MARGIN_K + max(model.noise_k - 0.05, 0) / 2 + sun_k
+        margin_k += (_GROWING_MARGIN_K + error_k) * np.sqrt(blind_h / _MARGIN_GROWS_H)
+        margin_k += _DIP_SHARE * self.dip_k * bool(self.home.tank)  # a reheat may be forced
         margin_k += self.start.raised_k + self.correction.margin_k
-        return np.minimum(margin_k, 0.6 * (ahead.high_c - ahead.low_c))
+        low_c = ahead.low_c + np.minimum(margin_k, 0.6 * (ahead.high_c - ahead.low_c))
+        return low_c, np.maximum(ahead.high_c - _TOP_MARGIN_K - sun_k / 2, low_c)
 
     def _add_heat_pump(self) -> None:
         qp, building, performance = self.qp, self.model.building, self.model.performance
@@ -364,7 +278,7 @@ class _Programme:
         ]
         self.fixed_kw = -self.bend * last_kw**2 - by_emitter * self.last_emitter_c
         self.fixed_kw[0] += by_emitter[0] / 2 * self.start.nodes_c[EMITTER]
-        weight = self.weight * self.hours * KNOBS["damp"]
+        weight = self.weight * self.hours * _STIFFNESS
         qp.square(weight * self.bend, last_kw, (heat, 1))
         # Heat times the emitter's lead over the air is, over time, the square of that lead.
         lead_k = self.last_emitter_c - self.last_air_c
@@ -373,12 +287,10 @@ class _Programme:
 
         # Heat that is left is worth a little less than it costs to make, and nothing in summer.
         needed = min(max(self.need_w / (0.15 * self.home.heat_pump.heat_w), 0), 1)
-        worth = _first(
-            self.count, KNOBS["worth"] * needed * self.least_price * self._mean(self.slope)
-        )
+        worth = _first(self.count, _LEFT_HEAT * needed * self.least_price * self._mean(self.slope))
         worth = worth[::-1] + self.correction.stored_eur_kwh
         for node, capacity_j_k in zip(self.nodes, building.network.capacities_j_k, strict=True):
-            qp.cost(node, -worth * capacity_j_k / J_KWH)
+            qp.cost(node, -worth * capacity_j_k / _J_KWH)
         self.tank_share = performance.of_tank(self.ahead.outdoor_c)
         self.least_tank_c = np.full(self.count, np.nan)
 
@@ -386,10 +298,10 @@ class _Programme:
         qp, ahead, hours, count, start = self.qp, self.ahead, self.hours, self.count, self.start
         label = self.home.tank
         assert label is not None
-        kwh_k, rate_kw = label.capacity_j_k / J_KWH, TANK_RATE * self.rated_kw
+        kwh_k, rate_kw = label.capacity_j_k / _J_KWH, TANK_RATE * self.rated_kw
         drawn_kwh = np.cumsum(ahead.draw_w / 1e3 * hours)
-        soon_kwh = np.interp(self.ahead_h + 2, self.ahead_h, drawn_kwh) - drawn_kwh
-        least_c = label.low_c - KNOBS["floor"] + KNOBS["reserve"] * soon_kwh / kwh_k
+        soon_kwh = np.interp(self.ahead_h + _DRAWS_AHEAD_H, self.ahead_h, drawn_kwh) - drawn_kwh
+        least_c = label.low_c - _TANK_BELOW_K + _DRAWS_IN_HAND * soon_kwh / kwh_k
         least_c = np.minimum(least_c, (label.low_c + label.high_c) / 2)
         self.least_tank_c = least_c.copy()
         power_kw = self.tank_share * rate_kw
@@ -403,9 +315,9 @@ class _Programme:
         heat = qp.variables(count, 0, np.where(waits, 1e-3, rate_kw), risk * hours)
         # A warmer tank takes the heat for each draw at a worse COP.
         warmth = self.least_price * self.model.performance.per_supply_k * drawn_kwh[-1]
-        warmth *= KNOBS["hold"] * hours / self.ahead_h[-1]
+        warmth *= _COIL_K_PER_TANK_K * hours / self.ahead_h[-1]
         worth = _first(count, self.least_price * self._mean(self.tank_share))[::-1]
-        worth = 0.9 * worth + self.correction.tank_eur_kwh
+        worth = _LEFT_CHARGE * worth + self.correction.tank_eur_kwh
         tank = qp.variables(
             count, most=max(label.high_c, start.tank_c), cost=warmth - worth * kwh_k
         )
@@ -413,11 +325,11 @@ class _Programme:
         totals = (loss_kw_k * AMBIENT_C - ahead.draw_w / 1e3) * hours
         totals[0] += kwh_k * start.tank_c
         qp.equal(totals, (tank, kwh_k + loss_kw_k * hours), (before(tank), -kwh_k), (heat, -hours))
-        short = qp.variables(count, 0, cost=_SHORT_EUR_KH * self.penalty)
+        short = qp.variables(count, 0, cost=_SHORT_K * self.penalty)
         qp.at_most(-least_c, (tank, -1), (short, -1))
         qp.at_most(1, (self.read["heat"], 1 / self.capacity_kw), (heat, 1 / rate_kw))
         # A reheat comes in one piece, so the room must be warm enough to go without for a while.
-        dips = (KNOBS["dip"] * self.dip_k * np.where(hours < 1, 1, 2) / rate_kw)[1:]
+        dips = (self.dip_k * np.where(hours < 1, 1, 2) / rate_kw)[1:]
         room = (self.read["air"][:-1], -1), (self.cold[:-1], -1)
         qp.at_most(-ahead.low_c[:-1] - 0.05, *room, (heat[1:], dips))
         self.heating.append((heat, self.tank_share))
@@ -426,13 +338,13 @@ class _Programme:
     def _add_battery(self) -> None:
         battery = self.home.battery
         assert battery is not None
-        worth = 0.9 * max(self.least_price - battery.wear_eur_kwh, 0) * battery.efficiency
+        worth = _LEFT_CHARGE * max(self.least_price - battery.wear_eur_kwh, 0) * battery.efficiency
         charge_kwh = min(max(self.start.battery_kwh, 0), battery.capacity_kwh)
         taken, given, charge = add_battery(self.qp, battery, self.hours, charge_kwh, worth)
         if self.home.peak_eur_kw_month:  # it keeps some charge for the load's spikes
             spikes = self._peak_risk(self.slope * self.last_w / 1e3, linear=True, covered=False)
             lack = self.qp.variables(self.count, 0, cost=(spikes / 4 + 1e-4) * self.hours)
-            reserve_kwh = min(KNOBS["breserve"], 0.4 * battery.capacity_kwh)
+            reserve_kwh = min(_BATTERY_IN_HAND_KWH, 0.4 * battery.capacity_kwh)
             self.qp.at_most(-reserve_kwh, (charge, -1), (lack, -1))
         self.others += [(taken, 1), (given, -1)]
         self.read |= {"taken": taken, "given": given, "charge": charge}
@@ -446,7 +358,7 @@ class _Programme:
         sold = qp.variables(count, 0, cost=-export * hours)
         # Near zero nobody knows which way the meter will turn, so the price passes from the one to
         # the other gradually. A battery takes up that doubt.
-        spread_kw = KNOBS["spread"] * ahead.spread_w / 1e3 * ("charge" not in self.read) + 1e-2
+        spread_kw = 1.5 * ahead.spread_w / 1e3 * ("charge" not in self.read) + 1e-2
         spread_kw = np.minimum(spread_kw, ahead.pv_w / 1e3 + 1e-2)
         unsure = qp.variables(count, -spread_kw, spread_kw, (self.price + export) / 2 * hours)
         qp.square((self.price - export) * hours / (4 * spread_kw), 0, (unsure, 1))
@@ -492,7 +404,7 @@ class _Programme:
         if not linear:
             beyond_kw = np.clip(power_kw - room_w / 1e3, 0, power_kw)
             risk = (chance - without) * ahead.spike_mean_w / 1e3 + chance * beyond_kw
-        return KNOBS["risk"] * self.home.peak_eur_kw_month * HOUR_S / QUARTER_S * risk
+        return _UNDEFENDED * self.home.peak_eur_kw_month * HOUR_S / QUARTER_S * risk
 
 
 def _first(count: int, value: float) -> Floats:

@@ -1,0 +1,162 @@
+"""`mpc` in a home: what it finds out, what it saves, and when it leaves the unit alone."""
+
+import math
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from heatlab.controllers.home.commitment import Departures, committed_kw
+from heatlab.controllers.home.mpc import HomeMpc, HomeMpcSettings
+from heatlab.scenarios.run.rollout import Episode, inputs_of, roll_out
+from heatlab.scenarios.run.scores import own_scores
+from heatlab.twin.records.checkpoints import pack, unpack
+
+DAY = 288
+LIVING = "home.zones.living."
+HOMES = {
+    "floor": {},
+    "radiators": {
+        LIVING + "emitter_capacity_j_k": 9e5,
+        LIVING + "emitter_conductance_w_k": 200,
+        LIVING + "water_conductance_w_k": 1100,
+        "home.heat_pump.steering": "power",
+    },
+    "everything": {
+        "home.battery": True,
+        "home.zones.attic.low_c": 18,
+        "home.zones.attic.air_conductance_w_k": 40,
+        "home.zones.attic.solar_aperture_m2": 1,
+        "tariff.connection_w": 9000,
+    },
+    "sg-ready": {"home.heat_pump.steering": "sg-ready"},
+}
+
+
+@cache
+def inputs(home, days=6):
+    return inputs_of("home", {"days": days, "start": "2025-02-10T00:00:00Z"} | HOMES[home])
+
+
+def new(home):
+    return HomeMpc(inputs(home).scenario.briefing(), HomeMpcSettings())
+
+
+@cache
+def ran(home):
+    controller = new(home)
+    return controller, roll_out(inputs(home), controller)
+
+
+def requests(controller, episode, steps, seen_as=lambda seen: seen):
+    for _ in range(steps):
+        request = controller.act(seen_as(episode.observe()))
+        if outlook := episode.outlook():
+            controller.replan(outlook)
+        episode.step(request)
+        yield request
+
+
+@pytest.mark.parametrize("home", HOMES)
+def test_it_is_cheaper_than_the_units_own_control_and_no_colder(home):
+    scenario, rows = inputs(home).scenario, ran(home)[1]
+    own = own_scores(roll_out(inputs(home), "thermostat"), scenario)
+    planned = own_scores(rows, scenario)
+    assert rows["requested"][3 * DAY :].mean() > 0.9
+    assert planned["cost_eur"] < own["cost_eur"] - 0.3
+    assert planned["too_cold_kh"] <= own["too_cold_kh"] + 0.1
+    assert planned["hot_water_short_kwh"] <= own["hot_water_short_kwh"]
+
+
+@pytest.mark.parametrize("home", ["floor", "radiators"])
+def test_it_finds_the_emitter_the_heat_loss_and_the_draws(home):
+    controller, rows = ran(home)
+    zone, building = inputs(home).scenario.home.zones["living"], controller.model.building
+    assert building.emitter == home
+    assert building.loss_w_k == pytest.approx(zone.outer_w_k, rel=0.15)
+    assert building.resistance_k_w == pytest.approx(zone.sized_emitter().resistance_k_w, rel=0.1)
+    assert np.nanmean(controller.history["draw_w"]) == pytest.approx(rows["draw_w"].mean(), rel=0.1)
+
+
+def test_it_asks_for_nothing_until_it_has_a_model_and_keeps_to_the_budget_of_changes():
+    rows = ran("floor")[1]
+    assert not rows["requested"][: 2 * DAY].any()
+    changes = rows["requested_setpoint_c"].fillna(0).diff().ne(0)
+    assert 5 < changes.rolling(DAY).sum().max() < 48
+
+
+def test_a_resumed_controller_answers_as_one_that_never_stopped():
+    controller, episode, resumed = new("everything"), Episode(inputs("everything")), None
+    list(requests(controller, episode, 2 * DAY + 50))
+    for step in range(DAY):
+        if step % 41 == 0:
+            resumed = new("everything")
+            resumed.load_state(unpack(pack(controller.save_state())))
+        seen, outlook = episode.observe(), episode.outlook()
+        request = controller.act(seen)
+        assert resumed.act(seen) == request
+        for each in (controller, resumed) if outlook else ():
+            each.replan(outlook)
+        episode.step(request)
+    assert request
+
+
+def test_what_it_learned_serves_in_a_home_with_other_devices_and_at_an_earlier_date():
+    controller = new("everything")
+    controller.load_state(unpack(pack(ran("radiators")[0].save_state())))
+    asked = list(requests(controller, Episode(inputs("everything")), DAY // 2))
+    assert {"setpoint_c", "attic_setpoint_c"} <= set().union(*asked)
+
+
+def test_it_steers_without_meters_of_heat_and_without_the_tanks_sensors():
+    def bare(seen):
+        kept = {name: each for name, each in seen.readings.items() if name.startswith("applied")}
+        return replace(seen, readings=kept | {"tank_c": math.nan})
+
+    asked = list(requests(new("floor"), Episode(inputs("floor")), 4 * DAY, bare))[3 * DAY :]
+    assert np.mean(["setpoint_c" in request for request in asked]) > 0.8
+    assert not any("tank_setpoint_c" in request for request in asked)
+
+
+def test_it_steps_back_while_readings_are_not_valid_and_then_goes_on():
+    controller, episode = new("floor"), Episode(inputs("floor"))
+    list(requests(controller, episode, 2 * DAY + 30))
+    assert not any(requests(controller, episode, 60, lambda seen: replace(seen, valid=False)))
+    assert any(list(requests(controller, episode, 24)))
+
+
+def test_it_leaves_a_home_alone_whose_room_it_cannot_predict():
+    def wandering(seen):
+        hours = seen.time_s / 3600
+        return replace(seen, measured_c=21 + math.sin(hours * 1.1) + math.sin(hours * 0.7))
+
+    assert not any(requests(new("floor"), Episode(inputs("floor")), 4 * DAY, wandering))
+
+
+def test_it_cuts_the_heat_pump_while_a_load_would_raise_the_peak():
+    def spiked(seen):
+        return replace(seen, readings=seen.readings | {"load_w": 9000.0, "grid_w": 9000.0})
+
+    controller, episode = new("radiators"), Episode(inputs("radiators"))
+    assert list(requests(controller, episode, 3 * DAY))[-1]["heat_pump_w"] > 0
+    assert list(requests(controller, episode, 3, spiked))[-1]["heat_pump_w"] == 0
+
+
+def test_the_plan_for_the_report_keeps_the_band_and_the_batterys_limits():
+    plan = ran("everything")[0].plan()
+    assert plan.time_s[-1] - plan.time_s[0] > 30 * 3600
+    assert plan.series["indoor_c"] == pytest.approx(21, abs=1.05)
+    assert plan.series["battery_kwh"] == pytest.approx(5, abs=5.01)
+
+
+def test_a_need_below_the_least_heat_is_met_in_runs_that_lengthen_with_the_cost_of_a_start():
+    ones = np.ones(24)
+    plan = Departures(*(each * ones for each in (1, 1, 2, 8, 0, 0.001, 0, 0.002, 0, 6)))
+    starts = []
+    for start_eur in (0.001, 0.5):
+        heat_kw = committed_kw(plan, False, start_eur, reach_kwh=10, breach_eur_kwh=1)
+        assert ((heat_kw == 0) | (heat_kw >= 2)).all()
+        assert (np.cumsum(heat_kw - 1) >= 0).all()
+        starts.append((np.diff(heat_kw > 0, prepend=False) & (heat_kw > 0)).sum())
+    assert starts[1] <= 3 < starts[0]
