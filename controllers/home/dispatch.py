@@ -21,7 +21,6 @@ Actions = dict[str, float]
 UNTIL_CLEANSED = math.inf  # the aim of a reheat that goes on into the legionella cycle
 _LEAST_REHEAT_K, _PATIENCE_STEPS = 4.0, 5
 _REHEAT_AHEAD_S, _REHEAT_WAITS_S, _BRIDGE_S = 12 * HOUR_S, 3 * HOUR_S, 6 * QUARTER_S
-_ROOM_SPARE_K = 0.03
 _CATCH_UP_H = 3.0
 _STILL_W = 100.0  # a meter that is planned within this of zero is meant to stand still
 
@@ -90,7 +89,7 @@ class Dispatch:
         progress.owed_wh += float(schedule.heat_w[k] - known(latest["heat_w"], 0.0)) * STEP_H
         to_tank = self._reheats(now)
         is_reheated = latest["tank_heat_w"] > 0 and (to_tank or history["tank_heat_w"][-2] > 0)
-        if is_reheated and self._is_cool(now, 0.3):  # both are in need, and the unit takes turns
+        if is_reheated and self._is_cool(now, 0.2):  # both are in need, and the unit takes turns
             progress.shared_until_s = history.time_s + 2 * QUARTER_S
         if history.time_s < progress.shared_until_s and net_w + latest["power_w"] < now.headroom_w:
             return None
@@ -130,8 +129,10 @@ class Dispatch:
 
     def _is_cool(self, now: Moment, share: float) -> bool:
         """Tell whether the room is too cool to go without heat for a share of a quarter-hour."""
-        spare_k = now.room_c - now.zones_c[0][0] - _ROOM_SPARE_K
-        return bool(spare_k < share * now.schedule.dip_k[now.k])
+        spare_k = now.room_c - now.zones_c[0][0]
+        # What the last steps withheld from the emitter has yet to show in the room.
+        withheld = sum(heat_w > 0 for heat_w in self._history["tank_heat_w"][-3:].tolist())
+        return bool(spare_k < (share + withheld / 5) * now.schedule.dip_k[now.k])
 
     def _reheats(self, now: Moment) -> bool:
         """Tell whether the tank is to be heated. A reheat goes on until it has reached its aim."""
@@ -141,7 +142,7 @@ class Dispatch:
             return False
         mean_c, latest = gauge.mean_c, self._history.latest
         is_low = now.schedule.leaves_short(now.k, mean_c)
-        if not is_low and to_c != UNTIL_CLEANSED and self._is_cool(now, 0.4 if to_c else 0.6):
+        if not is_low and to_c != UNTIL_CLEANSED and self._is_cool(now, 0.4 if to_c else 0.9):
             return False
         if to_c is None:
             if not self.can_reheat() or (to_c := self._begins_c(now, mean_c, is_low)) is None:

@@ -155,7 +155,7 @@ def test_a_need_below_the_least_heat_is_met_in_runs_that_lengthen_with_the_cost_
     plan = Departures(*(each * ones for each in (1, 1, 2, 8, 0, 0.001, 0, 0.002, 0, 6)))
     starts = []
     for start_eur in (0.001, 0.5):
-        heat_kw = committed_kw(plan, False, start_eur, reach_kwh=10, breach_eur_kwh=1)
+        heat_kw = committed_kw(plan, False, start_eur, reach_kwh=10.0, breach_eur_kwh=1.0)
         assert ((heat_kw == 0) | (heat_kw >= 2)).all()
         assert (np.cumsum(heat_kw - 1) >= 0).all()
         starts.append((np.diff(heat_kw > 0, prepend=False) & (heat_kw > 0)).sum())
