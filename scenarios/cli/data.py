@@ -135,7 +135,7 @@ def inspect(
 
 
 fetch = typer.Typer(
-    help="Download prices, weather or a room's log, in clean form.",
+    help="Download prices, weather or a room's log in clean form, or building models.",
     no_args_is_help=True,
     rich_markup_mode=None,
 )
@@ -254,6 +254,28 @@ def benchmarks(
     from heatlab.twin.data.source import Context, Hints
 
     for line in fetch_all(parts or [], out, Session(Context(Hints()), say, refresh)):
+        print(line, flush=True)
+
+
+@fetch.command()
+def plants(
+    sources: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[SOURCE]...", help="energym or bungalow. By default, all.", show_default=False
+        ),
+    ] = None,
+    clones: Annotated[
+        list[Path] | None, option("DIR", "Take them from this folder, such as a clone.", "--from")
+    ] = None,
+) -> None:
+    """Houses that others have published, as plants.
+
+    They go into your data folder, or the one that HEATLAB_PLANTS names.
+    """
+    from heatlab.twin.plants.published import fetch_plants
+
+    for line in fetch_plants(sources or [], clones or [], say):
         print(line, flush=True)
 
 

@@ -54,13 +54,13 @@ _FMI3_DESCRIPTION = """<?xml version="1.0" encoding="UTF-8"?>
 """.format(fixed='causality="parameter" variability="fixed"')
 
 
-def fmi2_unit(folder):
-    """Build fmu_room.py, and return the FMU's path."""
+def fmi2_unit(folder, script="fmu_room.py", *resources):
+    """Build a script's unit in an empty folder, and return the FMU's path."""
     library("fmpy", extra="fmu")
     library("pythonfmu", extra="test")
-    build = ["build", "--file", HERE / "fmu_room.py", "--dest", folder]
+    build = ["build", "--file", HERE / script, "--dest", folder, *resources]
     subprocess.run([sys.executable, "-m", "pythonfmu", *build], check=True)
-    return folder / "OneNode.fmu"
+    return next(folder.glob("*.fmu"))
 
 
 def fmi3_unit(folder):

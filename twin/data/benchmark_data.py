@@ -20,7 +20,7 @@ from heatlab.twin.data.document import Document
 from heatlab.twin.data.inputs import cells_of, csv_text
 from heatlab.twin.data.quantities import Dataset
 from heatlab.twin.data.services import fetch
-from heatlab.twin.data.services.client import Question, Request, Session, address
+from heatlab.twin.data.services.client import Question, Request, Session, github
 from heatlab.twin.data.source import Context, Hints, counted
 
 WINTERS = ("2015-16", "2016-17", "2019-20", "2020-21", "2021-22", "2022-23", "2023-24", "2024-25")
@@ -191,8 +191,7 @@ def _at(dataset: Dataset, quantity: str, times_s: Floats, context: Context) -> F
 
 def _room(credit: str, place: str, session: Session) -> str:
     session.context.note(f"credit: {credit}")
-    base = address("HEATLAB_GITHUB_URL", "https://raw.githubusercontent.com")
-    return str(session.get(Request("GitHub", f"{base}/{place}", {}), _csv, final_s=0))
+    return str(session.get(Request("GitHub", f"{github()}/{place}", {}), _csv, final_s=0))
 
 
 def _csv(document: Document) -> str:

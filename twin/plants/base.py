@@ -11,7 +11,10 @@ from heatlab.twin.core.time import STEP_S
 from heatlab.twin.home.nameplate import Nameplate
 
 # What `home.plant` can name besides a file. Each is a `Plant`, imported only when it is used.
-HOME_PLANTS: dict[str, str] = {}
+HOME_PLANTS = {
+    "energyplus": "heatlab.twin.plants.energyplus_home:EnergyPlusHome",
+    "fmu": "heatlab.twin.plants.fmu_home:FmuHome",
+}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,6 +3,7 @@
 import math
 import re
 import zipfile
+from pathlib import Path
 from typing import Any
 
 from heatlab.twin.core.errors import InputError, require
@@ -13,12 +14,13 @@ from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.plants import fmu_engine
-from heatlab.twin.plants.foreign import ForeignPlant, check_file, nearest
+from heatlab.twin.plants.foreign import WATTS, ZERO_C_K, ForeignPlant, check_file, nearest
 from heatlab.twin.plants.native import State
 from heatlab.twin.plants.room import METER_KEYS, Fmu, Room
 
 _MOST_MB = 2000  # unpacked
 _REALS = ("Real", "Float64", "Float32")
+_SWITCHES = ("on", "to_tank", "sg_ready")
 _UNITS = {
     "_c": ("degC", "°C", "C"),
     "_k": ("K",),
@@ -33,70 +35,74 @@ _KNOWN_UNITS = {"degF", "MW", "kW/m2", "kJ", "MJ", "Wh", "W.h", "MWh", "1", "%"}
     *_UNITS.values()
 )
 
-_ZERO_C_K = 273.15
-# What a meter's reading, or a counter's rise over a step, is in watts.
-_WATTS = {"power_w": 1.0, "power_kw": 1e3, "energy_j": 1 / STEP_S, "energy_kwh": 3.6e6 / STEP_S}
 _MOST_METERED_W = 1e8  # that of the largest heater at the lowest COP
 
 
-class _Description:
-    """An FMU's variables. Each method raises an InputError for what does not fit."""
+class Description:
+    """An FMU's variables. Each method raises an InputError for what does not fit.
 
-    def __init__(self, table: Fmu) -> None:
-        self._table, self._name = table, table.file.name
-        self._variables = {each.name: each for each in _read(table).modelVariables}
+    `table` is the scenario's table that names them.
+    """
+
+    def __init__(self, file: Path, table: str) -> None:
+        self._table, self._name = table, file.name
+        self._variables = {each.name: each for each in _read(file, table).modelVariables}
         for variable in list(self._variables.values()):
             self._variables |= {alias.name: variable for alias in getattr(variable, "aliases", [])}
 
-    def outputs(self) -> list[tuple[str, int]]:
-        """Return the type and reference of the room's temperature, and then of each meter."""
-        key = "indoor_k" if self._table.indoor_k else "indoor_c"
-        if (name := getattr(self._table, key)) is None:
-            hint = nearest("", self._names("output"))
-            raise InputError(f"room.fmu: indoor_c or indoor_k must name an output; {hint}")
-        named = [(key, name), *self._table.meters()]
+    def outputs(self, named: list[tuple[str, str]]) -> list[tuple[str, int]]:
+        """Return the type and reference of each output, given by its key and its name."""
         found = [self._signal(key, name, ("output", "local")) for key, name in named]
+        # Meters are added up, be they under one key or several.
+        sums = ["power_w" if key.rpartition(".")[2] in METER_KEYS else key for key, _ in named]
+        pairs = list(zip(sums, found, strict=True))
         for number, (key, name) in enumerate(named):
-            if found[number] in found[:number]:
-                raise InputError(f"room.fmu.{key}: {name} is named twice")
+            if pairs[number] in pairs[:number]:
+                raise InputError(f"{self._table}.{key}: {name} is named twice")
         return [(variable.type, variable.valueReference) for variable in found]
 
-    def inputs(self) -> list[tuple[str, int]]:
-        """Return the type and reference of each of the table's inputs."""
-        inputs = self._table.inputs()
-        if not inputs.keys() & {"on", "heat_w"}:
-            hint = nearest("", self._names("input"))
-            raise InputError(f"room.fmu: on or heat_w must name an input; {hint}")
-        named = [*inputs.values(), *self._table.constants]
-        for name in (each for each in named if named.count(each) > 1):
-            raise InputError(f"room.fmu: {name} is given two values")
-        found = [self._signal(key, name, ("input",)) for key, name in inputs.items()]
+    def inputs(
+        self, named: list[tuple[str, str]], constants: dict[str, Any]
+    ) -> list[tuple[str, int]]:
+        """Return the type and reference of each input, given by its key and its name."""
+        names = [*(name for _, name in named), *constants]
+        for name in (each for each in names if names.count(each) > 1):
+            raise InputError(f"{self._table}: {name} is given two values")
+        found = [self._signal(key, name, ("input",)) for key, name in named]
         return [(variable.type, variable.valueReference) for variable in found]
 
-    def constants(self) -> list[tuple[str, int, Any]]:
+    def hint(self, role: str) -> str:
+        """Return the words that list its inputs or outputs."""
+        return nearest("", self._names(role))
+
+    def constants(self, constants: dict[str, Any]) -> list[tuple[str, int, Any]]:
         """Return the type, reference and value of each constant."""
         found = []
-        for name, value in self._table.constants.items():
+        for name, value in constants.items():
             key = f"constants.{name}"
             variable = self._variable(key, name, ("parameter", "input"))
             if wanted := _misfit(variable, value):
-                raise InputError(f"room.fmu.{key}: should be {wanted}, not {repr(value)[:60]}")
+                raise InputError(f"{self._table}.{key}: should be {wanted}, not {repr(value)[:60]}")
             found.append((variable.type, variable.valueReference, value))
         return found
 
     def _signal(self, key: str, name: str, roles: tuple[str, ...]) -> Any:
         variable = self._variable(key, name, roles)
-        if variable.type not in _REALS and not (key == "on" and _is_switch(variable.type)):
-            raise InputError(f"room.fmu.{key}: {name} is of type {variable.type}, not a real")
+        signal = key.rpartition(".")[2]
+        if variable.type not in _REALS and not (signal in _SWITCHES and _is_switch(variable.type)):
+            raise InputError(f"{self._table}.{key}: {name} is of type {variable.type}, not a real")
         unit = _declared(variable, "unit")
-        right = next((units for end, units in _UNITS.items() if key.endswith(end)), ("1",))
-        if unit in _KNOWN_UNITS and unit not in right:
-            stem = "heat" if key == "on" else key.partition("_")[0]
-            stems = ("power", "energy") if key in METER_KEYS else (stem,)
-            ends = [end for end, units in _UNITS.items() if unit in units]
-            others = [stem + end for stem in stems for end in ends]
-            hint = "".join(f"; name it as {each}" for each in others if each in Fmu.model_fields)
-            raise InputError(f"room.fmu.{key}: {name} is in {unit}, not {right[0]}{hint}")
+        end = next((end for end in _UNITS if signal.endswith(end)), "")
+        right = _UNITS.get(end, ("1",) if signal in _SWITCHES else ())
+        if right and unit in _KNOWN_UNITS and unit not in right:
+            stem = "heat" if signal == "on" else signal.removesuffix(end)
+            others = [stem + other for other, units in _UNITS.items() if unit in units]
+            if signal in METER_KEYS:
+                others = [each for each in METER_KEYS if unit in _UNITS[each[each.index("_") :]]]
+            elif key == signal:
+                others = [each for each in others if each in Fmu.model_fields]
+            hint = "".join(f"; name it as {each}" for each in others)
+            raise InputError(f"{self._table}.{key}: {name} is in {unit}, not {right[0]}{hint}")
         return variable
 
     def _variable(self, key: str, name: str, roles: tuple[str, ...]) -> Any:
@@ -106,27 +112,27 @@ class _Description:
         elif variable.causality not in roles:
             cause = f"{name} is no {roles[0]} of {self._name} (it is: {variable.causality})"
         elif variable.dimensions:
-            raise InputError(f"room.fmu.{key}: {name} is an array; only scalars can be named")
+            raise InputError(f"{self._table}.{key}: {name} is an array; only scalars can be named")
         else:
             return variable
-        raise InputError(f"room.fmu.{key}: {cause}; {nearest(name, self._names(*roles))}")
+        raise InputError(f"{self._table}.{key}: {cause}; {nearest(name, self._names(*roles))}")
 
     def _names(self, *roles: str) -> list[str]:
         variables = self._variables.items()
         return [name for role in roles for name, each in variables if each.causality == role]
 
 
-def _read(table: Fmu) -> Any:
-    fmpy = require("fmpy", extra="fmu", purpose='room.plant = "fmu"')
-    where = f"room.fmu.file: {table.file}"
-    check_file(table.file, "room.fmu.file", _MOST_MB)
+def _read(file: Path, table: str) -> Any:
+    fmpy = require("fmpy", extra="fmu", purpose=f'{table.partition(".")[0]}.plant = "fmu"')
+    where = f"{table}.file: {file}"
+    check_file(file, f"{table}.file", _MOST_MB)
     try:
-        with zipfile.ZipFile(table.file) as archive:
+        with zipfile.ZipFile(file) as archive:
             size_mb = sum(each.file_size for each in archive.infolist()) / 1e6
         if size_mb > _MOST_MB:
             raise InputError(f"{where} unpacks to over the limit of {_MOST_MB} MB")
-        description = fmpy.read_model_description(table.file, validate=False)
-        platforms = fmpy.supported_platforms(table.file)
+        description = fmpy.read_model_description(file, validate=False)
+        platforms = fmpy.supported_platforms(file)
     except InputError:
         raise
     except Exception as error:  # FMPy raises no narrower class
@@ -172,6 +178,20 @@ def _misfit(variable: Any, value: Any) -> str | None:
     return None if least <= value <= most else f"{wanted} from {least:g} to {most:g}"
 
 
+def starting_order(
+    file: Path, start_time_s: float, steps: int, first_values: list[float]
+) -> dict[str, Any]:
+    """Return what the engine needs to start a unit, but for its variables."""
+    return {
+        "file": str(file),
+        "start_time_s": start_time_s,
+        # Units from EnergyPlusToFMU need a stop time, whole days after the start.
+        "stop_time_s": start_time_s + math.ceil(steps / STEPS_PER_DAY) * DAY_S,
+        "step_s": STEP_S,
+        "first_values": first_values,
+    }
+
+
 class FmuPlant(ForeignPlant):
     """It starts as the unit and its constants say, not at `initial_c`."""
 
@@ -188,14 +208,8 @@ class FmuPlant(ForeignPlant):
         self._keys, self._in_kelvin = list(table.inputs()), table.indoor_k is not None
         series = (weather or Weather()).load(span)
         outdoor_c, ghi_w_m2 = (window(series, name, span.start_s, 1).item() for name in WEATHER)
-        order = {
-            "file": str(table.file),
-            "start_time_s": table.start_time_s,
-            # Units from EnergyPlusToFMU need a stop time, whole days after the start.
-            "stop_time_s": table.start_time_s + math.ceil(span.steps / STEPS_PER_DAY) * DAY_S,
-            "step_s": STEP_S,
-            "first_values": self._values(outdoor_c, ghi_w_m2, 0.0, 0.0),
-        }
+        first_values = self._values(outdoor_c, ghi_w_m2, 0.0, 0.0)
+        order = starting_order(table.file, table.start_time_s, span.steps, first_values)
         super().__init__(room, span, cooling, fmu_engine.__name__, "the FMU", table.timeout_s)
         self._meters = table.meters()
         indoor, *self._counts = self._start(order | mapping)
@@ -214,7 +228,7 @@ class FmuPlant(ForeignPlant):
 
     def _mean_w(self, meter: tuple[str, str], before: float, after: float) -> float:
         key, name = meter
-        power_w = _WATTS[key] * (after - before if key.startswith("energy") else after)
+        power_w = WATTS[key] * (after - before if key.startswith("energy") else after)
         if not ROOM["power_w"].bounds[0] <= power_w <= _MOST_METERED_W:
             self._fail(
                 f"meters {power_w:.5g} W in the step {iso(self._time_s - STEP_S)}; "
@@ -229,7 +243,7 @@ class FmuPlant(ForeignPlant):
             "on": int(heat_w != 0),
             "heat_w": heat_w,
             "outdoor_c": outdoor_c,
-            "outdoor_k": outdoor_c + _ZERO_C_K,
+            "outdoor_k": outdoor_c + ZERO_C_K,
             "ghi_w_m2": ghi_w_m2,
             "internal_gain_w": gain_w,
         }
@@ -237,15 +251,26 @@ class FmuPlant(ForeignPlant):
 
     def _take_indoor(self, indoor: float) -> None:
         hint = "; is the unit of room.fmu.indoor_{} right?".format("k" if self._in_kelvin else "c")
-        self._take(indoor - _ZERO_C_K if self._in_kelvin else indoor, hint)
+        self._take(indoor - ZERO_C_K if self._in_kelvin else indoor, hint)
 
 
 def _mapping(room: Room) -> dict[str, Any]:
     """Return the variables as the engine takes them, or raise an InputError."""
     if room.fmu is None:
         raise InputError('room.fmu.file: this key is needed for room.plant = "fmu"')
-    unit = _Description(room.fmu)
-    mapping = {"outputs": unit.outputs(), "inputs": unit.inputs(), "constants": unit.constants()}
+    table, unit = room.fmu, Description(room.fmu.file, "room.fmu")
+    key = "indoor_k" if table.indoor_k else "indoor_c"
+    if (name := getattr(table, key)) is None:
+        hint = unit.hint("output")
+        raise InputError(f"room.fmu: indoor_c or indoor_k must name an output; {hint}")
+    outputs = unit.outputs([(key, name), *table.meters()])
+    if not table.inputs().keys() & {"on", "heat_w"}:
+        raise InputError(f"room.fmu: on or heat_w must name an input; {unit.hint('input')}")
+    mapping = {
+        "outputs": outputs,
+        "inputs": unit.inputs(list(table.inputs().items()), table.constants),
+        "constants": unit.constants(table.constants),
+    }
     if room.fmu.internal_gain_w is None and room.weekly_gain_w().any():
         raise InputError("room.fmu.internal_gain_w: the room has internal gains; name their input")
     return mapping

@@ -1,5 +1,6 @@
 """The program that steps an FMU, unpacked in its working folder."""
 
+import ctypes
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,10 @@ class _Unit:
 
     def __init__(self, fmpy: Any, order: dict[str, Any]) -> None:
         folder = str(fmpy.extract(order["file"], str(Path("unit").absolute())))
+        for resource, file in order.get("resources", {}).items():
+            Path(file).replace(Path(folder, resource))
+        for library, if_missing in order.get("libraries", []):
+            _load(library, if_missing)
         description = fmpy.read_model_description(folder, validate=False)
         self._is_fmi2 = description.fmiVersion.startswith("2.")
         # Without debug logging, some units keep even their errors to themselves.
@@ -50,7 +55,17 @@ class _Unit:
     def _set(self, kind: str, reference: int, value: Any) -> None:
         if kind == "Enumeration":
             kind = "Integer" if self._is_fmi2 else "Int64"
+        if "Int" in kind or kind == "Boolean":
+            value = int(value)
         getattr(self._fmu, f"set{kind}")([reference], [value])
+
+
+def _load(library: str, if_missing: str) -> None:
+    """Load a library, so that the unit's binary finds it wherever it lies."""
+    try:
+        ctypes.CDLL(library, ctypes.RTLD_GLOBAL)
+    except OSError as error:
+        raise RuntimeError(f"{error}\n{if_missing}") from None
 
 
 def _log(*fields: Any) -> None:

@@ -13,6 +13,10 @@ from heatlab.twin.core.worker import LostError, Worker
 from heatlab.twin.plants.native import SimulatedPlant
 from heatlab.twin.plants.room import Room
 
+ZERO_C_K = 273.15
+# What a meter's reading, or a counter's rise over a step, is in watts.
+WATTS = {"power_w": 1.0, "power_kw": 1e3, "energy_j": 1 / STEP_S, "energy_kwh": 3.6e6 / STEP_S}
+
 _IMPORTS_S = 120.0  # on a busy machine
 _POSSIBLE_C = (-100, 200)
 _MOST_NAMES = 12

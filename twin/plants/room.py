@@ -5,7 +5,14 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
-from pydantic import Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    ValidationError,
+    WrapValidator,
+    field_validator,
+    model_validator,
+)
 
 from heatlab.twin.core.layout import ROOM, Layout
 from heatlab.twin.core.randomness import normal_at
@@ -28,7 +35,32 @@ BUNDLED_IDF = Path(__file__).with_name("room.idf")
 
 METER_KEYS = ("power_w", "power_kw", "energy_j", "energy_kwh")
 Name = Annotated[str, Field(min_length=1, max_length=1000)]
-Meter = Name | Annotated[list[Name], Field(min_length=1, max_length=100)]
+
+
+def _flat(table: dict[str, Any]) -> dict[str, Any]:
+    """TOML takes a Modelica name such as `wall.area` for a table within a table."""
+    flat: dict[str, Any] = {}
+    for name, value in table.items():
+        if isinstance(value, dict):
+            flat |= {f"{name}.{inner}": item for inner, item in _flat(value).items()}
+        elif not isinstance(value, bool | int | float | str):
+            raise ValueError(f"{name} should be a number, text, true or false")
+        else:
+            flat[name] = value
+    return flat
+
+
+def _names(value: Any, validate: Callable[[Any], Any]) -> Any:
+    try:
+        return validate(value)
+    except ValidationError:
+        raise ValueError("should be a variable's name, or a list of names") from None
+
+
+Names = Annotated[
+    Name | Annotated[list[Name], Field(min_length=1, max_length=100)], WrapValidator(_names)
+]
+Constants = Annotated[dict[str, Any], Field(max_length=1000), AfterValidator(_flat)]
 
 # What `room.plant` can name. Each is imported only when it is used.
 PLANTS = {
@@ -48,7 +80,16 @@ class ForeignTable(Settings):
     """How long the plant may take to start, or over one step, before it counts as hung."""
 
 
-class EnergyPlus(ForeignTable):
+class Place(Settings):
+    """Where the weather is from, for a model that follows the sun."""
+
+    latitude: float = Field(default=50.8, ge=-90, le=90)
+    """Degrees north of the place of the weather, for the sun's course. The default is Brussels."""
+    longitude: float = Field(default=4.35, ge=-180, le=180)
+    """Degrees east of that place."""
+
+
+class EnergyPlus(Place, ForeignTable):
     """The building of `room.plant = "energyplus"`. It gets the room's heater and the weather."""
 
     file: FilePath | None = None
@@ -57,10 +98,6 @@ class EnergyPlus(ForeignTable):
     """The zone that has the heater and the sensor. It is needed if there are several."""
     radiant_fraction: float = Field(default=0, ge=0, le=1)
     """The part of the heater's output that goes to the surfaces; the air gets the rest."""
-    latitude: float = Field(default=50.8, ge=-90, le=90)
-    """Degrees north of the place of the weather, for the sun's course. The default is Brussels."""
-    longitude: float = Field(default=4.35, ge=-180, le=180)
-    """Degrees east of that place."""
 
     @property
     def idf(self) -> Path:
@@ -88,36 +125,19 @@ class Fmu(ForeignTable):
     """The input for the global horizontal irradiance."""
     internal_gain_w: Name | None = None
     """The input for the room's internal gains."""
-    power_w: Meter | None = None
+    power_w: Names | None = None
     """The output that is its electric power, or a list of them to add up. It is read at the end of
     each step, and makes the bill. Without a meter, the bill is for `room.heat_w` over the COP."""
-    power_kw: Meter | None = None
+    power_kw: Names | None = None
     """The same in kilowatts."""
-    energy_j: Meter | None = None
+    energy_j: Names | None = None
     """A meter that counts up, in joules. It also catches what changes within a step."""
-    energy_kwh: Meter | None = None
+    energy_kwh: Names | None = None
     """The same in kilowatt-hours."""
-    constants: dict[str, Any] = Field(default={}, max_length=1000)
+    constants: Constants = Field(default={})
     """Parameters and inputs that are set once, such as `{ oveHeaPumY_activate = true }`."""
     start_time_s: float = Field(default=0, ge=0, le=1e10)
     """The unit's own time at the first step. Models with weather often count from 1 January."""
-
-    @field_validator("constants")
-    @classmethod
-    def _are_plain(cls, constants: dict[str, Any]) -> dict[str, Any]:
-        flat = _flat(constants)
-        for name, value in flat.items():
-            if not isinstance(value, bool | int | float | str):
-                raise ValueError(f"{name} should be a number, text, true or false")
-        return flat
-
-    @field_validator(*METER_KEYS, mode="wrap")
-    @classmethod
-    def _are_names(cls, value: Any, validate: Callable[[Any], Any]) -> Any:
-        try:
-            return validate(value)
-        except ValidationError:
-            raise ValueError("should be a variable's name, or a list of names") from None
 
     @model_validator(mode="after")
     def _has_one_unit(self) -> Self:
@@ -136,17 +156,6 @@ class Fmu(ForeignTable):
         named = {key: getattr(self, key) or [] for key in METER_KEYS}
         lists = {key: [names] if isinstance(names, str) else names for key, names in named.items()}
         return [(key, name) for key, names in lists.items() for name in names]
-
-
-def _flat(table: dict[str, Any]) -> dict[str, Any]:
-    """TOML takes a Modelica name such as `wall.area` for a table within a table."""
-    flat: dict[str, Any] = {}
-    for name, value in table.items():
-        if isinstance(value, dict):
-            flat |= {f"{name}.{inner}": item for inner, item in _flat(value).items()}
-        else:
-            flat[name] = value
-    return flat
 
 
 def plant_of(room: "Room") -> "type[SimulatedPlant]":

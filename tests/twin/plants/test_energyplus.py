@@ -7,8 +7,9 @@ from services import library
 from heatlab import HeatlabError, InputError
 from heatlab.twin.core.time import Span, step_times
 from heatlab.twin.feeds.weather import Weather
-from heatlab.twin.plants.energyplus import EnergyPlusPlant, Idf, cloud_cover, split, sun_height
+from heatlab.twin.plants.energyplus import EnergyPlusPlant, Idf
 from heatlab.twin.plants.room import BUNDLED_IDF, Room
+from heatlab.twin.plants.weather_files import cloud_cover, split, sun_height
 
 BUNDLED = {"room.plant": "energyplus", "days": 0.25}
 ROOM = BUNDLED_IDF.read_text()

@@ -77,6 +77,11 @@ def address(variable: str, default: str) -> str:
     return url
 
 
+def github() -> str:
+    """Return the address of the files in GitHub's repositories."""
+    return address("HEATLAB_GITHUB_URL", "https://raw.githubusercontent.com")
+
+
 def ask(request: Request, tell: Tell) -> Reply:
     """Return the reply, after trying again if the service is busy or out of reach."""
     for wait_s in (*_WAITS_S, None):

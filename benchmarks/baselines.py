@@ -1,0 +1,143 @@
+"""Tunes the own control of the published houses, and so checks the bundled scenarios' settings.
+
+    python benchmarks/baselines.py swiss-house [--rounds 2]
+
+It searches one key at a time, from the bundled values, for the lowest bill at equal comfort in the
+tuning winters. It prints each trial, and at the end the keys to write into the scenario.
+"""
+
+import argparse
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+from support.real_data import TUNING_WINTERS, require_data, winter_file
+
+from heatlab.scenarios.run.rollout import inputs_of, roll_out
+from heatlab.scenarios.schema.files import find, load_scenario
+from heatlab.twin.core.time import STEP_H, STEPS_PER_DAY
+
+TOO_COLD_KH_DAY = 0.1
+SHORT_KWH_DAY = 0.01
+STARTS = dict(zip(TUNING_WINTERS, ("2016-01-13", "2023-03-01", "2025-02-07"), strict=True))
+SETTLING_DAYS = 2
+LEAST_GAIN = 0.0005  # a smaller one is chance
+OFFSET, PROBE_K = "control.offset_k", 0.2
+
+# The values that each key is tried at.
+_CURVE = {
+    "control.room_feedback": [0, 1.5, 3, 6, 10, 16, 25, 40, 60],
+    "control.outdoor_hours": [0, 1, 3, 6, 12, 24, 48, 72],
+    "control.integral_hours": [0.5, 1, 3, 8, 24, 72, 200],
+    "control.ahead_hours": [0, 0.25, 0.5, 1, 2, 4, 8],
+    "control.free_k": [-3, -1, 1, 3, 5],
+}
+HOUSES: dict[str, dict[str, list[float]]] = {
+    "swiss-house": _CURVE | {"control.design_w": [600, 700, 800, 900, 1000, 1150]},
+    "radiator-house": _CURVE | {"control.design_w": [2900, 3200, 3500, 3800, 4100]},
+    "slab-house": _CURVE | {"control.design_w": [2600, 2900, 3200, 3500, 3800]},
+    "tank-house": {
+        "control.tank_w": [300, 400, 500, 600, 750, 1000],
+        "plant_settings.constants.uRSla": [0.15, 0.3, 0.5, 0.8],
+        "control.room_feedback": _CURVE["control.room_feedback"],
+        "control.design_w": [700, 850, 1000, 1150, 1300],
+    },
+    "bungalow": {
+        "plant_settings.curve.level_k": [-3, 0, 1.5, 3, 4, 4.8, 6],
+        "plant_settings.curve.slope": [0.6, 0.7, 0.78, 0.844, 0.9, 1],
+        "plant_settings.curve.room_feedback": [0, 1, 2, 4, 8],
+    },
+}
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What a tuning gave in a mean day."""
+
+    cost_eur: float
+    short_kwh: float
+    above_k: np.ndarray  # each zone's temperature less its band's lower edge, by step
+
+    def too_cold_kh(self, shift_k: float = 0) -> float:
+        lack_k = np.maximum(-self.above_k - shift_k, 0).sum(axis=1)
+        return float(lack_k.mean() * STEP_H * STEPS_PER_DAY)
+
+    @property
+    def shift_k(self) -> float:
+        """How much warmer the house has to be for the wanted comfort."""
+        return brentq(lambda k: self.too_cold_kh(k) - TOO_COLD_KH_DAY, -10, 10)
+
+
+def tried(house: str, keys: dict[str, float], days: int) -> Trial:
+    """Return what the house's own control gives with these keys of `[home]`."""
+    parts = []
+    for winter, start in STARTS.items():
+        file = str(winter_file(winter))
+        case: dict[str, Any] = {"start": f"{start}T00:00:00Z", "days": SETTLING_DAYS + days}
+        case |= {"prices.file": file, "weather.file": file, "controllers": ["thermostat"]}
+        inputs = inputs_of(house, case | {f"home.{key}": value for key, value in keys.items()})
+        parts.append(roll_out(inputs, "thermostat")[SETTLING_DAYS * STEPS_PER_DAY :])
+    rows = pd.concat(parts)
+    zones = [name.removesuffix("indoor_c") for name in rows if name.endswith("indoor_c")]
+    above_k = np.column_stack([rows[f"{zone}indoor_c"] - rows[f"{zone}low_c"] for zone in zones])
+    short_w = rows["hot_water_short_w"].mean() if "hot_water_short_w" in rows else 0.0
+    return Trial(rows["cost_eur"].mean() * STEPS_PER_DAY, short_w * 24 / 1000, above_k)
+
+
+def tune(house: str, rounds: int, days: int, first: dict[str, float]) -> dict[str, float]:
+    """Return the best keys that were found."""
+    home = load_scenario(find(house), {}).home.model_dump()
+    keys = {key: reduce(dict.get, key.split("."), home) for key in [*HOUSES[house], OFFSET]} | first
+    best = tried(house, keys, days)
+    warmer = tried(house, keys | {OFFSET: keys[OFFSET] + PROBE_K}, days)
+    eur_per_k = (warmer.cost_eur - best.cost_eur) / (warmer.above_k.mean() - best.above_k.mean())
+
+    def fair_eur(trial: Trial) -> float:
+        """Return the bill at the wanted comfort. That saves a search for each trial's offset."""
+        is_short = trial.short_kwh > SHORT_KWH_DAY
+        return np.inf if is_short else trial.cost_eur + eur_per_k * trial.shift_k
+
+    def tell(what: str, trial: Trial) -> None:
+        print(
+            f"{what:45} {trial.cost_eur:.4f} EUR, {trial.too_cold_kh():.3f} K·h and "
+            f"{trial.short_kwh:.3f} kWh short a day; at equal comfort {fair_eur(trial):.4f} EUR",
+            flush=True,
+        )
+
+    tell(f"at first ({eur_per_k:.3f} EUR a day for 1 K)", best)
+    for key, values in [*HOUSES[house].items()] * rounds:
+        higher, lower = [v for v in values if v > keys[key]], [v for v in values if v < keys[key]]
+        before = best
+        for way in (higher, lower[::-1]):
+            for value in way if best is before else []:
+                tell(f"{key} = {value}", trial := tried(house, keys | {key: value}, days))
+                if fair_eur(trial) > fair_eur(best) * (1 - LEAST_GAIN):
+                    break
+                best, keys[key] = trial, value
+    for _ in range(3):
+        if abs(best.shift_k) > 0.01:
+            keys[OFFSET] = round(keys[OFFSET] + best.shift_k, 2)
+            tell(f"{OFFSET} = {keys[OFFSET]}", best := tried(house, keys, days))
+    return keys
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("houses", nargs="+", choices=HOUSES)
+    parser.add_argument("--rounds", type=int, default=1, help="how often each key is searched")
+    parser.add_argument("--days", type=int, default=10, help="that count in each winter")
+    parser.add_argument("--set", action="append", default=[], help="a first KEY=NUMBER of [home]")
+    given = parser.parse_args()
+    require_data(*map(winter_file, TUNING_WINTERS))
+    first = {key: float(value) for key, value in (each.split("=") for each in given.set)}
+    for house in given.houses:
+        print(house)
+        for key, value in tune(house, given.rounds, given.days, first).items():
+            print(f"home.{key} = {value:g}")
+
+
+if __name__ == "__main__":
+    main()
