@@ -29,12 +29,11 @@ def main() -> None:
         env = heatlab.make_env(scenario, {"days": 1, "controllers": ["thermostat"]}, num_envs=count)
         env.action_space.seed(1)
         hourly = [env.action_space.sample() for _ in range(24)]
-        env.reset()
-        env.step(hourly[0])  # the first one loads libraries
-        began_s = time.process_time()
-        env.reset()
-        for step in range(288):
-            env.step(hourly[step // 12])
+        for _ in range(2):  # the first day loads libraries
+            began_s = time.process_time()
+            env.reset()
+            for step in range(288):
+                env.step(hourly[step // 12])
         pace = 288 * (count or 1) / (time.process_time() - began_s)
         print(f"{scenario}, {count or 1} at once: {pace:,.0f} steps a second in all")
 
