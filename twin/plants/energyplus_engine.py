@@ -115,7 +115,7 @@ class _Engine:
             from heatlab.twin.plants.foreign import nearest  # slow to import
 
             names = [
-                ",".join([each.key, each.name, each.type] if kind == "Actuator" else [each.name])
+                ",".join([each.key, each.name, each.type] if kind == "Actuator" else [each.key])
                 for each in self._data.get_api_data(self._state)
                 if each.what == kind
             ]

@@ -67,7 +67,7 @@ BUILDING = {
         "outputs": {f"{p}indoor_c": f"{zone}, Zone Air Temperature" for p, zone in ZONES.items()}
         | {"power_w": "Electricity:Facility", "heat_w": "Baseboard:EnergyTransfer"},
     },
-    "zones": {"living": {}, "shed": {"low_c": 15}},
+    "zones": {"living": {"emitter": "air"}, "shed": {"low_c": 15}},
 }
 
 
