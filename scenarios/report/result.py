@@ -339,8 +339,8 @@ def _notes(run: RunView) -> list[str]:
 def _share_note(run: RunView) -> str:
     if run.optimum is None and run.scenario.foreign_plant:
         return (
-            "There is no savings share, since the optimum needs the plant's equations, "
-            "and this one keeps its own."
+            f"There is no savings share, since the optimum needs the {run.words.place}'s "
+            "equations, and this plant keeps its own."
         )
     if run.optimum is None:
         return "There is no savings share, since the optimum did not run."
