@@ -51,7 +51,7 @@ class PriceRuleSettings(Settings):
     """A cheap hour must also be this far below their mean price, since a boost wastes some heat."""
     surplus_w: float = Field(default=500, ge=0, le=1e6)
     """It is sunny while PV gives this much more than the household takes."""
-    room_boost_k: float = Field(default=0.3, ge=0, le=5)
+    room_boost_k: float = Field(default=1, ge=0, le=5)
     """How far a boost raises the zones' setpoints."""
     tank_boost_k: float = Field(default=5, ge=0, le=30)
     """How far it raises the tank's."""
