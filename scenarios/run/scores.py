@@ -305,14 +305,17 @@ def compared_scores(
 
 def undercut_warnings(entries: dict[str, dict[str, Any]]) -> list[str]:
     """Return a warning for each controller that shows the optimum's search to be too coarse."""
-    optima_eur = [_settled_eur(entry) for entry in entries.values() if entry["type"] == "optimum"]
+    optima = [entry for entry in entries.values() if entry["type"] == "optimum"]
     return [
         f"Warning: {name} beat optimum, whose search is too coarse for this "
         f"{'home' if 'import_kwh' in entry else 'room'}. "
         f"The savings shares are too high."
-        for optimum_eur in optima_eur[:1]
+        for optimum in optima[:1]
         for name, entry in entries.items()
-        if _settled_eur(entry) < optimum_eur - _OPTIMUM_TOLERANCE * abs(optimum_eur)
+        # The optimum leaves nothing in store, so to leave more is not yet to beat it.
+        if entry["objective_eur"] < optimum["objective_eur"]
+        and _settled_eur(optimum) - _settled_eur(entry)
+        > _OPTIMUM_TOLERANCE * abs(_settled_eur(optimum))
     ]
 
 

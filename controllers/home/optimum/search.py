@@ -22,7 +22,6 @@ from heatlab.controllers.home.rules import requests
 from heatlab.twin.core.arrays import Bools
 from heatlab.twin.core.errors import HeatlabError
 from heatlab.twin.core.settings import Settings
-from heatlab.twin.core.time import iso
 from heatlab.twin.home.tank import COLD_C
 
 _DAY = 96  # quarters
@@ -61,7 +60,9 @@ def bound_eur(hindsight: Hindsight) -> float:
         course = Course.guessed(truth, span)
         for _ in range(_BOUND_ROUNDS):
             programme = relaxed(truth, span, start, course)
-            course = _solved(programme, truth, span)
+            if (found := programme.solve()) is None:
+                raise HeatlabError("the solver found no bound for this home")
+            course = found
     return programme.cost_eur
 
 
@@ -129,7 +130,7 @@ def _guide(truth: Truth, span: slice, start: Moment) -> Course:
             programme.keep_clear_of_guard(course.heats)
         programme.with_store(*waters_c)
         programme.meter()
-        course = _solved(programme, truth, span)
+        course = programme.solve() or course  # a poor guide costs money, but stops no run
     return course
 
 
@@ -193,12 +194,3 @@ class _Day:
         refused = self._truth.is_blocked(self._span, self._start, course.nodes_c)
         self._may_run = self._may_run & ~refused
         return int((refused & heats)[:_DRIVEN].sum())
-
-
-def _solved(programme: Programme, truth: Truth, span: slice) -> Course:
-    if (course := programme.solve()) is None:
-        raise HeatlabError(
-            f"optimum: the solver found no plan from {iso(int(truth.time_s[span.start]))} on; "
-            f"leave optimum out of the controllers"
-        )
-    return course

@@ -83,6 +83,7 @@ def best_reheats(prices: Prices, start: Moment, start_eur: float) -> Reheats:
         "layer_eur_k2": (hot - warm) / 40 * kwh_k / LAYERS,
         "due_eur_step": (hot - warm) * kwh_k * 10 / unit.WEEK_STEPS,
         "bin_k": min(max(truth.least_kw * HOURS / kwh_k / 2.5, 0.25), 1.0),
+        "lack_k": 0.0,  # of the zones, by which the unit would hurry a reheat
         "end_worth": span.stop < truth.count,
     }
     record = np.array([tuple(figures.values())], [(name, float) for name in figures])
