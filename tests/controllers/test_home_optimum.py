@@ -127,7 +127,7 @@ def test_a_saved_state_goes_on_with_the_same_requests(name):
 def test_price_rule_boosts_in_the_cheap_hours_of_a_two_rate_tariff(steering, action):
     night = {"start": "01:00", "end": "04:00", "fixed_eur_mwh": 10}
     tariff = {"tariff": {"fixed_eur_mwh": 300, "schedule": [night]}, "home.pv": False}
-    keys = tariff | {"home.heat_pump.steering": steering, "start": "2025-01-01T12:00:00Z"}
+    keys = tariff | {"home.heat_pump.steering": steering, "start": "2025-03-20T12:00:00Z"}
     rows = roll_out(home(keys, "price-rule"), "price-rule")
     boosted = rows[rows[f"requested_{action}"].notna()]
     assert len(boosted) >= 12

@@ -16,7 +16,8 @@ from heatlab.twin.home.zones import AIR, NODES, between_zones_w_k
 _CATCH_UP_H = 0.5  # the time in which heat or charge that is owed is made up
 _OVERRUN_STEPS = 4  # that a reheat may go on, after a defrost took its heat
 _VALVE_QUARTERS = 3  # between the changes of a valve's setpoint, if the budget allows
-_SHORT_K, _BACKUP_K, _NEAR_K = 0.05, 0.2, 0.3
+_SHORT_K, _BACKUP_K, _NEAR_K = 0.05, 0.35, 0.3
+_SHORT_QUARTERS = 48  # how long before the compressor falls short the unit may take over
 _BALANCED_KW, _STRAY_TANK_K = 0.02, 0.8
 
 
@@ -79,8 +80,8 @@ class Driver:
         request = self._valves | {"heat_pump_w": round(1e3 * power_kw)}
         if truth.home.tank:
             request["to_tank"] = float(to_tank)
-        if not to_tank and self._needs_backup(quarter, heating["nodes_c"]):
-            del request["heat_pump_w"]
+        if self._needs_backup(quarter, heating["nodes_c"]):
+            request = {}
         if truth.plate.pv and truth.steps["export_eur_mwh"].item(at, step) < 0:
             request["export_limit_w"] = 0.0
         if truth.plate.battery:
@@ -146,7 +147,8 @@ class Driver:
 
     def _needs_backup(self, quarter: int, nodes_c: list[float]) -> bool:
         """Tell whether to leave a house that gets too cold to the unit and its element."""
-        if not (self._truth.plate.heat_pump.backup_w and self._falls_short[quarter]):
+        soon = self._falls_short[quarter : quarter + _SHORT_QUARTERS]
+        if not (self._truth.plate.heat_pump.backup_w and any(soon)):
             return False
         low_c = self._truth.band_low_c[self._first + quarter]
         return bool((nodes_c[AIR::NODES] < low_c + _BACKUP_K).any())

@@ -225,7 +225,7 @@ class Programme:
 
     def _square(self, weight: Floats, centre: Floats, *terms: Term) -> None:
         self.qp.square(weight, centre, *terms)
-        self.beside_eur += weight @ centre**2
+        self.beside_eur += float(weight @ centre**2)
 
     def _building(self) -> None:
         truth, span = self._truth, self._span

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from heatlab.controllers.base import Hindsight, State
 from heatlab.controllers.home.optimum.driver import Driver
-from heatlab.controllers.home.optimum.programme import Course, Programme
+from heatlab.controllers.home.optimum.programme import Course, Programme, Reheats
 from heatlab.controllers.home.optimum.switching import Prices, best_reheats, best_runs
 from heatlab.controllers.home.optimum.truth import STEPS, Moment, Truth
 from heatlab.controllers.home.rules import requests
@@ -136,6 +136,8 @@ def _guide(truth: Truth, span: slice, start: Moment) -> Course:
 
 class _Day:
     """The planning of the quarters that `guide` covers, from where a run has come to."""
+
+    _reheats: Reheats
 
     def __init__(self, truth: Truth, first: int, run: _Run, guide: Course) -> None:
         self._truth, self._guide, self._start = truth, guide, run.moment(first)

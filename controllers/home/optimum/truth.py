@@ -129,7 +129,8 @@ class Truth:
         spare_kw = np.maximum(self.connection_kw - self.net_kw.max(axis=1), 0)
         self.most_kw = np.minimum(self.dimmed_kw, spare_kw)
 
-        self.month, self.peak_eur_kw = np.zeros(self.count, int), []
+        self.month = np.zeros(self.count, int)
+        self.peak_eur_kw: list[float] = []
         first = 0
         while first < self.count:
             start_s, end_s = month_of(int(self.time_s[first]), hindsight.span.timezone)
@@ -159,8 +160,8 @@ class Truth:
         self.rises_k_kw = 1 / self.water_kw_k + self.step_k_kw[EMITTER::NODES].diagonal()
         powers = [np.linalg.matrix_power(matrix[:, :size], n) for n in range(STEPS + 1)]
         self.transition = powers[STEPS]
-        self.warming_k_kw = sum(power @ self.step_k_kw for power in powers[:STEPS])
-        self.drift_c = sum(self.step_drift_c[:, -1 - n] @ powers[n].T for n in range(STEPS))
+        self.warming_k_kw = np.sum(powers[:STEPS], axis=0) @ self.step_k_kw
+        self.drift_c = np.sum([self.step_drift_c[:, -1 - n] @ powers[n].T for n in range(STEPS)], 0)
 
     def _bands(self, hindsight: Hindsight) -> None:
         """Find the band at each quarter's end, and where the guard's trend has to stay."""
@@ -174,15 +175,15 @@ class Truth:
         zeros = [gain, turn * STEP_H - gain], [turn, -turn]
         pulls = [np.linalg.matrix_power(step, STEPS - 1 - n) @ (gain, turn) for n in range(STEPS)]
         self.trend_transition = np.linalg.matrix_power(step, STEPS)
-        self.trend_of_end = sum(pull * n / STEPS for n, pull in enumerate(pulls))
-        self.trend_of_start = sum(pulls) - self.trend_of_end
+        self.trend_of_end = np.arange(STEPS) / STEPS @ np.array(pulls)
+        self.trend_of_start = np.sum(pulls, axis=0) - self.trend_of_end
 
         dips_k = np.outer(self.kept < 1 - _FROSTY, self._defrost_dips_k())
         lows, highs, leasts, mosts, noises = [], [], [], [], []
         for prefix, band, hours in zip(plate.prefixes, bands, plate.preheat_h, strict=True):
             noise_k = self.steps[prefix + "measured_c"] - self.steps[prefix + "indoor_c"]
             level_k, slope_k_h = (lfilter(each, poles, noise_k.ravel()) for each in zeros)
-            seen_k = np.reshape([level_k, level_k + limits.AHEAD_H * slope_k_h], (2, *slots.shape))
+            seen_k = np.reshape([level_k, level_k + limits.AHEAD_H * slope_k_h], (2, -1, STEPS))
             least_c = limits.least_trend_c(band, hours)[slots] - limits.SLACK_K
             lows.append(_around(band.low_c[slots]))
             # Where the sun overheats a zone under the unit's own control, it may be as warm.
