@@ -70,6 +70,7 @@ class PriceRule(Controller):
         self.settings, self._plate = settings, briefing.home
         decisions_day = STEPS_PER_DAY / _HOLD_STEPS
         self._hold_steps = _HOLD_STEPS * math.ceil(decisions_day / self._plate.setpoint_changes_day)
+        self._surplus_w = 0.0
         self.load_state({})
 
     def replan(self, outlook: Outlook) -> None:

@@ -98,7 +98,7 @@ class Truth:
         for c, high_c in zip(read_c.tolist(), steps["high_c"][span].ravel().tolist(), strict=True):
             trend.judge(c, -np.inf, high_c)
             waits.append(trend.warm_steps)
-        return np.reshape(waits, (count, STEPS)).any(axis=1)
+        return np.array(waits).reshape(count, STEPS).max(axis=1) > 0
 
     def _own_control(self, hindsight: Hindsight) -> dict[str, Floats]:
         sensors = [p + name for p in self.home.prefixes for name in ("indoor_c", "measured_c")]
