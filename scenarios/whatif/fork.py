@@ -91,6 +91,7 @@ def _laid_out(
     changed = changes.differences(base, scenario)
     taken = changes.rooms_taken(scenario, source.scenario)
     inputs, unchanged = Inputs.load(scenario), Inputs.load(changes.only(base, taken.values()))
+    inputs.try_plant()
 
     moment = Moment.of(source, twin, at_s, scratch)
     about = {"of": source.summary["run_id"], "at": iso(at_s), "twin": twin is not None}

@@ -190,7 +190,8 @@ class OwnDriver(Driver):
         # A wrong value is shown in the fault, and may be a whole reply.
         return Answer(value if isinstance(value, int | float) else scrubbed(str(value)), age_s)
 
-    read_heater = read_sensor
+    def read_heater(self, heater: OwnHeater) -> Answer:
+        return self.read_sensor(heater)
 
     def switch(self, heater: OwnHeater, on: bool) -> None:
         if on:

@@ -14,7 +14,6 @@ from heatlab.twin.core.settings import Settings, in_kilo
 from heatlab.twin.core.time import STEP_H, STEPS_PER_HOUR
 from heatlab.twin.home import unit
 from heatlab.twin.home.heat_pump import HeatPumpLabel
-from heatlab.twin.home.limits import LEVEL_WEIGHT, SLOPE_WEIGHT
 from heatlab.twin.home.nameplate import SG_BLOCKED
 from heatlab.twin.home.tank import TankLabel
 
@@ -40,6 +39,8 @@ class Control(Settings):
     """The curve follows the mean outdoor temperature of these last hours."""
     room_feedback: float = Field(default=10, ge=0, le=200)
     """A zone that is 1 K too cold counts as this many kelvin colder outdoors."""
+    smoothing_minutes: float = Field(default=15, ge=5, le=600)
+    """A zone's reading, and its trend, are smoothed over about this long."""
     ahead_hours: float = Field(default=0, ge=0, le=12)
     """The feedback takes a zone as its trend would leave it this much later. It calms a slab."""
     integral_hours: float = Field(default=24, ge=0, le=1000)
@@ -138,10 +139,9 @@ class CurveControl:
         control, own, kept = self._control, self._unit, self._kept
         steps = max(round(control.outdoor_hours * STEPS_PER_HOUR), 1)
         kept["outdoors_c"] = outdoors_c = [*kept["outdoors_c"], outdoor_c][-steps:]
-        before = kept["trends"] or [(zone["measured_c"], 0.0) for zone in zones]
-        kept["trends"] = [
-            _followed(*t, z["measured_c"]) for t, z in zip(before, zones, strict=True)
-        ]
+        read_c = [zone["measured_c"] for zone in zones]
+        before = kept["trends"] or [(each_c, 0.0) for each_c in read_c]
+        kept["trends"] = list(map(self._followed, before, read_c))
         needs, own["lack_k"] = [], 0.0
         for zone, (room_c, slope_k_h) in zip(zones, kept["trends"], strict=True):
             asked_c = unit.room_setpoint_c(own, zone)
@@ -168,9 +168,8 @@ class CurveControl:
             shift_k += control.room_feedback * error_k * STEP_H / control.integral_hours
             self._unit["correction_k"] = min(max(shift_k, -_MOST_CORRECTION_K), _MOST_CORRECTION_K)
 
-
-def _followed(level_c: float, slope_k_h: float, measured_c: float) -> list[float]:
-    """Return a zone's smoothed reading and its slope, a step later."""
-    level_c += slope_k_h * STEP_H
-    change_k = LEVEL_WEIGHT * (measured_c - level_c)
-    return [level_c + change_k, slope_k_h + SLOPE_WEIGHT * change_k / STEP_H]
+    def _followed(self, trend: Sequence[float], measured_c: float) -> list[float]:
+        """Return a zone's smoothed reading and its slope, a step later."""
+        weight, (level_c, slope_k_h) = STEP_H * 60 / self._control.smoothing_minutes, trend
+        change_k = weight * (measured_c - level_c)
+        return [level_c + change_k, slope_k_h + weight * (change_k / STEP_H - slope_k_h)]

@@ -199,7 +199,7 @@ def check_own_keys(own: OwnPlant | None, table: Settings, prefixes: Sequence[str
             raise ValueError(f"{own.title} cannot be its plant: {error}") from None
 
 
-def with_declaration(values: dict[str, Any], folder: Path) -> dict[str, Any]:
+def with_declaration(values: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
     """Return a scenario's unchecked values, with what its own plant declares now."""
     table = "home" if "home" in values else "room"
     keys = values.get(table)
@@ -213,4 +213,4 @@ def with_declaration(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     plant = OwnPlant(table, beside(folder, kind) if is_custom(kind) else kind, settings)
     found = plant.load()
     plant = replace(plant, settings=_with_paths(settings, found.files, folder))
-    return values | {table: keys | {"plant_signals": plant.declaration_of(found).model_dump()}}
+    return dict(values) | {table: keys | {"plant_signals": plant.declaration_of(found).model_dump()}}

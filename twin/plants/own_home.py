@@ -68,7 +68,7 @@ class OwnHome(House):
         has_run = inputs["heat_pump_w"] > 0 if self._control else flows["power_w"] > self._running_w
         flows["on"] = bool(flows.get("on", has_run))
         if self._draws:
-            wanted_w = flows.get("draw_w", inputs["draw_w"])
+            wanted_w: float = (inputs | flows)["draw_w"]
             lack = min(max((TAP_C - self._true["tank_c"]) / (TAP_C - COLD_C), 0.0), 1.0)
             short_w = flows.setdefault("hot_water_short_w", lack * wanted_w)
             flows.setdefault("draw_w", max(wanted_w - short_w, 0.0))
