@@ -28,6 +28,7 @@ from heatlab.twin.core.time import (
     quarter_of_day,
     wall_s,
 )
+from heatlab.twin.plants.room import Room
 
 TEST_DAYS = 6
 
@@ -42,7 +43,8 @@ class Hindsight:
         self.name, self.steps, self._scenario = name, steps, scenario
         self.settings = parse(LearnerSettings, scenario.controller[name].settings)
         self.briefing = scenario.briefing()
-        self._inputs = Inputs.load(scenario.model_copy(update={"controller": {}}))
+        # A report is drawn from this, so it must touch neither controllers nor the plant.
+        self._inputs = Inputs.load(scenario.model_copy(update={"controller": {}, "room": Room()}))
 
     def observations(self, first: int, end: int) -> Iterator[Observation]:
         """Give what it saw at these steps."""

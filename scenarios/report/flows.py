@@ -148,7 +148,8 @@ def temperatures(run: RunView) -> Section:
     if tank := home.tank:
         titles["tank_c"] = _PLANNED["tank_c"]
         bands["tank_c"] = np.full(len(first), tank.low_c), np.full(len(first), tank.high_c)
-    titles["supply_c"] = "Supply water, °C"
+    if first["supply_c"].notna().any():
+        titles["supply_c"] = "Supply water, °C"
     if home.battery:
         titles["battery_kwh"] = _PLANNED["battery_kwh"]
     heights_px = [150 if column.endswith("indoor_c") else 100 for column in titles]
@@ -173,7 +174,7 @@ def temperatures(run: RunView) -> Section:
             "Click a name in the legend to hide or show it."
         ],
         [_on_the_day(figure.add_traces(traces), run)],
-        notes=[note] * bool(tank),
+        notes=[note] * bool(tank and not home.own_plant),
     )
 
 

@@ -26,6 +26,7 @@ _SOURCES = {
     "prices_eur": "Prices",
     "cop_eur": "Efficiency (COP)",
     "heat_eur": "Amount of heat",
+    "energy_eur": "Amount of electricity",
     "pv_eur": "PV",
     "peak_eur": "Peak",
     "battery_eur": "Battery",
@@ -35,6 +36,7 @@ _IN_A_SENTENCE = {
     "prices_eur": ("heating in cheaper hours", "heating in dearer hours"),
     "cop_eur": ("a more efficient heat pump", "a less efficient heat pump"),
     "heat_eur": ("making less heat", "making more heat"),
+    "energy_eur": ("using less electricity", "using more electricity"),
     "pv_eur": ("better use of PV", "less use of PV"),
     "peak_eur": ("a lower peak", "a higher peak"),
     "battery_eur": ("a battery that earned more", "a battery that earned less"),
@@ -84,6 +86,7 @@ def sources(run: RunView) -> Section | None:
         "and in warmer hours.",
         "A negative part cost money. Storing heat for later takes more of it, as some leaks away.",
     ]
+    notes = notes["cop_eur" not in causes :]
     if "battery_eur" in causes:
         notes.append(
             "The other parts are those of the home without its battery. The battery's part is "
@@ -121,7 +124,10 @@ def _causes(unit: Account, this: Account, run: RunView) -> dict[str, str]:
         f"{in_euros('peak_eur')}.",
         "battery_eur": home.battery and f"It took {in_euros('battery_eur')} off the bill.",
     }
-    return {key: str(cause) for key, cause in causes.items() if cause}
+    if run.scores[run.subject]["heat_kwh"] is None:  # a user's plant may have no heat meter
+        causes["energy_eur"] = f"It used {against('energy_kwh', 0, ' kWh')}."
+        causes["cop_eur"] = causes["heat_eur"] = ""
+    return {key: str(causes[key]) for key in _SOURCES if causes.get(key)}
 
 
 def _in_a_sentence(name: str, parts: dict[str, float]) -> str:

@@ -327,6 +327,9 @@ def _notes(run: RunView) -> list[str]:
     notes = saving_notes(run)
     if run.scenario.home:
         unit = "The thermostat is the heat pump's own control, set as a good installer would."
+        if run.scenario.own_plant:
+            unit = "The thermostat is the plant's control, as the scenario sets it."
+            unit += " A saving means little unless that is well tuned."
         return [*[unit] * bool(run.thermostat), *notes, KELVIN_HOURS]
     if notes and run.days < _NOISY_UNDER_DAYS:
         notes.append(

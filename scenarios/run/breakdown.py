@@ -77,6 +77,11 @@ class Breakdown(NamedTuple):
     peak_eur: float
     battery_eur: float
 
+    @property
+    def energy_eur(self) -> float:
+        """The two parts that only a heat meter tells apart."""
+        return self.cop_eur + self.heat_eur
+
     @classmethod
     def of(cls, baseline: Account, this: Account) -> Self:
         """Split the difference of two bills of one home over the same steps.

@@ -41,8 +41,8 @@ class Control(Settings):
     """A zone that is 1 K too cold counts as this many kelvin colder outdoors."""
     smoothing_minutes: float = Field(default=15, ge=5, le=600)
     """A zone's reading, and its trend, are smoothed over about this long."""
-    ahead_hours: float = Field(default=0, ge=0, le=12)
-    """The feedback takes a zone as its trend would leave it this much later. It calms a slab."""
+    ahead_hours: float = Field(default=1, ge=0, le=12)
+    """The feedback takes a zone as its trend would leave it this much later. It calms swings."""
     integral_hours: float = Field(default=24, ge=0, le=1000)
     """A lasting error shifts the curve by as much as its feedback in this time; 0 for never."""
     design_supply_c: float | None = Field(default=None, ge=22, le=90)

@@ -2,9 +2,11 @@
 
 import threading
 import time
+import tomllib
 from pathlib import Path
 
 import pytest
+from lab_bench import Bench
 from running import command_here, flags
 from shelly import Shelly
 
@@ -38,13 +40,13 @@ class MyDevice(heatlab.Device):
 HARDWARE = {}
 
 
-def lab(folder, old="", new="", code=None):
+def lab(folder, old="", new="", code=None, file="lab.toml"):
     """Copy the example, with a change to its code."""
     code = code or (EXAMPLES / "mydevice.py").read_text("utf-8")
     assert old in code
     (folder / "mydevice.py").write_text(code.replace(old, new), "utf-8")
-    (folder / "lab.toml").write_text((EXAMPLES / "mydevice.toml").read_text("utf-8"), "utf-8")
-    return folder / "lab.toml"
+    (folder / file).write_text((EXAMPLES / "mydevice.toml").read_text("utf-8"), "utf-8")
+    return folder / file
 
 
 @pytest.fixture
@@ -68,6 +70,18 @@ def test_a_fail_safe_is_armed_before_a_relay_closes_and_disarmed_after(recording
         *(("arm", "relay", 600, False), ("switch", "relay", True, 900)),
         *(("switch", "relay", False, 0), ("arm", "relay", 0, False)),
     ]
+
+
+def test_a_lab_controls_through_it_and_its_folder_reads_without_it(tmp_path):
+    with Shelly(indoor_c=18.0) as shelly, Bench(tmp_path) as bench:
+        own = tomllib.loads(lab(tmp_path, file="own.toml").read_text("utf-8"))["live"]
+        own["links"]["shelly"] |= {key.removeprefix(LINK): v for key, v in shelly.keys.items()}
+        result = bench.run(3, {f"live.{key}": table for key, table in own.items()})
+        assert result.steps("thermostat")["power_w"].iloc[-1] == 1500
+        assert {"id": 0, "on": True, "toggle_after": 900} in shelly.commands and not shelly.on
+    (tmp_path / "mydevice.py").write_text(f"open({str(tmp_path / 'mark')!r}, 'w').close()")
+    assert command_here("report", result.path).returncode == 0
+    assert not (tmp_path / "mark").exists()
 
 
 def test_a_killed_lab_is_handed_back_from_what_it_stored(recording, tmp_path):

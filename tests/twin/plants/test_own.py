@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from influx_mock import InfluxMock
 from running import command_here, rows
 
 import heatlab
@@ -72,6 +73,10 @@ def test_a_run_resumes_and_forks_to_the_same_rows(tmp_path, name, edits):
     pd.testing.assert_frame_equal(now[["indoor_c", "power_w"]], then[["indoor_c", "power_w"]])
     assert (now["price_eur_mwh"] > then["price_eur_mwh"]).all()
 
+    with pytest.raises(heatlab.InputError, match="looks like a secret"):
+        heatlab.whatif(
+            first.path, {f"{name[2:]}.plant_settings.token": "hunter22"}, out=tmp_path / "x"
+        )
     leaky = {f"{name[2:]}.plant_settings.loss_w_k": 900}
     if edits:
         with pytest.raises(heatlab.InputError, match="its past is replayed"):
@@ -103,7 +108,9 @@ def test_a_plant_may_report_its_own_load_pv_and_battery(tmp_path):
     assert (left["grid_w"], charged["grid_w"]) == (1000, 1500)
     assert (left["bed_indoor_c"], charged["bed_indoor_c"]) == (20.2, 20.9)
     assert result.scores()[["cop", "heat_kwh"]].isna().all(axis=None)
-    assert "house.py:MyHome" in result.report().read_text("utf-8")
+    page = result.report().read_text("utf-8")
+    assert "house.py:MyHome" in page and "Amount of electricity" in page
+    assert "Efficiency (COP)" not in page and "Supply water" not in page
     (tmp_path / "load.txt").unlink()
     resumed = heatlab.resume(result.path, out=tmp_path / "resumed", progress=False)
     assert rows(resumed, "Charger") == rows(result, "Charger")
@@ -156,7 +163,10 @@ def test_faults_gymnasium_and_a_study_work(tmp_path):
     )
     table = heatlab.study(study, BRIEF, out=tmp_path / "study", workers=1, progress=False)
     assert table["mean_indoor_c"].diff().iloc[1] < 0
-    assert list((tmp_path / "study" / "files").rglob("myhome.py"))
+    (copy,) = (tmp_path / "study" / "files").rglob("myhome.py")
+    copy.write_text(f"open({str(tmp_path / 'mark')!r}, 'w').close()")
+    assert command_here("report", tmp_path / "study").returncode == 0
+    assert not (tmp_path / "mark").exists()
 
 
 def test_reading_a_run_runs_nothing_that_it_names(tmp_path):
@@ -173,7 +183,9 @@ def test_reading_a_run_runs_nothing_that_it_names(tmp_path):
     for path in paths:
         assert heatlab.Run(path).scores()["cost_eur"].gt(0).all()
         assert command_here("report", path).returncode == 0
-        assert "has no [influxdb] table" in command_here("send", path).stderr
+        with InfluxMock() as server:
+            place = "--url", server.url, "--org", server.org, "--bucket", server.bucket
+            assert command_here("send", path, *place).returncode == 0 and server.points
     assert not (tmp_path / "mark").exists()
 
 
