@@ -17,6 +17,7 @@ from typing import Any
 
 from heatlab.controllers.base import Observation, Outlook, Plan, PolicyMap, Request, State
 from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.held_classes import parcel_for
 from heatlab.twin.core.time import HOUR_S, STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR, Span, iso
 from heatlab.twin.core.worker import LostError, Worker
 from heatlab.twin.home.guard import Comfort
@@ -48,6 +49,7 @@ def tables_of(
     return {
         "name": name,
         "type": kind,
+        "parcel": parcel_for(kind),
         "settings": settings,
         "span": span.model_dump(mode="json", include=set(Span.model_fields)),
         "comfort": comfort.model_dump(mode="json"),
@@ -75,9 +77,9 @@ class Remote:
         home: Nameplate | None = None,
     ) -> None:
         self._name, self._time_s = name, span.start_s
+        tables = tables_of(name, kind, span, comfort, objective, settings, home)
         self._worker = Worker(_WORKER, prints="stdout")
         self.close = self._worker.close
-        tables = tables_of(name, kind, span, comfort, objective, settings, home)
         self._ask({"call": "build", "tables": tables, "state": None})
 
     def act(self, observation: Observation) -> Request:

@@ -33,6 +33,7 @@ from heatlab.twin.core.user_code import (
     check_saving,
     check_settings,
     class_in,
+    class_in_words,
     describe,
     file_and_class,
     is_custom,
@@ -95,11 +96,10 @@ def kinds_in(home: object) -> dict[str, Kind]:
 
 def load_class(kind: str, settings: Mapping[str, Any], table: str) -> type[Controller]:
     """Run the file, and return the class if it is a controller that takes these settings."""
-    path, name = file_and_class(kind)
-    found = class_in(kind, Controller, table, settings)
+    found, title = class_in(kind, Controller, table, settings), class_in_words(kind)
     if found.act is Controller.act:
-        raise InputError(f"{table}: {name} in {path} needs a method act(self, observation)")
-    check_saving(found, Controller, f"{table}: {name} in {path}")
+        raise InputError(f"{table}: {title} needs a method act(self, observation)")
+    check_saving(found, Controller, f"{table}: {title}")
     check_settings(found, "briefing", settings, table)
     return found
 

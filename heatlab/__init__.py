@@ -17,6 +17,7 @@ _HOMES = {
     "study": "scenarios.api",
     "calibrate": "scenarios.api",
     "whatif": "scenarios.api",
+    "figures": "scenarios.api",
     "make_env": "scenarios.gym.environments",
     "Policy": "scenarios.gym.policy",
     "TwinSimulator": "simulators.twin",

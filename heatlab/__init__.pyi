@@ -1,5 +1,5 @@
 from heatlab.controllers.base import Briefing, Controller, Observation, Outlook
-from heatlab.scenarios.api import Run, calibrate, resume, run, study, whatif
+from heatlab.scenarios.api import Run, calibrate, figures, resume, run, study, whatif
 from heatlab.scenarios.gym.environments import make_env
 from heatlab.scenarios.gym.policy import Policy
 from heatlab.scenarios.schema.files import init
@@ -36,6 +36,7 @@ __all__ = [
     "TwinSimulator",
     "WeatherSimulator",
     "calibrate",
+    "figures",
     "init",
     "make_env",
     "resume",

@@ -4,8 +4,8 @@ Workflows and reports are imported at first use, so that a command loads only wh
 """
 
 import threading
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,12 +13,17 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from heatlab.scenarios.run.scores import common_steps, score_run
+from heatlab.scenarios.schema.files import Named, in_plain_types, stored_scenario
 from heatlab.twin.core.errors import InputError, require
 from heatlab.twin.core.settings import parse, suggestion
 from heatlab.twin.records.folder import RunFolder
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from heatlab.scenarios.calibrate.findings import Findings
     from heatlab.scenarios.calibrate.logs import Options
+    from heatlab.scenarios.report.page import Section
     from heatlab.scenarios.study.folder import Manifest, StudyFolder
     from heatlab.twin.data.source import Context
     from heatlab.twin.live.clocks import Clock
@@ -90,6 +95,10 @@ class Run:
 
         return write_report(self._folder)
 
+    def figures(self) -> "dict[str, Figure]":
+        """Return the report's charts by name, as `heatlab.figures` does."""
+        return figures(self.path)
+
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r})"
 
@@ -118,19 +127,26 @@ class Calibration:
     replay: Path | None
     room: dict[str, Any]
     fit: dict[str, Any]
-    _text: str
+    _text: str = field(repr=False)
+    _findings: "Findings" = field(repr=False, compare=False)
 
     @property
     def verdict(self) -> dict[str, Any]:
         """Whether it is `fit_for_whatifs`, with `reasons`, `next_steps` and what is `assumed`."""
         return self.fit["verdict"]
 
+    def figures(self) -> "dict[str, Figure]":
+        """Return the report's charts by name, as `heatlab.figures` does for a run."""
+        from heatlab.scenarios.report.calibration import charted
+
+        return _figures(*charted(self._findings))
+
     def __str__(self) -> str:
         return self._text
 
 
 def run(
-    scenario: str | Path = "demo",
+    scenario: Named = "demo",
     overrides: Mapping[str, Any] | None = None,
     *,
     out: str | Path | None = None,
@@ -143,10 +159,12 @@ def run(
     Parameters
     ----------
     scenario
-        A TOML file, or a bundled scenario: "demo", "home", "paper" or "starter".
+        A TOML file, or a bundled scenario: "demo", "home", "paper" or "starter". A dict holds the
+        keys that a file would.
     overrides
         Dotted keys and their values, as in `{"comfort.high_c": 22}`. A key's name ends in its unit.
-        False leaves out an optional table, as in `{"home.pv": False}`.
+        False leaves out an optional table, as in `{"home.pv": False}`. A DataFrame or a Series
+        stands for a data file, as in `{"prices": frame}`, and a class for "file.py:Class".
     out
         A folder that is new or empty. The default is a new one under `runs/`.
     progress
@@ -174,7 +192,13 @@ def run(
     return Run(simulation.run(scenario, overrides, out, progress, _draw).path)
 
 
-def resume(directory: str | Path, *, out: str | Path | None = None, progress: bool = True) -> Run:
+def resume(
+    directory: str | Path,
+    *,
+    out: str | Path | None = None,
+    progress: bool = True,
+    classes: Sequence[type] = (),
+) -> Run:
     """Finish a stopped run from its last checkpoint, as `heatlab resume` does.
 
     Parameters
@@ -185,6 +209,8 @@ def resume(directory: str | Path, *, out: str | Path | None = None, progress: bo
         A folder that is new or empty. The default is a new one under `runs/`.
     progress
         Whether to show progress on standard error.
+    classes
+        The controllers and the plant that the run was given as classes, if Python has restarted.
 
     Examples
     --------
@@ -197,7 +223,7 @@ def resume(directory: str | Path, *, out: str | Path | None = None, progress: bo
     >>> again.steps("thermostat").equals(first.steps("thermostat"))
     True
     """
-    source = RunFolder.open(Path(directory).expanduser())
+    source = _opened(directory, classes)
     if "fork" in source.summary():
         from heatlab.scenarios.whatif.fork import resume_fork
 
@@ -214,6 +240,7 @@ def whatif(
     at: str | date | None = None,
     out: str | Path | None = None,
     progress: bool = True,
+    classes: Sequence[type] = (),
 ) -> Run:
     """Fork a run or a live lab with changes and compare, as `heatlab whatif` does.
 
@@ -230,6 +257,8 @@ def whatif(
         A folder that is new or empty. The default is a new one under `runs/`.
     progress
         Whether to show progress on standard error.
+    classes
+        The controllers and the plant that the run was given as classes, if Python has restarted.
 
     Returns
     -------
@@ -248,11 +277,12 @@ def whatif(
     """
     from heatlab.scenarios.whatif import fork
 
+    _opened(directory, classes)
     return Run(fork.whatif(directory, overrides, at, out, progress, _draw).path)
 
 
 def study(
-    file: str | Path,
+    file: Named,
     overrides: Mapping[str, Any] | None = None,
     *,
     out: str | Path | None = None,
@@ -267,6 +297,7 @@ def study(
     ----------
     file
         A TOML file, or a bundled study: "upgrades", "band", "forecast", "mass", "tariff", "paper".
+        A dict holds the keys that a file would.
     overrides
         Dotted keys to set in every case. A list replaces a key's values in the grid.
     out
@@ -310,20 +341,22 @@ def study(
     return scheduling.study(file, overrides, out, hired, progress, draw)
 
 
-def calibrate(log: str | Path, *, out: str | Path | None = None, **options: Any) -> Calibration:
+def calibrate(
+    log: str | Path | pd.DataFrame, *, out: str | Path | None = None, **options: Any
+) -> Calibration:
     """Fit a twin to a room's log and test its predictions, as `heatlab calibrate` does.
 
     Parameters
     ----------
     log
-        A file or a run folder; with `influxdb`, a query.
+        A file, a DataFrame or a run folder; with `influxdb`, a query.
     out
         A new twin file. The default is the first free one of `twin.toml`, `twin-2.toml` and so on.
     **options
         The command's flags: `heat_w`, the heater's output while on [W]; `cop`, heat over electric
-        power [-]; `mode`, "heating" or "cooling"; `weather`, a file; `controller`, whose rows of a
-        run to use; `influxdb`, as in `{"url": ...}`; and the keys that say how to read a file,
-        such as `timezone` and `columns`.
+        power [-]; `mode`, "heating" or "cooling"; `weather`, a file or a DataFrame;
+        `controller`, whose rows of a run to use; `influxdb`, as in `{"url": ...}`; and the keys
+        that say how to read a file, such as `timezone` and `columns`.
 
     Examples
     --------
@@ -338,8 +371,8 @@ def calibrate(log: str | Path, *, out: str | Path | None = None, **options: Any)
     from heatlab.scenarios.calibrate.calibration import Keywords
     from heatlab.twin.data.source import Context
 
-    given = parse(Keywords, options)
-    return calibrated(log, out, given, Context(given), given.influxdb)
+    given = parse(Keywords, in_plain_types(options))
+    return calibrated(in_plain_types(log), out, given, Context(given), given.influxdb)
 
 
 def calibrated(
@@ -357,7 +390,44 @@ def calibrated(
     found, paths = done.findings, [f"Twin: {done.twin}", f"Report: {done.report}"]
     text = "\n".join([*summary(found), "", *paths, "", *done.advice])
     tables = found.room_table(), found.fit_table()
-    return Calibration(done.twin, done.report, done.replay, *tables, text)
+    return Calibration(done.twin, done.report, done.replay, *tables, text, found)
+
+
+def figures(directory: str | Path) -> "dict[str, Figure]":
+    """Return the charts of a report by name, as matplotlib figures to restyle or save.
+
+    A chart of synthetic data says so in its corner. This needs the extra ``figures``.
+
+    Parameters
+    ----------
+    directory
+        The folder of a run, a what-if, a live lab or a study.
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> result = heatlab.run("demo", {"days": 0.25, "controllers": ["thermostat"]}, progress=False)
+    >>> figure = heatlab.figures(result.path)["cumulative-cost"]
+    >>> figure.set_size_inches(5, 3)
+    >>> figure.savefig("cost.pdf")
+    """
+    from heatlab.scenarios.study.folder import StudyFolder
+
+    path = Path(directory).expanduser()
+    if (folder := StudyFolder(path)).manifest_path.is_file():
+        from heatlab.scenarios.report import study
+
+        return _figures(*study.charted(folder))
+    from heatlab.scenarios.report import run
+
+    return _figures(*run.charted(RunFolder.open(path)))
+
+
+def _figures(sections: "list[Section]", synthetic: str) -> "dict[str, Figure]":
+    require("matplotlib", extra="figures", purpose="Drawing charts as figures")
+    from heatlab.scenarios.report.vector_files import figures_of
+
+    return dict(figures_of(sections, synthetic))
 
 
 def run_lab(
@@ -379,6 +449,18 @@ def lab_savings(folder: RunFolder) -> list[str]:
     from heatlab.scenarios.run.result import RunView
 
     return headlines(RunView.read(folder))
+
+
+def _opened(directory: str | Path, classes: Sequence[type]) -> RunFolder:
+    """Return the folder of a run that is to go on, and take the classes that it lacks."""
+    folder = RunFolder.open(Path(directory).expanduser())
+    if not isinstance(classes, Sequence) or not all(isinstance(each, type) for each in classes):
+        raise InputError("classes: should be a list of classes, such as [MyController]")
+    if classes:
+        from heatlab.scenarios.run.folder import check_classes
+
+        check_classes(stored_scenario(folder), classes)
+    return folder
 
 
 def _draw(folder: RunFolder) -> Path:

@@ -14,7 +14,8 @@ from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.errors import InputError
-from heatlab.twin.core.settings import FilePath, Settings, parse, suggestion
+from heatlab.twin.core.files import InMemory
+from heatlab.twin.core.settings import DataPath, Settings, parse, suggestion
 from heatlab.twin.core.text import decoded
 from heatlab.twin.core.time import DAY_S, HOUR_S, MOST_DAYS, STEP_S, Span
 from heatlab.twin.data.document import Document, read_file
@@ -41,7 +42,7 @@ class Options(Settings):
     heat_w: float | None = Field(default=None, gt=0, le=1e7)
     cop: float | None = Field(default=None, ge=0.1, le=20)
     mode: Literal["heating", "cooling"] | None = None
-    weather: FilePath | None = None
+    weather: DataPath | None = None
     controller: str | None = None
 
     @property
@@ -202,7 +203,7 @@ def measurements_of(
     """Read a log. With a `server`, the source is a query. Notes go to the context."""
     if server is not None:
         return _of_query(str(source), options, context, server)
-    path = Path(source).expanduser()
+    path = source if isinstance(source, InMemory) else Path(source).expanduser()
     if path.is_dir():
         return _of_run(RunFolder.open(path), options.controller, options, context)
     if options.controller is not None:
@@ -210,9 +211,10 @@ def measurements_of(
     with blamed_on(str(path)):
         content = read_file(path)
     is_steps = _has_steps_header(content) and not context.hints.columns
-    folder = RunFolder(path.absolute().parent.parent)
-    if is_steps and path.name == "steps.csv" and folder.summary_path.is_file():
-        return _of_run(RunFolder.open(folder.path), path.absolute().parent.name, options, context)
+    if is_steps and path.name == "steps.csv":
+        own = path.absolute().parent
+        if RunFolder(own.parent).summary_path.is_file():
+            return _of_run(RunFolder.open(own.parent), own.name, options, context)
     found = _of_steps(path, None, options, context) if is_steps else None
     found = found or _of_file(path, content, options, context)
     return replace(found, sha256=hashlib.sha256(content).hexdigest())

@@ -6,7 +6,6 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.util import find_spec
 from operator import itemgetter
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -18,7 +17,7 @@ from heatlab.controllers.registry import checked_request
 from heatlab.scenarios.gym.policy import Features, Vector, asked, named
 from heatlab.scenarios.run.inputs import Inputs, outlook_at
 from heatlab.scenarios.run.rollout import Rollout, each_step, given_steps
-from heatlab.scenarios.schema.files import find, in_plain_types, load_scenario
+from heatlab.scenarios.schema.files import Named, find, in_plain_types, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError, InputError, require
 from heatlab.twin.core.layout import REQUESTED, Signals
@@ -43,7 +42,7 @@ Options = Mapping[str, Any] | None
 
 
 def make_env(
-    scenario: str | Path = "demo",
+    scenario: Named = "demo",
     overrides: Mapping[str, Any] | None = None,
     *,
     num_envs: int | None = None,
@@ -54,7 +53,7 @@ def make_env(
     Parameters
     ----------
     scenario
-        A scenario file, or the name of a bundled one. Its controllers take no part.
+        A scenario file, the name of a bundled one, or a dict of keys. Its controllers take no part.
     overrides
         Dotted keys to set, as in ``{"comfort.high_c": 22}``.
     num_envs

@@ -178,14 +178,20 @@ def _draw(
 
 def write_report(path: Path, findings: Findings, advice: list[str]) -> None:
     """Write the page. `advice` says how to use the twin."""
-    parts = (_verdict, _room, _doubts, _predictions, _residuals, _structures)
+    sections, synthetic = charted(findings)
     write_page(
         path,
-        [*(part(findings) for part in parts), Section("Using the twin", advice), _source(findings)],
+        [*sections, Section("Using the twin", advice), _source(findings)],
         title=f"Twin of {findings.measured.origin}",
         period=_period(findings),
-        synthetic="log" if findings.measured.synthetic else "",
+        synthetic=synthetic,
     )
+
+
+def charted(findings: Findings) -> tuple[list[Section], str]:
+    """Return the sections on what was found, and what in them is synthetic."""
+    parts = (_verdict, _room, _doubts, _predictions, _residuals, _structures)
+    return [part(findings) for part in parts], "log" if findings.measured.synthetic else ""
 
 
 def _period(findings: Findings) -> str:

@@ -217,7 +217,7 @@ def chart(
     sideways: bool = False,
     y_range: tuple[float, float] | None = None,
 ) -> Figure:
-    """Return one pair of axes, which `vector_files` can also write under this `name`.
+    """Return one pair of axes, which `vector_files` draws under this `name`.
 
     A `tile` takes a third of the page's width. If `sideways`, x runs down the side.
     """

@@ -67,6 +67,12 @@ def write_report(folder: RunFolder) -> Path:
     )
 
 
+def charted(folder: RunFolder) -> tuple[list[Section], str]:
+    """Return the report's sections, and what in them is synthetic."""
+    run = RunView.read(folder)
+    return _sections(run), _synthetic_inputs(run)
+
+
 def notebook_html(folder: RunFolder) -> str:
     """Return the report's result, without its figures, for a notebook to show."""
     run = RunView.read(folder)

@@ -96,20 +96,12 @@ def write_study_report(folder: StudyFolder) -> Path:
 def draw(folder: StudyFolder, manifest: Manifest, table: pd.DataFrame, figures: bool) -> Path:
     """Write the report and, if asked, its figures as files."""
     results = Results.of(folder, manifest, table)
-    inputs, versions = _sources(results)
-    generated = sorted({given["key"] for given in inputs if given["synthetic"]})
+    sections, generated = _sections(results)
     synthetic = listed(list(map(input_name, generated)))
-    sections = [*_opening(results), *_failures(results)]
-    if not results.rows.empty:
-        rest = (paired_differences, learning_curves, front, by_period)
-        for part in (options.seasons, effects) if manifest.options else (effects, *rest):
-            sections += part(results)
-    sections += [cases(results), *[_provenance(inputs, versions)] * bool(results.conditions)]
     if figures:
         from heatlab.scenarios.report.vector_files import write_figures
 
-        charts = [figure for section in sections for figure in section.figures]
-        write_figures(charts, folder.figures, synthetic and f"Synthetic {synthetic}")
+        write_figures(sections, folder.figures, synthetic)
     return write_page(
         folder.report_path,
         sections,
@@ -120,6 +112,26 @@ def draw(folder: StudyFolder, manifest: Manifest, table: pd.DataFrame, figures: 
         is_real_period=set(generated) <= HABITS.keys(),
         colours=colours_of(results.types),
     )
+
+
+def charted(folder: StudyFolder) -> tuple[list[Section], str]:
+    """Return the report's sections, and what in them is synthetic."""
+    manifest = folder.manifest()
+    sections, generated = _sections(Results.of(folder, manifest, write_tables(folder, manifest)))
+    return sections, listed(list(map(input_name, generated)))
+
+
+def _sections(results: Results) -> tuple[list[Section], list[str]]:
+    """Return them with the keys of the inputs that are generated."""
+    inputs, versions = _sources(results)
+    generated = sorted({given["key"] for given in inputs if given["synthetic"]})
+    sections = [*_opening(results), *_failures(results)]
+    if not results.rows.empty:
+        rest = (paired_differences, learning_curves, front, by_period)
+        for part in (options.seasons, effects) if results.manifest.options else (effects, *rest):
+            sections += part(results)
+    sections += [cases(results), *[_provenance(inputs, versions)] * bool(results.conditions)]
+    return sections, generated
 
 
 def _opening(results: Results) -> list[Section]:

@@ -5,7 +5,7 @@ import json
 import platform
 import shutil
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cache
@@ -23,6 +23,7 @@ from heatlab.scenarios.schema.files import as_toml
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.files import append_whole, draft_beside, make_whole, write_atomically
+from heatlab.twin.core.held_classes import check_same
 from heatlab.twin.core.time import STEP_S, file_stamp, iso
 from heatlab.twin.core.toml import read_values
 from heatlab.twin.core.user_code import file_and_class, file_sha256, is_custom
@@ -134,6 +135,7 @@ def check_unchanged(folder: RunFolder, scenario: Scenario) -> None:
             f"{folder.scenario_path} or its inputs have changed since the run began; "
             f"to run them from the start, use heatlab run"
         )
+    check_classes(scenario)
     for name, entry in _controller_entries(scenario).items():
         if entry.get("sha256") != summary["controllers"].get(name, {}).get("sha256"):
             path, _ = file_and_class(entry["type"])
@@ -144,6 +146,13 @@ def check_unchanged(folder: RunFolder, scenario: Scenario) -> None:
             if entry["sha256"] not in then:
                 path = own.path().parent / entry["origin"]
                 raise InputError(f"{own.key}: {path} has changed since the run began")
+
+
+def check_classes(scenario: Scenario, given: Iterable[type] = ()) -> None:
+    """Take the classes that a run was given as objects, or say that one is missing or changed."""
+    kinds = {f"controller.{name}": table.type for name, table in scenario.controller.items()}
+    own = scenario.own_plant
+    check_same(kinds | ({own.key: own.kind} if own else {}), given)
 
 
 def _lay_out(

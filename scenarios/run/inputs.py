@@ -14,8 +14,10 @@ from heatlab.controllers.registry import Checked
 from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.held_classes import parcel_for
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import wall_s
+from heatlab.twin.core.user_code import is_custom
 from heatlab.twin.data.forecasts import Forecasts, write_forecasts
 from heatlab.twin.data.inputs import Loaded, write_clean
 from heatlab.twin.data.source import DataSource
@@ -154,6 +156,8 @@ class Inputs:
             controller = Checked(
                 name, table.type, scenario.as_met_by(name).briefing(), table.settings
             )
+            if table.process:
+                parcel_for(table.type)
             if table.state is not None:
                 learned[name] = saved_state(table.state, f"controller.{name}.state")
                 controller.load_state(learned[name].controller or {})
@@ -177,7 +181,7 @@ class Inputs:
             return
         try:
             with closing(scenario.new_plant()) as plant:
-                if scenario.own_plant.files():  # a built-in one may start only when it is asked
+                if is_custom(scenario.own_plant.kind):  # a built-in one may start only when asked
                     plant.measure(scenario.start_s, wall_s(scenario.start_s, scenario.timezone), {})
                     plant.state()
         except HeatlabError as error:

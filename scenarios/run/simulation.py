@@ -18,7 +18,7 @@ from heatlab.scenarios.run.folder import Start, check_outside, check_unchanged, 
 from heatlab.scenarios.run.inputs import Inputs
 from heatlab.scenarios.run.scores import common_steps, score_run
 from heatlab.scenarios.run.world import step_through
-from heatlab.scenarios.schema.files import find, load_scenario, stored_scenario
+from heatlab.scenarios.schema.files import Named, find, load_scenario, stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.log import say, scrubbed, warn
@@ -42,7 +42,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 def run(
-    scenario: str | Path,
+    scenario: Named,
     overrides: Mapping[str, Any] | None,
     out: str | Path | None,
     progress: bool,

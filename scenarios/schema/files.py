@@ -3,6 +3,8 @@
 import copy
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import starmap
+from os import PathLike
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
@@ -10,14 +12,20 @@ import numpy as np
 import tomli_w
 
 from heatlab.controllers import registry
+from heatlab.controllers.base import Controller
 from heatlab.scenarios import bundled
 from heatlab.scenarios.schema.scenario import ControllerTable, Scenario, resolve
 from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.files import InMemory
+from heatlab.twin.core.held_classes import hold
 from heatlab.twin.core.log import say
 from heatlab.twin.core.settings import Settings, parse, suggestion, table_of
 from heatlab.twin.core.toml import MOST_LEVELS, parsed, read_values
 from heatlab.twin.core.user_code import file_and_class, is_custom
+from heatlab.twin.data.frames import as_file, is_frame
+from heatlab.twin.data.source import DataSource
 from heatlab.twin.estimation.twin_file import with_twin
+from heatlab.twin.plants.base import Plant
 from heatlab.twin.plants.declaration import with_declaration
 from heatlab.twin.records.folder import RunFolder
 
@@ -25,8 +33,16 @@ _ALWAYS_TEXT = ("title", "file", "state", "sheet", "org", "bucket")
 BUNDLED = Path(bundled.__file__).parent
 
 
-def find(name: str | Path, kind: str = "scenario", bundled_in: Path = BUNDLED) -> Path:
-    """Return the file of a scenario or study, named by its path, its folder or its bundled name."""
+Named = str | Path | Mapping[str, Any]
+"""A scenario or a study: its file, its folder, its bundled name, or the keys that a file holds."""
+
+
+def find(name: Named, kind: str = "scenario", bundled_in: Path = BUNDLED) -> Path:
+    """Return the file of a scenario or study."""
+    if isinstance(name, Mapping):
+        return InMemory.of(kind, changed({}, name) if kind == "scenario" else in_plain_types(name))
+    if not isinstance(name, str | PathLike):
+        raise InputError(f"a {kind} is a name, a path or a dict, not a {type(name).__name__}")
     path = Path(name).expanduser()
     names = sorted(file.stem for file in bundled_in.glob("*.toml"))
     if path.is_file():
@@ -155,7 +171,7 @@ def changed(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, 
     if "room.file" in changes and isinstance(room := result.get("room"), dict):
         # The scenario's keys would outrank the twin's, and they describe another room.
         result["room"] = {key: room[key] for key in room if key == "initial_c"}
-    for key, value in in_plain_types(changes).items():
+    for key, value in starmap(_as_file_key, in_plain_types(changes).items()):
         *parents, last = key.split(".")
         if len(parents) >= MOST_LEVELS:
             raise InputError(f"{key[:60]}…: a key has at most {MOST_LEVELS} parts between dots")
@@ -187,8 +203,24 @@ def _leave_out(table: dict[str, Any], key: str) -> None:
             period.pop(key, None)  # a night rate goes with the day rate
 
 
-def _is_optional(key: str) -> str:
-    """Return "table" or "key" for what a scenario may lack, such as a device or a zone, or ""."""
+def _as_file_key(key: str, value: Any) -> tuple[str, Any]:
+    """Make a DataFrame that is given as a whole table that table's `file`, at any depth."""
+    if isinstance(value, dict):
+        inner = (_as_file_key(f"{key}.{name}", item) for name, item in value.items())
+        return key, {
+            name: {"file": item} if its_key != f"{key}.{name}" else item
+            for name, (its_key, item) in zip(value, inner, strict=True)
+        }
+    if not isinstance(value, InMemory):
+        return key, value
+    table = key.removesuffix(".file")
+    if not issubclass(table_of(_annotation(table)) or Settings, DataSource):
+        raise InputError(f"{key}: only a series, such as prices or weather, takes pandas data")
+    return f"{table}.file", value
+
+
+def _annotation(key: str) -> Any:
+    """Return the type of a dotted key, or None if a scenario has no such key."""
     kind: Any = Scenario
     for part in key.split("."):
         model: type[Settings] | None = table_of(kind)
@@ -197,7 +229,13 @@ def _is_optional(key: str) -> str:
         elif model and part in model.model_fields:
             kind = model.model_fields[part].annotation
         else:
-            return ""
+            return None
+    return kind
+
+
+def _is_optional(key: str) -> str:
+    """Return "table" or "key" for what a scenario may lack, such as a device or a zone, or ""."""
+    kind = _annotation(key)
     if type(None) not in get_args(kind) or bool in get_args(kind):
         return ""
     return "table" if table_of(kind) else "key"
@@ -215,13 +253,24 @@ def _value(key: str, text: str) -> Any:
         return float(text) if re.fullmatch(r"[+-]?(\.\d+|\d+\.)", text) else text
 
 
-def in_plain_types(value: Any) -> Any:
-    """Return a copy in Python's own types, since a sweep in a notebook often gives NumPy's."""
+def in_plain_types(value: Any, key: str = "") -> Any:
+    """Return a copy in the types of a scenario, since a notebook also gives arrays and classes."""
+    if is_frame(value):
+        return as_file(value, key)
+    if isinstance(value, type):
+        return hold(value)
+    if isinstance(value, Controller | Plant):
+        name = type(value).__name__
+        raise InputError(
+            f"give the class {name} itself, not {name}(...): heatlab builds a new one for each "
+            f"use, with the keys of controller.{name} or plant_settings as its keywords"
+        )
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if isinstance(value, Mapping):
-        return {key: in_plain_types(item) for key, item in value.items()}
-    return list(map(in_plain_types, value)) if isinstance(value, list | tuple | range) else value
+        return {name: in_plain_types(item, f"{key}.{name}") for name, item in value.items()}
+    is_list = isinstance(value, list | tuple | range)
+    return [in_plain_types(item, key) for item in value] if is_list else value
 
 
 def _from_here(key: str, value: Any) -> Any:

@@ -24,8 +24,15 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.study.design import Choice, Study, axes_of, combinations, load_study
 from heatlab.scenarios.study.folder import Case, Manifest, Price, StudyFolder, case_in_words, key_of
 from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.held_classes import held_in, parcel_for
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, local_time
-from heatlab.twin.core.user_code import code_and_data, file_and_class, is_custom, named_files
+from heatlab.twin.core.user_code import (
+    code_and_data,
+    file_and_class,
+    is_custom,
+    named_files,
+    names_a_file,
+)
 from heatlab.twin.data.document import read_file
 from heatlab.twin.feeds.series import sources_in
 from heatlab.twin.plants.energyplus import Idf
@@ -70,10 +77,12 @@ class _Packer:
             if table.state is not None:
                 own["state"] = saved_state_file(table.state, f"{key}.state")
             if is_custom(table.type):
+                self._check(table.type, table.settings, key)
+            if names_a_file(table.type):
                 _, class_name = file_and_class(table.type)
-                files = self._controller_files(table.type, table.settings, key)
+                files = self._files_of(table.type, table.settings)
                 own["type"] = f"{copied(files, key)}:{class_name}"
-        if (plant := scenario.own_plant) and is_custom(plant.kind):
+        if (plant := scenario.own_plant) and names_a_file(plant.kind):
             files = self._files_of(plant.kind, dict(plant.settings))
             _, class_name = file_and_class(plant.kind)
             values[plant.table]["plant"] = f"{copied(files, plant.key)}:{class_name}"
@@ -85,11 +94,10 @@ class _Packer:
                 values |= self._download(scenario, Path(scratch))
             return packed(values, ""), sorted(needed)
 
-    def _controller_files(self, kind: str, settings: dict[str, Any], key: str) -> dict[str, Path]:
+    def _check(self, kind: str, settings: dict[str, Any], key: str) -> None:
         if (kind, *settings) not in self._checked:
             load_class(kind, settings, key)
             self._checked.add((kind, *settings))
-        return self._files_of(kind, settings)
 
     def _files_of(self, kind: str, settings: dict[str, Any]) -> dict[str, Path]:
         file, _ = file_and_class(kind)
@@ -170,7 +178,7 @@ def plan(path: Path, overrides: Mapping[str, Any], staged: StudyFolder) -> Manif
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     staged.cases.mkdir()
-    has_homes = False
+    has_homes, sent = False, set[str]()
     for number, choice in enumerate(combinations(axes), 1):
         try:
             scenario = loaded(choice.changes)
@@ -180,6 +188,9 @@ def plan(path: Path, overrides: Mapping[str, Any], staged: StudyFolder) -> Manif
             raise InputError(f"{path}: {place}:\n{error}{hint}") from None
         text = tomli_w.dumps(values | {"title": f"{title}: case {number}"})
         staged.scenario_path(number).write_bytes(text.encode(errors="replace"))
+        for kind in set(held_in(text)) - sent:
+            parcel_for(kind)  # so that a class that cannot reach a worker is refused now
+            sent.add(kind)
         cases.append(_case(number, choice, scenario, values, files))
         has_homes |= scenario.home is not None
     return Manifest(

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from heatlab.scenarios.schema.files import BUNDLED, find, in_plain_types
+from heatlab.scenarios.schema.files import BUNDLED, Named, find, in_plain_types
 from heatlab.scenarios.study.folder import AS_IT_IS, OPTION, RESERVED, Cell, Parameter
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.randomness import generator
@@ -92,7 +92,7 @@ class Study(Settings):
     """What those draws follow from."""
 
 
-def find_study(study: str | Path) -> Path:
+def find_study(study: Named) -> Path:
     """Return the file of a study that is named by its path, its folder or its bundled name."""
     return find(study, "study", BUNDLED_STUDIES)
 

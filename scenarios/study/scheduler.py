@@ -12,12 +12,14 @@ import pandas as pd
 from joblib import cpu_count
 
 from heatlab.scenarios.run.simulation import showing_progress
+from heatlab.scenarios.schema.files import Named
 from heatlab.scenarios.study.cases import plan
 from heatlab.scenarios.study.design import find_study
 from heatlab.scenarios.study.engines import Workers, on_a_cluster, on_this_machine
 from heatlab.scenarios.study.folder import FAILED, Case, Manifest, StudyFolder, write_tables
 from heatlab.scenarios.study.worker import Answer, Job
 from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.held_classes import parcel_for
 from heatlab.twin.core.log import say, warn
 from heatlab.twin.core.user_code import describe
 
@@ -75,6 +77,7 @@ class _Backlog:
             keys={name: key for name, key in case.keys.items() if key in lacking},
             claims_key=case.claims_key if case.claims_key in lacking else None,
             files=files,
+            parcel=parcel_for(paths[0].read_text(encoding="utf-8")),
         )
         self._jobs[workers.submit(job)] = case, lacking
 
@@ -104,7 +107,7 @@ def _answer_of(future: Future[Answer]) -> Answer:
 
 
 def study(
-    file: str | Path,
+    file: Named,
     overrides: Mapping[str, Any] | None,
     out: str | Path | None,
     hired: AbstractContextManager[Workers],

@@ -21,9 +21,10 @@ from heatlab.scenarios.run.world import step_through
 from heatlab.scenarios.schema.files import load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.held_classes import unpack
 from heatlab.twin.core.log import scrubbed
 from heatlab.twin.core.time import STEPS_PER_DAY
-from heatlab.twin.core.user_code import describe, file_and_class, is_custom
+from heatlab.twin.core.user_code import describe, file_and_class, is_custom, names_a_file
 from heatlab.twin.core.worker import serve
 from heatlab.twin.records.folder import RunFolder
 
@@ -36,6 +37,7 @@ class Job:
     keys: dict[str, str]  # by controller
     claims_key: str | None
     files: dict[str, bytes]  # by their paths in the study's folder
+    parcel: dict[str, str] = field(default_factory=dict)  # the classes that have no file
 
 
 @dataclass(frozen=True)
@@ -98,12 +100,15 @@ def _do(site: str, files: dict[str, str], **job: Any) -> dict[str, Any]:
         return vars(_answer(folder, **job))
 
 
-def _answer(folder: str, scenario: str, keys: dict[str, str], claims_key: str | None) -> Answer:
+def _answer(
+    folder: str, scenario: str, keys: dict[str, str], claims_key: str | None, parcel: dict[str, str]
+) -> Answer:
     try:
+        unpack(parcel)
         loaded = load_scenario(Path(folder, scenario), is_stored=True)
         types = [loaded.controller[name].type for name in keys]
         types += [loaded.own_plant.kind] if loaded.own_plant else []
-        homes = [file_and_class(kind)[0].parent for kind in types if is_custom(kind)]
+        homes = [file_and_class(kind)[0].parent for kind in types if names_a_file(kind)]
         with chdir(homes[0] if homes else folder):  # where the files that it names are
             return Answer(_measure(loaded, keys, claims_key, Path(folder, "run")))
     except Exception as error:

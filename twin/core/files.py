@@ -7,11 +7,36 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO, Self
 
 from heatlab.twin.core.errors import InputError
 
 _DRAFT = ".draft"
+
+if TYPE_CHECKING:
+    _Path = Path
+else:
+    _Path = type(Path())  # Python 3.11 cannot subclass Path itself
+
+
+class InMemory(_Path):
+    """Stands where a file's path would, for what a caller hands over: CSV bytes, or TOML values."""
+
+    content: Any
+
+    @classmethod
+    def of(cls, name: str, content: Any) -> Self:
+        """Return one that messages and provenance call by this name."""
+        file = cls(name)
+        file.content = content
+        return file
+
+    @property
+    def parent(self) -> Any:
+        return Path()
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
 
 
 @contextmanager

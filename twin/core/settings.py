@@ -19,10 +19,12 @@ from pydantic import (
     Field,
     ValidationError,
     ValidationInfo,
+    WrapValidator,
     create_model,
 )
 
 from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.files import InMemory
 from heatlab.twin.core.log import keep_secret
 
 _MOST_FAULTS = 30
@@ -69,6 +71,10 @@ def _beside_its_file(path: object, info: ValidationInfo) -> Path:
 
 TimeZone = Annotated[str, AfterValidator(_known_zone)]
 FilePath = Annotated[Path, BeforeValidator(_beside_its_file)]
+# A data file's path, or a DataFrame in its place.
+DataPath = Annotated[
+    FilePath, WrapValidator(lambda path, check: path if isinstance(path, InMemory) else check(path))
+]
 
 
 def matching(pattern: str, wanted: str) -> AfterValidator:

@@ -1,11 +1,13 @@
 """Reading TOML as editors save it, within limits that keep the reading quick."""
 
+import copy
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.files import InMemory
 from heatlab.twin.core.text import decoded
 
 MOST_BYTES = 1_000_000
@@ -26,6 +28,8 @@ _DEEP_KEY = re.compile(rf"(?:\.[^.=,\[\]{{}}\n]*+){{{MOST_LEVELS}}}")
 
 def read_values(path: Path) -> dict[str, Any]:
     """Return what a TOML file holds, unchecked."""
+    if isinstance(path, InMemory):
+        return copy.deepcopy(path.content)
     try:
         with path.open("rb") as file:
             content = file.read(MOST_BYTES + 1)

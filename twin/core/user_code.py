@@ -20,6 +20,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import AfterValidator, Field, ValidationInfo
 
 from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.held_classes import held, is_held, source_files
 from heatlab.twin.core.log import keep_secret, scrubbed, secrets_among
 from heatlab.twin.core.settings import VARIABLE, VARIABLE_IN_WORDS, secret, suggestion
 
@@ -32,7 +33,12 @@ _added_folders: list[str] = []
 
 
 def is_custom(kind: str) -> bool:
-    """Tell whether a controller's type, a plant or a protocol names a file."""
+    """Tell whether a controller's type, a plant or a protocol names a user's class."""
+    return names_a_file(kind) or is_held(kind)
+
+
+def names_a_file(kind: str) -> bool:
+    """Tell whether it is a `file.py:Class`."""
     return ".py:" in kind or kind.endswith(".py")
 
 
@@ -42,8 +48,16 @@ def file_and_class(kind: str) -> tuple[Path, str]:
     return Path(file).expanduser(), name
 
 
-def file_sha256(kind: str) -> str:
-    """Return the hash of the file in `file.py:Class`."""
+def class_in_words(kind: str) -> str:
+    """Return what a message calls a user's class."""
+    path, name = file_and_class(kind)
+    return name if is_held(kind) else f"{name} in {path}"
+
+
+def file_sha256(kind: str) -> str | None:
+    """Return the hash of the file in `file.py:Class`. A held class has none."""
+    if is_held(kind):
+        return None
     return hashlib.sha256(file_and_class(kind)[0].read_bytes()).hexdigest()
 
 
@@ -56,14 +70,14 @@ def class_in(kind: str, base: type[BaseT], table: str, settings: Mapping[str, An
     path, name = file_and_class(kind)
     for each in secrets_among(settings):
         keep_secret(each)
-    module = _run(path, table)
-    found = getattr(module, name, None)
-    if found is None:
-        classes = [key for key, value in vars(module).items() if is_such(value)]
+    names = {name: held(kind, table)} if is_held(kind) else vars(_run(path, table))
+    if (found := names.get(name)) is None:
+        classes = [key for key, value in names.items() if is_such(value)]
         cause = f"has no class {name}" if name else "needs a class, as in file.py:Class"
         raise InputError(f"{table}: {path} {cause}; {suggestion(name, classes)}")
     if not is_such(found):
-        raise InputError(f"{table}: {name} in {path} must be a subclass of heatlab.{base.__name__}")
+        title = class_in_words(kind)
+        raise InputError(f"{table}: {title} must be a subclass of heatlab.{base.__name__}")
     return found
 
 
@@ -149,6 +163,9 @@ def describe(error: BaseException, path: Path | None) -> str:
     frames = traceback.extract_tb(error.__traceback__)
     lines = [frame.lineno for frame in frames if frame.filename == str(path)]
     place = f" ({path.name}, line {lines[-1]})" if path and lines else ""
+    if path and is_held(f"{path}:Class"):
+        cells = [frame for frame in frames if frame.filename in source_files]
+        place = f" (in {cells[-1].name}, line {cells[-1].lineno})" if cells else ""
     return f"{type(error).__name__}: {scrubbed(str(error))}{place}"
 
 

@@ -18,6 +18,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.files import InMemory
 from heatlab.twin.core.text import decoded
 from heatlab.twin.data.source import Context, listed
 from heatlab.twin.data.tables.cells import (
@@ -53,6 +54,9 @@ _DAMAGED = (
 
 def read_file(path: Path) -> bytes:
     """Return a file's bytes, or refuse it before reading if it is too large."""
+    if isinstance(path, InMemory):
+        check_size(len(path.content))
+        return path.content
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):

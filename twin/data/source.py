@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from heatlab.twin.core.settings import FilePath, Settings
+from heatlab.twin.core.settings import DataPath, Settings
 from heatlab.twin.core.time import DAY_S, HOUR_S
 
 _UTC_OFFSET = re.compile(r"(?:utc|gmt)? ?([+-]) ?(\d\d?)(?::?([0-5]\d))?", re.IGNORECASE)
@@ -86,7 +86,7 @@ class Hints(Settings):
 class DataSource(Hints):
     """A file or a service."""
 
-    file: FilePath | None = None
+    file: DataPath | None = None
     """A data file, as its publisher or a spreadsheet wrote it."""
     source: str | None = None
     synthetic: bool = False

@@ -29,6 +29,7 @@ from heatlab.twin.core.user_code import (
     is_custom,
     keywords_of,
     named_files,
+    names_a_file,
 )
 from heatlab.twin.home.heat_pump import Steering
 from heatlab.twin.plants.base import HOME_PLANTS, Plant
@@ -179,7 +180,7 @@ class OwnPlant:
 
     def files(self) -> list[Path]:
         """Return a user's file, the modules beside it that it imports, and its settings' files."""
-        if not is_custom(self.kind):
+        if not names_a_file(self.kind):
             return []
         path = self.path()
         modules = {file for file in code_and_data(path) if file.suffix == ".py"}

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.held_classes import is_held
 from heatlab.twin.core.layout import Signals
 from heatlab.twin.core.log import scrubbed, warn
 from heatlab.twin.core.settings import suggestion
@@ -80,7 +82,7 @@ class CheckedPlant:
             zones=tuple(home.zones) if home else (),
             home=home,
             heat_w=heat_w,
-            folder=self._path.parent,
+            folder=Path.cwd() if is_held(own.kind) else self._path.parent,
             weather=lambda: _weather_after(past, weather, span),
         )
         keywords = keywords_of(own.settings, f"{own.key}_settings")

@@ -13,6 +13,7 @@ import pandas as pd
 
 from heatlab.twin.core.arrays import Ints
 from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.files import InMemory
 from heatlab.twin.core.layout import ROOM, SIGNAL_NAME, Kind, Layout, Signals
 from heatlab.twin.core.time import iso
 from heatlab.twin.home.tariff import Bill, Tariff, energy_cost_eur
@@ -78,7 +79,7 @@ def format_row(time_s: int, values: Mapping[str, Any], layout: Layout = ROOM) ->
 
 def read_steps(path: Path) -> pd.DataFrame:
     """Return the whole rows so far, with `time` as a column of UTC timestamps."""
-    content = whole_lines(path) or HEADER.encode()
+    content = path.content if isinstance(path, InMemory) else whole_lines(path) or HEADER.encode()
     try:
         return _parsed(content)
     except (KeyError, ValueError):
