@@ -1,6 +1,7 @@
 import subprocess
 import sys
 import warnings
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -149,6 +150,18 @@ def test_the_example_trains_a_policy_that_saves_on_other_days(tmp_path):
     subprocess.run([sys.executable, EXAMPLES / "trained_policy.py"], cwd=tmp_path, check=True)
     scores = heatlab.Run(next((tmp_path / "runs").iterdir())).scores()
     assert scores.loc["trained", "savings_share"] > 0.1
+
+
+@pytest.mark.servers
+def test_the_example_scores_an_agent_of_stable_baselines3(tmp_path):
+    if find_spec("stable_baselines3") is None:
+        pytest.skip("stable_baselines3 is missing: pip install stable-baselines3")
+    brief = [sys.executable, EXAMPLES / "sb3_agent.py", "256", "0.25"]
+    subprocess.run(brief, cwd=tmp_path, check=True)
+    result = heatlab.Run(next((tmp_path / "runs").iterdir()))
+    assert list(result.scores().index) == ["thermostat", "Agent", "mabrl", "optimum"]
+    requested = result.steps("Agent")["requested"].to_numpy().reshape(12, 6)
+    assert (requested == requested[:, :1]).all()  # as in training, it decides each half-hour
 
 
 @pytest.mark.parametrize("steering", ["setpoint", "power"])
