@@ -43,7 +43,7 @@ class History(Logbook):
     def __init__(self, home: Nameplate, days: int) -> None:
         super().__init__(_COLUMNS, (days + 1) * STEPS_PER_DAY)
         self._home = home
-        self.tank = home.tank and TankGauge(home.tank)
+        self.tank = TankGauge(home.tank) if home.tank else None
         self.time_s = 0
         self.latest: dict[str, float] = {}
 

@@ -163,7 +163,7 @@ class Model:
         if usable.sum() < 0.9 * QUARTERS_PER_DAY:
             return None
         if last is None or rethink:
-            building = identify(log, pump.heat_w, last and last.building)
+            building = identify(log, pump.heat_w, last.building if last else None)
         else:
             building = last.building.refitted(log, pump.heat_w, rounds=2)[0]
         emitter_c = building.states(log)[:, EMITTER]
