@@ -23,37 +23,41 @@ from heatlab.twin.core.time import STEP_H, STEPS_PER_DAY
 TOO_COLD_KH_DAY = 0.1
 SHORT_KWH_DAY = 0.01
 STARTS = dict(zip(TUNING_WINTERS, ("2016-01-13", "2023-03-01", "2025-02-07"), strict=True))
-SETTLING_DAYS = 2
-LEAST_GAIN = 0.0005  # a smaller one is chance
+LEAST_GAIN = 0.001  # a smaller one is chance
 OFFSET, PROBE_K = "control.offset_k", 0.2
 
 # The values that each key is tried at.
-_CURVE = {
-    "control.room_feedback": [0, 1.5, 3, 6, 10, 16, 25, 40, 60],
-    "control.outdoor_hours": [0, 1, 3, 6, 12, 24, 48, 72],
-    "control.integral_hours": [0.5, 1, 3, 8, 24, 72, 200],
+_FEEDBACK = {"control.room_feedback": [0, 1.5, 3, 6, 10, 16, 25, 40, 60]}
+_CURVE = _FEEDBACK | {
     "control.ahead_hours": [0, 0.25, 0.5, 1, 2, 4, 8],
-    "control.free_k": [-3, -1, 1, 3, 5],
+    "control.integral_hours": [0.5, 1.5, 4, 10, 24, 72, 200],
+    "control.outdoor_hours": [0, 2, 6, 24, 48, 72],
+    "control.free_k": [-10, -6, -3, -1, 1, 3, 5],
+}
+_LIGHT = _CURVE | {
+    "control.supply_feedback": [0, 1, 2, 4],
+    "control.design_w": [2600, 2900, 3200, 3500, 3800],
 }
 HOUSES: dict[str, dict[str, list[float]]] = {
     "swiss-house": _CURVE | {"control.design_w": [600, 700, 800, 900, 1000, 1150]},
-    "radiator-house": _CURVE | {"control.design_w": [2900, 3200, 3500, 3800, 4100]},
-    "slab-house": _CURVE | {"control.design_w": [2600, 2900, 3200, 3500, 3800]},
+    "radiator-house": _LIGHT,
+    "slab-house": _LIGHT,
     "tank-house": {
-        "control.tank_w": [300, 400, 500, 600, 750, 1000],
+        "control.tank_w": [300, 400, 500, 650, 800],
+        "tank.low_c": [35, 37, 39, 41, 43, 45],
         "plant_settings.constants.uRSla": [0.15, 0.3, 0.5, 0.8],
-        "control.room_feedback": _CURVE["control.room_feedback"],
-        "control.design_w": [700, 850, 1000, 1150, 1300],
-    },
+        "control.design_w": [750, 900, 1050, 1200],
+    }
+    | _FEEDBACK,
     "bungalow": {
         "plant_settings.curve.level_k": [-3, 0, 1.5, 3, 4, 4.8, 6],
-        "plant_settings.curve.slope": [0.6, 0.7, 0.78, 0.844, 0.9, 1],
-        "plant_settings.curve.room_feedback": [0, 1, 2, 4, 8],
+        "plant_settings.curve.slope": [0.7, 0.78, 0.844, 0.9, 1],
+        "plant_settings.curve.room_feedback": [0, 2, 5, 10],
     },
 }
-
-
-@dataclass(frozen=True)
+# The days that a house gets to settle in each winter, and the days that count.
+DAYS = dict.fromkeys(HOUSES, (1, 4)) | {"swiss-house": (2, 10), "tank-house": (2, 6)}
+(frozen=True)
 class Trial:
     """What a tuning gave in a mean day."""
 
@@ -71,15 +75,15 @@ class Trial:
         return brentq(lambda k: self.too_cold_kh(k) - TOO_COLD_KH_DAY, -10, 10)
 
 
-def tried(house: str, keys: dict[str, float], days: int) -> Trial:
+def tried(house: str, keys: dict[str, float], days: int | None) -> Trial:
     """Return what the house's own control gives with these keys of `[home]`."""
-    parts = []
+    parts, (settling, usual) = [], DAYS[house]
     for winter, start in STARTS.items():
         file = str(winter_file(winter))
-        case: dict[str, Any] = {"start": f"{start}T00:00:00Z", "days": SETTLING_DAYS + days}
+        case: dict[str, Any] = {"start": f"{start}T00:00:00Z", "days": settling + (days or usual)}
         case |= {"prices.file": file, "weather.file": file, "controllers": ["thermostat"]}
         inputs = inputs_of(house, case | {f"home.{key}": value for key, value in keys.items()})
-        parts.append(roll_out(inputs, "thermostat")[SETTLING_DAYS * STEPS_PER_DAY :])
+        parts.append(roll_out(inputs, "thermostat")[settling * STEPS_PER_DAY :])
     rows = pd.concat(parts)
     zones = [name.removesuffix("indoor_c") for name in rows if name.endswith("indoor_c")]
     above_k = np.column_stack([rows[f"{zone}indoor_c"] - rows[f"{zone}low_c"] for zone in zones])
@@ -87,7 +91,7 @@ def tried(house: str, keys: dict[str, float], days: int) -> Trial:
     return Trial(rows["cost_eur"].mean() * STEPS_PER_DAY, short_w * 24 / 1000, above_k)
 
 
-def tune(house: str, rounds: int, days: int, first: dict[str, float]) -> dict[str, float]:
+def tune(house: str, rounds: int, days: int | None, first: dict[str, float]) -> dict[str, float]:
     """Return the best keys that were found."""
     home = load_scenario(find(house), {}).home.model_dump()
     keys = {key: reduce(dict.get, key.split("."), home) for key in [*HOUSES[house], OFFSET]} | first
@@ -128,7 +132,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("houses", nargs="+", choices=HOUSES)
     parser.add_argument("--rounds", type=int, default=1, help="how often each key is searched")
-    parser.add_argument("--days", type=int, default=10, help="that count in each winter")
+    parser.add_argument("--days", type=int, help="that count in each winter")
     parser.add_argument("--set", action="append", default=[], help="a first KEY=NUMBER of [home]")
     given = parser.parse_args()
     require_data(*map(winter_file, TUNING_WINTERS))
