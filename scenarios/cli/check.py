@@ -67,7 +67,7 @@ def check_device(
         int, typer.Option(min=1, max=300, metavar="N", help="The fail-safes' time in that trial.")
     ] = 5,
 ) -> None:
-    """Try a device protocol of your own, and say what is wrong."""
+    """Try a device of your own, and say what is wrong."""
     from heatlab.scenarios.live import device_checker
     from heatlab.scenarios.schema.files import from_flags
 
