@@ -57,7 +57,9 @@ HOUSES: dict[str, dict[str, list[float]]] = {
 }
 # The days that a house gets to settle in each winter, and the days that count.
 DAYS = dict.fromkeys(HOUSES, (1, 4)) | {"swiss-house": (2, 10), "tank-house": (2, 6)}
-(frozen=True)
+
+
+@dataclass(frozen=True)
 class Trial:
     """What a tuning gave in a mean day."""
 

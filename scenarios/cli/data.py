@@ -135,7 +135,7 @@ def inspect(
 
 
 fetch = typer.Typer(
-    help="Download prices, weather or a room's log in clean form, or building models.",
+    help="Download prices, weather, a room's log or houses.",
     no_args_is_help=True,
     rich_markup_mode=None,
 )
