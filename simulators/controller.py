@@ -120,7 +120,8 @@ class _Controller(Entity):
     def ports(layout: Layout) -> Ports:
         inputs = (*_SEEN, *layout.readings.names, "forecast", "known_prices", "late_news")
         inputs += ("shown",) * bool(layout.actions)  # in place of readings, under the safety logic
-        return Ports(inputs, (*Reply._fields, *(REQUESTED + name for name in layout.actions)))
+        outputs = (*Reply._fields, *(REQUESTED + name for name in layout.actions))
+        return Ports(inputs, outputs, ("news",) * layout.is_coupled)
 
     def step(self, now: Now, signals: Signals) -> Signals:
         if now.is_repeated:
@@ -128,6 +129,7 @@ class _Controller(Entity):
         is_due = now.replans and not (now.only_to_begin and self._planned)
         replans = is_due or signals.get("late_news")
         feeds = signals["forecast"] | signals["known_prices"] if replans else None
+        feeds = feeds and feeds | (signals.get("news") or {})
         with_map = now.wall_s % DAY_S // HOUR_S == _MAP_HOUR
         seen = Observation.of(
             now.time_s, now.wall_s, signals | signals.get("shown", {}), self._layout

@@ -67,7 +67,12 @@ class _Room(Entity):
         # A shared plant knows its heat. Yet `heat_w` makes the room wait for the heater's step.
         measured = layout.select("measurement", over_step=False).names
         judged = "shown" if layout.actions else "valid"  # under the safety logic
-        return Ports((*WEATHER, "heat_w"), (*measured, "room_state"), own_outputs=(judged,))
+        ports = Ports((*WEATHER, "heat_w"), (*measured, "room_state"), own_outputs=(judged,))
+        if not layout.is_coupled:
+            return ports
+        feeds = (*WEATHER, "price_eur_mwh", "extra_eur_mwh", *layout.terms)
+        own_inputs = (*feeds[len(WEATHER) :], "late_news", "fed")
+        return ports._replace(own_inputs=own_inputs, own_outputs=(judged, *feeds, "news"))
 
     def step(self, now: Now, signals: Signals) -> Signals:
         states = None
@@ -134,7 +139,8 @@ class _Heater(Entity):
         measured = layout.select("measurement", over_step=True).names
         outputs = tuple(dict.fromkeys(("on", "heat_w", *measured, *layout.decided)))
         inputs = (*(layout.decided or ["applied"]), "outdoor_c", *layout.terms)
-        return Ports(inputs, outputs, ("ghi_w_m2",), ("quality",))
+        asked = tuple(layout.requests({})) if layout.is_coupled else ()
+        return Ports(inputs, outputs, ("ghi_w_m2", *asked), ("quality",))
 
     def step(self, now: Now, signals: Signals) -> Signals:
         # A plant that may not do as it is told has an `on`, or applied actions, of its own.

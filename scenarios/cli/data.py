@@ -262,7 +262,9 @@ def plants(
     sources: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[SOURCE]...", help="energym or bungalow. By default, all.", show_default=False
+            metavar="[SOURCE]...",
+            help="energym, bungalow or ochre. By default the first two, as ochre takes 1.2 GB.",
+            show_default=False,
         ),
     ] = None,
     clones: Annotated[
@@ -273,10 +275,15 @@ def plants(
 
     They go into your data folder, or the one that HEATLAB_PLANTS names.
     """
+    from heatlab.simulators.ochre import environment
     from heatlab.twin.plants.published import fetch_plants
 
-    for line in fetch_plants(sources or [], clones or [], say):
+    models = [name for name in sources or () if name != "ochre"]
+    for line in fetch_plants(models, clones or [], say) if models or not sources else ():
         print(line, flush=True)
+    if "ochre" in (sources or ()):
+        environment.install(say)
+        print(f"{environment.folder()}: NREL's OCHRE, under the BSD 3-Clause License")
 
 
 def _download(

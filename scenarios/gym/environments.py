@@ -193,7 +193,9 @@ class _Episodes:
         self._now |= self._unasked | requests if self.plate else requests
         signals = self._rollout.step(self._now)
         if signals["replans"]:  # after the request, as in a run
-            self._features.look_ahead(outlook_at(self._inputs, signals["time_s"]))
+            self._features.look_ahead(
+                outlook_at(self._inputs, signals["time_s"], signals.get("news"))
+            )
         row = dict(zip(self._columns, self._cells(signals), strict=False))
         self._step += 1
         self.is_over = self._step == self._end
@@ -264,6 +266,11 @@ class VectorEnv(_VectorEnv):
     def __init__(self, inputs: Inputs, options: Options, num_envs: int) -> None:
         if not isinstance(num_envs, int | np.integer) or not 1 <= num_envs <= MOST_ENVS:
             raise InputError(f"num_envs: should be a whole number from 1 to {MOST_ENVS:,}")
+        if inputs.scenario.simulator:
+            raise InputError(
+                "simulator: extra simulators do not step as arrays; call gymnasium.make_vec "
+                'with vectorization_mode="sync"'
+            )
         if inputs.scenario.foreign_plant:
             raise InputError(
                 "plant: only heatlab's own steps as arrays; for another plant, call "

@@ -17,7 +17,7 @@ from typing import Any, Self
 from pydantic import BaseModel
 
 import heatlab
-from heatlab.scenarios.run.inputs import Inputs, plant_provenance
+from heatlab.scenarios.run.inputs import Inputs, plant_provenance, simulator_provenance
 from heatlab.scenarios.run.rollout import first_states
 from heatlab.scenarios.schema.files import as_toml
 from heatlab.scenarios.schema.scenario import Scenario
@@ -140,10 +140,19 @@ def check_unchanged(folder: RunFolder, scenario: Scenario) -> None:
         if entry.get("sha256") != summary["controllers"].get(name, {}).get("sha256"):
             path, _ = file_and_class(entry["type"])
             raise InputError(f"controller.{name}: {path} has changed since the run began")
+    hashes = {each["sha256"] for each in summary["inputs"].values()}
+    for key, entry in simulator_provenance(scenario).items():
+        if entry["sha256"] not in hashes:
+            key = ".".join(key.split(".")[:2])
+            raise InputError(f"{key}: {entry['origin']} has changed since the run began")
+    for table in (table for table in scenario.simulator.values() if table.world):
+        raise InputError(
+            f"{folder.path} took {', '.join(table.outputs)} from a mosaik world of your own, "
+            f"so only that world can run it again"
+        )
     if own := scenario.own_plant:
-        then = {each["sha256"] for each in summary["inputs"].values()}
         for entry in plant_provenance(scenario).values():
-            if entry["sha256"] not in then:
+            if entry["sha256"] not in hashes:
                 path = own.path().parent / entry["origin"]
                 raise InputError(f"{own.key}: {path} has changed since the run began")
 
@@ -151,6 +160,7 @@ def check_unchanged(folder: RunFolder, scenario: Scenario) -> None:
 def check_classes(scenario: Scenario, given: Iterable[type] = ()) -> None:
     """Take the classes that a run was given as objects, or say that one is missing or changed."""
     kinds = {f"controller.{name}": table.type for name, table in scenario.controller.items()}
+    kinds |= {f"simulator.{n}": table.python or "" for n, table in scenario.simulator.items()}
     own = scenario.own_plant
     check_same(kinds | ({own.key: own.kind} if own else {}), given)
 
@@ -193,6 +203,10 @@ def _fingerprint(folder: RunFolder) -> str:
         table["type"] = table.get("type", "").rpartition(":")[2]
     if "plant" in (table := values.get("home") or values.get("room", {})):
         table["plant"] = table["plant"].rpartition(":")[2]
+    for table in values.get("simulator", {}).values():
+        table |= {"cwd": "", "python": table.get("python", "").rpartition(":")[2]}
+    if "simulator" in values:  # their order matters
+        values["simulators"] = list(values["simulator"])
     if "home" in values:  # the order of zones matters, which sorting would hide
         values["zones"] = list(values["home"].get("zones", ()))
     digest = hashlib.sha256(json.dumps(values, sort_keys=True, default=str).encode())

@@ -13,6 +13,7 @@ from heatlab.controllers.base import Outlook
 from heatlab.controllers.registry import Checked
 from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.simulators.extra.member import Member
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.held_classes import parcel_for
 from heatlab.twin.core.settings import parse
@@ -153,6 +154,11 @@ class Inputs:
                     f"controllers: {name} needs the equations of heatlab's own plant, so it cannot "
                     f'run on "{scenario.foreign_plant}"; leave it out, and compare with thermostat'
                 )
+            if table.type == "optimum" and scenario.unforeseen:
+                raise InputError(
+                    f"controllers: {name} needs {scenario.unforeseen}, which it cannot know; "
+                    f"leave it out, and compare with thermostat"
+                )
             controller = Checked(
                 name, table.type, scenario.as_met_by(name).briefing(), table.settings
             )
@@ -175,12 +181,15 @@ class Inputs:
         )
 
     def try_plant(self) -> None:
-        """Build an own plant once, so that its first faults come before there is a run folder."""
+        """Start an own plant and the simulators, so that first faults come before any folder."""
         scenario = self.scenario
+        for name, table in scenario.simulator.items():
+            if not table.world:
+                Member(name, table, scenario, None, False).close()
         if scenario.own_plant is None:
             return
         try:
-            with closing(scenario.new_plant()) as plant:
+            with closing(scenario.bare_plant()) as plant:
                 if is_custom(scenario.own_plant.kind):  # a built-in one may start only when asked
                     plant.measure(scenario.start_s, wall_s(scenario.start_s, scenario.timezone), {})
                     plant.state()
@@ -214,6 +223,7 @@ class Inputs:
             }
             | _room_provenance(self.scenario.room)
             | plant_provenance(self.scenario)
+            | simulator_provenance(self.scenario)
             | _habits_provenance(self.scenario)
         )
 
@@ -284,6 +294,21 @@ def plant_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:
             "notes": _unused(scenario.room) if key == "room.plant" else [],
         }
         for key, (path, name) in files.items()
+    }
+
+
+def simulator_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:
+    """Return the summary's account of the extra simulators' code, and the files that they read."""
+    return {
+        f"simulator.{name}" + f".{number}" * bool(number): {
+            "origin": path.name,
+            "sha256": _sha256(path, f"simulator.{name}"),
+            "synthetic": False,
+            "credit": None,
+            "notes": [],
+        }
+        for name, table in scenario.simulator.items()
+        for number, path in enumerate(table.files())
     }
 
 
@@ -361,9 +386,9 @@ def saved_state(path: Path, key: str) -> Checkpoint:
     return checkpoint
 
 
-def outlook_at(inputs: Inputs, time_s: int) -> Outlook:
-    """Return what every controller of a scenario is told at a moment."""
+def outlook_at(inputs: Inputs, time_s: int, news: Mapping[str, Any] | None = None) -> Outlook:
+    """Return what a controller is told at a moment. `news` is what extra simulators add."""
     scenario, truth = inputs.scenario, coming_weather(inputs.weather, time_s)
     forecast = scenario.weather.forecast(truth, inputs.archive, scenario.seed, time_s)
-    feeds = forecast | inputs.prices.outlook(time_s, scenario.home is not None)
+    feeds = forecast | inputs.prices.outlook(time_s, scenario.home is not None) | dict(news or {})
     return Outlook.of(time_s, scenario.timezone, scenario.comfort.band(), scenario.bands(), **feeds)

@@ -115,7 +115,8 @@ class Episode:
 
     def outlook(self) -> Outlook | None:
         """Return the news of this step, if it has any. A controller gets it after its request."""
-        return outlook_at(self._inputs, self._now["time_s"]) if self._now["replans"] else None
+        now = self._now
+        return outlook_at(self._inputs, now["time_s"], now.get("news")) if now["replans"] else None
 
     def step(self, request: Request) -> Signals:
         """Carry out a checked request, and return all signals of the step."""
@@ -189,7 +190,8 @@ def first_states(inputs: Inputs, names: Sequence[str] | None = None) -> dict[str
 
 def hindsight(inputs: Inputs, name: str, origin: Checkpoint | None = None) -> Hindsight:
     """Return what only a home's `optimum` may know. A fork starts from its `origin`."""
-    scenario = inputs.scenario.as_met_by(name).model_copy(update={"faults": [], "safety": None})
+    plain = {"faults": [], "safety": None, "simulator": {}}  # beside it, simulators only watch
+    scenario = inputs.scenario.as_met_by(name).model_copy(update=plain)
     assert scenario.home is not None
     return Hindsight(
         span=scenario,

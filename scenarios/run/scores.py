@@ -169,7 +169,7 @@ def own_scores(steps: pd.DataFrame, scenario: Scenario | None = None) -> dict[st
         assert scenario is not None
         scores |= _home_scores(steps, scenario, scores)
     else:
-        scores["peak_w"] = _quarter_peak_w(steps["power_w"], steps["time"])
+        scores["peak_w"] = _quarter_peak_w(steps.get("meter_w", steps["power_w"]), steps["time"])
     overridden_steps = int(overridden(steps)[in_control(steps)].sum())
     return {key: _known(each) for key, each in scores.items()} | {
         "overridden_steps": overridden_steps
@@ -339,6 +339,7 @@ def relative_scores(
         scores["saving_eur"] = thermostat["cost_eur"] - this["cost_eur"]
         scores["objective_saving_eur"] = thermostat["objective_eur"] - this["objective_eur"]
         paid_kwh = thermostat.get("import_kwh", thermostat.get("energy_kwh"))
+        paid_kwh = thermostat.get("bought_kwh", paid_kwh)
         scores["saving_percent"] = saving_percent(
             thermostat["cost_eur"], this["cost_eur"], paid_kwh
         )
@@ -407,6 +408,10 @@ def _amounts(rows: Rows, was_on: ArrayLike) -> dict[str, np.ndarray]:
         "too_warm_kh": too_warm_kh(indoor_c, high_c),
         "starts": _started(rows, was_on).astype(int),
     }
+    if "meter_w" in rows:  # a room with extra simulators
+        powers_w = {name: np.asarray(rows[f"{name}_w"], float) for name in ("load", "pv")}
+        powers_w["bought"] = np.maximum(np.asarray(rows["meter_w"], float), 0)
+        added |= {f"{name}_kwh": energy_kwh(each) for name, each in powers_w.items()}
     if "grid_w" not in rows:
         return added
     for zone in further_zones(rows):

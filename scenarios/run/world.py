@@ -8,7 +8,7 @@ import asyncio
 import math
 import threading
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -83,8 +83,13 @@ def _simulated(scenario: Scenario, start: Start, folder: Path) -> Rig:
     feeds = simulated_feeds(scenario) if scenario.is_supervised else None
 
     def parts(name: str) -> Parts:
+        bare = bare_parts(name)  # faults befall heatlab's devices, and no extra simulator
+        state = start.states.get(name, {}).get("room")
+        return replace(bare, plant=scenario.as_met_by(name).coupled(bare.plant, state))
+
+    def bare_parts(name: str) -> Parts:
         s, states = scenario.as_met_by(name), start.states.get(name, {})
-        plant = s.new_plant(states.get("room"))
+        plant = s.bare_plant(states.get("room"))
         if feeds is None:
             return Parts(plant, s.new_guard(states.get("backup")))
         tell = partial(append_event, RunFolder(folder).events_path(name))

@@ -82,7 +82,7 @@ def load_scenario(
             listed = list(dict.fromkeys([*listed, *scenario.controller]))
         tables = resolve(listed, scenario.controller, folder, scenario.home)
         is_own_list = "controllers" in changes or ("controllers" in values and bool(prefix))
-        if scenario.foreign_plant and not is_own_list:
+        if scenario.unforeseen and not is_own_list:
             tables = _without_optimum(tables, scenario)
         for key in changes:
             if key.startswith("controller.") and (name := key.split(".")[1]) not in tables:
@@ -115,11 +115,11 @@ def _slips(scenario: Scenario, tables: dict[str, ControllerTable]) -> Iterator[t
 def _without_optimum(
     tables: dict[str, ControllerTable], scenario: Scenario
 ) -> dict[str, ControllerTable]:
-    """Leave out an `optimum` that the user did not ask for, and that this plant cannot have."""
+    """Leave out an `optimum` that the user did not ask for, and that this scenario cannot have."""
     if "optimum" not in tables or "optimum" in scenario.controller:
         return tables
     say(
-        "note: optimum is left out, as it needs the equations of heatlab's own plant; "
+        f"note: optimum is left out, as it needs {scenario.unforeseen}; "
         "savings are against the thermostat"
     )
     return {name: table for name, table in tables.items() if name != "optimum"}
@@ -277,7 +277,11 @@ def _from_here(key: str, value: Any) -> Any:
     """Make a path absolute if it exists here. Otherwise it is relative to the scenario."""
     if key == "controllers" and isinstance(value, list):
         return [_from_here("type", entry) for entry in value]
-    if key in ("type", "plant", "protocol") and isinstance(value, str) and is_custom(value):
+    if (
+        key in ("type", "python", "plant", "protocol")
+        and isinstance(value, str)
+        and is_custom(value)
+    ):
         path, name = file_and_class(value)
         return f"{_from_here('file', path)}:{name}"
     if key in ("file", "state") and isinstance(value, str | Path) and str(value):

@@ -11,6 +11,14 @@ from pydantic import ConfigDict, Field, model_serializer, model_validator
 from heatlab.controllers.base import Briefing
 from heatlab.controllers.registry import KINDS, full_settings, kinds_in
 from heatlab.scenarios.schema.live import Live
+from heatlab.simulators.extra.table import (
+    MOST_SIMULATORS,
+    SimulatorTable,
+    check_wiring,
+    coupled_layout,
+    given_by,
+    ranges_of,
+)
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.layout import Layout
 from heatlab.twin.core.settings import FilePath, Settings, known_format, suggestion
@@ -28,6 +36,7 @@ from heatlab.twin.live.safety import Safety
 from heatlab.twin.plants.declaration import OwnPlant
 from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.native import Plant, State
+from heatlab.twin.plants.own import KEEPS_PAST
 from heatlab.twin.plants.own_home import OwnHome
 from heatlab.twin.plants.room import Room, plant_of
 from heatlab.twin.records.influx_settings import InfluxDB
@@ -98,6 +107,18 @@ class Scenario(Span):
     influxdb: InfluxDB | None = None
     report: Report = Field(default_factory=Report)
     controller: dict[str, ControllerTable] = Field(default={}, max_length=MOST_CONTROLLERS)
+    simulator: dict[str, SimulatorTable] = Field(default={}, max_length=MOST_SIMULATORS)
+
+    @model_validator(mode="after")
+    def _simulators_can_be_wired(self) -> Self:
+        if self.simulator and self.live is not None:
+            raise ValueError("simulator: a live lab takes no extra simulators; use heatlab run")
+        if self.simulator and self.report.paper:
+            raise ValueError("report.paper: the paper's experiments take no extra simulators")
+        if self.simulator:
+            plant = "" if self.foreign_plant == "fmu" else self.foreign_plant
+            check_wiring(self.simulator, self._plant_layout(), plant)
+        return self
 
     @model_validator(mode="after")
     def _band_is_within_the_hard_limits(self) -> Self:
@@ -123,7 +144,8 @@ class Scenario(Span):
     @model_validator(mode="after")
     def _asks_only_what_its_kind_has(self) -> Self:
         home = self.home
-        self.tariff.check_for(is_home=home is not None, has_pv=bool(home and home.pv))
+        has_pv = bool(home and (home.pv or "pv_w" in given_by(self.simulator)))
+        self.tariff.check_for(is_home=home is not None, has_pv=has_pv)
         check_for_home(home, self.faults, self.safety)
         if home is None:
             return self
@@ -143,10 +165,12 @@ class Scenario(Span):
         return self
 
     @model_serializer(mode="wrap")
-    def _without_an_unused_room(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+    def _without_unused_tables(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
         values = dump(self)
         if self.home is not None:
             values.pop("room", None)
+        if not self.simulator:
+            values.pop("simulator", None)
         return values
 
     @property
@@ -166,6 +190,14 @@ class Scenario(Span):
             return own.title
         return "" if self.room.plant == "etp" else self.room.plant
 
+    @property
+    def unforeseen(self) -> str:
+        """What `optimum` would need to know and cannot, or else nothing."""
+        if self.foreign_plant:
+            return "the equations of heatlab's own plant"
+        names = (name for name, table in self.simulator.items() if table.changes_the_bill)
+        return next((f"the future of simulator.{name}" for name in names), "")
+
     def as_met_by(self, name: str) -> Self:
         """Return it as one controller meets it. A home's `optimum` commands power."""
         if self.home is None or self.controller[name].type != "optimum":
@@ -176,6 +208,10 @@ class Scenario(Span):
 
     def layout(self) -> Layout:
         """Return its signals."""
+        layout = self._plant_layout()
+        return coupled_layout(layout, self.simulator) if self.simulator else layout
+
+    def _plant_layout(self) -> Layout:
         return self.home.layout(self.tariff) if self.home else self.room.layout()
 
     def bands(self) -> dict[str, Band]:
@@ -185,10 +221,34 @@ class Scenario(Span):
     def briefing(self) -> Briefing:
         """Return what each of its controllers is told once."""
         nameplate = self.home.nameplate(self.comfort, self.tariff) if self.home else None
+        if nameplate and (ranges := ranges_of(self.simulator)):
+            nameplate = nameplate.model_copy(update={"actions": nameplate.actions | ranges})
         return Briefing.of(self, self.comfort, self.objective.rates(), nameplate)
 
     def new_plant(self, state: State | None = None) -> Plant:
-        """Return its plant, at the start or in a saved state."""
+        """Return its plant with any extra simulators, at the start or in a saved state."""
+        return self.coupled(self.bare_plant(state), state)
+
+    def coupled(self, plant: Plant, state: State | None = None) -> Plant:
+        """Return a plant with the extra simulators around it, which start at its first step."""
+        if not self.simulator:
+            return plant
+        from heatlab.simulators.extra.coupling import Coupled, Surroundings
+
+        bands = self.bands().values() or [self.comfort.band()]
+        around = Surroundings(
+            span=self,
+            layout=self._plant_layout(),
+            bands=dict(zip(self.home.prefixes if self.home else [""], bands, strict=True)),
+            tariff=self.tariff,
+            new_tariff=self.new_tariff,
+        )
+        return Coupled(plant, self.simulator, around, state)
+
+    def bare_plant(self, state: State | None = None) -> Plant:
+        """Return its plant alone."""
+        if state == KEEPS_PAST and not self.own_plant:
+            state = None
         if self.home and self.own_plant:
             return OwnHome(self.home, self, self.comfort, self.tariff, self.weather, state)
         if self.home:

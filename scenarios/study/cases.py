@@ -6,6 +6,7 @@ A case does not depend on the user's disk: its files are copied, and named by th
 import calendar
 import hashlib
 import json
+import shlex
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -86,6 +87,7 @@ class _Packer:
             files = self._files_of(plant.kind, dict(plant.settings))
             _, class_name = file_and_class(plant.kind)
             values[plant.table]["plant"] = f"{copied(files, plant.key)}:{class_name}"
+        self._pack_simulators(scenario, values, copied)
         if (building := scenario.room.energyplus) and building.file:
             files = self._building_files(building.file)
             values["room"]["energyplus"]["file"] = copied(files, "room.energyplus.file")
@@ -93,6 +95,24 @@ class _Packer:
             if _names_a_service([values[table] for table in _SERIES]):
                 values |= self._download(scenario, Path(scratch))
             return packed(values, ""), sorted(needed)
+
+    def _pack_simulators(
+        self,
+        scenario: Scenario,
+        values: dict[str, Any],
+        copied: Callable[[dict[str, Path], str], str],
+    ) -> None:
+        """Make their values refer to copies. A command's program stays where it is."""
+        for name, table in scenario.simulator.items():
+            key, own = f"simulator.{name}", values["simulator"][name]
+            if table.python and names_a_file(table.python):
+                _, class_name = file_and_class(table.python)
+                own["python"] = f"{copied(self._files_of(table.python, {}), key)}:{class_name}"
+            program, *words = shlex.split(table.cmd) if table.cmd else [""]
+            if "/" in program and not program.startswith("%"):
+                own["cmd"] = shlex.join([str(table.cwd / program), *words])
+            files = {path.relative_to(table.cwd).as_posix(): path for path in table.files_in_cwd()}
+            own["cwd"] = copied(files, key).removesuffix(f"/{next(iter(files))}") if files else "."
 
     def _check(self, kind: str, settings: dict[str, Any], key: str) -> None:
         if (kind, *settings) not in self._checked:
@@ -261,7 +281,11 @@ def _beside(folder: Path, key: str, value: Any) -> Any:
         return {name: _beside(folder, name, item) for name, item in value.items()}
     if isinstance(value, list):
         return [_beside(folder, key, item) for item in value]
-    if isinstance(value, str) and last in ("type", "controllers", "plant") and is_custom(value):
+    if (
+        isinstance(value, str)
+        and last in ("type", "controllers", "python", "plant")
+        and is_custom(value)
+    ):
         file, name = file_and_class(value)
         return f"{_beside(folder, 'file', str(file))}:{name}"
     if isinstance(value, str) and last in ("file", "state") and value:

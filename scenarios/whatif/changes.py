@@ -178,7 +178,9 @@ def _shown(key: str, value: Any) -> Any:
         return {name: _shown(name, item) for name, item in value.items()}
     if isinstance(value, list):
         return [_shown(key, item) for item in value]
-    is_own_type = key.endswith(".type") and isinstance(value, str) and is_custom(value)
+    is_own_type = key.endswith((".type", ".python")) and isinstance(value, str) and is_custom(value)
+    if key.endswith(".cmd") and isinstance(value, str):
+        return " ".join(Path(word).name for word in value.split())
     if isinstance(value, Path) or is_own_type:
         return Path(value).name
     return value if value is None or isinstance(value, str | int | float) else str(value)

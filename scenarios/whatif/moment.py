@@ -24,6 +24,7 @@ from heatlab.scenarios.run.world import step_through
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.whatif.changes import going_on, rooms_taken
 from heatlab.scenarios.whatif.source import Source, StandIn
+from heatlab.simulators.extra.table import given_by
 from heatlab.simulators.recorder import HEATER_OFF
 from heatlab.twin.core.arrays import Bools
 from heatlab.twin.core.errors import InputError
@@ -44,7 +45,8 @@ from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files, unpac
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.quality import is_sound
 
-_TOLD = {"comfort", "weather", "prices", "tariff", "objective", "seed", "home"}  # a plan rests on
+# What a plan rests on.
+_TOLD = {"comfort", "weather", "prices", "tariff", "objective", "seed", "home", "simulator"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,11 @@ class Moment:
     @classmethod
     def of(cls, source: Source, twin: StandIn | None, at_s: int, scratch: Path) -> Self:
         """Restore a step."""
+        if twin is not None and source.scenario.simulator:
+            raise InputError(
+                f'room.plant: "{source.scenario.room.plant}" is forked through a twin, '
+                f"which cannot restore the run's extra simulators"
+            )
         if twin is None:
             states = _simulated_moment(source, at_s, scratch)
         else:
@@ -177,7 +184,9 @@ def _simulated_moment(source: Source, at_s: int, scratch: Path) -> dict[str, Che
             "controller": None,
         }
         return {name: Checkpoint(**new | states.get(name, {})) for name in scenario.controllers}
-    if scenario.own_plant:  # if it saves no state, the fork has to replay its inputs
+    if (
+        scenario.own_plant or scenario.simulator
+    ):  # if it saves no state, the fork has to replay its inputs
         own = {name: states.get(name, {}) for name in scenario.controllers}
         keeping = {n: s | {"room": s.get("room", {}) | KEEPS_PAST} for n, s in own.items()}
         start = replace(start, states=keeping)
@@ -216,13 +225,13 @@ def _remembered(source: Source, name: str, at_s: int) -> State:
     # A lab's replans cannot be repeated exactly, so all but the last are not worth their time.
     past = _past(source, name, since_s, at_s, at_s - DAY_S if source.is_live else since_s)
     past = Past(past.observations, past.outlooks, before)
-    if source.scenario.home and not source.scenario.is_supervised:
+    if (source.scenario.home or source.scenario.simulator) and not source.scenario.is_supervised:
         past = _unrounded(past, source, name, origin)
     return _after(past, source.scenario, name)
 
 
 def _unrounded(past: Past, source: Source, name: str, origin: Checkpoint | None) -> Past:
-    """Go through a home's past again, as its rows hold the readings to six decimals only."""
+    """Go through a past again, as the rows hold six decimals only, and no simulator's forecast."""
     scenario = going_on(source.scenario, origin.time_s) if origin else source.scenario
     table, outlooks = scenario.controller[name], {int(o.time_s[0]): o for o in past.outlooks}
     controller = Checked(name, table.type, scenario.as_met_by(name).briefing(), table.settings)
@@ -234,8 +243,9 @@ def _unrounded(past: Past, source: Source, name: str, origin: Checkpoint | None)
             observations.append(seen := episode.observe())
             episode.step(controller.act(seen))
             if seen.time_s in outlooks:
+                outlooks[seen.time_s] = episode.outlook() or outlooks[seen.time_s]
                 controller.replan(outlooks[seen.time_s])
-    return Past(observations, past.outlooks, past.before)
+    return Past(observations, list(outlooks.values()), past.before)
 
 
 def _taught(source: Source, room_of: str, at_s: int, scenario: Scenario, name: str) -> State:
@@ -271,6 +281,11 @@ def _past(
             (times_s - scenario.start_s) // STEP_S
         ]
         for quantity in WEATHER
+    )
+    made = given_by(scenario.simulator)
+    outdoor_c, ghi_w_m2 = (
+        rows[quantity].to_numpy() if quantity in made else values
+        for quantity, values in zip(WEATHER, (outdoor_c, ghi_w_m2), strict=True)
     )
     on, power_w = rows["applied"].to_numpy() > 0, rows["power_w"].to_numpy()
     modelled_w = on * scenario.room.power_w(outdoor_c, scenario.comfort.cooling)

@@ -60,6 +60,7 @@ class Layout:
     """
 
     signals: tuple[Signal, ...]
+    is_coupled: bool = False  # to extra simulators, through which weather and prices then pass
 
     def __post_init__(self) -> None:
         for name in self.names:

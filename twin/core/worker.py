@@ -20,8 +20,8 @@ import threading
 import time
 import uuid
 import weakref
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, NoReturn
@@ -38,7 +38,7 @@ _LOG, _LOG_BYTES, _LOG_LINES = "worker.log", 2000, 12
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
 _PYTHON = (sys.executable, "-P")  # -P keeps the user's folder from hiding modules
 
-_started_by: weakref.WeakKeyDictionary["Worker", threading.Thread] = weakref.WeakKeyDictionary()
+_started_by: weakref.WeakKeyDictionary["Program", threading.Thread] = weakref.WeakKeyDictionary()
 
 
 class LostError(HeatlabError):
@@ -48,28 +48,30 @@ class LostError(HeatlabError):
         super().__init__("its process hung" if hung else "its process died")
         self.status, self.hung = status, hung
 
+    @property
+    def ending(self) -> str:
+        """How a process that did not hang has ended."""
+        if self.status < 0:
+            return str(signal.strsignal(-self.status))
+        return f"exit status {self.status}"
 
-class Worker:
-    """Runs a module that opens a `Channel`. One thread may call it, and any may close it.
 
-    `prints` says where its prints go. With "log" it is taken for a foreign program, which works in
-    its `folder` and keeps its temporary files there. That folder is removed with the worker.
-    One that is closed while idle has `goodbye_s` to end by itself, and perhaps give back a licence.
+class Program:
+    """Runs a command in `cwd`, with its prints in a log. Any thread may close it.
+
+    It keeps its temporary files in its `folder`, which is removed with it. One that is closed
+    while idle has `goodbye_s` to end by itself, and perhaps give back a licence.
     """
 
-    def __init__(
-        self,
-        module: str,
-        *,
-        prints: Prints = "stderr",
-        has_folder: bool = False,
-        goodbye_s: float = 2.0,
-    ) -> None:
-        self._process = _Process(has_folder or prints == "log", goodbye_s)
-        self.close = weakref.finalize(self, self._process.end)  # at exit at the latest
+    def __init__(self, command: Sequence[str], cwd: Path | None, goodbye_s: float = 2.0) -> None:
+        self._begin(_Process(True, goodbye_s), lambda process: process.run(command, cwd))
+
+    def _begin(self, process: "_Process", start: Callable[["_Process"], None]) -> None:
+        self._process = process
+        self.close = weakref.finalize(self, process.end)  # at exit at the latest
         _started_by[self] = threading.current_thread()
         try:
-            self._process.start(module, prints)
+            start(process)
         except BaseException:
             self.close()
             raise
@@ -90,6 +92,41 @@ class Worker:
         """The end of its log, once it is closed."""
         return self._process.last_output
 
+    @contextmanager
+    def awaited(self, limit_s: float) -> Iterator[None]:
+        """Kill it if the block takes longer than this. That ends any connection to it."""
+        self._process.awaited = _Awaited(limit_s)
+        try:
+            yield
+        except BaseException:  # after Ctrl-C, the next call would get this one's answer
+            self.close()
+            raise
+        self._process.awaited = None
+
+    def lost(self) -> LostError:
+        """Close a program that does not answer, and return what became of it."""
+        self.close()
+        return LostError(self._process.child.wait(), self._process.hung)
+
+
+class Worker(Program):
+    """Runs a module that opens a `Channel`. One thread may call it.
+
+    `prints` says where its prints go. With "log" it is taken for a foreign program, which works in
+    its `folder`.
+    """
+
+    def __init__(
+        self,
+        module: str,
+        *,
+        prints: Prints = "stderr",
+        has_folder: bool = False,
+        goodbye_s: float = 2.0,
+    ) -> None:
+        process = _Process(has_folder or prints == "log", goodbye_s)
+        self._begin(process, lambda process: process.start(module, prints))
+
     def call(self, message: Any, limit_s: float = math.inf) -> Any:
         """Return the answer to a message, or raise the worker's error or a LostError."""
         return self._exchange(_line(message), limit_s)
@@ -99,14 +136,10 @@ class Worker:
         self._exchange(b"", limit_s)
 
     def _exchange(self, line: bytes, limit_s: float) -> Any:
-        try:
-            line = self._process.exchange(line, limit_s)
-        except BaseException:  # after Ctrl-C, the next call would get this one's answer
-            self.close()
-            raise
+        with self.awaited(limit_s):
+            line = self._process.exchange(line)
         if not line.endswith(b"\n"):
-            self.close()
-            raise LostError(self._process.child.wait(), self._process.hung)
+            raise self.lost()
         reply = json.loads(line)
         if "error" in reply:
             raise (InputError if reply["bad_input"] else HeatlabError)(scrubbed(reply["error"]))
@@ -134,7 +167,7 @@ class _Process:
         name = f"heatlab-{uuid.uuid4().hex[:16]}"  # a longer one would be scrubbed as a secret
         self.folder = Path(tempfile.gettempdir(), name) if has_folder else None
         self.hung, self.last_output = False, list[str]()
-        self._awaited: _Awaited | None = None
+        self.awaited: _Awaited | None = None
         self._goodbye_s, self._ended = goodbye_s, threading.Event()
         # Sessions of their own keep Ctrl-C from keeper and child: the parent ends them in turn.
         self._keeper = subprocess.Popen(
@@ -146,38 +179,48 @@ class _Process:
         )
 
     def start(self, module: str, prints: Prints) -> None:
-        environment, options, output = os.environ | _ONE_THREAD, dict[str, Any](), 2
+        options, output = dict[str, Any](), 2
         with ExitStack() as stack:
-            if self.folder:
+            if prints == "log":
+                options = self._foreign(stack, None)
+            elif self.folder:
                 self.folder.mkdir(mode=0o700)
-            if self.folder and prints == "log":
-                environment |= dict.fromkeys(("TMPDIR", "TEMP", "TMP"), str(self.folder))
-                log = stack.enter_context((self.folder / _LOG).open("ab"))
-                options = {"cwd": self.folder, "stderr": log}
             if prints == "stdout" and sys.platform != "win32":
                 stack.callback(os.close, output := os.dup(1))
                 options = {"pass_fds": [output]}
-            self.child = subprocess.Popen(
-                [*_PYTHON, "-u", "-Wignore::SyntaxWarning", "-m", module, str(output)],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                env=environment,
-                start_new_session=True,
-                **options,
-            )
+            command = [*_PYTHON, "-u", "-Wignore::SyntaxWarning", "-m", module, str(output)]
+            self._open(command, stdout=subprocess.PIPE, **options)
+
+    def run(self, command: Sequence[str], cwd: Path | None) -> None:
+        with ExitStack() as stack:
+            options = self._foreign(stack, cwd)
+            options["env"]["PYTHONUNBUFFERED"] = "1"  # or a crash would lose its last prints
+            self._open(command, stdout=options["stderr"], **options)
+
+    def _foreign(self, stack: ExitStack, cwd: Path | None) -> dict[str, Any]:
+        assert self.folder is not None
+        self.folder.mkdir(mode=0o700)
+        temporary = dict.fromkeys(("TMPDIR", "TEMP", "TMP"), str(self.folder))
+        log = stack.enter_context((self.folder / _LOG).open("ab"))
+        return {"cwd": cwd or self.folder, "stderr": log, "env": temporary}
+
+    def _open(self, command: Sequence[str], **options: Any) -> None:
+        options["env"] = os.environ | _ONE_THREAD | options.get("env", {})
+        self.child = subprocess.Popen(
+            command, stdin=subprocess.PIPE, start_new_session=True, **options
+        )
         self._tell_keeper(f"{self.child.pid}\n")
         threading.Thread(target=self._watch, name="watchdog", daemon=True).start()
 
-    def exchange(self, line: bytes, limit_s: float) -> bytes:
+    def exchange(self, line: bytes) -> bytes:
         """Send a line, and return the answer. It is cut off if the child is lost."""
         assert self.child.stdin and self.child.stdout
-        self._awaited, answer = _Awaited(limit_s), b""
+        answer = b""
         with suppress(OSError, ValueError):  # it has died, or another thread has closed it
             self.child.stdin.write(line)
             self.child.stdin.flush()
         with suppress(ValueError):
             answer = self.child.stdout.readline()
-        self._awaited = None
         return answer
 
     def end(self) -> None:
@@ -188,15 +231,15 @@ class _Process:
         self._keeper.communicate()
 
     def _end_the_child(self) -> None:
-        assert self.child.stdin and self.child.stdout
-        if self._awaited is None:
+        assert self.child.stdin
+        if self.awaited is None:
             with suppress(OSError):
                 self.child.stdin.close()
             with suppress(subprocess.TimeoutExpired):
                 self.child.wait(self._goodbye_s)
         _kill(self.child.pid)
         self.child.wait()
-        for pipe in (self.child.stdin, self.child.stdout):
+        for pipe in filter(None, (self.child.stdin, self.child.stdout)):
             with suppress(OSError):
                 pipe.close()
         self.last_output = _last_lines(self.folder / _LOG) if self.folder else []
@@ -209,7 +252,7 @@ class _Process:
     def _watch(self) -> None:
         # Ticks are counted, not the clock's time, so that Ctrl-Z or a closed laptop is no hang.
         while not self._ended.wait(_TICK_S):
-            if (awaited := self._awaited) is None:
+            if (awaited := self.awaited) is None:
                 continue
             self.hung = awaited.left_s <= 0
             if self.hung or self.child.poll() is not None:  # its own children may hold the pipe

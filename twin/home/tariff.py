@@ -293,6 +293,8 @@ class Tariff:
         """
         is_home = "grid_w" in signals
         import_w = at_least(signals["grid_w"], 0.0) if is_home else signals["power_w"]
+        if "meter_w" in signals:  # a room with extra simulators, whose export is not paid
+            import_w = at_least(signals["meter_w"], 0.0)
         objective_eur = step_objective_eur(
             import_w,
             signals["price_eur_mwh"] + signals.get("extra_eur_mwh", 0.0),

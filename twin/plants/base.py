@@ -14,6 +14,7 @@ from heatlab.twin.home.nameplate import Nameplate
 HOME_PLANTS = {
     "energyplus": "heatlab.twin.plants.energyplus_home:EnergyPlusHome",
     "fmu": "heatlab.twin.plants.fmu_home:FmuHome",
+    "ochre": "heatlab.simulators.ochre.plant:Ochre",
 }
 
 

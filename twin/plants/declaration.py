@@ -45,10 +45,10 @@ _OF_A_HOME = {
     | {"battery_kwh": "kWh", "stored_heat_kwh": "kWh"},
     "meters": {f"{name}_w": "W" for name in _POWERS} | {"supply_c": "°C", "on": ""},
 }
-_HEATLABS = re.compile(
+HEATLABS = re.compile(
     "|".join(ROOM.names)
     + "|time|time_s|wall_s|on|was_on|valid|bundle|replans|late_news|room_state|grid_w|dimmed_w"
-    + r"|curtailed_w|(export|extra)_eur_mwh|(requested|applied)_.*|.*_(measured|indoor)_c"
+    + r"|meter_w|curtailed_w|(export|extra)_eur_mwh|(requested|applied)_.*|.*_(measured|indoor)_c"
 )
 
 
@@ -111,7 +111,7 @@ class Declaration(Settings):
                     raise ValueError(
                         f"it {side} {name}, so add [home.zones.{zone}] after the first zone"
                     )
-                elif _HEATLABS.fullmatch(name) or name in bands:
+                elif HEATLABS.fullmatch(name) or name in bands:
                     raise ValueError(f"it {side} {name}, but heatlab has a signal of that name")
                 else:
                     Signal(name)
@@ -214,4 +214,6 @@ def with_declaration(values: Mapping[str, Any], folder: Path) -> Mapping[str, An
     plant = OwnPlant(table, beside(folder, kind) if is_custom(kind) else kind, settings)
     found = plant.load()
     plant = replace(plant, settings=_with_paths(settings, found.files, folder))
-    return dict(values) | {table: keys | {"plant_signals": plant.declaration_of(found).model_dump()}}
+    return dict(values) | {
+        table: keys | {"plant_signals": plant.declaration_of(found).model_dump()}
+    }

@@ -91,7 +91,10 @@ class ElectricSide:
         `own_w` has the `load_w` or `pv_w` of a plant that reports them itself.
         """
         load_w, sun_w = self.given_w(time_s, wall_s, signals)
-        load_w, sun_w = own_w.get("load_w", load_w), own_w.get("pv_w", sun_w)
+        if own_w:
+            extra_load_w, extra_sun_w = _with_extras(0.0, 0.0, signals)
+            load_w = own_w["load_w"] + extra_load_w if "load_w" in own_w else load_w
+            sun_w = own_w["pv_w"] + extra_sun_w if "pv_w" in own_w else sun_w
         power_w = signals["power_w"]
         net_w = load_w + power_w - sun_w
         most_export_w = at_most(self._connection_w, signals.get("applied_export_limit_w", math.nan))
@@ -126,7 +129,14 @@ class ElectricSide:
     def given_w(self, time_s: int, wall_s: int, signals: Signals) -> tuple[Any, Any]:
         """Return the load, and what PV can give."""
         sun_w = self.sunshine.at(time_s, signals["ghi_w_m2"], signals["outdoor_c"])
-        return self.load.at(time_s, wall_s), sun_w
+        return _with_extras(self.load.at(time_s, wall_s), sun_w, signals)
+
+
+def _with_extras(load_w: Any, sun_w: Any, signals: Signals) -> tuple[Any, Any]:
+    """Add what extra simulators draw and generate."""
+    if "extra_load_w" not in signals:
+        return load_w, sun_w
+    return load_w + signals["extra_load_w"], sun_w + signals["extra_pv_w"]
 
 
 def _ratings(battery: Battery | None) -> dict[str, float]:

@@ -69,6 +69,7 @@ class HomePlant(House):
         )
         for z, (prefix, _) in enumerate(self._zones):
             gain_w, own_c, high_c = self._weeks[z][slot]
+            gain_w += 0.0 if z else signals.get("extra_gain_w", 0.0)
             asked_c = signals.get(f"{APPLIED}{prefix}setpoint_c", math.nan)
             given = gain_w, asked_c, own_c, high_c, read[prefix + "measured_c"]
             self._fill(heating.zones_given[:, z], given)

@@ -51,6 +51,7 @@ class SimulatedPlant(Plant):
 
     indoor_c: Any  # the true temperature now
     metered_w: float | None = None  # the mean over the last step
+    _extra_gain_w: float | None = None  # from extra simulators
 
     def __init__(
         self,
@@ -77,6 +78,7 @@ class SimulatedPlant(Plant):
 
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         heat_w, rated_w = self._home.heater.run(signals["applied"], signals["outdoor_c"])
+        self._extra_gain_w = signals.get("extra_gain_w")
         self.advance(wall_s, signals["outdoor_c"], signals["ghi_w_m2"], heat_w)
         power_w = rated_w if self.metered_w is None else self.metered_w
         return self._with(self._over_step, {"heat_w": heat_w, "power_w": power_w})
@@ -87,7 +89,8 @@ class SimulatedPlant(Plant):
 
     def gain_w(self, wall_s: int) -> Any:
         """Return the internal gains of a step."""
-        return self._gain_w[slot_of(wall_s)]
+        gain_w = self._gain_w[slot_of(wall_s)]
+        return gain_w + self._extra_gain_w if self._extra_gain_w else gain_w
 
     def measured_c(self, time_s: int) -> Any:
         """Return what the sensor reads now, with the noise of the step at `time_s`."""

@@ -117,7 +117,8 @@ class OwnHome(House):
             inputs["battery_w"] = float(signals.get(f"{APPLIED}battery_w", math.nan))
             around_w = self._electric.given_w(time_s, wall_s, signals)
             for name, power_w in zip(("load_w", "pv_w"), around_w, strict=True):
-                inputs[name] = 0.0 if self._home.gives(name) else float(power_w)
+                extra_w = signals.get(f"extra_{name}", 0.0)
+                inputs[name] = extra_w if self._home.gives(name) else float(power_w)
         return inputs
 
 

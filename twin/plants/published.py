@@ -105,7 +105,7 @@ def fetch_plants(
     """
     for part in parts:
         if part not in SOURCES:
-            raise InputError(f"{part[:60]!r} is no source; {suggestion(part, list(SOURCES))}")
+            raise InputError(f"{part[:60]!r} is no source; {suggestion(part, [*SOURCES, 'ochre'])}")
     for clone in clones:
         if not clone.is_dir():
             raise InputError(f"--from: {clone} is no folder")

@@ -118,10 +118,13 @@ def is_sound_row(line: bytes, time_s: int, layout: Layout = ROOM) -> bool:
     if row["time"] != iso(time_s).encode():
         return False
     power_w, price_eur_mwh, cost_eur = map(float, row.group("power_w", "price_eur_mwh", "cost_eur"))
-    if "grid_w" not in layout.names:
+    if "grid_w" not in layout.names and "meter_w" not in layout.names:
         return abs(cost_eur - energy_cost_eur(power_w, price_eur_mwh)) < 1e-6
     cells = dict(zip(layout.further.names, row["further"].split(b",")[1:], strict=True))
     try:
+        if "meter_w" in cells:
+            import_w = max(float(cells["meter_w"]), 0)
+            return abs(cost_eur - energy_cost_eur(import_w, price_eur_mwh)) < 1e-6
         grid_w, load_w, pv_w, battery_w, export_eur_mwh = (float(cells[n]) for n in _METERED)
     except ValueError:
         return False

@@ -1,0 +1,1 @@
+"""Mosaik simulators that others wrote, as parts of a run."""

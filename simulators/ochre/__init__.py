@@ -1,0 +1,1 @@
+"""OCHRE's home as a plant: a mosaik simulator in an environment of its own."""
