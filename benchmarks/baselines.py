@@ -7,6 +7,7 @@ tuning winters. It prints each trial, and at the end the keys to write into the 
 """
 
 import argparse
+import re
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -27,15 +28,16 @@ LEAST_GAIN = 0.001  # a smaller one is chance
 OFFSET, PROBE_K = "control.offset_k", 0.2
 
 # The values that each key is tried at.
-_FEEDBACK = {"control.room_feedback": [0, 1.5, 3, 6, 10, 16, 25, 40, 60]}
+_FEEDBACK = {"control.room_feedback": [0, 1.5, 3, 4.5, 6, 10, 16, 25, 40, 60]}
 _CURVE = _FEEDBACK | {
     "control.ahead_hours": [0, 0.25, 0.5, 1, 2, 4, 8],
-    "control.integral_hours": [0.5, 1.5, 4, 10, 24, 72, 200],
+    "control.integral_hours": [0.25, 0.5, 1.5, 4, 10, 24, 72, 200],
     "control.outdoor_hours": [0, 2, 6, 24, 48, 72],
     "control.free_k": [-10, -6, -3, -1, 1, 3, 5],
 }
-_LIGHT = _CURVE | {
-    "control.supply_feedback": [0, 1, 2, 4],
+_LIGHT = {"control.smoothing_minutes": [5, 10, 15, 30]} | _CURVE
+_LIGHT |= {
+    "control.supply_feedback": [0, 0.5, 1, 2],
     "control.design_w": [2600, 2900, 3200, 3500, 3800],
 }
 HOUSES: dict[str, dict[str, list[float]]] = {
@@ -93,7 +95,9 @@ def tried(house: str, keys: dict[str, float], days: int | None) -> Trial:
     return Trial(rows["cost_eur"].mean() * STEPS_PER_DAY, short_w * 24 / 1000, above_k)
 
 
-def tune(house: str, rounds: int, days: int | None, first: dict[str, float]) -> dict[str, float]:
+def tune(
+    house: str, rounds: int, days: int | None, first: dict[str, float], pattern: str
+) -> dict[str, float]:
     """Return the best keys that were found."""
     home = load_scenario(find(house), {}).home.model_dump()
     keys = {key: reduce(dict.get, key.split("."), home) for key in [*HOUSES[house], OFFSET]} | first
@@ -114,7 +118,8 @@ def tune(house: str, rounds: int, days: int | None, first: dict[str, float]) -> 
         )
 
     tell(f"at first ({eur_per_k:.3f} EUR a day for 1 K)", best)
-    for key, values in [*HOUSES[house].items()] * rounds:
+    searched = [item for item in HOUSES[house].items() if re.search(pattern, item[0])]
+    for key, values in searched * rounds:
         higher, lower = [v for v in values if v > keys[key]], [v for v in values if v < keys[key]]
         before = best
         for way in (higher, lower[::-1]):
@@ -136,12 +141,13 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=1, help="how often each key is searched")
     parser.add_argument("--days", type=int, help="that count in each winter")
     parser.add_argument("--set", action="append", default=[], help="a first KEY=NUMBER of [home]")
+    parser.add_argument("--keys", default="", help="search only keys that match this pattern")
     given = parser.parse_args()
     require_data(*map(winter_file, TUNING_WINTERS))
     first = {key: float(value) for key, value in (each.split("=") for each in given.set)}
     for house in given.houses:
         print(house)
-        for key, value in tune(house, given.rounds, given.days, first).items():
+        for key, value in tune(house, given.rounds, given.days, first, given.keys).items():
             print(f"home.{key} = {value:g}")
 
 
