@@ -15,6 +15,7 @@ _HOMES = {
     "resume": "scenarios.api",
     "init": "scenarios.schema.files",
     "study": "scenarios.api",
+    "bench": "scenarios.api",
     "calibrate": "scenarios.api",
     "whatif": "scenarios.api",
     "figures": "scenarios.api",

@@ -1,5 +1,5 @@
 from heatlab.controllers.base import Briefing, Controller, Observation, Outlook
-from heatlab.scenarios.api import Run, calibrate, figures, resume, run, study, whatif
+from heatlab.scenarios.api import Run, bench, calibrate, figures, resume, run, study, whatif
 from heatlab.scenarios.gym.environments import make_env
 from heatlab.scenarios.gym.policy import Policy
 from heatlab.scenarios.schema.files import init
@@ -35,6 +35,7 @@ __all__ = [
     "Site",
     "TwinSimulator",
     "WeatherSimulator",
+    "bench",
     "calibrate",
     "figures",
     "init",

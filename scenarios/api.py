@@ -341,6 +341,85 @@ def study(
     return scheduling.study(file, overrides, out, hired, progress, draw)
 
 
+def bench(
+    controllers: str | type | Sequence[str | type] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    quick: bool = False,
+    plants: str | Sequence[str] | None = None,
+    winters: str | Sequence[str] | None = None,
+    yardsticks: bool = True,
+    data: str | Path | None = None,
+    out: str | Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Score controllers on the fixed suite and draw the report, as `heatlab bench` does.
+
+    Parameters
+    ----------
+    controllers
+        Built-in types, "file.py:Class" or classes. Each is also set against the first.
+        The default is "mpc" and "mabrl".
+    settings
+        The controllers' settings, as in `{"controller.Mine.gain": 2}`.
+    quick
+        Whether to try it out on a few days of synthetic data.
+    plants
+        Their names, or "outside" or "tuning". The default is all that are installed.
+    winters
+        Such as "2023-24", or "tuning". The default is the five that nothing was tuned on.
+    yardsticks
+        Whether `informed` or `optimum` runs too, for the share.
+    data
+        The folder that `heatlab fetch benchmarks` filled.
+    out
+        Where results are kept and reused. The default is `runs/bench`, or `runs/bench-quick`.
+    workers, scheduler, progress
+        As in `study`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `results.csv`, with a row for each plant and controller; `attrs["path"]` is the folder.
+        A case that fails raises nothing: see the columns `status` and `error`.
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> table = heatlab.bench("thermostat", quick=True, plants="room", yardsticks=False)
+    >>> table[["suite", "plant", "status", "synthetic"]].values.tolist()
+    [[1, 'room', 'finished', True]]
+    """
+    from heatlab.scenarios.bench import running, suite
+    from heatlab.scenarios.bench.cases import Selection
+    from heatlab.scenarios.report.bench import write_bench_report
+    from heatlab.scenarios.study.scheduler import hire
+    from heatlab.twin.data.benchmark_data import data_folder
+
+    def names(given: str | Sequence[str] | None) -> Sequence[str]:
+        return given.replace(",", " ").split() if isinstance(given, str) else given or ()
+
+    if quick and (winters or data):
+        raise InputError("the quick form runs on synthetic data, so it takes no winters or data")
+    form = suite.QUICK if quick else suite.FULL
+    listed = in_plain_types(controllers) or ["mpc", "mabrl"]
+    selection = Selection(
+        controllers=listed if isinstance(listed, list) else [listed],
+        settings=in_plain_types(settings or {}),
+        form=form,
+        plants=suite.chosen_plants(names(plants)),
+        winters=suite.chosen_winters(names(winters)) or form.winters,
+        data=Path(data).expanduser().absolute() if data else data_folder(),
+        yardsticks=yardsticks,
+    )
+    place, hired = Path(out or "runs/bench" + "-quick" * quick), hire(workers, scheduler)
+    table = running.bench(selection, place, hired, progress, write_bench_report).table
+    table.attrs["path"] = str(place.expanduser().absolute())
+    return table
+
+
 def calibrate(
     log: str | Path | pd.DataFrame, *, out: str | Path | None = None, **options: Any
 ) -> Calibration:

@@ -1,28 +1,22 @@
 """The real data, which is no part of the project: `heatlab fetch benchmarks` brings it."""
 
-import os
 import shlex
 import sys
 from pathlib import Path
 from typing import Any
 
 from heatlab.twin.core.log import warn
-from heatlab.twin.data.benchmark_data import is_as_measured
+from heatlab.twin.data import benchmark_data
+from heatlab.twin.data.benchmark_data import REPORTED_WINTERS, TUNING_WINTERS, is_as_measured
 
-_CLONE = Path(__file__).resolve().parents[2]
-_PLACES = (_CLONE / "data", _CLONE.parent / "shared" / "data")
-DATA = Path(
-    os.environ.get("HEATLAB_DATA") or next(filter(Path.is_dir, _PLACES), _PLACES[0])
-).absolute()
+DATA = benchmark_data.data_folder()
 IMBALANCE_FILE = DATA / "prices" / "elia-imbalance-2024-25-15min.csv"
-TUNING_WINTERS = ("2015-16", "2022-23", "2024-25")
-REPORTED_WINTERS = ("2016-17", "2019-20", "2020-21", "2021-22", "2023-24")
 MONTHS = (11, 12, 2)
 
 
 def winter_file(winter: str) -> Path:
     """Return the file of a winter's prices and weather."""
-    return DATA / "winters" / f"be-{winter}.csv"
+    return benchmark_data.winter_file(winter, DATA)
 
 
 def require_data(*files: Path) -> None:

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 import heatlab
+from heatlab.scenarios.cli.bench import bench
 from heatlab.scenarios.cli.check import check_controller, check_device, check_plant
 from heatlab.scenarios.cli.data import calibrate, fetch, inspect
 from heatlab.scenarios.cli.live import live, switch
@@ -35,6 +36,7 @@ app.command()(init)
 app.command()(resume)
 app.command()(report)
 app.command()(study)
+app.command()(bench)
 app.command()(calibrate)
 app.command()(whatif)
 app.command()(live)

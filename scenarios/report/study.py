@@ -10,8 +10,9 @@ from typing import Any
 
 import pandas as pd
 
+from heatlab.scenarios.bench.table import Scores
 from heatlab.scenarios.paper.claims import is_reproduced, is_tested
-from heatlab.scenarios.report import options
+from heatlab.scenarios.report import bench, options
 from heatlab.scenarios.report.charts import colours_of
 from heatlab.scenarios.report.comparisons import (
     MEANS,
@@ -90,6 +91,8 @@ _CLAIMS_NOTE = (
 def write_study_report(folder: StudyFolder) -> Path:
     """Write the tables and the report of a study, finished or not, and return the report's path."""
     manifest = folder.manifest()
+    if manifest.bench:
+        return bench.write_bench_report(Scores.of(folder, manifest))
     return draw(folder, manifest, write_tables(folder, manifest), figures=False)
 
 
@@ -117,6 +120,8 @@ def draw(folder: StudyFolder, manifest: Manifest, table: pd.DataFrame, figures: 
 def charted(folder: StudyFolder) -> tuple[list[Section], str]:
     """Return the report's sections, and what in them is synthetic."""
     manifest = folder.manifest()
+    if manifest.bench:
+        return bench.charted(Scores.of(folder, manifest))
     sections, generated = _sections(Results.of(folder, manifest, write_tables(folder, manifest)))
     return sections, listed(list(map(input_name, generated)))
 

@@ -204,6 +204,13 @@ def unheated_grid_w(steps: pd.DataFrame, scenario: Scenario) -> Floats:
     return np.maximum(net_w, -(scenario.tariff.connection_w or math.inf))
 
 
+def heating_cost_eur(steps: pd.DataFrame, scenario: Scenario) -> pd.Series:
+    """Return the heating's part of each row's bill. In a room that is all of it."""
+    if scenario.home is None:
+        return steps["cost_eur"]
+    return steps["cost_eur"] - bill_of(unheated_grid_w(steps, scenario), steps, scenario).cost_eur
+
+
 def _home_scores(steps: pd.DataFrame, scenario: Scenario, sums: dict[str, Any]) -> dict[str, Any]:
     def bill_eur(grid_w: ArrayLike) -> float:
         return bill_of(grid_w, steps, scenario).cost_eur.sum()
@@ -220,7 +227,7 @@ def _home_scores(steps: pd.DataFrame, scenario: Scenario, sums: dict[str, Any]) 
         "peak_w": grid_w.max(),
         "quarter_peak_w": _quarter_peak_w(grid_w.clip(lower=0), steps["time"]),
         "peak_eur": sums["cost_eur"] - for_energy_eur if scenario.tariff.peak_eur_kw_month else 0,
-        "heating_cost_eur": sums["cost_eur"] - bill_eur(unheated_grid_w(steps, scenario)),
+        "heating_cost_eur": heating_cost_eur(steps, scenario).sum(),
         "battery_gain_eur": bill_eur(grid_w - steps["battery_w"]) - bill_eur(grid_w)
         if battery
         else 0,
@@ -355,27 +362,31 @@ def _against_the_unit(
     if not thermostat:
         return scores
 
-    def left_eur(own: dict[str, Any]) -> float:
-        # At one rate for all. Where the thermostat needed no heat, heat is worth nothing.
-        heat_kwh, kwh = (own[k] - thermostat[k] for k in ("left_heat_kwh", "left_battery_kwh"))
-        kwh += heat_kwh / max(thermostat["cop"], 1) if thermostat["cop"] else 0
-        return kwh * max(thermostat["mean_price_eur_mwh"] or 0, 0) / 1e3
-
     saving_eur, heating_eur = (
         thermostat["cost_eur"] - this["cost_eur"],
         thermostat["heating_cost_eur"],
     )
     if optimum:
-        settled_eur = (own["objective_eur"] - left_eur(own) for own in (thermostat, this, optimum))
+        settled_eur = (
+            own["objective_eur"] - left_eur(own, thermostat) for own in (thermostat, this, optimum)
+        )
         scores["settled_savings_share"] = savings_share(*settled_eur)
     return scores | {
         "heating_saving_percent": saving_percent(
             heating_eur, heating_eur - saving_eur, thermostat["energy_kwh"]
         ),
-        "left_eur": left_eur(this),
-        "settled_saving_eur": saving_eur + left_eur(this),
+        "left_eur": left_eur(this, thermostat),
+        "settled_saving_eur": saving_eur + left_eur(this, thermostat),
         "comfort_kept": not worse_comfort(this, thermostat),
     }
+
+
+def left_eur(own: Any, thermostat: Mapping[str, Any]) -> Any:
+    """Return the worth of the heat and charge that are left, beyond the thermostat's."""
+    # At one rate for all. Where the thermostat needed no heat, heat is worth nothing.
+    heat_kwh, kwh = (own[k] - thermostat[k] for k in ("left_heat_kwh", "left_battery_kwh"))
+    kwh += heat_kwh / max(thermostat["cop"], 1) if thermostat["cop"] else 0
+    return kwh * max(thermostat["mean_price_eur_mwh"] or 0, 0) / 1e3
 
 
 def worse_comfort(this: Mapping[str, Any], baseline: Mapping[str, Any]) -> list[str]:

@@ -290,13 +290,13 @@ def resolve(
     """Return a table for each listed controller, in order, with its type and every default."""
     tables = dict(tables)
     for entry in filter(is_custom, listed):  # a table named after the class gives it settings
-        table = tables.get(_name_of(entry), ControllerTable())
-        tables[_name_of(entry)] = table.model_copy(update={"type": entry})
+        table = tables.get(name_of(entry), ControllerTable())
+        tables[name_of(entry)] = table.model_copy(update={"type": entry})
     # A table that is not listed is checked too: its name may be a slip.
     full = {name: _filled(name, table, folder, home) for name, table in tables.items()}
     chosen: dict[str, ControllerTable] = {}
     for entry in listed:
-        name = _name_of(entry)
+        name = name_of(entry)
         if name.lower() in map(str.lower, chosen):  # some file systems ignore case
             raise InputError(
                 f"controllers: {name} is listed twice; "
@@ -312,7 +312,8 @@ def resolve(
     return chosen
 
 
-def _name_of(entry: str) -> str:
+def name_of(entry: str) -> str:
+    """Return the name of a listed controller: of a `file.py:Class`, the class's."""
     return (file_and_class(entry)[1] or Path(entry).stem) if is_custom(entry) else entry
 
 

@@ -44,7 +44,7 @@ _DECIDES_NO_ROWS = ("title", "report", "controllers", "controller")
 _CLAIM_RULES = 2  # raised when a verdict's rule changes, so that no tally mixes two rules
 
 
-class _Packer:
+class Packer:
     """Fills a folder's `files/`. Each file is read once, so all cases meet the same content."""
 
     def __init__(self, folder: StudyFolder) -> None:
@@ -53,10 +53,22 @@ class _Packer:
         self._buildings: dict[Path, dict[str, Path]] = {}
         self._code: dict[Path, set[Path]] = {}
         self._checked: set[tuple[str, ...]] = set()
+        self._sent: set[str] = set()
         self._downloaded: dict[str, dict[str, Any]] = {}
         self.downloads: list[dict[str, Any]] = []
 
-    def pack(self, scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
+    def staged(self, number: int, choice: Choice, scenario: Scenario, title: str) -> Case:
+        """Write a case's scenario and its files, and return the case."""
+        values, files = self._pack(scenario)
+        text = tomli_w.dumps(values | {"title": f"{title}: case {number}"})
+        for kind in set(held_in(text)) - self._sent:
+            parcel_for(kind)  # so that a class that cannot reach a worker is refused now
+            self._sent.add(kind)
+        self._folder.cases.mkdir(exist_ok=True)
+        self._folder.scenario_path(number).write_bytes(text.encode(errors="replace"))
+        return _case(number, choice, scenario, values, files)
+
+    def _pack(self, scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
         """Return a scenario's values as they stand in `cases/`, and the files that they need."""
         values, needed = scenario.model_dump(exclude_none=True, exclude=_LEFT_OUT), set[str]()
 
@@ -178,7 +190,7 @@ def _read(file: Path, key: str) -> bytes:
 
 def plan(path: Path, overrides: Mapping[str, Any], staged: StudyFolder) -> Manifest:
     """Check every case, and write it with its files to a scratch folder."""
-    study, packer, cases = load_study(path, overrides), _Packer(staged), []
+    study, packer, cases = load_study(path, overrides), Packer(staged), []
     title = study.title or path.stem[:150]
 
     def loaded(changes: Mapping[str, Any]) -> Scenario:
@@ -197,21 +209,14 @@ def plan(path: Path, overrides: Mapping[str, Any], staged: StudyFolder) -> Manif
         axes = axes_of(study)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    staged.cases.mkdir()
-    has_homes, sent = False, set[str]()
+    has_homes = False
     for number, choice in enumerate(combinations(axes), 1):
         try:
             scenario = loaded(choice.changes)
-            values, files = packer.pack(scenario)
+            cases.append(packer.staged(number, choice, scenario, title))
         except InputError as error:
             place, hint = case_in_words(number, choice.cells), _sweep_hint(study.set, error)
             raise InputError(f"{path}: {place}:\n{error}{hint}") from None
-        text = tomli_w.dumps(values | {"title": f"{title}: case {number}"})
-        staged.scenario_path(number).write_bytes(text.encode(errors="replace"))
-        for kind in set(held_in(text)) - sent:
-            parcel_for(kind)  # so that a class that cannot reach a worker is refused now
-            sent.add(kind)
-        cases.append(_case(number, choice, scenario, values, files))
         has_homes |= scenario.home is not None
     return Manifest(
         name=path.name,

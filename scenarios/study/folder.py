@@ -125,6 +125,7 @@ class Manifest:
     cases: list[Case]
     has_homes: bool = False
     options: dict[str, Price] = field(default_factory=dict)
+    bench: dict[str, Any] = field(default_factory=dict)  # what `heatlab bench` scores its cases by
 
     @property
     def figures(self) -> tuple[str, ...]:
@@ -404,6 +405,13 @@ def write_tables(folder: StudyFolder, manifest: Manifest) -> pd.DataFrame:
             writer.writerows(claims.itertuples(index=False))
     table = pd.DataFrame(rows, columns=columns)
     return table.astype({column: float for column in figures if table[column].dtype == object})
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    """Write a table as CSV."""
+    with _writing(path, list(table.columns)) as writer:
+        cells = table.astype(object).where(table.notna(), None)
+        writer.writerows(map(_as_text, row) for row in cells.itertuples(index=False))
 
 
 def claims_of(folder: StudyFolder, manifest: Manifest) -> pd.DataFrame:

@@ -25,7 +25,7 @@ from heatlab.scenarios.words import UNDEFINED, count, number
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.randomness import generator
 
-_FEWEST = 3  # winters or start dates; two give an interval that is far too wide to say anything
+FEWEST = 3  # winters or start dates; two give an interval that is far too wide to say anything
 PERIOD = ["season", "start"]
 _DRAWS = 1000
 _BILLED = ["cost_eur", "objective_eur", "energy_kwh"]
@@ -67,7 +67,7 @@ def ratio(periods: pd.DataFrame, above: pd.Series, below: pd.Series | float = 1.
     if sums.empty or sums["below"].sum() <= 0:
         return Uncertain()
     value, sizes = float(sums["above"].sum() / sums["below"].sum()), _clusters(sums.index)
-    if (n := len(sizes)) < _FEWEST:
+    if (n := len(sizes)) < FEWEST:
         return Uncertain(value)
     drawn_above, drawn_below = (_weights(sizes) @ sums.to_numpy(float)).T
     with np.errstate(all="ignore"):
@@ -82,15 +82,15 @@ def basis(periods: pd.DataFrame, days: float) -> str:
     winters = dates["season"].nunique()
     noun = "winter" if dates["season"].str.contains("-").any() else "summer"
     found = f"{count(len(dates), 'start date')} in {count(winters, noun)}"
-    if winters >= _FEWEST:
+    if winters >= FEWEST:
         return (
             f"± is a 95% interval that resamples {noun}s, and the start dates within each: {found}."
         )
-    if len(dates) < _FEWEST:
+    if len(dates) < FEWEST:
         return (
             f"There are no intervals: {found} {'is' if len(dates) == 1 else 'are'} too few, and "
             f"seeds alone would say nothing of other weather and prices. Vary start over at least "
-            f"{_FEWEST} dates, best in as many {noun}s."
+            f"{FEWEST} dates, best in as many {noun}s."
         )
     overlap = pd.to_datetime(dates["start"]).sort_values().diff().min() < pd.Timedelta(days=days)
     return (
@@ -102,7 +102,7 @@ def basis(periods: pd.DataFrame, days: float) -> str:
 def _clusters(periods: pd.Index) -> tuple[int, ...]:
     """Return how many start dates each winter has. With too few winters, each date stands alone."""
     sizes = periods.get_level_values("season").value_counts().sort_index()
-    return tuple(sizes) if len(sizes) >= _FEWEST else (1,) * len(periods)
+    return tuple(sizes) if len(sizes) >= FEWEST else (1,) * len(periods)
 
 
 @lru_cache(maxsize=4)

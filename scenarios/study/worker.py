@@ -1,6 +1,7 @@
 """A study's worker: it runs one case at a time, and keeps only its figures."""
 
 import base64
+import os
 import re
 import sys
 import tempfile
@@ -16,17 +17,19 @@ from heatlab.scenarios.run.conditions import what_was_known
 from heatlab.scenarios.run.folder import Start, new_run
 from heatlab.scenarios.run.inputs import Inputs
 from heatlab.scenarios.run.rollout import roll_out
-from heatlab.scenarios.run.scores import amounts, own_scores, room_c
+from heatlab.scenarios.run.scores import amounts, heating_cost_eur, own_scores, room_c
 from heatlab.scenarios.run.world import step_through
 from heatlab.scenarios.schema.files import load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.held_classes import unpack
 from heatlab.twin.core.log import scrubbed
-from heatlab.twin.core.time import STEPS_PER_DAY
+from heatlab.twin.core.time import STEPS_PER_DAY, STEPS_PER_HOUR
 from heatlab.twin.core.user_code import describe, file_and_class, is_custom, names_a_file
 from heatlab.twin.core.worker import serve
 from heatlab.twin.records.folder import RunFolder
+
+_LATE_STEPS = 3 * STEPS_PER_HOUR  # over which the air tells how warm the building is
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +56,7 @@ def _measure(
     scenario: Scenario, keys: dict[str, str], claims_key: str | None, out: Path
 ) -> dict[str, dict[str, Any]]:
     """Run the controllers in `keys`, and return each one's result under its key."""
+    began_s = _processor_s()
     tables = {name: scenario.controller[name] for name in keys}
     inputs = Inputs.load(scenario.model_copy(update={"controllers": [*keys], "controller": tables}))
     folder, kept = new_run(out, out.name, inputs, inputs.provenance())
@@ -67,17 +71,40 @@ def _measure(
     summary, outcomes = folder.summary(), dict[str, dict[str, Any]]()
     for name, key in keys.items():
         steps = rows_of(name)
-        outcomes[key] = {"scores": own_scores(steps, kept), "days": _days(steps)}
+        outcomes[key] = {"scores": own_scores(steps, kept), "days": _days(steps, kept)}
         outcomes[key] |= {"inputs": summary["inputs"], "versions": summary["versions"]}
         outcomes[key] |= {"known": what_was_known(kept, summary)}
+    for outcome in outcomes.values():
+        outcome["processor_s"] = round((_processor_s() - began_s) / len(keys), 1)
     return outcomes | ({claims_key: _claims(folder)} if claims_key else {})
 
 
-def _days(steps: pd.DataFrame) -> dict[str, list[float]]:
-    """Return the figures of each 24 hours."""
+def _processor_s() -> float:
+    """Return the time used so far, with that of the plants' processes that have ended."""
+    return sum(os.times()[:4])
+
+
+def _days(steps: pd.DataFrame, scenario: Scenario) -> dict[str, list[float]]:
+    """Return the sums and means of each 24 hours, and what is in store as they end."""
+    sums = amounts(steps).assign(heating_cost_eur=heating_cost_eur(steps, scenario))
+    means = steps[["price_eur_mwh"]].assign(mean_indoor_c=room_c(steps))
     day = steps.index // STEPS_PER_DAY
-    days = amounts(steps).groupby(day).sum().assign(mean_indoor_c=room_c(steps).groupby(day).mean())
+    days = sums.groupby(day).sum().join(means.groupby(day).mean())
+    days = days.join(_stores(steps, scenario).groupby(day).last())
     return {str(column): values.tolist() for column, values in days.round(9).items()}
+
+
+def _stores(steps: pd.DataFrame, scenario: Scenario) -> pd.DataFrame:
+    """Of a plant that does not tell what heat it holds, only that in the tank is known."""
+    late_c = room_c(steps).rolling(_LATE_STEPS, min_periods=1).mean()
+    stores = pd.DataFrame({"late_indoor_c": late_c, "stored_heat_kwh": 0.0, "usable_charge_kwh": 0})
+    if (home := scenario.home) is None:
+        return stores
+    if home.tank:
+        stores["stored_heat_kwh"] = steps["tank_middle_c"] * home.tank.capacity_j_k / 3.6e6
+    if home.battery:
+        stores["usable_charge_kwh"] = steps["battery_kwh"] * home.battery.efficiency
+    return stores.assign(stored_heat_kwh=steps["stored_heat_kwh"].fillna(stores["stored_heat_kwh"]))
 
 
 def _claims(folder: RunFolder) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -23,7 +24,9 @@ from heatlab.twin.data.services import fetch
 from heatlab.twin.data.services.client import Question, Request, Session, github
 from heatlab.twin.data.source import Context, Hints, counted
 
-WINTERS = ("2015-16", "2016-17", "2019-20", "2020-21", "2021-22", "2022-23", "2023-24", "2024-25")
+TUNING_WINTERS = ("2015-16", "2022-23", "2024-25")
+REPORTED_WINTERS = ("2016-17", "2019-20", "2020-21", "2021-22", "2023-24")
+WINTERS = tuple(sorted(TUNING_WINTERS + REPORTED_WINTERS))
 _PRICE = "price_eur_mwh"
 _MAASTRICHT = 380  # KNMI's number of the station
 # Each log's credit, and where a copy of it stands on GitHub.
@@ -83,6 +86,19 @@ _MEASURED = {
 }
 
 Maker = Callable[[Session], str]
+
+
+def data_folder() -> Path:
+    """Return the folder that HEATLAB_DATA names, or the first usual one that has winters."""
+    clone = Path(__file__).resolve().parents[2]
+    places = Path("data"), clone / "data", clone.parent / "shared" / "data"
+    usual = next((place for place in places if (place / "winters").is_dir()), places[0])
+    return Path(os.environ.get("HEATLAB_DATA") or usual).absolute()
+
+
+def winter_file(winter: str, folder: Path) -> Path:
+    """Return the file of a winter's prices and weather."""
+    return folder / "winters" / f"be-{winter}.csv"
 
 
 def fetch_all(names: Sequence[str], folder: Path, session: Session) -> Iterator[str]:

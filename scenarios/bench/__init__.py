@@ -1,0 +1,1 @@
+"""The benchmark: any controller, scored on a fixed suite."""
