@@ -42,8 +42,9 @@ from heatlab.twin.estimation.drift import Follower
 from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.home.guard import BackupRule
-from heatlab.twin.plants.native import EtpPlant, SimulatedPlant
+from heatlab.twin.plants.native import EtpRoom
 from heatlab.twin.plants.room import Room
+from heatlab.twin.plants.simulated import SimulatedRoom
 from heatlab.twin.records.estimates import DRIFT
 
 FAULT_DAYS = (8, 20, 32, 44, 56)
@@ -57,7 +58,7 @@ RULE = BackupRule()
 class Kind:
     """A kind of room."""
 
-    plant: type[SimulatedPlant]
+    plant: type[SimulatedRoom]
     room: Room
     air_j_k: float
     visits: bool = False
@@ -65,9 +66,9 @@ class Kind:
 
 COARSE = Room(sensor_noise_k=0.1, sensor_resolution_k=0.5)
 KINDS = {
-    "reference room": Kind(EtpPlant, Room(), 2.5e6),
-    "with people": Kind(EtpPlant, Room(), 2.5e6, visits=True),
-    "with people, coarse sensor": Kind(EtpPlant, COARSE, 2.5e6, visits=True),
+    "reference room": Kind(EtpRoom, Room(), 2.5e6),
+    "with people": Kind(EtpRoom, Room(), 2.5e6, visits=True),
+    "with people, coarse sensor": Kind(EtpRoom, COARSE, 2.5e6, visits=True),
     "other equations": Kind(ForeignRoom, Room(), 1.8e6),
     "other equations, coarse sensor": Kind(ForeignRoom, COARSE, 1.8e6),
 }
@@ -77,7 +78,7 @@ KINDS = {
 class Loop:
     """A room, its twin and its backup rule. A deep copy goes on from the same step."""
 
-    plant: SimulatedPlant
+    plant: SimulatedRoom
     twin: Follower
     step: int = 0
     on: bool = False

@@ -36,7 +36,7 @@ from heatlab.twin.core.arrays import Bools
 from heatlab.twin.core.time import DAY_S, STEPS_BETWEEN_REPLANS, STEPS_PER_DAY, wall_times
 from heatlab.twin.feeds.series import window
 from heatlab.twin.home.tariff import energy_cost_eur
-from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.plants.native import EtpRoom
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.quality import BASELINE
 
@@ -95,7 +95,7 @@ class Season:
         """Return the rows of a room that follows the requests in some steps."""
         rows, room = self.rows[part].reset_index(drop=True), Room(**keys or {})
         span = self.scenario.model_copy(update={"start": rows["time"][0].to_pydatetime()})
-        plant, comfort = (ForeignRoom if keys is None else EtpPlant)(room, span), span.comfort
+        plant, comfort = (ForeignRoom if keys is None else EtpRoom)(room, span), span.comfort
         rule, mode, record = comfort.rule(), 0, []
         given = rows[["time_s", "wall_s", "outdoor_c", "ghi_w_m2"]]
         given = given.assign(requested=(self.requests & followed)[part])

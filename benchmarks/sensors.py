@@ -31,8 +31,9 @@ from heatlab.twin.live.heaters import Limits
 from heatlab.twin.live.plant import FaultyDevices
 from heatlab.twin.live.safety import Safety
 from heatlab.twin.live.supervisor import Supervisor
-from heatlab.twin.plants.native import EtpPlant, SimulatedPlant
+from heatlab.twin.plants.native import EtpRoom
 from heatlab.twin.plants.room import Room
+from heatlab.twin.plants.simulated import SimulatedRoom
 
 DAYS, FAULT_STEPS = 30, 2 * STEPS_PER_DAY
 AGES_H = (0, 1, 8, 36, 100, 400)
@@ -45,12 +46,12 @@ COARSE: dict[str, Any] = {"sensor_noise_k": 0.1, "sensor_resolution_k": 0.5}
 LIGHT: dict[str, Any] = {"air_capacity_j_k": 1.2e6, "mass_capacity_j_k": 6e6}
 SLOW: dict[str, Any] = {"air_capacity_j_k": 2e7, "mass_capacity_j_k": 3e7, "heat_w": 4500}
 ROOMS = {  # each with its plant, and whether it has people
-    "reference": (Room(), EtpPlant, False),
-    "people, coarse sensor": (Room(**COARSE), EtpPlant, True),
+    "reference": (Room(), EtpRoom, False),
+    "people, coarse sensor": (Room(**COARSE), EtpRoom, True),
     "other equations": (Room(), ForeignRoom, False),
-    "light, large heater": (Room(**LIGHT, heat_w=8000), EtpPlant, False),
-    "slow, coarse sensor": (Room(**SLOW, **COARSE), EtpPlant, True),
-    "small heater": (Room(heat_w=2600), EtpPlant, False),
+    "light, large heater": (Room(**LIGHT, heat_w=8000), EtpRoom, False),
+    "slow, coarse sensor": (Room(**SLOW, **COARSE), EtpRoom, True),
+    "small heater": (Room(heat_w=2600), EtpRoom, False),
 }
 
 
@@ -69,7 +70,7 @@ class Loop:
     """A room under the safety logic. A deep copy goes on from the same step."""
 
     room: Room
-    plant: SimulatedPlant
+    plant: SimulatedRoom
     step: int = 0
     events: Events = field(default_factory=Events)
     relay: FaultyDevices = field(default_factory=FaultyDevices)

@@ -12,11 +12,11 @@ from heatlab.twin.core.time import Span
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.home.guard import Comfort, Guard
-from heatlab.twin.plants.native import Plant
+from heatlab.twin.plants.base import InstrumentedPlant
 from heatlab.twin.plants.room import Room, plant_of
 
 
-class _LoneRoom(Plant):
+class _LoneRoom(InstrumentedPlant):
     """A room that hears of a step's heat only once that step is over."""
 
     def __init__(self, span: Span, room: Room, weather: Weather) -> None:
@@ -33,7 +33,7 @@ class _LoneRoom(Plant):
         self._plant.close()
 
 
-class _LoneHeater(Plant):
+class _LoneHeater(InstrumentedPlant):
     """A heater that draws its rated power, and has no room."""
 
     def __init__(self, room: Room, comfort: Comfort) -> None:
@@ -52,7 +52,7 @@ class _Room(Entity):
         span: Span,
         room: dict[str, Any] | None = None,
         weather: dict[str, Any] | None = None,
-        _plant: Plant | None = None,
+        _plant: InstrumentedPlant | None = None,
         _guard: Guard | None = None,
     ) -> None:
         self._guard = _guard
@@ -128,7 +128,7 @@ class _Heater(Entity):
         span: Span,
         room: dict[str, Any] | None = None,
         comfort: dict[str, Any] | None = None,
-        _plant: Plant | None = None,
+        _plant: InstrumentedPlant | None = None,
     ) -> None:
         self._plant = _plant or _LoneHeater(
             parse(Room, room or {}, table="room"), parse(Comfort, comfort or {}, table="comfort")

@@ -27,9 +27,9 @@ class Night(Controller):
         return observation.quarter < self._until
 '''
 PLANT = """
-from heatlab.twin.plants.native import SimulatedPlant
+from heatlab.twin.plants.simulated import SimulatedRoom
 
-class Tent(SimulatedPlant):
+class Tent(SimulatedRoom):
     indoor_c = 18.0
 
     def _integrate(self, outdoor_c, ghi_w_m2, heat_w, gain_w):

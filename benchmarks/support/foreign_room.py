@@ -13,15 +13,15 @@ from typing import Any
 from heatlab.scenarios.study.worker import do_jobs
 from heatlab.twin.core.randomness import normal_at
 from heatlab.twin.core.time import DAY_S, HOUR_S, STEP_S, Span
-from heatlab.twin.plants.native import SimulatedPlant
 from heatlab.twin.plants.room import PLANTS, Room
+from heatlab.twin.plants.simulated import SimulatedRoom
 
 PLANT = "foreign"
 _SUBSTEP_S = 30
 _WARMING_UP = 1 - math.exp(-_SUBSTEP_S / 360)
 
 
-class ForeignRoom(SimulatedPlant):
+class ForeignRoom(SimulatedRoom):
     """Of the room's keys it uses the heater's, the sensor's and `initial_c`."""
 
     def __init__(self, room: Room, span: Span, *others: Any) -> None:

@@ -25,7 +25,7 @@ from heatlab.twin.core.randomness import uniforms
 from heatlab.twin.core.settings import Settings, parse
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, Span, iso, quarter_of_day
 from heatlab.twin.home.network import reading_c
-from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.plants.native import EtpRoom, NativeHome
 from heatlab.twin.records.quality import OK
 
 if TYPE_CHECKING or find_spec("gymnasium"):
@@ -331,7 +331,7 @@ class VectorEnv(_VectorEnv):
         return infos | dict.fromkeys([f"_{name}" for name in row], np.ones(self.num_envs, bool))
 
 
-class _Rooms(EtpPlant):
+class _Rooms(EtpRoom):
     """Copies of a room, each with its own sensor noise. The first has that of a run."""
 
     def measured_c(self, time_s: int) -> Any:
@@ -347,7 +347,5 @@ def _rollout(s: Scenario, homes: int | None) -> Rollout:
     if s.home is None:
         rooms = _Rooms.of_many([s.room] * homes, s, None, s.comfort.cooling)
         return Rollout(rooms, s.new_guard(), s.new_tariff())
-    from heatlab.twin.plants.heating import HomePlant  # numba is slow to import
-
-    plant = HomePlant(s.home, s, s.comfort, s.tariff, homes=np.arange(homes))
+    plant = NativeHome(s.home, s, s.comfort, s.tariff, homes=np.arange(homes))
     return Rollout(plant, s.home.guard(s.comfort, s.tariff, homes=homes), s.new_tariff())

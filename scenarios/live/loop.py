@@ -27,7 +27,7 @@ from heatlab.twin.live.pace import EndedError, MisdatedError, Pace
 from heatlab.twin.live.plant import SupervisedPlant
 from heatlab.twin.live.record import Keeper
 from heatlab.twin.live.sensors import IRRADIANCE_W_M2, OUTDOOR_C, usable
-from heatlab.twin.plants.native import State
+from heatlab.twin.plants.base import State
 from heatlab.twin.records import quality
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files, pack
 from heatlab.twin.records.folder import event_line

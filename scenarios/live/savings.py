@@ -37,7 +37,7 @@ from heatlab.twin.estimation.verdict import checks_of_steps
 from heatlab.twin.home.guard import Comfort, Guard
 from heatlab.twin.home.network import Home, into_room_w, reading_c
 from heatlab.twin.home.tariff import Tariff
-from heatlab.twin.plants.native import Plant
+from heatlab.twin.plants.base import InstrumentedPlant
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.quality import BASELINE, FALLBACK, MANUAL, has, is_sound
 from heatlab.twin.records.steps import times_s_of
@@ -123,7 +123,7 @@ def estimate(
     )
 
 
-class _Departure(Plant):
+class _Departure(InstrumentedPlant):
     """How plausible rooms depart from the lab's record. Its power is that beyond the lab's."""
 
     def __init__(self, rooms: list[Room], resolution_k: float) -> None:

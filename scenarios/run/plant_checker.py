@@ -19,9 +19,8 @@ from heatlab.twin.core.layout import APPLIED, Signals
 from heatlab.twin.core.time import STEPS_PER_HOUR, iso
 from heatlab.twin.core.user_code import beside, is_custom
 from heatlab.twin.home.nameplate import SG_BLOCKED, SG_ORDERED
-from heatlab.twin.plants.base import Plant
+from heatlab.twin.plants.base import Plant, State
 from heatlab.twin.plants.declaration import OwnPlant
-from heatlab.twin.plants.native import State
 
 _KEYS = {"days": 1, "controllers": ["thermostat"], "influxdb": False, "faults": [], "safety": False}
 _STEPS = 6 * STEPS_PER_HOUR

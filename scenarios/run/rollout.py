@@ -34,7 +34,8 @@ from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
 from heatlab.twin.home.guard import Backup, Guard
 from heatlab.twin.home.tariff import Tariff
-from heatlab.twin.plants.native import EtpPlant, Plant
+from heatlab.twin.plants.base import InstrumentedPlant
+from heatlab.twin.plants.native import EtpRoom
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.checkpoints import Checkpoint
 from heatlab.twin.records.quality import OK
@@ -44,7 +45,7 @@ from heatlab.twin.records.quality import OK
 class Rollout:
     """Each step is `measure`, then `step`. A signal is a number, or an array over homes."""
 
-    plant: Plant
+    plant: InstrumentedPlant
     guard: Guard
     tariff: Tariff
 
@@ -220,9 +221,9 @@ def scores_in(
     """
     state, cooling = origin.room if origin else None, scenario.comfort.cooling
     if len(rooms) == 1:
-        plant = EtpPlant(rooms[0], scenario, None, state, cooling)
+        plant = EtpRoom(rooms[0], scenario, None, state, cooling)
     else:
-        plant = EtpPlant.of_many(rooms, scenario, state, cooling)
+        plant = EtpRoom.of_many(rooms, scenario, state, cooling)
     guard = Guard(Backup(scenario.comfort, origin.backup if origin else None))
     times_s = scenario.times_s()[: len(rows)]
     given = rows.filter([*ROOM.select("disturbance").names, "requested"])

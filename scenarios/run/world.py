@@ -33,7 +33,7 @@ from heatlab.twin.feeds.faults import Faults
 from heatlab.twin.home.guard import Guard
 from heatlab.twin.live.plant import home_with_faults, with_faults
 from heatlab.twin.live.safety import Safety
-from heatlab.twin.plants.native import Plant
+from heatlab.twin.plants.base import InstrumentedPlant
 from heatlab.twin.records.checkpoints import as_text, pack
 from heatlab.twin.records.folder import RunFolder, append_event
 
@@ -53,7 +53,7 @@ _ENDLESS = 10**9  # a lab's own clock ends it
 class Parts:
     """What the boxes of one controller work on. Where there is None, a box has its own."""
 
-    plant: Plant
+    plant: InstrumentedPlant
     guard: Guard
     host: Host | None = None
     record: Record | None = None

@@ -33,11 +33,11 @@ from heatlab.twin.home.guard import Backup, Band, Comfort, Guard
 from heatlab.twin.home.tariff import Tariff, TariffTable
 from heatlab.twin.live.home import check_for_home
 from heatlab.twin.live.safety import Safety
+from heatlab.twin.plants.base import InstrumentedPlant, State
 from heatlab.twin.plants.declaration import OwnPlant
 from heatlab.twin.plants.home import HomeTable
-from heatlab.twin.plants.native import Plant, State
-from heatlab.twin.plants.own import KEEPS_PAST
-from heatlab.twin.plants.own_home import OwnHome
+from heatlab.twin.plants.native import NativeHome
+from heatlab.twin.plants.own import KEEPS_PAST, OwnHome
 from heatlab.twin.plants.room import Room, plant_of
 from heatlab.twin.records.influx_settings import InfluxDB
 
@@ -225,11 +225,11 @@ class Scenario(Span):
             nameplate = nameplate.model_copy(update={"actions": nameplate.actions | ranges})
         return Briefing.of(self, self.comfort, self.objective.rates(), nameplate)
 
-    def new_plant(self, state: State | None = None) -> Plant:
+    def new_plant(self, state: State | None = None) -> InstrumentedPlant:
         """Return its plant with any extra simulators, at the start or in a saved state."""
         return self.coupled(self.bare_plant(state), state)
 
-    def coupled(self, plant: Plant, state: State | None = None) -> Plant:
+    def coupled(self, plant: InstrumentedPlant, state: State | None = None) -> InstrumentedPlant:
         """Return a plant with the extra simulators around it, which start at its first step."""
         if not self.simulator:
             return plant
@@ -245,16 +245,14 @@ class Scenario(Span):
         )
         return Coupled(plant, self.simulator, around, state)
 
-    def bare_plant(self, state: State | None = None) -> Plant:
+    def bare_plant(self, state: State | None = None) -> InstrumentedPlant:
         """Return its plant alone."""
         if state == KEEPS_PAST and not self.own_plant:
             state = None
         if self.home and self.own_plant:
             return OwnHome(self.home, self, self.comfort, self.tariff, self.weather, state)
         if self.home:
-            from heatlab.twin.plants.heating import HomePlant  # numba is slow to import
-
-            return HomePlant(self.home, self, self.comfort, self.tariff, state)
+            return NativeHome(self.home, self, self.comfort, self.tariff, state)
         return plant_of(self.room)(self.room, self, self.weather, state, self.comfort.cooling)
 
     def new_guard(self, state: State | None = None) -> Guard:

@@ -35,7 +35,7 @@ from heatlab.twin.core.time import (
 )
 from heatlab.twin.home.guard import Band
 from heatlab.twin.home.tariff import Tariff, TariffTable
-from heatlab.twin.plants.native import Plant, State
+from heatlab.twin.plants.base import InstrumentedPlant, State
 from heatlab.twin.plants.own import KEEPS_PAST, clock_and_weather
 
 _KEY = "simulators"
@@ -53,14 +53,14 @@ class Surroundings:
     new_tariff: Callable[[State | None], Tariff]
 
 
-class Coupled(Plant):
+class Coupled(InstrumentedPlant):
     """Passes weather and prices on, as the simulators have left them.
 
     At a replan, `measure` also gives `news`: the fields of the outlook that they have changed.
     """
 
     def __init__(
-        self, plant: Plant, tables: Tables, around: Surroundings, state: State | None
+        self, plant: InstrumentedPlant, tables: Tables, around: Surroundings, state: State | None
     ) -> None:
         self._plant, self._tables, self._around = plant, tables, around
         self.layout = layout = coupled_layout(around.layout, tables)

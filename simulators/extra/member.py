@@ -20,7 +20,7 @@ from heatlab.twin.core.layout import APPLIED, ROOM, Signals
 from heatlab.twin.core.log import scrubbed
 from heatlab.twin.core.time import STEP_S, Span, iso
 from heatlab.twin.core.user_code import keywords_of, named_files
-from heatlab.twin.plants.native import State
+from heatlab.twin.plants.base import State
 from heatlab.twin.records.checkpoints import pack, unpack
 
 _BOUNDS = dict.fromkeys(FEEDS, (-1e5, 1e5)) | dict.fromkeys(FLOWS, (-1e7, 1e7))

@@ -13,7 +13,7 @@ from heatlab.controllers.base import Past
 from heatlab.scenarios.run.checker import check_controller
 from heatlab.scenarios.run.rollout import inputs_of, roll_out
 from heatlab.twin.core.layout import ROOM, Signal
-from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.plants.native import EtpRoom
 from heatlab.twin.plants.room import PLANTS
 from heatlab.twin.records.checkpoints import pack, unpack
 
@@ -93,7 +93,7 @@ def test_readings_are_those_of_the_start_or_of_the_step_before():
         np.testing.assert_array_equal(seen, steps[name].shift(int(name in before)), name)
 
 
-class Stuffy(EtpPlant):
+class Stuffy(EtpRoom):
     layout = (
         ROOM + Signal("co2_ppm") + Signal("fan_w", over_step=True) + Signal("wall_c", hidden=True)
     )

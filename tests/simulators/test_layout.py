@@ -7,13 +7,13 @@ from running import SHORT, rows, run
 
 import heatlab
 from heatlab.twin.core.layout import ROOM, Signal
-from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.plants.native import EtpRoom
 from heatlab.twin.plants.room import PLANTS
 
 STUFFY = {"room.plant": "stuffy", "room.initial_c": 19}
 
 
-class Stuffy(EtpPlant):
+class Stuffy(EtpRoom):
     """One signal is read as a step begins. The other, and the meter, tell of the step itself."""
 
     layout = ROOM + Signal("co2_ppm", "ppm", (0, 5000)) + Signal("fan_w", "W", over_step=True)

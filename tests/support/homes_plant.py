@@ -9,8 +9,8 @@ from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import STEP_H, Span, wall_times
 from heatlab.twin.home.guard import Comfort
 from heatlab.twin.home.tariff import TariffTable
-from heatlab.twin.plants.heating import HomePlant
 from heatlab.twin.plants.home import HomeTable
+from heatlab.twin.plants.native import NativeHome
 
 LIVING = {
     "air_capacity_j_k": 5.4e6,
@@ -70,7 +70,7 @@ class Loop:
     def __init__(self, home, comfort=COMFORT, tariff=None, guarded=True, state=None, **options):
         self.span, self.tariff = options.get("span", Span(days=60)), tariff or TariffTable()
         (plant, guard, self.steps), homes = state or (None, None, 0), options.get("homes")
-        self.plant = HomePlant(home, self.span, comfort, self.tariff, plant, homes)
+        self.plant = NativeHome(home, self.span, comfort, self.tariff, plant, homes)
         self.guard = home.guard(comfort, self.tariff, guard, None if homes is None else len(homes))
         self.guarded, self.shape = guarded, np.shape(homes)
 

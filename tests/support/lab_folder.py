@@ -9,7 +9,7 @@ from heatlab.twin.core.time import Span, iso, step_times
 from heatlab.twin.feeds.series import generate
 from heatlab.twin.home.guard import Comfort
 from heatlab.twin.home.tariff import energy_cost_eur
-from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.plants.native import EtpRoom
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.steps import COLUMNS
@@ -31,7 +31,7 @@ def simulated(quality, room=ROOM, comfort=COMFORT, start_s=START_S):
         quality=quality,
         requested=np.isin(times_s // 3600 % 24, (2, 3, 12)).astype(int),
     )
-    plant, rule, mode, record = EtpPlant(room, Span()), comfort.rule(), 0, []
+    plant, rule, mode, record = EtpRoom(room, Span()), comfort.rule(), 0, []
     heat_w = -room.heat_w if comfort.cooling else room.heat_w
     for time_s, row in zip(times_s.tolist(), rows.itertuples(), strict=True):
         measured_c, followed = plant.measured_c(time_s), row.requested and row.quality == "ok"

@@ -8,7 +8,7 @@ import pandas as pd
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, Span, step_times
 from heatlab.twin.estimation.room_log import RoomLog
 from heatlab.twin.feeds.series import generate
-from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.plants.native import EtpRoom
 from heatlab.twin.plants.room import Room
 
 START_S = 1_738_368_000  # 1 February 2025
@@ -26,7 +26,7 @@ def thermostat_table(room=None, days=14, seed=1, band=(20, 23), cooling=False, w
     room, times_s = room or Room(), step_times(START_S, days * STEPS_PER_DAY)
     weather = generate(times_s) if weather is None else weather
     outdoor_c, ghi_w_m2 = np.array(weather["outdoor_c"]) + 25 * cooling, weather["ghi_w_m2"]
-    plant, on, rows = EtpPlant(room, Span(seed=seed)), False, []
+    plant, on, rows = EtpRoom(room, Span(seed=seed)), False, []
     bands = np.broadcast_to(band, (len(times_s), 2)).tolist()
     for time_s, (low_c, high_c), *outside in zip(
         times_s.tolist(), bands, outdoor_c, ghi_w_m2, strict=True

@@ -14,7 +14,7 @@ from heatlab.twin.emulator.settings import EmulatedHeater, Emulation
 from heatlab.twin.feeds.faults import misread_c
 from heatlab.twin.home.guard import Comfort
 from heatlab.twin.home.network import into_room_w
-from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.plants.native import EtpRoom
 from heatlab.twin.plants.room import Room
 
 _STEP_MINUTES = STEP_S // 60
@@ -250,7 +250,7 @@ class EmulatedRoom:
         self.links_down: set[str] = set()
         if state:
             self._restore(state)
-        self.plant = EtpPlant(room, span, state=state["room"] if state else None)
+        self.plant = EtpRoom(room, span, state=state["room"] if state else None)
         self.history: deque[Truth] = deque(maxlen=_KEPT_STEPS)
         self.commands: deque[Received] = deque(maxlen=4 * _KEPT_STEPS)
         self._sense()

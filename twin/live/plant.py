@@ -16,15 +16,15 @@ from heatlab.twin.live.heaters import Limits, Seen
 from heatlab.twin.live.home import HomeSupervisor, sensors_of
 from heatlab.twin.live.safety import Safety, Tell
 from heatlab.twin.live.supervisor import Supervisor
+from heatlab.twin.plants.base import InstrumentedPlant, State
 from heatlab.twin.plants.home import HomeTable
-from heatlab.twin.plants.native import Plant, State
 from heatlab.twin.records import quality
 
 _HEATER = "heater"
 _TIMER_S = 900
 
 
-class SupervisedPlant(Plant):
+class SupervisedPlant(InstrumentedPlant):
     """A plant whose readings the supervisor judges, and whose heaters it commands.
 
     So `measure` also tells whether a reading is `valid`. `step` tells whether the heater was
@@ -83,7 +83,7 @@ class _FaultyPlant(SupervisedPlant):
     """A simulated plant, reached through faulty devices."""
 
     def __init__(
-        self, plant: Plant, devices: FaultyDevices, supervisor: Supervisor, feeds: Feeds
+        self, plant: InstrumentedPlant, devices: FaultyDevices, supervisor: Supervisor, feeds: Feeds
     ) -> None:
         super().__init__(supervisor, feeds)
         self._plant, self._devices, self.layout = plant, devices, plant.layout
@@ -126,8 +126,13 @@ class _FaultStage:
 
 
 def with_faults(
-    plant: Plant, feeds: Feeds, safety: Safety, comfort: Comfort, tell: Tell, state: State
-) -> tuple[Plant, Guard]:
+    plant: InstrumentedPlant,
+    feeds: Feeds,
+    safety: Safety,
+    comfort: Comfort,
+    tell: Tell,
+    state: State,
+) -> tuple[InstrumentedPlant, Guard]:
     """Return a simulated plant as the faults of `feeds` leave it, and its guard in this state."""
     is_own = "devices" in state  # and not that of a plain run or a lab, which was forked
     minimum_times_s = comfort.min_on_minutes * 60, comfort.min_off_minutes * 60
@@ -143,7 +148,7 @@ def with_faults(
     return _FaultyPlant(plant, devices, supervisor, feeds), guard
 
 
-class _FaultyHome(Plant):
+class _FaultyHome(InstrumentedPlant):
     """A simulated home, reached through faulty devices. The unit's own sensors stay sound.
 
     Its devices go back to their own control 15 minutes after the last command that reached them.
@@ -151,7 +156,7 @@ class _FaultyHome(Plant):
 
     def __init__(
         self,
-        plant: Plant,
+        plant: InstrumentedPlant,
         sensors: Mapping[str, str],
         left_alone: Guard,
         supervisor: HomeSupervisor,
@@ -225,7 +230,7 @@ class _DeviceStage:
 
 
 def home_with_faults(
-    plant: Plant,
+    plant: InstrumentedPlant,
     home: HomeTable,
     feeds: Feeds,
     safety: Safety,
@@ -233,7 +238,7 @@ def home_with_faults(
     tariff: TariffTable,
     tell: Tell,
     state: State,
-) -> tuple[Plant, Guard]:
+) -> tuple[InstrumentedPlant, Guard]:
     """Return a simulated home as the faults of `feeds` leave it, and its guard in this state."""
     supervisor = HomeSupervisor(home, comfort, tariff, safety, tell, state)
     left_alone, kept = home.guard(comfort, tariff), state.get("devices", {})

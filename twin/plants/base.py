@@ -1,4 +1,4 @@
-"""The public protocol of a plant, and what a scenario holds of one."""
+"""What a plant is: `Plant`, the model that a user writes, and `InstrumentedPlant` around it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -7,8 +7,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from heatlab.twin.core.layout import ROOM, Layout, Signals
 from heatlab.twin.core.time import STEP_S
 from heatlab.twin.home.nameplate import Nameplate
+
+State = dict[str, Any]
 
 # What `home.plant` can name besides a file. Each is a `Plant`, imported only when it is used.
 HOME_PLANTS = {
@@ -131,3 +134,30 @@ class Plant:
 
     def close(self) -> None:
         """Release what it holds, such as a process."""
+
+
+class InstrumentedPlant:
+    """A model or hardware with its sensors and actuators, as a run steps it. It is not public.
+
+    Each step is `measure`, then `step`. It starts at `time_s`, when the local clock reads `wall_s`.
+    """
+
+    layout: Layout = ROOM
+
+    def measure(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        """Take a step's disturbances, and return the measurements at its start."""
+        raise NotImplementedError
+
+    def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        """Hold actions and disturbances for a step, and return the measurements over it.
+
+        Its own electricity is among them, as `power_w`.
+        """
+        raise NotImplementedError
+
+    def state(self) -> State | None:
+        """Return JSON values to go on from, or None if the plant cannot be restored."""
+        return None
+
+    def close(self) -> None:
+        """Release what it holds."""

@@ -214,6 +214,5 @@ def with_declaration(values: Mapping[str, Any], folder: Path) -> Mapping[str, An
     plant = OwnPlant(table, beside(folder, kind) if is_custom(kind) else kind, settings)
     found = plant.load()
     plant = replace(plant, settings=_with_paths(settings, found.files, folder))
-    return dict(values) | {
-        table: keys | {"plant_signals": plant.declaration_of(found).model_dump()}
-    }
+    declared = plant.declaration_of(found).model_dump()
+    return dict(values) | {table: keys | {"plant_signals": declared}}

@@ -21,8 +21,8 @@ from heatlab.twin.data.reader import blamed_on
 from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.plants import energyplus_engine
-from heatlab.twin.plants.foreign import ForeignPlant, PlantProcess, check_file, nearest
-from heatlab.twin.plants.native import State
+from heatlab.twin.plants.base import State
+from heatlab.twin.plants.foreign import ForeignRoom, PlantProcess, check_file, nearest
 from heatlab.twin.plants.room import EnergyPlus, Room
 from heatlab.twin.plants.weather_files import Days
 
@@ -131,7 +131,7 @@ class Idf:
         return [each for each in self.objects if each[0].lower() == kind and len(each) > 1]
 
 
-class EnergyPlusPlant(ForeignPlant):
+class EnergyPlusRoom(ForeignRoom):
     """It reads all its weather beforehand: the sky would not follow an override at each step."""
 
     def __init__(

@@ -14,8 +14,8 @@ from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.plants import fmu_engine
-from heatlab.twin.plants.foreign import WATTS, ZERO_C_K, ForeignPlant, check_file, nearest
-from heatlab.twin.plants.native import State
+from heatlab.twin.plants.base import State
+from heatlab.twin.plants.foreign import WATTS, ZERO_C_K, ForeignRoom, check_file, nearest
 from heatlab.twin.plants.room import METER_KEYS, Fmu, Room
 
 _MOST_MB = 2000  # unpacked
@@ -192,7 +192,7 @@ def starting_order(
     }
 
 
-class FmuPlant(ForeignPlant):
+class FmuRoom(ForeignRoom):
     """It starts as the unit and its constants say, not at `initial_c`."""
 
     def __init__(

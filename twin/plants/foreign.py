@@ -10,8 +10,8 @@ from typing import Any
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.time import STEP_S, Span, iso
 from heatlab.twin.core.worker import LostError, Worker
-from heatlab.twin.plants.native import SimulatedPlant
 from heatlab.twin.plants.room import Room
+from heatlab.twin.plants.simulated import SimulatedRoom
 
 ZERO_C_K = 273.15
 # What a meter's reading, or a counter's rise over a step, is in watts.
@@ -62,7 +62,7 @@ class PlantProcess:
         return f"{self._title} {what}" + (last and f"\nIts last output:{last}")
 
 
-class ForeignPlant(SimulatedPlant):
+class ForeignRoom(SimulatedRoom):
     """Sends each step to a process, and believes only a possible temperature."""
 
     def __init__(

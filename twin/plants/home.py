@@ -12,7 +12,7 @@ from heatlab.twin.core.settings import Settings, suggestion
 from heatlab.twin.core.user_code import CodeName, is_custom
 from heatlab.twin.feeds.household import Draws, Load, Pv
 from heatlab.twin.home.battery import Battery
-from heatlab.twin.home.control import Control
+from heatlab.twin.home.curve_control import Control
 from heatlab.twin.home.guard import Band, Comfort, Guard
 from heatlab.twin.home.heat_pump import HeatPump, Steering
 from heatlab.twin.home.limits import guard_of

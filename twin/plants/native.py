@@ -1,113 +1,32 @@
-"""What every plant is, what simulated ones share, and heatlab's own."""
+"""heatlab's own models of a room and of a home, each of which can also step many as arrays."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from heatlab.twin.core.layout import ROOM, Layout, Signals
-from heatlab.twin.core.time import Span, slot_of
-from heatlab.twin.data.inputs import Loaded
+from heatlab.twin.core.arrays import Floats, Ints, at_least, where
+from heatlab.twin.core.layout import APPLIED, Signals
+from heatlab.twin.core.randomness import uniforms
+from heatlab.twin.core.time import STEP_H, STEP_S, Span, slot_of
 from heatlab.twin.feeds.weather import Weather
-from heatlab.twin.home.network import Home, reading_c
+from heatlab.twin.home.guard import Comfort
+from heatlab.twin.home.network import Home
+from heatlab.twin.home.tank import MIDDLE
+from heatlab.twin.home.tariff import TariffTable
+from heatlab.twin.home.unit import WEEK_STEPS
+from heatlab.twin.home.zones import AIR, NODES
+from heatlab.twin.plants.base import State
+from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.room import Room
+from heatlab.twin.plants.simulated import ACTIONS, SimulatedHome, SimulatedRoom
 
-State = dict[str, Any]
-
-
-class Plant:
-    """What a controller acts on: a model, or hardware. Each step is `measure`, then `step`.
-
-    A step starts at `time_s`, when the local clock reads `wall_s`.
-    """
-
-    layout: Layout = ROOM
-
-    def measure(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
-        """Take a step's disturbances, and return the measurements at its start."""
-        raise NotImplementedError
-
-    def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
-        """Hold actions and disturbances for a step, and return the measurements over it.
-
-        Its own electricity is among them, as `power_w`.
-        """
-        raise NotImplementedError
-
-    def state(self) -> State | None:
-        """Return JSON values to go on from, or None if the plant cannot be restored."""
-        return None
-
-    def close(self) -> None:
-        """Release what it holds."""
+_J_KWH = 3.6e6
+_ROUNDING_W = 1e-6
 
 
-class SimulatedPlant(Plant):
-    """A modelled building, with the heater, sensor and gains of `[room]`. `PLANTS` names each.
-
-    A subclass writes `_integrate`, which keeps `indoor_c` up to date. So it does with an attribute
-    for each signal that it adds to `layout`, and with `metered_w` if the model has a meter.
-    """
-
-    indoor_c: Any  # the true temperature now
-    metered_w: float | None = None  # the mean over the last step
-    _extra_gain_w: float | None = None  # from extra simulators
-
-    def __init__(
-        self,
-        room: Room,
-        span: Span,
-        weather: Weather | None = None,
-        state: State | None = None,
-        cooling: bool = False,
-    ) -> None:
-        """Start at the span's first step, or go on from what `state` once returned."""
-        self._room, self._seed, self._home = room, span.seed, room.home(cooling)
-        self._gain_w: Any = room.weekly_gain_w().tolist()
-        further = self.layout.further
-        self._at_start = further.select("measurement", over_step=False).names
-        self._over_step = further.select("measurement", over_step=True).names
-
-    @classmethod
-    def check(cls, room: Room, span: Span, weather: Loaded) -> None:
-        """Raise an InputError, before anything runs, if the plant cannot be made."""
-
-    def measure(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
-        measured = {"indoor_c": self.indoor_c, "measured_c": self.measured_c(time_s)}
-        return self._with(self._at_start, measured)
-
-    def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
-        heat_w, rated_w = self._home.heater.run(signals["applied"], signals["outdoor_c"])
-        self._extra_gain_w = signals.get("extra_gain_w")
-        self.advance(wall_s, signals["outdoor_c"], signals["ghi_w_m2"], heat_w)
-        power_w = rated_w if self.metered_w is None else self.metered_w
-        return self._with(self._over_step, {"heat_w": heat_w, "power_w": power_w})
-
-    def advance(self, wall_s: int, outdoor_c: float, ghi_w_m2: float, heat_w: float) -> None:
-        """Go through a step with the heat of any heater, which is negative when it cools."""
-        self._integrate(outdoor_c, ghi_w_m2, heat_w, self.gain_w(wall_s))
-
-    def gain_w(self, wall_s: int) -> Any:
-        """Return the internal gains of a step."""
-        gain_w = self._gain_w[slot_of(wall_s)]
-        return gain_w + self._extra_gain_w if self._extra_gain_w else gain_w
-
-    def measured_c(self, time_s: int) -> Any:
-        """Return what the sensor reads now, with the noise of the step at `time_s`."""
-        noise_k = self._room.noise_k(self._seed, time_s)
-        read_c = reading_c(self.indoor_c, noise_k, self._room.sensor_resolution_k)
-        return read_c if read_c.ndim else float(read_c)
-
-    def _with(self, names: tuple[str, ...], signals: Signals) -> Signals:
-        for name in names:
-            signals[name] = getattr(self, name)
-        return signals
-
-    def _integrate(self, outdoor_c: float, ghi_w_m2: float, heat_w: float, gain_w: float) -> None:
-        raise NotImplementedError
-
-
-class EtpPlant(SimulatedPlant):
+class EtpRoom(SimulatedRoom):
     """Equivalent thermal parameters: a home with an air and a mass temperature."""
 
     def __init__(
@@ -124,7 +43,7 @@ class EtpPlant(SimulatedPlant):
     @classmethod
     def of_many(
         cls, rooms: Sequence[Room], span: Span, state: State | None = None, cooling: bool = False
-    ) -> "EtpPlant":
+    ) -> "EtpRoom":
         """Return rooms as one plant, whose signals are arrays. All have the first one's sensor."""
         plant = cls(rooms[0], span, None, state, cooling)
         plant._home = Home.stack([room.home(cooling) for room in rooms])
@@ -144,3 +63,80 @@ class EtpPlant(SimulatedPlant):
         self.indoor_c, self.mass_c = self._home.advance(
             (self.indoor_c, self.mass_c), outdoor_c, ghi_w_m2, heat_w + gain_w
         )
+
+
+def legionella_steps(span: Span, homes: Ints) -> Ints:
+    """Return the steps from a run's start until each home's first forced legionella cycle."""
+    phases = (WEEK_STEPS * uniforms(span.seed, "legionella", 0, homes, 1)[:, 0]).astype(np.int64)
+    return (phases - span.start_s // STEP_S) % WEEK_STEPS
+
+
+class NativeHome(SimulatedHome):
+    """A home with the zones, heat pump and tank of `[home]`. Each has its own legionella time."""
+
+    def __init__(
+        self,
+        home: HomeTable,
+        span: Span,
+        comfort: Comfort,
+        tariff: TariffTable | None = None,
+        state: State | None = None,
+        homes: Ints | None = None,
+    ) -> None:
+        """Start at the span's first step, or go on from what `state` once returned."""
+        from heatlab.twin.home.heating import RESULTS, Heating  # a room is spared numba's import
+
+        heating, electric = (state["heating"], state["electric"]) if state else (None, None)
+        super().__init__(home, span, comfort, tariff, electric, homes)
+        pump = home.heat_pump.model_copy(update=dict(self._plate.heat_pump))
+        copies = [(home.zones, pump, home.tank)] * len(self._homes)
+        self._heating = Heating(copies, legionella_steps(span, self._homes), heating)
+        self._flows = RESULTS[:-1]  # the last is the stored heat
+
+    def measure(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        heating = self._heating
+        measured = self._zone_readings(time_s) | self._electric.measure()
+        measured["stored_heat_kwh"] = self._out(heating.results[:, -1]) / _J_KWH
+        measured["tank_c"] = self._out(heating.layers_c[:, -1]) if self._draws else math.nan
+        if self._draws:
+            measured["tank_middle_c"] = self._out(heating.layers_c[:, MIDDLE])
+            measured["legionella_due_h"] = at_least(self._out(heating.due_steps), 0.0) * STEP_H
+        return measured
+
+    def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        heating, slot, read = self._heating, slot_of(wall_s), self._zone_readings(time_s)
+        wanted_w = self._draws.at(time_s, wall_s) if self._draws else 0.0
+        most_w = self._electric.most_power_w(time_s, wall_s, signals)
+        asked = [signals.get(name, math.nan) for name in ACTIONS]
+        self._fill(
+            heating.given, (signals["outdoor_c"], signals["ghi_w_m2"], most_w, wanted_w, *asked)
+        )
+        for z, (prefix, _) in enumerate(self._zones):
+            gain_w, own_c, high_c = self._weeks[z][slot]
+            gain_w += 0.0 if z else signals.get("extra_gain_w", 0.0)
+            asked_c = signals.get(f"{APPLIED}{prefix}setpoint_c", math.nan)
+            given = gain_w, asked_c, own_c, high_c, read[prefix + "measured_c"]
+            self._fill(heating.zones_given[:, z], given)
+        heating.step()
+
+        results = heating.results[0].tolist() if self._is_one else heating.results.T.copy()
+        flows = dict(zip(self._flows, results, strict=False))
+        flows |= self._electric.step(time_s, wall_s, signals | flows)
+        flows["on"] = self._out(heating.is_on) > 0
+        if self._draws:
+            short_w = wanted_w - flows["draw_w"]
+            flows["hot_water_short_w"] = where(short_w > _ROUNDING_W, short_w, 0.0)
+        else:
+            del flows["draw_w"]
+        if not self._has_pv:
+            del flows["curtailed_w"]
+        return flows
+
+    def state(self) -> State:
+        return {"heating": self._heating.state(), "electric": self._electric.state()}
+
+    def _fill(self, rows: Floats, columns: Sequence[Any]) -> None:
+        rows[:] = columns if self._is_one else np.column_stack(np.broadcast_arrays(*columns))
+
+    def _indoor_c(self, zone: int) -> Any:
+        return self._out(self._heating.nodes_c[:, NODES * zone + AIR])

@@ -28,7 +28,7 @@ from heatlab.twin.plants.declaration import (
 )
 
 if TYPE_CHECKING:
-    from heatlab.twin.plants.native import SimulatedPlant
+    from heatlab.twin.plants.simulated import SimulatedRoom
 
 
 BUNDLED_IDF = Path(__file__).with_name("room.idf")
@@ -64,9 +64,9 @@ Constants = Annotated[dict[str, Any], Field(max_length=1000), AfterValidator(_fl
 
 # What `room.plant` can name. Each is imported only when it is used.
 PLANTS = {
-    "etp": "heatlab.twin.plants.native:EtpPlant",
-    "energyplus": "heatlab.twin.plants.energyplus:EnergyPlusPlant",
-    "fmu": "heatlab.twin.plants.fmu:FmuPlant",
+    "etp": "heatlab.twin.plants.native:EtpRoom",
+    "energyplus": "heatlab.twin.plants.energyplus:EnergyPlusRoom",
+    "fmu": "heatlab.twin.plants.fmu:FmuRoom",
 }
 
 # The bounds of what can be meant. A test box of a few W/K, with a heater to match, is within them.
@@ -158,7 +158,7 @@ class Fmu(ForeignTable):
         return [(key, name) for key, names in lists.items() for name in names]
 
 
-def plant_of(room: "Room") -> "type[SimulatedPlant]":
+def plant_of(room: "Room") -> "type[SimulatedRoom]":
     """Return the class of a room's plant."""
     return resolve_name("heatlab.twin.plants.own:OwnRoom" if room.own_plant else PLANTS[room.plant])
 

@@ -9,7 +9,7 @@ from heatlab.twin.estimation.drift import DAYS, Follower
 from heatlab.twin.feeds.series import generate
 from heatlab.twin.home.guard import BackupRule
 from heatlab.twin.home.network import mirrored_c
-from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.plants.native import EtpRoom
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.checkpoints import pack, unpack
 
@@ -22,7 +22,7 @@ class Loop:
     """A thermostat's room with unmeasured gains and a coarse sensor."""
 
     twin: Follower = field(default_factory=Follower)
-    plant: EtpPlant = field(default_factory=lambda: EtpPlant(ROOM, Span()))
+    plant: EtpRoom = field(default_factory=lambda: EtpRoom(ROOM, Span()))
     time_s: int = 1_733_011_200
     on: bool = False
 

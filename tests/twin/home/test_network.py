@@ -4,7 +4,7 @@ from scipy.integrate import solve_ivp
 
 from heatlab.twin.core.time import Span
 from heatlab.twin.home.network import Heater, Home, Network, advance, reading_c
-from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.plants.native import EtpRoom
 from heatlab.twin.plants.room import Room
 
 
@@ -57,8 +57,8 @@ def test_rooms_as_arrays_give_the_bits_of_each_alone(cooling):
         Room(air_capacity_j_k=9e5, heat_w=2000, internal_gain_w=150, initial_c=18),
         Room(mass_conductance_w_k=0, cop=2, cop_slope_per_k=0.1),
     ]
-    many = EtpPlant.of_many(rooms, Span(), cooling=cooling)
-    alone = [EtpPlant(room, Span(), cooling=cooling) for room in rooms]
+    many = EtpRoom.of_many(rooms, Span(), cooling=cooling)
+    alone = [EtpRoom(room, Span(), cooling=cooling) for room in rooms]
     for step, on in enumerate(np.random.default_rng(1).random((20, 3)) < 0.5):
         now, weather = (300 * step, 300 * step), {"outdoor_c": step - 5.0, "ghi_w_m2": 80.0}
         together = many.measure(*now, weather) | many.step(*now, weather | {"applied": on})

@@ -13,7 +13,7 @@ from heatlab.twin.home.guard import Comfort
 from heatlab.twin.live.heaters import Limits, Seen
 from heatlab.twin.live.safety import Safety
 from heatlab.twin.live.supervisor import Supervisor
-from heatlab.twin.plants.native import EtpPlant
+from heatlab.twin.plants.native import EtpRoom
 from heatlab.twin.plants.room import Room
 
 
@@ -25,7 +25,7 @@ class Loop:
 
     def __init__(self, mode="heating", **room):
         self.room, self.time_s, self.on, self.events = Room(**room), 0, False, []
-        self.plant = EtpPlant(self.room, Span())
+        self.plant = EtpRoom(self.room, Span())
         self.comfort = Comfort(min_on_minutes=10, min_off_minutes=10, mode=mode)
         self.restart(None)
         self.supervisor.bank.rest()

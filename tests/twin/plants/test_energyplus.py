@@ -7,7 +7,7 @@ from services import library
 from heatlab import HeatlabError, InputError
 from heatlab.twin.core.time import Span, step_times
 from heatlab.twin.feeds.weather import Weather
-from heatlab.twin.plants.energyplus import EnergyPlusPlant, Idf
+from heatlab.twin.plants.energyplus import EnergyPlusRoom, Idf
 from heatlab.twin.plants.room import BUNDLED_IDF, Room
 from heatlab.twin.plants.weather_files import cloud_cover, split, sun_height
 
@@ -75,7 +75,7 @@ def test_its_weather_is_the_runs_through_new_year_leap_days_and_clock_changes(st
 
 
 def test_other_weather_than_the_runs_is_not_taken_in_silence():
-    plant = EnergyPlusPlant(Room(plant="energyplus"), Span(days=1), Weather())
+    plant = EnergyPlusRoom(Room(plant="energyplus"), Span(days=1), Weather())
     with pytest.raises(HeatlabError, match=r"and the run 40\.00 °C"):
         plant.advance(0, 40.0, 0.0, 0.0)
 

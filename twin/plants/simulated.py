@@ -1,4 +1,4 @@
-"""What stands around the heating of any simulated home: sensors, draws and the electric side."""
+"""What stands around any model of a room or a home: sensors, gains, draws and the meter."""
 
 from typing import Any
 
@@ -8,21 +8,89 @@ from scipy.special import ndtri
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.layout import APPLIED, Signals
 from heatlab.twin.core.randomness import uniforms
-from heatlab.twin.core.time import DAY_S, STEP_S, STEPS_PER_DAY, Span
+from heatlab.twin.core.time import DAY_S, STEP_S, STEPS_PER_DAY, Span, slot_of
+from heatlab.twin.data.inputs import Loaded
 from heatlab.twin.feeds.household import Use
+from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.home.guard import Comfort
 from heatlab.twin.home.nameplate import own_setpoints_c
 from heatlab.twin.home.network import reading_c
 from heatlab.twin.home.tariff import TariffTable
+from heatlab.twin.plants.base import InstrumentedPlant, State
 from heatlab.twin.plants.electric import ElectricSide
 from heatlab.twin.plants.home import HomeTable
-from heatlab.twin.plants.native import Plant, State
+from heatlab.twin.plants.room import Room
 
 # In the order of `unit.ASKED`.
 ACTIONS = [APPLIED + name for name in ("tank_setpoint_c", "sg_ready", "heat_pump_w", "to_tank")]
 
 
-class House(Plant):
+class SimulatedRoom(InstrumentedPlant):
+    """A modelled building, with the heater, sensor and gains of `[room]`. `PLANTS` names each.
+
+    A subclass writes `_integrate`, which keeps `indoor_c` up to date. So it does with an attribute
+    for each signal that it adds to `layout`, and with `metered_w` if the model has a meter.
+    """
+
+    indoor_c: Any  # the true temperature now
+    metered_w: float | None = None  # the mean over the last step
+    _extra_gain_w: float | None = None  # from extra simulators
+
+    def __init__(
+        self,
+        room: Room,
+        span: Span,
+        weather: Weather | None = None,
+        state: State | None = None,
+        cooling: bool = False,
+    ) -> None:
+        """Start at the span's first step, or go on from what `state` once returned."""
+        self._room, self._seed, self._home = room, span.seed, room.home(cooling)
+        self._gain_w: Any = room.weekly_gain_w().tolist()
+        further = self.layout.further
+        self._at_start = further.select("measurement", over_step=False).names
+        self._over_step = further.select("measurement", over_step=True).names
+
+    @classmethod
+    def check(cls, room: Room, span: Span, weather: Loaded) -> None:
+        """Raise an InputError, before anything runs, if the plant cannot be made."""
+
+    def measure(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        measured = {"indoor_c": self.indoor_c, "measured_c": self.measured_c(time_s)}
+        return self._with(self._at_start, measured)
+
+    def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
+        heat_w, rated_w = self._home.heater.run(signals["applied"], signals["outdoor_c"])
+        self._extra_gain_w = signals.get("extra_gain_w")
+        self.advance(wall_s, signals["outdoor_c"], signals["ghi_w_m2"], heat_w)
+        power_w = rated_w if self.metered_w is None else self.metered_w
+        return self._with(self._over_step, {"heat_w": heat_w, "power_w": power_w})
+
+    def advance(self, wall_s: int, outdoor_c: float, ghi_w_m2: float, heat_w: float) -> None:
+        """Go through a step with the heat of any heater, which is negative when it cools."""
+        self._integrate(outdoor_c, ghi_w_m2, heat_w, self.gain_w(wall_s))
+
+    def gain_w(self, wall_s: int) -> Any:
+        """Return the internal gains of a step."""
+        gain_w = self._gain_w[slot_of(wall_s)]
+        return gain_w + self._extra_gain_w if self._extra_gain_w else gain_w
+
+    def measured_c(self, time_s: int) -> Any:
+        """Return what the sensor reads now, with the noise of the step at `time_s`."""
+        noise_k = self._room.noise_k(self._seed, time_s)
+        read_c = reading_c(self.indoor_c, noise_k, self._room.sensor_resolution_k)
+        return read_c if read_c.ndim else float(read_c)
+
+    def _with(self, names: tuple[str, ...], signals: Signals) -> Signals:
+        for name in names:
+            signals[name] = getattr(self, name)
+        return signals
+
+    def _integrate(self, outdoor_c: float, ghi_w_m2: float, heat_w: float, gain_w: float) -> None:
+        raise NotImplementedError
+
+
+class SimulatedHome(InstrumentedPlant):
     """A home of `[home]`, but for its heating. An action that is NaN is left to the unit.
 
     With the numbers of several `homes`, it is that many copies whose signals are arrays. Each
