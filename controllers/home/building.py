@@ -153,27 +153,40 @@ class Building:
             offset_k = offset_k * np.exp(-QUARTER_S / OFFSET_FADES_S)
         return log.measured_c[quarters:] - nodes[:, AIR]
 
+    def linearised(self, log: BuildingLog) -> tuple[Floats, Floats, Floats]:
+        """Return the filter's scaled innovations, their slopes, and those of their log variance.
+
+        The slopes have a row for each parameter, which is counted in spreads of its prior.
+        """
+        nudges = np.vstack([np.zeros(len(_SPREADS)), _NUDGE * np.diag(_SPREADS)])
+        stack = type(self)(self.emitter, self.parameters + nudges)
+        gains_k = stack.parameters[:, 10:] @ log.daily
+        runs = [
+            _filter(*each, log.table, log.noise_k)[1:]
+            for each in zip(stack.quarter, stack.water_w_k, gains_k, strict=True)
+        ]
+        innovations, spreads = (np.array(part) for part in zip(*runs, strict=True))
+        slopes = (innovations[1:] - innovations[0]) / _NUDGE
+        return innovations[0], slopes, (spreads[1:] - spreads[0]) / _NUDGE
+
+    def input_slopes(self, log: BuildingLog, column: int, changes: Floats) -> Floats:
+        """Return how each row of `changes` to a column of the log's table moves the innovations."""
+        table, gains_k = log.table.copy(), np.zeros(len(log.table))
+        runs = []
+        for change in (0.0, *changes):
+            table[:, column] = log.table[:, column] + change
+            runs.append(_filter(self.quarter, self.water_w_k, gains_k, table, log.noise_k)[1])
+        return np.array(runs[1:]) - runs[0]
+
     def refitted(self, log: BuildingLog, rated_heat_w: float, rounds: int) -> tuple[Self, float]:
         """Return it after some Gauss-Newton steps, and minus twice its log posterior."""
         prior, best = _prior(self.emitter, rated_heat_w), self
-        nudges = np.vstack([np.zeros(len(prior)), _NUDGE * np.diag(_SPREADS)])
         cost = best._cost(log, prior)
         for _ in range(rounds):
-            stack = type(self)(self.emitter, best.parameters + nudges)
-            runs = [
-                _filter(*each, log.table, log.noise_k)[1:]
-                for each in zip(
-                    stack.quarter,
-                    stack.water_w_k,
-                    stack.parameters[:, 10:] @ log.daily,
-                    strict=True,
-                )
-            ]
-            innovations, spreads = (np.array(part) for part in zip(*runs, strict=True))
-            slopes = (innovations[1:] - innovations[0]) / _NUDGE
-            weighted = slopes / np.maximum(np.abs(innovations[0]) / _OUTLIER, 1)
-            gradient = weighted @ innovations[0] + (best.parameters - prior) / _SPREADS
-            gradient += (spreads[1:] - spreads[0]) / (2 * _NUDGE)
+            innovations, slopes, spread_slopes = best.linearised(log)
+            weighted = slopes * trust(innovations)
+            gradient = weighted @ innovations + (best.parameters - prior) / _SPREADS
+            gradient += spread_slopes / 2
             step = np.linalg.solve(weighted @ slopes.T + np.eye(len(prior)), -gradient)
             step *= _SPREADS / max(np.abs(step).max(), 1)
             for share in (1, 0.3, 0.1):
@@ -204,6 +217,11 @@ def identify(log: BuildingLog, rated_heat_w: float, known: Building | None) -> B
         starts[known.emitter] = known
     fits = [start.refitted(log, rated_heat_w, rounds=8) for start in starts.values()]
     return min(fits, key=lambda fit: fit[1])[0]
+
+
+def trust(innovations: Floats) -> Floats:
+    """Return the weight of each scaled innovation in a fit: less than one for an outlier."""
+    return 1 / np.maximum(np.abs(innovations) / _OUTLIER, 1)
 
 
 def _prior(emitter: str, rated_heat_w: float) -> Floats:

@@ -1,6 +1,7 @@
 """What a home's controller has seen, with the gaps and the missing meters made good."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,8 @@ _TANK_NOISE_K = 0.3
 class History(Logbook):
     """A row for every step of the last days, up to now. What is not known is NaN.
 
-    `latest` holds the newest row by name, with every other reading of that step.
+    `latest` holds the newest row by name, with every other reading of that step. A learner sets
+    `felt`, to put what the building really feels of the weather in place of the readings.
     """
 
     def __init__(self, home: Nameplate, days: int) -> None:
@@ -46,6 +48,7 @@ class History(Logbook):
         self.tank = TankGauge(home.tank) if home.tank else None
         self.time_s = 0
         self.latest: dict[str, float] = {}
+        self.felt: Callable[[BuildingLog], BuildingLog] | None = None
 
     def add(self, seen: Observation, own_c: float) -> None:
         """Remember a step. `own_c` is the setpoint that the unit has of its own."""
@@ -101,13 +104,14 @@ class History(Logbook):
         quarter = self.quarters("quarter", days)[:, 0]
         heat_w = self.quarters("heat_w", days)
         steady = self.heats_zones(days) & (heat_w.min(axis=1) > 0.8 * inputs["heat_w"])
-        return BuildingLog(
+        log = BuildingLog(
             measured_c=self.means("measured_c", days),
             supply_c=np.where(steady, self.means("supply_c", days), np.nan),
             wall_s=interpolated(quarter) * QUARTER_S,
             noise_k=noise_k,
             **inputs,
         )
+        return self.felt(log) if self.felt else log
 
     def save_state(self) -> State:
         """Return the rows, and what is known of the tank."""

@@ -67,11 +67,6 @@ class Performance:
         """How it rises with each kelvin of supply."""
         return float(self.weights[1])
 
-    @property
-    def per_heat_w(self) -> float:
-        """How it rises with each watt of heat, at the same supply."""
-        return float(self.weights[4]) / self.rated_w
-
     def of_zones(self, outdoor_c: Any, supply_c: Any, heat_w: Any) -> Any:
         """Return it while the zones are heated."""
         terms = _cop_terms(outdoor_c, supply_c, heat_w / self.rated_w, 0 * outdoor_c)

@@ -37,7 +37,7 @@ class HomeMpcSettings(Settings):
 class HomeMpc(Controller):
     """Steers a home by a plan while its model predicts well, and else leaves it to the unit.
 
-    A learner builds on it through `learn`, `correction` and `planned`.
+    A learner builds on it through `learn`, `correction` and `History.felt`.
     """
 
     def __init__(self, briefing: Briefing, settings: HomeMpcSettings) -> None:
@@ -92,12 +92,9 @@ class HomeMpc(Controller):
         self._fits += model is not None
         self.forecaster.learn(self.history)
 
-    def correction(self, forecast: Forecast, start: Start) -> Correction:
+    def correction(self, model: Model, forecast: Forecast) -> Correction:
         """Return what to add to the model in the coming plan: here, nothing."""
         return Correction()
-
-    def planned(self, forecast: Forecast, start: Start, schedule: Schedule) -> None:
-        """Take note of a new schedule."""
 
     def plan(self) -> Plan | None:
         if (schedule := self.schedule) is None:
@@ -230,11 +227,10 @@ class HomeMpc(Controller):
         forecast, start = self.forecaster.forecast(self.history), self._start(model)
         if forecast is None or start is None:
             return
-        correction = self.correction(forecast, start)
+        correction = self.correction(model, forecast)
         self.schedule = programme.plan(self.home, model, forecast, start, last, correction)
         if self.schedule is not None:
             self._dispatch.take(self.schedule)
-            self.planned(forecast, start, self.schedule)
 
     def _start(self, model: Model) -> Start | None:
         history, home, habits = self.history, self.home, self.forecaster.habits

@@ -6,6 +6,7 @@ the cost. So each replan is one step of sequential quadratic programming. Inside
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,6 +42,7 @@ _BATTERY_IN_HAND_KWH = 1.5
 
 _LEFT_HEAT, _LEFT_CHARGE = 0.8, 0.9  # what is left at the end, as a share of its cost to make
 _STIFFNESS = 0.7  # of the curvature: with less than all, the plan follows news sooner
+_RATE_STEP = 0.1  # of the rated heat, over which that curvature is taken
 _UNDEFENDED = 0.6  # the share of the heat pump's power that a spike of load meets, despite a cut
 
 
@@ -89,6 +91,7 @@ class _Programme:
         last: Schedule | None,
         correction: Correction,
     ) -> None:
+        forecast = replace(forecast, ghi_w_m2=forecast.ghi_w_m2 + correction.sun_w_m2)
         self.home, self.model, self.ahead, self.start = home, model, forecast, start
         self.correction = correction
         self.qp, self.hours, self.count = QuadraticProgramme(), forecast.hours, len(forecast.hours)
@@ -125,6 +128,7 @@ class _Programme:
     def solve(self) -> Schedule | None:
         self._add_building()
         self._add_heat_pump()
+        self._add_heat_left()
         if not math.isnan(self.start.tank_c):
             self._add_tank()
         if not math.isnan(self.start.battery_kwh):
@@ -216,7 +220,8 @@ class _Programme:
         """Return the electricity for each unit of heat to the zones."""
         supply_c = emitter_c + heat_w / self.model.building.water_w_k
         share = self.model.performance.of_zones(self.ahead.outdoor_c, supply_c, heat_w)
-        return share * self.correction.power_share
+        learned = self.correction.power_share
+        return share * learned(self.ahead.outdoor_c, heat_w) if learned else share
 
     def _add_building(self) -> None:
         qp, ahead, count, building = self.qp, self.ahead, self.count, self.model.building
@@ -258,7 +263,7 @@ class _Programme:
         margin_k = _MARGIN_K + max(model.noise_k - 0.05, 0) / 2 + sun_k
         margin_k += (_GROWING_MARGIN_K + error_k) * np.sqrt(blind_h / _MARGIN_GROWS_H)
         margin_k += _DIP_SHARE * self.dip_k * bool(self.home.tank)  # a reheat may be forced
-        margin_k += self.start.raised_k + self.correction.margin_k
+        margin_k += self.start.raised_k
         low_c = ahead.low_c + np.minimum(margin_k, 0.6 * (ahead.high_c - ahead.low_c))
         return low_c, np.maximum(ahead.high_c - _TOP_MARGIN_K - sun_k / 2, low_c)
 
@@ -267,16 +272,21 @@ class _Programme:
         heat, air, emitter = (self.read[name] for name in ("heat", "air", "emitter"))
         last_kw, per_k = self.last_w / 1e3, performance.per_supply_k
         share = self._share(self.last_emitter_c, self.last_w)
-        self.bend = 1e3 * (per_k / building.water_w_k + performance.per_heat_w)
-        self.bend = max(self.bend, 0.02 / self.rated_kw)
-        self.slope = share + self.bend * last_kw
+        step_kw, least_bend = _RATE_STEP * self.rated_kw, 0.02 / self.rated_kw
+        below, above = (
+            self._share(self.last_emitter_c, self.last_w + 1e3 * kw) for kw in (-step_kw, step_kw)
+        )
+        rise = np.maximum((above - below) / (2 * step_kw), least_bend)
+        self.bend = rise + last_kw * (above - 2 * share + below) / (2 * step_kw**2)
+        self.bend = np.maximum(self.bend, rise / 2)
+        self.slope = share + rise * last_kw
         by_emitter = per_k * last_kw
         self.heating += [
             (heat, self.slope),
             (emitter, by_emitter / 2),
             (before(emitter), by_emitter / 2),
         ]
-        self.fixed_kw = -self.bend * last_kw**2 - by_emitter * self.last_emitter_c
+        self.fixed_kw = -rise * last_kw**2 - by_emitter * self.last_emitter_c
         self.fixed_kw[0] += by_emitter[0] / 2 * self.start.nodes_c[EMITTER]
         weight = self.weight * self.hours * _STIFFNESS
         qp.square(weight * self.bend, last_kw, (heat, 1))
@@ -284,15 +294,24 @@ class _Programme:
         lead_k = self.last_emitter_c - self.last_air_c
         lead_k = (lead_k + np.append(lead_k[1:], lead_k[-1])) / 2
         qp.square(weight * per_k * building.emitter_w_k / 1e3, lead_k, (emitter, 1), (air, -1))
-
-        # Heat that is left is worth a little less than it costs to make, and nothing in summer.
-        needed = min(max(self.need_w / (0.15 * self.home.heat_pump.heat_w), 0), 1)
-        worth = _first(self.count, _LEFT_HEAT * needed * self.least_price * self._mean(self.slope))
-        worth = worth[::-1] + self.correction.stored_eur_kwh
-        for node, capacity_j_k in zip(self.nodes, building.network.capacities_j_k, strict=True):
-            qp.cost(node, -worth * capacity_j_k / _J_KWH)
         self.tank_share = performance.of_tank(self.ahead.outdoor_c)
         self.least_tank_c = np.full(self.count, np.nan)
+
+    def _add_heat_left(self) -> None:
+        qp, worth = self.qp, self.correction.worth
+        kwh_k = self.model.building.network.capacities_j_k / _J_KWH
+        last = [(node[-1:], each) for node, each in zip(self.nodes, kwh_k, strict=True)]
+        if worth is None:  # a little less than it costs to make, and nothing in summer
+            needed = min(max(self.need_w / (0.15 * self.home.heat_pump.heat_w), 0), 1)
+            eur_kwh = _LEFT_HEAT * needed * self.least_price * self._mean(self.slope)
+            for node, each in last:
+                qp.cost(node, -eur_kwh * each)
+            return
+        widths_kwh = np.diff(worth.knots_kwh)
+        least, most = np.r_[-np.inf, 0 * widths_kwh, 0], np.r_[0, widths_kwh, np.inf]
+        pieces = qp.variables(len(least), least, most, -worth.eur_kwh)
+        stored = [(piece, -1) for piece in pieces[:, None]]
+        qp.equal(worth.base_c @ kwh_k + worth.knots_kwh[0], *last, *stored)
 
     def _add_tank(self) -> None:
         qp, ahead, hours, count, start = self.qp, self.ahead, self.hours, self.count, self.start
@@ -316,8 +335,7 @@ class _Programme:
         # A warmer tank takes the heat for each draw at a worse COP.
         warmth = self.least_price * self.model.performance.per_supply_k * drawn_kwh[-1]
         warmth *= _COIL_K_PER_TANK_K * hours / self.ahead_h[-1]
-        worth = _first(count, self.least_price * self._mean(self.tank_share))[::-1]
-        worth = _LEFT_CHARGE * worth + self.correction.tank_eur_kwh
+        worth = _first(count, _LEFT_CHARGE * self.least_price * self._mean(self.tank_share))[::-1]
         tank = qp.variables(
             count, most=max(label.high_c, start.tank_c), cost=warmth - worth * kwh_k
         )

@@ -1,8 +1,9 @@
 """What goes into a home's plan beside model and forecast, and the schedule that comes out."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -28,15 +29,23 @@ class Start:
     raised_k: float = 0.0  # added to the band's lower edge
 
 
+class Worth(NamedTuple):
+    """What the heat in the building is worth at a plan's end: a concave broken line."""
+
+    base_c: Floats  # the nodes from which stored heat is counted
+    knots_kwh: Floats  # where its pieces meet
+    eur_kwh: Floats  # the slope of each piece, from the lowest up
+
+
 @dataclass(frozen=True, kw_only=True)
 class Correction:
-    """What a learner may add to the model. Each is a number, or has a value for each interval."""
+    """What a learner adds to the model. A number may be an array, with a value an interval."""
 
     gains_k: Any = 0.0  # heat that the building's model misses, as kelvins outdoors
-    power_share: Any = 1.0  # true over modelled electricity for the zones
-    margin_k: Any = 0.0  # added to the band's lower edge
-    stored_eur_kwh: Any = 0.0  # the worth of holding a kWh in the building at an interval's end
-    tank_eur_kwh: Any = 0.0  # the same in the tank
+    sun_w_m2: Any = 0.0  # the same, as irradiance
+    # True over modelled electricity for the zones, by outdoor temperature and heat.
+    power_share: Callable[[Floats, Floats], Floats] | None = None
+    worth: Worth | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
