@@ -74,6 +74,7 @@ KINDS = {
 HOME_KINDS = {
     "thermostat": Kind("rules:Thermostat"),
     "mpc": Kind("home.mpc:HomeMpc", "home.mpc:HomeMpcSettings"),
+    "mabrl": Kind("home.mabrl:HomeMabrl", "home.mabrl:HomeMabrlSettings"),
     "price-rule": Kind("home.rules:PriceRule", "home.rules:PriceRuleSettings"),
     "optimum": Kind("home.rules:Requests", foresees="home.optimum.search:foresee"),
 }

@@ -48,12 +48,7 @@ class PvArray(Settings):
         >>> PvArray(peak_w=5000).power_w(noon_s, np.array([600.0]), np.array([10.0])).round(-2)
         array([3600.])
         """
-        blocks, hours = np.divmod(times_s // HOUR_S, _BLOCK_HOURS)
-        on_plane_w_m2 = np.empty(len(times_s))
-        for block in np.unique(blocks).tolist():
-            at = blocks == block
-            on_plane_w_m2[at] = _light(self.plane, block).on_plane_w_m2(hours[at], ghi_w_m2[at])
-        return self.peak_w * share_of_peak(on_plane_w_m2, outdoor_c)
+        return self.peak_w * share_of_peak(self.plane.over(times_s, ghi_w_m2), outdoor_c)
 
 
 class Plane(NamedTuple):
@@ -70,6 +65,15 @@ class Plane(NamedTuple):
             return 0.0
         block, hour = divmod(time_s // HOUR_S, _BLOCK_HOURS)
         return float(_light(self, block).on_plane_w_m2(hour, ghi_w_m2))
+
+    def over(self, times_s: Ints, ghi_w_m2: Floats) -> Floats:
+        """Return the same for many steps."""
+        blocks, hours = np.divmod(times_s // HOUR_S, _BLOCK_HOURS)
+        on_plane_w_m2 = np.empty(len(times_s))
+        for block in np.unique(blocks).tolist():
+            at = blocks == block
+            on_plane_w_m2[at] = _light(self, block).on_plane_w_m2(hours[at], ghi_w_m2[at])
+        return on_plane_w_m2
 
 
 def share_of_peak(on_plane_w_m2: Any, outdoor_c: Any) -> Any:
