@@ -178,7 +178,7 @@ class _Drawing:
         if trace.x is None:
             x = self._x([trace.x0]) + np.arange(len(y)) * trace.dx / (1000 * DAY_S)
         else:
-            x = self._x(trace.x)
+            x = self._x(trace.x)[: len(y)]  # plotly also ignores a last edge without a value
         if trace.connectgaps:
             x, y = x[np.isfinite(y)], y[np.isfinite(y)]
         shade: Any = {"facecolor": _colour(trace.fillcolor), "alpha": trace.opacity, "linewidth": 0}

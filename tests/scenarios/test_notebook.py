@@ -3,12 +3,14 @@
 import io
 import threading
 
+import numpy as np
 import pandas as pd
 import pytest
 from running import SHORT, hourly_data, run, saved
 from services import library
 
 import heatlab
+from heatlab.controllers.base import Plan
 from heatlab.twin.core import held_classes
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -120,6 +122,15 @@ def test_every_series_of_a_home_takes_a_frame(tmp_path):
     assert row["objective_eur"] != row["cost_eur"]
 
 
+def test_an_archive_of_forecasts_may_be_indexed_by_issue_and_time(tmp_path):
+    weather = DATA[["outdoor_c", "ghi_w_m2"]].assign(outdoor_c=-12.5)
+    issues = {at: weather[at:][:48] for at in weather.index[90:110:6]}
+    archive = pd.concat(issues, names=["issued"])
+    env = heatlab.make_env("demo", BRIEF | {"weather.archive": archive})
+    env.reset()
+    assert env.step(0)[0][env.feature_names.index("outdoor_c+12h")] == -12.5
+
+
 def test_a_whatif_takes_a_frame(tmp_path, from_file):
     fork = heatlab.whatif(from_file.path, {"prices": 2 * DATA}, out=tmp_path / "fork")
     assert rows(fork)["cost_eur"].sum() == pytest.approx(2 * rows(from_file)["cost_eur"].sum())
@@ -204,3 +215,21 @@ def test_a_homes_stacked_power_adds_up_to_its_meter(tmp_path):
     power = result.figures()["a-days-power"].axes[1]
     top_kw = max(area.get_paths()[0].vertices[:, 1].max() for area in power.collections)
     assert top_kw == pytest.approx(power.lines[0].get_ydata().max(), abs=0.02)
+
+
+def test_a_homes_plan_is_drawn(tmp_path):
+    library("matplotlib", extra="figures")
+
+    class Planner(heatlab.Controller):
+        def act(self, observation):
+            self.time_s = observation.time_s
+            return {}
+
+        def plan(self):
+            return Plan(self.time_s + 900 * np.arange(4), {"indoor_c": np.arange(20.0, 24)})
+
+    keys = {"start": "2024-12-02T19:00:00Z", "controllers": [Planner]}
+    figures = heatlab.run("home", BRIEF | keys, out=tmp_path, progress=False).figures()
+    (name,) = (name for name in figures if "plan" in name)
+    planned = next(line for line in figures[name].axes[-1].lines if line.get_label() == "planned")
+    assert list(planned.get_ydata()) == [20, 21, 22, 23]

@@ -209,6 +209,11 @@ def _content_hash(value: Any, levels: int = 2) -> Any:
     """Hash an array, a table or a model. If it cannot be pickled, hash those parts that can."""
     import joblib  # slow to import
 
+    # A PyTorch model, or a Stable-Baselines3 agent's, counts by its weights. The rest of it changes
+    # with each use and each load.
+    with suppress(Exception):
+        weights = getattr(value, "policy", value).state_dict()
+        return joblib.hash({name: tensor.cpu().numpy() for name, tensor in weights.items()})
     with suppress(Exception):
         return joblib.hash(value)
     parts = getattr(value, "__dict__", {}).values() if levels else ()
