@@ -36,6 +36,7 @@ from heatlab.twin.core.time import (
     STEPS_PER_HOUR,
     Span,
     wall_times,
+    weekday_of,
 )
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.estimation.drift import Follower
@@ -100,7 +101,7 @@ class Loop:
 
 def people_w(span: Span, wall_s: Any) -> Any:
     """Return 100 W, 300 W more in office hours, and each day 200 to 1000 W for 1 to 4 hours."""
-    hours, weekdays = wall_s % DAY_S / 3600, (wall_s // DAY_S + 3) % 7
+    hours, weekdays = wall_s % DAY_S / 3600, weekday_of(wall_s // DAY_S)
     gains_w = 100.0 + 300 * ((weekdays < 5) & (hours >= 8) & (hours < 17))
     rng = generator(span.seed, "visits")
     for first in range(0, span.steps, STEPS_PER_DAY):

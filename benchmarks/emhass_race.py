@@ -55,7 +55,7 @@ def told_of(scenario: Scenario, outlooks: list[Outlook]) -> dict[str, Any]:
             "outdoor_temperature_forecast": each.outdoor_c,
             "price": each.price_eur_mwh / 1e3,
             "export": each.export_eur_mwh / 1e3,
-            "pv_w": home.pv.nameplate().power_w(each.time_s, each.ghi_w_m2, each.outdoor_c),
+            "pv_w": home.pv.power_w(each.time_s, each.ghi_w_m2, each.outdoor_c),
             "load_w": load.over(int(each.time_s[0]), len(each.time_s)),
         }
         for each in outlooks

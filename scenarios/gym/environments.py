@@ -11,21 +11,16 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 from pydantic import Field
-from scipy.special import ndtri
 
 from heatlab.controllers.registry import checked_request
 from heatlab.scenarios.gym.policy import Features, Vector, asked, named
 from heatlab.scenarios.run.inputs import Inputs, outlook_at
 from heatlab.scenarios.run.rollout import Rollout, each_step, given_steps
 from heatlab.scenarios.schema.files import Named, find, in_plain_types, load_scenario
-from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError, InputError, require
 from heatlab.twin.core.layout import REQUESTED, Signals
-from heatlab.twin.core.randomness import uniforms
 from heatlab.twin.core.settings import Settings, parse
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, Span, iso, quarter_of_day
-from heatlab.twin.home.network import reading_c
-from heatlab.twin.plants.native import EtpRoom, NativeHome
 from heatlab.twin.records.quality import OK
 
 if TYPE_CHECKING or find_spec("gymnasium"):
@@ -176,7 +171,7 @@ class _Episodes:
         )
         self.close()
         self._inputs = replace(self._inputs, scenario=scenario)
-        self._rollout = rollout = _rollout(scenario, self._homes)
+        self._rollout = rollout = Rollout.of(scenario, homes=self._homes)
         self._features = Features(self.plate, scenario.timezone)
         self._step, self._end, self._has_begun, self.is_over = first, first + steps, True, False
         nothing = dict.fromkeys(self.layout.names, math.nan) | {"applied": 0, "power_w": 0.0}
@@ -329,23 +324,3 @@ class VectorEnv(_VectorEnv):
         infos = {name: np.full(self.num_envs, value) for name, value in row.items()}
         infos |= {name: infos[name].astype(int) for name in ("requested", "applied") if name in row}
         return infos | dict.fromkeys([f"_{name}" for name in row], np.ones(self.num_envs, bool))
-
-
-class _Rooms(EtpRoom):
-    """Copies of a room, each with its own sensor noise. The first has that of a run."""
-
-    def measured_c(self, time_s: int) -> Any:
-        room, numbers = self._room, np.arange(len(self.indoor_c))
-        noise_k = room.sensor_noise_k * ndtri(uniforms(self._seed, "sensor", time_s, numbers, 1))
-        noise_k[0] = room.noise_k(self._seed, time_s)
-        return reading_c(self.indoor_c, noise_k[:, 0], room.sensor_resolution_k)
-
-
-def _rollout(s: Scenario, homes: int | None) -> Rollout:
-    if homes is None:
-        return Rollout(s.new_plant(), s.new_guard(), s.new_tariff())
-    if s.home is None:
-        rooms = _Rooms.of_many([s.room] * homes, s, None, s.comfort.cooling)
-        return Rollout(rooms, s.new_guard(), s.new_tariff())
-    plant = NativeHome(s.home, s, s.comfort, s.tariff, homes=np.arange(homes))
-    return Rollout(plant, s.home.guard(s.comfort, s.tariff, homes=homes), s.new_tariff())

@@ -34,6 +34,7 @@ from heatlab.scenarios.words import (
 from heatlab.twin.core.time import STEP_S
 from heatlab.twin.core.user_code import is_custom
 from heatlab.twin.feeds.household import MeterFile
+from heatlab.twin.home.heat_pump import HeatPumpLabel
 from heatlab.twin.records.folder import RunFolder
 
 _SUMS = {"cost_eur", "objective_eur", "energy_kwh", "discomfort_kh"}
@@ -234,7 +235,7 @@ def _simulated(run: RunView) -> list[tuple[str, str]]:
     tables = {f"Zone {name}": zone for name, zone in devices.pop("zones").items()}
     if own_plant := scenario.own_plant:  # a user's own paths and settings stay out of the page
         devices = {name: keys for name, keys in devices.items() if not name.startswith("plant")}
-        devices["heat_pump"] = scenario.home.heat_pump.label().model_dump()
+        devices["heat_pump"] = scenario.home.heat_pump.narrowed(HeatPumpLabel).model_dump()
         devices["heat_pump"]["steering"] = scenario.home.heat_pump.steering
         tables = {"Plant": {"plant": own_plant.title, "zones": list(scenario.home.zones)}}
     for name, keys in devices.items():  # how a file was read belongs to its input

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from operator import itemgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -48,6 +48,18 @@ class Rollout:
     plant: InstrumentedPlant
     guard: Guard
     tariff: Tariff
+
+    @classmethod
+    def of(
+        cls, scenario: Scenario, origin: Checkpoint | None = None, homes: int | None = None
+    ) -> Self:
+        """Return a scenario's loop, at its start or at `origin`. With `homes`, so many copies."""
+        plant, guard, last = (origin.room, origin.backup, origin.heater) if origin else [None] * 3
+        return cls(
+            scenario.new_plant(plant) if homes is None else scenario.copies(homes, plant),
+            scenario.new_guard(guard, homes),
+            scenario.new_tariff(last),
+        )
 
     def measure(self, given: Signals) -> Signals:
         """Add the measurements to a step's `time_s`, `wall_s` and disturbances."""
@@ -100,9 +112,8 @@ class Episode:
         if scenario.is_supervised:
             raise InputError("faults, safety: only a run has the safety logic; use heatlab.run")
         self._inputs, self.layout, self.steps_left = inputs, scenario.layout(), scenario.steps
-        met = scenario.as_met_by(name) if name else scenario
-        plant, guard, last = (origin.room, origin.backup, origin.heater) if origin else [None] * 3
-        self.rollout = Rollout(met.new_plant(plant), met.new_guard(guard), met.new_tariff(last))
+        self.rollout = Rollout.of(scenario.as_met_by(name) if name else scenario, origin)
+        last = origin.heater if origin else None
         self._undecided = dict.fromkeys(self.layout.decided, math.nan)
         self._given = each_step(given_steps(inputs, scenario.steps + 1))
         self._before = dict.fromkeys(self.layout.carried, math.nan)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import ConfigDict, Field, model_serializer, model_validator
 
 from heatlab.controllers.base import Briefing
@@ -36,7 +37,7 @@ from heatlab.twin.live.safety import Safety
 from heatlab.twin.plants.base import InstrumentedPlant, State
 from heatlab.twin.plants.declaration import OwnPlant
 from heatlab.twin.plants.home import HomeTable
-from heatlab.twin.plants.native import NativeHome
+from heatlab.twin.plants.native import EtpCopies, NativeHome
 from heatlab.twin.plants.own import KEEPS_PAST, OwnHome
 from heatlab.twin.plants.room import Room, plant_of
 from heatlab.twin.records.influx_settings import InfluxDB
@@ -255,14 +256,20 @@ class Scenario(Span):
             return NativeHome(self.home, self, self.comfort, self.tariff, state)
         return plant_of(self.room)(self.room, self, self.weather, state, self.comfort.cooling)
 
-    def new_guard(self, state: State | None = None) -> Guard:
-        """Return its guard, likewise."""
+    def copies(self, homes: int, state: State | None = None) -> InstrumentedPlant:
+        """Return so many of heatlab's own rooms or homes as one plant, whose signals are arrays."""
         if self.home:
-            return self.home.guard(self.comfort, self.tariff, state)
+            return NativeHome(self.home, self, self.comfort, self.tariff, state, np.arange(homes))
+        return EtpCopies.of_many([self.room] * homes, self, state, self.comfort.cooling)
+
+    def new_guard(self, state: State | None = None, homes: int | None = None) -> Guard:
+        """Return its guard, at the start or in a saved state. With `homes`, that of `copies`."""
+        if self.home:
+            return self.home.guard(self.comfort, self.tariff, state, homes)
         return Guard(Backup(self.comfort, state))
 
     def new_tariff(self, state: State | None = None) -> Tariff:
-        """Return what bills its steps, likewise."""
+        """Return what bills its steps, at the start or in a saved state."""
         battery = self.home and self.home.battery
         return Tariff(
             self.objective,

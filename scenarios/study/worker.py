@@ -23,6 +23,7 @@ from heatlab.scenarios.schema.files import load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.held_classes import unpack
+from heatlab.twin.core.layout import J_PER_KWH
 from heatlab.twin.core.log import scrubbed
 from heatlab.twin.core.time import STEPS_PER_DAY, STEPS_PER_HOUR
 from heatlab.twin.core.user_code import describe, file_and_class, is_custom, names_a_file
@@ -101,7 +102,7 @@ def _stores(steps: pd.DataFrame, scenario: Scenario) -> pd.DataFrame:
     if (home := scenario.home) is None:
         return stores
     if home.tank:
-        stores["stored_heat_kwh"] = steps["tank_middle_c"] * home.tank.capacity_j_k / 3.6e6
+        stores["stored_heat_kwh"] = steps["tank_middle_c"] * home.tank.capacity_j_k / J_PER_KWH
     if home.battery:
         stores["usable_charge_kwh"] = steps["battery_kwh"] * home.battery.efficiency
     return stores.assign(stored_heat_kwh=steps["stored_heat_kwh"].fillna(stores["stored_heat_kwh"]))

@@ -19,6 +19,8 @@ Role = Literal["measurement", "action", "disturbance", "score"]
 
 REQUESTED, APPLIED = "requested_", "applied_"  # before the name of an action
 
+ZERO_C_K, J_PER_KWH = 273.15, 3.6e6  # for what comes in other units than a signal's
+
 SIGNAL_NAME = re.compile(r"[a-z][a-z0-9_]*")  # needs no quoting in CSV or line protocol
 
 

@@ -50,6 +50,10 @@ class Settings(BaseModel):
         """
         yield from ()
 
+    def narrowed(self, base: "type[SettingsT]") -> "SettingsT":
+        """Return only the keys of a base class, such as those on a device's label."""
+        return base(**self.model_dump(include=set(base.model_fields)))
+
 
 SettingsT = TypeVar("SettingsT", bound=Settings)
 

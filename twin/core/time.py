@@ -3,6 +3,7 @@
 Inside, a moment is whole UTC seconds since 1970. All that people schedule follows the wall clock.
 """
 
+import math
 import re
 from collections.abc import Sequence
 from datetime import UTC, date, datetime, time, timedelta
@@ -20,8 +21,10 @@ QUARTER_S = 900
 HOUR_S = 3600
 DAY_S = 86_400
 STEP_H = STEP_S / HOUR_S
+STEPS_PER_QUARTER = QUARTER_S // STEP_S
 STEPS_PER_HOUR = HOUR_S // STEP_S
 STEPS_PER_DAY = DAY_S // STEP_S
+STEPS_PER_WEEK = 7 * STEPS_PER_DAY
 QUARTERS_PER_DAY = DAY_S // QUARTER_S
 
 OUTLOOK_STEPS = 36 * STEPS_PER_HOUR
@@ -34,7 +37,6 @@ _YEARS = range(1971, 2200)
 
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
-_STEPS_PER_WEEK = 7 * STEPS_PER_DAY
 _FIRST_MONDAY_S = 4 * DAY_S
 
 
@@ -51,6 +53,11 @@ def file_stamp(time_s: int) -> str:
 def step_times(start_s: int, steps: int) -> Ints:
     """Return the starts of consecutive steps."""
     return start_s + STEP_S * np.arange(steps, dtype=np.int64)
+
+
+def whole_steps(minutes: float) -> int:
+    """Return the fewest steps that last this long."""
+    return math.ceil(minutes * 60 / STEP_S)
 
 
 def local_time(time_s: int, timezone: str) -> datetime:
@@ -179,18 +186,28 @@ class Period(Settings):
         )
         steps = np.arange(first, last if last > first else last + STEPS_PER_DAY)
         starts = np.array([WEEKDAYS.index(day) * STEPS_PER_DAY for day in self.days])
-        return (starts[:, None] + steps).ravel() % _STEPS_PER_WEEK
+        return (starts[:, None] + steps).ravel() % STEPS_PER_WEEK
 
 
 def week_of(periods: Sequence[Period], key: str, default: float) -> Floats:
     """Return `key` for each step of the week: `default`, unless a period sets it."""
-    values = np.full(_STEPS_PER_WEEK, float(default))
+    values = np.full(STEPS_PER_WEEK, float(default))
     for period in periods:
         if (value := getattr(period, key)) is not None:
             values[period.slots()] = value
     return values
 
 
+def weekday_of(day: Any) -> Any:
+    """Return the day of the week, from 0 for Monday, of days since 1970."""
+    return (day - _FIRST_MONDAY_S // DAY_S) % 7
+
+
+def is_weekend(day: Any) -> Any:
+    """Tell whether days since 1970 are a Saturday or a Sunday."""
+    return weekday_of(day) >= WEEKDAYS.index("sat")
+
+
 def slot_of(wall_s: int | Ints) -> int | Ints:
     """Return the step of the week at a reading of the wall clock."""
-    return (wall_s - _FIRST_MONDAY_S) // STEP_S % _STEPS_PER_WEEK
+    return (wall_s - _FIRST_MONDAY_S) // STEP_S % STEPS_PER_WEEK

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.layout import J_PER_KWH, ZERO_C_K
 from heatlab.twin.data.quantities import Kind, squashed, vocabulary, words
 
 _CENT = r"(c|ct|cts|cents?|centimes?|eurocents?|eurct|ceur|snt)"
@@ -50,7 +51,7 @@ CELSIUS = Unit("°C")
 
 FAHRENHEIT = Unit("°F", 5 / 9, 32)
 
-_KWH = Unit("kWh", 3.6e6, is_energy=True)
+_KWH = Unit("kWh", J_PER_KWH, is_energy=True)
 
 _WH = Unit("Wh", 3600, is_energy=True)
 
@@ -68,10 +69,10 @@ _PATTERNS: dict[Kind, list[tuple[str, Unit]]] = {
         (r"0 1 (deg )?c", Unit("0.1 °C", 0.1)),
         (r"(deg|degrees?) ?f|fahrenheit|tempf|f$", FAHRENHEIT),
         (r"(deg|degrees?|grad) ?c|celsius|tempc|o?c$", CELSIUS),
-        (r"kelvin|(?<!\bw )k$", Unit("K", 1, 273.15)),
+        (r"kelvin|(?<!\bw )k$", Unit("K", 1, ZERO_C_K)),
     ],
     "irradiance": [
-        (rf"kwh{_M2}", Unit("kWh/m²", 3.6e6, is_energy=True)),
+        (rf"kwh{_M2}", Unit("kWh/m²", J_PER_KWH, is_energy=True)),
         (rf"wh{_M2}", Unit("Wh/m²", 3600, is_energy=True)),
         (r"j( per)? ?cm ?2", Unit("J/cm²", 1e4, is_energy=True)),
         (rf"mj{_M2}", Unit("MJ/m²", 1e6, is_energy=True)),

@@ -10,7 +10,7 @@ import numpy as np
 
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.randomness import uniforms
-from heatlab.twin.core.time import DAY_S, STEP_H, STEPS_PER_DAY, STEPS_PER_HOUR
+from heatlab.twin.core.time import DAY_S, STEP_H, STEPS_PER_DAY, STEPS_PER_HOUR, is_weekend
 
 YEAR_DAYS = 365.2425
 
@@ -90,7 +90,7 @@ def _events_w(
     events: tuple[_Event, ...], seed: int, purpose: str, day: int, homes: Ints, size: Floats
 ) -> Floats:
     """Add up a day's events. What runs past midnight is counted in the same day's first hours."""
-    weekend = int((day + 3) % 7 >= 5)
+    weekend = int(is_weekend(day))
     # Some households do everything earlier than others, by up to 45 minutes either way.
     lateness = (uniforms(seed, "habits", 0, homes, 1) - 0.5) * 1.5 * STEPS_PER_HOUR
     rows = np.arange(len(homes))[:, None] * 2 * STEPS_PER_DAY

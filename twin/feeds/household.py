@@ -104,10 +104,6 @@ class Pv(MeterFile, PvArray):
         place = weather.model_dump(include=set(weather.place()), exclude_none=True)
         return self.model_copy(update={k: place[k] for k in place.keys() - self.model_fields_set})
 
-    def nameplate(self) -> PvArray:
-        """Return what a controller may be told."""
-        return PvArray(**self.model_dump(include=set(PvArray.model_fields)))
-
 
 class Use:
     """What one household, or an array of them, uses in each step: electricity or hot water.

@@ -20,6 +20,7 @@ from heatlab.twin.core.time import (
     STEP_S,
     STEPS_PER_DAY,
     Span,
+    is_weekend,
     step_times,
 )
 from heatlab.twin.data.inputs import Loaded, load
@@ -49,7 +50,7 @@ def generate(times_s: Ints) -> dict[str, Floats]:
     outdoor_c = 11 + 7.3 * summer + daily_k + 2.8 * _spell("air", days, 3, 30) + 1.2 * wind
 
     local_hours = hours + 1
-    weekend = (local_hours // 24 + 3) % 7 >= 5
+    weekend = is_weekend(local_hours // 24)
     swing = (_PRICE_PROFILE[local_hours % 24] - 100) * np.where(weekend, 0.6, 1.0)
     price = 100 - 15 * weekend - 26 * wind - 0.08 * ghi_w_m2 + 7 * _spell("market", days, 0.1, 1)
     price += swing * np.exp(0.3 * _spell("scarcity", days, 2, 9))

@@ -12,7 +12,15 @@ from pydantic import Field, model_validator
 from heatlab.twin.core.arrays import Bools, Floats, Ints
 from heatlab.twin.core.layout import APPLIED, REQUESTED, Signals
 from heatlab.twin.core.settings import Settings
-from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, WEEKDAYS, Period, slot_of, week_of
+from heatlab.twin.core.time import (
+    STEP_S,
+    STEPS_PER_DAY,
+    WEEKDAYS,
+    Period,
+    slot_of,
+    week_of,
+    whole_steps,
+)
 
 BandEdge = Annotated[float, Field(ge=0, le=40)]
 MinimumTime = Annotated[float, Field(ge=0, le=120)]
@@ -209,10 +217,7 @@ class Comfort(Settings):
 
     def rule(self) -> BackupRule:
         """Return the backup rule with these options."""
-        on_steps, off_steps = (
-            int(np.ceil(minutes * 60 / STEP_S))
-            for minutes in (self.min_on_minutes, self.min_off_minutes)
-        )
+        on_steps, off_steps = whole_steps(self.min_on_minutes), whole_steps(self.min_off_minutes)
         return BackupRule(self.latch, on_steps, off_steps, self.cooling)
 
 

@@ -5,7 +5,6 @@ and compiled code alike.
 """
 
 import csv
-import math
 from collections.abc import Iterator
 from functools import cache
 from importlib.resources import files
@@ -15,8 +14,9 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from heatlab.twin.core.errors import require
+from heatlab.twin.core.layout import ZERO_C_K
 from heatlab.twin.core.settings import Settings, in_kilo, suggestion
-from heatlab.twin.core.time import STEP_S
+from heatlab.twin.core.time import whole_steps
 
 Steering = Literal["setpoint", "power", "sg-ready"]
 Plane = Annotated[list[Annotated[float, Field(ge=-1e6, le=1e6)]], Field(min_length=3, max_length=3)]
@@ -24,7 +24,7 @@ Plane = Annotated[list[Annotated[float, Field(ge=-1e6, le=1e6)]], Field(min_leng
 LEAST_SUPPLY_C = 25.0
 RESTING_SHARE = 0.1  # of the least power: EN 14825's degradation coefficient of 0.9
 _RATED_OUTDOOR_C, _RATED_SUPPLY_C = -7.0, 35.0
-_CONDENSER_K, _EVAPORATOR_K, _LEAST_LIFT_K, _ZERO_C_K = 5.0, 7.0, 12.0, 273.15
+_CONDENSER_K, _EVAPORATOR_K, _LEAST_LIFT_K = 5.0, 7.0, 12.0
 # The slopes of hplib's generic air-to-water unit at full load. Above 7 °C, capacity rises no more.
 _CAPACITY_PER_OUTDOOR_K, _CAPACITY_PER_SUPPLY_K, _MILD_C = 0.038, -0.0047, 7.0
 _LEAST_CAPACITY, _MOST_CAPACITY = 0.2, 1.6  # of the rated heat
@@ -63,11 +63,11 @@ class HeatPumpLabel(Settings):
 
     @property
     def min_on_steps(self) -> int:
-        return math.ceil(self.min_on_minutes * 60 / STEP_S)
+        return whole_steps(self.min_on_minutes)
 
     @property
     def min_off_steps(self) -> int:
-        return math.ceil(self.min_off_minutes * 60 / STEP_S)
+        return whole_steps(self.min_off_minutes)
 
 
 class HeatPump(HeatPumpLabel):
@@ -111,10 +111,6 @@ class HeatPump(HeatPumpLabel):
         if 0 < self.backup_w < _LEAST_BACKUP_W:
             yield "backup_w", in_kilo(self.backup_w, "W", "is less than any element gives")
 
-    def label(self) -> HeatPumpLabel:
-        """Return what a controller may be told."""
-        return HeatPumpLabel(**self.model_dump(include=set(HeatPumpLabel.model_fields)))
-
     def ratings(self) -> dict[str, float]:
         """Return the numbers that the functions of this module take."""
         cop = self.map.cop if self.map else [0.0] * 3
@@ -146,7 +142,7 @@ def cop(pump: Any, outdoor_c: Any, supply_c: Any) -> Any:
     if pump["carnot_share"] > 0:
         hot_c = supply_c + _CONDENSER_K
         lift_k = np.maximum(hot_c - outdoor_c + _EVAPORATOR_K, _LEAST_LIFT_K)
-        return np.maximum(pump["carnot_share"] * (hot_c + _ZERO_C_K) / lift_k, 1.0)
+        return np.maximum(pump["carnot_share"] * (hot_c + ZERO_C_K) / lift_k, 1.0)
     tested = pump["cop_0"] + pump["cop_1"] * outdoor_c + pump["cop_2"] * supply_c
     return np.maximum(tested, 1.0) / (1 - frost_share(pump, outdoor_c))  # tests include defrosts
 

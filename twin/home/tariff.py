@@ -15,7 +15,16 @@ from pydantic import Field, model_validator
 from heatlab.twin.core.arrays import Floats, Ints, at_least, at_most
 from heatlab.twin.core.layout import Signals
 from heatlab.twin.core.settings import Settings
-from heatlab.twin.core.time import QUARTER_S, STEP_H, STEP_S, Period, local_time, slot_of, week_of
+from heatlab.twin.core.time import (
+    QUARTER_S,
+    STEP_H,
+    STEP_S,
+    STEPS_PER_QUARTER,
+    Period,
+    local_time,
+    slot_of,
+    week_of,
+)
 
 Rate = Annotated[float, Field(ge=-1e5, le=1e5)]
 _HOME_KEYS = (
@@ -217,7 +226,7 @@ class Peak:
         """Meter the step at `time_s`, and return by how many watt-months the charge grows."""
         self.move_to(time_s)
         before_w_s = self.billed_w * self.covered_s
-        self.quarter_w = self.quarter_w + at_least(grid_w, 0.0) / (QUARTER_S // STEP_S)
+        self.quarter_w = self.quarter_w + at_least(grid_w, 0.0) / STEPS_PER_QUARTER
         self.highest_w = at_least(self.highest_w, self.quarter_w)
         self.covered_s += STEP_S
         month_s = self.month_end_s - self.month_start_s

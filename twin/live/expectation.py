@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from heatlab.twin.core.arrays import Bools, Floats
-from heatlab.twin.core.time import HOUR_S, STEPS_PER_DAY, STEPS_PER_HOUR
+from heatlab.twin.core.time import HOUR_S, STEPS_PER_DAY, STEPS_PER_HOUR, STEPS_PER_WEEK
 from heatlab.twin.estimation.filter import on_one_thread, open_loop_c
 from heatlab.twin.estimation.grey_box import (
     RELATIVE,
@@ -28,7 +28,7 @@ from heatlab.twin.home.network import Network, mirrored_c
 # A row is a step: its believed reading, its weather and power, the change that was expected of
 # them, and 1 if the model may be fitted to it. Half precision keeps a lab's state small.
 _COLUMNS = ("measured_c", "outdoor_c", "ghi_w_m2", "power_kw", "change_k", "usual")
-_ROWS = 7 * STEPS_PER_DAY
+_ROWS = STEPS_PER_WEEK
 _HELD_OUT = 0.15  # the newest part of the log, in which a fault may have begun unseen
 _ASSUMED_HOURS, _ASSUMED_SUN_K_PER_W_M2 = 30, 0.03
 _LEAST_ANSWER_K = 0.25  # to two hours of heat: a fit that expects less was made to a stuck sensor

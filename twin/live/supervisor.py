@@ -10,7 +10,14 @@ from statistics import fmean
 from typing import Any, Literal
 
 from heatlab.twin.core.layout import Signals
-from heatlab.twin.core.time import HOUR_S, STEP_H, STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR
+from heatlab.twin.core.time import (
+    HOUR_S,
+    STEP_H,
+    STEP_S,
+    STEPS_PER_DAY,
+    STEPS_PER_HOUR,
+    whole_steps,
+)
 from heatlab.twin.devices.driver import Reading
 from heatlab.twin.home.guard import Comfort, as_heating
 from heatlab.twin.live.heaters import Bank, Limits, Seen
@@ -361,7 +368,7 @@ class Supervisor:
 
     def _pause(self, name: str) -> None:
         minutes = self.safety.manual_minutes
-        self._paused_steps = math.ceil(minutes * 60 / STEP_S)
+        self._paused_steps = whole_steps(minutes)
         self.note(
             "manual",
             f"{name} was changed, and not by heatlab. Commands pause for {minutes:g} minutes.",

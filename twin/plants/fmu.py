@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from heatlab.twin.core.errors import InputError, require
-from heatlab.twin.core.layout import ROOM
+from heatlab.twin.core.layout import ROOM, ZERO_C_K
 from heatlab.twin.core.time import DAY_S, STEP_S, STEPS_PER_DAY, Span, iso
 from heatlab.twin.data.inputs import Loaded
 from heatlab.twin.data.quantities import WEATHER
@@ -15,7 +15,7 @@ from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.plants import fmu_engine
 from heatlab.twin.plants.base import State
-from heatlab.twin.plants.foreign import WATTS, ZERO_C_K, ForeignRoom, check_file, nearest
+from heatlab.twin.plants.foreign import WATTS, ForeignRoom, check_file, nearest
 from heatlab.twin.plants.room import METER_KEYS, Fmu, Room
 
 _MOST_MB = 2000  # unpacked

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.layout import J_PER_KWH
 from heatlab.twin.core.time import STEP_S, Span, iso
 from heatlab.twin.core.worker import LostError, Worker
 from heatlab.twin.plants.room import Room
 from heatlab.twin.plants.simulated import SimulatedRoom
 
-ZERO_C_K = 273.15
 # What a meter's reading, or a counter's rise over a step, is in watts.
-WATTS = {"power_w": 1.0, "power_kw": 1e3, "energy_j": 1 / STEP_S, "energy_kwh": 3.6e6 / STEP_S}
+WATTS = {"power_w": 1.0, "power_kw": 1e3, "energy_j": 1 / STEP_S, "energy_kwh": J_PER_KWH / STEP_S}
 
 _IMPORTS_S = 120.0  # on a busy machine
 _POSSIBLE_C = (-100, 200)

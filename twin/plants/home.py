@@ -14,10 +14,11 @@ from heatlab.twin.feeds.household import Draws, Load, Pv
 from heatlab.twin.home.battery import Battery
 from heatlab.twin.home.curve_control import Control
 from heatlab.twin.home.guard import Band, Comfort, Guard
-from heatlab.twin.home.heat_pump import HeatPump, Steering
+from heatlab.twin.home.heat_pump import HeatPump, HeatPumpLabel, Steering
 from heatlab.twin.home.limits import guard_of
 from heatlab.twin.home.nameplate import SG_BLOCKED, SG_ORDERED, Nameplate, prefixes_of
 from heatlab.twin.home.network import Network
+from heatlab.twin.home.pv import PvArray
 from heatlab.twin.home.sizing import SurveyedZone, heat_pump_w
 from heatlab.twin.home.tank import LEGIONELLA_C, TankLabel
 from heatlab.twin.home.tariff import TariffTable
@@ -41,10 +42,6 @@ class Tank(TankLabel):
     draw_kwh_day: float = Field(default=5.8, ge=0, le=200)
     """The mean heat of synthetic draws, from 10 °C cold water. 5.8 kWh is 166 litres at 40 °C."""
     draws: Draws | None = None
-
-    def label(self) -> TankLabel:
-        """Return what a controller may be told."""
-        return TankLabel(**self.model_dump(include=set(TankLabel.model_fields)))
 
 
 class HomeTable(Settings):
@@ -217,9 +214,9 @@ class HomeTable(Settings):
             zones=list(self.zones),
             steering=pump.steering,
             actions={name: ranges[name] for name in self._actions(pump.steering)},
-            heat_pump=pump.label().model_copy(update=least),
-            tank=self.tank.label() if self.tank else None,
-            pv=self.pv.nameplate() if self.pv else None,
+            heat_pump=pump.narrowed(HeatPumpLabel).model_copy(update=least),
+            tank=self.tank.narrowed(TankLabel) if self.tank else None,
+            pv=self.pv.narrowed(PvArray) if self.pv else None,
             battery=self.battery,
             peak_eur_kw_month=tariff.peak_eur_kw_month or 0,
             peak_floor_w=tariff.peak_floor_w or 0,

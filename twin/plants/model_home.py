@@ -8,12 +8,13 @@ from typing import Any, ClassVar, Self
 from pydantic import Field, model_validator
 
 from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.layout import ZERO_C_K
 from heatlab.twin.core.settings import FilePath, Settings, parse, suggestion
 from heatlab.twin.core.time import iso
 from heatlab.twin.home.nameplate import prefixes_of
 from heatlab.twin.home.tank import COLD_C, TAP_C, WATER_J_L_K
 from heatlab.twin.plants.base import Plant, Site
-from heatlab.twin.plants.foreign import WATTS, ZERO_C_K, PlantProcess
+from heatlab.twin.plants.foreign import WATTS, PlantProcess
 from heatlab.twin.plants.published import model_file
 from heatlab.twin.plants.room import ForeignTable, Names, Place
 from heatlab.twin.plants.weather_files import Days

@@ -5,24 +5,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from heatlab.twin.core.arrays import Floats, Ints, at_least, where
-from heatlab.twin.core.layout import APPLIED, Signals
+from heatlab.twin.core.layout import APPLIED, J_PER_KWH, Signals
 from heatlab.twin.core.randomness import uniforms
-from heatlab.twin.core.time import STEP_H, STEP_S, Span, slot_of
+from heatlab.twin.core.time import STEP_H, STEP_S, STEPS_PER_WEEK, Span, slot_of
 from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.home.guard import Comfort
-from heatlab.twin.home.network import Home
+from heatlab.twin.home.network import Home, reading_c
 from heatlab.twin.home.tank import MIDDLE
 from heatlab.twin.home.tariff import TariffTable
-from heatlab.twin.home.unit import WEEK_STEPS
 from heatlab.twin.home.zones import AIR, NODES
 from heatlab.twin.plants.base import State
 from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.room import Room
 from heatlab.twin.plants.simulated import ACTIONS, SimulatedHome, SimulatedRoom
 
-_J_KWH = 3.6e6
 _ROUNDING_W = 1e-6
 
 
@@ -65,10 +64,22 @@ class EtpRoom(SimulatedRoom):
         )
 
 
+class EtpCopies(EtpRoom):
+    """Copies of a room, each with its own sensor noise. The first has that of a run."""
+
+    def measured_c(self, time_s: int) -> Any:
+        room, numbers = self._room, np.arange(len(self.indoor_c))
+        noise_k = room.sensor_noise_k * ndtri(uniforms(self._seed, "sensor", time_s, numbers, 1))
+        noise_k[0] = room.noise_k(self._seed, time_s)
+        return reading_c(self.indoor_c, noise_k[:, 0], room.sensor_resolution_k)
+
+
 def legionella_steps(span: Span, homes: Ints) -> Ints:
     """Return the steps from a run's start until each home's first forced legionella cycle."""
-    phases = (WEEK_STEPS * uniforms(span.seed, "legionella", 0, homes, 1)[:, 0]).astype(np.int64)
-    return (phases - span.start_s // STEP_S) % WEEK_STEPS
+    phases = (STEPS_PER_WEEK * uniforms(span.seed, "legionella", 0, homes, 1)[:, 0]).astype(
+        np.int64
+    )
+    return (phases - span.start_s // STEP_S) % STEPS_PER_WEEK
 
 
 class NativeHome(SimulatedHome):
@@ -96,7 +107,7 @@ class NativeHome(SimulatedHome):
     def measure(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         heating = self._heating
         measured = self._zone_readings(time_s) | self._electric.measure()
-        measured["stored_heat_kwh"] = self._out(heating.results[:, -1]) / _J_KWH
+        measured["stored_heat_kwh"] = self._out(heating.results[:, -1]) / J_PER_KWH
         measured["tank_c"] = self._out(heating.layers_c[:, -1]) if self._draws else math.nan
         if self._draws:
             measured["tank_middle_c"] = self._out(heating.layers_c[:, MIDDLE])

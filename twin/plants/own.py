@@ -13,7 +13,16 @@ from heatlab.twin.core.held_classes import is_held
 from heatlab.twin.core.layout import APPLIED, Signals
 from heatlab.twin.core.log import scrubbed, warn
 from heatlab.twin.core.settings import suggestion
-from heatlab.twin.core.time import DAY_S, HOUR_S, OUTLOOK_STEPS, Span, iso, slot_of, step_times
+from heatlab.twin.core.time import (
+    DAY_S,
+    HOUR_S,
+    OUTLOOK_STEPS,
+    Span,
+    iso,
+    slot_of,
+    step_times,
+    weekday_of,
+)
 from heatlab.twin.core.user_code import describe, keywords_of, shown
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
@@ -39,7 +48,6 @@ _KELVIN = "; is that in kelvin?"
 _TEMPERATURES = ("indoor_c", "tank_c", "tank_middle_c", "supply_c")
 _NEVER_NEGATIVE = ("power_w", "backup_w", "load_w", "pv_w", "draw_w", "battery_kwh")
 _ROUNDING = 1e-3
-_THURSDAY = 3  # 1 January 1970
 _RUNNING_SHARE = 0.5  # of the compressor's least power; pumps and standby take less
 
 
@@ -51,7 +59,7 @@ def is_replayed(state: State | None) -> bool:
 def clock_and_weather(time_s: int, wall_s: int, outdoor_c: float, ghi_w_m2: float) -> Signals:
     """Return the inputs that every plant gets."""
     day, past_s = divmod(int(wall_s), DAY_S)
-    when = {"time_s": int(time_s), "hour": past_s / HOUR_S, "weekday": (day + _THURSDAY) % 7}
+    when = {"time_s": int(time_s), "hour": past_s / HOUR_S, "weekday": weekday_of(day)}
     return when | {"outdoor_c": float(outdoor_c), "ghi_w_m2": float(ghi_w_m2)}
 
 

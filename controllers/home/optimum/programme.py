@@ -12,6 +12,7 @@ import numpy as np
 from heatlab.controllers.home.optimum.truth import HOURS, STEPS, Moment, Truth
 from heatlab.controllers.home.qp import QuadraticProgramme, Term, before
 from heatlab.twin.core.arrays import Bools, Floats, Ints
+from heatlab.twin.core.layout import J_PER_KWH
 from heatlab.twin.home import limits, tank
 from heatlab.twin.home.zones import AIR, EMITTER, NODES
 
@@ -123,7 +124,7 @@ class Programme:
         self._compressor(np.ones(self._count, bool), None)
         if label is None:
             return
-        kwh_k, above_k = label.capacity_j_k / 3.6e6, 1e3 * truth.least_kw / label.coil_w_k
+        kwh_k, above_k = label.capacity_j_k / J_PER_KWH, 1e3 * truth.least_kw / label.coil_w_k
         waters_c = np.linspace(from_c, to_c, 17)[1::2]
         per_heat = np.mean([truth.per_heat(span, c + above_k) for c in waters_c], axis=0)
         heat = self._new(0)
