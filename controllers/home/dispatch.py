@@ -93,7 +93,9 @@ class Dispatch:
             progress.shared_until_s = history.time_s + 2 * QUARTER_S
         if history.time_s < progress.shared_until_s and net_w + latest["power_w"] < now.headroom_w:
             return None
-        if to_tank:
+        # A reheat that the guard has begun cannot be stopped, but its power can be set.
+        is_forced = by_power and is_reheated and self._is_below_thermostat()
+        if to_tank := to_tank or is_forced:
             power_w = float(schedule.tank_power_w[k])
             least_w = power_w * self._home.heat_pump.min_share / TANK_RATE
             if by_power:
@@ -102,7 +104,7 @@ class Dispatch:
             power_w, least_w = self._zones_power_w(now, net_w), float(schedule.least_power_w[k])
         # A unit that is not steered by power may be taking more than it is meant to.
         taken_w = power_w if by_power else max(power_w, latest["power_w"])
-        most_w = self._most_power_w(now, net_w, least_w, taken_w)
+        most_w = max(self._most_power_w(now, net_w, least_w, taken_w), is_forced * least_w)
         cleanses = progress.tank_to_c == UNTIL_CLEANSED
         return Demand(min(power_w, most_w), to_tank, cleanses, is_cut=most_w < taken_w)
 
@@ -126,6 +128,10 @@ class Dispatch:
         latest, schedule = self._history.latest, now.schedule
         load_w = known(latest["load_w"], schedule.load_w[now.k])
         return float(load_w - known(latest["pv_w"], schedule.pv_w[now.k]))
+
+    def _is_below_thermostat(self) -> bool:
+        label, middle_c = self._home.tank, self._history.latest.get("tank_middle_c", math.nan)
+        return label is not None and middle_c < label.own_setpoint_c - label.hysteresis_k
 
     def _is_cool(self, now: Moment, share: float) -> bool:
         """Tell whether the room is too cool to go without heat for a share of a quarter-hour."""

@@ -102,9 +102,9 @@ class Habits:
             highest_w=-np.sort(-net_w.reshape(days, QUARTERS_PER_DAY).max(axis=1)),
         )
 
-    def likely_peak_w(self, days: float) -> float:
-        """Return a peak that the load alone will most likely reach within so many days."""
-        rank = int(1.5 * len(self.highest_w) / max(days, 1e-3))
+    def likely_peak_w(self, days: float, times: float) -> float:
+        """Return a peak that the load alone will reach about so many times within these days."""
+        rank = int(times * len(self.highest_w) / max(days, 1e-3))
         return float(self.highest_w[rank]) if rank < len(self.highest_w) else 0.0
 
 

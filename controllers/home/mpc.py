@@ -21,6 +21,8 @@ from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S, STEP_S, STEPS_PER_D
 from heatlab.twin.home.tariff import Peak
 
 _FILTER_DAYS = 3
+# A cut costs little, so a lower peak is defended than is planned for.
+_PLANNED_TIMES, _DEFENDED_TIMES = 1.5, 5.0
 _SURPRISE_K, _DOUBT_S = 0.8, 3 * HOUR_S
 _COLD_WITHIN_K, _RAISE_PER_QUARTER, _RAISE_FADES_S, _MOST_RAISED_K = 0.05, 0.15, 3 * DAY_S, 0.6
 
@@ -75,7 +77,8 @@ class HomeMpc(Controller):
         model, schedule = self.model, self.schedule
         if model is None or schedule is None or time_s > schedule.time_s[0] + 2 * self._every_s:
             return self._step_back()
-        k, headroom_w = int(schedule.index(time_s)), self._headroom_w(schedule.peak_w)
+        k = int(schedule.index(time_s))
+        headroom_w = self._headroom_w(min(1.15 * float(schedule.grid_w[k]), schedule.peak_w))
         return self._follow(Moment(model, schedule, k, room_c, headroom_w, zones_c))
 
     def replan(self, outlook: Outlook) -> None:
@@ -179,11 +182,20 @@ class HomeMpc(Controller):
         self._peak.add(self.history.time_s - STEP_S, known(latest.get("grid_w"), known(own_w, 0.0)))
         self._peak.move_to(self.history.time_s)
 
-    def _headroom_w(self, planned_peak_w: float) -> float:
+    def _free_peak_w(self, times: float) -> float:
+        """Return the month's peak, or one that the load will reach so many times in its rest."""
+        habits, battery = self.forecaster.habits, self.home.battery
+        left_days = (self._peak.month_end_s - self.history.time_s) / DAY_S
+        likely_w = habits.likely_peak_w(left_days, times) if habits else 0.0
+        covered_w = min(battery.power_w, 1e3 * battery.capacity_kwh) / 2 if battery else 0.0
+        return max(self._peak.billed_w, likely_w - covered_w)
+
+    def _headroom_w(self, planned_w: float) -> float:
+        """Return the import to allow for the rest of this quarter-hour, and no less than planned."""
         if not self.home.peak_eur_kw_month:
             return math.inf
         time_s, peak = self.history.time_s, self._peak
-        extra_w = max(planned_peak_w - peak.billed_w, 0.0)
+        extra_w = max(self._free_peak_w(_DEFENDED_TIMES), planned_w) - peak.billed_w
         return peak.headroom_w(time_s) + extra_w * QUARTER_S / (peak.quarter_end_s - time_s)
 
     def _watch(self, room_c: float, zones_c: list[list[float]]) -> None:
@@ -233,15 +245,12 @@ class HomeMpc(Controller):
             self._dispatch.take(self.schedule)
 
     def _start(self, model: Model) -> Start | None:
-        history, home, habits = self.history, self.home, self.forecaster.habits
+        history, home = self.history, self.home
         nodes_c = model.building.states(history.building_log(model.noise_k, _FILTER_DAYS))[-1]
-        if habits is None or math.isnan(nodes_c[AIR]):
+        if math.isnan(nodes_c[AIR]):
             return None
         left_s, latest = self._peak.month_end_s - history.time_s, history.latest
         charge_kwh = latest.get("battery_kwh", math.nan) if home.battery else math.nan
-        likely_w = habits.likely_peak_w(left_s / DAY_S)
-        if home.battery:
-            likely_w -= min(home.battery.power_w, 1e3 * home.battery.capacity_kwh) / 2
         return Start(
             nodes_c=nodes_c,
             is_on=latest["was_on"] > 0 or self._dispatch.progress.heats,
@@ -250,7 +259,7 @@ class HomeMpc(Controller):
             tank_waits=not self._dispatch.can_reheat(),
             legionella_due_h=known(latest.get("legionella_due_h"), math.inf),
             battery_kwh=charge_kwh,
-            peak_w=max(self._peak.billed_w, likely_w),
+            peak_w=self._free_peak_w(_PLANNED_TIMES),
             month_left_h=left_s / HOUR_S,
             raised_k=self._raised_k,
         )

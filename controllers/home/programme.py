@@ -28,20 +28,20 @@ _LEAST_PRICE_EUR_KWH = 0.02
 
 # Costs that no bill shows, in hours of the rated power at the mean price.
 _COLD_K, _COLD_K2, _WARM_K, _SHORT_K = 0.4, 20.0, 0.3, 1.0  # for an hour beyond a bound
-_START = 0.3
+_START = 0.15
 
 # The margin above the band's lower edge.
-_MARGIN_K, _GROWING_MARGIN_K, _MARGIN_GROWS_H = 0.08, 0.05, 3.0
-_SUN_DOUBT, _DIP_SHARE = 0.3, 0.5
-_TOP_MARGIN_K, _TREND_H = 0.2, 1.0
+_MARGIN_K, _GROWING_MARGIN_K, _MARGIN_GROWS_H = 0.05, 0.05, 3.0
+_SUN_DOUBT, _DIP_SHARE = 0.15, 0.5
+_TOP_MARGIN_K, _TREND_H = 0.1, 1.0
 
 # The tank's mean may fall this far below `low_c`, as its cold water lies at the bottom.
 _TANK_BELOW_K, _DRAWS_IN_HAND, _DRAWS_AHEAD_H = 7.5, 1.3, 2.0
 _COIL_K_PER_TANK_K, _REHEAT_K = 1.5, 10.0
 _BATTERY_IN_HAND_KWH = 1.5
 
-_LEFT_HEAT, _LEFT_CHARGE = 0.8, 0.9  # what is left at the end, as a share of its cost to make
-_STIFFNESS = 0.7  # of the curvature: with less than all, the plan follows news sooner
+_LEFT_HEAT, _LEFT_CHARGE = 0.6, 0.9  # what is left at the end, as a share of its cost to make
+_STIFFNESS = 1.2  # of the curvature: with much less, successive plans swing
 _RATE_STEP = 0.1  # of the rated heat, over which that curvature is taken
 _UNDEFENDED = 0.6  # the share of the heat pump's power that a spike of load meets, despite a cut
 
@@ -204,7 +204,7 @@ class _Programme:
             least_kw=pump.min_share * self.rated_kw * free,
             most_kw=self.capacity_kw * free,
             slope_eur_kwh=found.reduced_costs[self.read["heat"]] / hours,
-            bend_eur_kw2=1.5 * self.mean_price * self.bend * hours,
+            bend_eur_kw2=self.mean_price * self.bend * hours,
             rest_eur=rest,
             holding_eur_kwh=band_eur_k / whole_kwh_k,
             least_kwh=-quick_kwh_k * (np.maximum(spare_k.min(axis=1), 0) + _MARGIN_K / 3),
@@ -376,7 +376,7 @@ class _Programme:
         sold = qp.variables(count, 0, cost=-export * hours)
         # Near zero nobody knows which way the meter will turn, so the price passes from the one to
         # the other gradually. A battery takes up that doubt.
-        spread_kw = 1.5 * ahead.spread_w / 1e3 * ("charge" not in self.read) + 1e-2
+        spread_kw = ahead.spread_w / 1e3 * ("charge" not in self.read) + 1e-2
         spread_kw = np.minimum(spread_kw, ahead.pv_w / 1e3 + 1e-2)
         unsure = qp.variables(count, -spread_kw, spread_kw, (self.price + export) / 2 * hours)
         qp.square((self.price - export) * hours / (4 * spread_kw), 0, (unsure, 1))
