@@ -22,6 +22,7 @@ UNTIL_CLEANSED = math.inf  # the aim of a reheat that goes on into the legionell
 _LEAST_REHEAT_K, _PATIENCE_STEPS = 4.0, 5
 _REHEAT_AHEAD_S, _REHEAT_WAITS_S, _BRIDGE_S = 12 * HOUR_S, 3 * HOUR_S, 6 * QUARTER_S
 _CATCH_UP_H = 3.0
+_SPIKE_W = 2000.0  # a kettle, or a hob
 _STILL_W = 100.0  # a meter that is planned within this of zero is meant to stand still
 
 
@@ -118,7 +119,11 @@ class Dispatch:
         # In all other cases the meter should stand still, which its own control does best.
         if grid_w > _STILL_W and (used_w > 0 or planned_w > -used_w):
             wanted_w = max(planned_w, -max(used_w, 0))
-            actions["battery_w"] = min(wanted_w, now.headroom_w - used_w - _STILL_W)
+            spare_w = now.headroom_w - used_w - _STILL_W
+            if (self._history.time_s + STEP_S) % QUARTER_S == 0:
+                # Nothing could make up for a spike now, and each would raise the peak further.
+                spare_w = max(spare_w - _SPIKE_W, -max(used_w, 0), min(spare_w, 0) - _SPIKE_W / 2)
+            actions["battery_w"] = min(wanted_w, spare_w)
         elif grid_w < -_STILL_W and (used_w < 0 or planned_w < -used_w):
             actions["battery_w"] = min(planned_w, -used_w)
         return actions

@@ -31,7 +31,7 @@ _COLD_K, _COLD_K2, _WARM_K, _SHORT_K = 0.4, 20.0, 0.3, 1.0  # for an hour beyond
 _START = 0.15
 
 # The margin above the band's lower edge.
-_MARGIN_K, _GROWING_MARGIN_K, _MARGIN_GROWS_H = 0.05, 0.05, 3.0
+_MARGIN_K, _GROWING_MARGIN_K, _MARGIN_GROWS_H = 0.085, 0.05, 3.0
 _SUN_DOUBT, _DIP_SHARE = 0.15, 0.5
 _TOP_MARGIN_K, _TREND_H = 0.1, 1.0
 
