@@ -17,7 +17,7 @@ from typing import Any
 
 from heatlab.controllers.base import Observation, Outlook, Plan, PolicyMap, Request, State
 from heatlab.twin.core.errors import HeatlabError, InputError
-from heatlab.twin.core.held_classes import parcel_for
+from heatlab.twin.core.held_classes import pickled_classes
 from heatlab.twin.core.time import HOUR_S, STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR, Span, iso
 from heatlab.twin.core.worker import LostError, Worker
 from heatlab.twin.home.guard import Comfort
@@ -49,7 +49,7 @@ def tables_of(
     return {
         "name": name,
         "type": kind,
-        "parcel": parcel_for(kind),
+        "classes": pickled_classes(kind),
         "settings": settings,
         "span": span.model_dump(mode="json", include=set(Span.model_fields)),
         "comfort": comfort.model_dump(mode="json"),

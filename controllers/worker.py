@@ -8,7 +8,7 @@ from heatlab.controllers.base import Briefing, Observation, Outlook
 from heatlab.controllers.proxy import Message
 from heatlab.controllers.registry import Checked, plain_map, replanned
 from heatlab.twin.core.errors import HeatlabError
-from heatlab.twin.core.held_classes import unpack
+from heatlab.twin.core.held_classes import hold_pickled
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import Span
 from heatlab.twin.core.worker import Channel
@@ -28,7 +28,7 @@ class _Host:
         self._planned: Message = {}
 
     def build(self, tables: Message, state: str | None) -> Message:
-        unpack(tables["parcel"])
+        hold_pickled(tables["classes"])
         span, comfort = parse(Span, tables["span"]), parse(Comfort, tables["comfort"])
         self._timezone, self._band = span.timezone, comfort.band()
         home = tables["home"] and Nameplate.model_validate_json(tables["home"])

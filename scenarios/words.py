@@ -11,6 +11,7 @@ from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR
 from heatlab.twin.feeds.prices import ObjectiveTable
 
 UNDEFINED = "–"
+MAY_BE_CHANCE = "That may be chance: the interval includes zero."
 FELT_KH_A_DAY = 1  # this much more discomfort than the other's belongs in a headline
 _LONGEST_VALUE = 60
 

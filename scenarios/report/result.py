@@ -11,6 +11,7 @@ from heatlab.scenarios.run.scores import (
 )
 from heatlab.scenarios.words import (
     FELT_KH_A_DAY,
+    MAY_BE_CHANCE,
     UNDEFINED,
     duration,
     euros,
@@ -79,7 +80,7 @@ def _headline(run: RunView, name: str) -> str:
         return f"{bill} for {energy}."
     sentences = [f"{span} {_saving(run, name)}.", _net_saving(run, name)]
     if 0 < abs(scores["objective_saving_eur"]) < (scores["objective_saving_margin_eur"] or 0):
-        sentences.append("That may be chance: the interval includes zero.")
+        sentences.append(MAY_BE_CHANCE)
     if run.scenario.home:
         saving, net, *chance = sentences
         caveats = [_worse_comfort(run, name), net * (not run.bill_is_objective), *chance]

@@ -2,7 +2,7 @@
 
 import hashlib
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,12 +10,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from heatlab.controllers.base import Outlook
-from heatlab.controllers.registry import Checked
 from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.simulators.extra.member import Member
 from heatlab.twin.core.errors import HeatlabError, InputError
-from heatlab.twin.core.held_classes import parcel_for
+from heatlab.twin.core.held_classes import pickled_classes
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import wall_s
 from heatlab.twin.core.user_code import is_custom
@@ -40,16 +39,23 @@ _TWIN, _IDF, _FMU = "twin.toml", "room.idf", "room.fmu"
 SourceT = TypeVar("SourceT", bound=DataSource)
 
 
+def _account(origin: str, sha256: str, notes: Sequence[str] = ()) -> dict[str, Any]:
+    """Return the summary's entry for an input that is no series."""
+    return {
+        "origin": origin,
+        "sha256": sha256,
+        "synthetic": False,
+        "credit": None,
+        "notes": [*notes],
+    }
+
+
 def _room_provenance(room: Room) -> dict[str, dict[str, Any]]:
     """Return the summary's account of each file."""
     return {
-        key: {
-            "origin": path.name,
-            "sha256": _sha256(path, key),
-            "synthetic": False,
-            "credit": None,
-            "notes": _unused(room) if key == f"room.{room.plant}.file" else [],
-        }
+        key: _account(
+            path.name, _sha256(path, key), _unused(room) if key == f"room.{room.plant}.file" else []
+        )
         | (_of_twin(room, path) if name == _TWIN else {})
         for key, path, name in _files(room)
     }
@@ -159,11 +165,9 @@ class Inputs:
                     f"controllers: {name} needs {scenario.unforeseen}, which it cannot know; "
                     f"leave it out, and compare with thermostat"
                 )
-            controller = Checked(
-                name, table.type, scenario.as_met_by(name).briefing(), table.settings
-            )
+            controller = scenario.new_controller(name)
             if table.process:
-                parcel_for(table.type)
+                pickled_classes(table.type)
             if table.state is not None:
                 learned[name] = saved_state(table.state, f"controller.{name}.state")
                 controller.load_state(learned[name].controller or {})
@@ -286,13 +290,11 @@ def plant_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:
         f"{own.key}_settings.{n}": (path, Path(path.name)) for n, path in own.models().items()
     }
     return {
-        key: {
-            "origin": name.as_posix(),
-            "sha256": _sha256(path, key),
-            "synthetic": False,
-            "credit": None,
-            "notes": _unused(scenario.room) if key == "room.plant" else [],
-        }
+        key: _account(
+            name.as_posix(),
+            _sha256(path, key),
+            _unused(scenario.room) if key == "room.plant" else [],
+        )
         for key, (path, name) in files.items()
     }
 
@@ -300,13 +302,9 @@ def plant_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:
 def simulator_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:
     """Return the summary's account of the extra simulators' code, and the files that they read."""
     return {
-        f"simulator.{name}" + f".{number}" * bool(number): {
-            "origin": path.name,
-            "sha256": _sha256(path, f"simulator.{name}"),
-            "synthetic": False,
-            "credit": None,
-            "notes": [],
-        }
+        f"simulator.{name}" + f".{number}" * bool(number): _account(
+            path.name, _sha256(path, f"simulator.{name}")
+        )
         for name, table in scenario.simulator.items()
         for number, path in enumerate(table.files())
     }
@@ -333,13 +331,10 @@ def _habits_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:
         "home.tank.draws": tank and not tank.draws and tank.draw_kwh_day,
     }
     return {
-        key: {
-            "origin": "synthetic",
-            "sha256": hashlib.sha256(f"{key} {amount} {scenario.seed}".encode()).hexdigest(),
-            "synthetic": True,
-            "credit": None,
-            "notes": [],
-        }
+        key: _account(
+            "synthetic", hashlib.sha256(f"{key} {amount} {scenario.seed}".encode()).hexdigest()
+        )
+        | {"synthetic": True}
         for key, amount in amounts.items()
         if amount
     }

@@ -152,10 +152,7 @@ def roll_out(inputs: Inputs, controller: str | Controller) -> pd.DataFrame:
     """Return the rows that a run would record, unrounded, of a listed controller or an object."""
     acting: Checked | Controller
     if isinstance(controller, str):
-        name, table = controller, inputs.scenario.controller[controller]
-        acting = Checked(
-            name, table.type, inputs.scenario.as_met_by(name).briefing(), table.settings
-        )
+        name, acting = controller, inputs.scenario.new_controller(controller)
         for state in first_states(inputs, [name]).values():
             acting.load_state(state)
     else:
@@ -188,21 +185,33 @@ def first_states(inputs: Inputs, names: Sequence[str] | None = None) -> dict[str
     """Return what controllers know as a run begins: a saved state, or the optimum's timetable."""
     scenario, states = inputs.scenario, {}
     for name in names or scenario.controllers:
-        table = scenario.controller[name]
         if name in inputs.learned:
             states[name] = inputs.learned[name].controller or {}
-        elif table.type == "optimum" and scenario.home is None:
-            from heatlab.controllers.optimum import best_schedule  # numba is slow to import
-
-            states[name] = timetable(scenario.start_s, best_schedule(inputs.problem())[0])
-        elif table.type == "optimum":
-            states[name] = foreseen(table.type, hindsight(inputs, name), table.settings)
+        elif scenario.controller[name].type == "optimum":
+            states[name] = optimum_state(inputs, name)
     return states
+
+
+def optimum_state(inputs: Inputs, name: str, origin: Checkpoint | None = None) -> State:
+    """Return the timetable that `optimum` follows. A fork's starts from its `origin`."""
+    scenario = inputs.scenario
+    if scenario.home:
+        table = scenario.controller[name]
+        return foreseen(table.type, hindsight(inputs, name, origin), table.settings)
+
+    from heatlab.controllers.optimum import best_schedule  # numba is slow to import
+
+    if origin is None:
+        return timetable(scenario.start_s, best_schedule(inputs.problem())[0])
+    assert origin.room is not None
+    start = origin.room["air_c"], origin.room["mass_c"], origin.backup["mode"]
+    return timetable(origin.time_s, best_schedule(inputs.problem(start))[0])
 
 
 def hindsight(inputs: Inputs, name: str, origin: Checkpoint | None = None) -> Hindsight:
     """Return what only a home's `optimum` may know. A fork starts from its `origin`."""
-    plain = {"faults": [], "safety": None, "simulator": {}}  # beside it, simulators only watch
+    # Beside the optimum, simulators only watch.
+    plain: dict[str, Any] = {"faults": [], "safety": None, "simulator": {}}
     scenario = inputs.scenario.as_met_by(name).model_copy(update=plain)
     assert scenario.home is not None
     return Hindsight(

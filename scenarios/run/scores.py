@@ -82,6 +82,11 @@ def saving_percent(
     return 100 * saving_eur / baseline_eur if baseline_eur > least_eur else None
 
 
+def paid_kwh(scores: Mapping[str, Any]) -> float | None:
+    """Return the energy that a bill is for: what came through the meter, or else the heater's."""
+    return scores.get("bought_kwh", scores.get("import_kwh", scores.get("energy_kwh")))
+
+
 def started(steps: pd.DataFrame) -> pd.Series:
     """Tell in which of a run's rows the heater starts."""
     return pd.Series(_started(steps, was_on=False), steps.index)
@@ -345,10 +350,8 @@ def relative_scores(
     if thermostat:
         scores["saving_eur"] = thermostat["cost_eur"] - this["cost_eur"]
         scores["objective_saving_eur"] = thermostat["objective_eur"] - this["objective_eur"]
-        paid_kwh = thermostat.get("import_kwh", thermostat.get("energy_kwh"))
-        paid_kwh = thermostat.get("bought_kwh", paid_kwh)
         scores["saving_percent"] = saving_percent(
-            thermostat["cost_eur"], this["cost_eur"], paid_kwh
+            thermostat["cost_eur"], this["cost_eur"], paid_kwh(thermostat)
         )
     return scores | (_against_the_unit(this, thermostat, optimum) if "import_kwh" in this else {})
 

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import ConfigDict, Field, model_serializer, model_validator
 
 from heatlab.controllers.base import Briefing
-from heatlab.controllers.registry import KINDS, full_settings, kinds_in
+from heatlab.controllers.registry import KINDS, Checked, full_settings, kinds_in
 from heatlab.scenarios.schema.live import Live
 from heatlab.simulators.extra.table import (
     MOST_SIMULATORS,
@@ -225,6 +225,11 @@ class Scenario(Span):
         if nameplate and (ranges := ranges_of(self.simulator)):
             nameplate = nameplate.model_copy(update={"actions": nameplate.actions | ranges})
         return Briefing.of(self, self.comfort, self.objective.rates(), nameplate)
+
+    def new_controller(self, name: str) -> Checked:
+        """Return one of its controllers, which knows nothing yet."""
+        table = self.controller[name]
+        return Checked(name, table.type, self.as_met_by(name).briefing(), table.settings)
 
     def new_plant(self, state: State | None = None) -> InstrumentedPlant:
         """Return its plant with any extra simulators, at the start or in a saved state."""

@@ -25,7 +25,7 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.study.design import Choice, Study, axes_of, combinations, load_study
 from heatlab.scenarios.study.folder import Case, Manifest, Price, StudyFolder, case_in_words, key_of
 from heatlab.twin.core.errors import InputError
-from heatlab.twin.core.held_classes import held_in, parcel_for
+from heatlab.twin.core.held_classes import held_in, pickled_classes
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, local_time
 from heatlab.twin.core.user_code import (
     code_and_data,
@@ -62,7 +62,7 @@ class Packer:
         values, files = self._pack(scenario)
         text = tomli_w.dumps(values | {"title": f"{title}: case {number}"})
         for kind in set(held_in(text)) - self._sent:
-            parcel_for(kind)  # so that a class that cannot reach a worker is refused now
+            pickled_classes(kind)  # so that a class that cannot reach a worker is refused now
             self._sent.add(kind)
         self._folder.cases.mkdir(exist_ok=True)
         self._folder.scenario_path(number).write_bytes(text.encode(errors="replace"))

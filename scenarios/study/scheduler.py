@@ -19,7 +19,7 @@ from heatlab.scenarios.study.engines import Workers, on_a_cluster, on_this_machi
 from heatlab.scenarios.study.folder import FAILED, Case, Manifest, StudyFolder, write_tables
 from heatlab.scenarios.study.worker import Answer, Job
 from heatlab.twin.core.errors import HeatlabError, InputError
-from heatlab.twin.core.held_classes import parcel_for
+from heatlab.twin.core.held_classes import pickled_classes
 from heatlab.twin.core.log import say, warn
 from heatlab.twin.core.user_code import describe
 
@@ -77,7 +77,7 @@ class _Backlog:
             keys={name: key for name, key in case.keys.items() if key in lacking},
             claims_key=case.claims_key if case.claims_key in lacking else None,
             files=files,
-            parcel=parcel_for(paths[0].read_text(encoding="utf-8")),
+            classes=pickled_classes(paths[0].read_text(encoding="utf-8")),
         )
         self._jobs[workers.submit(job)] = case, lacking
 

@@ -22,7 +22,7 @@ from heatlab.scenarios.run.world import step_through
 from heatlab.scenarios.schema.files import load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
-from heatlab.twin.core.held_classes import unpack
+from heatlab.twin.core.held_classes import hold_pickled
 from heatlab.twin.core.layout import J_PER_KWH
 from heatlab.twin.core.log import scrubbed
 from heatlab.twin.core.time import STEPS_PER_DAY, STEPS_PER_HOUR
@@ -41,7 +41,7 @@ class Job:
     keys: dict[str, str]  # by controller
     claims_key: str | None
     files: dict[str, bytes]  # by their paths in the study's folder
-    parcel: dict[str, str] = field(default_factory=dict)  # the classes that have no file
+    classes: dict[str, str] = field(default_factory=dict)  # the classes that have no file
 
 
 @dataclass(frozen=True)
@@ -129,10 +129,14 @@ def _do(site: str, files: dict[str, str], **job: Any) -> dict[str, Any]:
 
 
 def _answer(
-    folder: str, scenario: str, keys: dict[str, str], claims_key: str | None, parcel: dict[str, str]
+    folder: str,
+    scenario: str,
+    keys: dict[str, str],
+    claims_key: str | None,
+    classes: dict[str, str],
 ) -> Answer:
     try:
-        unpack(parcel)
+        hold_pickled(classes)
         loaded = load_scenario(Path(folder, scenario), is_stored=True)
         types = [loaded.controller[name].type for name in keys]
         types += [loaded.own_plant.kind] if loaded.own_plant else []

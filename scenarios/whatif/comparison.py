@@ -16,6 +16,7 @@ from heatlab.scenarios.run.scores import (
     common_steps,
     margin_eur,
     own_scores,
+    paid_kwh,
     saving_percent,
 )
 from heatlab.scenarios.schema.files import stored_scenario
@@ -25,6 +26,7 @@ from heatlab.scenarios.words import (
     FELT_KH_A_DAY,
     HEATING,
     HOME,
+    MAY_BE_CHANCE,
     Words,
     duration,
     euros,
@@ -242,8 +244,7 @@ def _bill(entry: dict[str, Any]) -> str:
     amount = euros(abs(more_eur))
     if entry["margin_eur"] is not None:
         amount += f" ± {number(entry['margin_eur'], 2)}"
-    paid_kwh = before.get("import_kwh", before["energy_kwh"])
-    percent = saving_percent(before["cost_eur"], entry["fork"]["cost_eur"], paid_kwh)
+    percent = saving_percent(before["cost_eur"], entry["fork"]["cost_eur"], paid_kwh(before))
     if percent is not None:
         amount += f" ({number(abs(percent), 1, '%')})"
     return f"pays {amount} {'more' if more_eur > 0 else 'less'}"
@@ -256,7 +257,7 @@ def _sureness(entry: dict[str, Any]) -> Iterator[str]:
     if margin_eur is None:
         yield f"Under {LEAST_DAYS} days are too few to say how that varies between days."
     elif abs(more_eur) < margin_eur:
-        yield "That may be chance: the interval includes zero."
+        yield MAY_BE_CHANCE
     low_eur, high_eur = entry["interval"]["cost_eur"] if entry["interval"] else (0, 0)
     if high_eur - low_eur > (margin_eur or 0):  # a narrower one is left to the table
         yield f"The twin's uncertainty puts the change at {euros(low_eur)} to {euros(high_eur)}."

@@ -15,11 +15,9 @@ import numpy as np
 import pandas as pd
 
 from heatlab.controllers.base import Observation, Past, State
-from heatlab.controllers.registry import Checked, foreseen
-from heatlab.controllers.rules import timetable
 from heatlab.scenarios.run.folder import Start
 from heatlab.scenarios.run.inputs import Inputs, outlook_at
-from heatlab.scenarios.run.rollout import Episode, each_step, hindsight
+from heatlab.scenarios.run.rollout import Episode, each_step, optimum_state
 from heatlab.scenarios.run.world import step_through
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.whatif.changes import going_on, rooms_taken
@@ -107,7 +105,7 @@ class Moment:
         is_same = (table.type, table.settings, table.state) == (old.type, old.settings, None)
         state: State | None
         if table.type == "optimum" and (not is_same or tables & {*_TOLD, "room"}):
-            state = _optimum(inputs, name, then)
+            state = optimum_state(inputs, name, then)
         elif is_same and scenario.briefing().home == self.source.scenario.briefing().home:
             state = then.controller
         else:
@@ -152,18 +150,6 @@ def _carried_over(then: Checkpoint, old: Scenario, new: Scenario) -> Checkpoint:
     return replace(then, room=plant)
 
 
-def _optimum(inputs: Inputs, name: str, then: Checkpoint) -> State:
-    if inputs.scenario.home:
-        table = inputs.scenario.controller[name]
-        return foreseen(table.type, hindsight(inputs, name, then), table.settings)
-
-    from heatlab.controllers.optimum import best_schedule  # numba is slow to import
-
-    assert then.room is not None
-    start = then.room["air_c"], then.room["mass_c"], then.backup["mode"]
-    return timetable(then.time_s, best_schedule(inputs.problem(start))[0])
-
-
 def _first_state(scenario: Scenario) -> State | None:
     with closing(scenario.new_plant(KEEPS_PAST if scenario.own_plant else None)) as plant:
         return plant.state()
@@ -184,9 +170,7 @@ def _simulated_moment(source: Source, at_s: int, scratch: Path) -> dict[str, Che
             "controller": None,
         }
         return {name: Checkpoint(**new | states.get(name, {})) for name in scenario.controllers}
-    if (
-        scenario.own_plant or scenario.simulator
-    ):  # if it saves no state, the fork has to replay its inputs
+    if scenario.own_plant or scenario.simulator:  # what saves no state has its inputs replayed
         own = {name: states.get(name, {}) for name in scenario.controllers}
         keeping = {n: s | {"room": s.get("room", {}) | KEEPS_PAST} for n, s in own.items()}
         start = replace(start, states=keeping)
@@ -233,8 +217,8 @@ def _remembered(source: Source, name: str, at_s: int) -> State:
 def _unrounded(past: Past, source: Source, name: str, origin: Checkpoint | None) -> Past:
     """Go through a past again, as the rows hold six decimals only, and no simulator's forecast."""
     scenario = going_on(source.scenario, origin.time_s) if origin else source.scenario
-    table, outlooks = scenario.controller[name], {int(o.time_s[0]): o for o in past.outlooks}
-    controller = Checked(name, table.type, scenario.as_met_by(name).briefing(), table.settings)
+    outlooks = {int(o.time_s[0]): o for o in past.outlooks}
+    controller = scenario.new_controller(name)
     if past.before is not None:
         controller.load_state(past.before)
     observations = []
@@ -256,8 +240,7 @@ def _taught(source: Source, room_of: str, at_s: int, scenario: Scenario, name: s
 
 def _after(past: Past, scenario: Scenario, name: str) -> State:
     """Return a controller's state after a past, or that past itself if it saves none."""
-    table = scenario.controller[name]
-    controller = Checked(name, table.type, scenario.as_met_by(name).briefing(), table.settings)
+    controller = scenario.new_controller(name)
     past.replay(controller)
     now_s = past.observations[-1].time_s + STEP_S if past.observations else scenario.start_s
     saved = controller.packed_state(now_s)

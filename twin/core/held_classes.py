@@ -70,19 +70,19 @@ def check_same(kinds: dict[str, str], given: Iterable[type] = ()) -> None:
                 )
 
 
-def parcel_for(text: str) -> dict[str, str]:
+def pickled_classes(text: str) -> dict[str, str]:
     """Return the classes that a type or a scenario's text names, for a worker. Never store this."""
-    parcel = {}
+    classes = {}
     for kind in _KIND.finditer(text):
         found = held(kind[0], kind[2])
         try:
-            parcel[kind[1]] = base64.b64encode(_pickled(found)).decode()
+            classes[kind[1]] = base64.b64encode(_pickled(found)).decode()
         except Exception as error:  # an object may raise anything when it is pickled
             raise InputError(
                 f"{kind[2]} cannot go to another process, as a study and process = true need "
                 f"({scrubbed(str(error))}); let __init__ make that object, in place of a global"
             ) from None
-    return parcel and parcel | {"path": "\n".join(sys.path)}
+    return classes and classes | {"path": "\n".join(sys.path)}
 
 
 def _pickled(found: type) -> bytes:
@@ -99,15 +99,15 @@ def _pickled(found: type) -> bytes:
     return content.getvalue()
 
 
-def unpack(parcel: dict[str, str]) -> None:
+def hold_pickled(classes: dict[str, str]) -> None:
     """Hold the classes that this worker's parent has sent."""
     import cloudpickle
 
     # Last, so that the user's modules are found and hide no library.
-    sys.path += [entry for entry in parcel.get("path", "").splitlines() if entry not in sys.path]
-    for digest in parcel.keys() - {"path"}:
+    sys.path += [entry for entry in classes.get("path", "").splitlines() if entry not in sys.path]
+    for digest in classes.keys() - {"path"}:
         try:
-            _held[digest] = cloudpickle.loads(base64.b64decode(parcel[digest]))
+            _held[digest] = cloudpickle.loads(base64.b64decode(classes[digest]))
         except Exception as error:
             cause = scrubbed(f"{type(error).__name__}: {error}")
             raise InputError(f"a class cannot be rebuilt in another process: {cause}") from None
