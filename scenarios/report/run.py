@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from heatlab.scenarios.report import flows, home
+from heatlab.scenarios.report import home_bill, home_day
 from heatlab.scenarios.report.charts import colours_of
 from heatlab.scenarios.report.page import Section, described_input, described_versions, write_page
 from heatlab.scenarios.report.result import answer
@@ -47,7 +47,12 @@ _DEVICES = {
 }
 _OF_A_ROOM = (cumulative_cost, learning_curve, step_by_step, following_twin, policy_maps)
 _OF_A_HOME = (
-    *(home.sources, home.bill, flows.power_flows, flows.temperatures, home.peaks, flows.plan),
+    home_bill.sources,
+    home_bill.bill,
+    home_day.power_flows,
+    home_day.temperatures,
+    home_bill.peaks,
+    home_day.plan,
     *(cumulative_cost, learning_curve),
 )
 
@@ -83,7 +88,7 @@ def notebook_html(folder: RunFolder) -> str:
         return _paragraphs(notices)
     result = _result(run)
     assert result.table is not None
-    sources = home.sources(run) if run.scenario.home else None
+    sources = home_bill.sources(run) if run.scenario.home else None
     table = result.table.rename(columns=lambda heading: heading.replace("\n", " "))
     return "".join(
         [

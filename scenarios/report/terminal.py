@@ -3,7 +3,7 @@
 from typing import Any
 
 from heatlab.scenarios.paper.claims import headline
-from heatlab.scenarios.report.home import sources
+from heatlab.scenarios.report.home_bill import sources
 from heatlab.scenarios.report.result import opening, saving_notes
 from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.words import in_columns, input_name

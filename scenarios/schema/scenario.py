@@ -32,7 +32,7 @@ from heatlab.twin.feeds.series import is_named
 from heatlab.twin.feeds.weather import Weather
 from heatlab.twin.home.guard import Backup, Band, Comfort, Guard
 from heatlab.twin.home.tariff import Tariff, TariffTable
-from heatlab.twin.live.home import check_for_home
+from heatlab.twin.live.home_supervisor import check_for_home
 from heatlab.twin.live.safety import Safety
 from heatlab.twin.plants.base import InstrumentedPlant, State
 from heatlab.twin.plants.declaration import OwnPlant

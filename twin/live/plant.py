@@ -13,7 +13,7 @@ from heatlab.twin.feeds.faults import SENSOR_FAULTS, Kind, misread_c
 from heatlab.twin.home.guard import Comfort, Guard
 from heatlab.twin.home.tariff import TariffTable
 from heatlab.twin.live.heaters import Limits, Seen
-from heatlab.twin.live.home import HomeSupervisor, sensors_of
+from heatlab.twin.live.home_supervisor import HomeSupervisor, sensors_of
 from heatlab.twin.live.safety import Safety, Tell
 from heatlab.twin.live.supervisor import Supervisor
 from heatlab.twin.plants.base import InstrumentedPlant, State
@@ -79,7 +79,7 @@ class FaultyDevices:
         return Seen(None if _is_cut_off(faults) else self.on)
 
 
-class _FaultyPlant(SupervisedPlant):
+class _FaultyRoom(SupervisedPlant):
     """A simulated plant, reached through faulty devices."""
 
     def __init__(
@@ -145,7 +145,7 @@ def with_faults(
         devices = FaultyDevices(on=supervisor.was_on)
         supervisor.bank.rest(supervisor.was_on)
     guard = Guard(_FaultStage(devices, supervisor, feeds), supervisor)
-    return _FaultyPlant(plant, devices, supervisor, feeds), guard
+    return _FaultyRoom(plant, devices, supervisor, feeds), guard
 
 
 class _FaultyHome(InstrumentedPlant):

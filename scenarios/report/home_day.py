@@ -20,7 +20,7 @@ from heatlab.scenarios.report.charts import (
     wall_clock_texts,
     y_axis,
 )
-from heatlab.scenarios.report.home import shown
+from heatlab.scenarios.report.home_bill import shown
 from heatlab.scenarios.report.page import Section
 from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.words import date, date_and_time
