@@ -77,9 +77,8 @@ class PriceRule(Controller):
         prices = outlook.price_eur_mwh + outlook.extra_eur_mwh
         windows = sliding_window_view(prices, STEPS_PER_DAY)
         now, mean = windows[:, : self._hold_steps].mean(axis=1), windows.mean(axis=1)
-        is_cheap = (windows < now[:, None] - 1e-6).sum(
-            axis=1
-        ) < self.settings.cheapest_hours * STEPS_PER_HOUR
+        cheaper_steps = (windows < now[:, None] - 1e-6).sum(axis=1)
+        is_cheap = cheaper_steps < self.settings.cheapest_hours * STEPS_PER_HOUR
         is_cheap &= now < mean - np.abs(mean) * self.settings.least_gain_percent / 100
         self._news = {
             "start_s": int(outlook.time_s[0]),

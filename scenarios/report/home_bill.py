@@ -41,7 +41,12 @@ _IN_A_SENTENCE = {
     "peak_eur": ("a lower peak", "a higher peak"),
     "battery_eur": ("a battery that earned more", "a battery that earned less"),
 }
+_COP_NOTE = (
+    "The COP is the heat that each kWh of electricity gives. It is higher with cooler water, "
+    "and in warmer hours."
+)
 _CONTENDERS_SHOWN = 3
+_SHORTEST_MONTH_DAYS = 28
 
 
 def shown(run: RunView) -> list[str]:
@@ -82,11 +87,10 @@ def sources(run: RunView) -> Section | None:
         for name, each in parts.items()
     ]
     notes = [
-        "The COP is the heat that each kWh of electricity gives. It is higher with cooler water, "
-        "and in warmer hours.",
-        "A negative part cost money. Storing heat for later takes more of it, as some leaks away.",
+        "A negative part cost money. Storing heat for later takes more of it, as some leaks away."
     ]
-    notes = notes["cop_eur" not in causes :]
+    if "cop_eur" in causes:
+        notes.insert(0, _COP_NOTE)
     if "battery_eur" in causes:
         notes.append(
             "The other parts are those of the home without its battery. The battery's part is "
@@ -198,18 +202,20 @@ def peaks(run: RunView) -> Section | None:
     words = (
         f"Each month costs {euros(tariff.peak_eur_kw_month)} for each kW of its highest "
         "quarter-hour of import"
-    ) + f", and at least {floor_kw:g} kW is charged" * bool(floor_kw)
+    )
+    if floor_kw:
+        words += f", and at least {floor_kw:g} kW is charged"
+    part_of_a_month = (
+        "A part of a month pays that part of the charge, on its own peak. A whole month would "
+        f"mostly have a higher one. This run has {count(run.days, 'day')}."
+    )
     daily = kw[run.compared].resample("D").max()
     return Section(
         "The month's peak",
         [f"{words}. So one busy quarter-hour sets the charge for the whole month."],
         [_daily_peaks(run, daily, floor_kw)] if len(daily) > 1 else [],
         pd.DataFrame(rows, columns=["Month", *imports]),
-        [
-            "A part of a month pays that part of the charge, on its own peak. A whole month would "
-            f"mostly have a higher one. This run has {count(run.days, 'day')}."
-        ]
-        * (run.days < 28),
+        [part_of_a_month] if run.days < _SHORTEST_MONTH_DAYS else [],
     )
 
 

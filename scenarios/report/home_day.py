@@ -25,10 +25,11 @@ from heatlab.scenarios.report.page import Section
 from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.words import date, date_and_time
 from heatlab.twin.core.errors import InputError
-from heatlab.twin.core.time import DAY_S, QUARTER_S, STEP_S
+from heatlab.twin.core.time import DAY_S, QUARTER_S, STEP_S, STEPS_PER_HOUR
 
 _DAY = pd.Timedelta(seconds=DAY_S)
-_LEAST_DAY_STEPS = 23 * 12  # when the clocks go forward
+_LEAST_DAYS = 3  # for one of them to be called typical
+_LEAST_DAY_STEPS = 23 * STEPS_PER_HOUR  # when the clocks go forward
 _SUPPLIES = ("PV", "battery gives")
 _PLANNED = {
     "tank_c": "Top of the tank, °C",
@@ -106,9 +107,9 @@ def power_flows(run: RunView) -> Section:
     if len(names) > 1:
         figure.layout.yaxis3.matches = "y2"
     measure = "saving" if len(names) > 1 else "bill"
-    day = f"This is {date(typical_day(run))}, a day with about the mean {measure}. " * (
-        run.days >= 3
-    )
+    day = ""
+    if run.days >= _LEAST_DAYS:
+        day = f"This is {date(typical_day(run))}, a day with about the mean {measure}. "
     return Section(
         "A day's power",
         [

@@ -123,12 +123,11 @@ class Survey(Settings):
                 f"floor_m2 needs year_built, heat_kwh_year, {', '.join(_FUEL_KWH)}: one will do"
             )
         if uses and not _LEAST_KWH_M2 <= self.space_heat_kwh() / self.floor_m2 <= _MOST_KWH_M2:
+            hint = " and hot_water_kwh_year" if uses[0] in _FUEL_KWH else ""
             raise ValueError(
                 f"{uses[0]} = {getattr(self, uses[0]):g} leaves the rooms "
                 f"{max(self.space_heat_kwh(), 0) / self.floor_m2:.3g} kWh of heat a year for each "
-                f"m², where houses take {_LEAST_KWH_M2} to {_MOST_KWH_M2}; check its unit"
-                + " and hot_water_kwh_year"
-                * (uses[0] in _FUEL_KWH)
+                f"m², where houses take {_LEAST_KWH_M2} to {_MOST_KWH_M2}; check its unit{hint}"
             )
 
 

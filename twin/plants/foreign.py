@@ -12,13 +12,12 @@ from heatlab.twin.core.layout import J_PER_KWH
 from heatlab.twin.core.time import STEP_S, Span, iso
 from heatlab.twin.core.worker import LostError, Worker
 from heatlab.twin.plants.room import Room
-from heatlab.twin.plants.simulated import SimulatedRoom
+from heatlab.twin.plants.simulated import POSSIBLE_C, SimulatedRoom
 
 # What a meter's reading, or a counter's rise over a step, is in watts.
 WATTS = {"power_w": 1.0, "power_kw": 1e3, "energy_j": 1 / STEP_S, "energy_kwh": J_PER_KWH / STEP_S}
 
 _IMPORTS_S = 120.0  # on a busy machine
-_POSSIBLE_C = (-100, 200)
 _MOST_NAMES = 12
 
 
@@ -84,7 +83,7 @@ class ForeignRoom(SimulatedRoom):
         return self._process.ask(order, when)
 
     def _take(self, indoor_c: float, hint: str = "") -> None:
-        if not _POSSIBLE_C[0] < indoor_c < _POSSIBLE_C[1]:
+        if not POSSIBLE_C[0] < indoor_c < POSSIBLE_C[1]:
             self._fail(
                 f"gives a room temperature of {indoor_c:.5g} °C at {iso(self._time_s)}{hint}"
             )

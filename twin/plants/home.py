@@ -32,6 +32,7 @@ from heatlab.twin.plants.declaration import (
 )
 
 _ZONE_NAME = re.compile(r"(?!tank$|(requested|applied)(_|$))[a-z][a-z0-9_]{0,31}")
+_RUN_TIMES = ("min_on_minutes", "min_off_minutes")
 _COIL_K = 5  # how far above the tank's water the supply must be able to go
 _BELOW_BAND_K, _ABOVE_BAND_K, _BELOW_TANK_K = 5, 4, 10  # how far setpoints may go
 
@@ -63,9 +64,8 @@ class HomeTable(Settings):
     @model_validator(mode="before")
     @classmethod
     def _needs_little_for_an_own_plant(cls, keys: Any) -> Any:
-        if not isinstance(keys, dict) or not isinstance(
-            declared := keys.get("plant_signals"), dict
-        ):
+        declared = keys.get("plant_signals") if isinstance(keys, dict) else None
+        if not isinstance(declared, dict):
             return keys
         takes, pump = declared.get("takes", "power"), keys.get("heat_pump", {})
         if isinstance(pump, dict):
@@ -83,30 +83,29 @@ class HomeTable(Settings):
     @model_validator(mode="after")
     def _suits_its_plant(self) -> Self:
         check_own_keys(self.own_plant, self, self.prefixes)
-        if (declared := self.plant_signals) is None:
-            return self
-        takes, steering, has_battery = (
-            declared.takes,
-            self.heat_pump.steering,
-            self.gives("battery_w"),
-        )
-        curve = self.control.model_dump(exclude_defaults=True) if self.control else {}
-        unused = ", ".join(f"control.{key}" for key in curve if key != "offset_k")
-        faults = {
-            f'takes {takes}, so heat_pump.steering cannot be "{steering}"': takes
-            not in ("power", steering),
-            f"has a control of its own, so leave out {unused}": takes != "power" and unused,
-            "meters no supply_c, which control.design_supply_c needs": "design_supply_c" in curve
-            and not self.gives("supply_c"),
-            "reports its own load_w, so leave out [home.load]": self.gives("load_w") and self.load,
-            "reports pv_w, so describe the array in [home.pv]": self.gives("pv_w") and not self.pv,
-            "reports battery_w, so describe it in [home.battery]": has_battery and not self.battery,
-            "needs both battery_w and battery_kwh, or neither": has_battery
-            != self.gives("battery_kwh"),
-        }
-        for fault in (fault for fault, holds in faults.items() if holds):
+        if self.plant_signals and (fault := self._misfit(self.plant_signals.takes)):
             raise ValueError(f"its plant {fault}")
         return self
+
+    def _misfit(self, takes: Steering) -> str | None:
+        """Return the first thing that an own plant does, and that these tables do not allow."""
+        curve = self.control.model_dump(exclude_defaults=True) if self.control else {}
+        unused = ", ".join(f"control.{key}" for key in curve if key != "offset_k")
+        if takes not in ("power", self.heat_pump.steering):
+            return f'takes {takes}, so heat_pump.steering cannot be "{self.heat_pump.steering}"'
+        if takes != "power" and unused:
+            return f"has a control of its own, so leave out {unused}"
+        if "design_supply_c" in curve and not self.gives("supply_c"):
+            return "meters no supply_c, which control.design_supply_c needs"
+        if self.gives("load_w") and self.load:
+            return "reports its own load_w, so leave out [home.load]"
+        if self.gives("pv_w") and not self.pv:
+            return "reports pv_w, so describe the array in [home.pv]"
+        if self.gives("battery_w") and not self.battery:
+            return "reports battery_w, so describe it in [home.battery]"
+        if self.gives("battery_w") != self.gives("battery_kwh"):
+            return "needs both battery_w and battery_kwh, or neither"
+        return None
 
     @field_validator("zones")
     @classmethod
@@ -277,13 +276,11 @@ class HomeTable(Settings):
         yield Signal("supply_c", "°C", (0, 100), over_step=True)
         for name in ("heat_w", "tank_heat_w", "backup_w", "load_w", "pv_w", "battery_w", "grid_w"):
             yield Signal(name, "W", over_step=True)
-        for name in ["draw_w", "hot_water_short_w"] * bool(self.tank) + ["curtailed_w"] * bool(
-            self.pv
-        ):
-            yield Signal(name, "W", over_step=True, hidden=True)
-
-
-_RUN_TIMES = ("min_on_minutes", "min_off_minutes")
+        if self.tank:
+            yield Signal("draw_w", "W", over_step=True, hidden=True)
+            yield Signal("hot_water_short_w", "W", over_step=True, hidden=True)
+        if self.pv:
+            yield Signal("curtailed_w", "W", over_step=True, hidden=True)
 
 
 def _action(name: str) -> Signal:
@@ -291,4 +288,4 @@ def _action(name: str) -> Signal:
         return Signal(name, "W")
     if name == "to_tank":
         return Signal(name, bounds=(0, 1), kind="switch")
-    return Signal(name, "°C" * name.endswith("_c"), kind="setpoint")
+    return Signal(name, "°C" if name.endswith("_c") else "", kind="setpoint")

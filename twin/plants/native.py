@@ -20,7 +20,7 @@ from heatlab.twin.home.zones import AIR, NODES
 from heatlab.twin.plants.base import State
 from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.room import Room
-from heatlab.twin.plants.simulated import ACTIONS, SimulatedHome, SimulatedRoom
+from heatlab.twin.plants.simulated import ASKED, SimulatedHome, SimulatedRoom
 
 _ROUNDING_W = 1e-6
 
@@ -118,7 +118,7 @@ class NativeHome(SimulatedHome):
         heating, slot, read = self._heating, slot_of(wall_s), self._zone_readings(time_s)
         wanted_w = self._draws.at(time_s, wall_s) if self._draws else 0.0
         most_w = self._electric.most_power_w(time_s, wall_s, signals)
-        asked = [signals.get(name, math.nan) for name in ACTIONS]
+        asked = [signals.get(name, math.nan) for name in ASKED.values()]
         self._fill(
             heating.given, (signals["outdoor_c"], signals["ghi_w_m2"], most_w, wanted_w, *asked)
         )

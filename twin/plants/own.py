@@ -37,14 +37,14 @@ from heatlab.twin.plants.base import Site, State
 from heatlab.twin.plants.declaration import OwnPlant
 from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.room import Room
-from heatlab.twin.plants.simulated import ACTIONS, SimulatedHome, SimulatedRoom
+from heatlab.twin.plants.simulated import ASKED, POSSIBLE_C, SimulatedHome, SimulatedRoom
 from heatlab.twin.records.checkpoints import pack, unpack
 
 KEEPS_PAST = {"keeps_past": True}
 """With this in its state, a plant that cannot save one gives all its inputs so far instead."""
 
 _NUMBERS = float, int, np.floating, np.integer, np.bool_
-_KELVIN = "; is that in kelvin?"
+_KELVIN = (250, 380)
 _TEMPERATURES = ("indoor_c", "tank_c", "tank_middle_c", "supply_c")
 _NEVER_NEGATIVE = ("power_w", "backup_w", "load_w", "pv_w", "draw_w", "battery_kwh")
 _ROUNDING = 1e-3
@@ -198,8 +198,9 @@ def _number(name: str, value: Any) -> float:
         number = float(value) if isinstance(value, _NUMBERS) else number
     if not math.isfinite(number):
         raise ValueError(f"gave {name} = {shown(value)}, not a finite number")
-    if not -100 < number < 200 and name.endswith(_TEMPERATURES):
-        raise ValueError(f"gave {name} = {number:.5g} °C{_KELVIN * (250 < number < 380)}")
+    if not POSSIBLE_C[0] < number < POSSIBLE_C[1] and name.endswith(_TEMPERATURES):
+        hint = "; is that in kelvin?" if _KELVIN[0] < number < _KELVIN[1] else ""
+        raise ValueError(f"gave {name} = {number:.5g} °C{hint}")
     if name in _NEVER_NEGATIVE:
         if number < -_ROUNDING:
             raise ValueError(f"gave {name} = {number:.5g}, but that is never negative")
@@ -293,15 +294,12 @@ class OwnHome(SimulatedHome):
         has_run = inputs["heat_pump_w"] > 0 if self._control else flows["power_w"] > self._running_w
         flows["on"] = bool(flows.get("on", has_run))
         if self._draws:
-            wanted_w: float = (inputs | flows)["draw_w"]
-            lack = min(max((TAP_C - self._true["tank_c"]) / (TAP_C - COLD_C), 0.0), 1.0)
-            short_w = flows.setdefault("hot_water_short_w", lack * wanted_w)
-            flows.setdefault("draw_w", max(wanted_w - short_w, 0.0))
+            self._add_hot_water(flows, (inputs | flows)["draw_w"])
         own_w = {name: flows[name] for name in ("load_w", "pv_w") if name in flows}
-        stored_w = flows.get("battery_w", 0.0)
-        metered = signals | {"power_w": flows["power_w"] + stored_w}
+        own_battery_w = flows.get("battery_w", 0.0)
+        metered = signals | {"power_w": flows["power_w"] + own_battery_w}
         flows |= self._electric.step(time_s, wall_s, metered, **own_w)
-        flows["battery_w"] += stored_w
+        flows["battery_w"] += own_battery_w
         if not self._has_pv:
             del flows["curtailed_w"]
         return flows
@@ -318,15 +316,22 @@ class OwnHome(SimulatedHome):
     def _indoor_c(self, zone: int) -> float:
         return self._true[f"{self._zones[zone][0]}indoor_c"]
 
+    def _add_hot_water(self, flows: Signals, wanted_w: float) -> None:
+        """Work out from the tank's top what the tap got and lacked, unless the plant meters it."""
+        lacking_share = min(max((TAP_C - self._true["tank_c"]) / (TAP_C - COLD_C), 0.0), 1.0)
+        short_w = flows.setdefault("hot_water_short_w", lacking_share * wanted_w)
+        flows.setdefault("draw_w", max(wanted_w - short_w, 0.0))
+
     def _inputs(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         inputs = clock_and_weather(time_s, wall_s, signals["outdoor_c"], signals["ghi_w_m2"])
         inputs["most_power_w"] = float(self._electric.most_power_w(time_s, wall_s, signals))
-        asked = {n: signals.get(a, math.nan) for n, a in zip(unit.ASKED, ACTIONS, strict=True)}
+        asked = {name: signals.get(signal, math.nan) for name, signal in ASKED.items()}
         zones, read = [], self._zone_readings(time_s)
         for (prefix, _), week in zip(self._zones, self._weeks, strict=True):
             asked_c = signals.get(f"{APPLIED}{prefix}setpoint_c", math.nan)
-            given = asked_c, *week[slot_of(wall_s)][1:], read[prefix + "measured_c"]
-            zones.append(zone := dict(zip(unit.ZONE_ASKED, given, strict=True)))
+            _, own_c, high_c = week[slot_of(wall_s)]
+            zone = {"setpoint_c": asked_c, "own_c": own_c, "high_c": high_c}
+            zones.append(zone | {"measured_c": read[prefix + "measured_c"]})
             # A plant that takes SG Ready raises its own setpoints.
             raised = asked if self._control else {"sg_ready": SG_NORMAL}
             inputs[f"{prefix}setpoint_c"] = unit.room_setpoint_c(raised, zone) + self._offset_k

@@ -21,8 +21,15 @@ from heatlab.twin.plants.electric import ElectricSide
 from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.room import Room
 
-# In the order of `unit.ASKED`.
-ACTIONS = [APPLIED + name for name in ("tank_setpoint_c", "sg_ready", "heat_pump_w", "to_tank")]
+POSSIBLE_C = (-100, 200)  # a model that gives another temperature is at fault
+
+# What the unit is asked, by its own names in the order of its record, and the signal that says it.
+ASKED = {
+    "tank_setpoint_c": APPLIED + "tank_setpoint_c",
+    "sg_ready": APPLIED + "sg_ready",
+    "asked_w": APPLIED + "heat_pump_w",
+    "asked_tank": APPLIED + "to_tank",
+}
 
 
 class SimulatedRoom(InstrumentedPlant):
@@ -121,6 +128,7 @@ class SimulatedHome(InstrumentedPlant):
         self._draws = Use.of_draws(tank.draw_kwh_day, tank.draws, span, numbers) if tank else None
         self._has_pv = pv is not None
         self._zones = list(zip(home.prefixes, home.zones.values(), strict=True))
+        # For each zone and step of the week: its gains, the unit's own setpoint, and `high_c`.
         self._weeks = [
             np.column_stack(
                 (zone.weekly_gain_w(), own_setpoints_c(b.low_c, b.high_c, hours), b.high_c)
@@ -136,6 +144,7 @@ class SimulatedHome(InstrumentedPlant):
         raise NotImplementedError
 
     def _out(self, values: Floats) -> Any:
+        """Return a value for each home as a signal, which for one home is a plain number."""
         return values.item() if self._is_one else values.copy()
 
     def _zone_readings(self, time_s: int) -> Signals:
