@@ -262,9 +262,8 @@ class Programme:
         excess_k = supply_excess_k(truth, around)
         supply_c = mean_c + excess_k + k_kw * np.maximum(was_kw, truth.least_kw)
         per_heat = truth.per_heat(span, supply_c)
-        per_k = (truth.per_heat(span, supply_c + 0.5) - truth.per_heat(span, supply_c - 0.5)).clip(
-            0
-        )
+        warmer, cooler = (truth.per_heat(span, supply_c + k) for k in (0.5, -0.5))
+        per_k = (warmer - cooler).clip(0)
         most_kw = truth.capacity_kw(span, supply_c)
         least_kw = np.minimum(truth.least_kw, most_kw)
         was_more_kw, bend = (was_kw - least_kw).clip(0), per_k * k_kw

@@ -14,19 +14,19 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from heatlab.controllers.base import Hindsight, State
-from heatlab.controllers.home.optimum.driver import Driver
 from heatlab.controllers.home.optimum.programme import Course, Programme, Reheats
 from heatlab.controllers.home.optimum.switching import Prices, best_reheats, best_runs
+from heatlab.controllers.home.optimum.tracker import Tracker
 from heatlab.controllers.home.optimum.truth import STEPS, Moment, Truth
 from heatlab.controllers.home.rules import requests
 from heatlab.twin.core.arrays import Bools
 from heatlab.twin.core.errors import HeatlabError
 from heatlab.twin.core.settings import Settings
+from heatlab.twin.core.time import QUARTERS_PER_DAY
 from heatlab.twin.home.tank import COLD_C
 
-_DAY = 96  # quarters
-_DRIVEN, _PLANNED = _DAY, 2 * _DAY
-_PATIENCE = 2, 8, 16, _DAY  # for each of a day's plans, the quarters for which it holds at least
+_DRIVEN, _PLANNED = QUARTERS_PER_DAY, 2 * QUARTERS_PER_DAY
+_PATIENCE = 2, 8, 16, _DRIVEN  # for each of a day's plans, the quarters for which it holds at least
 _STRICTNESS, _LACK_K = (1, 3, 15), 0.01
 _GUIDE_ROUNDS, _BOUND_ROUNDS = 2, 4
 _START_EUR, _START_RANGE = 0.02, (0.25, 8)  # for each 8 kW: it rises while starts are too many
@@ -46,8 +46,8 @@ def foresee(hindsight: Hindsight, settings: Settings) -> State:
                 for patience in _PATIENCE:
                     if quarter < end:
                         ahead = guide[quarter - first : day - first + _PLANNED]
-                        driver = _Day(truth, quarter, run, ahead).plan()
-                        quarter = run.drive(quarter, end, driver, patience)
+                        tracker = _Day(truth, quarter, run, ahead).plan()
+                        quarter = run.drive(quarter, end, tracker, patience)
     start_s = int(hindsight.given["time_s"][0])
     return requests(start_s, run.asked)
 
@@ -100,21 +100,21 @@ class _Run:
         factor = np.clip(math.exp(min((self._starts - allowed) / 3 + 0.7, 9)), *_START_RANGE)
         return max(truth.objective.start_cost_eur, usual_eur * float(factor))
 
-    def drive(self, first: int, end: int, driver: Driver, patience: int) -> int:
+    def drive(self, first: int, end: int, tracker: Tracker, patience: int) -> int:
         """Go on until `end`, or until the home strays after so many quarters. Return how far."""
         episode = self._episode
         for n in range(min((end - first) * STEPS, episode.steps_left)):
             quarter, step = divmod(n, STEPS)
             is_checked = step == 0 and quarter >= patience and quarter % 2 == 0
-            if is_checked and driver.has_strayed(quarter, self.moment(first + quarter)):
+            if is_checked and tracker.has_strayed(quarter, self.moment(first + quarter)):
                 return first + quarter
             episode.observe()
-            request = driver.request(quarter, step, episode.rollout.plant.state())
+            request = tracker.request(quarter, step, episode.rollout.plant.state())
             for name, value in request.items():  # as it is stored, so that a run repeats this one
                 self.asked[name][self._step] = value
                 request[name] = self.asked[name].item(self._step)
             signals = episode.step(request)
-            driver.note(quarter, signals)
+            tracker.note(quarter, signals)
             self._starts += signals["applied"] > self._was_on
             self._was_on, self._step = signals["applied"], self._step + 1
         return end
@@ -147,7 +147,7 @@ class _Day:
         self._peak_kw = np.maximum(guide.peak_kw, is_this_month * self._start.peak_kw)
         self._choose_reheats(guide)
 
-    def plan(self) -> Driver:
+    def plan(self) -> Tracker:
         """Return the best of a few tries. Each avoids what went wrong in the one before."""
         truth, start = self._truth, self._start
         relaxed, programme = self._course(self._guide, None)
@@ -175,7 +175,7 @@ class _Day:
             if not blocked and settled.penalty_eur < programme.penalty_eur + self._start_eur / 4:
                 break
         *_, course, on = min(tries)
-        return Driver(truth, self._span.start, course, reheats, on)
+        return Tracker(truth, self._span.start, course, reheats, on)
 
     def _choose_reheats(self, course: Course) -> None:
         prices = Prices(self._truth, self._span, course, self._peak_kw)

@@ -12,13 +12,13 @@ from scipy.signal import lfilter
 
 from heatlab.controllers.base import Hindsight
 from heatlab.twin.core.arrays import Bools, Floats
-from heatlab.twin.core.time import QUARTER_S, STEP_H, STEP_S, slot_of
+from heatlab.twin.core.time import HOUR_S, QUARTER_S, STEP_H, STEP_S, STEPS_PER_QUARTER, slot_of
 from heatlab.twin.home import heat_pump, limits
 from heatlab.twin.home.heating import home_figures
 from heatlab.twin.home.tariff import month_of
 from heatlab.twin.home.zones import AIR, EMITTER, NODES
 
-STEPS, HOURS = QUARTER_S // STEP_S, QUARTER_S / 3600  # of a quarter
+STEPS, HOURS = STEPS_PER_QUARTER, QUARTER_S / HOUR_S  # of a quarter
 _CLEAR_K = 0.025  # of the band and of the guard, for what a plan of quarters overlooks
 _SEEN = ("load_w", "pv_w", "curtailed_w", "draw_w", "hot_water_short_w", "applied", "heat_w")
 _FROSTY = 0.02

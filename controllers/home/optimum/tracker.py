@@ -7,7 +7,7 @@ import numpy as np
 
 from heatlab.controllers.home.optimum.programme import Course, Reheats
 from heatlab.controllers.home.optimum.truth import HOURS, STEPS, Moment, Truth
-from heatlab.twin.core.arrays import Bools, Floats
+from heatlab.twin.core.arrays import Bools
 from heatlab.twin.core.layout import Signals
 from heatlab.twin.core.time import STEP_H, STEP_S
 from heatlab.twin.home import heat_pump, tank, unit
@@ -18,10 +18,13 @@ _OVERRUN_STEPS = 4  # that a reheat may go on, after a defrost took its heat
 _VALVE_QUARTERS = 3  # between the changes of a valve's setpoint, if the budget allows
 _SHORT_K, _BACKUP_K, _NEAR_K = 0.05, 0.35, 0.3
 _SHORT_QUARTERS = 48  # how long before the compressor falls short the unit may take over
+_SUPPLY_ROOM_K = 15  # above the emitters, without which the compressor gives next to nothing
+_LONGEST_DAY_H, _SPARE_CHANGES = 25, 8
+_CURVE = "loss_w_k", "mean_gain_w", "feedback_w_k", "resistance_k_w"
 _BALANCED_KW, _STRAY_TANK_K = 0.02, 0.8
 
 
-class Driver:
+class Tracker:
     """Follows a plan that starts at the quarter `first`. Each step is `request`, then `note`."""
 
     def __init__(
@@ -34,12 +37,11 @@ class Driver:
         self._valves: dict[str, float] = {}
         span = slice(first, first + len(on))
         supply_c = truth.emitters_c(course.nodes_c).max(axis=1)
-        most_kw = truth.capacity_kw(span, supply_c) * (
-            supply_c < truth.figures["max_supply_c"] - 15
-        )
+        has_room = supply_c < truth.figures["max_supply_c"] - _SUPPLY_ROOM_K
+        most_kw = truth.capacity_kw(span, supply_c) * has_room
         is_busy = np.mean(self._heat_kw) > most_kw.mean() / 2
         self._falls_short = (is_busy & (course.lack_k(truth.band_low_c[span]) > _SHORT_K)).tolist()
-        hours = 25 / max(truth.plate.setpoint_changes_day - 8, 1)
+        hours = _LONGEST_DAY_H / max(truth.plate.setpoint_changes_day - _SPARE_CHANGES, 1)
         self._valve_quarters = max(_VALVE_QUARTERS, math.ceil(hours / HOURS))
 
     def request(self, quarter: int, step: int, state: dict[str, Any]) -> dict[str, float]:
@@ -180,17 +182,12 @@ class Driver:
         supply_c = truth.emitters_c(nodes_c) + heat_kw * kept / truth.water_kw_k
         outdoor_c = truth.outdoor_c[max(at - unit.CURVE_STEPS // STEPS, 0) : at + 2].mean()
         curves = unit.zone_settings(zones)
-        loss, gain, feedback, resistance = (_column(curves, key) for key in _CURVE)
+        loss, gain, feedback, resistance = (
+            np.array([each[key] for each in curves]) for key in _CURVE
+        )
         # The curve's supply is linear in the setpoint: setpoint + resistance × steady heat.
         offset_w = loss * outdoor_c + gain + between_w_k @ air_c + feedback * air_c
         slope_w_k = loss + between_w_k.sum(axis=1) + feedback
         setpoints_c = (supply_c + resistance * offset_w) / (1 + resistance * slope_w_k)
         names = [f"{prefix}setpoint_c" for prefix in truth.plate.prefixes]
         return dict(zip(names[1:], setpoints_c[1:].round(2).tolist(), strict=True))
-
-
-_CURVE = "loss_w_k", "mean_gain_w", "feedback_w_k", "resistance_k_w"
-
-
-def _column(tables: list[dict[str, float]], key: str) -> Floats:
-    return np.array([table[key] for table in tables])
