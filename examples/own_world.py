@@ -1,58 +1,48 @@
-"""heatlab's simulators in a mosaik world of your own, beside two of mosaik-csv.
+"""heatlab in a mosaik world of your own, between a reader and a writer of mosaik-csv.
 
     pip install mosaik-csv
     python examples/own_world.py
 
-An oven, read from a table, warms the room each evening. Prices and weather are synthetic.
+The reader gives the outdoor temperature, and an oven that warms the room each evening. The sun
+is a constant 0, and the prices are the scenario's. All data is synthetic.
 """
 
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import mosaik
+import numpy as np
 import pandas as pd
 
+import heatlab
+
 START = "2024-12-02 00:00:00"
-SPAN = {"start": START, "days": 2, "timezone": "UTC"}
-MODELS = ("Weather", "Forecast", "Prices", "Room", "Controller", "Backup", "Heater")
-SIMULATORS = {model: {"python": f"heatlab:{model}Simulator"} for model in MODELS} | {
-    "Prices": {"python": "heatlab:PriceSimulator"},
+SIMULATORS = {
     "Reader": {"python": "mosaik_csv:CSV"},
     "Writer": {"python": "mosaik_csv_writer:CSVWriter"},
 }
 
-out = Path("runs/own-world")
-out.mkdir(parents=True, exist_ok=True)
-times = pd.date_range(START, periods=2 * 288 + 1, freq="5min", name="time")
-pd.DataFrame({"heat_w": 2000.0 * (times.hour == 18)}, times).to_csv(out / "oven.csv")
+with TemporaryDirectory() as scratch, mosaik.World(SIMULATORS, time_resolution=300) as world:
+    hours = pd.date_range(START, periods=49, freq="h", name="time")
+    columns = {
+        "T": 4 - 3 * np.cos(hours.hour / 24 * 2 * np.pi),
+        "oven": 2000.0 * (hours.hour == 18),
+    }
+    pd.DataFrame(columns, hours).to_csv(file := Path(scratch, "house.csv"))
+    house = world.start("Reader", sim_start=START, datafile=str(file)).Data()
 
-with mosaik.World(SIMULATORS, time_resolution=300, skip_greetings=True) as world:
-    start = {model: world.start(model, sim_id=model, **SPAN) for model in MODELS}
-    weather, forecast = start["Weather"].Weather(), start["Forecast"].Forecast()
-    prices, room = start["Prices"].Prices(), start["Room"].Room(name="kitchen")
-    controller = start["Controller"].Controller(type="price-rule")
-    backup, heater = start["Backup"].Backup(), start["Heater"].Heater(name="pump")
-    oven = world.start("Reader", sim_start=START, datafile=str(out / "oven.csv")).Data()
-    writer = world.start("Writer", start_date=START, output_file=str(out / "synthetic.csv"))
-    table = writer.CSVWriter()
+    keys = {
+        "start": START,
+        "timezone": "UTC",
+        "days": 2,
+        "controllers": ["thermostat", "price-rule"],
+    }
+    inputs = {"outdoor_c": (house, "T"), "gain_w": (house, "oven"), "ghi_w_m2": 0}
+    lab = heatlab.wire(world, "demo", keys, inputs=inputs)
 
-    world.connect(weather, forecast, "coming_weather")
-    world.connect(weather, room, "outdoor_c", "ghi_w_m2")
-    world.connect(weather, controller, "outdoor_c", "ghi_w_m2")
-    world.connect(weather, heater, "outdoor_c")
-    world.connect(forecast, controller, "forecast")
-    world.connect(prices, controller, "known_prices")
-    world.connect(room, controller, "measured_c")
-    world.connect(room, backup, "measured_c")
-    world.connect(controller, backup, "requested")
-    world.connect(backup, heater, "applied")
-    world.connect(room, table, "indoor_c")
-    world.connect(heater, table, "power_w")
+    writer = world.start("Writer", start_date=START, output_file=str(lab.path / "synthetic.csv"))
+    world.connect(lab.outlets["price-rule"], writer.CSVWriter(), "indoor_c", "power_w")
+    world.run(until=lab.until, print_progress=False)
 
-    # A room's step integrates the interval that has just ended, so all heat arrives a step later.
-    later = {"time_shifted": True, "initial_data": {"heat_w": 0, "on": False, "power_w": 0}}
-    world.connect(heater, room, "heat_w", **later)
-    world.connect(oven, room, "heat_w", **later)
-    world.connect(heater, controller, ("on", "was_on"), "power_w", **later)
-    world.run(until=2 * 288, print_progress=False)
-
-print(f"Wrote {out / 'synthetic.csv'}")
+print(heatlab.Run(lab.path).scores()[["cost_eur", "too_cold_kh"]])
+print(f"Report: {lab.path / 'report.html'}")

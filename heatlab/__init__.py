@@ -19,6 +19,7 @@ _HOMES = {
     "calibrate": "scenarios.api",
     "whatif": "scenarios.api",
     "figures": "scenarios.api",
+    "wire": "scenarios.api",
     "make_env": "scenarios.gym.environments",
     "Policy": "scenarios.gym.policy",
     "TwinSimulator": "simulators.twin",

@@ -1,5 +1,5 @@
 from heatlab.controllers.base import Briefing, Controller, Observation, Outlook
-from heatlab.scenarios.api import Run, bench, calibrate, figures, resume, run, study, whatif
+from heatlab.scenarios.api import Run, bench, calibrate, figures, resume, run, study, whatif, wire
 from heatlab.scenarios.gym.environments import make_env
 from heatlab.scenarios.gym.policy import Policy
 from heatlab.scenarios.schema.files import init
@@ -44,4 +44,5 @@ __all__ = [
     "run",
     "study",
     "whatif",
+    "wire",
 ]

@@ -16,7 +16,7 @@ from heatlab.scenarios.run.scores import common_steps, score_run
 from heatlab.scenarios.schema.files import Named, in_plain_types, stored_scenario
 from heatlab.twin.core.errors import InputError, require
 from heatlab.twin.core.settings import parse, suggestion
-from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.records.folder import RunFolder, open_results
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +38,7 @@ class Run:
     Parameters
     ----------
     path
-        The folder of a run, a what-if or a live lab.
+        The folder of a run, a what-if, a live lab, or a `RecorderSimulator`.
 
     Examples
     --------
@@ -56,7 +56,7 @@ class Run:
     """
 
     def __init__(self, path: str | Path) -> None:
-        self._folder = RunFolder.open(Path(path).expanduser().absolute())
+        self._folder = open_results(Path(path).expanduser().absolute())
 
     @property
     def path(self) -> Path:
@@ -190,6 +190,55 @@ def run(
     from heatlab.scenarios.run import simulation
 
     return Run(simulation.run(scenario, overrides, out, progress, _draw).path)
+
+
+def wire(
+    world: Any,
+    scenario: Named = "demo",
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    inputs: Mapping[str, Any] | None = None,
+    out: str | Path | None = None,
+    name: str = "heatlab",
+) -> Any:
+    """Put a scenario's room or home, its controllers and its record into your own mosaik world.
+
+    Once the world has run, the run folder has its scores and its report.
+
+    Parameters
+    ----------
+    world
+        A `mosaik.World`, or an `AsyncWorld`, for which the result has to be awaited. Its
+        `time_resolution` must divide 300 s.
+    scenario, overrides, out
+        As in `heatlab.run`.
+    inputs
+        What your world gives, by signal: `outdoor_c`, `ghi_w_m2`, `price_eur_mwh`, `load_w`,
+        `pv_w`, `gain_w`, or any other that an extra simulator may give. Each is a constant, an
+        entity with that attribute, an (entity, attribute) pair, or None to connect it yourself.
+    name
+        What its simulators' ids begin with. A second call in one world needs another.
+
+    Returns
+    -------
+    Wired
+        For each controller, `inlets` has the entity that takes the inputs, and `outlets` the one
+        that gives every column of `steps.csv`. `until` is the end in the world's time, and `path`
+        the run folder.
+
+    Examples
+    --------
+    >>> import heatlab, mosaik
+    >>> keys = {"days": 0.25, "controllers": ["thermostat"]}
+    >>> with mosaik.World({}, skip_greetings=True, configure_logging=False) as world:
+    ...     lab = heatlab.wire(world, "demo", keys, inputs={"price_eur_mwh": 250})
+    ...     world.run(until=lab.until, print_progress=False)
+    >>> set(heatlab.Run(lab.path).steps("thermostat")["price_eur_mwh"])
+    {250.0}
+    """
+    from heatlab.scenarios.run import own_world
+
+    return own_world.wire(world, scenario, overrides, inputs or {}, out, name, _draw)
 
 
 def resume(
@@ -499,7 +548,7 @@ def figures(directory: str | Path) -> "dict[str, Figure]":
         return _figures(*study.charted(folder))
     from heatlab.scenarios.report import run
 
-    return _figures(*run.charted(RunFolder.open(path)))
+    return _figures(*run.charted(open_results(path)))
 
 
 def _figures(sections: "list[Section]", synthetic: str) -> "dict[str, Figure]":

@@ -16,6 +16,12 @@ from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, Span, is_replan_time, 
 # mosaik's time goes by the link, and a home has some 90 signals to pass. So in a home's run each
 # box also has this port, by which all that one box takes from another comes as one dict.
 BUNDLE = "bundle"
+_NEVER = 2**62
+_WHERE_FROM = {
+    "Controller.was_on": "connect the heater's on to it, time-shifted",
+    "Controller.power_w": "connect the heater's to it, time-shifted",
+    "Controller.known_prices": "connect that of Prices to it, or a number to price_eur_mwh",
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,15 +92,15 @@ class StepSimulator(mosaik_api_v3.Simulator):
         _first_step: int = 0,
         _clock: Callable[[], Now] | None = None,
         _layout: Layout | None = None,
+        _rests: bool = False,
         **span: Any,
     ) -> dict[str, Any]:
         self._clock = _clock  # a lab's, whose steps need not follow each other
         self._span = parse(Span, span)
         self._calendar = self._span.start_s, self._span.steps - 1, self._span.timezone
         self._first_step = _first_step
-        self._ticks = round(STEP_S / time_resolution)
-        if abs(self._ticks * time_resolution - STEP_S) > 1e-9:
-            raise InputError(f"{sid}: the world's time_resolution must divide {STEP_S} s")
+        self._sid, self._ticks = sid, ticks_of(sid, time_resolution)
+        self._last_step = self._span.steps - 1 if _rests else None  # in a world that may go on
         self._is_bundled = bool(_layout and _layout.actions)
         if _layout is not None:
             attrs = dict.fromkeys(chain(*self.entity.ports(_layout), [BUNDLE] * self._is_bundled))
@@ -121,9 +127,24 @@ class StepSimulator(mosaik_api_v3.Simulator):
                         signals |= bundle
                 else:
                     signals[name] = _one(name, sent)
-            outputs = entity.step(now, signals)
+            try:
+                outputs = entity.step(now, signals)
+            except LookupError as error:
+                self._explain(error, f"{self._sid}.{eid}", now, signals)
+                raise
             self._outputs[eid] = outputs | {BUNDLE: outputs} if self._is_bundled else outputs
-        return time + self._ticks
+        return _NEVER if step == self._last_step else time + self._ticks
+
+    def _explain(self, error: LookupError, entity: str, now: Now, signals: Signals) -> None:
+        """Raise an InputError if an error comes of how a user has wired it."""
+        name = error.args[0] if isinstance(error, KeyError) and error.args else None
+        if name in self.entity.ports(ROOM).inputs and name not in signals:
+            hint = _WHERE_FROM.get(f"{self.model}.{name}", "connect an output to it")
+            raise InputError(f"{entity} has no value for its input {name}; {hint}") from None
+        if isinstance(error, IndexError) and not self._clock and now.step >= self._span.steps:
+            raise InputError(
+                f"{self._sid} was started with days={self._span.days:g}, but the world runs longer"
+            ) from None
 
     def get_data(self, outputs: dict[str, list[str]]) -> dict[str, Signals]:
         return {eid: self._outputs[eid] for eid in outputs}
@@ -131,6 +152,14 @@ class StepSimulator(mosaik_api_v3.Simulator):
     def finalize(self) -> None:
         for entity in self._entities.values():
             entity.close()
+
+
+def ticks_of(sid: str, time_resolution: float) -> int:
+    """Return the length of a step in a world's time."""
+    ticks = round(STEP_S / time_resolution)
+    if abs(ticks * time_resolution - STEP_S) > 1e-9:
+        raise InputError(f"{sid}: the world's time_resolution must divide {STEP_S} s")
+    return ticks
 
 
 @lru_cache(maxsize=4)  # every box asks for the same step

@@ -3,14 +3,22 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from heatlab.controllers.base import Briefing, Observation, Outlook, Request
 from heatlab.controllers.proxy import Remote
 from heatlab.controllers.registry import Checked, replanned
 from heatlab.simulators.base import Entity, Now, Ports, StepSimulator
+from heatlab.simulators.extra.connection import CallError
+from heatlab.simulators.extra.guest import as_numbers
+from heatlab.simulators.extra.member import checked
+from heatlab.simulators.extra.outlook import Persistence
+from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.layout import REQUESTED, ROOM, Layout, Signals
 from heatlab.twin.core.settings import parse
-from heatlab.twin.core.time import DAY_S, HOUR_S, Span
+from heatlab.twin.core.time import DAY_S, HOUR_S, OUTLOOK_STEPS, Span, iso
+from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.prices import ObjectiveTable
 from heatlab.twin.home.guard import Band, Comfort
 from heatlab.twin.home.nameplate import Nameplate
@@ -102,6 +110,7 @@ class _Controller(Entity):
         _zones: Mapping[str, Band] | None = None,
     ) -> None:
         self._layout = _layout
+        self._seen = {name: Persistence() for name in (*WEATHER, "price_eur_mwh")}
         self._planned = _planned  # its state holds a plan that still stands
         self._host = _host or _SimulationHost(
             span,
@@ -119,6 +128,7 @@ class _Controller(Entity):
     @staticmethod
     def ports(layout: Layout) -> Ports:
         inputs = (*_SEEN, *layout.readings.names, "forecast", "known_prices", "late_news")
+        inputs += ("price_eur_mwh",)  # in a user's world, in place of known_prices
         inputs += ("shown",) * bool(layout.actions)  # in place of readings, under the safety logic
         outputs = (*Reply._fields, *(REQUESTED + name for name in layout.actions))
         return Ports(inputs, outputs, ("news",) * layout.is_coupled)
@@ -128,6 +138,8 @@ class _Controller(Entity):
             return Reply()._asdict()
         is_due = now.replans and not (now.only_to_begin and self._planned)
         replans = is_due or signals.get("late_news")
+        if not ("forecast" in signals and isinstance(signals.get("known_prices", 0), dict | None)):
+            signals |= self._expected(now, signals, bool(replans))
         feeds = signals["forecast"] | signals["known_prices"] if replans else None
         feeds = feeds and feeds | (signals.get("news") or {})
         with_map = now.wall_s % DAY_S // HOUR_S == _MAP_HOUR
@@ -139,6 +151,28 @@ class _Controller(Entity):
 
     def close(self) -> None:
         self._host.close()
+
+    def _expected(self, now: Now, signals: Signals, replans: bool) -> Signals:
+        """Return the feeds that a user's world gives as plain numbers, as if each day repeated."""
+
+        def coming(name: str, value: Any) -> Floats | None:
+            try:
+                self._seen[name].add(now.time_s, checked(name, as_numbers(name, value)))
+            except CallError as error:
+                raise InputError(f"at the step {iso(now.time_s)}, your world {error}") from None
+            return self._seen[name].outlook(now.time_s) if replans else None
+
+        feeds: Signals = {}
+        if "forecast" not in signals:
+            feeds["forecast"] = {name: coming(name, signals[name]) for name in WEATHER}
+        if not isinstance(signals.get("known_prices", 0), dict | None):
+            price = signals["price_eur_mwh" if "price_eur_mwh" in signals else "known_prices"]
+            feeds["known_prices"] = {
+                "price_eur_mwh": coming("price_eur_mwh", price),
+                "price_is_estimate": np.arange(OUTLOOK_STEPS) > 0,
+                "extra_eur_mwh": np.zeros(OUTLOOK_STEPS),
+            }
+        return feeds
 
 
 class ControllerSimulator(StepSimulator):
@@ -166,7 +200,9 @@ class ControllerSimulator(StepSimulator):
     power_w : float
         Input. The electric power of the step before, in W.
     forecast, known_prices : dict or None
-        Input. What the feeds give at a replan.
+        Input. What the feeds give at a replan. Without one, it expects each day to repeat.
+    price_eur_mwh : float
+        Input. The price paid in this step, in place of `known_prices`.
     requested : bool
         Output. Whether it asks for the heater.
 

@@ -1,20 +1,23 @@
 """The boxes of weather, forecasts and prices, and the feeds behind them."""
 
 import math
-from typing import Any
+from numbers import Real
+from typing import Any, Self
 
 import numpy as np
+from pydantic import Field
 
 from heatlab.simulators.base import Entity, Now, Ports, StepSimulator
 from heatlab.twin.core.arrays import as_lists
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.layout import ROOM, Layout, Signals
-from heatlab.twin.core.settings import parse
-from heatlab.twin.core.time import Span
+from heatlab.twin.core.settings import Settings, parse
+from heatlab.twin.core.time import OUTLOOK_STEPS, Span
+from heatlab.twin.data.inputs import Loaded
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.arrivals import Feeds
 from heatlab.twin.feeds.prices import ObjectiveTable, PriceFeed, Prices
-from heatlab.twin.feeds.series import window
+from heatlab.twin.feeds.series import made_up, window
 from heatlab.twin.feeds.weather import Weather, coming_weather
 from heatlab.twin.home.tariff import TariffTable
 
@@ -68,9 +71,26 @@ class _Stored:
         return False
 
 
+class _Steady(Settings):
+    """Weather that never changes."""
+
+    outdoor_c: float = Field(ge=-70, le=60)
+    ghi_w_m2: float = Field(default=0, ge=0, le=2000)
+
+    @classmethod
+    def given_by(cls, weather: Any) -> Self | None:
+        """Return it, if a `weather` parameter is a temperature or a dict of plain numbers."""
+        keys = {"outdoor_c": float(weather)} if isinstance(weather, Real) else weather or {}
+        return parse(cls, keys, table="weather") if keys.keys() & set(WEATHER) else None
+
+    def load(self, span: Span) -> Loaded:
+        values = {name: np.full(span.steps + OUTLOOK_STEPS, float(each)) for name, each in self}
+        return made_up(span.start_s, values, "constant")
+
+
 class _StoredWeather(_Stored):
-    def __init__(self, span: Span, weather: Weather) -> None:
-        self._series = weather.load(span)
+    def __init__(self, span: Span, series: Loaded) -> None:
+        self._series = series
         self._outdoor_c, self._ghi_w_m2 = (
             window(self._series, name, span.start_s, span.steps) for name in WEATHER
         )
@@ -87,6 +107,8 @@ class _StoredForecast(_Stored):
         self._weather, self._seed, self._archive = weather, span.seed, weather.load_archive(span)
 
     def forecast(self, now: Now, truth: Signals) -> Signals:
+        if not truth and self._archive is None:
+            raise KeyError("coming_weather")
         return as_lists(self._weather.forecast(truth, self._archive, self._seed, now.time_s))
 
 
@@ -109,10 +131,9 @@ class _StoredPrices(_Stored):
 class _Weather(Entity):
     params = ("weather", "_feeds")
 
-    def __init__(
-        self, span: Span, weather: dict[str, Any] | None = None, _feeds: Arriving | None = None
-    ) -> None:
-        self._feed = _feeds or _StoredWeather(span, parse(Weather, weather or {}, table="weather"))
+    def __init__(self, span: Span, weather: Any = None, _feeds: Arriving | None = None) -> None:
+        table = _Steady.given_by(weather) or parse(Weather, weather or {}, table="weather")
+        self._feed = _feeds or _StoredWeather(span, table.load(span))
 
     @staticmethod
     def ports(layout: Layout) -> Ports:
@@ -129,8 +150,8 @@ class WeatherSimulator(StepSimulator):
 
     Parameters
     ----------
-    weather : dict, optional
-        The scenario's table of this name.
+    weather : dict or float, optional
+        The scenario's table of this name, or constants: `{"outdoor_c": 5, "ghi_w_m2": 0}`, or 5.
 
     Attributes
     ----------
@@ -157,9 +178,8 @@ class WeatherSimulator(StepSimulator):
 class _Forecast(Entity):
     params = ("weather", "_feeds")
 
-    def __init__(
-        self, span: Span, weather: dict[str, Any] | None = None, _feeds: Arriving | None = None
-    ) -> None:
+    def __init__(self, span: Span, weather: Any = None, _feeds: Arriving | None = None) -> None:
+        weather = {"forecast_error": "none"} if _Steady.given_by(weather) else weather
         self._feed = _feeds or _StoredForecast(span, parse(Weather, weather or {}, table="weather"))
 
     @staticmethod
@@ -211,18 +231,21 @@ class _Prices(Entity):
     def __init__(
         self,
         span: Span,
-        prices: dict[str, Any] | None = None,
+        prices: Any = None,
         tariff: dict[str, Any] | None = None,
         objective: dict[str, Any] | None = None,
         _feeds: Arriving | None = None,
         _layout: Layout = ROOM,
     ) -> None:
+        if isinstance(prices, Real):
+            prices, tariff = None, {"fixed_eur_mwh": float(prices)} | (tariff or {})
+
         def stored() -> PriceFeed:
             table = parse(TariffTable, tariff or {}, table="tariff")
             try:
                 table.check_for(is_home=bool(_layout.terms))
             except ValueError as error:
-                raise InputError(f"{error}; only heatlab.run wires a home") from None
+                raise InputError(f"{error}; for a home, use heatlab.wire") from None
             return PriceFeed.load(
                 span,
                 parse(Prices, prices or {}, table="prices"),
@@ -256,7 +279,7 @@ class PriceSimulator(StepSimulator):
     Parameters
     ----------
     prices, tariff, objective : dict, optional
-        The scenario's tables of these names.
+        The scenario's tables of these names. `prices` may be a constant, in EUR/MWh.
 
     Attributes
     ----------

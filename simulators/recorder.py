@@ -19,6 +19,7 @@ from heatlab.twin.records.lines import Checksums
 from heatlab.twin.records.steps import format_row, header, row_values
 
 HEATER_OFF = {"on": False, "power_w": 0.0}
+_MONEY = ("cost_eur", "objective_eur")  # in a wired world, every column is an output
 
 
 @dataclass(slots=True)
@@ -84,7 +85,7 @@ class _Recorder(Entity):
     def ports(layout: Layout) -> Ports:
         columns = (signal.name for signal in layout if signal.role != "score")
         states = ("replan", "room_state", "controller_state", "twin_state")
-        return Ports((*columns, "extra_eur_mwh", "quality"), own_inputs=states)
+        return Ports((*columns, "extra_eur_mwh", "quality"), (), states, _MONEY)
 
     def step(self, now: Now, signals: Signals) -> Signals:
         checkpoint = self._checkpoint(now, signals) if signals.get("room_state") else None
@@ -95,7 +96,7 @@ class _Recorder(Entity):
         for name in self._layout.carried:
             self._heater[name] = signals[name]
         self._record.add(now, Entry(row, replan, checkpoint, self._heater))
-        return {}
+        return values
 
     def _checkpoint(self, now: Now, signals: Signals) -> Checkpoint:
         controller, twin = signals["controller_state"], signals.get("twin_state")

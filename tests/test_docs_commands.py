@@ -50,6 +50,7 @@ SHOWS = {  # the first that a command holds says what it must print
     "--check": r"^ok +indoor +\d.*^ok +heater .*^ok +prices .*^ok +weather ",
     "heatlab check-controller": r"\A(ok  [^\n]+\n){5}\Z",
     "heatlab check-plant": r"\A(ok  [^\n]+\n){6,7}\Z",
+    "heatlab check-simulator": r"\A(ok  [^\n]+\n){6}\Z",
     "heatlab init": r"Wrote my-lab.scenario\.toml",
     "heatlab inspect": r"price_eur_mwh.*2024-10-15",
     "heatlab fetch": r"\w+\.csv",

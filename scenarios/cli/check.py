@@ -54,6 +54,17 @@ def check_plant(
     _show("plant", plant_checker.check_plant(plant, from_flags(settings or [])))
 
 
+def check_simulator(
+    scenario: Annotated[str, typer.Argument(help="A scenario with [simulator.NAME] tables.")],
+    changes: Changes = None,
+) -> None:
+    """Try a scenario's extra mosaik simulators."""
+    from heatlab.scenarios.run import simulator_checker
+    from heatlab.scenarios.schema.files import from_flags
+
+    _show("simulator", simulator_checker.check_simulators(scenario, from_flags(changes or [])))
+
+
 def check_device(
     scenario: Annotated[str, typer.Argument(help="A lab with a link of your own class.")],
     changes: Changes = None,

@@ -9,7 +9,7 @@ import typer
 
 import heatlab
 from heatlab.scenarios.cli.bench import bench
-from heatlab.scenarios.cli.check import check_controller, check_device, check_plant
+from heatlab.scenarios.cli.check import check_controller, check_device, check_plant, check_simulator
 from heatlab.scenarios.cli.data import calibrate, fetch, inspect
 from heatlab.scenarios.cli.live import live, switch
 from heatlab.scenarios.cli.run import (
@@ -44,6 +44,7 @@ app.command()(switch)
 app.command()(send)
 app.command()(check_controller)
 app.command()(check_plant)
+app.command()(check_simulator)
 app.command()(check_device)
 app.command()(inspect)
 app.add_typer(fetch, name="fetch")

@@ -96,9 +96,9 @@ def report(
         print(write_study_report(study))
         return
     from heatlab.scenarios.report.run import write_report
-    from heatlab.twin.records.folder import RunFolder
+    from heatlab.twin.records.folder import open_results
 
-    print(write_report(RunFolder.open(directory)))
+    print(write_report(open_results(directory)))
 
 
 def send(

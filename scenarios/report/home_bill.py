@@ -27,6 +27,7 @@ _SOURCES = {
     "cop_eur": "Efficiency (COP)",
     "heat_eur": "Amount of heat",
     "energy_eur": "Amount of electricity",
+    "household_eur": "Other load",
     "pv_eur": "PV",
     "peak_eur": "Peak",
     "battery_eur": "Battery",
@@ -37,6 +38,7 @@ _IN_A_SENTENCE = {
     "cop_eur": ("a more efficient heat pump", "a less efficient heat pump"),
     "heat_eur": ("making less heat", "making more heat"),
     "energy_eur": ("using less electricity", "using more electricity"),
+    "household_eur": ("cheaper other load", "dearer other load"),
     "pv_eur": ("better use of PV", "less use of PV"),
     "peak_eur": ("a lower peak", "a higher peak"),
     "battery_eur": ("a battery that earned more", "a battery that earned less"),
@@ -122,7 +124,10 @@ def _causes(unit: Account, this: Account, run: RunView) -> dict[str, str]:
         "prices_eur": f"The heat pump ran at {against('price_eur_kwh', 1, ' cents a kWh', 100)}.",
         "cop_eur": f"Its COP was {against('cop', 2)}.",
         "heat_eur": f"It made {against('heat_kwh', 0, ' kWh of heat')}.",
-        "pv_eur": home.pv and f"The home used {against('pv_used_kwh', 0, ' kWh of its own PV')}.",
+        "household_eur": any(table.changes_the_bill for table in run.scenario.simulator.values())
+        and f"With that of the extra simulators, it cost {in_euros('household_eur')}.",
+        "pv_eur": run.scenario.has_pv
+        and f"The home used {against('pv_used_kwh', 0, ' kWh of its own PV')}.",
         "peak_eur": run.scenario.tariff.peak_eur_kw_month
         and f"The peak charge{', without the battery,' * bool(home.battery)} was "
         f"{in_euros('peak_eur')}.",

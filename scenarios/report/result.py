@@ -182,6 +182,8 @@ def _of_which_bill(run: RunView, name: str) -> str:
         )
         if this[percent] is not None
     ]
+    if any(table.changes_the_bill for table in run.scenario.simulator.values()):
+        shares = [share for share in shares if "heat pump" not in share]  # the saving is not its
     return f": {', or '.join(shares)}" if shares else ""
 
 
@@ -346,6 +348,8 @@ def _share_note(run: RunView) -> str:
             f"There is no savings share, since the optimum needs the {run.words.place}'s "
             "equations, and this plant keeps its own."
         )
+    if run.optimum is None and run.scenario.unforeseen:
+        return f"There is no savings share, since the optimum needs {run.scenario.unforeseen}."
     if run.optimum is None:
         return "There is no savings share, since the optimum did not run."
     if run.scores[run.optimum]["savings_share"] is None:

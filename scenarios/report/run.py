@@ -17,6 +17,7 @@ from heatlab.scenarios.report.steps import (
     cumulative_cost,
     events,
     following_twin,
+    further_signals,
     learning_curve,
     policy_maps,
     step_by_step,
@@ -31,11 +32,12 @@ from heatlab.scenarios.words import (
     input_name,
     listed,
 )
+from heatlab.simulators.extra.table import SimulatorTable
 from heatlab.twin.core.time import STEP_S
 from heatlab.twin.core.user_code import is_custom
 from heatlab.twin.feeds.household import MeterFile
 from heatlab.twin.home.heat_pump import HeatPumpLabel
-from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.records.folder import RecorderFolder, RunFolder
 
 _SUMS = {"cost_eur", "objective_eur", "energy_kwh", "discomfort_kh"}
 _DEVICES = {
@@ -112,7 +114,9 @@ def _sections(run: RunView) -> list[Section]:
 
         opening.insert(0, side_by_side)
     rest = _OF_A_HOME if run.scenario.home else _OF_A_ROOM
-    sections = [section for part in (*opening, *rest, events) if (section := part(run))]
+    sections = [
+        section for part in (*opening, *rest, further_signals, events) if (section := part(run))
+    ]
     if run.scenario.report.paper:
         from heatlab.scenarios.paper.experiments import redo
         from heatlab.scenarios.report.paper import experiments, verdicts
@@ -201,6 +205,8 @@ def _unfinished(run: RunView) -> str | None:
 
 def _provenance(run: RunView) -> Section:
     """Return the inputs with their credits, the settings and the versions."""
+    if isinstance(run.folder, RecorderFolder):
+        return Section("Inputs", ["The folder holds each step in steps.csv, and no settings."])
     rows = [
         (capitalised(input_name(name)), described_input(given))
         for name, given in run.summary["inputs"].items()
@@ -210,6 +216,7 @@ def _provenance(run: RunView) -> Section:
     rows += [
         ("Controllers", "\n".join(_controller(run, name) for name in run.scores)),
         *_simulated(run),
+        *((f"Simulator {name}", _wiring(table)) for name, table in scenario.simulator.items()),
         *(
             (table.capitalize(), _keys(settings.get(table, {})))
             for table in ("comfort", "safety", "objective", "tariff")
@@ -247,6 +254,17 @@ def _simulated(run: RunView) -> list[tuple[str, str]]:
         own = {key: value for key, value in keys.items() if key not in MeterFile.model_fields}
         tables[_DEVICES.get(name, name)] = own
     return [("Knowledge", _keys(knowledge)), *((name, _keys(t)) for name, t in tables.items())]
+
+
+def _wiring(table: SimulatorTable) -> str:
+    """Spell what an extra simulator reads and gives. Its settings stay out of the page."""
+    wires = {
+        "reads": [wire.signal for wire in table.inputs.values()],
+        "takes": list(table.actions),
+        "gives": list(table.outputs),
+    }
+    told = (f"{verb} {listed(names)}" for verb, names in wires.items() if names)
+    return "; ".join([table.title, *told])
 
 
 def _controller(run: RunView, name: str) -> str:

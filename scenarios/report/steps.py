@@ -30,7 +30,9 @@ from heatlab.scenarios.run.scores import amounts, room_c, saving_percent, saving
 from heatlab.scenarios.words import count, date, date_and_time, duration, number
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.layout import REQUESTED, ROOM
 from heatlab.twin.core.time import DAY_S, STEP_S, STEPS_PER_DAY
+from heatlab.twin.home.tariff import energy_kwh
 from heatlab.twin.records.estimates import DRIFT, read_estimates
 from heatlab.twin.records.folder import read_events
 from heatlab.twin.records.steps import times_s_of
@@ -43,6 +45,7 @@ _LANE_PX = 34
 _TWIN_TITLE = "The twin that followed"
 _MOST_DRIFTS = 20
 _MOST_EVENTS = 50
+_MOST_FURTHER = 12
 
 
 # Money over time: the bills as they grow, and the learning curve.
@@ -266,6 +269,43 @@ def signals_figure(
         showlegend=True,
         meta={"zoom_buttons": True},
         xaxis={"range": [moment.isoformat() for moment in view]},
+    )
+
+
+def further_signals(run: RunView) -> Section | None:
+    """Return a panel for each signal that extra simulators or an own plant add."""
+    scenario, colours = run.scenario, colours_of(run.types)
+    usual = scenario.home.model_copy(update={"plant_signals": None}) if scenario.home else None
+    known = (usual.layout(scenario.tariff) if usual else ROOM).names
+    added = [s for s in scenario.layout() if s.name not in known and s.name in run.first_steps]
+    added = [s for s in added if not s.name.startswith(REQUESTED) and s.name != "heat_w"]
+    if not added or run.is_live:
+        return None
+    shown = added[:_MOST_FURTHER]
+    titles = [signal.name + f", {signal.unit}" * bool(signal.unit) for signal in shown]
+    figure = panels(titles, [80] * len(shown))
+    for panel, signal in enumerate(shown):
+        for name, rows in run.steps.items():
+            line = {"color": colours[name], "width": 1.3}
+            style: dict[str, Any] = {"yaxis": y_axis(panel), "line": line, "showlegend": not panel}
+            style |= {"name": name, "mean": signal.over_step, "yhoverformat": ".4~r"}
+            figure.add_traces(time_lines(run.times, rows[signal.name], run.timezone, **style))
+    figure.update_layout(showlegend=True, meta={"zoom_buttons": True})
+    columns = {"controller": list(run.steps)}
+    for signal in (s for s in shown if s.unit == "W" and s.role == "measurement"):
+        sums = (energy_kwh(rows[signal.name]).sum() for rows in run.steps.values())
+        columns[f"{signal.name.removesuffix('_w')}\nkWh"] = [number(each, 1) for each in sums]
+    notes = [f"steps.csv has {len(added) - len(shown)} more."] * (len(added) > len(shown))
+    if "meter_w" in run.first_steps:
+        notes.append("The bill is that of meter_w: heater and load, less PV. Export is not paid.")
+    sources = ["the extra simulators"] * bool(scenario.simulator)
+    sources += ["the plant"] * bool(scenario.own_plant)
+    return Section(
+        "Further signals",
+        [f"These come from {' and '.join(sources)}."],
+        [figure],
+        pd.DataFrame(columns) if len(columns) > 1 else None,
+        notes,
     )
 
 

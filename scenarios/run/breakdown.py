@@ -67,7 +67,7 @@ class Breakdown(NamedTuple):
     >>> unit = Account(400, 100, 30, 0, 10, 5, 0, 0)
     >>> this = Account(400, 80, 16, 0, 9, 5, 0, 0)
     >>> [round(part, 2) for part in Breakdown.of(unit, this)]
-    [9.0, 5.0, 0.0, 0.0, 1.0, 0.0]
+    [9.0, 5.0, 0.0, 0.0, 1.0, 0.0, 0]
     """
 
     prices_eur: float
@@ -76,6 +76,7 @@ class Breakdown(NamedTuple):
     pv_eur: float
     peak_eur: float
     battery_eur: float
+    household_eur: float  # only an extra simulator's load, or price, differs between controllers
 
     @property
     def energy_eur(self) -> float:
@@ -101,6 +102,7 @@ class Breakdown(NamedTuple):
             pv_eur=this.pv_eur - baseline.pv_eur,
             peak_eur=baseline.peak_eur - this.peak_eur,
             battery_eur=this.battery_eur - baseline.battery_eur,
+            household_eur=baseline.household_eur - this.household_eur,
         )
 
 

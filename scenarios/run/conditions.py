@@ -1,16 +1,22 @@
 """What a run's figures rest on, in the sentences that stand beside them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from heatlab.scenarios.run.inputs import twin_verdict
 from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.twin.records.folder import RunFolder
+from heatlab.simulators.extra.table import FORECAST, MARKET, PRICE, given_by
+from heatlab.twin.data.quantities import WEATHER
+from heatlab.twin.records.folder import RecorderFolder, RunFolder
 
 WHOLESALE = (
     "The tariff adds no fees, so bills are at wholesale prices unless the price data includes "
     "fees. With fees, a saving is a much smaller part of the bill."
+)
+_RECORDED = (
+    "A recorder wrote these rows in a mosaik world of your own. They do not tell what the "
+    "controllers knew, or whether prices and weather are measured or synthetic."
 )
 _PRICES = {
     "day-ahead": "knew each day's prices from 13:00 the day before",
@@ -31,7 +37,21 @@ def what_was_known(scenario: Scenario, summary: Mapping[str, Any] | None = None)
     )
     if scenario.tariff.fixed_eur_mwh is not None:
         prices = "knew the fixed tariff"
-    return f"Controllers {prices}, and {_weather(scenario, summary.get('live'))}."
+    prices = _made(scenario, "prices", (MARKET, PRICE)) or prices
+    weather = _made(scenario, "weather", WEATHER) or _weather(scenario, summary.get("live"))
+    return f"Controllers {prices}, and {weather}."
+
+
+def _made(scenario: Scenario, what: str, signals: Sequence[str]) -> str | None:
+    """Say what was known of prices or weather that an extra simulator makes or forecasts."""
+    for prefix, words in (
+        (FORECAST, "had forecasts of the {} from {}"),
+        ("", "expected the {} from {} to repeat each day"),
+    ):
+        for name, table in scenario.simulator.items():
+            if any(prefix + signal in table.outputs for signal in signals):
+                return words.format(what, table.title if table.world else f"the simulator {name}")
+    return None
 
 
 def _weather(scenario: Scenario, lab: Mapping[str, Any] | None) -> str:
@@ -50,11 +70,14 @@ def is_wholesale(scenario: Scenario) -> bool:
     """Tell whether the market price is all that is paid. VAT alone changes no percentage."""
     tariff = scenario.tariff
     added = [tariff.markup_eur_mwh, tariff.fee_eur_mwh, *(p.fee_eur_mwh for p in tariff.schedule)]
-    return tariff.fixed_eur_mwh is None and not any(added)
+    is_given = tariff.fixed_eur_mwh is not None or PRICE in given_by(scenario.simulator)
+    return not is_given and not any(added)
 
 
 def conditions(folder: RunFolder) -> list[str]:
     """Say whether the twin is fit, what the controllers knew, and which prices were paid."""
+    if isinstance(folder, RecorderFolder):
+        return [_RECORDED]
     summary, scenario = folder.summary(), stored_scenario(folder)
     verdict = twin_verdict(summary, folder)
     return [

@@ -13,6 +13,7 @@ from heatlab.controllers.base import Outlook
 from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.simulators.extra.member import Member
+from heatlab.simulators.extra.table import EXPORT, MARKET, PRICE, given_by
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.held_classes import pickled_classes
 from heatlab.twin.core.settings import parse
@@ -20,6 +21,7 @@ from heatlab.twin.core.time import wall_s
 from heatlab.twin.core.user_code import is_custom
 from heatlab.twin.data.forecasts import Forecasts, write_forecasts
 from heatlab.twin.data.inputs import Loaded, write_clean
+from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.estimation.twin_file import Verdict, read_twin
 from heatlab.twin.feeds.household import MeterFile
@@ -224,6 +226,7 @@ class Inputs:
                     "notes": data.notes,
                 }
                 for key, (source, data) in self._series().items()
+                if key not in _replaced(self.scenario)
             }
             | _room_provenance(self.scenario.room)
             | plant_provenance(self.scenario)
@@ -297,6 +300,19 @@ def plant_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:
         )
         for key, (path, name) in files.items()
     }
+
+
+def _replaced(scenario: Scenario) -> set[str]:
+    """Return the series of which nothing is left in a run, since simulators give them."""
+    tables = scenario.simulator.values()
+    given = given_by(scenario.simulator)
+    read = {wire.signal for table in tables for wire in table.inputs.values()}
+    prices = {PRICE, EXPORT} if scenario.home else {PRICE}
+    replaced = {
+        "weather": given.issuperset(WEATHER) and read.isdisjoint(WEATHER),
+        "prices": (MARKET in given or given >= prices) and read.isdisjoint(prices),
+    }
+    return {key for key, holds in replaced.items() if holds}
 
 
 def simulator_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:

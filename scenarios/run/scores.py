@@ -307,12 +307,19 @@ def compared_scores(
     """Return all scores of rows that cover the same steps. The baselines are found by `types`."""
     own = {name: own_scores(rows, scenario) for name, rows in steps.items()}
     thermostat, optimum = (next((n for n in types if types[n] == kind), "") for kind in BASELINES)
-    return {
+    compared = {
         name: scores
         | relative_scores(scores, own.get(thermostat), own.get(optimum))
         | _margins(steps[name], steps.get(thermostat))
         for name, scores in own.items()
     }
+    simulators = scenario.simulator.values() if scenario and scenario.home else ()
+    if thermostat and any(table.changes_the_bill for table in simulators):
+        unit = own[thermostat]  # what a car saves is no saving of the heat pump's
+        for scores in compared.values():
+            unit_eur, own_eur = (each["heating_cost_eur"] or 0 for each in (unit, scores))
+            scores["heating_saving_percent"] = saving_percent(unit_eur, own_eur, unit["energy_kwh"])
+    return compared
 
 
 def undercut_warnings(entries: dict[str, dict[str, Any]]) -> list[str]:

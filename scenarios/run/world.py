@@ -5,7 +5,9 @@ its own, so that a run starts inside Jupyter's event loop, and Ctrl-C ends it be
 """
 
 import asyncio
+import inspect
 import math
+import pkgutil
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -14,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from mosaik.async_scenario import AsyncWorld
+from mosaik.starters import PythonStarter
 from threadpoolctl import threadpool_limits
 
 from heatlab.scenarios.run.folder import Start
@@ -69,6 +72,7 @@ class Rig:
     feeds: Arriving | None = None  # None where nothing can go wrong
     clock: Callable[[], Now] | None = None
     next_step: Callable[[], None] = lambda: None  # before each step; a lab ends by raising here
+    prefix: str = ""  # of the simulators' ids, in a user's own world
 
 
 def simulated_feeds(scenario: Scenario) -> Feeds:
@@ -77,7 +81,7 @@ def simulated_feeds(scenario: Scenario) -> Feeds:
     return Feeds.simulated(s, s.prices, s.tariff, s.objective.extra, s.weather, faults)
 
 
-def _simulated(scenario: Scenario, start: Start, folder: Path) -> Rig:
+def simulated_rig(scenario: Scenario, start: Start, folder: Path) -> Rig:
     """Return the rig of a simulation. With faults or `[safety]`, it is under the safety logic."""
     layout = scenario.layout()
     feeds = simulated_feeds(scenario) if scenario.is_supervised else None
@@ -103,30 +107,42 @@ def _simulated(scenario: Scenario, start: Start, folder: Path) -> Rig:
 
 
 def _new_world() -> AsyncWorld:
-    starters: dict[str, Any] = {model: {"python": where} for model, where in SIMULATORS.items()}
     # Without the cache, outputs are pushed to their readers, which costs less a step.
-    return AsyncWorld(starters, time_resolution=STEP_S, cache=False)
+    return AsyncWorld({}, time_resolution=STEP_S, cache=False)
 
 
-async def _wire(
-    world: AsyncWorld,
+async def resolved(answer: Any) -> Any:
+    """Return what a call to a world gives, be that world plain or asynchronous."""
+    return await answer if inspect.isawaitable(answer) else answer
+
+
+async def started(world: Any, box: type, sid: str, **keywords: Any) -> Any:
+    """Start one of heatlab's simulators in a world."""
+    return await resolved(world.start(PythonStarter(box), sim_id=sid, **keywords))
+
+
+async def add_boxes(
+    world: Any,
     scenario: Scenario,
     start: Start,
     folder: Path,
     rig: Rig,
     after_step: Callable[[], None],
-) -> None:
-    """Start the simulators, and create and connect their entities."""
+) -> dict[str, dict[str, Any]]:
+    """Start the simulators, connect their entities, and return each controller's by model."""
     tables = scenario.model_dump(mode="json", exclude_none=True)
     span = {key: tables[key] for key in Span.model_fields} | {"_first_step": start.step}
-    simulators = {}
+    simulators, entities = {}, {}
 
     async def create(model: str, *keys: str, **params: Any) -> Any:
         hooks: dict[str, Any] = {"_clock": rig.clock, "_layout": rig.layout}
+        hooks["_rests"] = bool(rig.prefix)
         hooks |= {"_after_step": after_step} if model == "Recorder" else {}
         if model not in simulators:
-            simulators[model] = await world.start(model, sim_id=model, **span, **hooks)
-        return await getattr(simulators[model], model)(**{k: tables[k] for k in keys}, **params)
+            box, sid = pkgutil.resolve_name(SIMULATORS[model]), rig.prefix + model
+            simulators[model] = await started(world, box, sid, **span, **hooks)
+        params |= {key: tables[key] for key in keys}
+        return await resolved(getattr(simulators[model], model)(**params))
 
     feeders = {
         "Weather": await create("Weather", "weather", _feeds=rig.feeds),
@@ -164,6 +180,8 @@ async def _wire(
             followed: dict[str, Any] = {"_state": states.get("twin"), "_followed": parts.followed}
             own["Twin"] = await create("Twin", "comfort", **place, **followed)
         _connect(world, rig, feeders | own, own, {"heat_w": 0.0, **heater})
+        entities[name] = own
+    return entities
 
 
 def _connect(
@@ -188,6 +206,8 @@ def _connect(
         for name in ports[target].inputs + ports[target].own_inputs:
             # The record has what the heater did, which need not be what it was told.
             output = "on" if name == "was_on" or (target, name) == ("Recorder", "applied") else name
+            if (target, name) == ("Controller", "price_eur_mwh"):  # it has the known prices
+                continue
             if output in givers and not (rig.feeds is None and name in _ONLY_WITH_FAULTS):
                 links.setdefault(givers[output], []).append((output, name))
         for source, pairs in links.items():
@@ -210,7 +230,9 @@ def _link(
 
     options: dict[str, Any] = {"transform": bundle} if is_bundled else {}
     if first is not None:
-        data = {BUNDLE: bundle(first)} if is_bundled else {out: first[out] for out, _ in pairs}
+        # A world that caches outputs takes these through `bundle` too.
+        whole = first | {"was_on": first["on"]}
+        data = {BUNDLE: whole} if is_bundled else {out: first[out] for out, _ in pairs}
         options |= {"time_shifted": True, "initial_data": data}
     world.connect(source, target, *([BUNDLE] if is_bundled else pairs), **options)
 
@@ -245,7 +267,7 @@ class _Loop:
     async def _step_through(self) -> None:
         world, others = _new_world(), asyncio.all_tasks()
         try:
-            await _wire(
+            await add_boxes(
                 world, self._scenario, self._start, self._folder, self._rig, self._after_step
             )
             others = asyncio.all_tasks()
@@ -271,7 +293,7 @@ def step_through(
     rig: Rig | None = None,
 ) -> None:
     """Run all steps from `start` on. `progress` is told now and then how many are done."""
-    loop = _Loop(scenario, start, folder, rig or _simulated(scenario, start, folder))
+    loop = _Loop(scenario, start, folder, rig or simulated_rig(scenario, start, folder))
     thread = threading.Thread(target=loop.work, name="mosaik", daemon=True)
     thread.start()
     try:

@@ -14,12 +14,13 @@ import tomli_w
 from heatlab.controllers import registry
 from heatlab.controllers.base import Controller
 from heatlab.scenarios import bundled
-from heatlab.scenarios.schema.scenario import ControllerTable, Scenario, resolve
+from heatlab.scenarios.schema.scenario import LONGEST_TITLE, ControllerTable, Scenario, resolve
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.files import InMemory
 from heatlab.twin.core.held_classes import hold
 from heatlab.twin.core.log import say
 from heatlab.twin.core.settings import Settings, parse, suggestion, table_of
+from heatlab.twin.core.time import STEPS_PER_DAY
 from heatlab.twin.core.toml import MOST_LEVELS, parsed, read_values
 from heatlab.twin.core.user_code import file_and_class, is_custom
 from heatlab.twin.data.frames import as_file, is_frame
@@ -27,7 +28,7 @@ from heatlab.twin.data.source import DataSource
 from heatlab.twin.estimation.twin_file import with_twin
 from heatlab.twin.plants.base import Plant
 from heatlab.twin.plants.declaration import with_declaration
-from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.records.folder import RecorderFolder, RunFolder
 
 _ALWAYS_TEXT = ("title", "file", "state", "sheet", "org", "bucket")
 BUNDLED = Path(bundled.__file__).parent
@@ -126,7 +127,15 @@ def _without_optimum(
 
 
 def stored_scenario(folder: RunFolder) -> Scenario:
-    """Return the scenario of a run."""
+    """Return the scenario of a run. That of a recorder's folder only tells its span."""
+    if isinstance(folder, RecorderFolder):
+        summary = folder.summary()
+        keys = {key: summary[key] for key in ("start", "timezone")}
+        keys |= {
+            "title": summary["title"][:LONGEST_TITLE],
+            "days": summary["steps"] / STEPS_PER_DAY,
+        }
+        return parse(Scenario, keys)
     return load_scenario(folder.scenario_path, is_stored=True)
 
 

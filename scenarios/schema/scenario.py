@@ -145,8 +145,7 @@ class Scenario(Span):
     @model_validator(mode="after")
     def _asks_only_what_its_kind_has(self) -> Self:
         home = self.home
-        has_pv = bool(home and (home.pv or "pv_w" in given_by(self.simulator)))
-        self.tariff.check_for(is_home=home is not None, has_pv=has_pv)
+        self.tariff.check_for(is_home=home is not None, has_pv=self.has_pv)
         check_for_home(home, self.faults, self.safety)
         if home is None:
             return self
@@ -190,6 +189,11 @@ class Scenario(Span):
         if own := self.own_plant:
             return own.title
         return "" if self.room.plant == "etp" else self.room.plant
+
+    @property
+    def has_pv(self) -> bool:
+        """Whether it is a home with PV, be that an extra simulator's."""
+        return bool(self.home and (self.home.pv or "pv_w" in given_by(self.simulator)))
 
     @property
     def unforeseen(self) -> str:

@@ -90,7 +90,7 @@ class Coupled(InstrumentedPlant):
         self.start()
         now = {name: signals[name] for name in self._passed if name in signals}
         now |= self._plant.measure(time_s, wall_s, signals) | self._unknown_at_start
-        known, bands, slot = self._known, {}, slot_of(wall_s)
+        known, bands, slot = self._known, Signals(), slot_of(wall_s)
         for prefix, band in self._around.bands.items():
             bands |= {f"{prefix}low_c": band.low_c[slot], f"{prefix}high_c": band.high_c[slot]}
         known |= clock_and_weather(time_s, wall_s, 0, 0) | now | bands | {"fed": signals.get("fed")}
@@ -184,7 +184,7 @@ class Coupled(InstrumentedPlant):
         return prices
 
     def _news(self, time_s: int, fed: Signals) -> Signals:
-        news = {name: seen.outlook(time_s) for name, seen in self._days.items() if name in fed}
+        news: Signals = {n: seen.outlook(time_s) for n, seen in self._days.items() if n in fed}
         for member in self._members.values():
             news |= member.forecasts(time_s)
         if MARKET in news:

@@ -155,6 +155,7 @@ class Home:
         parts = map(dwelling.get_equipment_by_end_use, uses)
         self._heater, self._cooler, self._water, self._pv, self._battery = parts
         self._cooler.update_shr = lambda: 1.0  # it never runs, and this is a seventh of a step
+        dwelling.start_sub_update = self._before
         self._zone = dwelling.envelope.indoor_zone
 
     def step(
@@ -198,7 +199,16 @@ class Home:
             limit_kw = other_w / 1e3
             control[self._battery.name] = {"Max Import Limit": -limit_kw}
             control[self._battery.name]["Max Export Limit"] = limit_kw
+        self._most_kw = most_power_w / 1e3
         self._dwelling.update(control, given)
+
+    def _before(self, part: Any, control: dict[str, Any]) -> Any:
+        """Let the battery, which steps last, charge only with what the heating leaves of a cap."""
+        signal = Dwelling.start_sub_update(self._dwelling, part, control)
+        if part is self._battery and "P Setpoint" in signal:
+            used_kw = sum(each.electric_kw for each in (self._heater, self._cooler, self._water))
+            signal["P Setpoint"] = min(signal["P Setpoint"], max(self._most_kw - used_kw, 0.0))
+        return signal
 
     def outputs(self) -> dict[str, float]:
         """Return the states now, and the means over the last step."""

@@ -1,7 +1,9 @@
 """The run folder: where each part of the record lives, and its summary and events."""
 
+import copy
 import json
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,7 +12,7 @@ import pandas as pd
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.files import append_whole, check_format, write_atomically
 from heatlab.twin.core.log import scrubbed
-from heatlab.twin.core.time import iso
+from heatlab.twin.core.time import STEP_S, iso
 from heatlab.twin.records.lines import read_json_lines
 from heatlab.twin.records.steps import read_steps
 
@@ -103,6 +105,48 @@ class RunFolder:
     def replans(self, name: str) -> list[dict[str, Any]]:
         """Return a controller's replans so far: `time`, `duration_s`, and daily a `policy_map`."""
         return read_json_lines(self.replans_path(name), "replans", "duration_s")
+
+
+@dataclass(frozen=True)
+class RecorderFolder(RunFolder):
+    """What a recorder wrote in a user's own world: rows, with neither summary nor scenario."""
+
+    def summary(self) -> dict[str, Any]:
+        """Return what the rows themselves tell."""
+        return copy.deepcopy(self._told)
+
+    @cached_property
+    def _told(self) -> dict[str, Any]:
+        names = sorted(path.parent.name for path in self.path.glob("*/steps.csv"))
+        times = pd.concat([self.steps(name)["time"] for name in names]).dropna()
+        if times.empty:
+            raise InputError(f"{self.path} has no steps yet")
+        steps = (times.max() - times.min()) // pd.Timedelta(seconds=STEP_S) + 1
+        return {
+            "format": FORMAT,
+            "run_id": self.path.absolute().name,
+            "title": self.path.absolute().name,
+            "status": "finished",
+            "error": None,
+            "start": iso(times.min().timestamp()),
+            "timezone": "UTC",
+            "steps_planned": steps,
+            "steps": steps,
+            "synthetic": False,
+            "versions": {},
+            "inputs": {},
+            "controllers": {n: {"type": n if n == "thermostat" else "recorded"} for n in names},
+        }
+
+
+def open_results(path: Path) -> RunFolder:
+    """Return a folder to read or to draw: a run's, or a recorder's."""
+    folder = RecorderFolder(path)
+    is_bare = not (folder.summary_path.exists() or folder.scenario_path.exists())
+    if is_bare and any(path.glob("*/steps.csv")):
+        folder.summary()
+        return folder
+    return RunFolder.open(path)
 
 
 def append_event(path: Path, time_s: float, kind: str, message: str) -> None:

@@ -47,7 +47,7 @@ def test_one_cause_lands_in_its_own_part(part, eur, after, shared):
 
 def test_a_lower_peak_saves_its_share_of_the_month():
     found, _ = parts({"power_w": 2e3 * FIRST}, {}, {"tariff.peak_floor_w": 0})
-    assert found == pytest.approx((0, 0, 0, 0, 4.45 * 2 / (31 * 24), 0))
+    assert found == pytest.approx((0, 0, 0, 0, 4.45 * 2 / (31 * 24), 0, 0))
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -56,8 +56,9 @@ def test_the_parts_add_up_and_turn_with_the_order(seed):
         return {name: random.uniform(*ends, STEPS) for name, ends in ranges.items()}
 
     random = np.random.default_rng(seed)
-    shared = drawn(load_w=(0, 6e3), price_eur_mwh=(-100, 400), export_eur_mwh=(-100, 200))
+    shared = drawn(price_eur_mwh=(-100, 400), export_eur_mwh=(-100, 200))
     own = {"power_w": (0, 4e3), "heat_w": (-1e3, 9e3), "pv_w": (0, 7e3), "battery_w": (-3e3, 3e3)}
+    own["load_w"] = 0, 6e3
     one, other = drawn(**own), drawn(**own)
     found, saving_eur = parts(one, other, {}, **shared)
     assert all(found) and sum(found) == pytest.approx(saving_eur, abs=1e-12)
