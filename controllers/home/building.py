@@ -136,6 +136,10 @@ class Building:
         """Return the usual internal gains at these times, as kelvins of outdoor temperature."""
         return self.parameters[..., 10:] @ _daily_terms(wall_s)
 
+    def need_w(self, indoor_c: Floats, felt_c: Floats, ghi_w_m2: Floats) -> Floats:
+        """Return the heat that holds a temperature for good. `felt_c` is outdoors, with gains."""
+        return self.loss_w_k * (indoor_c - felt_c) - self.network.apertures_m2.sum() * ghi_w_m2
+
     def states(self, log: BuildingLog) -> Floats:
         """Return the filter's four states at the end of each quarter-hour."""
         return self._filtered(log)[0]

@@ -1,7 +1,6 @@
 """Model-assisted batch reinforcement learning in a home: `mpc`, and what a learner adds to it."""
 
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from heatlab.controllers.home.forecasts import Forecast
 from heatlab.controllers.home.identification import Model
 from heatlab.controllers.home.mpc import HomeMpc, HomeMpcSettings
 from heatlab.controllers.home.schedule import Correction
-from heatlab.controllers.home.stored_heat import PERIOD_H, Periods, Values, need_of
+from heatlab.controllers.home.stored_heat import PERIOD_H, Periods, Store, Values
 from heatlab.controllers.home.support import Bends, Calendar, Gains
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S, QUARTERS_PER_DAY, STEP_S, wall_times
@@ -79,24 +78,25 @@ class HomeMabrl(HomeMpc):
         if settings.cop:
             self.bends = Bends.fit(history, model, nodes_c[:, EMITTER])
         if settings.stored_heat:
-            periods, share = self._periods(model, log, nodes_c), self._power_share()
-            self.values = Values.fit(periods, model, share, settings.measured_tuples)
+            periods = self._periods(model, log, nodes_c)
+            self.values = Values.fit(periods, self._store(model), settings.measured_tuples)
 
     def correction(self, model: Model, forecast: Forecast) -> Correction:
         quarters, building = forecast.quarters, model.building
         times_s = forecast.time_s[0] + QUARTER_S // 2 + QUARTER_S * np.arange(quarters.sum())
         by_quarter = self.gains.of(self._calendar, times_s, forecast.ghi_w_m2.repeat(quarters))
         gains_k, sun_w_m2 = np.add.reduceat(by_quarter, quarters.cumsum() - quarters, 1) / quarters
-        worth = None
+        store, worth = self._store(model), None
         if self.values:
             felt_c = forecast.outdoor_c + building.gains_k(forecast.wall_s) + gains_k
-            need_w = need_of(building, forecast.low_c, felt_c, forecast.ghi_w_m2 + sun_w_m2)
+            need_w = building.need_w(forecast.low_c, felt_c, forecast.ghi_w_m2 + sun_w_m2)
             last_day = np.clip(quarters.cumsum() - quarters.sum() + QUARTERS_PER_DAY, 0, quarters)
-            day = np.array([need_w, forecast.price_eur_mwh / 1e3]) @ last_day / last_day.sum()
+            series = need_w, forecast.price_eur_mwh / 1e3, forecast.outdoor_c
+            day = np.average(series, axis=1, weights=last_day)
             end_s = forecast.wall_s[-1] + quarters[-1] * QUARTER_S / 2
-            worth = self.values.worth(model, end_s, day, forecast.low_c[-1])
+            worth = self.values.worth(store, end_s, day, forecast.low_c[-1])
         return Correction(
-            gains_k=gains_k, sun_w_m2=sun_w_m2, power_share=self._power_share(), worth=worth
+            gains_k=gains_k, sun_w_m2=sun_w_m2, power_share=store.power_share, worth=worth
         )
 
     def save_state(self) -> State:
@@ -114,8 +114,8 @@ class HomeMabrl(HomeMpc):
         self._told[:] = np.nan
         self._told[told[:, 0].astype(int) % len(self._told)] = told
 
-    def _power_share(self) -> Any:
-        return self.bends.power_share if self.bends else None
+    def _store(self, model: Model) -> Store:
+        return Store(model, self.bends.power_share if self.bends else None)
 
     def _times_s(self, log: BuildingLog) -> Ints:
         """Return the middle of each of a log's quarter-hours."""
@@ -139,11 +139,11 @@ class HomeMabrl(HomeMpc):
         price, export, low_c, high_c = np.where(told[:, 0] == numbers, told[:, 1:].T, np.nan)
         spare_w = np.nan_to_num(history.means("pv_w") - history.means("load_w"))
         has_reheat = history.means("tank_heat_w") > 0  # whose power is not the zones'
+        felt_c = means(log.outdoor_c + model.building.gains_k(log.wall_s))
         return Periods(
             wall_s=wall_times((numbers + 1) * _PERIOD_S, self.briefing.timezone) % DAY_S * 1.0,
             outdoor_c=means(history.means("outdoor_c")),
-            felt_c=means(log.outdoor_c + model.building.gains_k(log.wall_s)),
-            sun_w_m2=means(log.ghi_w_m2),
+            need_w=model.building.need_w(low_c, felt_c, means(log.ghi_w_m2)),
             low_c=low_c,
             high_c=high_c,
             price_eur_kwh=price,

@@ -106,8 +106,7 @@ class _Programme:
         fading = np.exp((forecast.time_s[0] - self.middle_s) / OFFSET_FADES_S)
         self.felt_c = forecast.outdoor_c + building.gains_k(forecast.wall_s) + correction.gains_k
         self.felt_c += start.nodes_c[OFFSET] * fading
-        sun_w = building.network.apertures_m2.sum() * forecast.ghi_w_m2
-        needs_w = building.loss_w_k * (forecast.low_c - self.felt_c) - sun_w
+        needs_w = building.need_w(forecast.low_c, self.felt_c, forecast.ghi_w_m2)
         self.need_w = self._mean(needs_w)
         self.dip_k = np.maximum(needs_w, 0) / 1e3 * QUARTER_S / HOUR_S / building.storage[1]
         if last is None:

@@ -12,6 +12,9 @@ from heatlab.twin.core.arrays import Floats, Ints
 
 TANK_RATE = 0.5  # the heat of a reheat, as a share of the rated heat
 
+PowerShare = Callable[[Floats, Floats], Floats]
+"""True over modelled electricity for the zones, by outdoor temperature and heat."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Start:
@@ -43,8 +46,7 @@ class Correction:
 
     gains_k: Any = 0.0  # heat that the building's model misses, as kelvins outdoors
     sun_w_m2: Any = 0.0  # the same, as irradiance
-    # True over modelled electricity for the zones, by outdoor temperature and heat.
-    power_share: Callable[[Floats, Floats], Floats] | None = None
+    power_share: PowerShare | None = None
     worth: Worth | None = None
 
 
