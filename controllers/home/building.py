@@ -6,7 +6,7 @@ moves, so the data alone cannot settle every parameter. Each kind of emitter is 
 and the kind whose fit explains the readings best is taken.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -25,12 +25,16 @@ OFFSET_FADES_S = 12 * HOUR_S
 EMITTERS = {"floor": (4.0, 3.0, 5.0), "radiators": (1.2, 5.0, 1.0), "air": (4.0, 2.0, 0.1)}
 _HARMONICS = 2  # of the gains over the day
 # The spread of each parameter's prior, in the order of `_prior`.
-_SPREADS = np.array([0.7, 1, 0.9, 1, 0.9, 0.6, 0.7, 0.7, 1, 1.5, 2.5] + [0.4] * 2 * _HARMONICS)
+_SPREADS = np.array([0.7, 1, 0.9, 1, 0.9, 0.6, 0.7, 0.7, 1, 1.5] + [0.3] * 2 + [2.5])
+_SPREADS = np.append(_SPREADS, [0.4] * 2 * _HARMONICS)
+_NOISES, _GAINS = slice(10, 12), slice(12, None)
 _OFFSET_SPREAD_K = 0.7
 _DRIFT_K = (0.01, 0.003, 0.02)  # of each node in a quarter-hour
 _SUPPLY_NOISE_K = 0.7
 _OUTLIER = 3.0  # standard deviations, beyond which an innovation counts less
 _NUDGE = 1e-4
+_JUDGED_QUARTERS, _MUCH_BETTER = 24, 0.8
+_MOST_WATER = 30.0  # heat losses: no real emitter takes heat from its water more readily
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,11 +67,7 @@ class Building:
 
     emitter: str
     parameters: Floats
-
-    @classmethod
-    def guess(cls, emitter: str, rated_heat_w: float) -> Self:
-        """Return an ordinary building for a heat pump of this size."""
-        return cls(emitter, _prior(emitter, rated_heat_w))
+    reads_supply: bool = True  # as the emitter's temperature plus the water's lead
 
     @cached_property
     def loss_w_k(self) -> Any:
@@ -83,6 +83,12 @@ class Building:
     def water_w_k(self) -> Any:
         """The conductance from the supply water to the emitter."""
         return self.loss_w_k * np.exp(self.parameters[..., 6])
+
+    @cached_property
+    def _sensing(self) -> Floats:
+        """The filter's two noises over their usual sizes, and the supply's lead [K/W] or NaN."""
+        lead_k_w = (1 if self.reads_supply else np.nan) / self.water_w_k
+        return np.array([*np.exp(self.parameters[..., _NOISES]).T, lead_k_w]).T.copy()
 
     @property
     def resistance_k_w(self) -> float:
@@ -134,7 +140,7 @@ class Building:
 
     def gains_k(self, wall_s: Any) -> Floats:
         """Return the usual internal gains at these times, as kelvins of outdoor temperature."""
-        return self.parameters[..., 10:] @ _daily_terms(wall_s)
+        return self.parameters[..., _GAINS] @ _daily_terms(wall_s)
 
     def need_w(self, indoor_c: Floats, felt_c: Floats, ghi_w_m2: Floats) -> Floats:
         """Return the heat that holds a temperature for good. `felt_c` is outdoors, with gains."""
@@ -163,11 +169,11 @@ class Building:
         The slopes have a row for each parameter, which is counted in spreads of its prior.
         """
         nudges = np.vstack([np.zeros(len(_SPREADS)), _NUDGE * np.diag(_SPREADS)])
-        stack = type(self)(self.emitter, self.parameters + nudges)
-        gains_k = stack.parameters[:, 10:] @ log.daily
+        stack = replace(self, parameters=self.parameters + nudges)
+        gains_k = stack.parameters[:, _GAINS] @ log.daily
         runs = [
             _filter(*each, log.table, log.noise_k)[1:]
-            for each in zip(stack.quarter, stack.water_w_k, gains_k, strict=True)
+            for each in zip(stack.quarter, stack._sensing, gains_k, strict=True)
         ]
         innovations, spreads = (np.array(part) for part in zip(*runs, strict=True))
         slopes = (innovations[1:] - innovations[0]) / _NUDGE
@@ -175,11 +181,11 @@ class Building:
 
     def input_slopes(self, log: BuildingLog, column: int, changes: Floats) -> Floats:
         """Return how each row of `changes` to a column of the log's table moves the innovations."""
-        table, gains_k = log.table.copy(), np.zeros(len(log.table))
+        table, own = log.table.copy(), (self.quarter, self._sensing)
         runs = []
         for change in (0.0, *changes):
             table[:, column] = log.table[:, column] + change
-            runs.append(_filter(self.quarter, self.water_w_k, gains_k, table, log.noise_k)[1])
+            runs.append(_filter(*own, np.zeros(len(table)), table, log.noise_k)[1])
         return np.array(runs[1:]) - runs[0]
 
     def refitted(self, log: BuildingLog, rated_heat_w: float, rounds: int) -> tuple[Self, float]:
@@ -191,10 +197,12 @@ class Building:
             weighted = slopes * trust(innovations)
             gradient = weighted @ innovations + (best.parameters - prior) / _SPREADS
             gradient += spread_slopes / 2
-            step = np.linalg.solve(weighted @ slopes.T + np.eye(len(prior)), -gradient)
+            curvature = weighted @ slopes.T + np.eye(len(prior))
+            curvature[_NOISES, _NOISES] += np.diag(np.abs(spread_slopes * _SPREADS)[_NOISES] / 2)
+            step = np.linalg.solve(curvature, -gradient)
             step *= _SPREADS / max(np.abs(step).max(), 1)
             for share in (1, 0.3, 0.1):
-                tried = type(self)(self.emitter, best.parameters + share * step)
+                tried = replace(self, parameters=best.parameters + share * step)
                 if (gain := cost - tried._cost(log, prior)) > 0:
                     best, cost = tried, cost - gain
                     break
@@ -203,8 +211,8 @@ class Building:
         return best, cost
 
     def _filtered(self, log: BuildingLog) -> tuple[Floats, Floats, float]:
-        gains_k = self.parameters[10:] @ log.daily
-        return _filter(self.quarter, self.water_w_k, gains_k, log.table, log.noise_k)
+        gains_k = self.parameters[_GAINS] @ log.daily
+        return _filter(self.quarter, self._sensing, gains_k, log.table, log.noise_k)
 
     def _cost(self, log: BuildingLog, prior: Floats) -> float:
         _, innovations, spread = self._filtered(log)
@@ -215,12 +223,30 @@ class Building:
 
 
 def identify(log: BuildingLog, rated_heat_w: float, known: Building | None) -> Building:
-    """Fit every kind of emitter, and return the likeliest. A `known` one starts its own kind."""
-    starts = {emitter: Building.guess(emitter, rated_heat_w) for emitter in EMITTERS}
-    if known is not None:
-        starts[known.emitter] = known
-    fits = [start.refitted(log, rated_heat_w, rounds=8) for start in starts.values()]
-    return min(fits, key=lambda fit: fit[1])[0]
+    """Fit every kind of emitter, and return the likeliest. A `known` one starts its own kind.
+
+    A buffer, a mixing valve or a pump that varies its flow part the supply from the emitter. So the
+    supply is ignored if it hardly rises with the heat, or if the room is predicted much better so.
+    """
+
+    def likeliest(reads_supply: bool) -> tuple[Building, float]:
+        starts = {
+            each: Building(each, _prior(each, rated_heat_w), reads_supply) for each in EMITTERS
+        }
+        if known is not None and known.reads_supply == reads_supply:
+            starts[known.emitter] = known
+        fits = [start.refitted(log, rated_heat_w, rounds=8) for start in starts.values()]
+        best = min(fits, key=lambda fit: fit[1])[0]
+        errors_k = best.errors_k(log, _JUDGED_QUARTERS)[_JUDGED_QUARTERS:]
+        errors_k = errors_k[np.isfinite(errors_k)]
+        return best, float(np.sqrt(errors_k @ errors_k / max(len(errors_k), 1)))
+
+    best, error_k = likeliest(reads_supply=True)
+    has_no_lead = best.water_w_k > _MOST_WATER * best.loss_w_k
+    if has_no_lead or (error_k > log.noise_k and np.isfinite(log.supply_c).any()):
+        other, other_k = likeliest(reads_supply=False)
+        return other if has_no_lead or other_k < _MUCH_BETTER * error_k else best
+    return best
 
 
 def trust(innovations: Floats) -> Floats:
@@ -242,6 +268,10 @@ def _prior(emitter: str, rated_heat_w: float) -> Floats:
             np.log(emitter_h),
             np.log(0.02),  # the solar aperture [m² K/W]
             0.5,  # logit of the air's share of the sun
+            # The filter's noises, as logs of their usual sizes. Were they fixed, a fit would bend
+            # the box to make them look right.
+            0.0,  # the nodes' drift
+            0.0,  # the offset's spread
             2.5,  # the mean internal gain [K]
             *np.zeros(2 * _HARMONICS),
         ]
@@ -300,7 +330,7 @@ def _begin(x: Floats, p: Floats, measured_c: float) -> None:
 
 @compiled
 def _filter(
-    matrix: Floats, water_w_k: float, gains_k: Floats, table: Floats, noise_k: float
+    matrix: Floats, sensing: Floats, gains_k: Floats, table: Floats, noise_k: float
 ) -> tuple[Floats, Floats, float]:
     """Run a Kalman filter. Return its states, scaled innovations and their summed log variance.
 
@@ -321,14 +351,14 @@ def _filter(
             _predict(a, x, p, work)
             for i in range(3):
                 x[i] += matrix[i, 3] * outdoor_c + matrix[i, 4] * ghi_w_m2 + matrix[i, 5] * heat_w
-                p[i, i] += _DRIFT_K[i] ** 2
-            p[OFFSET, OFFSET] += _OFFSET_SPREAD_K**2 * (1 - fading**2)
+                p[i, i] += (sensing[0] * _DRIFT_K[i]) ** 2
+            p[OFFSET, OFFSET] += (sensing[1] * _OFFSET_SPREAD_K) ** 2 * (1 - fading**2)
         else:
             running = True
             _begin(x, p, table[k, 3])
         for sensor in range(2):
             node = EMITTER if sensor else AIR
-            error = table[k, 3 + sensor] - x[node] - sensor * heat_w / water_w_k
+            error = table[k, 3 + sensor] - x[node] - (heat_w * sensing[2] if sensor else 0.0)
             if not np.isnan(error):
                 variance = p[node, node] + (_SUPPLY_NOISE_K if sensor else noise_k) ** 2
                 innovations[2 * k + sensor] = error / np.sqrt(variance)

@@ -189,6 +189,7 @@ class Model:
         return {
             "emitter": self.building.emitter,
             "building": self.building.parameters,
+            "reads_supply": self.building.reads_supply,
             "rated_w": self.performance.rated_w,
             "performance": self.performance.weights,
             "curve": self.curve.weights,
@@ -199,7 +200,7 @@ class Model:
     def from_state(cls, state: State) -> Self:
         """Return the model that `save_state` gave."""
         return cls(
-            building=Building(state["emitter"], state["building"]),
+            building=Building(state["emitter"], state["building"], state["reads_supply"]),
             performance=Performance(state["rated_w"], state["performance"]),
             curve=Curve(state["curve"]),
             **state["checks"],
