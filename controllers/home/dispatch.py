@@ -21,7 +21,6 @@ Actions = dict[str, float]
 UNTIL_CLEANSED = math.inf  # the aim of a reheat that goes on into the legionella cycle
 _LEAST_REHEAT_K, _PATIENCE_STEPS = 4.0, 5
 _REHEAT_AHEAD_S, _REHEAT_WAITS_S, _BRIDGE_S = 12 * HOUR_S, 3 * HOUR_S, 6 * QUARTER_S
-_CATCH_UP_H = 3.0
 _SPIKE_W = 2000.0  # a kettle, or a hob
 _STILL_W = 100.0  # a meter that is planned within this of zero is meant to stand still
 
@@ -90,12 +89,14 @@ class Dispatch:
         progress.owed_wh += float(schedule.heat_w[k] - known(latest["heat_w"], 0.0)) * STEP_H
         to_tank = self._reheats(now)
         is_reheated = latest["tank_heat_w"] > 0 and (to_tank or history["tank_heat_w"][-2] > 0)
-        if is_reheated and self._is_cool(now, 0.2):  # both are in need, and the unit takes turns
+        is_forced = is_reheated and self._is_below_thermostat()
+        if is_reheated and self._is_cool(now, 0.8 if is_forced else 0.2):
+            # Both are in need, and the unit knows how to take turns.
             progress.shared_until_s = history.time_s + 2 * QUARTER_S
         if history.time_s < progress.shared_until_s and net_w + latest["power_w"] < now.headroom_w:
             return None
         # A reheat that the guard has begun cannot be stopped, but its power can be set.
-        is_forced = by_power and is_reheated and self._is_below_thermostat()
+        is_forced = is_forced and by_power
         if to_tank := to_tank or is_forced:
             power_w = float(schedule.tank_power_w[k])
             least_w = power_w * self._home.heat_pump.min_share / TANK_RATE
@@ -211,7 +212,10 @@ class Dispatch:
             progress.heats = bool(is_due and now.room_c < schedule.high_c[k])
         if not progress.heats:
             return 0.0
-        heat_w = schedule.heat_w[k] + max(progress.owed_wh, 0.0) / _CATCH_UP_H
+        _, quick_kwh_k, lag_h = now.model.building.storage
+        heat_w = schedule.heat_w[k] + max(progress.owed_wh, 0.0) / max(lag_h, 1.0)
+        if self._is_cool(now, 0.4):  # whatever the plan, it gets what stops the fall
+            heat_w = max(heat_w, schedule.dip_k[k] * quick_kwh_k * 1e3 * HOUR_S / QUARTER_S)
         power_w, least_w = heat_w * schedule.power_share[k], schedule.least_power_w[k]
         if self._home.pv and math.isnan(schedule.battery_kwh[k]):
             # Within what the prices of import and export justify, it takes just the spare PV.

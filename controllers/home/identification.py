@@ -25,7 +25,7 @@ _CURVE_PRIOR, _CURVE_SPREADS = np.array([-2.0, 1, 8]), np.array([10, 0.4, 4])
 _CURVE_NOISE_K, _LEAST_FEEDBACK = 1.5, 7.0
 
 _CHECK_DAYS, _CHECK_QUARTERS = 2, 12
-_MOST_ERROR_K, _MOST_POWER_ERROR = 0.5, 0.25
+_GOOD_ERROR_K, _MOST_ERROR_K, _MOST_POWER_ERROR = 0.2, 0.5, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +143,7 @@ class Model:
     curve: Curve
     noise_k: float  # of a quarter-hour's mean reading
     error_k: float  # root mean square, three hours ahead, over the last days
+    drift_k: float  # the same error, were the room expected to stay as it is
     power_error: float  # relative
 
     @classmethod
@@ -168,6 +169,7 @@ class Model:
         )
         errors_k = building.errors_k(log, _CHECK_QUARTERS)[-_CHECK_DAYS * QUARTERS_PER_DAY :]
         errors_k = errors_k[np.isfinite(errors_k)]
+        drifts_k = log.measured_c[_CHECK_QUARTERS:] - log.measured_c[:-_CHECK_QUARTERS]
         checked = len(errors_k) > QUARTERS_PER_DAY / 2
         return cls(
             building=building,
@@ -175,13 +177,15 @@ class Model:
             curve=Curve.fit(history, pump, building, supply_c),
             noise_k=log.noise_k,
             error_k=float(np.sqrt(np.mean(errors_k**2))) if checked else math.inf,
+            drift_k=float(np.sqrt(np.nanmean(drifts_k**2))) if np.isfinite(drifts_k).any() else 0.0,
             power_error=power_error,
         )
 
     @property
     def fits(self) -> bool:
         """Whether it predicts well enough to steer by."""
-        allowed_k = math.hypot(_MOST_ERROR_K, min(self.noise_k, _MOST_ERROR_K))
+        allowed_k = min(max(self.drift_k / 2, _GOOD_ERROR_K), _MOST_ERROR_K)
+        allowed_k = math.hypot(allowed_k, min(self.noise_k, _MOST_ERROR_K))
         return self.error_k < allowed_k and self.power_error < _MOST_POWER_ERROR
 
     def save_state(self) -> State:
@@ -193,7 +197,9 @@ class Model:
             "rated_w": self.performance.rated_w,
             "performance": self.performance.weights,
             "curve": self.curve.weights,
-            "checks": {key: getattr(self, key) for key in ("noise_k", "error_k", "power_error")},
+            "checks": {
+                key: getattr(self, key) for key in ("noise_k", "error_k", "drift_k", "power_error")
+            },
         }
 
     @classmethod

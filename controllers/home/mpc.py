@@ -191,7 +191,7 @@ class HomeMpc(Controller):
         return max(self._peak.billed_w, likely_w - covered_w)
 
     def _headroom_w(self, planned_w: float) -> float:
-        """Return the import to allow for the rest of this quarter-hour, and no less than planned."""
+        """Return the import to allow for the rest of this quarter-hour: at least as planned."""
         if not self.home.peak_eur_kw_month:
             return math.inf
         time_s, peak = self.history.time_s, self._peak

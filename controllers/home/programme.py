@@ -32,11 +32,12 @@ _START = 0.15
 
 # The margin above the band's lower edge.
 _MARGIN_K, _GROWING_MARGIN_K, _MARGIN_GROWS_H = 0.085, 0.05, 3.0
-_SUN_DOUBT, _DIP_SHARE = 0.15, 0.5
+_SUN_DOUBT, _DIP_SHARE = 0.15, 0.7
 _TOP_MARGIN_K, _TREND_H = 0.1, 1.0
 
 # The tank's mean may fall this far below `low_c`, as its cold water lies at the bottom.
 _TANK_BELOW_K, _DRAWS_IN_HAND, _DRAWS_AHEAD_H = 7.5, 1.3, 2.0
+_TANK_K_PER_DIP_K = 20.0  # a fuller tank spares a light room the long reheats
 _COIL_K_PER_TANK_K, _REHEAT_K = 1.5, 10.0
 _BATTERY_IN_HAND_KWH = 1.5
 
@@ -259,7 +260,7 @@ class _Programme:
         error_k = math.sqrt(max(model.error_k**2 - model.noise_k**2, 0))
         sun_w = ahead.ghi_w_m2 * network.apertures_m2.sum()
         sun_k = _SUN_DOUBT * sun_w * blind_h * HOUR_S / network.capacities_j_k.sum()
-        margin_k = _MARGIN_K + max(model.noise_k - 0.05, 0) / 2 + sun_k
+        margin_k = _MARGIN_K + sun_k
         margin_k += (_GROWING_MARGIN_K + error_k) * np.sqrt(blind_h / _MARGIN_GROWS_H)
         margin_k += _DIP_SHARE * self.dip_k * bool(self.home.tank)  # a reheat may be forced
         margin_k += self.start.raised_k
@@ -320,6 +321,7 @@ class _Programme:
         drawn_kwh = np.cumsum(ahead.draw_w / 1e3 * hours)
         soon_kwh = np.interp(self.ahead_h + _DRAWS_AHEAD_H, self.ahead_h, drawn_kwh) - drawn_kwh
         least_c = label.low_c - _TANK_BELOW_K + _DRAWS_IN_HAND * soon_kwh / kwh_k
+        least_c += min(_TANK_K_PER_DIP_K * self._mean(self.dip_k), _TANK_BELOW_K / 2)
         least_c = np.minimum(least_c, (label.low_c + label.high_c) / 2)
         self.least_tank_c = least_c.copy()
         power_kw = self.tank_share * rate_kw

@@ -146,7 +146,7 @@ def test_it_cuts_the_heat_pump_while_a_load_would_raise_the_peak():
 def test_the_plan_for_the_report_keeps_the_band_and_the_batterys_limits():
     plan = ran("everything")[0].plan()
     assert plan.time_s[-1] - plan.time_s[0] > 30 * 3600
-    assert plan.series["indoor_c"] == pytest.approx(21, abs=1.05)
+    assert plan.series["indoor_c"][8:] == pytest.approx(21, abs=1)  # the first hours are given
     assert plan.series["battery_kwh"] == pytest.approx(5, abs=5.01)
 
 
