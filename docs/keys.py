@@ -17,11 +17,14 @@ from heatlab.twin.core.time import Period
 from heatlab.twin.data.source import DataSource, PriceSource, WeatherSource
 from heatlab.twin.devices.driver import HeaterTable, LinkTable, SensorTable
 from heatlab.twin.devices.settings import PROTOCOLS, driver_of
+from heatlab.twin.plants.energyplus_home import IdfModel
+from heatlab.twin.plants.fmu_home import FmuModel
 
 PAGE = Path(__file__).with_suffix(".md")
 SOURCES = {PriceSource: "price data", WeatherSource: "weather data"}
 SHARED = SOURCES | {DataSource: "data", Period: "periods"}
 DEVICES = {LinkTable: "link", SensorTable: "sensor", HeaterTable: "heater"}
+IDF_KEYS = {key: field for key, field in IdfModel.model_fields.items() if field.description}
 OPENING = """# Scenario keys
 
 Every key, with its default. Where the default is blank, the key is unset or empty unless you give
@@ -40,6 +43,8 @@ def page() -> str:
     for kind, entry in HOME_KINDS.items():
         if entry.settings and entry.table().model_fields:
             parts += sections(f"{kind} in a home", f"controller.{kind}.", entry.table())
+    parts += sections("An FMU as a home", "home.plant_settings.", FmuModel)
+    parts.append(f"## EnergyPlus as a home\n\n{inspect.getdoc(IdfModel)}\n\n{rows(IDF_KEYS)}")
     parts += devices()
     parts += [*sections("Study files", "", Study), *sections("A study's ranges", "", Range)]
     return "\n".join(parts)

@@ -334,6 +334,9 @@ def _with_kept_models(scenario: Scenario, folder: Path) -> Scenario:
         name: Path(shutil.copyfile(path, folder / f"plant.{number}{path.suffix}"))
         for number, (name, path) in enumerate(own.models().items(), 1)
     }
+    if own.kind == "energyplus" and "file" in copies:
+        for number, path in enumerate(Idf.read(own.models()["file"]).schedule_files().values(), 1):
+            shutil.copyfile(path, f"{copies['file']}.{number}")
     table = getattr(scenario, own.table)
     table = table.model_copy(update={"plant_settings": {**own.settings, **copies}})
     return scenario.model_copy(update={own.table: table})

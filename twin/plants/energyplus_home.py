@@ -18,7 +18,7 @@ def _fields(name: str) -> list[str]:
 
 
 class IdfModel(Model):
-    """The keys of `home.plant = "energyplus"`."""
+    """`[home.plant_settings]` with `home.plant = "energyplus"`. It also takes a `curve`."""
 
     drop: list[Name] = Field(default=[], max_length=100)
     """Classes of objects to leave out, by their first letters, such as `PythonPlugin:`."""

@@ -32,7 +32,7 @@ class WeatherFile(Settings):
 
 
 class FmuModel(Model):
-    """The keys of `home.plant = "fmu"`."""
+    """`[home.plant_settings]` with `home.plant = "fmu"`."""
 
     constants: Constants = Field(default={})
     """Parameters and inputs that are set once."""

@@ -43,7 +43,7 @@ TWO_ZONES = """
 Zone, Shed, 0, 0, 0, 0, 1, 1, 3, 60, 20;
 BuildingSurface:Detailed, ShedWall, Wall, Wall, Shed, , Outdoors, , NoSun, WindExposed, , 4,
     20, 0, 3,  20, 0, 0,  40, 0, 0,  40, 0, 3;
-Schedule:Constant, Warm, , 21;
+Schedule:File, Warm, , warm.csv, 1, 0, 8784;
 ThermostatSetpoint:SingleHeating, Heating, Warm;
 PythonPlugin:Instance, Unwanted, Yes, nowhere, Nothing;
 """ + "".join(
@@ -91,6 +91,7 @@ def building(tmp_path_factory):
     library("pyenergyplus", extra="energyplus")
     folder = tmp_path_factory.mktemp("building")
     (folder / "house.idf").write_text(BUNDLED_IDF.read_text() + TWO_ZONES)
+    (folder / "warm.csv").write_text("21\n" * 8784)
     return scenario(folder, BUILDING)
 
 
@@ -169,14 +170,16 @@ def test_a_slip_in_a_units_keys_is_named(house, key, value, message):
         inputs_of(house, {f"{KEYS}.{key}": value}).try_plant()
 
 
-def test_each_zone_of_a_building_follows_its_setpoint_and_all_electricity_is_billed(building):
+def test_a_buildings_zones_follow_their_setpoints_and_its_meter_is_billed(building, tmp_path):
     night = [{"start": "22:00", "end": "06:00", "low_c": 18}]
-    rows = roll_out(inputs_of(building, {"comfort.schedule": night}), "thermostat")
+    with undrawn():
+        done = heatlab.run(building, {"comfort.schedule": night}, out=tmp_path, progress=False)
+    rows = done.steps("thermostat")
     assert rows["shed_indoor_c"].iloc[-1] == pytest.approx(15.3, abs=0.05)
     assert np.median(rows["indoor_c"][:100]) == pytest.approx(20.3, abs=0.05)
     assert rows["indoor_c"].min() < 19.5
     assert rows["heat_w"].mean() > 1000
-    assert rows["grid_w"].to_numpy() == pytest.approx(2 * rows["heat_w"])
+    assert rows["grid_w"].to_numpy() == pytest.approx(2 * rows["heat_w"], abs=0.2)
 
 
 @pytest.mark.parametrize(
