@@ -36,13 +36,10 @@ _CURVE = _FEEDBACK | {
     "control.free_k": [-10, -6, -3, -1, 1, 3, 5],
 }
 _LIGHT = {"control.smoothing_minutes": [5, 10, 15, 30]} | _CURVE
-_LIGHT |= {
-    "control.supply_feedback": [0, 0.5, 1, 2],
-    "control.design_w": [2600, 2900, 3200, 3500, 3800],
-}
+_LIGHT |= {"control.design_w": [2600, 2900, 3200, 3500, 3800]}
 HOUSES: dict[str, dict[str, list[float]]] = {
     "swiss-house": _CURVE | {"control.design_w": [600, 700, 800, 900, 1000, 1150]},
-    "radiator-house": _LIGHT,
+    "radiator-house": _LIGHT | {"control.supply_feedback": [0, 0.5, 1, 2]},
     "slab-house": _LIGHT,
     "tank-house": {
         "control.tank_w": [300, 400, 500, 650, 800],
