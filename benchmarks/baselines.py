@@ -19,7 +19,7 @@ from support.real_data import TUNING_WINTERS, require_data, winter_file
 
 from heatlab.scenarios.run.rollout import inputs_of, roll_out
 from heatlab.scenarios.schema.files import find, load_scenario
-from heatlab.twin.core.time import STEP_H, STEPS_PER_DAY
+from heatlab.twin.core.time import STEP_H, STEP_S, STEPS_PER_DAY
 
 TOO_COLD_KH_DAY = 0.1
 SHORT_KWH_DAY = 0.01
@@ -55,7 +55,11 @@ HOUSES: dict[str, dict[str, list[float]]] = {
     },
 }
 # The days that a house gets to settle in each winter, and the days that count.
-DAYS = dict.fromkeys(HOUSES, (1, 4)) | {"swiss-house": (2, 10), "tank-house": (2, 6)}
+DAYS = dict.fromkeys(HOUSES, (1, 4)) | {
+    "swiss-house": (2, 10),
+    "bungalow": (1, 2),
+    "tank-house": (1, 5),
+}
 
 
 @dataclass(frozen=True)
@@ -78,18 +82,24 @@ class Trial:
 
 def tried(house: str, keys: dict[str, float], days: int | None) -> Trial:
     """Return what the house's own control gives with these keys of `[home]`."""
-    parts, (settling, usual) = [], DAYS[house]
+    parts, lost_j, (settling, usual) = [], 0.0, DAYS[house]
     for winter, start in STARTS.items():
         file = str(winter_file(winter))
         case: dict[str, Any] = {"start": f"{start}T00:00:00Z", "days": settling + (days or usual)}
         case |= {"prices.file": file, "weather.file": file, "controllers": ["thermostat"]}
         inputs = inputs_of(house, case | {f"home.{key}": value for key, value in keys.items()})
-        parts.append(roll_out(inputs, "thermostat")[settling * STEPS_PER_DAY :])
+        parts.append(part := roll_out(inputs, "thermostat")[settling * STEPS_PER_DAY :])
+        if tank := inputs.scenario.home.tank:
+            lost_j += tank.capacity_j_k * -np.diff(part["tank_middle_c"]).sum()
     rows = pd.concat(parts)
     zones = [name.removesuffix("indoor_c") for name in rows if name.endswith("indoor_c")]
     above_k = np.column_stack([rows[f"{zone}indoor_c"] - rows[f"{zone}low_c"] for zone in zones])
     short_w = rows["hot_water_short_w"].mean() if "hot_water_short_w" in rows else 0.0
-    return Trial(rows["cost_eur"].mean() * STEPS_PER_DAY, short_w * 24 / 1000, above_k)
+    cost_eur = rows["cost_eur"].sum()
+    if lost_j:  # a large tank that ends cooler has to be paid for, as its reheats were
+        reheats = rows[rows["tank_heat_w"] > 0]
+        cost_eur += lost_j * reheats["cost_eur"].sum() / (reheats["tank_heat_w"].sum() * STEP_S)
+    return Trial(cost_eur / len(rows) * STEPS_PER_DAY, short_w * 24 / 1000, above_k)
 
 
 def tune(

@@ -51,6 +51,8 @@ class Control(Settings):
     """How strongly it does: at 1, water that is a tenth too cool adds a tenth of the demand."""
     tank_w: float | None = Field(default=None, gt=0, le=1e6)
     """The electric power of a reheat, unless hot water runs out. The default is half `most_w`."""
+    tank_first: bool = False
+    """A reheat keeps the unit until it is done, and cool zones wait. It suits a heavy house."""
     cycle_minutes: float = Field(default=60, ge=0, le=1440)
     """The time from one start to the next, at half the compressor's least power."""
     offset_k: float = Field(default=0, ge=-3, le=3)
@@ -102,6 +104,8 @@ class CurveControl:
         is_commanded, to_tank = not math.isnan(own["asked_w"]), False
         wanted_w, error_k = self._curve_w(given["outdoor_c"], zones)
         if self._has_tank:
+            if self._control.tank_first:
+                own["lack_k"] = 0.0
             unit.tank_target_c(own, given["tank_middle_c"])
             to_tank = is_sent = own["asked_tank"] == 1
             if unit.tank_takes_unit(own, given["tank_c"], given["tank_middle_c"]):

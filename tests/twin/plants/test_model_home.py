@@ -142,6 +142,14 @@ def test_a_dead_band_keeps_the_compressor_steady(run, house):
         assert power_w.diff().abs().between(1e-3, 49.9).any() != is_steady
 
 
+@pytest.mark.parametrize("tank_first", [False, True])
+def test_a_cool_zone_interrupts_a_reheat_unless_the_tank_goes_first(house, tank_first):
+    keys = {"days": 0.125, "comfort.low_c": 20.4, "home.tank.low_c": 48.1}
+    keys |= {"home.control.tank_w": 500, "home.control.tank_first": tank_first}
+    rows = roll_out(inputs_of(house, keys), "thermostat")
+    assert (rows["tank_heat_w"][:5] > 0).all() == tank_first
+
+
 def test_a_unit_that_keeps_its_own_weather_is_stopped(house):
     keys = {key: value for key, value in HOUSE["plant_settings"].items() if key != "weather"}
     keys["file"] = str(house.with_name("House.fmu"))
