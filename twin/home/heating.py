@@ -273,6 +273,8 @@ def _demand_w(home: Any, zones: Any, least_w: float, least_power_w: float) -> fl
         home["wanted_w"] = home["steady_w"] = wanted_w
     elif home["to_tank"]:
         home["wanted_w"] = home["steady_w"] = max(home["wanted_w"], least_w)
+    elif len(zones) > 1:
+        unit.hurry_for_a_cold_zone(home)
     heat_w = unit.compressor_w(home, home["wanted_w"], home["steady_w"], least_w)
     return heat_w if home["commanded"] else unit.ramped_w(home, heat_w, least_w)
 

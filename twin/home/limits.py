@@ -33,6 +33,8 @@ AHEAD_H = 1.0  # a heated floor takes about this long to turn a zone round
 SLACK_K, _RELEASE_K = 0.1, 0.1
 _RECOVERY_K = 2.5  # what the unit is trusted to make up within its time for preheating
 _FAILED_K, _HOLD_STEPS = 0.25, 3 * STEPS_PER_HOUR  # a zone this far out stays with the unit
+# A controller that still works against a zone this far out finds that edge nearer for two days.
+_DEFIED_K, _WARY_K, _WARY_STEPS = 0.1, 0.4, 2 * STEPS_PER_DAY
 TOP_MARGIN_K = 0.5
 RUNS_LOW_K = 5.0  # with the middle this far below `low_c`, the top is about to follow
 
@@ -86,23 +88,37 @@ class Trend:
     slope_k_h: Any = 0.0
     cold_steps: Any = 0
     warm_steps: Any = 0
+    wary_cold_steps: Any = 0
+    wary_warm_steps: Any = 0
 
     def judge(self, measured_c: Any, low_c: float, high_c: float) -> None:
         level_c = where(self.is_known, self.level_c + self.slope_k_h * STEP_H, measured_c)
         change_k = LEVEL_WEIGHT * (measured_c - level_c)
         level_c, slope_k_h = level_c + change_k, self.slope_k_h + SLOPE_WEIGHT * change_k / STEP_H
-        self.cold_steps = _steps_out(self.cold_steps, low_c - level_c, -AHEAD_H * slope_k_h)
-        self.warm_steps = _steps_out(self.warm_steps, level_c - high_c, AHEAD_H * slope_k_h)
+        rise_k = AHEAD_H * slope_k_h
+        self.cold_steps = _steps_out(
+            self.cold_steps, low_c - level_c, -rise_k, self.wary_cold_steps
+        )
+        self.warm_steps = _steps_out(
+            self.warm_steps, level_c - high_c, rise_k, self.wary_warm_steps
+        )
         self.is_known = is_known = measured_c == measured_c
         self.level_c, self.slope_k_h = (
             where(is_known, level_c, 0.0),
             where(is_known, slope_k_h, 0.0),
         )
 
+    def note_defiance(self, withholds: Any, adds: Any, low_c: float, high_c: float) -> None:
+        """Grow wary if heat is withheld from a zone that is too cold, or added to one too warm."""
+        at_low = self.is_known & withholds & (self.level_c < low_c - _DEFIED_K)
+        at_high = adds & (self.level_c > high_c + _DEFIED_K)
+        self.wary_cold_steps = at_least(self.wary_cold_steps - 1, at_low * _WARY_STEPS)
+        self.wary_warm_steps = at_least(self.wary_warm_steps - 1, at_high * _WARY_STEPS)
 
-def _steps_out(steps: Any, beyond_k: Any, outward_k: Any) -> Any:
+
+def _steps_out(steps: Any, beyond_k: Any, outward_k: Any, wary_steps: Any) -> Any:
     """Return for how many steps from now an edge stays in the unit's care."""
-    margin_k = where(steps > 0, -_RELEASE_K, SLACK_K)
+    margin_k = where(steps > 0, -_RELEASE_K, SLACK_K) - _WARY_K * (wary_steps > 0)
     is_within = (beyond_k <= margin_k) & (beyond_k + outward_k <= margin_k)
     return where(beyond_k > _FAILED_K, _HOLD_STEPS, at_least(steps - 1, 1 - is_within))
 
@@ -127,21 +143,28 @@ class Bands:
 
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         decided, slot, any_cold = {}, slot_of(wall_s), False
+        to_tank = signals.get(_TO_TANK, math.nan)
+        is_off = (signals[_POWER] == 0) | _is_blocked(signals)
+        heats_first = (signals[_POWER] > 0) & (to_tank != 1)
+        wrongs, failed = {}, {}
         for (prefix, week), trend in zip(self._weeks.items(), self._trends, strict=True):
             low_c, high_c, least_c, own_c = week[slot]
             decided[prefix + "low_c"], decided[prefix + "high_c"] = low_c, high_c
             trend.judge(_reading(signals, prefix + "measured_c"), least_c, high_c)
             is_cold, is_warm = trend.cold_steps > 0, trend.warm_steps > 0
             asked_c = signals.get(name := f"{APPLIED}{prefix}setpoint_c", math.nan)
-            is_wrong = (is_cold & (asked_c < own_c)) | (is_warm & (asked_c > own_c))
-            decided |= _handed_back(signals, {name: is_wrong})
+            adds = (asked_c > high_c) | (heats_first & (not prefix))
+            trend.note_defiance((asked_c < low_c) | is_off, adds, low_c, high_c)
+            wrongs[name] = (is_cold & (asked_c < own_c)) | (is_warm & (asked_c > own_c))
+            failed[name] = (trend.cold_steps > 1) & (trend.level_c < own_c - _RELEASE_K)
             any_cold = any_cold | is_cold
-        to_tank = signals.get(_TO_TANK, math.nan)
-        overheats = (self._trends[0].warm_steps > 0) & (signals[_POWER] > 0) & (to_tank != 1)
+        # Zones share the unit: others that take all its heat, or none, can starve a cold one.
+        count = sum(failed.values())
         return decided | _handed_back(
             signals,
             {
-                _POWER: any_cold | overheats,
+                **{name: is_wrong | (count > failed[name]) for name, is_wrong in wrongs.items()},
+                _POWER: any_cold | (heats_first & (self._trends[0].warm_steps > 0)),
                 _TO_TANK: any_cold & (to_tank == 1),
                 _SG_READY: any_cold & _is_blocked(signals),
             },

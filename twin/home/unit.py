@@ -26,6 +26,7 @@ _TANK_SHARE = 0.5  # of the rated heat: a gentle reheat has a better COP, and a 
 _LEAST_REHEAT_W = 3000.0  # a small unit gives all it can, or hot water would take half its day
 _TANK_TURN_STEPS, _URGENT_TURN_STEPS, _ZONES_TURN_STEPS = 2, 12, 4  # while both are in need
 _TURN_LACK_K = 0.1  # a zone this far below its setpoint is in need
+_STARVED_K = 0.2  # one of several zones this far below its setpoint starts the compressor
 _URGENT_K, _CLEANSING_URGENCY = 4.0, 0.2  # the emptier the tank, the longer its turns
 _ENCOURAGED_ROOM_K, _ENCOURAGED_TANK_K, _ORDERED_HYSTERESIS_K = 1.0, 5.0, 3.0
 _BACKUP_FROM = 0.9  # of capacity, which the curve must need before the element may help
@@ -204,6 +205,12 @@ def compressor_w(unit: Any, wanted_w: float, steady_w: float, least_w: float) ->
     owed_j = 0.0 if modulates or steady_w <= 0 else unit["owed_j"] + (wanted_w - heat_w) * STEP_S
     unit["owed_j"] = min(max(owed_j, -2 * unit["cycle_j"]), 2 * unit["cycle_j"])
     return heat_w
+
+
+def hurry_for_a_cold_zone(unit: Any) -> None:
+    """Start a cycle now, as one small zone would take hours to run up the whole home's integral."""
+    if unit["lack_k"] > _STARVED_K:
+        unit["owed_j"] = max(unit["owed_j"], unit["cycle_j"])
 
 
 def ramped_w(unit: Any, heat_w: float, least_w: float) -> float:

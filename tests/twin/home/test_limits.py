@@ -62,6 +62,48 @@ def test_hostile_controllers_stay_within_the_limits(seed, case):
     assert all(steps >= (4 if on else 2) for on, steps in runs)
 
 
+@pytest.mark.parametrize(
+    ("steering", "action"),
+    [
+        ("setpoint", {"setpoint_c": 15}),
+        ("power", {"heat_pump_w": 0}),
+        ("sg-ready", {"sg_ready": 1}),
+    ],
+)
+def test_withholding_heat_for_days_leaves_a_zone_hardly_cold(steering, action):
+    home = home_of({"heat_pump.steering": steering})
+    rows = Loop(home).run(*winter(4 * STEPS_PER_DAY, mean_c=-2, sun_w_m2=50), action)
+    assert too_cold_kh(rows) < 4 * 0.5
+
+
+SMALL_BATH = {
+    "zones.bath": {
+        "air_conductance_w_k": 15,
+        "air_capacity_j_k": 5e5,
+        "mass_capacity_j_k": 3e6,
+        "mass_conductance_w_k": 200,
+        "solar_aperture_m2": 0,
+        "emitter": "air",
+        "low_c": 21,
+        "high_c": 24,
+        "neighbours_w_k": {"living": 20},
+    }
+}
+
+
+def test_one_zone_cannot_be_made_to_starve_another():
+    def answer(step, row):
+        return {"setpoint_c": 26 if step // 72 % 2 else 15}
+
+    rows = Loop(home_of(SMALL_BATH)).run(*winter(2 * STEPS_PER_DAY, mean_c=-2), answer)
+    assert too_cold_kh(rows, "bath_") < 8
+
+
+def test_the_unit_starts_for_a_small_zone_alone():
+    rows = Loop(home_of(SMALL_BATH)).run(*winter(2 * STEPS_PER_DAY, mean_c=11, sun_w_m2=400))
+    assert too_cold_kh(rows, "bath_") < 1
+
+
 def test_a_spent_budget_cannot_hold_a_zone_cold():
     def answer(step, row):
         return {"setpoint_c": 15 + (step % 2) * (step < 46) * 0.1 + (step > 100) * 6}
