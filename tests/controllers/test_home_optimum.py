@@ -141,3 +141,9 @@ def test_price_rule_boosts_on_spare_pv_within_a_small_budget_of_changes():
     boosted = rows[rows["requested_tank_setpoint_c"].notna()]
     assert boosted["pv_w"].mean() > 1.5 * rows["pv_w"].mean()
     assert (boosted["requested_tank_setpoint_c"] == boosted["applied_tank_setpoint_c"]).all()
+
+
+def test_a_search_that_fails_leaves_the_home_to_its_unit(monkeypatch):
+    monkeypatch.setattr(search.Driver, "request", lambda *_: {"heat_pump_w": 8000.0})
+    thermostat, optimum = rolled_scores(home({}, "optimum", days=0.25)).values()
+    assert optimum["objective_eur"] == thermostat["objective_eur"]

@@ -49,7 +49,8 @@ def foresee(hindsight: Hindsight, settings: Settings) -> State:
                         tracker = _Day(truth, quarter, run, ahead).plan()
                         quarter = run.drive(quarter, end, tracker, patience)
     start_s = int(hindsight.given["time_s"][0])
-    return requests(start_s, run.asked)
+    # To ask for nothing is a candidate too, so that the result is never worse than the baseline.
+    return requests(start_s, run.asked if run.objective_eur <= truth.own_eur else {})
 
 
 def bound_eur(hindsight: Hindsight) -> float:
@@ -82,12 +83,12 @@ class _Run:
         self._truth, self._episode, self._step = truth, episode, truth.skipped
         steps = episode.steps_left
         self.asked = {name: np.full(steps, np.nan, np.float32) for name in truth.plate.actions}
-        self._starts, self._was_on = 0, False
+        self._starts, self._was_on, self.objective_eur = 0, False, 0.0
         own = truth.steps["applied"].ravel()
         self._own_starts = np.cumsum(np.diff(own, prepend=0) > 0)[STEPS - 1 :: STEPS]
         for _ in range(truth.skipped):
             episode.observe()
-            episode.step({})
+            self.objective_eur += episode.step({})["objective_eur"]
 
     def moment(self, quarter: int) -> Moment:
         return Moment.of(self._episode, int(self._truth.time_s[quarter]))
@@ -115,6 +116,7 @@ class _Run:
                 request[name] = self.asked[name].item(self._step)
             signals = episode.step(request)
             tracker.note(quarter, signals)
+            self.objective_eur += signals["objective_eur"]
             self._starts += signals["applied"] > self._was_on
             self._was_on, self._step = signals["applied"], self._step + 1
         return end

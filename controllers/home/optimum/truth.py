@@ -66,6 +66,7 @@ class Truth:
         self.skipped = min(int(-times_s[0] % QUARTER_S) // STEP_S, len(times_s) - 1)
         self.step_count = len(times_s) - self.skipped
         own = self._own_control(hindsight)
+        self.own_eur = float(own["objective_eur"].sum())
         self.steps = {
             name: self._by_quarter(values) for name, values in {**hindsight.given, **own}.items()
         }
@@ -102,7 +103,7 @@ class Truth:
 
     def _own_control(self, hindsight: Hindsight) -> dict[str, Floats]:
         sensors = [p + name for p in self.home.prefixes for name in ("indoor_c", "measured_c")]
-        names = [*_SEEN, "high_c", *sensors]
+        names = [*_SEEN, "high_c", "objective_eur", *sensors]
         with closing(hindsight.new_episode()) as episode:
             rows = np.empty((episode.steps_left, len(names)))
             for row in rows:
