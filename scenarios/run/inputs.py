@@ -180,6 +180,7 @@ class Inputs:
             lambda: s.weather.load_archive(s),
             *(partial(file.load, s) for file in files.values()),
         )
+        scenario = scenario.placed_at(*weather.place) if weather.place else scenario
         plant_of(scenario.room).check(scenario.room, scenario, weather)
         plant_provenance(scenario)  # which finds a file that is missing
         return cls(

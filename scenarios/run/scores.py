@@ -213,7 +213,10 @@ def heating_cost_eur(steps: pd.DataFrame, scenario: Scenario) -> pd.Series:
     """Return the heating's part of each row's bill. In a room that is all of it."""
     if scenario.home is None:
         return steps["cost_eur"]
-    return steps["cost_eur"] - bill_of(unheated_grid_w(steps, scenario), steps, scenario).cost_eur
+    # Both bills start afresh. A fork's own also has the peak that the month had reached by then.
+    meters_w = steps["grid_w"], unheated_grid_w(steps, scenario)
+    heated, unheated = (bill_of(grid_w, steps, scenario).cost_eur for grid_w in meters_w)
+    return pd.Series(heated - unheated, steps.index)
 
 
 def _home_scores(steps: pd.DataFrame, scenario: Scenario, sums: dict[str, Any]) -> dict[str, Any]:

@@ -75,9 +75,7 @@ def load_scenario(
         keys = with_twin(changed(values, changes), folder)
         keys = keys if is_stored else with_declaration(keys, folder)
         scenario = parse(Scenario, keys, folder=folder)
-        if (home := scenario.home) and home.pv:  # now, since a run's stored weather has no place
-            home = home.model_copy(update={"pv": home.pv.placed_at(scenario.weather)})
-            scenario = scenario.model_copy(update={"home": home})
+        scenario = scenario.placed_at(**scenario.weather.place())  # stored weather has no place
         listed = scenario.controllers
         if "controllers" not in scenario.model_fields_set:
             listed = list(dict.fromkeys([*listed, *scenario.controller]))
@@ -108,6 +106,8 @@ def _slips(scenario: Scenario, tables: dict[str, ControllerTable]) -> Iterator[t
         yield f"room.{key}", why
     for key, why in scenario.home.slips() if scenario.home else ():
         yield f"home.{key}", why
+    for key, why in scenario.tariff.slips() if scenario.home else ():
+        yield f"tariff.{key}", why
     for name, table in tables.items():
         for key, why in registry.slips(table.type, table.settings, scenario.home):
             yield f"controller.{name}.{key}", why

@@ -203,6 +203,13 @@ class Scenario(Span):
         names = (name for name, table in self.simulator.items() if table.changes_the_bill)
         return next((f"the future of simulator.{name}" for name in names), "")
 
+    def placed_at(self, latitude: float | None, longitude: float | None) -> Self:
+        """Return it with a home's PV at the weather's place, unless that has one already."""
+        if self.home is None or self.home.pv is None:
+            return self
+        home = self.home.model_copy(update={"pv": self.home.pv.placed_at(latitude, longitude)})
+        return self.model_copy(update={"home": home})
+
     def as_met_by(self, name: str) -> Self:
         """Return it as one controller meets it. A home's `optimum` commands power."""
         if self.home is None or self.controller[name].type != "optimum":

@@ -161,6 +161,8 @@ def _explain(model: type[Settings], fault: Mapping[str, Any], table: str) -> str
         cause = str(fault["ctx"]["error"])
     elif fault["type"] in ("model_type", "dict_type"):
         cause = "should be a table of keys"
+    elif fault["type"] == "too_short" and fault["input"] == {}:
+        cause = "should not be empty"
     else:
         cause = f"{fault['msg'].removeprefix('Input ')}, not {repr(fault['input'])[:60]}"
     return f"{key}: {cause}" if key else cause

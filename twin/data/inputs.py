@@ -43,6 +43,8 @@ class Loaded:
     imbalance: bool
     gaps: Sequence[tuple[float, float]] = ()
     """The start and end of each stretch for which the source has no value."""
+    place: tuple[float, float] | None = None
+    """The latitude and longitude that a weather file states."""
 
 
 def load(
@@ -91,7 +93,7 @@ def load(
     digest = hashlib.sha256(content).hexdigest()
     told = origin, digest, context.notes, dataset.credit, dataset.imbalance
     missing = [(gap.start_s, gap.end_s) for name in quantities for gap in series[name].gaps()]
-    return Loaded(first_s, values, *told, missing)
+    return Loaded(first_s, values, *told, missing, dataset.place)
 
 
 def write_clean(path: Path, start_s: int, values: Mapping[str, Floats]) -> None:

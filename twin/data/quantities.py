@@ -121,6 +121,10 @@ class Series:
         return np.where(excess == 0, held, held + excess / STEP_S)
 
 
+Place = tuple[float, float]
+"""Where weather is from, in degrees north and east."""
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """The quantities that were read from a file or a service."""
@@ -134,6 +138,7 @@ class Dataset:
     imbalance: bool = False
     typical_offset_s: int | None = None
     """For a year that stands for any year: the offset from UTC at which its days begin."""
+    place: Place | None = None
 
 
 # A heading as plain words, whatever its case, accents and punctuation.
@@ -253,3 +258,4 @@ class Contents:
     is_room_log: bool = False
     typical_offset_s: int | None = None
     """For a year that stands for any year: the offset from UTC at which its days begin."""
+    place: Place | None = None

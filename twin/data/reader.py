@@ -311,9 +311,8 @@ def _dataset_of(
     imbalance = price is not None and (contents.imbalance or "imbalance" in squashed(price.name))
     used = {one.name for channel in chosen.values() for one in (channel, *channel.parts)}
     unused = [channel.name for channel in contents.channels if channel.name not in used]
-    return Dataset(
-        contents.format, series, zone, unused, contents.credit, imbalance, typical_offset_s
-    )
+    stated = contents.credit, imbalance, typical_offset_s, contents.place
+    return Dataset(contents.format, series, zone, unused, *stated)
 
 
 def _in_one_year(chosen: dict[str, Channel], *, is_known: bool) -> dict[str, Channel] | None:

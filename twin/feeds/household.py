@@ -1,6 +1,6 @@
 """A home's own series: household load, hot-water draws and PV, from a file or generated."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -10,15 +10,17 @@ from pydantic import Field, model_validator
 
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.settings import in_kilo
 from heatlab.twin.core.time import DAY_S, OUTLOOK_STEPS, STEP_S, Span, iso, step_times, wall_times
 from heatlab.twin.data.inputs import Loaded, load, place_of
-from heatlab.twin.data.source import DataSource, WeatherSource
+from heatlab.twin.data.source import DataSource
 from heatlab.twin.feeds import habits
 from heatlab.twin.feeds.series import window
 from heatlab.twin.home.pv import PvArray, share_of_peak
 
 _ANY_POWER = ("power_w", "heat_w")
 _STANDBY_W = 50  # an inverter reads this far below zero at night
+_LEAST_PANEL_W, _LEAST_KWH_YEAR = 50, 50
 
 
 class MeterFile(DataSource):
@@ -78,6 +80,10 @@ class Load(MeterFile):
     kwh_year: float = Field(default=3600, ge=0, le=1e6)
     """The yearly use of a synthetic load."""
 
+    def slips(self) -> Iterator[tuple[str, str]]:
+        if 0 < (kwh := self.kwh_year) < _LEAST_KWH_YEAR:
+            yield "kwh_year", f"{kwh:g} kWh is less than a fridge uses in a year; give a year's kWh"
+
 
 class Draws(MeterFile):
     """A file of the heat that is drawn as hot water, in place of `draw_kwh_day`."""
@@ -99,10 +105,15 @@ class Pv(MeterFile, PvArray):
     performance: float = Field(default=0.95, gt=0, le=1.2)
     """What it really gives, as a share of what the other keys promise. No controller is told."""
 
-    def placed_at(self, weather: WeatherSource) -> Self:
+    def slips(self) -> Iterator[tuple[str, str]]:
+        if self.peak_w < _LEAST_PANEL_W:
+            yield "peak_w", in_kilo(self.peak_w, "W", "is less than one panel gives")
+
+    def placed_at(self, latitude: float | None, longitude: float | None) -> Self:
         """Return the array at the weather's place, as far as it names none of its own."""
-        place = weather.model_dump(include=set(weather.place()), exclude_none=True)
-        return self.model_copy(update={k: place[k] for k in place.keys() - self.model_fields_set})
+        place = {"latitude": latitude, "longitude": longitude}
+        unset = place.keys() - self.model_fields_set
+        return self.model_copy(update={key: place[key] for key in unset if place[key] is not None})
 
 
 class Use:

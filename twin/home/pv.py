@@ -33,7 +33,7 @@ class PvArray(Settings):
     azimuth_deg: float = Field(default=180, ge=0, le=360)
     """Where they face: 90 is east, 180 south and 270 west."""
     latitude: float = Field(default=50.8, ge=-90, le=90)
-    """Their place, in degrees north. The default is that of `[weather]`, or else Brussels."""
+    """Their place, in degrees north. The default is that of the weather, or else Brussels."""
     longitude: float = Field(default=4.35, ge=-180, le=180)
     """The same in degrees east."""
 

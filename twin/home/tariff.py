@@ -4,7 +4,7 @@ The functions serve numbers, arrays and compiled planners alike.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from datetime import datetime, timedelta
 from typing import Annotated, Any, NamedTuple, Self
@@ -14,7 +14,7 @@ from pydantic import Field, model_validator
 
 from heatlab.twin.core.arrays import Floats, Ints, at_least, at_most
 from heatlab.twin.core.layout import Signals
-from heatlab.twin.core.settings import Settings
+from heatlab.twin.core.settings import Settings, in_kilo
 from heatlab.twin.core.time import (
     QUARTER_S,
     STEP_H,
@@ -27,6 +27,7 @@ from heatlab.twin.core.time import (
 )
 
 Rate = Annotated[float, Field(ge=-1e5, le=1e5)]
+_LEAST_LIMIT_W, _LEAST_RATE_EUR_MWH = 50, 1
 _HOME_KEYS = (
     "export_offset_eur_mwh",
     "export_fixed_eur_mwh",
@@ -143,6 +144,16 @@ class TariffTable(Settings):
         if None not in (self.export_offset_eur_mwh, self.export_fixed_eur_mwh):
             raise ValueError("give either export_offset_eur_mwh or export_fixed_eur_mwh, not both")
         return self
+
+    def slips(self) -> Iterator[tuple[str, str]]:
+        """Yield what looks given in kW or for each kWh, as a household's bill has them."""
+        limits_w = {f"dimming[{n}].limit_w": d.limit_w for n, d in enumerate(self.dimming or [], 1)}
+        for key, power_w in (limits_w | {"peak_floor_w": self.peak_floor_w or 0}).items():
+            if 0 < power_w < _LEAST_LIMIT_W:
+                yield key, in_kilo(power_w, "W", "is no more than a lamp takes")
+        for key, rate in self:
+            if key.endswith("_eur_mwh") and 0 < abs(rate or 0) < _LEAST_RATE_EUR_MWH:
+                yield key, f"this is for each MWh; for {rate:g} EUR a kWh, write {1000 * rate:.10g}"
 
     def check_for(self, *, is_home: bool, has_pv: bool = False) -> None:
         """Raise a ValueError if this tariff cannot bill such a room or home."""

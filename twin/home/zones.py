@@ -47,7 +47,7 @@ EMITTERS = {
     "air": Emitter(1e5, 500, 500),
 }
 _SIZED_FOR_W_K, _LEAST_SIZED_W_K = 200, 10
-_LEAST_PREHEAT_H, _MOST_PREHEAT_H = 4, 9
+_LEAST_PREHEAT_H, _MOST_PREHEAT_H, _LEAST_FLOOR_LAG_H = 4, 9, 5
 
 
 class GainPeriod(Period):
@@ -163,16 +163,29 @@ class Zone(Building):
         if self.emitter_capacity_j_k and sized.capacity_j_k < 30 * sized.conductance_w_k:
             effect = "is less than the water in such an emitter holds"
             yield "emitter_capacity_j_k", in_kilo(sized.capacity_j_k, "J/K", effect)
+        lag_h = sized.capacity_j_k / sized.conductance_w_k / HOUR_S
+        if self.emitter != "floor" and lag_h > _LEAST_FLOOR_LAG_H:
+            capacity_j_k, to_air_w_k, water_w_k = self._usual_emitter()
+            yield (
+                "emitter",
+                f"its other keys outrank it, and describe a floor that lags by {lag_h:.0f} hours; "
+                f"for {self.emitter}, take emitter_capacity_j_k = {capacity_j_k:g}, "
+                f"emitter_conductance_w_k = {to_air_w_k:g} "
+                f"and water_conductance_w_k = {water_w_k:g}",
+            )
         if self.air_capacity_j_k < _LEAST_LAG_S * self.outer_w_k:
             effect = "lets the air cool to outdoors within minutes"
             yield "air_capacity_j_k", in_kilo(self.air_capacity_j_k, "J/K", effect)
 
     def sized_emitter(self) -> Emitter:
         """Return the three emitter keys, with the defaults of its kind."""
-        size = max(self.outer_w_k, _LEAST_SIZED_W_K) / _SIZED_FOR_W_K
         given = self.emitter_capacity_j_k, self.emitter_conductance_w_k, self.water_conductance_w_k
-        usual = EMITTERS[self.emitter]
-        return Emitter(*(own or size * each for own, each in zip(given, usual, strict=True)))
+        usual = self._usual_emitter()
+        return Emitter(*(own or each for own, each in zip(given, usual, strict=True)))
+
+    def _usual_emitter(self) -> Emitter:
+        size = max(self.outer_w_k, _LEAST_SIZED_W_K) / _SIZED_FOR_W_K
+        return Emitter(*(size * each for each in EMITTERS[self.emitter]))
 
     def preheat_h(self) -> int:
         """Return how long before its band rises an installer would have the unit start."""

@@ -72,6 +72,13 @@ class HomeTable(Settings):
             pump = {"backup_w": 0, "steering": "setpoint" if takes == "power" else takes} | pump
         return {"zones": {"living": {}}} | keys | {"heat_pump": pump}
 
+    @field_validator("pv", "battery", mode="before")
+    @classmethod
+    def _lacks_a_device_of_no_size(cls, keys: Any, info: ValidationInfo) -> Any:
+        """So a study can sweep a size from 0."""
+        size = "peak_w" if info.field_name == "pv" else "capacity_kwh"
+        return None if isinstance(keys, dict) and keys.get(size) == 0 else keys
+
     @field_validator("plant")
     @classmethod
     def _is_known(cls, plant: str | None) -> str | None:

@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 import heatlab
 from heatlab.scenarios.cli.main import app
 from heatlab.scenarios.run.rollout import inputs_of, roll_out, rolled_scores
+from heatlab.scenarios.run.scores import own_scores
 from heatlab.scenarios.schema.files import from_flags
 
 SUNNY = f"{Path(__file__).parents[3]}/examples/sunny_tank.py:SunnyTank"
@@ -166,6 +167,16 @@ def test_devices_come_and_go_by_a_flag(tmp_path):
         ({"controllers": ["mabrl-paper"]}, r"mabrl-paper controls only a \[room\]"),
         ({"home.heat_pump": False}, "home.heat_pump: should be a table"),
         ({"home.zones.living.low_c": 25}, "home.zones.living: low_c"),
+        ({"home.zones": {}}, "home.zones: should not be empty"),
+        ({"home.pv.peak_w": 5}, "home.pv.peak_w: .* for 5 kW, write 5000"),
+        ({"home.load.kwh_year": 3.6}, "home.load.kwh_year: 3.6 kWh is less"),
+        ({"home.zones.living.emitter": "radiators"}, "take emitter_capacity_j_k = 900000"),
+        ({"tariff.peak_floor_w": 2.5}, "tariff.peak_floor_w: .* write 2500"),
+        ({"tariff.fee_eur_mwh": 0.135}, "tariff.fee_eur_mwh: .* write 135$"),
+        (
+            {"tariff.dimming": [{"start": "17:00", "end": "19:00", "limit_w": 4.2}]},
+            r"tariff.dimming\[1\].limit_w: .* write 4200",
+        ),
     ],
 )
 def test_what_a_home_lacks_is_refused(tmp_path, keys, words):
@@ -177,6 +188,38 @@ def test_what_a_home_lacks_is_refused(tmp_path, keys, words):
 def test_the_panels_stand_where_the_weather_is():
     keys = SHORT | {"weather.latitude": 60.0, "weather.longitude": 10.0}
     assert inputs_of("home", keys).scenario.briefing().home.pv.latitude == 60
+
+
+SYDNEY = "-33.9", "151.2"
+PLACES = {
+    "a.csv": "latitude,longitude,elevation,utc_offset_seconds,timezone\n{0},{1},3,0,GMT\n\n"
+    "time,temperature_2m (°C),shortwave_radiation (W/m²)\n"
+    + "".join(f"2025-01-01T{hour:02}:00,{20 + hour / 9},0\n" for hour in range(24)),
+    "a.epw": "LOCATION,Sydney,,AUS,IWEC,1,{0},{1},0,3\nDATA PERIODS,1,1,Data,Sunday,1/1,1/1\n"
+    + "".join(f"2025,1,1,{hour + 1},0,?,{20 + hour / 9}{',0' * 28}\n" for hour in range(24)),
+}
+
+
+@pytest.mark.parametrize("name", PLACES)
+def test_the_panels_stand_where_a_weather_file_says(tmp_path, name):
+    (file := tmp_path / name).write_text(PLACES[name].format(*SYDNEY), "utf-8")
+    keys = SHORT | {"start": "2025-01-01T03:00:00Z", "weather.file": str(file)}
+    stored = inputs_of(run(tmp_path / "run", keys).path / "scenario.toml")
+    assert stored.scenario.briefing().home.pv.plane[:2] == (-33.9, 151.2)
+    assert inputs_of("home", keys | {"home.pv.latitude": -30}).scenario.home.pv.latitude == -30
+
+
+def test_a_device_of_no_size_is_lacking():
+    home = inputs_of("home", SHORT | {"home.pv.peak_w": 0, "home.battery.capacity_kwh": 0})
+    assert home.scenario.home.pv is home.scenario.home.battery is None
+
+
+def test_a_peak_from_before_a_fork_is_not_charged_to_its_heating():
+    inputs = inputs_of("home", SHORT)
+    steps = roll_out(inputs, "thermostat")
+    forked = steps.assign(cost_eur=steps["cost_eur"] + 0.01)  # as a higher peak adds to each step
+    heating_eur = [own_scores(s, inputs.scenario)["heating_cost_eur"] for s in (steps, forked)]
+    assert heating_eur[0] == heating_eur[1] > 0
 
 
 def test_the_docs_name_every_score_and_column(whole):

@@ -12,7 +12,6 @@ from heatlab.twin.core.time import Span
 from heatlab.twin.data.inputs import write_clean
 from heatlab.twin.feeds import habits
 from heatlab.twin.feeds.household import Draws, Load, Pv, Use
-from heatlab.twin.feeds.weather import Weather
 
 CASES = Path(__file__).parents[1] / "data" / "cases"
 NEW_YEAR = 20_089  # 2025, in days since 1970
@@ -125,7 +124,7 @@ def test_the_shared_homes_give_their_published_sums(shared_data):
 
 
 def test_pv_stands_where_the_weather_is_unless_it_says_otherwise():
-    madrid = Weather(latitude=40.4, longitude=-3.7)
-    assert Pv().placed_at(madrid).plane[:2] == (40.4, -3.7)
-    assert Pv(latitude=50.8, longitude=4).placed_at(madrid).plane[:2] == (50.8, 4)
-    assert Pv().placed_at(Weather()) == Pv()
+    madrid = 40.4, -3.7
+    assert Pv().placed_at(*madrid).plane[:2] == (40.4, -3.7)
+    assert Pv(latitude=50.8, longitude=4).placed_at(*madrid).plane[:2] == (50.8, 4)
+    assert Pv().placed_at(None, None) == Pv()

@@ -16,7 +16,7 @@ from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import DAY_S, HOUR_S
 from heatlab.twin.data.document import Document
 from heatlab.twin.data.formats.tables import any_table, channel_of, channels_of, groups
-from heatlab.twin.data.quantities import Channel, Contents, Numbers, Times, squashed
+from heatlab.twin.data.quantities import Channel, Contents, Numbers, Place, Times, squashed
 from heatlab.twin.data.series import joined_year
 from heatlab.twin.data.source import Context, listed, shown
 from heatlab.twin.data.tables.cells import Grid, Table, grid_of_rows, is_number, parse_numbers
@@ -49,6 +49,12 @@ _MODELICA_TABLE = re.compile(r"(?m)^[ \t]*(?:double|float)[ \t]+(\w+) *\( *(\d+)
 _MODELICA_COLUMN = re.compile(r"(?m)^# ?C(\d+)\b:?(.*)")
 _MODELICA_OFFSET_H = re.compile(r"(?m)^#LOCATION(?:,[^,\n]*){7}, *([+-]?(?:1[0-4]|\d)(?:\.\d+)?)\b")
 
+_DEGREES = r"(-?\d+(?:\.\d+)?)"
+_COORDINATES = re.compile(  # with each value behind its name, or in the row below
+    rf"(?i)latitude[a-z ()\"]*:\s*{_DEGREES}[\s,\"]+longitude[a-z ()\"]*:\s*{_DEGREES}"
+    rf"|latitude,longitude,.*\s+{_DEGREES},{_DEGREES},"
+)
+
 _PVGIS = {"T2m": ("outdoor_c", "°C"), "G(h)": ("ghi_w_m2", "W/m²")}
 _PVGIS_OFFSET = re.compile(r'(?i)irradiance.time.offset(?: \(h\)|"): *(0\.\d+)')
 _PVLIB_STARTS = {
@@ -79,7 +85,22 @@ def open_meteo(document: Document) -> Contents | None:
             own = channels_of(table, context, zone=zone) if _is_even(local[0]) else own
         for channel in own:
             channels.setdefault(channel.name, channel)
-    return open_meteo_contents(list(channels.values()), "Open-Meteo weather")
+    contents = open_meteo_contents(list(channels.values()), "Open-Meteo weather")
+    return replace(contents, place=_named_place(document))
+
+
+def _named_place(document: Document) -> Place | None:
+    """Return the coordinates at the top of a file of Open-Meteo or PVGIS."""
+    found = _COORDINATES.search(document.start[:4000])
+    return _place(*filter(None, found.groups())) if found else None
+
+
+def _place(latitude: Any, longitude: Any) -> Place | None:
+    try:
+        north, east = (float(str(each).replace(",", ".")) for each in (latitude, longitude))
+    except ValueError:
+        return None
+    return (north, east) if abs(north) <= 90 and abs(east) <= 180 else None
 
 
 def open_meteo_table(document: Document) -> Contents | None:
@@ -261,6 +282,7 @@ def epw(document: Document) -> Contents | None:
         f"EPW file for {shown(location[1])}, from {shown(location[4])}",
         guess_by_name=False,
         typical_offset_s=offset_s if is_typical else None,
+        place=_place(*location[6:8]),
     )
 
 
@@ -388,7 +410,8 @@ def pvgis(document: Document) -> Contents | None:
         late_h = float(offset[1])
         channels = [_on_the_hour(c, late_h) if c.name == "G(h)" else c for c in channels]
     credit = "PVGIS, European Commission Joint Research Centre"
-    return Contents("PVGIS typical year", channels, credit, guess_by_name=False, typical_offset_s=0)
+    contents = Contents("PVGIS typical year", channels, credit, guess_by_name=False)
+    return replace(contents, typical_offset_s=0, place=_named_place(document))
 
 
 def _on_the_hour(channel: Channel, late_h: float) -> Channel:
@@ -407,20 +430,20 @@ def _with_pvlib(name: str, text: str) -> Contents:
     from pvlib import iotools  # It takes a second to import.
 
     if name == "TMY3":
-        frame = iotools.read_tmy3(io.StringIO(text))[0]
-        return _pvlib_contents(name, frame, frame["temp_air"], frame["ghi"], 0, -HOUR_S)
+        frame, site = iotools.read_tmy3(io.StringIO(text))
+        return _pvlib_contents(name, frame, site, frame["temp_air"], frame["ghi"], 0, -HOUR_S)
     if name == "NSRDB":  # Its values are of the moment, so each stands for the step around it.
-        frame = iotools.read_nsrdb_psm4(io.StringIO(text))[0]
+        frame, site = iotools.read_nsrdb_psm4(io.StringIO(text))
         step_s = (frame.index[1] - frame.index[0]).total_seconds()
-        return _pvlib_contents(name, frame, frame["temp_air"], frame["ghi"], 0, -step_s / 2)
+        return _pvlib_contents(name, frame, site, frame["temp_air"], frame["ghi"], 0, -step_s / 2)
     with tempfile.TemporaryDirectory() as folder:  # This reader takes only a path.
         (path := Path(folder, "year.tm2")).write_text(text, encoding="ascii", errors="replace")
-        frame = iotools.read_tmy2(path)[0]
-    return _pvlib_contents(name, frame, frame["DryBulb"] / 10, frame["GHI"], HOUR_S, 0)
+        frame, site = iotools.read_tmy2(path)
+    return _pvlib_contents(name, frame, site, frame["DryBulb"] / 10, frame["GHI"], HOUR_S, 0)
 
 
 def _pvlib_contents(
-    name: str, frame: Any, air_c: Any, ghi_w_m2: Any, air_s: float, sun_s: float
+    name: str, frame: Any, site: Any, air_c: Any, ghi_w_m2: Any, air_s: float, sun_s: float
 ) -> Contents:
     """`air_s` and `sun_s` lead from pvlib's label to the reading, and to the interval's start."""
     offset_s = round(frame.index[0].utcoffset().total_seconds())
@@ -440,4 +463,5 @@ def _pvlib_contents(
     ]
     credit = "National Solar Radiation Database (NREL)"
     typical_offset_s = offset_s if is_typical else None
-    return Contents(f"{name} weather", channels, credit, typical_offset_s=typical_offset_s)
+    contents = Contents(f"{name} weather", channels, credit, typical_offset_s=typical_offset_s)
+    return replace(contents, place=_place(site.get("latitude"), site.get("longitude")))
