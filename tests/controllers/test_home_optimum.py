@@ -144,6 +144,6 @@ def test_price_rule_boosts_on_spare_pv_within_a_small_budget_of_changes():
 
 
 def test_a_search_that_fails_leaves_the_home_to_its_unit(monkeypatch):
-    monkeypatch.setattr(search.Driver, "request", lambda *_: {"heat_pump_w": 8000.0})
+    monkeypatch.setattr(search.Tracker, "request", lambda *_: {"heat_pump_w": 8000.0})
     thermostat, optimum = rolled_scores(home({}, "optimum", days=0.25)).values()
     assert optimum["objective_eur"] == thermostat["objective_eur"]
