@@ -2,26 +2,27 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from heatlab.controllers.base import State
 from heatlab.controllers.home.building import EMITTER, Building, identify
-from heatlab.controllers.home.history import History
+from heatlab.controllers.home.history import STEPS_PER_QUARTER, History, known
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.time import QUARTERS_PER_DAY, STEPS_PER_HOUR
 from heatlab.twin.estimation.room_log import interpolated
 from heatlab.twin.home.heat_pump import HeatPumpLabel
 
-CURVE_STEPS = 6 * STEPS_PER_HOUR  # over which units usually smooth the outdoor temperature
 _TANK_SUPPLY_C = 48.0
 # Of `_cop_terms`: about 45% of Carnot's COP, and how far off that may be.
 _COP_PRIOR = np.array([0.29, 0.0063, 0.0, 0.03, 0.0, 0.0])
 _COP_SPREADS = np.array([0.15, 0.002, 0.002, 0.05, 0.04, 0.1])
 _COP_NOISE, _LEAST_SHARE, _COP_CHECK_QUARTERS = 0.05, 0.1, 32
-# Of the curve's three terms, in slopes of a curve that is set right.
-_CURVE_PRIOR, _CURVE_SPREADS = np.array([-2.0, 1, 8]), np.array([10, 0.4, 4])
+# Of `_curve_terms`, in slopes of a curve that is set right.
+_CURVE_PRIOR, _CURVE_SPREADS = np.array([-2.0, 1, 8, 0, 0, 0]), np.array([10, 0.4, 4, 0, 0, 0])
+_HEAT_SPREADS, _HEAT_BETTER = np.array([10, 0.4, 10, 10, 0.5, 0.5]), 0.7
+_SMOOTHING_STEPS = 6 * STEPS_PER_HOUR, 48 * STEPS_PER_HOUR  # of the outdoor temperature
 _CURVE_NOISE_K, _LEAST_FEEDBACK = 1.5, 7.0
 
 _CHECK_DAYS, _CHECK_QUARTERS = 2, 12
@@ -82,56 +83,86 @@ class Performance:
         return self.rated_w * np.clip(0.95 + 0.02 * (outdoor_c + 7), 0.3, 1.25)
 
 
+class Answer(NamedTuple):
+    """The supply that the unit aims at in one step, as a straight line in the room's setpoint."""
+
+    gain: float
+    base_c: float
+
+    def supply_c(self, setpoint_c: float) -> float:
+        """Return the supply for a setpoint."""
+        return self.base_c + self.gain * setpoint_c
+
+    def setpoint_c(self, supply_c: float) -> float:
+        """Return the setpoint for a supply."""
+        return (supply_c - self.base_c) / self.gain
+
+
 @dataclass(frozen=True, eq=False)
 class Curve:
     """How the unit answers a room setpoint: its heating curve and its room feedback.
 
     The supply stands above the setpoint by a constant, a slope times the setpoint's lead over
-    outdoors, and a gain times its lead over the room.
+    outdoors, and a gain times its lead over the room. In a unit whose curve `sets_heat` and not
+    the supply, it stands so far above the emitter. Such a unit may also heed the room's trend, and
+    smooth the outdoor temperature more or less.
     """
 
     weights: Floats
+    sets_heat: bool = False
 
     @classmethod
     def fit(
-        cls, history: History, pump: HeatPumpLabel, building: Building, supply_c: Floats
+        cls,
+        history: History,
+        pump: HeatPumpLabel,
+        building: Building,
+        emitter_c: Floats,
+        supply_c: Floats,
     ) -> Self:
         """Return the fit to quarter-hours in which the unit modulated on one setpoint."""
         setpoints_c, heat_w = history.quarters("applied_setpoint_c"), history.quarters("heat_w")
         setpoint_c, outdoor_c = setpoints_c[:, 0], interpolated(history.means("outdoor_c"))
-        window = CURVE_STEPS // heat_w.shape[1]
-        padded_c = np.concatenate([np.full(window - 1, outdoor_c[0]), outdoor_c])
-        smooth_c = np.convolve(padded_c, np.full(window, 1 / window), "valid")
         room_c = history.means("measured_c")
-        terms = np.array([np.ones(len(room_c)), setpoint_c - smooth_c, setpoint_c - room_c])
+        hours_c, days_c = (_trailing(outdoor_c, n // STEPS_PER_QUARTER) for n in _SMOOTHING_STEPS)
+        trend_k = _trailing(room_c - np.roll(room_c, 2), 2)
+        terms = np.array(_curve_terms(setpoint_c, room_c, trend_k, outdoor_c, hours_c, days_c))
         used = history.heats_zones() & np.roll(history.heats_zones(), 1)
         used &= (np.ptp(setpoints_c, axis=1) == 0) & np.isfinite(terms.sum(axis=0) + supply_c)
         used &= np.abs(setpoint_c - np.roll(setpoint_c, 1)) < 0.3  # it has finished speeding up
         used &= heat_w.max(axis=1) > 1.05 * pump.min_share * pump.heat_w
         used &= heat_w.max(axis=1) < 0.95 * pump.heat_w
-        above_k = (supply_c - setpoint_c)[used]
-        slope = building.loss_w_k * building.resistance_k_w  # of a curve that is set right
-        prior, spreads = slope * _CURVE_PRIOR, slope * _CURVE_SPREADS
-        weights = _regression(terms[:, used], above_k, _CURVE_NOISE_K, prior, spreads)
-        # A gain that is taken too low makes steering swing, and the swings seem to confirm it.
-        if weights[2] < (least := _LEAST_FEEDBACK * slope):
-            prior[2], spreads[2] = least, 0.0
-            weights = _regression(terms[:, used], above_k, _CURVE_NOISE_K, prior, spreads)
-        return cls(np.maximum(weights, [-np.inf, 0, 0]))
+        terms = terms[:, used]
 
-    @property
-    def gain(self) -> float:
-        """The kelvins of supply for each kelvin of setpoint."""
-        return 1 + float(self.weights[1] + self.weights[2])
+        def fitted(sets_heat: bool) -> tuple[Self, float]:
+            above_k = (supply_c - (emitter_c if sets_heat else setpoint_c))[used]
+            slope = building.loss_w_k * building.resistance_k_w  # of a curve that is set right
+            prior, spreads, noise_k = slope * _CURVE_PRIOR, slope * _CURVE_SPREADS, _CURVE_NOISE_K
+            if sets_heat:
+                slope = building.loss_w_k / building.water_w_k
+                prior, spreads, noise_k = slope * _CURVE_PRIOR, slope * _HEAT_SPREADS, 2 * slope
+            weights = _regression(terms, above_k, noise_k, prior, spreads)
+            # A gain that is taken too low makes steering swing, and the swings seem to confirm it.
+            if weights[2] < (least := _LEAST_FEEDBACK * slope):
+                prior[2], spreads[2] = least, 0.0
+                weights = _regression(terms, above_k, noise_k, prior, spreads)
+            weights[1] = max(weights[1], 0.0)
+            return cls(weights, sets_heat), float(np.abs(above_k - weights @ terms).sum())
 
-    def supply_c(self, setpoint_c: float, room_c: float, outdoor_c: float) -> float:
-        """Return the supply that the unit aims at. `outdoor_c` is a mean of the last hours."""
-        constant, slope, feedback = self.weights.tolist()
-        return self.gain * setpoint_c + constant - slope * outdoor_c - feedback * room_c
+        (usual, usual_k), (other, other_k) = fitted(sets_heat=False), fitted(sets_heat=True)
+        return (
+            other if other_k < usual_k * (_HEAT_BETTER if building.reads_supply else 1.5) else usual
+        )
 
-    def setpoint_c(self, supply_c: float, room_c: float, outdoor_c: float) -> float:
-        """Return the setpoint at which it aims at this supply."""
-        return (supply_c - self.supply_c(0.0, room_c, outdoor_c)) / self.gain
+    def answer(self, history: History, room_c: float, emitter_c: float) -> Answer:
+        """Return how the unit would answer now."""
+        outdoor_c, outdoors_c = history.latest["outdoor_c"], history["outdoor_c"]
+        hours_c, days_c = (_mean(outdoors_c[-n:], outdoor_c) for n in _SMOOTHING_STEPS)
+        rooms_c, half = history["measured_c"], STEPS_PER_HOUR // 2
+        trend_k = _mean(rooms_c[-half:], room_c) - _mean(rooms_c[-2 * half : -half], room_c)
+        terms = _curve_terms(0.0, room_c, trend_k, outdoor_c, hours_c, days_c)
+        gain = float(self.weights[1] + self.weights[2]) + (not self.sets_heat)
+        return Answer(gain, float(self.weights @ terms) + emitter_c * self.sets_heat)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -174,7 +205,7 @@ class Model:
         return cls(
             building=building,
             performance=performance,
-            curve=Curve.fit(history, pump, building, supply_c),
+            curve=Curve.fit(history, pump, building, emitter_c, supply_c),
             noise_k=log.noise_k,
             error_k=float(np.sqrt(np.mean(errors_k**2))) if checked else math.inf,
             drift_k=float(np.sqrt(np.nanmean(drifts_k**2))) if np.isfinite(drifts_k).any() else 0.0,
@@ -197,6 +228,7 @@ class Model:
             "rated_w": self.performance.rated_w,
             "performance": self.performance.weights,
             "curve": self.curve.weights,
+            "sets_heat": self.curve.sets_heat,
             "checks": {
                 key: getattr(self, key) for key in ("noise_k", "error_k", "drift_k", "power_error")
             },
@@ -208,7 +240,7 @@ class Model:
         return cls(
             building=Building(state["emitter"], state["building"], state["reads_supply"]),
             performance=Performance(state["rated_w"], state["performance"]),
-            curve=Curve(state["curve"]),
+            curve=Curve(state["curve"], state["sets_heat"]),
             **state["checks"],
         )
 
@@ -217,6 +249,24 @@ def _cop_terms(outdoor_c: Any, supply_c: Any, rate: Any, to_tank: Any) -> Floats
     lift_k = supply_c - outdoor_c
     frost = np.exp(-(((outdoor_c - 1.5) / 5) ** 2)) * (lift_k + 12) / 42  # worst just above 0 °C
     return np.array([1 + 0 * lift_k, lift_k - 30, outdoor_c - 5, frost, rate - 0.5, to_tank])
+
+
+def _curve_terms(
+    setpoint_c: Any, room_c: Any, trend_k: Any, outdoor_c: Any, hours_c: Any, days_c: Any
+) -> list[Any]:
+    """Return a curve's terms. The last three arguments are outdoors now, and its two means."""
+    leads_k = setpoint_c - hours_c, setpoint_c - room_c
+    return [1 + 0 * room_c, *leads_k, -trend_k, hours_c - outdoor_c, hours_c - days_c]
+
+
+def _trailing(values: Floats, count: int) -> Floats:
+    """Return the mean of each value with those before it."""
+    padded = np.concatenate([np.full(count - 1, values[0]), values])
+    return np.convolve(padded, np.full(count, 1 / count), "valid")
+
+
+def _mean(values: Floats, otherwise: float) -> float:
+    return known(float(values.sum()) / len(values), otherwise) if len(values) else otherwise
 
 
 def _regression(terms: Floats, target: Floats, noise: Any, prior: Floats, spreads: Any) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from heatlab.controllers.home.building import EMITTER
 from heatlab.controllers.home.dispatch import Actions, Demand, Moment
 from heatlab.controllers.home.history import ENCOURAGED_K, History, known
-from heatlab.controllers.home.identification import CURVE_STEPS
+from heatlab.controllers.home.identification import Answer
 from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S
 from heatlab.twin.home.nameplate import SG_BLOCKED, SG_ENCOURAGED, SG_NORMAL, Nameplate
 
@@ -45,14 +45,14 @@ class Steering:
         """Return the heating's actions. `owed_wh` is the heat by which the zones are behind."""
         if self._home.steering == "power":
             return self._by_power(now, demand)
-        building, outdoors_c = now.model.building, self._history["outdoor_c"][-CURVE_STEPS:]
-        outdoor_c = known(float(outdoors_c.sum()) / CURVE_STEPS, self._history.latest["outdoor_c"])
+        building = now.model.building
         # What is owed has left the emitter cooler than planned, less what an hour evens out.
         emitter_wh_k = building.network.capacities_j_k[EMITTER] / HOUR_S + building.emitter_w_k
         emitter_c = float(now.schedule.emitter_c[now.k] - owed_wh / emitter_wh_k)
-        self._follow_bias(now, emitter_c, outdoor_c)
+        answer = now.model.curve.answer(self._history, now.room_c, emitter_c)
+        self._follow_bias(now, emitter_c, answer)
         by = self._by_setpoints if self._home.steering == "setpoint" else self._by_sg_ready
-        return by(now, demand, emitter_c, outdoor_c)
+        return by(now, demand, emitter_c, answer)
 
     def _by_power(self, now: Moment, demand: Demand) -> Actions:
         history, schedule = self._history, now.schedule
@@ -65,10 +65,10 @@ class Steering:
         return actions | self._valves(now, later_c, _VALVE_STEP_K, urgent=False)
 
     def _by_setpoints(
-        self, now: Moment, demand: Demand, emitter_c: float, outdoor_c: float
+        self, now: Moment, demand: Demand, emitter_c: float, answer: Answer
     ) -> Actions:
         latest, label, schedule = self._history.latest, self._home.tank, now.schedule
-        building, curve = now.model.building, now.model.curve
+        building = now.model.building
         setpoint_c = self.memory.held.get("setpoint_c", math.nan)
         is_off = setpoint_c < now.room_c - 0.7 * _OFF_BELOW_K
         is_busy = demand.to_tank or (latest["tank_heat_w"] > 0 and not is_off)
@@ -84,11 +84,13 @@ class Steering:
             least_w = _SURE_TO_RUN * schedule.least_power_w[now.k]
             power_w = least_w if demand.to_tank else max(demand.power_w, least_w)
             supply_c = emitter_c + _lead_k(now, power_w)
-            if not latest["was_on"]:  # a unit starts only for a demand that lasts
+            if not (
+                latest["was_on"] or now.model.curve.sets_heat
+            ):  # a unit starts only for a demand that lasts
                 lead_k = _SURE_TO_START * self._least_w * building.resistance_k_w
                 supply_c = max(supply_c, now.room_c + lead_k)
-            wanted_c = curve.setpoint_c(supply_c - self.memory.bias_k, now.room_c, outdoor_c)
-            step_k = _LEAST_CHANGE * self._home.heat_pump.heat_w / building.water_w_k / curve.gain
+            wanted_c = answer.setpoint_c(supply_c - self.memory.bias_k)
+            step_k = _LEAST_CHANGE * self._home.heat_pump.heat_w / building.water_w_k / answer.gain
             setpoint_c = self._hold("setpoint_c", wanted_c, step_k, demand.is_cut)
         actions = {"setpoint_c": setpoint_c}
         if label and not math.isnan(schedule.tank_c[now.k]):
@@ -98,7 +100,7 @@ class Steering:
         return actions | self._valves(now, setpoint_c, 0.02, demand.is_cut)
 
     def _by_sg_ready(
-        self, now: Moment, demand: Demand, emitter_c: float, outdoor_c: float
+        self, now: Moment, demand: Demand, emitter_c: float, answer: Answer
     ) -> Actions:
         state = self.memory.held.get("sg_ready", SG_BLOCKED)
         if demand.power_w == 0 or (demand.is_cut and demand.to_tank):
@@ -109,19 +111,25 @@ class Steering:
             state = SG_ENCOURAGED
         elif state == SG_BLOCKED or self._history.time_s % (2 * QUARTER_S) == 0:
             halfway_c = now.zones_c[0][1] + ENCOURAGED_K / 2
-            between_c = now.model.curve.supply_c(halfway_c, now.room_c, outdoor_c)
+            between_c = answer.supply_c(halfway_c)
             wanted_c = emitter_c + _lead_k(now, demand.power_w) - self.memory.bias_k
             state = SG_ENCOURAGED if wanted_c > between_c else SG_NORMAL
         return {"sg_ready": self._hold("sg_ready", state, 0)}
 
-    def _follow_bias(self, now: Moment, emitter_c: float, outdoor_c: float) -> None:
+    def _follow_bias(self, now: Moment, emitter_c: float, answer: Answer) -> None:
         """Learn from a step in which the unit modulated how far off the fitted curve is."""
         latest, memory = self._history.latest, self.memory
-        if not min(self._history["heat_w"][-3:].tolist()) > 1.05 * self._least_w:
+        aim_c = answer.supply_c(latest["applied_setpoint_c"])
+        off_k = emitter_c + _lead_k(now, latest["power_w"]) - aim_c - memory.bias_k
+        heats_w = self._history["heat_w"][-3:].tolist()
+        rests = not any(self._history["was_on"][-3:].tolist())
+        # A unit that rests says only that the curve promises too much.
+        if not (
+            min(heats_w) > 1.05 * self._least_w
+            or (now.model.curve.sets_heat and rests and off_k < 0)
+        ):
             memory.bias_k *= 0.99
             return
-        aim_c = now.model.curve.supply_c(latest["applied_setpoint_c"], now.room_c, outdoor_c)
-        off_k = emitter_c + _lead_k(now, latest["power_w"]) - aim_c - memory.bias_k
         if math.isfinite(off_k) and not latest["backup_w"]:
             bias_k = memory.bias_k + _BIAS_WEIGHT * min(max(off_k, -1), 1)
             memory.bias_k = min(max(bias_k, -_MOST_BIAS_K), _MOST_BIAS_K)
