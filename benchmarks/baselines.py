@@ -51,7 +51,7 @@ HOUSES: dict[str, dict[str, list[float]]] = {
     "bungalow": {
         "plant_settings.curve.level_k": [-3, 0, 1.5, 3, 4, 4.8, 6],
         "plant_settings.curve.slope": [0.7, 0.78, 0.844, 0.9, 1],
-        "plant_settings.curve.room_feedback": [0, 2, 5, 10],
+        "plant_settings.curve.room_feedback": [0, 2, 5, 10, 20, 35],
     },
 }
 # The days that a house gets to settle in each winter, and the days that count.
