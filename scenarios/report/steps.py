@@ -291,7 +291,7 @@ def further_signals(run: RunView) -> Section | None:
             style |= {"name": name, "mean": signal.over_step, "yhoverformat": ".4~r"}
             figure.add_traces(time_lines(run.times, rows[signal.name], run.timezone, **style))
     figure.update_layout(showlegend=True, meta={"zoom_buttons": True})
-    columns = {"controller": list(run.steps)}
+    columns = {"Controller": list(run.steps)}
     for signal in (s for s in shown if s.unit == "W" and s.role == "measurement"):
         sums = (energy_kwh(rows[signal.name]).sum() for rows in run.steps.values())
         columns[f"{signal.name.removesuffix('_w')}\nkWh"] = [number(each, 1) for each in sums]
