@@ -104,7 +104,7 @@ class SimulatorTable(Settings):
     """A class to run in this process: `file.py:Class`, or `module:Class` if it is installed."""
     cmd: str | None = Field(default=None, max_length=5000)
     """A command in its place. `%(addr)s` is where to connect, and `%(python)s` heatlab's Python."""
-    cwd: FilePath = Field(default=".", validate_default=True)  # type: ignore[assignment]
+    cwd: FilePath = Field(default=".", validate_default=True)
     """Where the command runs, and where files that `init` and `params` name are found."""
     model: _Text | None = None
     """The model to create, if it has several public ones."""

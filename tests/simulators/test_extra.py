@@ -132,6 +132,7 @@ def test_mosaik_csv_gives_prices_from_a_file_beside_the_scenario(kind, tmp_path)
         heatlab.resume(result.path)
 
 
+@pytest.mark.servers
 def test_a_planner_expects_a_made_price_to_repeat_and_is_told_no_future():
     keys = {"controllers": [Spy], "days": 1.2, "timezone": "UTC"}
     result = run("home", keys, maker=table("t / 300", gives=["market_eur_mwh"]))
@@ -158,7 +159,8 @@ def test_optimum_is_left_out_or_refused_where_it_cannot_know_the_future():
         inputs_of("demo", keys | {"controllers": ["optimum"]})
 
 
-@pytest.mark.parametrize("saves", [True, pytest.param(False, marks=pytest.mark.servers)])
+@pytest.mark.servers
+@pytest.mark.parametrize("saves", [True, False])
 def test_resume_and_what_if_go_on_exactly(saves):
     summing = table("total / 1e3", "power_w", ["load_w", "y_k"], 420, init={"saves": saves})
     maker = table("50 + x / 20 + t % 7000 / 50", "meter_w", ["price_eur_mwh"])
@@ -174,6 +176,7 @@ def test_resume_and_what_if_go_on_exactly(saves):
     assert rows(heatlab.resume(result.path, progress=False), "price-rule") == whole
 
 
+@pytest.mark.servers
 def test_faults_and_gymnasium_work_with_it():
     keys = {"simulator.one": table("3.0", gives=["load_w", "y_k"])}
     faults = {"faults": [{"kind": "link-down", "start": "2024-12-02T01:00:00Z", "hours": 1}]}

@@ -33,6 +33,7 @@ def new_world(**keys):
     return mosaik.World(CONFIG, skip_greetings=True, configure_logging=False, **keys)
 
 
+@pytest.mark.servers
 def test_the_example_reads_and_writes_through_mosaik_csv():
     library("mosaik_csv", extra="test")
     path = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "own_world.py"))["lab"].path
