@@ -265,15 +265,16 @@ class Plan:
 
 @dataclass(frozen=True, kw_only=True)
 class Hindsight:
-    """All of a home's scenario, which only `optimum` gets, before the run."""
+    """All of a home's scenario, which only `optimum` and `informed` get, before the run."""
 
     span: Span
-    home: "HomeTable"  # steered by power
+    home: "HomeTable"  # steered by power, if its plant allows that
     comfort: Comfort
     tariff: TariffTable
     briefing: Briefing
     given: Mapping[str, np.ndarray]  # each step's time, and its true weather, prices and dimming
     new_episode: Callable[[], Any]  # an `Episode` of this very home, to try requests on
+    new_log: Callable[[int], Any]  # an `Episode` of so many days of other, synthetic weather
 
 
 class Controller:

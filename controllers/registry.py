@@ -77,7 +77,10 @@ HOME_KINDS = {
     "mabrl": Kind("home.mabrl:HomeMabrl", "home.mabrl:HomeMabrlSettings"),
     "price-rule": Kind("home.rules:PriceRule", "home.rules:PriceRuleSettings"),
     "optimum": Kind("home.rules:Requests", foresees="home.optimum.search:foresee"),
+    "informed": Kind("home.informed:Informed", foresees="home.informed:foresee"),
 }
+FORESEEING = tuple(name for name, kind in HOME_KINDS.items() if kind.foresees)
+"""The types that know the future, so that they are yardsticks and could run no real home."""
 # What a home lacks, if it refuses one of these actions.
 _NEEDS = {
     "tank_setpoint_c": 'a [home.tank] and steering = "setpoint"',
@@ -145,6 +148,8 @@ def _built_in(kind: str, table: str, home: object) -> Kind:
     kinds = kinds_in(home)
     if kind in KINDS and kind not in kinds:
         raise InputError(f"{table}: {kind} controls only a [room]; a home has {', '.join(kinds)}")
+    if kind in HOME_KINDS and kind not in kinds:
+        raise InputError(f"{table}: {kind} controls only a [home]; a room has {', '.join(kinds)}")
     if kind not in kinds:
         raise InputError(
             f"{table}.type: {kind!r} is neither a type of controller nor a file.py:Class; "

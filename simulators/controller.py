@@ -7,7 +7,7 @@ import numpy as np
 
 from heatlab.controllers.base import Briefing, Observation, Outlook, Request
 from heatlab.controllers.proxy import Remote
-from heatlab.controllers.registry import Checked, replanned
+from heatlab.controllers.registry import FORESEEING, Checked, replanned
 from heatlab.simulators.base import Entity, Now, Ports, StepSimulator
 from heatlab.simulators.extra.connection import CallError
 from heatlab.simulators.extra.guest import as_numbers
@@ -62,8 +62,8 @@ class _SimulationHost:
         home: Nameplate | None,
         zones: Mapping[str, Band],
     ) -> None:
-        if kind == "optimum" and state is None:
-            raise InputError(f"controller {name}: optimum needs a whole scenario; use heatlab.run")
+        if kind in FORESEEING and state is None:
+            raise InputError(f"controller {name}: {kind} needs a whole scenario; use heatlab.run")
         self._band, self._zones, self._timezone = comfort.band(), zones, span.timezone
         self._controller: Checked | Remote
         if process:

@@ -35,6 +35,7 @@ BRIEF = "--set days=0.05"
 SHORTENING = {
     "run --out runs/winter": "--set days=5 --set controllers=thermostat",
     "run": BRIEF,
+    "bench": "--quick --plants home --no-yardsticks --workers 1",
     "study paper": f"{BRIEF} --set start=[2024-12-01] --workers 1",
     "study upgrades": f"{BRIEF} --set months=1 --workers 1 --out study-{{number}}",
     "study sweep.toml --scheduler": f"{BRIEF} --set controllers=thermostat --out on-a-cluster",
@@ -57,6 +58,7 @@ SHOWS = {  # the first that a command holds says what it must print
     "heatlab send": r"InfluxDB has all 576 rows",
     "heatlab report": r"report\.html$",
     "heatlab calibrate": r"\d W/K",
+    "heatlab bench": r"suite \d.*^home \* +thermostat .*^Table: .*^Report: ",
     "heatlab study": r"^Table: .*^Report: ",
     "heatlab whatif": r"The what-if alone:.*^Report: ",
     "heatlab live": r"A lab runs no baseline.*^Report: ",

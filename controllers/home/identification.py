@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from heatlab.controllers.base import State
-from heatlab.controllers.home.building import EMITTER, Building, identify
+from heatlab.controllers.home.building import EMITTER, Building, BuildingLog, identify
 from heatlab.controllers.home.history import STEPS_PER_QUARTER, History, known
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.time import QUARTERS_PER_DAY, STEPS_PER_HOUR
@@ -193,6 +193,13 @@ class Model:
             building = identify(log, pump.heat_w, last.building if last else None)
         else:
             building = last.building.refitted(log, pump.heat_w, rounds=2)[0]
+        return cls.around(building, log, history, pump)
+
+    @classmethod
+    def around(
+        cls, building: Building, log: BuildingLog, history: History, pump: HeatPumpLabel
+    ) -> Self:
+        """Return the model with this building, and the rest fitted to a history and its log."""
         emitter_c = building.states(log)[:, EMITTER]
         emitter_c = (emitter_c + np.append(np.nan, emitter_c[:-1])) / 2
         performance, supply_c, power_error = Performance.fit(

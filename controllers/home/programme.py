@@ -241,11 +241,11 @@ class _Programme:
         self.low_c, self.high_c = self._band_c()
         # The first hundredths of a kelvin only eat into the margin, and are not worth a sprint.
         cold = qp.variables(count, 0, cost=_COLD_K * self.penalty)
-        qp.square(_COLD_K2 * self.penalty, 0, (cold, 1))
+        qp.square(self.start.firmness * _COLD_K2 * self.penalty, 0, (cold, 1))
         warm = qp.variables(count, 0, cost=_WARM_K * self.penalty)
         self.cold_rows = qp.at_most(-self.low_c, (nodes[AIR], -1), (cold, -1))
         # Nor may the room fall fast towards the edge: the guard would take over.
-        lead = _TREND_H / self.hours
+        lead = self.start.firmness * _TREND_H / self.hours
         trend = (nodes[AIR], -1 - lead), (earlier[AIR], lead), (cold, -1)
         first = _first(count, lead[0] * self.start.nodes_c[AIR])
         self.trend_rows = qp.at_most(-ahead.low_c - _MARGIN_K / 3 - first, *trend)
@@ -258,10 +258,10 @@ class _Programme:
         ahead, model, network = self.ahead, self.model, self.model.building.network
         blind_h = np.minimum(self.ahead_h, _MARGIN_GROWS_H)  # after that, a replan can make up
         error_k = math.sqrt(max(model.error_k**2 - model.noise_k**2, 0))
-        sun_w = ahead.ghi_w_m2 * network.apertures_m2.sum()
-        sun_k = _SUN_DOUBT * sun_w * blind_h * HOUR_S / network.capacities_j_k.sum()
-        margin_k = _MARGIN_K + sun_k
-        margin_k += (_GROWING_MARGIN_K + error_k) * np.sqrt(blind_h / _MARGIN_GROWS_H)
+        sun_w, doubt = ahead.ghi_w_m2 * network.apertures_m2.sum(), self.start.doubt
+        sun_k = doubt * _SUN_DOUBT * sun_w * blind_h * HOUR_S / network.capacities_j_k.sum()
+        margin_k = doubt * _MARGIN_K + sun_k
+        margin_k += (doubt * _GROWING_MARGIN_K + error_k) * np.sqrt(blind_h / _MARGIN_GROWS_H)
         margin_k += _DIP_SHARE * self.dip_k * bool(self.home.tank)  # a reheat may be forced
         margin_k += self.start.raised_k
         low_c = ahead.low_c + np.minimum(margin_k, 0.6 * (ahead.high_c - ahead.low_c))

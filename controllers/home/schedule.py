@@ -30,6 +30,8 @@ class Start:
     peak_w: float = 0.0  # the import that costs no peak charge
     month_left_h: float = 720.0
     raised_k: float = 0.0  # added to the band's lower edge
+    doubt: float = 1.0  # scales the margins for the errors of forecasts
+    firmness: float = 1.0  # scales how sharply a plan turns from the band's lower edge
 
 
 class Worth(NamedTuple):

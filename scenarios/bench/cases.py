@@ -29,6 +29,7 @@ from heatlab.twin.data.benchmark_data import is_as_measured, winter_file
 NAME = "heatlab bench"  # of its manifest
 _STEERING = "home.heat_pump.steering"
 _TRIAL = {"days": 1, "home.battery": True}
+_SOURCE = Path(heatlab.__file__).parent
 # The parts of heatlab that decide a baseline's result. Any other's also rests on all controllers.
 _PLANT_CODE = ("twin/**/*.py", "simulators/**/*.py", "scenarios/run/*.py", "scenarios/schema/*.py")
 _BASELINE_CODE = (*_PLANT_CODE, "scenarios/study/worker.py", "controllers/rules.py")
@@ -108,8 +109,8 @@ def _loaded(scenario: str, keys: Mapping[str, Any]) -> Scenario:
 
 def _code(*patterns: str) -> str:
     """Return a hash of some of heatlab's source, as its version says nothing of an edit."""
-    root, digest = Path(heatlab.__file__).parent, hashlib.sha256()
-    for file in sorted({file for pattern in patterns for file in root.glob(pattern)}):
+    digest = hashlib.sha256()
+    for file in sorted({file for pattern in patterns for file in _SOURCE.glob(pattern)}):
         digest.update(file.read_bytes())
     return digest.hexdigest()
 

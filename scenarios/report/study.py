@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from heatlab.controllers.registry import FORESEEING
 from heatlab.scenarios.bench.table import Scores
 from heatlab.scenarios.paper.claims import is_reproduced, is_tested
 from heatlab.scenarios.report import bench, options
@@ -214,7 +215,7 @@ def _headline(results: Results) -> list[str]:
     The lowest objective wins. The thermostat competes, but not the optimum: it needs hindsight.
     """
     pairs, types = Pairs(results), results.types
-    first, *rest = _ranking(pairs, [n for n in types if types[n] != "optimum"] or list(types))
+    first, *rest = _ranking(pairs, [n for n in types if types[n] not in FORESEEING] or list(types))
     leads = {name: pair for name in rest if (pair := pairs.of(first, name))}
     cases = count(results.rows["case"].nunique(), "case")
     if not leads:

@@ -26,7 +26,7 @@ _PRICES = {
 
 
 def what_was_known(scenario: Scenario, summary: Mapping[str, Any] | None = None) -> str:
-    """Return one sentence on the prices and the weather that the controllers saw coming.
+    """Say what prices and weather the controllers saw coming.
 
     `scenario` is a stored one, or `Inputs.settled()`. A lab also needs its summary.
     """
@@ -39,7 +39,11 @@ def what_was_known(scenario: Scenario, summary: Mapping[str, Any] | None = None)
         prices = "knew the fixed tariff"
     prices = _made(scenario, "prices", (MARKET, PRICE)) or prices
     weather = _made(scenario, "weather", WEATHER) or _weather(scenario, summary.get("live"))
-    return f"Controllers {prices}, and {weather}."
+    return f"Controllers {prices}, and {weather}." + "".join(
+        f" But {name} knew the future: it is a yardstick, which no real home could run."
+        for name, table in scenario.controller.items()
+        if table.type == "informed"
+    )
 
 
 def _made(scenario: Scenario, what: str, signals: Sequence[str]) -> str | None:

@@ -162,9 +162,9 @@ class Inputs:
                     f"controllers: {name} needs the equations of heatlab's own plant, so it cannot "
                     f'run on "{scenario.foreign_plant}"; leave it out, and compare with thermostat'
                 )
-            if table.type == "optimum" and scenario.unforeseen:
+            if unforeseen := scenario.unforeseen_by(table.type):
                 raise InputError(
-                    f"controllers: {name} needs {scenario.unforeseen}, which it cannot know; "
+                    f"controllers: {name} needs {unforeseen}, which it cannot know; "
                     f"leave it out, and compare with thermostat"
                 )
             controller = scenario.new_controller(name)

@@ -84,12 +84,24 @@ class RunView:
         return [name for name in self.steps if name not in (self.thermostat, self.optimum)]
 
     @property
-    def ranking(self) -> list[str]:
-        """The contenders, from the lowest objective up. In a home, worse comfort comes last."""
+    def informed(self) -> list[str]:
+        """Those of them that knew the future."""
+        return [n for n, each in self.summary["controllers"].items() if each["type"] == "informed"]
 
-        def place(name: str) -> tuple[bool, float]:
+    @property
+    def ranking(self) -> list[str]:
+        """The contenders, from the lowest objective up. In a home, worse comfort comes later.
+
+        Last are those that knew the future.
+        """
+
+        def place(name: str) -> tuple[bool, bool, float]:
             scores = self.scores[name]
-            return scores.get("comfort_kept") is False, scores["objective_eur"]
+            return (
+                name in self.informed,
+                scores.get("comfort_kept") is False,
+                scores["objective_eur"],
+            )
 
         return sorted(self.contenders, key=place)
 

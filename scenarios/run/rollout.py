@@ -11,6 +11,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from itertools import islice
 from operator import itemgetter
 from pathlib import Path
@@ -21,7 +22,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from heatlab.controllers.base import Controller, Hindsight, Observation, Outlook, Request, State
-from heatlab.controllers.registry import Checked, foreseen
+from heatlab.controllers.registry import FORESEEING, Checked, foreseen
 from heatlab.controllers.rules import timetable
 from heatlab.scenarios.run.inputs import Inputs, outlook_at
 from heatlab.scenarios.run.scores import SCORED, Rows, compared_scores, span_scores
@@ -29,7 +30,7 @@ from heatlab.scenarios.schema.files import find, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.layout import ROOM, Signals
-from heatlab.twin.core.time import STEPS_PER_DAY, is_replan_time, step_times, wall_times
+from heatlab.twin.core.time import STEPS_PER_DAY, Span, is_replan_time, step_times, wall_times
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
 from heatlab.twin.home.guard import Backup, Guard
@@ -39,6 +40,8 @@ from heatlab.twin.plants.native import EtpRoom
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.checkpoints import Checkpoint
 from heatlab.twin.records.quality import OK
+
+_LOG_START, _LOG_SEED = datetime(2013, 2, 11, tzinfo=UTC), 2013
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,13 +190,13 @@ def first_states(inputs: Inputs, names: Sequence[str] | None = None) -> dict[str
     for name in names or scenario.controllers:
         if name in inputs.learned:
             states[name] = inputs.learned[name].controller or {}
-        elif scenario.controller[name].type == "optimum":
+        elif scenario.controller[name].type in FORESEEING:
             states[name] = optimum_state(inputs, name)
     return states
 
 
 def optimum_state(inputs: Inputs, name: str, origin: Checkpoint | None = None) -> State:
-    """Return the timetable that `optimum` follows. A fork's starts from its `origin`."""
+    """Return what `optimum` or `informed` knows beforehand. A fork's starts from its `origin`."""
     scenario = inputs.scenario
     if scenario.home:
         table = scenario.controller[name]
@@ -209,7 +212,7 @@ def optimum_state(inputs: Inputs, name: str, origin: Checkpoint | None = None) -
 
 
 def hindsight(inputs: Inputs, name: str, origin: Checkpoint | None = None) -> Hindsight:
-    """Return what only a home's `optimum` may know. A fork starts from its `origin`."""
+    """Return what only a home's yardsticks may know. A fork starts from its `origin`."""
     # Beside the optimum, simulators only watch.
     plain: dict[str, Any] = {"faults": [], "safety": None, "simulator": {}}
     scenario = inputs.scenario.as_met_by(name).model_copy(update=plain)
@@ -222,6 +225,21 @@ def hindsight(inputs: Inputs, name: str, origin: Checkpoint | None = None) -> Hi
         briefing=scenario.briefing(),
         given=given_steps(inputs, scenario.steps),
         new_episode=lambda: Episode(replace(inputs, scenario=scenario), origin=origin),
+        new_log=lambda days: Episode(Inputs.load(_at_other_dates(scenario, days))),
+    )
+
+
+def _at_other_dates(scenario: Scenario, days: int) -> Scenario:
+    """Return a home in a synthetic late winter, with nothing of the run's data or randomness."""
+    home = scenario.home
+    assert home is not None
+    tank = home.tank and home.tank.model_copy(update={"draws": None})
+    pv = home.pv and home.pv.model_copy(update={"file": None})
+    span = Span(start=_LOG_START, days=days, seed=_LOG_SEED, timezone=scenario.timezone)
+    return Scenario.model_construct(
+        **dict(span),
+        home=home.model_copy(update={"load": None, "tank": tank, "pv": pv}),
+        comfort=scenario.comfort,
     )
 
 

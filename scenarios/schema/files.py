@@ -81,7 +81,7 @@ def load_scenario(
             listed = list(dict.fromkeys([*listed, *scenario.controller]))
         tables = resolve(listed, scenario.controller, folder, scenario.home)
         is_own_list = "controllers" in changes or ("controllers" in values and bool(prefix))
-        if scenario.unforeseen and not is_own_list:
+        if scenario.unforeseen_by("optimum") and not is_own_list:
             tables = _without_optimum(tables, scenario)
         for key in changes:
             if key.startswith("controller.") and (name := key.split(".")[1]) not in tables:
@@ -120,7 +120,7 @@ def _without_optimum(
     if "optimum" not in tables or "optimum" in scenario.controller:
         return tables
     say(
-        f"note: optimum is left out, as it needs {scenario.unforeseen}; "
+        f"note: optimum is left out, as it needs {scenario.unforeseen_by('optimum')}; "
         "savings are against the thermostat"
     )
     return {name: table for name, table in tables.items() if name != "optimum"}

@@ -10,7 +10,14 @@ import numpy as np
 from pydantic import ConfigDict, Field, model_serializer, model_validator
 
 from heatlab.controllers.base import Briefing
-from heatlab.controllers.registry import KINDS, Checked, full_settings, kinds_in
+from heatlab.controllers.registry import (
+    FORESEEING,
+    HOME_KINDS,
+    KINDS,
+    Checked,
+    full_settings,
+    kinds_in,
+)
 from heatlab.scenarios.schema.live import Live
 from heatlab.simulators.extra.table import (
     MOST_SIMULATORS,
@@ -195,10 +202,11 @@ class Scenario(Span):
         """Whether it is a home with PV, be that an extra simulator's."""
         return bool(self.home and (self.home.pv or "pv_w" in given_by(self.simulator)))
 
-    @property
-    def unforeseen(self) -> str:
-        """What `optimum` would need to know and cannot, or else nothing."""
-        if self.foreign_plant:
+    def unforeseen_by(self, kind: str) -> str:
+        """Return what a type of controller would need to know and cannot, or else nothing."""
+        if kind not in FORESEEING:
+            return ""
+        if kind == "optimum" and self.foreign_plant:
             return "the equations of heatlab's own plant"
         names = (name for name, table in self.simulator.items() if table.changes_the_bill)
         return next((f"the future of simulator.{name}" for name in names), "")
@@ -211,8 +219,10 @@ class Scenario(Span):
         return self.model_copy(update={"home": home})
 
     def as_met_by(self, name: str) -> Self:
-        """Return it as one controller meets it. A home's `optimum` commands power."""
-        if self.home is None or self.controller[name].type != "optimum":
+        """Return it as one controller meets it. A home's yardsticks command power if they can."""
+        if self.home is None or self.controller[name].type not in FORESEEING:
+            return self
+        if self.home.plant_signals and self.home.plant_signals.takes != "power":
             return self
         heat_pump = self.home.heat_pump.model_copy(update={"steering": "power"})
         home = self.home.model_copy(update={"heat_pump": heat_pump})
@@ -325,7 +335,7 @@ def resolve(
             )
         if name in full:
             chosen[name] = full[name]
-        elif entry in KINDS or entry in kinds_in(home):
+        elif entry in KINDS or entry in HOME_KINDS:
             chosen[name] = _filled(name, ControllerTable(type=entry), folder, home)
         else:
             hint = suggestion(entry, list(dict.fromkeys([*kinds_in(home), *tables])))
@@ -350,8 +360,8 @@ def _filled(
     kind = table.type or name
     if is_custom(kind):
         kind = beside(folder, kind)
-    if kind == "optimum" and table.state is not None:
-        raise InputError(f"{key}.state: optimum learns nothing, so it takes no state")
+    if kind in FORESEEING and table.state is not None:
+        raise InputError(f"{key}.state: {kind} learns nothing, so it takes no state")
     settings = full_settings(kind, table.model_extra or {}, key, home)
     check_plain(settings, key)
     return table.model_copy(update={"type": kind, **settings})

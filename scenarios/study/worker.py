@@ -26,7 +26,7 @@ from heatlab.twin.core.held_classes import hold_pickled
 from heatlab.twin.core.layout import J_PER_KWH
 from heatlab.twin.core.log import scrubbed
 from heatlab.twin.core.time import STEPS_PER_DAY, STEPS_PER_HOUR
-from heatlab.twin.core.user_code import describe, file_and_class, is_custom, names_a_file
+from heatlab.twin.core.user_code import describe, file_and_class, names_a_file
 from heatlab.twin.core.worker import serve
 from heatlab.twin.records.folder import RunFolder
 
@@ -62,8 +62,8 @@ def _measure(
     inputs = Inputs.load(scenario.model_copy(update={"controllers": [*keys], "controller": tables}))
     folder, kept = new_run(out, out.name, inputs, inputs.provenance())
     # A rollout gives the rows of a run, many times sooner. It leaves out only the safety logic,
-    # and the isolation that a user's controller may need.
-    is_plain = not any(is_custom(table.type) or table.process for table in tables.values())
+    # and a controller's own process.
+    is_plain = not any(table.process for table in tables.values())
     if scenario.home and is_plain and not scenario.is_supervised:
         rows_of = partial(roll_out, Inputs.load(kept))
     else:

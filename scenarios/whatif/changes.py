@@ -7,6 +7,7 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
+from heatlab.controllers.registry import FORESEEING
 from heatlab.scenarios.schema.files import as_toml, load_scenario
 from heatlab.scenarios.schema.scenario import LONGEST_TITLE, Report, Scenario
 from heatlab.twin.core.errors import InputError
@@ -128,7 +129,7 @@ def rooms_taken(scenario: Scenario, source: Scenario) -> dict[str, str]:
     That is its namesake, else one of its type, else one that it replaces, else the first.
     """
     types = {name: table.type for name, table in source.controller.items()}
-    ordinary = [name for name in types if types[name] != "optimum"]
+    ordinary = [name for name in types if types[name] not in FORESEEING]
     dropped = [name for name in ordinary if name not in scenario.controller]
     taken = {}
     for name, table in scenario.controller.items():

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from heatlab.controllers.base import Observation, Past, State
+from heatlab.controllers.registry import FORESEEING
 from heatlab.scenarios.run.folder import Start
 from heatlab.scenarios.run.inputs import Inputs, outlook_at
 from heatlab.scenarios.run.rollout import Episode, each_step, optimum_state
@@ -104,7 +105,7 @@ class Moment:
             then = replace(then, twin=None)
         is_same = (table.type, table.settings, table.state) == (old.type, old.settings, None)
         state: State | None
-        if table.type == "optimum" and (not is_same or tables & {*_TOLD, "room"}):
+        if table.type in FORESEEING and (not is_same or tables & {*_TOLD, "room"}):
             state = optimum_state(inputs, name, then)
         elif is_same and scenario.briefing().home == self.source.scenario.briefing().home:
             state = then.controller
