@@ -17,8 +17,8 @@ from heatlab.twin.core.time import Period
 from heatlab.twin.data.source import DataSource, PriceSource, WeatherSource
 from heatlab.twin.devices.driver import HeaterTable, LinkTable, SensorTable
 from heatlab.twin.devices.settings import PROTOCOLS, driver_of
-from heatlab.twin.plants.energyplus_home import IdfModel
-from heatlab.twin.plants.fmu_home import FmuModel
+from heatlab.twin.plants.energyplus import IdfModel
+from heatlab.twin.plants.fmu import FmuModel
 
 PAGE = Path(__file__).with_suffix(".md")
 SOURCES = {PriceSource: "price data", WeatherSource: "weather data"}

@@ -15,8 +15,8 @@ State = dict[str, Any]
 
 # What `home.plant` can name besides a file. Each is a `Plant`, imported only when it is used.
 HOME_PLANTS = {
-    "energyplus": "heatlab.twin.plants.energyplus_home:EnergyPlusHome",
-    "fmu": "heatlab.twin.plants.fmu_home:FmuHome",
+    "energyplus": "heatlab.twin.plants.energyplus:EnergyPlusHome",
+    "fmu": "heatlab.twin.plants.fmu:FmuHome",
     "ochre": "heatlab.simulators.ochre.plant:Ochre",
 }
 

@@ -119,7 +119,7 @@ def _scale_and_zero(key: str) -> tuple[float, float]:
     return WATTS.get(key, 1e3 if key.endswith("_kw") else 1.0), 0.0
 
 
-class ModelHome(Plant):
+class ForeignHome(Plant):
     """Sends each step's inputs to an engine's process, and reads the outputs that it answers."""
 
     table: ClassVar[type[Model]]
