@@ -11,7 +11,7 @@ from heatlab.twin.core.errors import HeatlabError
 from heatlab.twin.core.log import scrubbed
 
 if TYPE_CHECKING:
-    from heatlab.scenarios.run.checker import Finding
+    from heatlab.scenarios.check.findings import Finding
 
 
 def check_controller(
@@ -25,7 +25,7 @@ def check_controller(
     ] = None,
 ) -> None:
     """Try a controller of your own, and say what is wrong."""
-    from heatlab.scenarios.run import checker
+    from heatlab.scenarios.check import controller as checker
     from heatlab.scenarios.schema.files import from_flags
     from heatlab.twin.core.user_code import beside, is_custom
 
@@ -48,10 +48,10 @@ def check_plant(
     ] = None,
 ) -> None:
     """Try a plant of your own, and say what is wrong."""
-    from heatlab.scenarios.run import plant_checker
+    from heatlab.scenarios.check import plant as checker
     from heatlab.scenarios.schema.files import from_flags
 
-    _show("plant", plant_checker.check_plant(plant, from_flags(settings or [])))
+    _show("plant", checker.check_plant(plant, from_flags(settings or [])))
 
 
 def check_simulator(
@@ -59,10 +59,10 @@ def check_simulator(
     changes: Changes = None,
 ) -> None:
     """Try a scenario's extra mosaik simulators."""
-    from heatlab.scenarios.run import simulator_checker
+    from heatlab.scenarios.check import simulator as checker
     from heatlab.scenarios.schema.files import from_flags
 
-    _show("simulator", simulator_checker.check_simulators(scenario, from_flags(changes or [])))
+    _show("simulator", checker.check_simulators(scenario, from_flags(changes or [])))
 
 
 def check_device(
@@ -79,11 +79,11 @@ def check_device(
     ] = 5,
 ) -> None:
     """Try a device of your own, and say what is wrong."""
-    from heatlab.scenarios.live import device_checker
+    from heatlab.scenarios.check import device as checker
     from heatlab.scenarios.schema.files import from_flags
 
     keys = from_flags(changes or [])
-    _show("device", device_checker.check_device(scenario, keys, try_heaters, seconds))
+    _show("device", checker.check_device(scenario, keys, try_heaters, seconds))
     if not try_heaters:
         print("No command was sent. With --try-heaters, commands and fail-safes are tried too.")
 

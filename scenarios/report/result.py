@@ -1,5 +1,7 @@
 """A run's result: who saved what, at what comfort and with how many starts."""
 
+from collections.abc import Iterator
+
 import pandas as pd
 
 from heatlab.scenarios.report.page import Section
@@ -60,12 +62,7 @@ def _lead(run: RunView) -> list[str]:
     name = run.subject
     lead = [_headline(run, name), *_too_small(run), comfort(run, name)]
     if run.scenario.home and run.thermostat not in (None, name):
-        # A home's headline is long, so it keeps only what speaks against the saving.
-        aside = [
-            _net_saving(run, name) * run.bill_is_objective,
-            _left(run, name) * (run.scores[name]["left_eur"] > 0),
-        ]
-        lead.append(" ".join(filter(None, aside)).replace("It", name, 1))
+        lead.append(_in_favour(run, name))
     return list(filter(None, lead))
 
 
@@ -78,20 +75,41 @@ def _headline(run: RunView, name: str) -> str:
             part = _money(run, scores["heating_cost_eur"])
             return f"{bill}. The heat pump took {energy}, which added {part} to it."
         return f"{bill} for {energy}."
-    sentences = [f"{span} {_saving(run, name)}.", _net_saving(run, name)]
-    if 0 < abs(scores["objective_saving_eur"]) < (scores["objective_saving_margin_eur"] or 0):
-        sentences.append(MAY_BE_CHANCE)
-    if run.scenario.home:
-        saving, net, *chance = sentences
-        caveats = [_worse_comfort(run, name), net * (not run.bill_is_objective), *chance]
-        caveats += [_more_starts(run, name), _left(run, name) * (scores["left_eur"] < 0)]
-        return " ".join(filter(None, [saving, *caveats]))
+    caveats = _caveats_at_home(run, name) if run.scenario.home else _caveats(run, name)
+    return " ".join(filter(None, [f"{span} {_saving(run, name)}.", *caveats]))
+
+
+def _caveats(run: RunView, name: str) -> Iterator[str]:
+    yield _net_saving(run, name)
+    yield _chance(run, name)
     felt = run.words.felt
-    worse_kh = scores[f"too_{felt}_kh"] - run.scores[str(run.thermostat)][f"too_{felt}_kh"]
-    if worse_kh > FELT_KH_A_DAY * run.days:
-        worse = number(worse_kh, 1)
-        sentences.append(f"It left the room too {felt} by {worse} kelvin-hours more.")
-    return " ".join(filter(None, sentences))
+    this, other = (run.scores[each][f"too_{felt}_kh"] for each in (name, str(run.thermostat)))
+    if this - other > FELT_KH_A_DAY * run.days:
+        yield f"It left the room too {felt} by {number(this - other, 1)} kelvin-hours more."
+
+
+def _caveats_at_home(run: RunView, name: str) -> Iterator[str]:
+    """A home's headline is long, so it keeps only what speaks against the saving."""
+    yield _worse_comfort(run, name)
+    if not run.bill_is_objective:
+        yield _net_saving(run, name)
+    yield _chance(run, name)
+    yield _more_starts(run, name)
+    if run.scores[name]["left_eur"] < 0:
+        yield _left(run, name)
+
+
+def _in_favour(run: RunView, name: str) -> str:
+    """Say what a home's headline leaves out."""
+    share = _net_saving(run, name) if run.bill_is_objective else ""
+    left = _left(run, name) if run.scores[name]["left_eur"] > 0 else ""
+    return f"{share} {left}".strip().replace("It", name, 1)
+
+
+def _chance(run: RunView, name: str) -> str:
+    scores = run.scores[name]
+    margin_eur = scores["objective_saving_margin_eur"] or 0
+    return MAY_BE_CHANCE if 0 < abs(scores["objective_saving_eur"]) < margin_eur else ""
 
 
 def _worse_comfort(run: RunView, name: str) -> str:
@@ -253,13 +271,12 @@ def _others(run: RunView, subject: str) -> list[str]:
 
     def outcome(name: str) -> str:
         scores, felt = run.scores[name], run.words.felt
-        sentence = (
-            f"{name} {_saving(run, name, brief=True)} with {number(scores['starts_per_day'], 1)} "
-            f"starts a day and {number(scores[f'too_{felt}_kh'], 1)} kelvin-hours too {felt}"
-        )
-        if run.scenario.home:
-            sentence = f"{name} {_saving(run, name, brief=True)}"
-            sentence += ", at worse comfort" * (not scores["comfort_kept"])
+        sentence = f"{name} {_saving(run, name, brief=True)}"
+        if run.scenario.home is None:
+            starts, outside = (number(scores[k], 1) for k in ("starts_per_day", f"too_{felt}_kh"))
+            sentence += f" with {starts} starts a day and {outside} kelvin-hours too {felt}"
+        elif not scores["comfort_kept"]:
+            sentence += ", at worse comfort"
         if scores["objective_saving_eur"] < 0 < scores["saving_eur"]:
             lost = _with_margin(run, name, "objective_saving")
             sentence += f", but lost {lost} counting {objective_extras(run.scenario.objective)}"

@@ -10,7 +10,7 @@ from running import hourly_data, rows, saved
 
 import heatlab
 from heatlab.controllers.base import Past
-from heatlab.scenarios.run.checker import check_controller
+from heatlab.scenarios.check.controller import check_controller
 from heatlab.scenarios.run.rollout import inputs_of, roll_out
 from heatlab.twin.core.layout import ROOM, Signal
 from heatlab.twin.plants.native import EtpRoom

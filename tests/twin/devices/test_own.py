@@ -160,7 +160,7 @@ def test_ctrl_c_leaves_the_heater_off(tmp_path, monkeypatch):
         if shelly.on:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("heatlab.scenarios.live.device_checker.time.sleep", interrupt)
+    monkeypatch.setattr("heatlab.scenarios.check.device.time.sleep", interrupt)
     with Shelly() as shelly:
         status, _ = checked(lab(tmp_path), shelly, "--try-heaters", "--seconds=60")
     assert status and [each["on"] for each in shelly.commands] == [False, True, False]

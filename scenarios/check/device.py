@@ -11,8 +11,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from heatlab.scenarios.check.findings import Finding, finding
 from heatlab.scenarios.live.scenario import bars_to_control, live_of, refuse
-from heatlab.scenarios.run.checker import Finding, finding
 from heatlab.scenarios.schema.files import find, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError

@@ -3,10 +3,10 @@
 import re
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from heatlab.scenarios.check.findings import Finding, cause_of, finding
 from heatlab.scenarios.run.simulation import resume, run
 from heatlab.scenarios.schema.files import find, load_scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
@@ -21,14 +21,6 @@ _NEGATIVE_PRICES = {"days": 1, "tariff.markup_eur_mwh": -500, "comfort.latch": F
 # How a controller fails that was written for a home, or for another steering.
 _MISPLACED = re.compile(r"only a \[home\]|, which needs|observation has no|'NoneType'|KeyError")
 _FOR_A_HOME = re.compile(r"only a \[home\]|has no (tank|battery|pv|grid|load|supply|heat|applied)_")
-
-
-@dataclass(frozen=True)
-class Finding:
-    """The outcome of one check."""
-
-    check: str
-    fault: str | None = None
 
 
 class _Setting(NamedTuple):
@@ -61,7 +53,7 @@ def check_controller(
         trials = _best_suited(each)
         if isinstance(trials.error, InputError):
             raise trials.error
-        fault = _cause(trials.error) if trials.error else None
+        fault = cause_of(trials.error) if trials.error else None
         yield Finding(f"answers every step of two days{trials.setting.words}", fault)
         if fault:
             return
@@ -76,19 +68,6 @@ def check_controller(
         }
         for words, check in checks.items():
             yield finding(words, check)
-
-
-def finding(words: str, check: Callable[[], object]) -> Finding:
-    """Make a check, which fails by raising a HeatlabError."""
-    try:
-        check()
-    except HeatlabError as error:
-        return Finding(words, _cause(error))
-    return Finding(words)
-
-
-def _cause(error: HeatlabError) -> str:
-    return str(error).partition("\nThe steps before")[0]
 
 
 class _Trials:
@@ -143,7 +122,7 @@ def _best_suited(candidates: Iterator[_Trials]) -> _Trials:
         if trials.error is None:
             return trials
         failed.append(trials)
-        causes.append(_cause(trials.error))
+        causes.append(cause_of(trials.error))
         if "but a home takes" in causes[-1] and not _FOR_A_HOME.search(causes[0]):
             return failed[0]  # it answers as in a room
         if not _MISPLACED.search(causes[-1]):

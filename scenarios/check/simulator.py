@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from heatlab.scenarios.run.checker import Finding, finding
+from heatlab.scenarios.check.findings import PLAIN_DAY, Finding, check_same, finding
 from heatlab.scenarios.run.inputs import Inputs
 from heatlab.scenarios.run.rollout import each_step, given_steps, inputs_of, roll_out
 from heatlab.simulators.extra.member import Member
@@ -16,10 +16,9 @@ from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.layout import APPLIED, Signals
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, iso
 from heatlab.twin.core.user_code import is_custom
-from heatlab.twin.plants.native import State
+from heatlab.twin.plants.base import State
 from heatlab.twin.plants.own import clock_and_weather
 
-_KEYS = {"days": 1, "controllers": ["thermostat"], "influxdb": False, "faults": [], "safety": False}
 _LEAST_W = 25  # a device that never passes this is more likely in kW
 _SAVED_AT = (STEPS_PER_DAY // 3 + 1, 5 * STEPS_PER_DAY // 6 + 1)  # morning and evening
 
@@ -31,7 +30,7 @@ def check_simulators(scenario: str, changes: Mapping[str, Any]) -> Iterator[Find
             f"a simulator is checked with its wiring, so name a scenario that has "
             f'[simulator.NAME] with python = "{scenario}"'
         )
-    inputs = inputs_of(scenario, _KEYS | dict(changes))
+    inputs = inputs_of(scenario, PLAIN_DAY | dict(changes))
     if not inputs.scenario.simulator:
         raise InputError(f"{scenario} has no [simulator.NAME] table")
     inputs.try_plant()
@@ -83,13 +82,13 @@ class _Trials:
 
     def repeats(self) -> None:
         advice = 'draw random numbers from a keyword that is given as "%(seed)s"'
-        _compare(self._first, self._played()[0], advice)
+        check_same(self._first, self._played()[0], advice)
 
     def resumes(self) -> None:
         for step, state in self._played(save_at=_SAVED_AT)[1].items():
             rest, _ = self._played(first=step, state=state)
             advice = "save_state and load_state must carry all that it keeps"
-            _compare(self._first[step:], rest, advice)
+            check_same(self._first[step:], rest, advice)
 
     def heeds(self) -> None:
         for name, action in self._table.actions.items():
@@ -118,8 +117,3 @@ class _Trials:
                 rows[iso(time_s)] = row | member.finish(time_s)
         table = pd.DataFrame(list(rows.values()), list(rows), list(self._table.outputs), float)
         return table, saved
-
-
-def _compare(first: pd.DataFrame, second: pd.DataFrame, advice: str) -> None:
-    for time, row in first.compare(second).iterrows():
-        raise HeatlabError(f"its {row.dropna().index[0][0]} differs at {time}; {advice}")

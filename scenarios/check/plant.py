@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
-from heatlab.scenarios.run.checker import Finding, finding
+from heatlab.scenarios.check.findings import PLAIN_DAY, Finding, check_same, finding
 from heatlab.scenarios.run.inputs import Inputs
 from heatlab.scenarios.run.rollout import each_step, given_steps, inputs_of, roll_out
 from heatlab.twin.core.errors import HeatlabError, InputError
@@ -22,7 +22,6 @@ from heatlab.twin.home.nameplate import SG_BLOCKED, SG_ORDERED
 from heatlab.twin.plants.base import Plant, State
 from heatlab.twin.plants.declaration import OwnPlant
 
-_KEYS = {"days": 1, "controllers": ["thermostat"], "influxdb": False, "faults": [], "safety": False}
 _STEPS = 6 * STEPS_PER_HOUR
 _NOTICED_K, _FAR_K = 0.02, 2.0
 _COPS = (0.3, 15)
@@ -35,7 +34,9 @@ def check_plant(name: str, settings: Mapping[str, Any]) -> Iterator[Finding]:
     `settings` are keys of the scenario, or of the class. A plant that cannot be built is an
     InputError.
     """
-    inputs = _alone(name, settings) if is_custom(name) else inputs_of(name, _KEYS | dict(settings))
+    inputs = (
+        _alone(name, settings) if is_custom(name) else inputs_of(name, PLAIN_DAY | dict(settings))
+    )
     if inputs.scenario.own_plant is None:
         raise InputError(f'{name} has no plant of your own, as in plant = "file.py:Class"')
     inputs.try_plant()
@@ -77,7 +78,7 @@ def _alone(kind: str, settings: Mapping[str, Any]) -> Inputs:
             values = {"start": "2025-01-15", "home" if is_home else "room": keys}
             path.write_text(tomli_w.dumps(values), encoding="utf-8")
             try:
-                return inputs_of(path, _KEYS)
+                return inputs_of(path, PLAIN_DAY)
             except InputError as error:
                 raise InputError(str(error).replace(f"{path}: ", "")) from None
 
@@ -114,14 +115,14 @@ class _Trials:
 
     def repeats(self) -> None:
         advice = "draw random numbers from site.seed, and change nothing in measure"
-        self._compare(self._heated, self._held(self._told(True), looks=2)[0], advice)
+        check_same(self._heated, self._held(self._told(True), looks=2)[0], advice)
 
     def resumes(self) -> None:
         half = _STEPS // 2
         whole, state = self._held(self._told(True), save_at=half)
         if state is not None:
             rest, _ = self._held(self._told(True), state=state, first=half)
-            self._compare(whole[half:], rest, "save_state and load_state must carry all it keeps")
+            check_same(whole[half:], rest, "save_state and load_state must carry all it keeps")
 
     def warms(self) -> None:
         sign = -1 if self._scenario.comfort.cooling else 1
@@ -203,8 +204,3 @@ class _Trials:
                 measured = [plant.measure(*when, given) for _ in range(looks)][-1]
                 rows[iso(when[0])] = measured | plant.step(*when, given | measured | told)
         return pd.DataFrame.from_dict(rows, orient="index"), saved
-
-    @staticmethod
-    def _compare(first: pd.DataFrame, second: pd.DataFrame, advice: str) -> None:
-        for time, row in first.compare(second).iterrows():
-            raise HeatlabError(f"its {row.dropna().index[0][0]} differs at {time}; {advice}")

@@ -1,0 +1,1 @@
+"""Short trials of a user's own controller, plant, device or simulator."""
