@@ -365,8 +365,8 @@ def _share_note(run: RunView) -> str:
             f"There is no savings share, since the optimum needs the {run.words.place}'s "
             "equations, and this plant keeps its own."
         )
-    if run.optimum is None and run.scenario.unforeseen:
-        return f"There is no savings share, since the optimum needs {run.scenario.unforeseen}."
+    if run.optimum is None and (unforeseen := run.scenario.unforeseen_by("optimum")):
+        return f"There is no savings share, since the optimum needs {unforeseen}."
     if run.optimum is None:
         return "There is no savings share, since the optimum did not run."
     if run.scores[run.optimum]["savings_share"] is None:

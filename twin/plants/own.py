@@ -319,8 +319,8 @@ class OwnHome(SimulatedHome):
     def _add_hot_water(self, flows: Signals, wanted_w: float) -> None:
         """Work out from the tank's top what the tap got and lacked, unless the plant meters it."""
         lacking_share = min(max((TAP_C - self._true["tank_c"]) / (TAP_C - COLD_C), 0.0), 1.0)
-        short_w = flows.setdefault("hot_water_short_w", lacking_share * wanted_w)
-        flows.setdefault("draw_w", max(wanted_w - short_w, 0.0))
+        flows.setdefault("hot_water_short_w", lacking_share * wanted_w)
+        flows.setdefault("draw_w", max(wanted_w - flows["hot_water_short_w"], 0.0))
 
     def _inputs(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         inputs = clock_and_weather(time_s, wall_s, signals["outdoor_c"], signals["ghi_w_m2"])
