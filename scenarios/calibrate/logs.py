@@ -33,6 +33,8 @@ from heatlab.twin.records.steps import HEADER, read_steps
 
 _HEATER = ("heat_w", "power_w", "heater_on")  # the most telling first
 _SERIES = frozenset({"weather", "prices"})
+_HOME_HEADER = f"{HEADER.rstrip()},tank_c,".encode()
+_NO_HOME = "this is the record of a [home], and only a [room] can be calibrated yet"
 _LONGEST_STEP_S = 3 * HOUR_S
 
 
@@ -211,6 +213,8 @@ def measurements_of(
     with blamed_on(str(path)):
         content = read_file(path)
     is_steps = _has_steps_header(content) and not context.hints.columns
+    if content.startswith(_HOME_HEADER) and not context.hints.columns:
+        raise InputError(f"{path}: {_NO_HOME}")
     if is_steps and path.name == "steps.csv":
         own = path.absolute().parent
         if RunFolder(own.parent).summary_path.is_file():
@@ -237,7 +241,9 @@ def _of_run(
             context.note(f"the rows are those of {name}; choose others with --controller")
     if name not in names:
         raise InputError(f"--controller: {folder.path} has no {name}; {suggestion(name, names)}")
-    found = _of_steps(folder.steps_path(name), stored_scenario(folder), options, context)
+    if (scenario := stored_scenario(folder)).home:
+        raise InputError(f"{folder.path}: {_NO_HOME}")
+    found = _of_steps(folder.steps_path(name), scenario, options, context)
     told = {key: entry["synthetic"] for key, entry in summary["inputs"].items()}
     generated = frozenset(key for key in _SERIES if told.get(key, key in found.generated))
     is_imbalance = summary["inputs"].get("prices", {}).get("imbalance", False)

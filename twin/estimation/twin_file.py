@@ -76,6 +76,8 @@ class Verdict(Settings):
         """Judge by the checks. `experiments` would improve a twin that passes them all."""
         failed = [check for check in checks if not check.passed]
         steps = [check.remedy for check in failed or checks] + ([] if failed else [*experiments])
+        # A remedy may end in another, which is then not said twice.
+        steps = [one for one in steps if not any(s != one and s.endswith(one) for s in steps)]
         return cls(
             fit_for_whatifs=not failed,
             reasons=[check.finding for check in failed or checks if check.finding],
