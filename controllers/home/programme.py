@@ -28,7 +28,7 @@ _LEAST_PRICE_EUR_KWH = 0.02
 
 # Costs that no bill shows, in hours of the rated power at the mean price.
 _COLD_K, _COLD_K2, _WARM_K, _SHORT_K = 0.4, 20.0, 0.3, 1.0  # for an hour beyond a bound
-_START = 0.15
+_START = 0.21
 
 # The margin above the band's lower edge.
 _MARGIN_K, _GROWING_MARGIN_K, _MARGIN_GROWS_H = 0.085, 0.05, 3.0
@@ -263,7 +263,9 @@ class _Programme:
         margin_k = doubt * _MARGIN_K + sun_k
         margin_k += (doubt * _GROWING_MARGIN_K + error_k) * np.sqrt(blind_h / _MARGIN_GROWS_H)
         margin_k += _DIP_SHARE * self.dip_k * bool(self.home.tank)  # a reheat may be forced
-        margin_k += self.start.raised_k
+        # The unit's own margin is enough, and a wider one would cost more than a plan can save.
+        margin_k = np.minimum(margin_k, self.home.setpoint_above_k)
+        margin_k += max(model.noise_k - 0.05, 0) / 2 + self.start.raised_k
         low_c = ahead.low_c + np.minimum(margin_k, 0.6 * (ahead.high_c - ahead.low_c))
         return low_c, np.maximum(ahead.high_c - _TOP_MARGIN_K - sun_k / 2, low_c)
 
