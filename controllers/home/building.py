@@ -23,6 +23,7 @@ OFFSET_FADES_S = 12 * HOUR_S
 
 # Conductance to the air and from the water, in heat losses of the building; time constant [h].
 EMITTERS = {"floor": (4.0, 3.0, 5.0), "radiators": (1.2, 5.0, 1.0), "air": (4.0, 2.0, 0.1)}
+EMITTERS["light"] = EMITTERS["radiators"]  # in a building that has next to no mass of its own
 _HARMONICS = 2  # of the gains over the day
 # The spread of each parameter's prior, in the order of `_prior`.
 _SPREADS = np.array([0.7, 1, 0.9, 1, 0.9, 0.6, 0.7, 0.7, 1, 1.5] + [0.3] * 2 + [2.5])
@@ -256,13 +257,14 @@ def trust(innovations: Floats) -> Floats:
 
 def _prior(emitter: str, rated_heat_w: float) -> Floats:
     to_air, from_water, emitter_h = EMITTERS[emitter]
+    by_air, air_h, mass_h, to_mass = (2, 0.4, 5, 0.5) if emitter == "light" else (0, 5, 45, 7)
     return np.array(
         [
             np.log(rated_heat_w / 35),  # the heat loss [W/K], of which the rest are multiples
-            0.0,  # logit of the air's share of it
-            np.log(5.0),  # the air's capacity [h]
-            np.log(45.0),  # the mass's capacity [h]
-            np.log(7.0),  # the conductance between them
+            by_air,  # logit of the air's share of it
+            np.log(air_h),  # the air's capacity
+            np.log(mass_h),
+            np.log(to_mass),  # the conductance between them
             np.log(to_air),
             np.log(from_water),
             np.log(emitter_h),

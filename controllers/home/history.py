@@ -31,7 +31,7 @@ _READ = (
 )
 _COLUMNS = (*_OBSERVED, *_READ, "draw_w")
 _LONGEST_BRIDGE = 8  # quarter-hours of unknown inputs
-_LEAST_NOISE_K = 0.04
+_LEAST_NOISE_K, _LIVELY_K = 0.04, 0.12
 _TANK_NOISE_K = 0.3
 
 
@@ -100,12 +100,17 @@ class History(Logbook):
 
     def building_log(self, noise_k: float, days: float = math.inf) -> BuildingLog:
         """Return the last days as a building's filter takes them."""
-        inputs = {n: _bridged(self.means(n, days)) for n in ("outdoor_c", "ghi_w_m2", "heat_w")}
+        inputs = {"heat_w": _bridged(self.means("heat_w", days))}
+        for name in ("outdoor_c", "ghi_w_m2"):  # a row's weather is that of the step after it
+            steps = self.quarters(name, days).ravel()
+            steps = np.append(steps[:1], steps)[:-1].reshape(-1, STEPS_PER_QUARTER)
+            inputs[name] = _bridged(steps.mean(axis=1))
+        readings_c = self.quarters("measured_c", days)
         quarter = self.quarters("quarter", days)[:, 0]
         heat_w = self.quarters("heat_w", days)
         steady = self.heats_zones(days) & (heat_w.min(axis=1) > 0.8 * inputs["heat_w"])
         log = BuildingLog(
-            measured_c=self.means("measured_c", days),
+            measured_c=readings_c[:, -1] if self._is_lively() else readings_c.mean(axis=1),
             supply_c=np.where(steady, self.means("supply_c", days), np.nan),
             wall_s=interpolated(quarter) * QUARTER_S,
             noise_k=noise_k,
@@ -128,6 +133,13 @@ class History(Logbook):
 
     def _least_needed(self) -> slice:
         return slice(STEPS_PER_DAY)
+
+    def _is_lively(self) -> bool:
+        """Tell whether the room moves so fast that a quarter-hour's mean would lag its end."""
+        readings_c = self["measured_c"]
+        near, far = ((readings_c[n:] - readings_c[:-n]) ** 2 for n in (1, STEPS_PER_QUARTER))
+        # A sensor's noise is alike in both.
+        return bool(np.nansum(far) - np.nansum(near) > _LIVELY_K**2 * len(readings_c))
 
     def _runs_without(self, column: str, days: float) -> Any:
         others_w = self.means(column, days) + self.means("backup_w", days)

@@ -1,6 +1,6 @@
 """Model-assisted batch reinforcement learning in a home: `mpc`, and what a learner adds to it."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from heatlab.twin.home.pv import PvArray
 
 _PERIOD_S = PERIOD_H * HOUR_S
 _LEAST_DAYS = 5  # with fewer, too little can be held out
+_SETTLED_K = 0.1
 
 
 class HomeMabrlSettings(HomeMpcSettings):
@@ -63,12 +64,8 @@ class HomeMabrl(HomeMpc):
 
     def learn(self) -> None:
         settings, history = self._settings, self.history
-        parts = [part for part in ("habits", "sun") if getattr(settings, part)]
-        if self.model and parts and len(history) * STEP_S >= _LEAST_DAYS * DAY_S:
-            history.felt = None
-            log, history.felt = history.building_log(self.model.noise_k), self._felt
-            times_s, building = self._times_s(log), self.model.building
-            self.gains = self.gains.refitted(self._calendar, times_s, log, building, parts)
+        if self.model and len(history) * STEP_S >= _LEAST_DAYS * DAY_S:
+            self._learn_gains(self.model)
         super().learn()
         self.bends = self.values = None
         if (model := self.model) is None or not model.fits:
@@ -113,6 +110,19 @@ class HomeMabrl(HomeMpc):
         told = told[np.isfinite(told[:, 0])]
         self._told[:] = np.nan
         self._told[told[:, 0].astype(int) % len(self._told)] = told
+
+    def _learn_gains(self, model: Model) -> None:
+        parts = [part for part in ("habits", "sun") if getattr(self._settings, part)]
+        if not parts:
+            return
+        self.history.felt = None
+        log, self.history.felt = self.history.building_log(model.noise_k), self._felt
+        times_s, building, rated_w = self._times_s(log), model.building, model.performance.rated_w
+        self.gains = self.gains.refitted(self._calendar, times_s, log, building, parts)
+        if model.error_k > _SETTLED_K:  # box and gains still have far to go, so they take turns
+            building = building.refitted(self._felt(log), rated_w, rounds=4)[0]
+            self.gains = self.gains.refitted(self._calendar, times_s, log, building, parts)
+            self.model = replace(model, building=building)
 
     def _store(self, model: Model) -> Store:
         return Store(model, self.bends.power_share if self.bends else None)

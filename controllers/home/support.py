@@ -15,14 +15,21 @@ from heatlab.controllers.home.building import Building, BuildingLog, trust
 from heatlab.controllers.home.history import History
 from heatlab.controllers.home.identification import Model
 from heatlab.twin.core.arrays import Floats, Ints
-from heatlab.twin.core.time import DAY_S, QUARTERS_PER_DAY, STEPS_PER_DAY, slot_of, wall_times
+from heatlab.twin.core.time import (
+    DAY_S,
+    QUARTERS_PER_DAY,
+    STEPS_PER_DAY,
+    STEPS_PER_HOUR,
+    slot_of,
+    wall_times,
+)
 from heatlab.twin.home.pv import Plane
 
 _FOLDS = 5
 _SCALES = (0.0, 0.3, 1.0, 3.0)  # of a group's prior spread; at none the group is left out
 _LEAST_GAIN = 0.003  # the share of the held-out error that a group must take away
 _OUTDOOR, _SUN = 0, 1  # columns of a building's table
-_HOURS, _WEEKEND_HOURS, _HABIT_K = 24, 12, 1.5
+_HOURS, _HABIT_K = 24, 1.5
 _FACADES_DEG, _SUN_SHARE = (90, 180, 270), 0.3
 _FROST_C, _FROST_K, _COP_SHARE, _COP_NOISE = np.array([-6.0, -2, 2, 6, 10]), 3.0, 0.05, 0.05
 _MOST_COP_FACTOR, _BEYOND_SEEN = 2.0, 0.15
@@ -37,11 +44,10 @@ class Calendar:
     longitude: float
 
     def habit_terms(self, times_s: Ints) -> Floats:
-        """Return gains [K] for each hour of any day, and then for each two hours of a weekend."""
-        wall_s = wall_times(times_s, self.timezone)
-        is_weekend = slot_of(wall_s) >= 5 * STEPS_PER_DAY
-        weekend = _hats(wall_s, _WEEKEND_HOURS) * (is_weekend - 2 / 7)
-        return _HABIT_K * np.vstack([_hats(wall_s, _HOURS), weekend])
+        """Return gains [K] for each hour of any day, and then for each hour of a weekend."""
+        day, step = np.divmod(slot_of(wall_times(times_s, self.timezone)), STEPS_PER_DAY)
+        hours = _HABIT_K * (step // STEPS_PER_HOUR == np.arange(_HOURS)[:, None])
+        return np.vstack([hours, hours * ((day >= 5) - 2 / 7)])
 
     def sun_terms(self, times_s: Ints, ghi_w_m2: Floats) -> Floats:
         """Return by how much the light on each facade is above that of an overcast sky [W/m²]."""
@@ -61,7 +67,7 @@ class Gains:
     @classmethod
     def none(cls) -> Self:
         """Return those of a grey box that misses nothing."""
-        return cls(np.zeros(_HOURS + _WEEKEND_HOURS), np.zeros(len(_FACADES_DEG)))
+        return cls(np.zeros(2 * _HOURS), np.zeros(len(_FACADES_DEG)))
 
     def of(self, calendar: Calendar, times_s: Ints, ghi_w_m2: Floats) -> tuple[Floats, Floats]:
         """Return what to add to the outdoor temperature [K] and to the irradiance [W/m²]."""
@@ -201,12 +207,6 @@ def _ridge(terms: Floats, target: Floats, weight: Floats) -> Floats:
     return np.asarray(
         np.linalg.solve(weighted @ terms.T + np.eye(len(terms)) / 9, weighted @ target)
     )
-
-
-def _hats(wall_s: Ints, count: int) -> Floats:
-    """Return triangles around evenly spaced times of day, a row each. They sum to one."""
-    apart = np.abs(wall_s % DAY_S * (count / DAY_S) - np.arange(count)[:, None])
-    return np.maximum(1 - np.minimum(apart, count - apart), 0)
 
 
 def _bend_terms(outdoor_c: Floats, rate: Floats) -> Floats:
