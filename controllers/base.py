@@ -173,7 +173,7 @@ class Outlook:
     low_c, high_c
         The comfort band [°C]; in a home, that of the first zone.
     export_eur_mwh
-        What a home is paid for export [EUR/MWh]. It is empty in a room.
+        What export is paid [EUR/MWh]. It is empty in a room without a meter.
     dimmed_w
         The grid operator's cap on a home's heat pump and battery charging [W], or infinity.
         It is empty in a room.

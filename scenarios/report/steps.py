@@ -297,7 +297,7 @@ def further_signals(run: RunView) -> Section | None:
         columns[f"{signal.name.removesuffix('_w')}\nkWh"] = [number(each, 1) for each in sums]
     notes = [f"steps.csv has {len(added) - len(shown)} more."] * (len(added) > len(shown))
     if "meter_w" in run.first_steps:
-        notes.append("The bill is that of meter_w: heater and load, less PV. Export is not paid.")
+        notes.append("The bill is that of meter_w: heater and load, less PV. Below 0 it exports.")
     sources = ["the extra simulators"] * bool(scenario.simulator)
     sources += ["the plant"] * bool(scenario.own_plant)
     return Section(

@@ -405,5 +405,5 @@ def outlook_at(inputs: Inputs, time_s: int, news: Mapping[str, Any] | None = Non
     """Return what a controller is told at a moment. `news` is what extra simulators add."""
     scenario, truth = inputs.scenario, coming_weather(inputs.weather, time_s)
     forecast = scenario.weather.forecast(truth, inputs.archive, scenario.seed, time_s)
-    feeds = forecast | inputs.prices.outlook(time_s, scenario.home is not None) | dict(news or {})
+    feeds = forecast | inputs.prices.outlook(time_s, scenario.has_meter) | dict(news or {})
     return Outlook.of(time_s, scenario.timezone, scenario.comfort.band(), scenario.bands(), **feeds)

@@ -174,7 +174,8 @@ def own_scores(steps: pd.DataFrame, scenario: Scenario | None = None) -> dict[st
         assert scenario is not None
         scores |= _home_scores(steps, scenario, scores)
     else:
-        scores["peak_w"] = _quarter_peak_w(steps.get("meter_w", steps["power_w"]), steps["time"])
+        import_w = steps["meter_w"].clip(lower=0) if "meter_w" in steps else steps["power_w"]
+        scores["peak_w"] = _quarter_peak_w(import_w, steps["time"])
     overridden_steps = int(overridden(steps)[in_control(steps)].sum())
     return {key: _known(each) for key, each in scores.items()} | {
         "overridden_steps": overridden_steps
@@ -434,7 +435,8 @@ def _amounts(rows: Rows, was_on: ArrayLike) -> dict[str, np.ndarray]:
     }
     if "meter_w" in rows:  # a room with extra simulators
         powers_w = {name: np.asarray(rows[f"{name}_w"], float) for name in ("load", "pv")}
-        powers_w["bought"] = np.maximum(np.asarray(rows["meter_w"], float), 0)
+        meter_w = np.asarray(rows["meter_w"], float)
+        powers_w |= {"bought": np.maximum(meter_w, 0), "export": np.maximum(-meter_w, 0)}
         added |= {f"{name}_kwh": energy_kwh(each) for name, each in powers_w.items()}
     if "grid_w" not in rows:
         return added

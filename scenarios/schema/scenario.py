@@ -24,6 +24,7 @@ from heatlab.simulators.extra.table import (
     SimulatorTable,
     check_wiring,
     coupled_layout,
+    feed_a_meter,
     given_by,
     ranges_of,
 )
@@ -152,7 +153,7 @@ class Scenario(Span):
     @model_validator(mode="after")
     def _asks_only_what_its_kind_has(self) -> Self:
         home = self.home
-        self.tariff.check_for(is_home=home is not None, has_pv=self.has_pv)
+        self.tariff.check_for(is_home=home is not None, has_meter=self.has_meter, has_pv=self.has_pv)
         check_for_home(home, self.faults, self.safety)
         if home is None:
             return self
@@ -198,9 +199,14 @@ class Scenario(Span):
         return "" if self.room.plant == "etp" else self.room.plant
 
     @property
+    def has_meter(self) -> bool:
+        """Whether it can export: a home, or a room with an extra simulator's load or PV."""
+        return self.home is not None or feed_a_meter(self.simulator)
+
+    @property
     def has_pv(self) -> bool:
-        """Whether it is a home with PV, be that an extra simulator's."""
-        return bool(self.home and (self.home.pv or "pv_w" in given_by(self.simulator)))
+        """Whether it has PV, be that an extra simulator's."""
+        return bool(self.home and self.home.pv) or "pv_w" in given_by(self.simulator)
 
     def unforeseen_by(self, kind: str) -> str:
         """Return what a type of controller would need to know and cannot, or else nothing."""

@@ -192,6 +192,11 @@ def given_by(tables: Tables) -> set[str]:
     return {name for table in tables.values() for name in table.outputs}
 
 
+def feed_a_meter(tables: Tables) -> bool:
+    """Tell whether they give load or PV, for which a room gets a meter."""
+    return not given_by(tables).isdisjoint(("load_w", "pv_w"))
+
+
 def ranges_of(tables: Tables) -> dict[str, list[float]]:
     """Return the least and the most of each action."""
     actions = (each for table in tables.values() for each in table.actions.items())
@@ -200,10 +205,10 @@ def ranges_of(tables: Tables) -> dict[str, list[float]]:
 
 def coupled_layout(layout: Layout, tables: Tables) -> Layout:
     """Return a plant's signals with those of the simulators."""
-    given = given_by(tables)
-    flows = ["gain_w"] * ("gain_w" in given)
-    if not layout.actions and not given.isdisjoint(("load_w", "pv_w")):  # a room gets a meter
+    flows = ["gain_w"] * ("gain_w" in given_by(tables))
+    if not layout.actions and feed_a_meter(tables):
         flows += ["load_w", "pv_w", "meter_w"]
+        layout = layout.with_signals(Signal(EXPORT, "EUR/MWh", role="disturbance"))
     further = [
         Signal(
             name,
@@ -238,7 +243,7 @@ def check_wiring(tables: Tables, layout: Layout, plant: str) -> None:
         except InputError as error:
             faults.append(str(error))
         found = [
-            *_output_faults(table, layout, plant, taken),
+            *_output_faults(table, layout, plant, taken, feed_a_meter(tables)),
             *_action_faults(table, layout, taken),
         ]
         faults += [f"simulator.{name}.{key}: {why}" for key, why in found]
@@ -257,7 +262,7 @@ def check_wiring(tables: Tables, layout: Layout, plant: str) -> None:
 
 
 def _output_faults(
-    table: SimulatorTable, layout: Layout, plant: str, taken: set[str]
+    table: SimulatorTable, layout: Layout, plant: str, taken: set[str], has_meter: bool
 ) -> Iterator[tuple[str, str]]:
     is_home = bool(layout.actions)
     for name in table.outputs:
@@ -269,7 +274,8 @@ def _output_faults(
             f"this name is heatlab's; choose another, or one of "
             f"{', '.join((*FLOWS, *FEEDS, *FORECASTS))}": is_reserved and not is_known,
             "another simulator gives it too": name in taken and name not in FLOWS,
-            "only a [home] is paid for export": quantity == EXPORT and not is_home,
+            "a [room] has nothing to export until a simulator gives pv_w": quantity == EXPORT
+            and not (is_home or has_meter),
             "the room's plant has a signal of this name": not is_home
             and name in FLOWS
             and not {name, "load_w", "pv_w", "meter_w"}.isdisjoint(layout.names),

@@ -57,12 +57,12 @@ def test_load_and_pv_reach_a_rooms_bill_and_gains_its_air():
         "kettle": table("0.25", outputs={"load_w": {"attr": "y", "scale": 1000}}),
         "pv": table("1000.0", gives=["pv_w"]),
     }
-    result = run(keys={"days": 0.25}, **flows)
+    result = run(keys={"days": 0.25, "tariff.export_fixed_eur_mwh": 40}, **flows)
     steps = result.steps("thermostat")
     plain = run(keys={"days": 0.25, "room.internal_gain_w": 500}).steps("thermostat")
     assert steps["indoor_c"].equals(plain["indoor_c"])
     assert set(steps["meter_w"]) == {-250, 1750}
-    paid_eur = steps["applied"] * 1750 * steps["price_eur_mwh"] / 12e6
+    paid_eur = np.where(steps["applied"], 1750 * steps["price_eur_mwh"], -250 * 40) / 12e6
     np.testing.assert_allclose(steps["cost_eur"], paid_eur, atol=1e-8)
     assert result.scores().loc["thermostat", "pv_kwh"] == pytest.approx(6)
 
@@ -235,7 +235,7 @@ def test_a_study_takes_its_files_along():
         (table(init={"token": "abcdefgh12345678"}), "looks like a secret"),
         (table(reads="indor_c"), "inputs.x: 'indor_c' is no signal .* did you mean indoor_c"),
         (table(gives=["power_w"]), "outputs.power_w: this name is heatlab's"),
-        (table(gives=["export_eur_mwh"]), r"only a \[home\] is paid for export"),
+        (table(gives=["export_eur_mwh"]), "nothing to export"),
         (table(actions={"a": {"attr": "x", "most": 1}}), "answers True or False"),
     ],
 )

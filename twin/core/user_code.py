@@ -117,8 +117,8 @@ def check_storable(settings: Mapping[str, Any], table: str) -> None:
     """Likewise, and for a secret. In its place, `NAME_env` names an environment variable."""
     check_plain(settings, table)
     for name, value in settings.items():
-        if name.endswith(_FROM_VARIABLE):
-            if not (isinstance(value, str) and re.fullmatch(VARIABLE, value)):
+        if _names_a_variable(name, value):
+            if not re.fullmatch(VARIABLE, value):
                 raise InputError(f"{table}.{name}: should be {VARIABLE_IN_WORDS}")
         elif any(secrets_among({name: value})):
             raise InputError(
@@ -129,12 +129,19 @@ def check_storable(settings: Mapping[str, Any], table: str) -> None:
 
 def keywords_of(settings: Mapping[str, Any], table: str | None = None) -> dict[str, Any]:
     """Return settings with `NAME` for each `NAME_env`. With `table`, the secrets are read."""
-    return {
-        name.removesuffix(_FROM_VARIABLE): secret(value, f"{table}.{name}")
-        if table and name.endswith(_FROM_VARIABLE)
-        else value
-        for name, value in settings.items()
-    }
+    keywords = {}
+    for name, value in settings.items():
+        if _names_a_variable(name, value):
+            keyword = name.removesuffix(_FROM_VARIABLE)
+            keywords[keyword] = secret(value, f"{table}.{name}") if table else value
+        else:
+            keywords[name] = value
+    return keywords
+
+
+def _names_a_variable(name: str, value: Any) -> bool:
+    """A number under such a name is physics, as `R_env` of an envelope or an ambient `T_env`."""
+    return name.endswith(_FROM_VARIABLE) and isinstance(value, str)
 
 
 def beside(folder: Path, kind: str) -> str:

@@ -289,9 +289,9 @@ class Feeds:
         is_missing = not _covers(self.series("prices"), now_s) or self._are_filled(now_s, 1).item()
         return self.tariff.fixed_eur_mwh is None and is_missing
 
-    def known_prices(self, now_s: int, is_home: bool = False) -> dict[str, Any]:
+    def known_prices(self, now_s: int, has_meter: bool = False) -> dict[str, Any]:
         """Return the prices of the outlook."""
-        known = self._arrived(now_s).outlook(now_s, is_home)
+        known = self._arrived(now_s).outlook(now_s, has_meter)
         if self.tariff.fixed_eur_mwh is None:
             known["price_is_estimate"] |= not _covers(self.series("prices"), now_s)
             known["price_is_estimate"] |= self._are_filled(now_s, OUTLOOK_STEPS)

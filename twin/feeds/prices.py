@@ -121,7 +121,7 @@ class PriceFeed:
         outlook = self.outlook(now_s)
         return outlook["price_eur_mwh"], outlook["price_is_estimate"]
 
-    def outlook(self, now_s: int, is_home: bool = False) -> dict[str, Any]:
+    def outlook(self, now_s: int, has_meter: bool = False) -> dict[str, Any]:
         """Return the prices' fields of the outlook at a moment."""
         wall_s = wall_times(step_times(now_s, OUTLOOK_STEPS), self.timezone)
         market, is_estimate = self._seen(self.market, self.known, now_s, wall_s)
@@ -133,7 +133,7 @@ class PriceFeed:
             "price_is_estimate": is_estimate & (self.tariff.fixed_eur_mwh is None),
             "extra_eur_mwh": self.extra_eur_mwh(now_s, OUTLOOK_STEPS),
         }
-        if is_home:
+        if has_meter:
             known["export_eur_mwh"] = self.tariff.export_eur_mwh(market, wall_s)
             known["dimmed_w"] = self.tariff.dimmed_w(wall_s)
         return known

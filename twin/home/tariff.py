@@ -28,14 +28,8 @@ from heatlab.twin.core.time import (
 
 Rate = Annotated[float, Field(ge=-1e5, le=1e5)]
 _LEAST_LIMIT_W, _LEAST_RATE_EUR_MWH = 50, 1
-_HOME_KEYS = (
-    "export_offset_eur_mwh",
-    "export_fixed_eur_mwh",
-    "peak_eur_kw_month",
-    "peak_floor_w",
-    "connection_w",
-    "dimming",
-)
+_EXPORT_KEYS = ("export_offset_eur_mwh", "export_fixed_eur_mwh")
+_HOME_KEYS = ("peak_eur_kw_month", "peak_floor_w", "connection_w", "dimming")
 
 
 class Objective(Settings):
@@ -121,9 +115,9 @@ class TariffTable(Settings):
     schedule: list[TariffPeriod] = Field(default=[], max_length=200)
     """Periods of the week with other rates."""
     export_offset_eur_mwh: Rate | None = None
-    """In a home, export is paid the market or fixed price plus this, with no VAT."""
+    """Export is paid the market or fixed price plus this, with no VAT."""
     export_fixed_eur_mwh: Rate | None = None
-    """In a home, one price for all export, in place of that."""
+    """One price for all export, in place of that."""
     peak_eur_kw_month: Annotated[float, Field(ge=0, le=1000)] | None = None
     """A home's charge on each calendar month's highest quarter-hour mean of import, with no VAT."""
     peak_floor_w: Annotated[float, Field(ge=0, le=1e6)] | None = None
@@ -155,16 +149,16 @@ class TariffTable(Settings):
             if key.endswith("_eur_mwh") and 0 < abs(rate or 0) < _LEAST_RATE_EUR_MWH:
                 yield key, f"this is for each MWh; for {rate:g} EUR a kWh, write {1000 * rate:.10g}"
 
-    def check_for(self, *, is_home: bool, has_pv: bool = False) -> None:
+    def check_for(self, *, is_home: bool, has_meter: bool = False, has_pv: bool = False) -> None:
         """Raise a ValueError if this tariff cannot bill such a room or home."""
-        if not is_home and (keys := [key for key in _HOME_KEYS if getattr(self, key) is not None]):
-            raise ValueError(
-                f"tariff.{keys[0]}: only a [home] has this, as a [room] has no meter of its own"
-            )
+        lacking = () if is_home else _HOME_KEYS if has_meter else _EXPORT_KEYS + _HOME_KEYS
+        for key in (key for key in lacking if getattr(self, key) is not None):
+            why = "" if has_meter else ", as a [room] has no meter of its own"
+            raise ValueError(f"tariff.{key}: only a [home] has this{why}")
         is_silent = self.export_offset_eur_mwh is None and self.export_fixed_eur_mwh is None
         if has_pv and self.fixed_eur_mwh is not None and is_silent:
             raise ValueError(
-                "tariff.export_fixed_eur_mwh: on a fixed tariff, a home with PV needs this key, "
+                "tariff.export_fixed_eur_mwh: on a fixed tariff, PV needs this key, "
                 "which says what export is paid"
             )
 
@@ -311,10 +305,8 @@ class Tariff:
 
         Discomfort is that of `indoor_c`, or else of `measured_c`. Without either there is none.
         """
-        is_home = "grid_w" in signals
-        import_w = at_least(signals["grid_w"], 0.0) if is_home else signals["power_w"]
-        if "meter_w" in signals:  # a room with extra simulators, whose export is not paid
-            import_w = at_least(signals["meter_w"], 0.0)
+        grid_w = signals.get("grid_w", signals.get("meter_w"))  # a plain room has neither
+        import_w = signals["power_w"] if grid_w is None else at_least(grid_w, 0.0)
         objective_eur = step_objective_eur(
             import_w,
             signals["price_eur_mwh"] + signals.get("extra_eur_mwh", 0.0),
@@ -324,13 +316,13 @@ class Tariff:
             self._objective.discomfort_cost_eur_kh,
         )
         self._was_on = signals["applied"]
-        if not is_home:
+        if grid_w is None:
             cost_eur = energy_cost_eur(import_w, signals["price_eur_mwh"]) + 0.0  # never -0.0
             return {"cost_eur": cost_eur, "objective_eur": objective_eur}
         assert time_s is not None
         peak_eur = self._peak_eur_w_month * self.peak.add(time_s, import_w)
         prices = signals["price_eur_mwh"], signals["export_eur_mwh"]
-        bill = Bill.of(signals["grid_w"], *prices, peak_eur)
+        bill = Bill.of(grid_w, *prices, peak_eur)
         objective_eur = objective_eur - bill.export_eur + peak_eur + self._beside_eur(signals)
         return {"cost_eur": bill.cost_eur, "objective_eur": objective_eur}
 

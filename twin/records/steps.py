@@ -123,8 +123,9 @@ def is_sound_row(line: bytes, time_s: int, layout: Layout = ROOM) -> bool:
     cells = dict(zip(layout.further.names, row["further"].split(b",")[1:], strict=True))
     try:
         if "meter_w" in cells:
-            import_w = max(float(cells["meter_w"]), 0)
-            return abs(cost_eur - energy_cost_eur(import_w, price_eur_mwh)) < 1e-6
+            meter_w, export_eur_mwh = float(cells["meter_w"]), float(cells["export_eur_mwh"])
+            bill = Bill.of(meter_w, price_eur_mwh, export_eur_mwh, 0)
+            return abs(cost_eur - bill.cost_eur) < 1e-6
         grid_w, load_w, pv_w, battery_w, export_eur_mwh = (float(cells[n]) for n in _METERED)
     except ValueError:
         return False
