@@ -74,6 +74,8 @@ def load_scenario(
     try:
         keys = with_twin(changed(values, changes), folder)
         keys = keys if is_stored else with_declaration(keys, folder)
+        if not prefix and keys.get("simulator") and keys.get("report") == values.get("report"):
+            keys = _without_experiments(keys)
         scenario = parse(Scenario, keys, folder=folder)
         scenario = scenario.placed_at(**scenario.weather.place())  # stored weather has no place
         listed = scenario.controllers
@@ -111,6 +113,13 @@ def _slips(scenario: Scenario, tables: dict[str, ControllerTable]) -> Iterator[t
     for name, table in tables.items():
         for key, why in registry.slips(table.type, table.settings, scenario.home):
             yield f"controller.{name}.{key}", why
+
+
+def _without_experiments(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Leave out the paper's experiments, which the user did not ask for and cannot have."""
+    if keys.get("report", {}).get("paper"):
+        say("note: the paper's experiments are left out, as they take no extra simulators")
+    return {key: value for key, value in keys.items() if key != "report"}
 
 
 def _without_optimum(

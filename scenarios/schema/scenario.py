@@ -123,7 +123,9 @@ class Scenario(Span):
         if self.simulator and self.live is not None:
             raise ValueError("simulator: a live lab takes no extra simulators; use heatlab run")
         if self.simulator and self.report.paper:
-            raise ValueError("report.paper: the paper's experiments take no extra simulators")
+            raise ValueError(
+                "report.paper: the paper's experiments take no extra simulators; set it to false"
+            )
         if self.simulator:
             plant = "" if self.foreign_plant == "fmu" else self.foreign_plant
             check_wiring(self.simulator, self._plant_layout(), plant)
@@ -153,7 +155,9 @@ class Scenario(Span):
     @model_validator(mode="after")
     def _asks_only_what_its_kind_has(self) -> Self:
         home = self.home
-        self.tariff.check_for(is_home=home is not None, has_meter=self.has_meter, has_pv=self.has_pv)
+        self.tariff.check_for(
+            is_home=home is not None, has_meter=self.has_meter, has_pv=self.has_pv
+        )
         check_for_home(home, self.faults, self.safety)
         if home is None:
             return self

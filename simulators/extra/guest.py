@@ -11,11 +11,12 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from heatlab.simulators.extra.connection import CallError, Connection
 from heatlab.twin.core.settings import suggestion
 from heatlab.twin.core.time import STEP_S
-from heatlab.twin.core.user_code import shown
+from heatlab.twin.core.user_code import shown, unwrapped
 
 _TYPES = ("time-based", "event-based", "hybrid")
 _SAVING = ("save_state", "load_state")
@@ -33,6 +34,7 @@ class Setup:
     inputs: Collection[str] = ()
     outputs: Collection[str] = ()
     lists: Collection[str] = ()  # the outputs that may be lists of numbers
+    needed: Collection[str] = ()  # those for which a time-based one may not give None
     model: str | None = None
     child: str | None = None
     init: Mapping[str, Any] = field(default_factory=dict)
@@ -197,14 +199,16 @@ class Guest:
         for name in self._setup.outputs:
             if name not in given and self.type == "time-based":
                 raise CallError(f"left {name} out of its answer to get_data")
-            if given.get(name) is not None:
+            is_needed = self.type == "time-based" and name in self._setup.needed
+            if is_needed or given.get(name) is not None:
                 values[name] = as_numbers(name, given[name], name in self._setup.lists)
         self._coming = sorted([*self._coming, (int(dated), values)], key=lambda each: each[0])
 
 
 def as_numbers(name: str, value: Any, may_be_list: bool = False) -> Any:
     """Return an output as a float or a list of floats, or raise a CallError."""
-    is_list = may_be_list and isinstance(value, list | tuple | np.ndarray) and np.ndim(value[:1])
+    value = unwrapped(value)
+    is_list = may_be_list and isinstance(value, list | tuple | np.ndarray | pd.Series)
     items = list(value) if is_list else [value]
     try:
         numbers = [float(each) for each in items if isinstance(each, Real | np.bool_)]

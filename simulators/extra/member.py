@@ -36,6 +36,8 @@ def checked(name: str, value: Any) -> Any:
     quantity = name.removeprefix(FORECAST)
     if (bounds := _BOUNDS.get(quantity)) is not None:
         for each in value if isinstance(value, list) else [value]:
+            if math.isnan(each):
+                raise CallError(f"gave {name} = nan, not a finite number")
             if not bounds[0] <= each <= bounds[1]:
                 limits = f"{bounds[0]:,.0f} to {bounds[1]:,.0f}{_HINTS.get(quantity, '')}"
                 raise CallError(f"gave {name} = {each:.6g}, outside {limits}")
@@ -149,6 +151,7 @@ class Member:
             inputs=list(self._wires),
             outputs=[output.attr for output in table.outputs.values()],
             lists=lists - {o.attr for name, o in table.outputs.items() if name not in FORECASTS},
+            needed={o.attr for name, o in table.outputs.items() if name in _BOUNDS},
             model=table.model,
             child=table.child,
             init=keywords_of(filled(table.init), f"{self._key}.init"),

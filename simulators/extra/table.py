@@ -4,6 +4,7 @@ import re
 import shlex
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -17,6 +18,7 @@ from heatlab.twin.core.user_code import (
     check_storable,
     code_and_data,
     file_and_class,
+    holds_a_secret,
     is_custom,
     named_files,
     names_a_file,
@@ -127,8 +129,12 @@ class SimulatorTable(Settings):
     @field_validator("python")
     @classmethod
     def _names_a_class(cls, kind: str | None, info: ValidationInfo) -> str | None:
+        folder = (info.context or {}).get("folder", Path())
+        named = re.fullmatch(r"(\w{1,200}):(\w+)", kind or "")
+        if named and (folder / f"{named[1]}.py").is_file():  # as a mosaik script would find it
+            kind = f"{named[1]}.py:{named[2]}"
         if kind and is_custom(kind) and "\0" not in kind:
-            return beside((info.context or {}).get("folder", Path()), kind)
+            return beside(folder, kind)
         if kind is not None and not re.fullmatch(r"[\w.]+:\w+", kind):
             raise ValueError("should be file.py:Class, or module:Class")
         return kind
@@ -138,6 +144,15 @@ class SimulatorTable(Settings):
     def _can_connect(cls, cmd: str | None) -> str | None:
         if cmd is not None and (ADDRESS not in "".join(shlex.split(cmd)) or "\0" in cmd):
             raise ValueError(f'should hold {ADDRESS}, as in "%(python)s car.py {ADDRESS}"')
+        words = shlex.split(cmd or "")
+        flags = [(flag, value) for flag, value in pairwise(words) if flag.startswith("-")]
+        pairs = [word.split("=", 1) for word in words if "=" in word]
+        given = {name: value for name, value in (*flags, *pairs) if value[:1] not in "-%"}
+        if holds_a_secret([given, words]):
+            raise ValueError(
+                "this seems to hold a secret, and a run folder keeps the command; "
+                "let the program read it from an environment variable"
+            )
         return cmd
 
     @model_validator(mode="after")

@@ -67,6 +67,19 @@ def test_load_and_pv_reach_a_rooms_bill_and_gains_its_air():
     assert result.scores().loc["thermostat", "pv_kwh"] == pytest.approx(6)
 
 
+def test_pv_beside_the_papers_room_is_paid_the_market_price():
+    pv = table("__import__('numpy').array([5000.0])", gives=["pv_w"])
+    steps = run("paper", pv=pv).steps("thermostat")
+    sold_eur = (5000 - steps["power_w"]) * steps["price_eur_mwh"] / 12e6
+    np.testing.assert_allclose(steps["cost_eur"], -sold_eur, atol=1e-8)
+
+
+def test_a_module_beside_the_scenario_is_found_by_mosaiks_spelling():
+    shutil.copy(guests.__file__, "neighbour.py")
+    steps = run(one=table("7.0", python="neighbour:Plain")).steps("thermostat")
+    assert set(steps["y_k"]) == {7}
+
+
 def test_a_homes_battery_stores_a_simulators_pv():
     keys = {"home.battery": True, "home.load": False}
     steps = run("home", keys, pv=table("6000.0", gives=["pv_w"])).steps("thermostat")
@@ -233,6 +246,9 @@ def test_a_study_takes_its_files_along():
         (table(outputs={"y_k": "Y"}), "Plain has no attribute Y; did you mean y"),
         (table(init={"a": 1}), r"raised TypeError: .* in init"),
         (table(init={"token": "abcdefgh12345678"}), "looks like a secret"),
+        (table(init={"feeds": [{"url": "pg://me:sesame@db"}]}), "looks like a secret"),
+        (table(cmd="run --token sesame %(addr)s"), "seems to hold a secret"),
+        (table(cmd="env API_KEY=sesame run %(addr)s"), "seems to hold a secret"),
         (table(reads="indor_c"), "inputs.x: 'indor_c' is no signal .* did you mean indoor_c"),
         (table(gives=["power_w"]), "outputs.power_w: this name is heatlab's"),
         (table(gives=["export_eur_mwh"]), "nothing to export"),
@@ -250,7 +266,8 @@ def test_what_cannot_start_is_refused_before_there_is_a_folder(keys, words):
     [
         ("1 / 0", {}, r"raised ZeroDivisionError: .* \(guests.py, line \d+\) in step"),
         ("'warm'", {}, "gave y = 'warm', not a finite number"),
-        ("float('nan')", {}, "gave pv_w = nan"),
+        ("float('nan')", {}, "gave pv_w = nan, not a finite number"),
+        ("None", {}, "gave y = None, not a finite number"),
         ("-900", {}, "gave pv_w = -900, .* negative scale"),
         ("[0 for _ in iter(int, 1) if 0]", {"timeout_s": 0.5}, "hung in step: no answer in 0.5 s"),
         ("1 / 0", {"cmd": COMMAND}, r"raised ZeroDivisionError: .* \(guests.py, line \d+\) in"),

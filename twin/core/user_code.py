@@ -27,6 +27,7 @@ from heatlab.twin.core.settings import VARIABLE, VARIABLE_IN_WORDS, secret, sugg
 BaseT = TypeVar("BaseT")
 
 _FROM_VARIABLE = "_env"
+_LOGIN = re.compile(r"://[^\s/:@]*:[^\s/@]+@|(?i:[?&](?:token|api_?key|password|secret)=[^&\s])")
 _LONGEST_PATH = 255
 _SCALARS = str, int, float
 _added_folders: list[str] = []
@@ -120,11 +121,20 @@ def check_storable(settings: Mapping[str, Any], table: str) -> None:
         if _names_a_variable(name, value):
             if not re.fullmatch(VARIABLE, value):
                 raise InputError(f"{table}.{name}: should be {VARIABLE_IN_WORDS}")
-        elif any(secrets_among({name: value})):
+        elif holds_a_secret({name: value}):
             raise InputError(
                 f"{table}.{name}: this looks like a secret, and a run folder keeps every setting; "
                 f"put it in an environment variable, and name that with {name}{_FROM_VARIABLE}"
             )
+
+
+def holds_a_secret(value: Any) -> bool:
+    """Tell whether any text within is named as a secret, or is an address with a password."""
+    if isinstance(value, dict):
+        return any(secrets_among(value)) or holds_a_secret(list(value.values()))
+    if isinstance(value, list):
+        return any(map(holds_a_secret, value))
+    return isinstance(value, str) and bool(_LOGIN.search(value))
 
 
 def keywords_of(settings: Mapping[str, Any], table: str | None = None) -> dict[str, Any]:
@@ -174,6 +184,11 @@ def describe(error: BaseException, path: Path | None) -> str:
         cells = [frame for frame in frames if frame.filename in source_files]
         place = f" (in {cells[-1].name}, line {cells[-1].lineno})" if cells else ""
     return f"{type(error).__name__}: {scrubbed(str(error))}{place}"
+
+
+def unwrapped(value: Any) -> Any:
+    """Return the number in an array of one, as scipy's interpolators and FMUs give them."""
+    return value.item() if getattr(value, "size", None) == 1 and hasattr(value, "item") else value
 
 
 def shown(answer: object) -> str:

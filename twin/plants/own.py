@@ -23,7 +23,7 @@ from heatlab.twin.core.time import (
     step_times,
     weekday_of,
 )
-from heatlab.twin.core.user_code import describe, keywords_of, shown
+from heatlab.twin.core.user_code import describe, keywords_of, shown, unwrapped
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather
@@ -43,7 +43,6 @@ from heatlab.twin.records.checkpoints import pack, unpack
 KEEPS_PAST = {"keeps_past": True}
 """With this in its state, a plant that cannot save one gives all its inputs so far instead."""
 
-_NUMBERS = float, int, np.floating, np.integer, np.bool_
 _KELVIN = (250, 380)
 _TEMPERATURES = ("indoor_c", "tank_c", "tank_middle_c", "supply_c")
 _NEVER_NEGATIVE = ("power_w", "backup_w", "load_w", "pv_w", "draw_w", "battery_kwh")
@@ -193,9 +192,9 @@ def _checked(answer: Any, names: tuple[str, ...], method: str) -> dict[str, floa
 
 
 def _number(name: str, value: Any) -> float:
-    number = math.nan
+    number, value = math.nan, value if type(value) is float else unwrapped(value)
     with suppress(OverflowError):
-        number = float(value) if isinstance(value, _NUMBERS) else number
+        number = float(value) if isinstance(value, float | int) else number
     if not math.isfinite(number):
         raise ValueError(f"gave {name} = {shown(value)}, not a finite number")
     if not POSSIBLE_C[0] < number < POSSIBLE_C[1] and name.endswith(_TEMPERATURES):

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from influx_mock import InfluxMock
@@ -114,6 +115,22 @@ def test_a_plant_may_report_its_own_load_pv_and_battery(tmp_path):
     (tmp_path / "load.txt").unlink()
     resumed = heatlab.resume(result.path, out=tmp_path / "resumed", progress=False)
     assert rows(resumed, "Charger") == rows(result, "Charger")
+
+
+def test_a_number_may_be_called_r_env_and_come_in_an_array(tmp_path):
+    class Box(heatlab.Plant):
+        def __init__(self, site, r_env):
+            self.r_env = r_env
+
+        def measure(self):
+            return {"indoor_c": np.array(21.0)}
+
+        def step(self, inputs):
+            return {"power_w": np.array([1 / self.r_env])}
+
+    keys = BRIEF | {"room.plant": Box, "room.plant_settings.r_env": 0.01}
+    result = heatlab.run("demo", keys, out=tmp_path / "run", progress=False)
+    assert set(result.steps("thermostat")["power_w"]) == {100}
 
 
 def test_the_curve_holds_its_setpoint_even_if_it_is_set_wrongly():
