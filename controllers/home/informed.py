@@ -40,8 +40,9 @@ _AIM_STEPS = 144  # the same of the temperature that they aim at
 _CHECK_QUARTERS, _CHECK_EVERY_STEPS = 12, 72
 _LEAST_COP = 3.0  # so the log's highest power gives the rated heat, or more
 _DOUBT = 0.2  # no forecast errs, so only the model needs a margin
-# With the truth in hand, a sharp answer to each reading only makes a slow emitter swing.
-_FIRMNESS, _READING_K = 0.05, 0.3
+# In a light house the model's lack of dead time tells, and sharp answers make the room swing.
+_LIGHT_H = 0.7  # of the rated heat, which warm such a house by 1 K
+_LIGHT_FIRMNESS, _LIGHT_NOISE_K, _LIGHT_RAISE = 0.02, 0.3, 0.3
 _SPIKE_SHARE = 0.05
 _TRUE = ("outdoor_c", "ghi_w_m2", "price_eur_mwh", "export_eur_mwh", "load_w", "pv_w", "draw_w")
 
@@ -84,7 +85,12 @@ class Informed(HomeMpc):
     def _felt(self, log: BuildingLog) -> BuildingLog:
         count = len(log.heat_w)
         free_k = self.future.at("free_k", self.history.time_s - count * QUARTER_S, count)
-        return replace(_with(log, free_k), noise_k=max(log.noise_k, _READING_K))
+        noise_k = max(log.noise_k, _LIGHT_NOISE_K * self._is_light())
+        return replace(_with(log, free_k), noise_k=noise_k)
+
+    def _is_light(self) -> bool:
+        light_kwh_k = _LIGHT_H * self.home.heat_pump.heat_w / 1e3
+        return self.model is not None and self.model.building.storage[1] < light_kwh_k
 
     def _steps_between_fits(self) -> int:
         return _CHECK_EVERY_STEPS
@@ -93,12 +99,10 @@ class Informed(HomeMpc):
         if self.forecaster.habits is None or (start := super()._start(model)) is None:
             return None
         coming_w = self.future.peak_w(self.history.time_s, start.month_left_h)
-        return replace(
-            start,
-            peak_w=max(self._peak.billed_w, coming_w),
-            doubt=_DOUBT,
-            firmness=_FIRMNESS,
-        )
+        start = replace(start, peak_w=max(self._peak.billed_w, coming_w), doubt=_DOUBT)
+        if self._is_light():
+            return replace(start, firmness=_LIGHT_FIRMNESS, raised_k=_LIGHT_RAISE * start.raised_k)
+        return start
 
 
 class Future(Forecaster):
