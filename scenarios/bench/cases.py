@@ -21,8 +21,9 @@ from heatlab.scenarios.schema.scenario import Scenario, name_of
 from heatlab.scenarios.study.cases import Packer
 from heatlab.scenarios.study.design import Choice
 from heatlab.scenarios.study.folder import Case, Manifest, StudyFolder, key_of
-from heatlab.scenarios.words import listed
+from heatlab.scenarios.words import listed, value_in_words
 from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.log import scrubbed
 from heatlab.twin.core.user_code import is_custom
 from heatlab.twin.data.benchmark_data import is_as_measured, winter_file
 
@@ -96,7 +97,7 @@ def plan(selection: Selection, staged: StudyFolder) -> Manifest:
             "learning_days": form.learning_days,
             "spell_days": form.spell_days,
             "controllers": [each.name for each in contenders],
-            "settings": dict(selection.settings),
+            "settings": {k: scrubbed(value_in_words(v)) for k, v in selection.settings.items()},
             "plants": {name: vars(PLANTS[name]) for name in plants},
             "notes": notes,
         },

@@ -44,7 +44,7 @@ PLANTS = {
     "bungalow": Entry("bungalow", 0.5),
     "ochre": Entry("ochre", 2),
     "home": Entry("home", 0, is_outside=False, is_tuned_on=True),
-    "room": Entry("demo", 3.4, is_outside=False, is_tuned_on=True, keys=_RETAIL),
+    "room": Entry("demo", 4, is_outside=False, is_tuned_on=True, keys=_RETAIL),
 }
 
 

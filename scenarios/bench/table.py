@@ -48,7 +48,7 @@ class Scores:
     def of(cls, folder: StudyFolder, manifest: Manifest) -> Self:
         """Return the scores of the cases that are finished."""
         runs = [_Run.of(folder, case) for case in manifest.cases]
-        table, cases = [], []
+        table, cases = list[dict[str, Any]](), list[dict[str, Any]]()
         for plant in dict.fromkeys(run.cells["plant"] for run in runs):
             own = [run for run in runs if run.cells["plant"] == plant]
             table += _rows(own, manifest.bench)
@@ -150,7 +150,7 @@ def _spells(run: _Run, baseline: _Run, entry: Entry, bench: Mapping[str, Any]) -
         "cop": baseline.outcome["scores"].get("cop") or _USUAL_COP,
         "mean_price_eur_mwh": base["price_eur_mwh"].sum() / base["days"].sum(),
     }
-    own["left_eur"] = left_eur(own, dict(base.items()) | rates)
+    own["left_eur"] = left_eur(own, {str(name): sums for name, sums in base.items()} | rates)
     own["settled_eur"] = own["heating_cost_eur"] - own["left_eur"]
     starts = [f"{run.cells['first']} {spell}" for spell in own.index]
     return own.assign(**dict(zip(PERIOD, (run.cells["winter"], starts), strict=True)))

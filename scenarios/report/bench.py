@@ -14,7 +14,7 @@ from heatlab.scenarios.report.charts import Series, chart, colours_of
 from heatlab.scenarios.report.page import Section, write_page
 from heatlab.scenarios.study.folder import FAILED, FINISHED, write_table
 from heatlab.scenarios.study.results import FEWEST, Uncertain
-from heatlab.scenarios.words import count, in_columns, listed, number, value_in_words
+from heatlab.scenarios.words import count, in_columns, listed, number
 from heatlab.twin.core.files import write_atomically
 from heatlab.twin.data.benchmark_data import TUNING_WINTERS
 
@@ -43,23 +43,23 @@ def charted(scores: Scores) -> tuple[list[Section], str]:
     """Return the page's sections, and what in them is synthetic."""
     shown, table = _shown(scores), scores.table
     colours = colours_of({name: name for name in table["controller"]})
-    saved = table.dropna(subset="saving_percent")
-    bars = [
+    saved = table[table["counts"].eq(True)].dropna(subset="saving_percent")
+    points = [
         Series(
-            name=str(name),
-            colour=colours[str(name)],
-            style="bars",
-            x=rows["plant"].tolist(),
-            y=rows["saving_percent"].where(rows["counts"].astype(bool)).tolist(),
-            low=(rows["saving_percent"] - rows["saving_margin_percent"]).tolist(),
-            high=(rows["saving_percent"] + rows["saving_margin_percent"]).tolist(),
+            name="",
+            colour=colours[row["controller"]],
+            style="points",
+            x=[f"{row['plant']}: {row['controller']}"],
+            y=[row["saving_percent"]],
+            low=[row["saving_percent"] - row["saving_margin_percent"]],
+            high=[row["saving_percent"] + row["saving_margin_percent"]],
         )
-        for name, rows in saved.groupby("controller", sort=False)
+        for row in saved.to_dict("records")
     ]
-    figure = chart("savings", "", "Saved, % of the heat pump's bill", bars, sideways=True)
-    shown.columns = pd.Index([" ".join(heading).strip() for heading in shown.columns])
+    figure = chart("savings", "", "Saved, % of the heat pump's bill", points, sideways=True)
+    shown.columns = pd.Index(["\n".join(heading).strip() for heading in shown.columns])
     sections = [Section("Scores", [_method(scores)], table=shown, notes=list(_notes(scores)))]
-    sections += [Section("The savings that count", figures=[figure])] * bool(saved["counts"].any())
+    sections += [Section("The savings that count", figures=[figure])] * bool(points)
     return sections, "prices and weather" * bool(table["synthetic"].any())
 
 
@@ -176,7 +176,7 @@ def _notes(scores: Scores) -> Iterator[str]:
         yield "* heatlab's controllers were tuned on this plant."
     if tuning := [winter for winter in winters if winter in TUNING_WINTERS]:
         yield f"Controllers and baselines were tuned on {listed(tuning)}."
-    if settings := [f"{k} = {value_in_words(v)}" for k, v in bench["settings"].items()]:
+    if settings := [f"{k} = {v}" for k, v in bench["settings"].items()]:
         yield f"Settings: {', '.join(settings)}."
     yield from bench["notes"]
     for row in table[table["status"] == FAILED].itertuples():

@@ -19,7 +19,7 @@ from heatlab.scenarios.report.charts import ON_DARK, plain
 from heatlab.twin.core.files import write_atomically
 
 _FIGURES = re.compile(
-    r"[−+-]?€?\d[\d,.]*(\s(±|of)\s\d[\d,.]*)?\s?(\S{0,4}|minutes?|hours)|–|never|"
+    r"\(?[−+-]?€?\d[\d,.]*(\s(±|of)\s\d[\d,.]*)?\s?(\S{0,4}|minutes?|hours)|–|never|"
 )
 
 
