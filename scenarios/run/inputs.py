@@ -13,9 +13,10 @@ from heatlab.controllers.base import Outlook
 from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.simulators.extra.member import Member
-from heatlab.simulators.extra.table import EXPORT, MARKET, PRICE, given_by
+from heatlab.simulators.extra.table import EXPORT, MARKET, PRICE, given_by, near_misses
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.held_classes import pickled_classes
+from heatlab.twin.core.log import warn
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import wall_s
 from heatlab.twin.core.user_code import is_custom
@@ -190,6 +191,8 @@ class Inputs:
     def try_plant(self) -> None:
         """Start an own plant and the simulators, so that first faults come before any folder."""
         scenario = self.scenario
+        for miss in near_misses(scenario.simulator):
+            warn(miss)
         for name, table in scenario.simulator.items():
             if not table.world:
                 Member(name, table, scenario, None, False).close()

@@ -27,6 +27,7 @@ from heatlab.twin.core.user_code import shown
 from heatlab.twin.records.folder import RunFolder
 
 _TABLE = "simulator.world"
+_Source = tuple[Entity, str]  # and its attribute
 
 
 @dataclass(frozen=True)
@@ -84,9 +85,9 @@ def wire(
         inlets = {each: await resolved(inlet.Inlet(name=each)) for each in boxes}
         for each, entity in inlets.items() if inputs else ():
             world.connect(entity, boxes[each]["Room"], "fed")
-            for signal, source in sources.items():
-                if source is not None:
-                    world.connect(source[0], entity, (source[1], signal))
+            for signal, givers in sources.items():
+                for giver, attr in givers:
+                    world.connect(giver, entity, (attr, signal))
         outlets = {each: own["Recorder"] for each, own in boxes.items()}
         return Wired(inlets, outlets, kept.steps * ticks, folder.path)
 
@@ -99,33 +100,35 @@ def wire(
     raise AssertionError("a plain world made the wiring wait")
 
 
-def _sorted(inputs: Mapping[str, Any]) -> tuple[dict[str, float], dict[str, Any]]:
-    """Return the constants, and for each other input its entity and attribute, if it has any."""
+def _sorted(inputs: Mapping[str, Any]) -> tuple[dict[str, float], dict[str, list[_Source]]]:
+    """Return the constants, and the sources of each other input."""
     if not isinstance(inputs, Mapping):
         raise InputError('inputs: should be a dict, such as {"price_eur_mwh": 250}')
     constants: dict[str, float] = {}
-    sources: dict[str, tuple[Entity, str] | None] = {}
+    sources: dict[str, list[_Source]] = {}
     for signal, given in inputs.items():
-        match given:
-            case None:
-                sources[signal] = None
-            case Entity():
-                sources[signal] = given, signal
-            case (Entity() as entity, str(attr)):
-                sources[signal] = entity, attr
-            case Real():
-                try:
-                    constants[signal] = checked(signal, as_numbers(signal, given))
-                except CallError as error:
-                    raise InputError(f"inputs: you {error}") from None
-            case _:
-                raise InputError(
-                    f"inputs: {signal} should be a number, an entity, an (entity, attribute) pair "
-                    f"or None, not {shown(given)}"
-                )
-        if (source := sources.get(signal)) and source[1] not in source[0].model_mock.output_attrs:
-            raise InputError(f"inputs: {signal}: {source[0].full_id} has no output {source[1]}")
+        if isinstance(given, Real):
+            try:
+                constants[signal] = checked(signal, as_numbers(signal, given))
+            except CallError as error:
+                raise InputError(f"inputs: you {error}") from None
+        elif isinstance(given, list) and not any(isinstance(each, str) for each in given):
+            sources[signal] = [_source(signal, each) for each in given]
+        else:
+            sources[signal] = [] if given is None else [_source(signal, given)]
     return constants, sources
+
+
+def _source(signal: str, given: Any) -> _Source:
+    match (given, signal) if isinstance(given, Entity) else given:
+        case (Entity() as entity, str(attr)):
+            if attr not in entity.model_mock.output_attrs:
+                raise InputError(f"inputs: {signal}: {entity.full_id} has no output {attr}")
+            return entity, attr
+    raise InputError(
+        f"inputs: {signal} should be a number, an entity, an (entity, attribute) pair "
+        f"or None, not {shown(given)}"
+    )
 
 
 class _Ending:

@@ -3,13 +3,10 @@
 Each call waits for its answer, so that a simulator can be stepped outside a mosaik world too.
 """
 
-import ctypes
 import json
-import queue
 import re
 import socket
 import sys
-import threading
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from importlib import import_module
@@ -22,7 +19,7 @@ from heatlab.simulators.extra.table import ADDRESS
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.log import scrubbed
 from heatlab.twin.core.user_code import class_in, describe, is_custom
-from heatlab.twin.core.worker import Program
+from heatlab.twin.core.worker import HungError, Program, SideThread
 
 _REQUEST, _SUCCESS, _FAILURE = range(3)  # the kinds of message in mosaik's low-level API
 _HEAD_BYTES, _MOST_BYTES = 4, 500_000_000
@@ -60,46 +57,29 @@ class _NoWorld:
 
 
 class Local:
-    """A class, named as `file.py:Class` or `module:Class`.
-
-    It works in a thread of its own, so that one that hangs can be left behind.
-    """
+    """A class, named as `file.py:Class` or `module:Class`."""
 
     def __init__(self, kind: str, key: str, timeout_s: float) -> None:
         self._class, self._timeout_s = _class_of(kind, key), timeout_s
         self._simulator: Any = None
-        self._calls: queue.SimpleQueue[Callable[[], Any] | None] = queue.SimpleQueue()
-        self._answers: queue.SimpleQueue[tuple[Any, BaseException | None]] = queue.SimpleQueue()
-        self._is_open, self._is_busy = True, False
-        queues = self._calls, self._answers
-        self._thread = threading.Thread(target=_serve, args=queues, name=key, daemon=True)
-        self._thread.start()
+        self._thread = SideThread(key, timeout_s)
 
     def call(self, method: str, /, *arguments: Any, **keywords: Any) -> Any:
-        self._is_busy = True
-        self._calls.put(lambda: self._called(method, arguments, keywords))
         try:
-            answer, error = self._answers.get(timeout=self._timeout_s)
-        except queue.Empty:
+            return self._thread.call(lambda: self._called(method, arguments, keywords))
+        except HungError:
             raise CallError(_hung(method, self._timeout_s)) from None
-        self._is_busy = False
-        if isinstance(error, CallError):
-            raise error
-        if error is not None:
+        except CallError:
+            raise
+        except (Exception, SystemExit) as error:
             raise CallError(f"raised {describe(error, self._file())} in {method}") from error
-        return answer
 
     def close(self) -> None:
-        if not self._is_open:
-            return
-        self._is_open = False
-        if self._simulator is not None and not self._is_busy:
+        if self._simulator is not None and not self._thread.is_busy:
             with suppress(CallError):
                 self.call("finalize")
-        if self._is_busy:  # a loop that never ends would go on to use a core
-            thread = ctypes.c_ulong(self._thread.ident or 0)
-            ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(SystemExit))
-        self._calls.put(None)
+        self._simulator = None
+        self._thread.close()
 
     def _called(self, method: str, arguments: Any, keywords: dict[str, Any]) -> Any:
         if self._simulator is None:
@@ -122,14 +102,6 @@ class Local:
         with suppress(TypeError, OSError):
             return Path(getfile(self._class))
         return None
-
-
-def _serve(calls: queue.SimpleQueue[Any], answers: queue.SimpleQueue[Any]) -> None:
-    while call := calls.get():
-        try:
-            answers.put((call(), None))
-        except BaseException as error:
-            answers.put((None, error))
 
 
 def _class_of(kind: str, key: str) -> type:

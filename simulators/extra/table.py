@@ -44,6 +44,7 @@ _PASSED = re.compile(  # between the boxes, so that no output can have these nam
     "hour|weekday|news|fed|shown|heat_w|replan|forecast(_.*)?|known_prices|coming_weather"
     "|.*_state|extra_.*|.*_(low|high)_c|estimate_c|error_k|drifting"
 )
+_UNIT = "_(kw|mw|power|power_k?w|c|k|temp|temperature|eur|eur_kwh|ct_kwh)$"
 _Text = Annotated[str, Field(min_length=1, max_length=200)]
 _Number = Annotated[float, Field(ge=-1e12, le=1e12)]
 
@@ -216,6 +217,17 @@ def ranges_of(tables: Tables) -> dict[str, list[float]]:
     """Return the least and the most of each action."""
     actions = (each for table in tables.values() for each in table.actions.items())
     return {name: [float(action.least), float(action.most)] for name, action in actions}
+
+
+def near_misses(tables: Tables) -> Iterator[str]:
+    """Yield a line for each output that is only recorded, but is named as if it were billed."""
+    given = given_by(tables)
+    unused = {name.partition("_")[0]: name for name in (*FLOWS, *FEEDS) if name not in given}
+    if MARKET in given:
+        unused.pop("price", None)
+    for name in sorted(given.difference(FLOWS, FEEDS)):
+        if meant := unused.get(re.sub(_UNIT, "", name)):
+            yield f"the signal {name} is only recorded; to act on the run, it must be {meant}"
 
 
 def coupled_layout(layout: Layout, tables: Tables) -> Layout:

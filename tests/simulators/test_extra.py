@@ -80,6 +80,13 @@ def test_a_module_beside_the_scenario_is_found_by_mosaiks_spelling():
     assert set(steps["y_k"]) == {7}
 
 
+def test_a_name_that_just_misses_the_bill_is_pointed_out(capsys):
+    run(one=table("1.0", gives=["pv_kw", "load_w", "load_kw", "pv_cell_c"]))
+    assert re.findall(r"signal (\w+) is only .* (\w+)", capsys.readouterr().err) == [
+        ("pv_kw", "pv_w")
+    ]
+
+
 def test_a_homes_battery_stores_a_simulators_pv():
     keys = {"home.battery": True, "home.load": False}
     steps = run("home", keys, pv=table("6000.0", gives=["pv_w"])).steps("thermostat")

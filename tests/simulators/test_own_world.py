@@ -62,6 +62,14 @@ def test_one_call_gives_the_rows_of_a_run_in_any_world(scenario):
         assert rows(lab, "price-rule") == rows(expected, "price-rule")
 
 
+def test_several_sources_of_a_power_add_up():
+    with new_world() as world:
+        roofs = [(world.start("Guest").Plain(y=y), "y") for y in ("300", "40")]
+        lab = heatlab.wire(world, "demo", KEYS, inputs={"pv_w": roofs})
+        world.run(until=lab.until, print_progress=False)
+    assert set(heatlab.Run(lab.path).steps("price-rule")["pv_w"]) == {340}
+
+
 def test_a_users_price_can_follow_a_homes_meter():
     with new_world() as world:
         inputs = {"market_eur_mwh": None, "outdoor_c": -3, "ghi_w_m2": 0}

@@ -8,9 +8,11 @@ Run as a program, this module is a worker's keeper: a small second process that 
 and its folder. It also does so when heatlab is killed, which a worker that hangs could not act on.
 """
 
+import ctypes
 import json
 import math
 import os
+import queue
 import shutil
 import signal
 import subprocess
@@ -144,6 +146,55 @@ class Worker(Program):
         if "error" in reply:
             raise (InputError if reply["bad_input"] else HeatlabError)(scrubbed(reply["error"]))
         return reply["value"]
+
+
+class HungError(HeatlabError):
+    """A call in a `SideThread` has not returned in time."""
+
+
+class SideThread:
+    """Makes calls in a thread of its own, so that one that hangs can be left behind."""
+
+    def __init__(self, name: str, limit_s: float) -> None:
+        self._limit_s, self.is_busy = limit_s, False
+        self._calls: queue.SimpleQueue[Callable[[], Any] | None] = queue.SimpleQueue()
+        self._answers: queue.SimpleQueue[tuple[Any, BaseException | None]] = queue.SimpleQueue()
+        queues = self._calls, self._answers
+        self._thread = threading.Thread(target=_call_each, args=queues, name=name, daemon=True)
+        self._thread.start()
+        self._end = weakref.finalize(self, self._calls.put, None)
+
+    def call(self, function: Callable[[], Any]) -> Any:
+        """Return what a function returns, or raise what it raises, or a HungError."""
+        assert self._end.alive and not self.is_busy
+        self.is_busy = True
+        self._calls.put(function)
+        for _ in range(math.ceil(self._limit_s / _TICK_S)):  # in ticks, so that Ctrl-Z is no hang
+            with suppress(queue.Empty):
+                answer, error = self._answers.get(timeout=_TICK_S)
+                break
+        else:
+            raise HungError(f"no answer in {self._limit_s:g} s")
+        self.is_busy = False
+        if error is not None:
+            raise error
+        return answer
+
+    def close(self) -> None:
+        """End the thread."""
+        if self._end.alive and self.is_busy:  # a loop that never ends would go on to use a core
+            thread = ctypes.c_ulong(self._thread.ident or 0)
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(SystemExit))
+        self._end()
+
+
+def _call_each(calls: queue.SimpleQueue[Any], answers: queue.SimpleQueue[Any]) -> None:
+    while call := calls.get():
+        try:
+            answers.put((call(), None))
+        except BaseException as error:
+            answers.put((None, error))
+        del call  # it may hold the owner of this thread, which could then never be dropped
 
 
 def end_workers_of(thread: threading.Thread) -> None:

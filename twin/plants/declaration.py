@@ -125,6 +125,7 @@ class OwnPlant:
     kind: str
     settings: Mapping[str, Any]
     declared: Declaration | None = None
+    timeout_s: float | None = None
 
     @property
     def key(self) -> str:
@@ -190,7 +191,7 @@ class OwnPlant:
 def check_own_keys(own: OwnPlant | None, table: Settings, prefixes: Sequence[str]) -> None:
     """Raise a ValueError for keys of an own plant without one, or for signals that cannot be."""
     if own is None:
-        for key in ("plant_settings", "plant_signals", "control"):
+        for key in ("plant_settings", "plant_signals", "plant_timeout_s", "control"):
             if getattr(table, key, None) is not None:
                 raise ValueError(f'{key} is for a plant of your own; add plant = "file.py:Class"')
     elif own.declared:

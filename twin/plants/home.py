@@ -59,6 +59,8 @@ class HomeTable(Settings):
     plant_signals: Declaration | None = None
     plant_settings: PlantSettings | None = None
     """The keywords that a plant of your own is built with."""
+    plant_timeout_s: float | None = Field(default=None, gt=0, le=1e6)
+    """How long a plant of your own may take for one call. Without this key, it has 60 s."""
     control: Control | None = None
 
     @model_validator(mode="before")
@@ -182,7 +184,8 @@ class HomeTable(Settings):
         """The plant that takes the place of heatlab's heating side, if it names one."""
         if self.plant is None:
             return None
-        return OwnPlant("home", self.plant, self.plant_settings or {}, self.plant_signals)
+        settings = self.plant_settings or {}
+        return OwnPlant("home", self.plant, settings, self.plant_signals, self.plant_timeout_s)
 
     def gives(self, signal: str) -> bool:
         """Tell whether it has an own plant that declares this signal."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,8 @@ from heatlab.twin.core.time import (
     step_times,
     weekday_of,
 )
-from heatlab.twin.core.user_code import describe, keywords_of, shown, unwrapped
+from heatlab.twin.core.user_code import describe, is_custom, keywords_of, shown, unwrapped
+from heatlab.twin.core.worker import HungError, SideThread
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather
@@ -47,6 +49,7 @@ _KELVIN = (250, 380)
 _TEMPERATURES = ("indoor_c", "tank_c", "tank_middle_c", "supply_c")
 _NEVER_NEGATIVE = ("power_w", "backup_w", "load_w", "pv_w", "draw_w", "battery_kwh")
 _ROUNDING = 1e-3
+_TIMEOUT_S = 60
 _RUNNING_SHARE = 0.5  # of the compressor's least power; pumps and standby take less
 
 
@@ -100,6 +103,7 @@ class CheckedPlant:
             weather=lambda: _weather_after(past, weather, span),
         )
         keywords = keywords_of(own.settings, f"{own.key}_settings")
+        self._thread: SideThread | None = None
         self._plant = self._call("cannot be built", found, site, **keywords)
         try:
             if "saved" in saved:
@@ -145,6 +149,7 @@ class CheckedPlant:
             self._call("failed to close", self._plant.close)
         except HeatlabError as error:
             warn(str(error))
+        self._end_thread()
 
     def _values(self, method: str, time_s: int, *arguments: Any) -> dict[str, float]:
         answer = self._call(time_s, getattr(self._plant, method), *arguments)
@@ -157,14 +162,33 @@ class CheckedPlant:
             raise self._failure(time_s, f"{method}{place} {error}") from None
 
     def _call(self, when: int | str, method: Callable[..., Any], /, *args: Any, **keys: Any) -> Any:
+        name = getattr(method, "__name__", "it")
         try:
-            return method(*args, **keys)
+            return self._timed(partial(method, *args, **keys))
+        except HungError as error:
+            hint = f"if it is only slow, raise {self._own.key}_timeout_s"
+            raise self._failure(when, f"{name} hung: {error}; {hint}") from None
         except HeatlabError as error:
             kind = InputError if isinstance(error, InputError) else HeatlabError
             raise kind(str(self._failure(when, scrubbed(str(error))))) from None
         except (Exception, SystemExit) as error:
-            cause = f"{getattr(method, '__name__', 'it')} raised {describe(error, self._path)}"
+            cause = f"{name} raised {describe(error, self._path)}"
+            if isinstance(error, KeyError) and name == "step":
+                cause += f"; as a [{self._own.table}], its inputs are {', '.join(args[0])}"
             raise self._failure(when, cause) from error
+
+    def _timed(self, call: Callable[[], Any]) -> Any:
+        if not is_custom(self._own.kind):  # heatlab's own give each of their waits a limit
+            return call()
+        if self._thread is None or self._thread.is_busy:  # so one that hung can still be closed
+            self._end_thread()
+            self._thread = SideThread(self._own.key, self._own.timeout_s or _TIMEOUT_S)
+        return self._thread.call(call)
+
+    def _end_thread(self) -> None:
+        if self._thread:
+            self._thread.close()
+        self._thread = None
 
     def _failure(self, when: int | str, cause: str) -> HeatlabError:
         when = when if isinstance(when, str) else f"failed at the step {iso(when)}"
@@ -187,7 +211,9 @@ def _checked(answer: Any, names: tuple[str, ...], method: str) -> dict[str, floa
             side = "measures" if method == "measure" else "meters"
             hint = hint if hint.endswith("?") else f"add it to the class's `{side}`, with its unit"
             raise ValueError(f"gave {shown(name)}, which it does not declare; {hint}")
-        raise ValueError(f"left out {', '.join(name for name in names if name not in answer)}")
+        lacking = [name for name in names if name not in answer]
+        hint = "; if it has no tank, set home.tank to false" * ("tank_c" in lacking)
+        raise ValueError(f"left out {', '.join(lacking)}{hint}")
     return {name: _number(name, answer[name]) for name in names}
 
 

@@ -183,6 +183,8 @@ class Room(Building):
     plant_signals: Declaration | None = None
     plant_settings: PlantSettings | None = None
     """The keywords that a plant of your own is built with."""
+    plant_timeout_s: float | None = Field(default=None, gt=0, le=1e6)
+    """How long a plant of your own may take for one call. Without this key, it has 60 s."""
 
     @field_validator("plant")
     @classmethod
@@ -205,7 +207,8 @@ class Room(Building):
         """The user's plant, if it names one."""
         if not is_custom(self.plant):
             return None
-        return OwnPlant("room", self.plant, self.plant_settings or {}, self.plant_signals)
+        settings = self.plant_settings or {}
+        return OwnPlant("room", self.plant, settings, self.plant_signals, self.plant_timeout_s)
 
     def layout(self) -> Layout:
         """Return its signals."""
@@ -223,7 +226,7 @@ class Room(Building):
 
     def used_keys(self) -> dict[str, Any]:
         """Return the keys that bear on its plant, without the paths of files."""
-        hidden = {"file", "plant_settings", "plant_signals"}
+        hidden = {"file", "plant_settings", "plant_signals", "plant_timeout_s"}
         keys = self.model_dump(mode="json", exclude_none=True, exclude=hidden)
         tables = {plant: keys.pop(plant, {}) for plant in PLANTS}
         unused = [] if self.plant == "etp" else list(ROOM_KEYS)

@@ -1,6 +1,7 @@
 """Plants of the user's own, and `heatlab check-plant`."""
 
 import shutil
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -133,6 +134,29 @@ def test_a_number_may_be_called_r_env_and_come_in_an_array(tmp_path):
     assert set(result.steps("thermostat")["power_w"]) == {100}
 
 
+def test_a_plant_that_hangs_ends_the_run_and_is_closed(tmp_path):
+    closed = threading.Event()
+
+    class Stuck(heatlab.Plant):
+        def __init__(self, site):
+            pass
+
+        def measure(self):
+            return {"indoor_c": 21}
+
+        def step(self, inputs):
+            closed.clear()
+            closed.wait()
+
+        def close(self):
+            closed.set()
+
+    keys = BRIEF | {"room.plant": Stuck, "room.plant_timeout_s": 1}
+    with pytest.raises(heatlab.HeatlabError, match=r"step hung: .* raise room\.plant_timeout_s"):
+        heatlab.run("demo", keys, out=tmp_path / "run", progress=False)
+    assert closed.is_set()
+
+
 def test_the_curve_holds_its_setpoint_even_if_it_is_set_wrongly():
     def last_day(**control):
         keys = {f"home.control.{key}": value for key, value in control.items()}
@@ -218,6 +242,7 @@ LATE = 'if inputs["hour"] > 1.1:'
         ("return {'power_w': -5, 'fan_w': 0}", "never negative"),
         ("return {'power_w': 5}", "left out fan_w"),
         ("return {'power': 5, 'fan_w': 0}", "did you mean power_w"),
+        ("inputs['heat_pump_w']", r"KeyError: .* as a \[room\], its inputs are time_s, .* heat_w"),
         ("return 5", "answered 5, not a dict"),
     ],
 )
