@@ -98,6 +98,13 @@ class History(Logbook):
         # Rounding errs alike for hours, so no mean takes it away.
         return float(max(bends_k.std() / 18**0.5, sizes_k.min() / 2, _LEAST_NOISE_K))
 
+    def is_lively(self) -> bool:
+        """Tell whether the room moves so fast that a quarter-hour's mean would lag its end."""
+        readings_c = self["measured_c"]
+        near, far = ((readings_c[n:] - readings_c[:-n]) ** 2 for n in (1, STEPS_PER_QUARTER))
+        # A sensor's noise is alike in both.
+        return bool(np.nansum(far) - np.nansum(near) > _LIVELY_K**2 * len(readings_c))
+
     def building_log(self, noise_k: float, days: float = math.inf) -> BuildingLog:
         """Return the last days as a building's filter takes them."""
         inputs = {"heat_w": _bridged(self.means("heat_w", days))}
@@ -110,7 +117,7 @@ class History(Logbook):
         heat_w = self.quarters("heat_w", days)
         steady = self.heats_zones(days) & (heat_w.min(axis=1) > 0.8 * inputs["heat_w"])
         log = BuildingLog(
-            measured_c=readings_c[:, -1] if self._is_lively() else readings_c.mean(axis=1),
+            measured_c=readings_c[:, -1] if self.is_lively() else readings_c.mean(axis=1),
             supply_c=np.where(steady, self.means("supply_c", days), np.nan),
             wall_s=interpolated(quarter) * QUARTER_S,
             noise_k=noise_k,
@@ -133,13 +140,6 @@ class History(Logbook):
 
     def _least_needed(self) -> slice:
         return slice(STEPS_PER_DAY)
-
-    def _is_lively(self) -> bool:
-        """Tell whether the room moves so fast that a quarter-hour's mean would lag its end."""
-        readings_c = self["measured_c"]
-        near, far = ((readings_c[n:] - readings_c[:-n]) ** 2 for n in (1, STEPS_PER_QUARTER))
-        # A sensor's noise is alike in both.
-        return bool(np.nansum(far) - np.nansum(near) > _LIVELY_K**2 * len(readings_c))
 
     def _runs_without(self, column: str, days: float) -> Any:
         others_w = self.means(column, days) + self.means("backup_w", days)

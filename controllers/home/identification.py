@@ -21,7 +21,7 @@ _COP_SPREADS = np.array([0.15, 0.002, 0.002, 0.05, 0.04, 0.1])
 _COP_NOISE, _LEAST_SHARE, _COP_CHECK_QUARTERS = 0.05, 0.1, 32
 # Of `_curve_terms`, in slopes of a curve that is set right.
 _CURVE_PRIOR, _CURVE_SPREADS = np.array([-2.0, 1, 8, 0, 0, 0]), np.array([10, 0.4, 4, 0, 0, 0])
-_HEAT_SPREADS, _HEAT_BETTER = np.array([10, 0.4, 10, 10, 0.5, 0.5]), 0.7
+_HEAT_SPREADS = np.array([10, 0.4, 10, 10, 0.5, 0.5])
 _SMOOTHING_STEPS = 6 * STEPS_PER_HOUR, 48 * STEPS_PER_HOUR  # of the outdoor temperature
 _CURVE_NOISE_K, _LEAST_FEEDBACK = 1.5, 7.0
 
@@ -103,9 +103,9 @@ class Curve:
     """How the unit answers a room setpoint: its heating curve and its room feedback.
 
     The supply stands above the setpoint by a constant, a slope times the setpoint's lead over
-    outdoors, and a gain times its lead over the room. In a unit whose curve `sets_heat` and not
-    the supply, it stands so far above the emitter. Such a unit may also heed the room's trend, and
-    smooth the outdoor temperature more or less.
+    outdoors, and a gain times its lead over the room. Where the supply tells nothing of the
+    emitter, the curve `sets_heat`: the water stands so far above the emitter. That curve may also
+    heed the room's trend, and smooth the outdoor temperature more or less.
     """
 
     weights: Floats
@@ -132,27 +132,21 @@ class Curve:
         used &= np.abs(setpoint_c - np.roll(setpoint_c, 1)) < 0.3  # it has finished speeding up
         used &= heat_w.max(axis=1) > 1.05 * pump.min_share * pump.heat_w
         used &= heat_w.max(axis=1) < 0.95 * pump.heat_w
-        terms = terms[:, used]
-
-        def fitted(sets_heat: bool) -> tuple[Self, float]:
-            above_k = (supply_c - (emitter_c if sets_heat else setpoint_c))[used]
-            slope = building.loss_w_k * building.resistance_k_w  # of a curve that is set right
-            prior, spreads, noise_k = slope * _CURVE_PRIOR, slope * _CURVE_SPREADS, _CURVE_NOISE_K
-            if sets_heat:
-                slope = building.loss_w_k / building.water_w_k
-                prior, spreads, noise_k = slope * _CURVE_PRIOR, slope * _HEAT_SPREADS, 2 * slope
-            weights = _regression(terms, above_k, noise_k, prior, spreads)
-            # A gain that is taken too low makes steering swing, and the swings seem to confirm it.
-            if weights[2] < (least := _LEAST_FEEDBACK * slope):
-                prior[2], spreads[2] = least, 0.0
-                weights = _regression(terms, above_k, noise_k, prior, spreads)
-            weights[1] = max(weights[1], 0.0)
-            return cls(weights, sets_heat), float(np.abs(above_k - weights @ terms).sum())
-
-        (usual, usual_k), (other, other_k) = fitted(sets_heat=False), fitted(sets_heat=True)
-        return (
-            other if other_k < usual_k * (_HEAT_BETTER if building.reads_supply else 1.5) else usual
+        sets_heat, terms = not building.reads_supply, terms[:, used]
+        above_k = (supply_c - (emitter_c if sets_heat else setpoint_c))[used]
+        # That of a curve that is set right.
+        slope = building.loss_w_k * (
+            1 / building.water_w_k if sets_heat else building.resistance_k_w
         )
+        prior, noise_k = slope * _CURVE_PRIOR, 2 * slope if sets_heat else _CURVE_NOISE_K
+        spreads = slope * (_HEAT_SPREADS if sets_heat else _CURVE_SPREADS)
+        weights = _regression(terms, above_k, noise_k, prior, spreads)
+        # A gain that is taken too low makes steering swing, and the swings seem to confirm it.
+        if weights[2] < (least := _LEAST_FEEDBACK * slope):
+            prior[2], spreads[2] = least, 0.0
+            weights = _regression(terms, above_k, noise_k, prior, spreads)
+        weights[1] = max(weights[1], 0.0)
+        return cls(weights, sets_heat)
 
     def answer(self, history: History, room_c: float, emitter_c: float) -> Answer:
         """Return how the unit would answer now."""
@@ -235,7 +229,6 @@ class Model:
             "rated_w": self.performance.rated_w,
             "performance": self.performance.weights,
             "curve": self.curve.weights,
-            "sets_heat": self.curve.sets_heat,
             "checks": {
                 key: getattr(self, key) for key in ("noise_k", "error_k", "drift_k", "power_error")
             },
@@ -247,7 +240,7 @@ class Model:
         return cls(
             building=Building(state["emitter"], state["building"], state["reads_supply"]),
             performance=Performance(state["rated_w"], state["performance"]),
-            curve=Curve(state["curve"], state["sets_heat"]),
+            curve=Curve(state["curve"], not state["reads_supply"]),
             **state["checks"],
         )
 

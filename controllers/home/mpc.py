@@ -21,6 +21,8 @@ from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S, STEP_S, STEPS_PER_D
 from heatlab.twin.home.tariff import Peak
 
 _FILTER_DAYS = 3
+_FIRST_FITS, _FIRST_LIVELY_FITS = 3, 7  # a room that jumps is easily taken for a heavy one
+_LEAST_STORE_KH = 25.0  # the band's heat, over the heat loss
 # A cut costs little, so a lower peak is defended than is planned for.
 _PLANNED_TIMES, _DEFENDED_TIMES = 1.5, 5.0
 _SURPRISE_K, _DOUBT_S = 0.8, 3 * HOUR_S
@@ -156,6 +158,9 @@ class HomeMpc(Controller):
         if self._falls_short(now.schedule) or (demand := dispatch.demand(now)) is None:
             self._steering.release()
             actions = dispatch.electric(now, known(self.history.latest["power_w"], 0.0))
+        elif self._stores_little(now):
+            actions = self._steering.tank_alone(now, demand)
+            actions |= dispatch.electric(now, known(self.history.latest["power_w"], 0.0))
         else:
             actions = self._steering.actions(now, demand, dispatch.progress.owed_wh)
             actions |= dispatch.electric(now, demand.power_w)
@@ -230,9 +235,17 @@ class HomeMpc(Controller):
             heat_w > 0.8 * rated_w and (schedule.low_c - schedule.indoor_c)[4:12].max() > 0.15
         )
 
+    def _stores_little(self, now: Moment) -> bool:
+        """Tell whether moving the zones' heat would gain less than the plan's margins cost."""
+        building, schedule = now.model.building, now.schedule
+        band_k = float((schedule.high_c - schedule.low_c).mean())
+        return bool(1e3 * building.storage[1] * band_k < _LEAST_STORE_KH * building.loss_w_k)
+
     def _solve(self) -> None:
         model, last, self.schedule = self.model, self.schedule, None
-        if model is None or not model.fits or self._fits < 3:
+        if model is None or not model.fits or self._fits < _FIRST_FITS:
+            return
+        if self._fits < _FIRST_LIVELY_FITS and self.history.is_lively():
             return
         if self.history.time_s < self._doubted_until_s:
             return

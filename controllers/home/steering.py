@@ -35,11 +35,16 @@ class Steering:
         self._least_w = home.heat_pump.min_share * home.heat_pump.heat_w
         self.memory = Memory()
 
-    def release(self) -> None:
-        """Leave the heating to the unit."""
-        for name in self.memory.held:
+    def release(self, kept: str = "") -> None:
+        """Leave the heating to the unit, but for one setting that may be `kept`."""
+        for name in [name for name in self.memory.held if name != kept]:
             self.memory.changes_s[name].append(self._history.time_s)
-        self.memory.held = {}
+            del self.memory.held[name]
+
+    def tank_alone(self, now: Moment, demand: Demand) -> Actions:
+        """Leave the zones to the unit, and return the tank's setpoint if it takes one."""
+        self.release(kept="tank_setpoint_c")
+        return self._tank_setpoint(now, demand) if self._home.steering == "setpoint" else {}
 
     def actions(self, now: Moment, demand: Demand, owed_wh: float) -> Actions:
         """Return the heating's actions. `owed_wh` is the heat by which the zones are behind."""
@@ -67,7 +72,7 @@ class Steering:
     def _by_setpoints(
         self, now: Moment, demand: Demand, emitter_c: float, answer: Answer
     ) -> Actions:
-        latest, label, schedule = self._history.latest, self._home.tank, now.schedule
+        latest, schedule = self._history.latest, now.schedule
         building = now.model.building
         setpoint_c = self.memory.held.get("setpoint_c", math.nan)
         is_off = setpoint_c < now.room_c - 0.7 * _OFF_BELOW_K
@@ -92,12 +97,15 @@ class Steering:
             wanted_c = answer.setpoint_c(supply_c - self.memory.bias_k)
             step_k = _LEAST_CHANGE * self._home.heat_pump.heat_w / building.water_w_k / answer.gain
             setpoint_c = self._hold("setpoint_c", wanted_c, step_k, demand.is_cut)
-        actions = {"setpoint_c": setpoint_c}
-        if label and not math.isnan(schedule.tank_c[now.k]):
-            top_c = max(label.high_c, demand.cleanses * self._home.legionella_c)
-            tank_c = top_c if demand.to_tank and not demand.is_cut else label.low_c - 2
-            actions["tank_setpoint_c"] = self._hold("tank_setpoint_c", tank_c, 0)
+        actions = {"setpoint_c": setpoint_c} | self._tank_setpoint(now, demand)
         return actions | self._valves(now, setpoint_c, 0.02, demand.is_cut)
+
+    def _tank_setpoint(self, now: Moment, demand: Demand) -> Actions:
+        if (label := self._home.tank) is None or math.isnan(now.schedule.tank_c[now.k]):
+            return {}
+        top_c = max(label.high_c, demand.cleanses * self._home.legionella_c)
+        tank_c = top_c if demand.to_tank and not demand.is_cut else label.low_c - 2
+        return {"tank_setpoint_c": self._hold("tank_setpoint_c", tank_c, 0)}
 
     def _by_sg_ready(
         self, now: Moment, demand: Demand, emitter_c: float, answer: Answer
