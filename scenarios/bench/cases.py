@@ -51,17 +51,17 @@ class Selection:
 
 @dataclass(frozen=True)
 class _Contender:
-    """A controller, and the keys with which it runs in a room and in a home, if it does."""
+    """A controller, and the keys with which it runs in a room and in a home, or why it cannot."""
 
     name: str
-    in_a_room: dict[str, Any] | None
-    in_a_home: dict[str, Any] | None
+    in_a_room: dict[str, Any] | HeatlabError
+    in_a_home: dict[str, Any] | HeatlabError
 
 
 def plan(selection: Selection, staged: StudyFolder) -> Manifest:
     """Check all that was chosen, and write each case with its files to a scratch folder."""
     notes = list(_checked_data(selection))
-    contenders = _contenders(selection, notes)
+    contenders = _contenders(selection)
     plants = _installed(selection, notes)
     packer, cases = Packer(staged), list[Case]()
     baseline_code, all_code = _code(*_BASELINE_CODE), _code(*_BASELINE_CODE, "controllers/**/*.py")
@@ -82,7 +82,7 @@ def plan(selection: Selection, staged: StudyFolder) -> Manifest:
                 code = baseline_code if case.types[name] == BASELINE else all_code
                 cases.append(replace(case, keys={name: key_of([case.keys[name], code])}))
     if not cases:
-        raise InputError("\n".join(["nothing is left to run:", *notes]))
+        raise InputError("\n".join(["nothing is left to run:", *dict.fromkeys(notes)]))
     return Manifest(
         name=NAME,
         origin=NAME,
@@ -99,7 +99,7 @@ def plan(selection: Selection, staged: StudyFolder) -> Manifest:
             "controllers": [each.name for each in contenders],
             "settings": {k: scrubbed(value_in_words(v)) for k, v in selection.settings.items()},
             "plants": {name: vars(PLANTS[name]) for name in plants},
-            "notes": notes,
+            "notes": list(dict.fromkeys(notes)),
         },
     )
 
@@ -156,7 +156,7 @@ def _advice(error: str) -> str:
     return f"Run: {fetch}{rest}" if fetch else error
 
 
-def _contenders(selection: Selection, notes: list[str]) -> list[_Contender]:
+def _contenders(selection: Selection) -> list[_Contender]:
     names = [name_of(entry) for entry in selection.controllers]
     for name in {name for name in names if names.count(name) > 1}:
         raise InputError(
@@ -172,10 +172,10 @@ def _contenders(selection: Selection, notes: list[str]) -> list[_Contender]:
             )
         if name not in names:
             raise InputError(f"{key}: {name} does not run; list it among the controllers")
-    return [_contender(entry, selection.settings, notes) for entry in selection.controllers]
+    return [_contender(entry, selection.settings) for entry in selection.controllers]
 
 
-def _contender(entry: str, settings: Mapping[str, Any], notes: list[str]) -> _Contender:
+def _contender(entry: str, settings: Mapping[str, Any]) -> _Contender:
     """Find by trial what a controller suits. In a home it gets the first steering that works."""
     name = name_of(entry)
     keys = {key: value for key, value in settings.items() if key.split(".")[1] == name}
@@ -192,14 +192,9 @@ def _contender(entry: str, settings: Mapping[str, Any], notes: list[str]) -> _Co
         if isinstance(room, InputError) and isinstance(homes[0], InputError):
             raise InputError("\n".join(dict.fromkeys(map(str, (homes[0], room)))))
         return _Contender(name, keys, keys)  # it is broken, and its cases will say how
-    if room:
-        notes.append(f"{name} does not suit a room: {room}")
     if all(homes):
-        notes.append(f"{name} does not suit a home: {homes[0]}")
-    elif len(homes) > 1:
-        notes.append(f'{name} runs in homes with steering = "{steering}".')
-    steered = keys | ({_STEERING: steering} if len(homes) > 1 else {})
-    return _Contender(name, None if room else keys, None if all(homes) else steered)
+        return _Contender(name, keys, homes[0] or keys)
+    return _Contender(name, room or keys, keys | ({_STEERING: steering} if len(homes) > 1 else {}))
 
 
 def _fault(scenario: str, keys: Mapping[str, Any], name: str) -> HeatlabError | None:
@@ -220,9 +215,15 @@ def _entrants(
     declared = scenario.home and scenario.home.plant_signals
     for each in contenders:
         keys = each.in_a_home if scenario.home else each.in_a_room
-        if keys is None or (each.name == "optimum" and scenario.foreign_plant):
-            continue
-        if declared and declared.takes not in ("power", keys.get(_STEERING, declared.takes)):
+        if isinstance(keys, HeatlabError):
+            notes.append(
+                f"{each.name} does not suit a {'home' if scenario.home else 'room'}: {keys}"
+            )
+        elif unforeseen := scenario.unforeseen_by(each.name):
+            notes.append(f"{each.name} does not suit an outside plant, as it needs {unforeseen}.")
+        elif declared and declared.takes not in ("power", keys.get(_STEERING, declared.takes)):
             notes.append(f"{each.name} does not suit {plant}, which takes only {declared.takes}.")
         else:
+            if _STEERING in keys:
+                notes.append(f'{each.name} runs in homes with steering = "{keys[_STEERING]}".')
             yield each.name, keys
