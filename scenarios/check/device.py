@@ -15,7 +15,8 @@ from heatlab.scenarios.check.findings import Finding, finding
 from heatlab.scenarios.live.scenario import bars_to_control, live_of, refuse
 from heatlab.scenarios.schema.files import find, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.twin.core.errors import HeatlabError
+from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.user_code import is_custom
 from heatlab.twin.devices.driver import KINDS, SENSORS, SETPOINT_TOLERANCE_K, HeaterState, Reading
 from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.own import OwnHeater, OwnLink
@@ -32,6 +33,11 @@ def check_device(
     name: str | Path, changes: Mapping[str, Any], try_heaters: bool, seconds: int
 ) -> Iterator[Finding]:
     """Yield a finding for each check. Only with `try_heaters` is any command sent."""
+    if is_custom(str(name)):
+        raise InputError(
+            f"a device is checked with its sensors and heaters, so name a lab's scenario that has "
+            f'[live.links.NAME] with protocol = "{name}"'
+        )
     scenario = load_scenario(path := find(name), changes)
     if not (scenario.live and any(isinstance(e, OwnLink) for e in scenario.live.links.values())):
         refuse(path, ['live.links: none has protocol = "file.py:Class"; use heatlab live --check'])

@@ -197,7 +197,7 @@ class _Trials:
     ) -> tuple[pd.DataFrame, State | None]:
         """Return the signals of 6 hours with these actions, and the state at the step `save_at`."""
         rows, saved = {}, None
-        with closing(self._scenario.new_plant(state)) as plant:
+        with closing(self._scenario.bare_plant(state)) as plant:
             for step, given in islice(enumerate(self._given), first, None):
                 when = given["time_s"], given["wall_s"]
                 saved = plant.state() if step == save_at else saved

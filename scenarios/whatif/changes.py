@@ -75,7 +75,8 @@ def with_changes(base: Scenario, changes: Mapping[str, Any], scratch: Path) -> S
 def _check_own_plant(old: Scenario, new: Scenario, changes: Mapping[str, Any]) -> None:
     """Raise an InputError for another plant, and for keys that an own plant does not read."""
     if not (old.own_plant and new.own_plant and old.own_plant.kind == new.own_plant.kind):
-        raise InputError("home.plant: a fork starts from the state of the run's plant, so keeps it")
+        key = "home.plant" if old.home else "room.plant"
+        raise InputError(f"{key}: a fork starts from the state of the run's plant, so keeps it")
     unused = {f"room.{key}" for key in Room().used_keys().keys() - new.room.used_keys().keys()}
     unused |= {
         f"home.zones.{z}.{k}" for z in (new.home.zones if new.home else ()) for k in ROOM_KEYS

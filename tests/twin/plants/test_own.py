@@ -4,9 +4,11 @@ import shutil
 import threading
 from pathlib import Path
 
+import guests
 import numpy as np
 import pandas as pd
 import pytest
+import tomli_w
 from influx_mock import InfluxMock
 from running import command_here, rows
 
@@ -155,6 +157,13 @@ def test_a_plant_that_hangs_ends_the_run_and_is_closed(tmp_path):
     with pytest.raises(heatlab.HeatlabError, match=r"step hung: .* raise room\.plant_timeout_s"):
         heatlab.run("demo", keys, out=tmp_path / "run", progress=False)
     assert closed.is_set()
+
+
+def test_a_plant_is_checked_alone_among_simulators(tmp_path):
+    file = example(tmp_path, "myroom")
+    maker = guests.table("80.0", gives=["market_eur_mwh"])
+    file.write_text(file.read_text("utf-8") + tomli_w.dumps({"simulator": {"m": maker}}), "utf-8")
+    assert command_here("check-plant", file).returncode == 0
 
 
 def test_the_curve_holds_its_setpoint_even_if_it_is_set_wrongly():
