@@ -311,7 +311,7 @@ def _replaced(scenario: Scenario) -> set[str]:
     tables = scenario.simulator.values()
     given = given_by(scenario.simulator)
     read = {wire.signal for table in tables for wire in table.inputs.values()}
-    prices = {PRICE, EXPORT} if scenario.home else {PRICE}
+    prices = {PRICE, EXPORT} if scenario.home or scenario.has_pv else {PRICE}
     replaced = {
         "weather": given.issuperset(WEATHER) and read.isdisjoint(WEATHER),
         "prices": (MARKET in given or given >= prices) and read.isdisjoint(prices),

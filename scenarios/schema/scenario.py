@@ -20,6 +20,7 @@ from heatlab.controllers.registry import (
 )
 from heatlab.scenarios.schema.live import Live
 from heatlab.simulators.extra.table import (
+    EXPORT,
     MOST_SIMULATORS,
     SimulatorTable,
     check_wiring,
@@ -155,9 +156,8 @@ class Scenario(Span):
     @model_validator(mode="after")
     def _asks_only_what_its_kind_has(self) -> Self:
         home = self.home
-        self.tariff.check_for(
-            is_home=home is not None, has_meter=self.has_meter, has_pv=self.has_pv
-        )
+        sells = self.has_pv and EXPORT not in given_by(self.simulator)  # at the tariff's price
+        self.tariff.check_for(is_home=home is not None, has_meter=self.has_meter, has_pv=sells)
         check_for_home(home, self.faults, self.safety)
         if home is None:
             return self

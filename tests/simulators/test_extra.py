@@ -87,6 +87,14 @@ def test_a_name_that_just_misses_the_bill_is_pointed_out(capsys):
     ]
 
 
+def test_export_has_a_simulators_price_or_else_the_scenarios():
+    pv, paid = table("5000.0", gives=["pv_w"]), table("90.0", gives=["price_eur_mwh"])
+    assert run(pv=pv, paid=paid).summary()["inputs"]["prices"]["synthetic"]
+    sold = table("30.0", gives=["export_eur_mwh"])
+    steps = run(keys={"tariff.fixed_eur_mwh": 300}, pv=pv, sold=sold).steps("thermostat")
+    np.testing.assert_allclose(steps["cost_eur"], steps["meter_w"] * 30 / 12e6, atol=1e-8)
+
+
 def test_a_homes_battery_stores_a_simulators_pv():
     keys = {"home.battery": True, "home.load": False}
     steps = run("home", keys, pv=table("6000.0", gives=["pv_w"])).steps("thermostat")
