@@ -50,7 +50,7 @@ def bench(
         Path | None, option("DIR", "Where results are kept and reused. The default is runs/bench.")
     ] = None,
 ) -> None:
-    """Score controllers on a fixed suite of plants and winters."""
+    """Score controllers on a fixed suite of plants."""
     from heatlab.scenarios import api
     from heatlab.scenarios.bench.table import Scores
     from heatlab.scenarios.report.bench import outcome
