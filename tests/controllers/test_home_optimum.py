@@ -10,7 +10,7 @@ from scipy.sparse import diags
 import heatlab
 from heatlab.controllers.home.optimum import search
 from heatlab.controllers.home.optimum.programme import Course
-from heatlab.controllers.home.optimum.truth import Moment, Truth
+from heatlab.controllers.home.optimum.truth import TrueState, Truth
 from heatlab.controllers.registry import build
 from heatlab.scenarios.run.rollout import (
     first_states,
@@ -83,7 +83,7 @@ def test_highs_finds_nothing_cheaper_than_the_programme_s_answer(monkeypatch):
     monkeypatch.setattr(piqp, "SparseSolver", Watched)
     known = hindsight(home(SPRING | {"home.battery": True}, "optimum", days=3), "optimum")
     truth = Truth(known)
-    span, start = slice(0, truth.count), Moment.of(known.new_episode(), truth.time_s[0])
+    span, start = slice(0, truth.count), TrueState.of(known.new_episode(), truth.time_s[0])
     search.relaxed(truth, span, start, Course.guessed(truth, span)).solve(1e-8)
     upper, cost, equal, totals, at_most, _, limits, least, most = given
     x = found[0].result.x

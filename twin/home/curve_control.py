@@ -12,7 +12,7 @@ from pydantic import Field
 
 from heatlab.twin.core.settings import Settings, in_kilo
 from heatlab.twin.core.time import STEP_H, STEPS_PER_HOUR
-from heatlab.twin.home import unit
+from heatlab.twin.home import unit_control
 from heatlab.twin.home.heat_pump import HeatPumpLabel
 from heatlab.twin.home.nameplate import SG_BLOCKED
 from heatlab.twin.home.tank import TankLabel
@@ -81,8 +81,8 @@ class CurveControl:
         self._control, self._has_tank, most_w = control, tank is not None, control.rated_w(pump)
         self._least_w = pump.min_share * most_w
         self._design_w = control.design_w or _USUAL_DESIGN_SHARE * most_w
-        self._unit: dict[str, Any] = dict.fromkeys((*unit.STATE, "correction_k"), 0.0)
-        self._unit |= unit.label_settings(pump, tank) | {"rated_w": most_w}
+        self._unit: dict[str, Any] = dict.fromkeys((*unit_control.STATE, "correction_k"), 0.0)
+        self._unit |= unit_control.label_settings(pump, tank) | {"rated_w": most_w}
         # At half the least power, the energy integral takes a cycle to go up and down its range.
         self._unit["cycle_j"] = self._least_w * control.cycle_minutes * 60 / 8
         self._kept: dict[str, Any] = {"outdoors_c": [], "trends": [], "supply_c": None}
@@ -96,35 +96,34 @@ class CurveControl:
     ) -> tuple[float, bool]:
         """Return the electric power, and whether it goes to the tank.
 
-        `given` has `unit.ASKED`, `outdoor_c`, `most_power_w` and the tank's readings, and each zone
-        has `unit.ZONE_ASKED`.
+        `given` has `unit_control.ASKED`, `outdoor_c`, `most_power_w` and the tank's readings.
+        Each zone has `unit_control.ZONE_ASKED`.
         """
         own = self._unit
-        own |= {name: given[name] for name in unit.ASKED}
+        own |= {name: given[name] for name in unit_control.ASKED}
         is_commanded, to_tank = not math.isnan(own["asked_w"]), False
         wanted_w, error_k = self._curve_w(given["outdoor_c"], zones)
         if self._has_tank:
             if self._control.tank_first:
                 own["lack_k"] = 0.0
-            unit.tank_target_c(own, given["tank_middle_c"])
+            unit_control.tank_target_c(own, given["tank_middle_c"])
             to_tank = is_sent = own["asked_tank"] == 1
-            if unit.tank_takes_unit(own, given["tank_c"], given["tank_middle_c"]):
+            if unit_control.tank_takes_unit(own, given["tank_c"], given["tank_middle_c"]):
                 to_tank, is_commanded = True, is_sent and own["asked_w"] > 0
         if is_commanded:
             wanted_w = own["asked_w"]
         elif to_tank:
             is_urgent, gentle_w = given["tank_c"] < own["tank_low_c"], self._control.tank_w
-            usual_w = (
-                gentle_w if gentle_w and not is_urgent else unit.reheat_w(own, given["tank_c"])
-            )
+            own_w = unit_control.reheat_w(own, given["tank_c"])
+            usual_w = gentle_w if gentle_w and not is_urgent else own_w
             wanted_w = max(usual_w, self._least_w)
         elif wanted_w > 0:
             self._correct(error_k, wanted_w >= min(own["rated_w"], given["most_power_w"]))
-        power_w = unit.compressor_w(own, wanted_w, wanted_w, self._least_w)
-        power_w = power_w if is_commanded else unit.ramped_w(own, power_w, self._least_w)
+        power_w = unit_control.compressor_w(own, wanted_w, wanted_w, self._least_w)
+        power_w = power_w if is_commanded else unit_control.ramped_w(own, power_w, self._least_w)
         most_w = min(own["rated_w"], given["most_power_w"])
         power_w = min(power_w, most_w) if most_w >= self._least_w else 0.0
-        unit.note_run(own, power_w)
+        unit_control.note_run(own, power_w)
         return float(power_w), bool(to_tank)
 
     def note_supply(self, supply_c: float) -> None:
@@ -133,7 +132,7 @@ class CurveControl:
 
     def state(self) -> dict[str, Any]:
         """Return JSON values to go on from."""
-        names = (name for name in (*unit.STATE, "correction_k") if name != "due_steps")
+        names = (name for name in (*unit_control.STATE, "correction_k") if name != "due_steps")
         return self._kept | {"unit": {name: float(self._unit[name]) for name in names}}
 
     def _curve_w(
@@ -148,7 +147,7 @@ class CurveControl:
         kept["trends"] = list(map(self._followed, before, read_c))
         needs, own["lack_k"] = [], 0.0
         for zone, (room_c, slope_k_h) in zip(zones, kept["trends"], strict=True):
-            asked_c = unit.room_setpoint_c(own, zone)
+            asked_c = unit_control.room_setpoint_c(own, zone)
             setpoint_c = asked_c + control.offset_k
             lack_k = setpoint_c - room_c
             own["lack_k"] = max(own["lack_k"], lack_k - max(asked_c - zone["own_c"], 0.0))

@@ -5,42 +5,33 @@ the network is solved exactly. The supply is what drives that heat into the emit
 the step's end, so that even an emitter without mass stays stable.
 """
 
-import inspect
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
 
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import STEP_S
-from heatlab.twin.home import heat_pump, tank, unit
-from heatlab.twin.home.compiled import compiled
+from heatlab.twin.home import heat_pump, tank, unit_control
+from heatlab.twin.home.compiled import compiled, jitable
 from heatlab.twin.home.heat_pump import HeatPump, capacity_w, cop, frost_share
 from heatlab.twin.home.tank import LAYERS, MIDDLE, TankLabel
 from heatlab.twin.home.zones import EMITTER, NODES, Zone, between_zones_w_k, network_of
 
-GIVEN = ("outdoor_c", "ghi_w_m2", "most_power_w", "wanted_draw_w", *unit.ASKED)
-ZONE_GIVEN = ("gain_w", *unit.ZONE_ASKED)
+GIVEN = ("outdoor_c", "ghi_w_m2", "most_power_w", "wanted_draw_w", *unit_control.ASKED)
+ZONE_GIVEN = ("gain_w", *unit_control.ZONE_ASKED)
 RESULTS = ("power_w", "supply_c", "heat_w", "tank_heat_w", "backup_w", "draw_w", "stored_j")
 STORED_ABOVE_C = 20.0
 
-_STATE = (*unit.STATE, "frost_j", "steps")
-_SERIES = {"layers_c": LAYERS, "outdoors_c": unit.CURVE_STEPS}
+_STATE = (*unit_control.STATE, "frost_j", "steps")
+_SERIES = {"layers_c": LAYERS, "outdoors_c": unit_control.CURVE_STEPS}
 _DEFROST_SWING_K = 0.25  # the most that one defrost takes from the air and emitters
 _BISECTIONS = 32
 _SHOWN = ("layers_c", "on", "due_steps")
 _HOME_STEP = ("to_tank", "commanded")
 _ZONE_STEP = ("free_c", "heat_w")
-
-# The parts of a step allocate nothing, and counting references would take longer than they do.
-part: Any = register_jitable(_nrt=False, error_model="numpy")
-for _module in (heat_pump, tank, unit):
-    for _, _function in inspect.getmembers(_module, inspect.isfunction):
-        if _function.__module__ == _module.__name__:
-            part(_function)
 
 
 class Heating:
@@ -68,11 +59,13 @@ class Heating:
         each = [_zone_figures(h[0], m) for h, m in zip(distinct, matrices, strict=True)]
         own, each = [own[row] for row in rows], [each[row] for row in rows]
         self.homes, flat = _records(
-            own, (*GIVEN, *RESULTS, *_STATE, *unit.DECIDED, *_HOME_STEP), _SERIES
+            own, (*GIVEN, *RESULTS, *_STATE, *unit_control.DECIDED, *_HOME_STEP), _SERIES
         )
         self.given, self.results = flat[:, : len(GIVEN)], flat[:, len(GIVEN) :][:, : len(RESULTS)]
         self.zones, flat = _records(
-            each, (*ZONE_GIVEN, *unit.ZONE_STATE, *unit.ZONE_DECIDED, *_ZONE_STEP), {}
+            each,
+            (*ZONE_GIVEN, *unit_control.ZONE_STATE, *unit_control.ZONE_DECIDED, *_ZONE_STEP),
+            {},
         )
         self.zones_given = flat[..., : len(ZONE_GIVEN)]
         self.layers_c, self.is_on, self.due_steps = (self.homes[name] for name in _SHOWN)
@@ -98,9 +91,8 @@ class Heating:
 
     def _remembered(self) -> dict[str, Floats]:
         own = {name: self.homes[name] for name in (*_STATE, *_SERIES)}
-        return (
-            own | {name: self.zones[name] for name in unit.ZONE_STATE} | {"nodes_c": self.nodes_c}
-        )
+        own |= {name: self.zones[name] for name in unit_control.ZONE_STATE}
+        return own | {"nodes_c": self.nodes_c}
 
     def _restore(self, state: dict[str, Any]) -> None:
         if np.shape(state["nodes_c"]) != self.nodes_c.shape:
@@ -117,7 +109,7 @@ def home_figures(
     buffer_j_k = sum(z.air_capacity_j_k + z.sized_emitter().capacity_j_k for z in zones.values())
     return {
         **pump.ratings(),
-        **unit.settings(zones, pump, label),
+        **unit_control.settings(zones, pump, label),
         "defrost_j": min(pump.heat_w * STEP_S, _DEFROST_SWING_K * buffer_j_k),
         "layer_j_k": own.capacity_j_k / LAYERS,
         "tank_kept": math.exp(-own.standing_loss_w_k * STEP_S / own.capacity_j_k),
@@ -131,7 +123,7 @@ def _zone_figures(zones: Mapping[str, Zone], matrix: Floats) -> list[dict[str, f
     return [
         settings | {"rise_k_w": 1 / zone.sized_emitter().water_conductance_w_k + k_w}
         for settings, zone, k_w in zip(
-            unit.zone_settings(zones), zones.values(), warming_k_w, strict=True
+            unit_control.zone_settings(zones), zones.values(), warming_k_w, strict=True
         )
     ]
 
@@ -171,7 +163,7 @@ def _step_homes(
             home["stored_j"] += home["layer_j_k"] * (home["layers_c"][n] - STORED_ABOVE_C)
 
 
-@part
+@jitable
 def _drift(home: Any, zones: Any, matrix: Floats, nodes_c: Floats, free_c: Floats) -> None:
     """Find where the nodes would be after the step, without heat from the unit."""
     size, count = len(nodes_c), len(zones)
@@ -186,7 +178,7 @@ def _drift(home: Any, zones: Any, matrix: Floats, nodes_c: Floats, free_c: Float
         zones[z]["free_c"] = free_c[NODES * z + EMITTER]
 
 
-@part
+@jitable
 def _warm(zones: Any, matrix: Floats, free_c: Floats, nodes_c: Floats) -> None:
     for n in range(len(nodes_c)):
         nodes_c[n] = free_c[n]
@@ -194,26 +186,27 @@ def _warm(zones: Any, matrix: Floats, free_c: Floats, nodes_c: Floats) -> None:
             nodes_c[n] += matrix[n, len(nodes_c) + 2 + z] * zones[z]["heat_w"]
 
 
-@part
+@jitable
 def _mean_outdoor_c(home: Any) -> float:
     outdoors_c, total_c = home["outdoors_c"], 0.0
-    outdoors_c[int(home["steps"]) % unit.CURVE_STEPS] = home["outdoor_c"]
+    outdoors_c[int(home["steps"]) % unit_control.CURVE_STEPS] = home["outdoor_c"]
     home["steps"] += 1
-    known = min(int(home["steps"]), unit.CURVE_STEPS)
+    known = min(int(home["steps"]), unit_control.CURVE_STEPS)
     for n in range(known):
         total_c += outdoors_c[n]
     return total_c / known
 
 
-@part
+@jitable
 def _run_unit(home: Any, zones: Any, between_w_k: Floats) -> None:
     """Let the unit decide, and give its heat to either the zones or the tank."""
     layers_c, outdoor_c = home["layers_c"], home["outdoor_c"]
     frost = frost_share(home, outdoor_c)
-    unit.follow_curve(home, zones, between_w_k, _mean_outdoor_c(home), 1 - frost)
+    unit_control.follow_curve(home, zones, between_w_k, _mean_outdoor_c(home), 1 - frost)
     needed_w, room_w = _turn_to_tank(home)
     if home["to_tank"] and not home["commanded"]:
-        home["wanted_w"] = home["steady_w"] = min(unit.reheat_w(home, layers_c[-1]), needed_w)
+        reheat_w = unit_control.reheat_w(home, layers_c[-1])
+        home["wanted_w"] = home["steady_w"] = min(reheat_w, needed_w)
 
     least_w = min(heat_pump.least_heat_w(home), _capacity_w(home, zones, home["last_w"]))
     least_power_w = _power_w(home, zones, least_w)
@@ -225,7 +218,7 @@ def _run_unit(home: Any, zones: Any, between_w_k: Floats) -> None:
     if heat_w == 0 and home["steady_w"] > 0:
         power_w = min(heat_pump.RESTING_SHARE * least_power_w, home["most_power_w"])
     backup_w = min(_backup_w(home, zones, heat_w, room_w), home["most_power_w"] - power_w)
-    unit.note_run(home, heat_w)
+    unit_control.note_run(home, heat_w)
 
     gross_w = heat_w + backup_w
     home["supply_c"] = _supply_c(home, zones, gross_w)
@@ -236,21 +229,21 @@ def _run_unit(home: Any, zones: Any, between_w_k: Floats) -> None:
     home["power_w"], home["backup_w"] = power_w + backup_w, backup_w
     if home["has_tank"]:
         tank.heat(layers_c, home["layer_j_k"], home["tank_heat_w"])
-        unit.count_down_legionella(home, layers_c[0])
+        unit_control.count_down_legionella(home, layers_c[0])
 
 
-@part
+@jitable
 def _turn_to_tank(home: Any) -> tuple[float, float]:
     """Draw, and choose between zones and tank. Return the heat that it needs, and that it takes."""
     layers_c, is_asked = home["layers_c"], home["asked_w"] == home["asked_w"]
     home["to_tank"], home["commanded"] = 0.0, is_asked
     if not home["has_tank"]:
         return 0.0, math.inf
-    target_c = unit.tank_target_c(home, layers_c[MIDDLE])
+    target_c = unit_control.tank_target_c(home, layers_c[MIDDLE])
     home["draw_w"] = tank.draw(layers_c, home["layer_j_k"], home["wanted_draw_w"])
     tank.cool(layers_c, home["tank_kept"])
     is_sent = home["asked_tank"] == 1
-    if unit.tank_takes_unit(home, layers_c[-1], layers_c[MIDDLE]):
+    if unit_control.tank_takes_unit(home, layers_c[-1], layers_c[MIDDLE]):
         home["commanded"] = is_sent and home["asked_w"] > 0 and not home["cleansing"]
     elif is_sent and not home["cleansing"]:
         target_c = home["tank_high_c"]
@@ -263,7 +256,7 @@ def _turn_to_tank(home: Any) -> tuple[float, float]:
     )
 
 
-@part
+@jitable
 def _demand_w(home: Any, zones: Any, least_w: float, least_power_w: float) -> float:
     """Return the heat that the compressor is to give, by command or by the unit's own rules."""
     if home["commanded"]:
@@ -274,22 +267,22 @@ def _demand_w(home: Any, zones: Any, least_w: float, least_power_w: float) -> fl
     elif home["to_tank"]:
         home["wanted_w"] = home["steady_w"] = max(home["wanted_w"], least_w)
     elif len(zones) > 1:
-        unit.hurry_for_a_cold_zone(home)
-    heat_w = unit.compressor_w(home, home["wanted_w"], home["steady_w"], least_w)
-    return heat_w if home["commanded"] else unit.ramped_w(home, heat_w, least_w)
+        unit_control.hurry_for_a_cold_zone(home)
+    heat_w = unit_control.compressor_w(home, home["wanted_w"], home["steady_w"], least_w)
+    return heat_w if home["commanded"] else unit_control.ramped_w(home, heat_w, least_w)
 
 
-@part
+@jitable
 def _backup_w(home: Any, zones: Any, heat_w: float, room_w: float) -> float:
     if not home["to_tank"]:
         is_own = heat_w > 0 and not home["commanded"]
-        return is_own * unit.backup_for_zones_w(home, _capacity_w(home, zones, heat_w))
+        return is_own * unit_control.backup_for_zones_w(home, _capacity_w(home, zones, heat_w))
     if _supply_c(home, zones, heat_w) < home["max_supply_c"] - 0.01 or home["steady_w"] <= 0:
         return 0.0
     return max(min(home["element_w"], min(home["wanted_w"], room_w) - heat_w), 0.0)
 
 
-@part
+@jitable
 def _defrost_w(home: Any, heat_w: float, frost: float) -> float:
     """Let frost grow, and return the heat that a defrost takes in this step, if there is one."""
     home["frost_j"] += frost * heat_w * STEP_S
@@ -300,7 +293,7 @@ def _defrost_w(home: Any, heat_w: float, frost: float) -> float:
     return taken_w
 
 
-@part
+@jitable
 def _supply_c(home: Any, zones: Any, heat_w: float) -> float:
     """Share this heat out as the valves do, and return the supply that it takes."""
     if home["to_tank"]:
@@ -323,17 +316,17 @@ def _supply_c(home: Any, zones: Any, heat_w: float) -> float:
     return supply_c
 
 
-@part
+@jitable
 def _power_w(home: Any, zones: Any, heat_w: float) -> float:
     return heat_w / cop(home, home["outdoor_c"], _supply_c(home, zones, heat_w))
 
 
-@part
+@jitable
 def _capacity_w(home: Any, zones: Any, heat_w: float) -> float:
     return capacity_w(home, home["outdoor_c"], _supply_c(home, zones, heat_w))
 
 
-@part
+@jitable
 def _is_possible(home: Any, zones: Any, heat_w: float, most_power_w: float) -> bool:
     supply_c = _supply_c(home, zones, heat_w)
     return (
@@ -343,7 +336,7 @@ def _is_possible(home: Any, zones: Any, heat_w: float, most_power_w: float) -> b
     )
 
 
-@part
+@jitable
 def _possible_w(home: Any, zones: Any, heat_w: float, most_power_w: float) -> float:
     """Return as much of this heat as capacity, supply temperature and electric power allow."""
     if heat_w == 0 or _is_possible(home, zones, heat_w, most_power_w):

@@ -14,8 +14,8 @@ from heatlab.twin.feeds.household import Draws, Load, Pv
 from heatlab.twin.home.battery import Battery
 from heatlab.twin.home.curve_control import Control
 from heatlab.twin.home.guard import Band, Comfort, Guard
+from heatlab.twin.home.guard_stages import guard_of
 from heatlab.twin.home.heat_pump import HeatPump, HeatPumpLabel, Steering
-from heatlab.twin.home.limits import guard_of
 from heatlab.twin.home.nameplate import SG_BLOCKED, SG_ORDERED, Nameplate, prefixes_of
 from heatlab.twin.home.network import Network
 from heatlab.twin.home.pv import PvArray

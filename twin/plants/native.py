@@ -12,6 +12,7 @@ from heatlab.twin.core.layout import APPLIED, J_PER_KWH, Signals
 from heatlab.twin.core.randomness import uniforms
 from heatlab.twin.core.time import STEP_H, STEP_S, STEPS_PER_WEEK, Span, slot_of
 from heatlab.twin.feeds.weather import Weather
+from heatlab.twin.home import unit_control
 from heatlab.twin.home.guard import Comfort
 from heatlab.twin.home.network import Home, reading_c
 from heatlab.twin.home.tank import MIDDLE
@@ -118,7 +119,7 @@ class NativeHome(SimulatedHome):
         heating, slot, read = self._heating, slot_of(wall_s), self._zone_readings(time_s)
         wanted_w = self._draws.at(time_s, wall_s) if self._draws else 0.0
         most_w = self._electric.most_power_w(time_s, wall_s, signals)
-        asked = [signals.get(name, math.nan) for name in ASKED.values()]
+        asked = [signals.get(ASKED[name], math.nan) for name in unit_control.ASKED]
         self._fill(
             heating.given, (signals["outdoor_c"], signals["ghi_w_m2"], most_w, wanted_w, *asked)
         )

@@ -29,7 +29,7 @@ from heatlab.twin.core.worker import HungError, SideThread
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
 from heatlab.twin.feeds.weather import Weather
-from heatlab.twin.home import unit
+from heatlab.twin.home import unit_control
 from heatlab.twin.home.curve_control import Control, CurveControl
 from heatlab.twin.home.guard import Comfort
 from heatlab.twin.home.nameplate import SG_NORMAL, Nameplate
@@ -359,7 +359,9 @@ class OwnHome(SimulatedHome):
             zones.append(zone | {"measured_c": read[prefix + "measured_c"]})
             # A plant that takes SG Ready raises its own setpoints.
             raised = asked if self._control else {"sg_ready": SG_NORMAL}
-            inputs[f"{prefix}setpoint_c"] = unit.room_setpoint_c(raised, zone) + self._offset_k
+            inputs[f"{prefix}setpoint_c"] = (
+                unit_control.room_setpoint_c(raised, zone) + self._offset_k
+            )
         if (tank := self._home.tank) and self._draws:
             inputs["tank_setpoint_c"] = _or(asked["tank_setpoint_c"], tank.own_setpoint_c)
             inputs["draw_w"] = float(self._draws.at(time_s, wall_s))

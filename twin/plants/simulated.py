@@ -23,7 +23,7 @@ from heatlab.twin.plants.room import Room
 
 POSSIBLE_C = (-100, 200)  # a model that gives another temperature is at fault
 
-# What the unit is asked, by its own names in the order of its record, and the signal that says it.
+# What the unit is asked, by its own names, and the signal that says it.
 ASKED = {
     "tank_setpoint_c": APPLIED + "tank_setpoint_c",
     "sg_ready": APPLIED + "sg_ready",

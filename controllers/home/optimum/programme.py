@@ -9,11 +9,11 @@ from typing import Self
 
 import numpy as np
 
-from heatlab.controllers.home.optimum.truth import HOURS, STEPS, Moment, Truth
+from heatlab.controllers.home.optimum.truth import HOURS, STEPS, TrueState, Truth
 from heatlab.controllers.home.qp import QuadraticProgramme, Term, before
 from heatlab.twin.core.arrays import Bools, Floats, Ints
 from heatlab.twin.core.layout import J_PER_KWH
-from heatlab.twin.home import limits, tank
+from heatlab.twin.home import guard_stages, tank
 from heatlab.twin.home.zones import AIR, EMITTER, NODES
 
 _COLD_EUR_KH, _GUARD_EUR_KH, _WARM_EUR_KH = 10.0, 10.0, 0.3  # for each 200 W/K that the home loses
@@ -74,7 +74,7 @@ class Reheats:
 class Programme:
     """The cheapest course through a span. Add the tank in one of two ways, and then solve."""
 
-    def __init__(self, truth: Truth, span: slice, start: Moment, around: Course) -> None:
+    def __init__(self, truth: Truth, span: slice, start: TrueState, around: Course) -> None:
         self.qp = QuadraticProgramme()
         self._truth, self._span, self._start, self._around = truth, span, start, around
         self._count = len(around.heat_kw)
@@ -111,11 +111,15 @@ class Programme:
                     (before(air), -truth.trend_of_start[n]),
                     (air, -truth.trend_of_end[n]),
                 )
-            ahead = (trend[0], -1), (trend[1], -limits.AHEAD_H)
+            ahead = (trend[0], -1), (trend[1], -guard_stages.AHEAD_H)
             least_c = truth.least_trend_c[self._span, z]
             self.qp.at_most(-least_c, *ahead, (self._slack(_GUARD_EUR_KH), -1))
             near = heats | np.append(heats[1:], False)
-            rows = (trend[0], 1), (trend[1], limits.AHEAD_H), (self._slack(_GUARD_EUR_KH / 4), -1)
+            rows = (
+                (trend[0], 1),
+                (trend[1], guard_stages.AHEAD_H),
+                (self._slack(_GUARD_EUR_KH / 4), -1),
+            )
             self.qp.at_most(truth.most_trend_c[self._span, z] + ~near * _FAR_K, *rows)
 
     def with_store(self, from_c: float, to_c: float) -> None:
@@ -131,7 +135,7 @@ class Programme:
         self._power.append((heat, per_heat))
         self.qp.at_most(truth.capacity_kw(span, 0), (heat, 1), *((q, 1) for q in self._heat))
         # The emptiest tank that the guard lets be: a hot top, a lukewarm middle, a cold bottom.
-        least_c = (3 * label.low_c - 2 * limits.RUNS_LOW_K + 2 * tank.COLD_C) / tank.LAYERS
+        least_c = (3 * label.low_c - 2 * guard_stages.RUNS_LOW_K + 2 * tank.COLD_C) / tank.LAYERS
         start_c = float(np.mean(self._start.heating["layers_c"]))
         mean = self._new(min(least_c, start_c), max(label.high_c, tank.LEGIONELLA_C, start_c))
         kept = np.exp(-label.standing_loss_w_k / 1e3 * HOURS / kwh_k)

@@ -15,9 +15,9 @@ from threadpoolctl import threadpool_limits
 
 from heatlab.controllers.base import Hindsight, State
 from heatlab.controllers.home.optimum.programme import Course, Programme, Reheats
-from heatlab.controllers.home.optimum.switching import Prices, best_reheats, best_runs
+from heatlab.controllers.home.optimum.switching import MarginalPrices, best_reheats, best_runs
 from heatlab.controllers.home.optimum.tracker import Tracker
-from heatlab.controllers.home.optimum.truth import STEPS, Moment, Truth
+from heatlab.controllers.home.optimum.truth import STEPS, TrueState, Truth
 from heatlab.controllers.home.rules import requests
 from heatlab.twin.core.arrays import Bools
 from heatlab.twin.core.errors import HeatlabError
@@ -67,7 +67,7 @@ def bound_eur(hindsight: Hindsight) -> float:
     return programme.cost_eur
 
 
-def relaxed(truth: Truth, span: slice, start: Moment, around: Course) -> Programme:
+def relaxed(truth: Truth, span: slice, start: TrueState, around: Course) -> Programme:
     """Return the programme of a home without guard or starts, whose tank is perfectly layered."""
     programme = Programme(truth, span, start, around)
     programme.keep_band(truth.band_low_c)
@@ -90,8 +90,8 @@ class _Run:
             episode.observe()
             self.objective_eur += episode.step({})["objective_eur"]
 
-    def moment(self, quarter: int) -> Moment:
-        return Moment.of(self._episode, int(self._truth.time_s[quarter]))
+    def moment(self, quarter: int) -> TrueState:
+        return TrueState.of(self._episode, int(self._truth.time_s[quarter]))
 
     def start_eur(self, quarter: int) -> float:
         """Return a price of starts that keeps them below those of the unit's own control."""
@@ -122,7 +122,7 @@ class _Run:
         return end
 
 
-def _guide(truth: Truth, span: slice, start: Moment) -> Course:
+def _guide(truth: Truth, span: slice, start: TrueState) -> Course:
     course, label = Course.guessed(truth, span), truth.home.tank
     waters_c = (label.low_c - 20, label.low_c + 8) if label else (0, 0)
     for is_later in range(_GUIDE_ROUNDS):
@@ -167,7 +167,7 @@ class _Day:
         for strictness in _STRICTNESS:
             if blocked:
                 relaxed, programme = self._course(relaxed, None)
-            prices = Prices(truth, self._span, relaxed, relaxed.peak_kw)
+            prices = MarginalPrices(truth, self._span, relaxed, relaxed.peak_kw)
             on = best_runs(prices, start, reheats, self._may_run, self._start_eur, strictness)
             course, settled = self._course(relaxed, on)
             starts = (np.diff(on | (reheats.heat_kw > 0), prepend=start.heating["on"]) > 0).sum()
@@ -180,7 +180,7 @@ class _Day:
         return Tracker(truth, self._span.start, course, reheats, on)
 
     def _choose_reheats(self, course: Course) -> None:
-        prices = Prices(self._truth, self._span, course, self._peak_kw)
+        prices = MarginalPrices(self._truth, self._span, course, self._peak_kw)
         self._reheats = best_reheats(prices, self._start, self._start_eur)
         self._may_run = self._reheats.heat_kw == 0
 

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from heatlab.controllers.home.optimum.programme import Course, Reheats, supply_excess_k
-from heatlab.controllers.home.optimum.truth import HOURS, STEPS, Moment, Truth
+from heatlab.controllers.home.optimum.truth import HOURS, STEPS, TrueState, Truth
 from heatlab.twin.core.arrays import Bools, Floats
-from heatlab.twin.core.time import STEP_S, STEPS_PER_HOUR
-from heatlab.twin.home import heat_pump, heating, limits, tank, unit
-from heatlab.twin.home.compiled import compiled
+from heatlab.twin.core.layout import J_PER_KWH
+from heatlab.twin.core.time import STEP_S, STEPS_PER_HOUR, STEPS_PER_WEEK
+from heatlab.twin.home import guard_stages, heat_pump, tank, unit_control
+from heatlab.twin.home.compiled import compiled, jitable
 from heatlab.twin.home.tank import LAYERS, LEGIONELLA_C, MIDDLE
 
 _RATES = np.array([0, 1, 1.5, 2.25, 3.5])  # of the least heat
@@ -24,11 +25,15 @@ _HOPELESS_EUR = 1.0
 _MOST_STATES, _MEAN_BINS, _TOP_BINS, _TOP_BIN_K = 1500, 400, 50, 2.0
 # A tank's state, after its layers.
 _DUE, _CLEANSING, _CLEANSED, _LOW, _HEAT, _POWER, _COST, _MERIT = range(LAYERS, LAYERS + 8)
+# The columns of `MarginalPrices.table`, and of what else the search for reheats knows of a quarter.
+_CHEAP, _DEAR, _FREE_KW, _CAP_KW, _PEAK_EUR_KW, _MOST_KW = range(6)
+_OUTDOOR_C, _KEPT, _FORGONE_EUR, _START_EUR = range(4)
+_COUNTDOWN = "due_steps", "cleansing"
 _DEBT_BINS, _SWING_EUR_K2H, _MOST_SWING_K = 61, 0.1, 1.2
 _IMPOSSIBLE_EUR = 1e3
 
 
-class Prices:
+class MarginalPrices:
     """What further electricity costs in each quarter of a course, and what its heat is worth."""
 
     def __init__(self, truth: Truth, span: slice, course: Course, peak_kw: Floats) -> None:
@@ -57,15 +62,15 @@ class Prices:
         return course.heat_eur_kwh * heat_kw * HOURS - _spent_eur(self.table().T, power_kw)
 
 
-@heating.part
+@jitable
 def _spent_eur(prices: Any, power_kw: Any) -> Any:
-    cheap, dear, free_kw, cap_kw = prices[0], prices[1], prices[2], prices[3]
+    cheap, dear, free_kw, cap_kw = prices[_CHEAP], prices[_DEAR], prices[_FREE_KW], prices[_CAP_KW]
     energy_eur = HOURS * (cheap * power_kw + (dear - cheap) * np.maximum(power_kw - free_kw, 0))
-    peak_eur = prices[4] * np.maximum(power_kw - cap_kw, 0)
-    return energy_eur + peak_eur + _IMPOSSIBLE_EUR * (power_kw > prices[5])
+    peak_eur = prices[_PEAK_EUR_KW] * np.maximum(power_kw - cap_kw, 0)
+    return energy_eur + peak_eur + _IMPOSSIBLE_EUR * (power_kw > prices[_MOST_KW])
 
 
-def best_reheats(prices: Prices, start: Moment, start_eur: float) -> Reheats:
+def best_reheats(prices: MarginalPrices, start: TrueState, start_eur: float) -> Reheats:
     """Return the cheapest way to keep the tank hot, with its true layers and legionella cycle."""
     truth, span, guide = prices.truth, prices.span, prices.course
     label, count = truth.home.tank, len(guide.heat_kw)
@@ -77,11 +82,11 @@ def best_reheats(prices: Prices, start: Moment, start_eur: float) -> Reheats:
     # What is in the tank counts as what it would cost to put there, which rises with temperature.
     eur_kwh = max(float(np.quantile(prices.dear, 0.3)), 0.01) / truth.kept[span].mean()
     warm, hot = (eur_kwh * truth.per_heat(span, c).mean() for c in (tank.TAP_C, tank.TAP_C + 20))
-    kwh_k = label.capacity_j_k / 3.6e6
+    kwh_k = label.capacity_j_k / J_PER_KWH
     figures = truth.figures | {
         "layer_eur_k": warm * kwh_k / LAYERS,
         "layer_eur_k2": (hot - warm) / 40 * kwh_k / LAYERS,
-        "due_eur_step": (hot - warm) * kwh_k * 10 / unit.WEEK_STEPS,
+        "due_eur_step": (hot - warm) * kwh_k * 10 / STEPS_PER_WEEK,
         "bin_k": min(max(truth.least_kw * HOURS / kwh_k / 2.5, 0.25), 1.0),
         "lack_k": 0.0,  # of the zones, by which the unit would hurry a reheat
         "end_worth": span.stop < truth.count,
@@ -93,9 +98,6 @@ def best_reheats(prices: Prices, start: Moment, start_eur: float) -> Reheats:
     quarters = np.column_stack([truth.outdoor_c[span], truth.kept[span], forgone_eur, starts_eur])
     found = _search_reheats(record, state, quarters, 1e3 * truth.draw_kw[span], prices.table())
     return Reheats(*found)
-
-
-_COUNTDOWN = "due_steps", "cleansing"
 
 
 @compiled
@@ -120,8 +122,8 @@ def _search_reheats(
                 asked_w = rate * heat_pump.least_heat_w(home)
                 is_last = _through_quarter(home, state, asked_w, quarters[q], draws_w[q])
                 if state[_HEAT] > 0:
-                    state[_COST] += _spent_eur(prices[q], state[_POWER]) + quarters[q, 2]
-                    state[_COST] += quarters[q, 3] * (old[parent, _HEAT] == 0)
+                    state[_COST] += _spent_eur(prices[q], state[_POWER]) + quarters[q, _FORGONE_EUR]
+                    state[_COST] += quarters[q, _START_EUR] * (old[parent, _HEAT] == 0)
                 mean_c = _appraise(home, state)
                 key = int(state[_CLEANSED]) * _MEAN_BINS + int(mean_c / home["bin_k"])
                 key = key * _TOP_BINS + int(state[LAYERS - 1] / _TOP_BIN_K)
@@ -148,7 +150,7 @@ def _search_reheats(
     return found
 
 
-@heating.part
+@jitable
 def _appraise(home: Any, state: Floats) -> float:
     """Set a state's merit, which is its cost less what it holds. Return its mean temperature."""
     mean_c, worth_eur = 0.0, home["due_eur_step"] * state[_DUE]
@@ -160,7 +162,7 @@ def _appraise(home: Any, state: Floats) -> float:
     return mean_c
 
 
-@heating.part
+@jitable
 def _least(values: Floats) -> int:
     place = 0
     for other in range(len(values)):
@@ -169,23 +171,25 @@ def _least(values: Floats) -> int:
     return place
 
 
-@heating.part
+@jitable
 def _copy(source: Floats, target: Floats) -> None:
     for n in range(len(source)):  # an assignment of arrays takes seconds to compile
         target[n] = source[n]
 
 
-@heating.part
+@jitable
 def _through_quarter(
     home: Any, state: Floats, asked_w: float, quarter: Floats, draws_w: Floats
 ) -> bool:
     """Take a tank through a quarter as the plant would. Tell if asking for more changes nothing."""
-    layers_c, outdoor_c, layer_j_k = state[:LAYERS], quarter[0], home["layer_j_k"]
+    layers_c, outdoor_c, layer_j_k = state[:LAYERS], quarter[_OUTDOOR_C], home["layer_j_k"]
     state[_HEAT] = state[_POWER] = 0.0
     is_most = False
     for step in range(STEPS):
         top_c, middle_c, low_c = layers_c[LAYERS - 1], layers_c[MIDDLE], home["tank_low_c"]
-        lack_k = max(low_c + limits.TOP_MARGIN_K - top_c, low_c - limits.RUNS_LOW_K - middle_c)
+        lack_k = max(
+            low_c + guard_stages.TOP_MARGIN_K - top_c, low_c - guard_stages.RUNS_LOW_K - middle_c
+        )
         state[_COST] += _LOW_EUR_K * min(max(lack_k + _CLEAR_K, 0.0), _CLEAR_K)
         is_reheated = middle_c > home["tank_own_c"] - home["hysteresis_k"]
         state[_LOW] = lack_k >= 0 or (state[_LOW] > 0 and not is_reheated)
@@ -198,31 +202,31 @@ def _through_quarter(
         heat_w, target_c = 0.0 if is_full else asked_w, home["tank_high_c"]
         is_forced = state[_CLEANSING] + state[_LOW] > 0
         if is_forced:
-            heat_w = unit.reheat_w(home, top_c)
+            heat_w = unit_control.reheat_w(home, top_c)
             target_c = LEGIONELLA_C + 0.1 if state[_CLEANSING] else target_c
             state[_COST] += _FORCED_EUR
         if heat_w > 0:
             around_c = tank.around_coil_c(layers_c)
             most_w = heat_pump.capacity_w(home, outdoor_c, around_c + heat_w / home["coil_w_k"])
-            most_w = min(most_w, tank.room_for_w(layers_c, layer_j_k, target_c) / quarter[1])
+            most_w = min(most_w, tank.room_for_w(layers_c, layer_j_k, target_c) / quarter[_KEPT])
             is_most, heat_w = heat_w >= most_w, min(heat_w, most_w)
             pump_w = min(heat_w, max(home["max_supply_c"] - around_c, 0.0) * home["coil_w_k"])
             wanted_w = heat_w if is_forced else min(heat_w, heat_pump.least_heat_w(home))
             element_w = min(max(wanted_w - pump_w, 0.0), home["element_w"])
             supply_c = around_c + (pump_w + element_w) / home["coil_w_k"]
-            tank.heat(layers_c, layer_j_k, pump_w * quarter[1] + element_w)
+            tank.heat(layers_c, layer_j_k, pump_w * quarter[_KEPT] + element_w)
             power_w = pump_w / heat_pump.cop(home, outdoor_c, supply_c) + element_w
             state[_HEAT] += (pump_w + element_w) / STEPS / 1e3
             state[_POWER] += power_w / STEPS / 1e3
         state[_DUE] -= 1
         if layers_c[0] >= LEGIONELLA_C:
-            state[_DUE], state[_CLEANSING], state[_CLEANSED] = unit.WEEK_STEPS, 0.0, 1.0
+            state[_DUE], state[_CLEANSING], state[_CLEANSED] = STEPS_PER_WEEK, 0.0, 1.0
     return is_most
 
 
 def best_runs(
-    prices: Prices,
-    start: Moment,
+    prices: MarginalPrices,
+    start: TrueState,
     reheats: Reheats,
     may_run: Bools,
     start_eur: float,

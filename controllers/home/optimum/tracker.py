@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from heatlab.controllers.home.optimum.programme import Course, Reheats
-from heatlab.controllers.home.optimum.truth import HOURS, STEPS, Moment, Truth
+from heatlab.controllers.home.optimum.truth import HOURS, STEPS, TrueState, Truth
 from heatlab.twin.core.arrays import Bools
 from heatlab.twin.core.layout import Signals
 from heatlab.twin.core.time import STEP_H, STEP_S
-from heatlab.twin.home import heat_pump, tank, unit
+from heatlab.twin.home import heat_pump, tank, unit_control
 from heatlab.twin.home.zones import AIR, NODES, between_zones_w_k
 
 _CATCH_UP_H = 0.5  # the time in which heat or charge that is owed is made up
@@ -100,7 +100,7 @@ class Tracker:
             given_w = (signals["power_w"] - signals["backup_w"]) * float(cop) + signals["backup_w"]
         self._owed_kwh += (self._heat_kw[quarter] - given_w / 1e3) * STEP_H
 
-    def has_strayed(self, quarter: int, now: Moment) -> bool:
+    def has_strayed(self, quarter: int, now: TrueState) -> bool:
         """Tell whether the home, as a quarter begins, is too far from the plan to go on with it."""
         truth, before = self._truth, self._first + quarter - 1
         air_c, planned_c = now.nodes_c[AIR::NODES], self._course.nodes_c[quarter - 1, AIR::NODES]
@@ -180,8 +180,8 @@ class Tracker:
         air_c, between_w_k = nodes_c[AIR::NODES], between_zones_w_k(zones)
         kept = truth.kept[at]
         supply_c = truth.emitters_c(nodes_c) + heat_kw * kept / truth.water_kw_k
-        outdoor_c = truth.outdoor_c[max(at - unit.CURVE_STEPS // STEPS, 0) : at + 2].mean()
-        curves = unit.zone_settings(zones)
+        outdoor_c = truth.outdoor_c[max(at - unit_control.CURVE_STEPS // STEPS, 0) : at + 2].mean()
+        curves = unit_control.zone_settings(zones)
         loss, gain, feedback, resistance = (
             np.array([each[key] for each in curves]) for key in _CURVE
         )

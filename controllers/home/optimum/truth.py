@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 from heatlab.controllers.base import Hindsight
 from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.core.time import HOUR_S, QUARTER_S, STEP_H, STEP_S, STEPS_PER_QUARTER, slot_of
-from heatlab.twin.home import heat_pump, limits
+from heatlab.twin.home import guard_stages, heat_pump
 from heatlab.twin.home.heating import home_figures
 from heatlab.twin.home.tariff import month_of
 from heatlab.twin.home.zones import AIR, EMITTER, NODES
@@ -25,7 +25,7 @@ _FROSTY = 0.02
 
 
 @dataclass(frozen=True)
-class Moment:
+class TrueState:
     """The true state of a home and of its guard and meter, as a quarter begins."""
 
     heating: dict[str, Any]
@@ -35,7 +35,7 @@ class Moment:
     peak_kw: float
 
     @classmethod
-    def of(cls, episode: Any, time_s: int) -> "Moment":
+    def of(cls, episode: Any, time_s: int) -> "TrueState":
         """Return the state of an `Episode` that has come as far as `time_s`."""
         state, peak = episode.rollout.plant.state(), episode.rollout.tariff.peak
         heating = {name: values[0] for name, values in state["heating"].items()}
@@ -87,7 +87,7 @@ class Truth:
         """Return the compressor's most heat in these quarters."""
         return heat_pump.capacity_w(self.figures, self.outdoor_c[span], supply_c) / 1e3
 
-    def is_blocked(self, span: slice, start: Moment, nodes_c: Floats) -> Bools:
+    def is_blocked(self, span: slice, start: TrueState, nodes_c: Floats) -> Bools:
         """Tell in which quarters of a course the guard would refuse heat, as it is too warm."""
         count, steps = len(nodes_c), self.steps
         if nodes_c[:, AIR].max() < self.most_trend_c[span, 0].min() - 1:
@@ -95,7 +95,7 @@ class Truth:
         air_c = np.append(start.nodes_c[AIR], nodes_c[:, AIR])
         read_c = np.interp(np.arange(count * STEPS) / STEPS, np.arange(count + 1), air_c)
         read_c += (steps["measured_c"][span] - steps["indoor_c"][span]).ravel()
-        trend, waits = limits.Trend(**start.guard["trends"][0]), []
+        trend, waits = guard_stages.Trend(**start.guard["trends"][0]), []
         for c, high_c in zip(read_c.tolist(), steps["high_c"][span].ravel().tolist(), strict=True):
             trend.judge(c, -np.inf, high_c)
             waits.append(trend.warm_steps)
@@ -170,7 +170,10 @@ class Truth:
         bands = self.home.bands(hindsight.comfort).values()
         slots = slot_of(self.steps["wall_s"])
         # The guard's smoothing is linear, so the room's part and the noise's part add up.
-        gain, turn = limits.LEVEL_WEIGHT, limits.LEVEL_WEIGHT * limits.SLOPE_WEIGHT / STEP_H
+        gain, turn = (
+            guard_stages.LEVEL_WEIGHT,
+            guard_stages.LEVEL_WEIGHT * guard_stages.SLOPE_WEIGHT / STEP_H,
+        )
         step = np.array([[1 - gain, (1 - gain) * STEP_H], [-turn, 1 - turn * STEP_H]])
         poles = np.poly(step)
         zeros = [gain, turn * STEP_H - gain], [turn, -turn]
@@ -184,14 +187,16 @@ class Truth:
         for prefix, band, hours in zip(plate.prefixes, bands, plate.preheat_h, strict=True):
             noise_k = self.steps[prefix + "measured_c"] - self.steps[prefix + "indoor_c"]
             level_k, slope_k_h = (lfilter(each, poles, noise_k.ravel()) for each in zeros)
-            seen_k = np.reshape([level_k, level_k + limits.AHEAD_H * slope_k_h], (2, -1, STEPS))
-            least_c = limits.least_trend_c(band, hours)[slots] - limits.SLACK_K
+            seen_k = np.reshape(
+                [level_k, level_k + guard_stages.AHEAD_H * slope_k_h], (2, -1, STEPS)
+            )
+            least_c = guard_stages.least_trend_c(band, hours)[slots] - guard_stages.SLACK_K
             lows.append(_around(band.low_c[slots]))
             # Where the sun overheats a zone under the unit's own control, it may be as warm.
             own_c = np.maximum(band.high_c[slots], self.steps[prefix + "indoor_c"])
             highs.append(-_around(-own_c))
             leasts.append(_around(least_c - seen_k.min(axis=0)))
-            mosts.append(-_around(seen_k.max(axis=0) - band.high_c[slots] - limits.SLACK_K))
+            mosts.append(-_around(seen_k.max(axis=0) - band.high_c[slots] - guard_stages.SLACK_K))
             noises.append(np.column_stack([level_k, slope_k_h])[STEPS - 1 :: STEPS])
         self.band_low_c, self.high_c = np.transpose(lows), np.transpose(highs)
         self.clear_k = _CLEAR_K + dips_k * 0.7

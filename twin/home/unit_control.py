@@ -8,13 +8,12 @@ alone. Its functions compile, and change records that have the fields named here
 from collections.abc import Mapping
 from typing import Any
 
-from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR
+from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR, STEPS_PER_WEEK
 from heatlab.twin.home.heat_pump import HeatPumpLabel
 from heatlab.twin.home.nameplate import SETPOINT_ABOVE_K, SG_BLOCKED, SG_ENCOURAGED, SG_ORDERED
 from heatlab.twin.home.tank import FULL_WITHIN_K, LEGIONELLA_C, LEGIONELLA_EARLY_H, TankLabel
 from heatlab.twin.home.zones import Zone, between_zones_w_k
 
-WEEK_STEPS = 7 * STEPS_PER_DAY
 CURVE_STEPS = 6 * STEPS_PER_HOUR  # the curve follows the mean outdoor temperature over these
 
 _FEEDBACK = 10  # the heat for each kelvin that a zone is too cold, over its loss per kelvin
@@ -184,9 +183,9 @@ def count_down_legionella(unit: Any, coldest_c: float) -> None:
     if coldest_c >= LEGIONELLA_C:
         unit["cleansing"] = 0.0
         if unit["due_steps"] > 0:  # it takes about an hour, which the week has to include
-            unit["due_steps"] = WEEK_STEPS - STEPS_PER_HOUR
+            unit["due_steps"] = STEPS_PER_WEEK - STEPS_PER_HOUR
         else:
-            unit["due_steps"] = max(unit["due_steps"] + WEEK_STEPS, STEPS_PER_DAY)
+            unit["due_steps"] = max(unit["due_steps"] + STEPS_PER_WEEK, STEPS_PER_DAY)
 
 
 def compressor_w(unit: Any, wanted_w: float, steady_w: float, least_w: float) -> float:
