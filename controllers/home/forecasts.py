@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from heatlab.controllers.base import Outlook, State
-from heatlab.controllers.home.history import STEPS_PER_QUARTER, History
+from heatlab.controllers.home.history import History
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.time import (
     DAY_S,
@@ -19,6 +19,7 @@ from heatlab.twin.core.time import (
     STEP_S,
     STEPS_PER_DAY,
     STEPS_PER_HOUR,
+    STEPS_PER_QUARTER,
     step_times,
 )
 from heatlab.twin.home.nameplate import Nameplate

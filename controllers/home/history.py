@@ -9,12 +9,11 @@ import numpy as np
 from heatlab.controllers.base import Observation, State
 from heatlab.controllers.home.building import BuildingLog
 from heatlab.twin.core.arrays import Floats
-from heatlab.twin.core.time import QUARTER_S, STEP_S, STEPS_PER_DAY
+from heatlab.twin.core.time import QUARTER_S, STEP_S, STEPS_PER_DAY, STEPS_PER_QUARTER
 from heatlab.twin.estimation.room_log import Logbook, interpolated
 from heatlab.twin.home import tank
 from heatlab.twin.home.nameplate import SG_ENCOURAGED, SG_NORMAL, Nameplate
 
-STEPS_PER_QUARTER = QUARTER_S // STEP_S
 ENCOURAGED_K = 1.0  # what SG Ready's third state is taken to add to the setpoint
 
 # Temperatures and weather are those at a step's start, and the rest is of the step before.
@@ -110,8 +109,8 @@ class History(Logbook):
         inputs = {"heat_w": _bridged(self.means("heat_w", days))}
         for name in ("outdoor_c", "ghi_w_m2"):  # a row's weather is that of the step after it
             steps = self.quarters(name, days).ravel()
-            steps = np.append(steps[:1], steps)[:-1].reshape(-1, STEPS_PER_QUARTER)
-            inputs[name] = _bridged(steps.mean(axis=1))
+            shifted = np.append(steps[:1], steps)[:-1].reshape(-1, STEPS_PER_QUARTER)
+            inputs[name] = _bridged(shifted.mean(axis=1))
         readings_c = self.quarters("measured_c", days)
         quarter = self.quarters("quarter", days)[:, 0]
         heat_w = self.quarters("heat_w", days)

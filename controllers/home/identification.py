@@ -8,9 +8,9 @@ import numpy as np
 
 from heatlab.controllers.base import State
 from heatlab.controllers.home.building import EMITTER, Building, BuildingLog, identify
-from heatlab.controllers.home.history import STEPS_PER_QUARTER, History, known
+from heatlab.controllers.home.history import History, known
 from heatlab.twin.core.arrays import Floats
-from heatlab.twin.core.time import QUARTERS_PER_DAY, STEPS_PER_HOUR
+from heatlab.twin.core.time import QUARTERS_PER_DAY, STEPS_PER_HOUR, STEPS_PER_QUARTER
 from heatlab.twin.estimation.room_log import interpolated
 from heatlab.twin.home.heat_pump import HeatPumpLabel
 

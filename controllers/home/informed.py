@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from heatlab.controllers.base import Briefing, Hindsight, Observation, State
 from heatlab.controllers.home.building import EMITTER, BuildingLog
 from heatlab.controllers.home.forecasts import Forecast, Forecaster
-from heatlab.controllers.home.history import STEPS_PER_QUARTER, History
+from heatlab.controllers.home.history import History
 from heatlab.controllers.home.identification import Model
 from heatlab.controllers.home.mpc import HomeMpc, HomeMpcSettings
 from heatlab.controllers.home.retrospect import free_heat_k, refined
@@ -26,7 +26,14 @@ from heatlab.controllers.home.support import Bends, Calendar
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.randomness import generator
 from heatlab.twin.core.settings import Settings
-from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S, QUARTERS_PER_DAY, STEPS_PER_DAY
+from heatlab.twin.core.time import (
+    DAY_S,
+    HOUR_S,
+    QUARTER_S,
+    QUARTERS_PER_DAY,
+    STEPS_PER_DAY,
+    STEPS_PER_QUARTER,
+)
 from heatlab.twin.home.nameplate import SG_BLOCKED, SG_ENCOURAGED, Nameplate
 from heatlab.twin.home.pv import PvArray
 

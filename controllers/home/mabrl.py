@@ -150,8 +150,9 @@ class HomeMabrl(HomeMpc):
         spare_w = np.nan_to_num(history.means("pv_w") - history.means("load_w"))
         has_reheat = history.means("tank_heat_w") > 0  # whose power is not the zones'
         felt_c = means(log.outdoor_c + model.building.gains_k(log.wall_s))
+        wall_s = wall_times((numbers + 1) * _PERIOD_S, self.briefing.timezone)
         return Periods(
-            wall_s=wall_times((numbers + 1) * _PERIOD_S, self.briefing.timezone) % DAY_S * 1.0,
+            wall_s=(wall_s % DAY_S).astype(float),
             outdoor_c=means(history.means("outdoor_c")),
             need_w=model.building.need_w(low_c, felt_c, means(log.ghi_w_m2)),
             low_c=low_c,

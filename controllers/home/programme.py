@@ -17,12 +17,12 @@ from heatlab.controllers.home.identification import Model
 from heatlab.controllers.home.qp import QuadraticProgramme, Solution, Term, before
 from heatlab.controllers.home.schedule import TANK_RATE, Correction, Schedule, Start
 from heatlab.twin.core.arrays import Floats, Ints
+from heatlab.twin.core.layout import J_PER_KWH
 from heatlab.twin.core.time import HOUR_S, QUARTER_S
 from heatlab.twin.home.battery import Battery
 from heatlab.twin.home.nameplate import Nameplate
 from heatlab.twin.home.tank import AMBIENT_C
 
-_J_KWH = 3.6e6
 _TOLERANCE = 1e-4
 _LEAST_PRICE_EUR_KWH = 0.02
 
@@ -148,7 +148,7 @@ class _Programme:
             for ends_c in (x["emitter"], x["emitter"] + moved_k[:, EMITTER])
         )
         least_w = pump.min_share * pump.heat_w + nil
-        emitter_kwh_k = building.network.capacities_j_k[EMITTER] / _J_KWH
+        emitter_kwh_k = building.network.capacities_j_k[EMITTER] / J_PER_KWH
         return Schedule(
             time_s=ahead.time_s,
             end_s=ahead.end_s,
@@ -193,7 +193,7 @@ class _Programme:
         spare_k = np.where((later_h >= 0) & (later_h <= lag_h), x["air"] - edge_c, np.inf)
         rest = 0 * hours
         if self.home.tank:  # a reheat, planned or not, needs a start of its own if the unit rests
-            reheat_kwh = self.home.tank.capacity_j_k / _J_KWH * _REHEAT_K
+            reheat_kwh = self.home.tank.capacity_j_k / J_PER_KWH * _REHEAT_K
             reheats = (x["tank_heat"] + self.ahead.draw_w / 2e3) * hours / reheat_kwh
             rest = 0.7 * start_eur * np.minimum(reheats, 1)
         band_eur_k = found.reliefs[self.cold_rows] + found.reliefs[self.trend_rows]
@@ -301,7 +301,7 @@ class _Programme:
 
     def _add_heat_left(self) -> None:
         qp, worth = self.qp, self.correction.worth
-        kwh_k = self.model.building.network.capacities_j_k / _J_KWH
+        kwh_k = self.model.building.network.capacities_j_k / J_PER_KWH
         last = [(node[-1:], each) for node, each in zip(self.nodes, kwh_k, strict=True)]
         if worth is None:  # a little less than it costs to make, and nothing in summer
             needed = min(max(self.need_w / (0.15 * self.home.heat_pump.heat_w), 0), 1)
@@ -319,7 +319,7 @@ class _Programme:
         qp, ahead, hours, count, start = self.qp, self.ahead, self.hours, self.count, self.start
         label = self.home.tank
         assert label is not None
-        kwh_k, rate_kw = label.capacity_j_k / _J_KWH, TANK_RATE * self.rated_kw
+        kwh_k, rate_kw = label.capacity_j_k / J_PER_KWH, TANK_RATE * self.rated_kw
         drawn_kwh = np.cumsum(ahead.draw_w / 1e3 * hours)
         soon_kwh = np.interp(self.ahead_h + _DRAWS_AHEAD_H, self.ahead_h, drawn_kwh) - drawn_kwh
         least_c = label.low_c - _TANK_BELOW_K + _DRAWS_IN_HAND * soon_kwh / kwh_k

@@ -95,7 +95,7 @@ class Gains:
         """
         felt = self.felt(calendar, times_s, log)
         innovations, own, _ = building.linearised(felt)
-        groups, target = {}, -innovations
+        groups, target = dict[str, Floats](), -innovations
         if "habits" in parts:
             slopes = building.input_slopes(felt, _OUTDOOR, calendar.habit_terms(times_s))
             groups |= {"day": slopes[:_HOURS], "weekend": slopes[_HOURS:]}
