@@ -31,20 +31,19 @@ _COLD_K, _COLD_K2, _WARM_K, _SHORT_K = 0.4, 20.0, 0.3, 1.0  # for an hour beyond
 _START = 0.21
 
 # The margin above the band's lower edge.
-_MARGIN_K, _GROWING_MARGIN_K, _MARGIN_GROWS_H = 0.085, 0.05, 3.0
-_SUN_DOUBT, _DIP_SHARE = 0.15, 0.7
-_TOP_MARGIN_K, _TREND_H = 0.1, 1.0
+_MARGIN_K, _GROWING_MARGIN_K, _MARGIN_GROWS_H = 0.085, 0.04, 3.0
+_SUN_DOUBT, _DIP_SHARE = 0.1, 0.7
+_TREND_H = 1.0
 
 # The tank's mean may fall this far below `low_c`, as its cold water lies at the bottom.
-_TANK_BELOW_K, _DRAWS_IN_HAND, _DRAWS_AHEAD_H = 7.5, 1.3, 2.0
+_TANK_BELOW_K, _DRAWS_IN_HAND, _DRAWS_AHEAD_H = 10.0, 0.5, 2.0
 _TANK_K_PER_DIP_K = 20.0  # a fuller tank spares a light room the long reheats
 _COIL_K_PER_TANK_K, _REHEAT_K = 1.5, 10.0
 _BATTERY_IN_HAND_KWH = 1.5
 
-_LEFT_HEAT, _LEFT_CHARGE = 0.6, 0.9  # what is left at the end, as a share of its cost to make
-_STIFFNESS = 1.2  # of the curvature: with much less, successive plans swing
+_LEFT_HEAT, _LEFT_CHARGE = 0.3, 0.9  # what is left at the end, as a share of its cost to make
 _RATE_STEP = 0.1  # of the rated heat, over which that curvature is taken
-_UNDEFENDED = 0.6  # the share of the heat pump's power that a spike of load meets, despite a cut
+_UNDEFENDED = 0.3  # the share of the heat pump's power that a spike of load meets, despite a cut
 
 
 def plan(
@@ -267,7 +266,7 @@ class _Programme:
         margin_k = np.minimum(margin_k, self.home.setpoint_above_k)
         margin_k += max(model.noise_k - 0.05, 0) / 2 + self.start.raised_k
         low_c = ahead.low_c + np.minimum(margin_k, 0.6 * (ahead.high_c - ahead.low_c))
-        return low_c, np.maximum(ahead.high_c - _TOP_MARGIN_K - sun_k / 2, low_c)
+        return low_c, np.maximum(ahead.high_c - sun_k / 2, low_c)
 
     def _add_heat_pump(self) -> None:
         qp, building, performance = self.qp, self.model.building, self.model.performance
@@ -290,7 +289,7 @@ class _Programme:
         ]
         self.fixed_kw = -rise * last_kw**2 - by_emitter * self.last_emitter_c
         self.fixed_kw[0] += by_emitter[0] / 2 * self.start.nodes_c[EMITTER]
-        weight = self.weight * self.hours * _STIFFNESS
+        weight = self.weight * self.hours
         qp.square(weight * self.bend, last_kw, (heat, 1))
         # Heat times the emitter's lead over the air is, over time, the square of that lead.
         lead_k = self.last_emitter_c - self.last_air_c
@@ -303,7 +302,7 @@ class _Programme:
         qp, worth = self.qp, self.correction.worth
         kwh_k = self.model.building.network.capacities_j_k / J_PER_KWH
         last = [(node[-1:], each) for node, each in zip(self.nodes, kwh_k, strict=True)]
-        if worth is None:  # a little less than it costs to make, and nothing in summer
+        if worth is None:  # a part of what it costs to make, and nothing in summer
             needed = min(max(self.need_w / (0.15 * self.home.heat_pump.heat_w), 0), 1)
             eur_kwh = _LEFT_HEAT * needed * self.least_price * self._mean(self.slope)
             for node, each in last:
