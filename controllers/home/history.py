@@ -149,6 +149,7 @@ class History(Logbook):
         top_c, middle_c = row.get("tank_c", math.nan), row.get("tank_middle_c", math.nan)
         row["backup_w"] = known(row["backup_w"], 0.0)
         if self._home.pv is None:
+            row["load_w"] -= known(row["pv_w"], 0.0)  # PV without a label, such as a simulator's
             row["pv_w"] = 0.0
         if math.isnan(row["load_w"]):
             rest_w = row.get("grid_w", math.nan) - row["power_w"] + row["pv_w"]

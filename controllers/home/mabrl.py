@@ -114,6 +114,7 @@ class HomeMabrl(HomeMpc):
     def _learn_gains(self, model: Model) -> None:
         parts = [part for part in ("habits", "sun") if getattr(self._settings, part)]
         if not parts:
+            self.gains = Gains.none()
             return
         self.history.felt = None
         log, self.history.felt = self.history.building_log(model.noise_k), self._felt

@@ -22,7 +22,8 @@ from heatlab.twin.home.tariff import Peak
 
 _FILTER_DAYS = 3
 _FIRST_FITS, _FIRST_LIVELY_FITS = 3, 7  # a room that jumps is easily taken for a heavy one
-_LEAST_STORE_KH = 25.0  # the band's heat, over the heat loss
+_LEAST_STORE_KH = 28.0  # the band's heat, over the heat loss
+_LIGHT_FOR_S = 7 * DAY_S  # a room that is held still says little of its store, so fits of it swing
 # A cut costs little, so a lower peak is defended than is planned for.
 _PLANNED_TIMES, _DEFENDED_TIMES = 1.5, 5.0
 _SURPRISE_K, _DOUBT_S = 0.8, 3 * HOUR_S
@@ -55,7 +56,7 @@ class HomeMpc(Controller):
         self._dispatch = Dispatch(self.home, self.history)
         self._steering = Steering(self.home, self.history)
         self._peak = Peak(briefing.timezone, self.home.peak_floor_w)
-        self._fits = self._steps_since_fit = self._doubted_until_s = 0
+        self._fits = self._steps_since_fit = self._doubted_until_s = self._light_until_s = 0
         self._raised_k = 0.0
 
     def act(self, observation: Observation) -> Actions:
@@ -130,6 +131,7 @@ class HomeMpc(Controller):
             "steering": asdict(self._steering.memory),
             "peak": self._peak.state(),
             "counts": [self._fits, self._steps_since_fit, self._doubted_until_s],
+            "light_until_s": self._light_until_s,
             "raised_k": self._raised_k,
             "home": self.home.model_dump_json(),
         }
@@ -143,7 +145,7 @@ class HomeMpc(Controller):
         self._steering.memory = Memory(**deepcopy(state["steering"]))
         self._peak = Peak(self.briefing.timezone, self.home.peak_floor_w, **state["peak"])
         self._fits, self._steps_since_fit, self._doubted_until_s = state["counts"]
-        self._raised_k = state["raised_k"]
+        self._raised_k, self._light_until_s = state["raised_k"], state["light_until_s"]
         if state["home"] != self.home.model_dump_json():  # what it has learned may still serve
             self.schedule, self._steering.memory = None, Memory()
             self._steps_since_fit = STEPS_PER_DAY
@@ -174,6 +176,7 @@ class HomeMpc(Controller):
         """Forget what holds only for the moment, after a gap or at another date."""
         self.schedule, self._doubted_until_s = None, 0
         if time_s <= self.history.time_s:
+            self._light_until_s = 0
             self._peak = Peak(self.briefing.timezone, self.home.peak_floor_w)
             self._dispatch.progress, self._steering.memory = Progress(), Memory()
 
@@ -239,7 +242,9 @@ class HomeMpc(Controller):
         """Tell whether moving the zones' heat would gain less than the plan's margins cost."""
         building, schedule = now.model.building, now.schedule
         band_k = float((schedule.high_c - schedule.low_c).mean())
-        return bool(1e3 * building.storage[1] * band_k < _LEAST_STORE_KH * building.loss_w_k)
+        if 1e3 * building.storage[1] * band_k < _LEAST_STORE_KH * building.loss_w_k:
+            self._light_until_s = self.history.time_s + _LIGHT_FOR_S
+        return self.history.time_s < self._light_until_s
 
     def _solve(self) -> None:
         model, last, self.schedule = self.model, self.schedule, None
