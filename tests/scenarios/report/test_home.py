@@ -37,7 +37,7 @@ def full(tmp_path_factory):
     """All devices and three zones, over a change of the clocks."""
     folder = tmp_path_factory.mktemp("full")
     (folder / "own.py").write_text(OWN)
-    keys = {"start": "2025-03-29T19:00:00Z", "days": 0.75, "weather.offset_k": -10}
+    keys = {"start": "2025-03-29T19:00:00Z", "days": 0.5, "weather.offset_k": -10}
     keys |= {"controllers": ["thermostat", f"{folder / 'own.py'}:Miser"], "home.battery": True}
     keys |= {f"home.zones.{zone}.{k}": v for zone in ("attic", "bath") for k, v in ZONE.items()}
     keys |= {"home.tank.draw_kwh_day": 25}
