@@ -104,6 +104,6 @@ def test_on_a_phone_the_flows_add_up_to_the_meter(full, browser):
         sums = meter if trace["name"] == "meter" else flows
         for time, kw in zip(trace["x"][:-1], trace["y"], strict=False):
             sums[time] = sums.get(time, 0) + kw
-    assert flows == pytest.approx(meter, abs=0.04) and len(meter) == 72
+    assert flows == pytest.approx(meter, abs=0.04) and len(meter) == 48
     grid_kw = full.steps("thermostat")["grid_w"].resample("15min").mean() / 1e3
     assert list(meter.values()) == pytest.approx(list(grid_kw), abs=0.006)
