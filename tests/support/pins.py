@@ -205,8 +205,14 @@ def energyplus(folder):
     return {"price-rule": hourly(result.steps("price-rule"))}
 
 
-_ALL = reference, paper, household, cooling, whatif, twin, gymnasium, faults, lab, fmu, energyplus
-CASES = {case.__name__: case for case in _ALL}
+def home(folder):
+    keys = {"start": "2025-03-01T00:00:00Z", "days": 2, "home.battery": True}
+    keys["controllers"] = ["thermostat", "price-rule"]
+    return _pins(heatlab.run("home", keys, out=folder / "run", progress=False))
+
+
+_ROOMS = reference, paper, household, cooling, whatif, twin, gymnasium, faults, lab, fmu, energyplus
+CASES = {case.__name__: case for case in (*_ROOMS, home)}
 
 if __name__ == "__main__":
     for case in sys.argv[1:] or CASES:
