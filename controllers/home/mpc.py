@@ -18,6 +18,7 @@ from heatlab.controllers.home.schedule import TANK_RATE, Correction, Schedule, S
 from heatlab.controllers.home.steering import Memory, Steering
 from heatlab.twin.core.settings import Settings
 from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S, STEP_S, STEPS_PER_DAY
+from heatlab.twin.home.tank import TAP_C
 from heatlab.twin.home.tariff import Peak
 
 _FILTER_DAYS = 3
@@ -269,11 +270,13 @@ class HomeMpc(Controller):
             return None
         left_s, latest = self._peak.month_end_s - history.time_s, history.latest
         charge_kwh = latest.get("battery_kwh", math.nan) if home.battery else math.nan
+        # A tank that may be cooler than the taps want has nothing to spare below its own control.
+        has_reserve = home.tank is not None and home.tank.low_c >= TAP_C
         return Start(
             nodes_c=nodes_c,
             is_on=latest["was_on"] > 0 or self._dispatch.progress.heats,
             start_cost_eur=self.briefing.objective.start_cost_eur,
-            tank_c=history.tank.mean_c if history.tank else math.nan,
+            tank_c=history.tank.mean_c if history.tank and has_reserve else math.nan,
             tank_waits=not self._dispatch.can_reheat(),
             legionella_due_h=known(latest.get("legionella_due_h"), math.inf),
             battery_kwh=charge_kwh,

@@ -119,6 +119,28 @@ def test_it_steers_without_meters_of_heat_and_without_the_tanks_sensors():
     assert not any("tank_setpoint_c" in request for request in asked)
 
 
+@pytest.mark.parametrize(
+    ("keys", "asked"),
+    [
+        ({"home.tank.low_c": 36}, {"setpoint_c"}),
+        (
+            HOMES["radiators"]
+            | {LIVING + "mass_capacity_j_k": 2e6, LIVING + "air_capacity_j_k": 1.5e6},
+            {"tank_setpoint_c"},
+        ),
+    ],
+)
+def test_it_leaves_a_lukewarm_tank_and_zones_that_store_little_to_the_unit(keys, asked):
+    keys = keys | {
+        "days": 6,
+        "start": "2025-02-10T00:00:00Z",
+        "home.heat_pump.steering": "setpoint",
+    }
+    rows = roll_out(inputs_of("home", keys), "mpc").iloc[5 * DAY :]
+    names = ("setpoint_c", "tank_setpoint_c")
+    assert {name for name in names if rows[f"requested_{name}"].notna().any()} == asked
+
+
 def test_it_steps_back_while_readings_are_not_valid_and_then_goes_on():
     controller, episode = new("floor"), Episode(inputs("floor"))
     list(requests(controller, episode, 2 * DAY + 30))
