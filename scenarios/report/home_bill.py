@@ -113,7 +113,7 @@ def _causes(unit: Account, this: Account, run: RunView) -> dict[str, str]:
     def against(key: str, decimals: int, unit_name: str = "", factor: float = 1) -> str:
         values = (getattr(each, key) for each in (this, unit))
         one, other = (number(value and value * factor, decimals) for value in values)
-        return f"{one}{unit_name} instead of {other}"
+        return f"{one}{unit_name} " + ("either way" if one == other else f"instead of {other}")
 
     def in_euros(key: str) -> str:
         return f"{euros(getattr(this, key))} instead of {euros(getattr(unit, key))}"

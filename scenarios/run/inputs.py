@@ -258,12 +258,13 @@ class Inputs:
             tables[name] = tables[name].model_copy(update={"state": state})
         archive = kept("weather.archive", scenario.weather.archive)
         estimate = kept("prices.estimate", scenario.prices.estimate)
+        place = dict(zip(scenario.weather.place(), self.weather.place or (), strict=False))
         extra = kept("objective.extra", scenario.objective.extra)
         files = {key: kept(key, file) or file for key, file in _meter_files(scenario).items()}
         return with_sources(scenario, files).model_copy(
             update={
                 "room": _keep_room(scenario.room, folder.absolute()),
-                "weather": kept("weather", scenario.weather, archive=archive),
+                "weather": kept("weather", scenario.weather, archive=archive, **place),
                 "prices": kept(
                     "prices", scenario.prices, known=self.prices.known, estimate=estimate
                 ),

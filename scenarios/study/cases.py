@@ -70,7 +70,7 @@ class Packer:
 
     def _pack(self, scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
         """Return a scenario's values as they stand in `cases/`, and the files that they need."""
-        values, needed = scenario.model_dump(exclude_none=True, exclude=_LEFT_OUT), set[str]()
+        values, needed = _values_of(scenario), set[str]()
 
         def copied(files: dict[str, Path], key: str) -> str:
             """Return the path of the first of some files that stay together."""
@@ -171,6 +171,14 @@ class Packer:
             found = ({"key": name} | given for name, given in inputs.provenance().items())
             self.downloads += [each for each in found if each not in self.downloads]
         return self._downloaded[key]
+
+
+def _values_of(scenario: Scenario) -> dict[str, Any]:
+    values = scenario.model_dump(exclude_none=True, exclude=_LEFT_OUT)
+    if scenario.home and (pv := scenario.home.pv):  # its weather file may yet tell its place
+        for key in {"latitude", "longitude"} - pv.model_fields_set:
+            del values["home"]["pv"][key]
+    return values
 
 
 def _names_a_service(tables: Iterable[Any]) -> bool:

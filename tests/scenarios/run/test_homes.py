@@ -16,6 +16,8 @@ from heatlab.scenarios.cli.main import app
 from heatlab.scenarios.run.rollout import inputs_of, roll_out, rolled_scores
 from heatlab.scenarios.run.scores import own_scores
 from heatlab.scenarios.schema.files import from_flags
+from heatlab.scenarios.study.cases import plan
+from heatlab.scenarios.study.folder import StudyFolder
 
 SUNNY = f"{Path(__file__).parents[3]}/examples/sunny_tank.py:SunnyTank"
 UPSTAIRS = {"air_capacity_j_k": 2e6, "air_conductance_w_k": 40, "neighbours_w_k": {"living": 60}}
@@ -207,6 +209,17 @@ def test_the_panels_stand_where_a_weather_file_says(tmp_path, name):
     stored = inputs_of(run(tmp_path / "run", keys).path / "scenario.toml")
     assert stored.scenario.briefing().home.pv.plane[:2] == (-33.9, 151.2)
     assert inputs_of("home", keys | {"home.pv.latitude": -30}).scenario.home.pv.latitude == -30
+
+
+def test_so_they_do_in_a_study(tmp_path):
+    (tmp_path / "a.epw").write_text(PLACES["a.epw"].format(*SYDNEY), "utf-8")
+    (file := tmp_path / "study.toml").write_text(
+        'scenario = "home"\n[set]\nstart = 2025-01-01T03:00:00Z\ndays = 0.25\n'
+        'controllers = ["thermostat"]\nweather.file = "a.epw"\n'
+    )
+    folder = StudyFolder(tmp_path)
+    plan(file, {}, folder)
+    assert inputs_of(folder.scenario_path(1)).scenario.home.pv.plane[:2] == (-33.9, 151.2)
 
 
 def test_a_device_of_no_size_is_lacking():
