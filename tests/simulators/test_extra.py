@@ -95,6 +95,14 @@ def test_export_has_a_simulators_price_or_else_the_scenarios():
     np.testing.assert_allclose(steps["cost_eur"], steps["meter_w"] * 30 / 12e6, atol=1e-8)
 
 
+def test_a_homes_planner_makes_use_of_a_simulators_pv():
+    keys = {"start": "2025-03-10", "days": 7, "controllers": ["thermostat", "mpc"]}
+    keys |= {"home.battery": True, "simulator.roof": table("8 * x", "ghi_w_m2", ["pv_w"])}
+    inputs = inputs_of("home", keys)
+    unit_eur, mpc_eur = (roll_out(inputs, name)["cost_eur"].sum() for name in keys["controllers"])
+    assert mpc_eur < unit_eur
+
+
 def test_a_homes_battery_stores_a_simulators_pv():
     keys = {"home.battery": True, "home.load": False}
     steps = run("home", keys, pv=table("6000.0", gives=["pv_w"])).steps("thermostat")
