@@ -1,7 +1,7 @@
 """What each learned part of a home's `mabrl` adds: `python benchmarks/ablation.py`.
 
 Each case learns for 14 days, and is scored over the next 16. Every controller meets the same
-weather, prices, load and noise, so cases are compared in pairs. With all homes it takes about 10
+weather, prices, load and noise, so cases are compared in pairs. With all homes it takes about 12
 processor minutes. The Swiss house needs `heatlab fetch plants`.
 """
 
