@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from heatlab.controllers.base import Briefing, Hindsight, Observation, State
 from heatlab.controllers.home.building import EMITTER, BuildingLog
+from heatlab.controllers.home.dispatch import Moment
 from heatlab.controllers.home.forecasts import Forecast, Forecaster
 from heatlab.controllers.home.history import History
 from heatlab.controllers.home.identification import Model
@@ -98,6 +99,9 @@ class Informed(HomeMpc):
     def _is_light(self) -> bool:
         light_kwh_k = _LIGHT_H * self.home.heat_pump.heat_w / 1e3
         return self.model is not None and self.model.building.storage[1] < light_kwh_k
+
+    def _stores_little(self, now: Moment) -> bool:
+        return False  # it needs hardly any margin, so even a small store is worth using
 
     def _steps_between_fits(self) -> int:
         return _CHECK_EVERY_STEPS
