@@ -34,6 +34,7 @@ FLUX_ANSWER = (
 BRIEF = "--set days=0.05"
 SHORTENING = {
     "run --out runs/winter": "--set days=5 --set controllers=thermostat",
+    "run home --set days=2": "",
     "run": BRIEF,
     "bench": "--quick --plants home --no-yardsticks --workers 1",
     "study paper": f"{BRIEF} --set start=[2024-12-01] --workers 1",
@@ -52,7 +53,7 @@ SHOWS = {  # the first that a command holds says what it must print
     "heatlab check-controller": r"\A(ok  [^\n]+\n){5}\Z",
     "heatlab check-plant": r"\A(ok  [^\n]+\n){6,7}\Z",
     "heatlab check-simulator": r"\A(ok  [^\n]+\n){6}\Z",
-    "heatlab init": r"Wrote my-lab.scenario\.toml",
+    "heatlab init": r"Wrote my-(lab|home).scenario\.toml",
     "heatlab inspect": r"price_eur_mwh.*2024-10-15",
     "heatlab fetch": r"\w+\.csv",
     "heatlab send": r"InfluxDB has all 576 rows",
