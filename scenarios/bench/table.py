@@ -199,4 +199,6 @@ def _share(*spells: pd.DataFrame) -> dict[str, float]:
     if savings_share(base.sum(), this.sum(), best.sum()) is None:
         return {}
     share = ratio(spells[0], base - this, base - best)
+    if share.reach > 1:  # the yardstick's saving is lost in the noise
+        return {}
     return {"share": share.value, "share_margin": share.reach}

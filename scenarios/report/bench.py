@@ -168,7 +168,7 @@ def _notes(scores: Scores) -> Iterator[str]:
         knows = "know" if len(yardsticks) > 1 else "knows"
         yield (
             f"{listed(yardsticks)} {knows} the future. “share” is the part of that saving that a "
-            f"controller made, where it is 1% or more."
+            f"controller made, where that saving is 1% or more and stands out from the noise."
         )
     if own := list(table["plant"][~table["outside"]].unique()):
         yield f"heatlab's controllers share the equations of {listed(own)}: expect less elsewhere."
