@@ -93,8 +93,9 @@ def test_windows_are_scored_from_15_january_and_1_march_after_14_days():
 
 
 def test_a_saving_is_that_of_a_run_over_the_scored_days(done):
-    inputs = inputs_of("home", {"start": "2025-01-14T00:00:00Z", "days": 4, "seed": 202501})
-    names = ("thermostat", "price-rule")
+    names = ["thermostat", "price-rule"]
+    keys = {"start": "2025-01-14T00:00:00Z", "days": 4, "seed": 202501, "controllers": names}
+    inputs = inputs_of("home", keys)
     rows = {name: roll_out(inputs, name)[288:].reset_index() for name in names}
     base, rule = compared_scores(rows, {name: name for name in names}, inputs.scenario).values()
     row = done.table.loc["price-rule"]
