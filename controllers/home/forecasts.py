@@ -28,7 +28,7 @@ _QUARTERS_PER_HOUR = HOUR_S // QUARTER_S
 _HOURS, _DOUBLE_HOURS = 17, 8  # of the horizon, after its quarter-hours
 _OUTLOOK_DAYS = 3  # an outlook repeats its last day up to here
 _OUTDOOR_FADES_H, _SUN_FADES_H, _LOAD_FADES_H = 10.0, 3.0, 0.4
-_SPIKE_SHARE = 0.05  # of quarter-hours
+SPIKE_SHARE = 0.05  # of quarter-hours
 _TOLD = ("outdoor_c", "ghi_w_m2", "price_eur_mwh", "export_eur_mwh", "pv_w")
 _HABITS = ("load_w", "load_spread_w", "draw_w", "spike_share", "pv_share")
 
@@ -85,7 +85,7 @@ class Habits:
         quarter = history.quarters("quarter")[:, 0]
         load_w, pv_w = history.means("load_w"), history.means("pv_w")
         loads_w = load_w[np.isfinite(load_w)]
-        from_w = float(np.quantile(loads_w, 1 - _SPIKE_SHARE)) if len(loads_w) else 0.0
+        from_w = float(np.quantile(loads_w, 1 - SPIKE_SHARE)) if len(loads_w) else 0.0
         beyond_w = loads_w[loads_w > from_w] - from_w
         usual_w = _profile(quarter, load_w)
         off_w = np.abs(load_w - usual_w[np.nan_to_num(quarter).astype(int)])
@@ -96,7 +96,7 @@ class Habits:
             load_spread_w=_profile(quarter, off_w),
             draw_w=np.maximum(_profile(quarter, history.means("draw_w")), 0),
             spike_share=0.8 * _profile(quarter, (load_w > from_w) + 0 * load_w)
-            + 0.2 * _SPIKE_SHARE * bool(len(beyond_w)),
+            + 0.2 * SPIKE_SHARE * bool(len(beyond_w)),
             pv_share=_pv_share(history, home),
             spike_from_w=from_w,
             spike_mean_w=max(float(beyond_w.mean()) if len(beyond_w) else 0.0, 50.0),
@@ -169,9 +169,7 @@ class Forecaster:
         habits, now_s = self.habits, history.time_s - history.time_s % QUARTER_S
         if habits is None or not self._start_s <= now_s < min(self._end_s, self._start_s + DAY_S):
             return None
-        fine = 2 * _QUARTERS_PER_HOUR - now_s % HOUR_S // QUARTER_S
-        quarters = _QUARTERS_PER_HOUR * np.repeat([0.25, 1, 2], [fine, _HOURS, _DOUBLE_HOURS])
-        quarters = quarters.astype(np.int64)
+        quarters = graded_quarters(now_s, _HOURS, _DOUBLE_HOURS)
         ends = np.cumsum(quarters)
         starts, first = ends - quarters, (now_s - self._start_s) // QUARTER_S
         ahead = np.arange(ends[-1])
@@ -228,6 +226,12 @@ class Forecaster:
         recent_w = history["load_w"][-STEPS_PER_QUARTER:].min()
         if not math.isnan(off_w := recent_w - series["load_w"][0]):
             series["load_w"] = series["load_w"] + off_w * np.exp(-ahead_h / _LOAD_FADES_H)
+
+
+def graded_quarters(now_s: int, hours: int, double_hours: int) -> Ints:
+    """Return the length of each interval: quarter-hours up to a full hour, then longer ones."""
+    fine = 2 * _QUARTERS_PER_HOUR - now_s % HOUR_S // QUARTER_S
+    return np.repeat([1, _QUARTERS_PER_HOUR, 2 * _QUARTERS_PER_HOUR], [fine, hours, double_hours])
 
 
 def _around_ends(pick: Any, values: Floats, starts: Ints) -> Floats:

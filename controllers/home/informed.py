@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from heatlab.controllers.base import Briefing, Hindsight, Observation, State
 from heatlab.controllers.home.building import EMITTER, BuildingLog
 from heatlab.controllers.home.dispatch import Moment
-from heatlab.controllers.home.forecasts import Forecast, Forecaster
+from heatlab.controllers.home.forecasts import SPIKE_SHARE, Forecast, Forecaster, graded_quarters
 from heatlab.controllers.home.history import History
 from heatlab.controllers.home.identification import Model
 from heatlab.controllers.home.mpc import HomeMpc, HomeMpcSettings
@@ -41,7 +41,6 @@ from heatlab.twin.home.pv import PvArray
 LOG_DAYS = 21
 _SETTLED_FITS = 3  # with fewer, `HomeMpc` trusts no model
 _KEPT_DAYS = 4  # of the past, for the filter
-_QUARTERS_PER_HOUR = HOUR_S // QUARTER_S
 _HOURS, _DOUBLE_HOURS = 23, 24  # of the horizon, after its quarter-hours
 _HOLD_STEPS = (6, 12, 24, 48)  # for which the log's requests are held
 _AIM_STEPS = 144  # the same of the temperature that they aim at
@@ -51,7 +50,6 @@ _DOUBT = 0.2  # no forecast errs, so only the model needs a margin
 # In a light house the model's lack of dead time tells, and sharp answers make the room swing.
 _LIGHT_H = 0.7  # of the rated heat, which warm such a house by 1 K
 _LIGHT_FIRMNESS, _LIGHT_NOISE_K, _LIGHT_RAISE = 0.02, 0.3, 0.3
-_SPIKE_SHARE = 0.05
 _TRUE = ("outdoor_c", "ghi_w_m2", "price_eur_mwh", "export_eur_mwh", "load_w", "pv_w", "draw_w")
 
 
@@ -138,7 +136,7 @@ class Future(Forecaster):
 
     def peak_w(self, time_s: int, hours: float) -> float:
         """Return the peak that the load alone will set within so many hours."""
-        count = max(int(hours * _QUARTERS_PER_HOUR), 1)
+        count = max(int(hours * (HOUR_S // QUARTER_S)), 1)
         net_w = float((self.at("load_w", time_s, count) - self.at("pv_w", time_s, count)).max())
         battery = self._home.battery
         return net_w - (min(battery.power_w, 1e3 * battery.capacity_kwh) / 2 if battery else 0)
@@ -153,9 +151,7 @@ class Future(Forecaster):
         if not self.series:
             return None
         now_s = history.time_s - history.time_s % QUARTER_S
-        fine = 2 * _QUARTERS_PER_HOUR - now_s % HOUR_S // QUARTER_S
-        lengths = [1, _QUARTERS_PER_HOUR, 2 * _QUARTERS_PER_HOUR]
-        quarters = np.repeat(lengths, [fine, _HOURS, _DOUBLE_HOURS])
+        quarters = graded_quarters(now_s, _HOURS, _DOUBLE_HOURS)
         starts, count = quarters.cumsum() - quarters, int(quarters.sum())
         load_w, pv_w, wall_s, dimmed_w, low_c, high_c = (
             self.at(name, now_s, count)
@@ -164,7 +160,7 @@ class Future(Forecaster):
         means = {name: self.means(name, now_s, quarters) for name in _TRUE}
         # What is left of doubt is how load and sun vary within an interval.
         off_w = np.abs(load_w - pv_w - np.repeat(means["load_w"] - means["pv_w"], quarters))
-        from_w = float(np.quantile(load_w, 1 - _SPIKE_SHARE))
+        from_w = float(np.quantile(load_w, 1 - SPIKE_SHARE))
         is_spike = load_w > from_w
         return Forecast(
             time_s=now_s + QUARTER_S * starts,

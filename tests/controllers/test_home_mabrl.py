@@ -6,13 +6,14 @@ from functools import cache
 
 import numpy as np
 import pytest
+from resuming_controllers import assert_resumes
 
 from heatlab.controllers.home.mabrl import HomeMabrl, HomeMabrlSettings
 from heatlab.controllers.home.stored_heat import Periods, Store, Values
 from heatlab.controllers.home.support import Bends
 from heatlab.scenarios.run.rollout import Episode, inputs_of, roll_out
 from heatlab.scenarios.run.scores import own_scores
-from heatlab.twin.records.checkpoints import pack, unpack
+from heatlab.twin.records.checkpoints import pack
 
 DAY = 288
 EVENINGS = [{"start": "17:00", "end": "22:00", "internal_gain_w": 1600}]
@@ -136,16 +137,7 @@ def test_measured_tuples_in_which_stored_heat_vanishes_lower_its_worth():
 
 
 def test_a_resumed_controller_answers_as_one_that_never_stopped():
-    controller, episode, resumed = relearned("evenings"), Episode(inputs("evenings")), None
-    for step in range(DAY + 30):  # with a fit in it
-        if step % 97 == 0:
-            resumed = new("evenings")
-            resumed.load_state(unpack(pack(controller.save_state())))
-        seen, outlook = episode.observe(), episode.outlook()
-        request = controller.act(seen)
-        assert resumed.act(seen) == request
-        for each in (controller, resumed) if outlook else ():
-            each.replan(outlook)
-        episode.step(request)
-    assert request
+    controller, episode = relearned("evenings"), Episode(inputs("evenings"))
+    steps = DAY + 30  # with a fit in it
+    resumed = assert_resumes(controller, lambda: new("evenings"), episode, steps, every=97)
     assert pack(resumed.save_state()) == pack(controller.save_state())

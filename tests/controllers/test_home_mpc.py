@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from resuming_controllers import assert_resumes
 
 from heatlab.controllers.home.commitment import Departures, committed_kw
 from heatlab.controllers.home.mpc import HomeMpc, HomeMpcSettings
@@ -87,19 +88,9 @@ def test_it_asks_for_nothing_until_it_has_a_model_and_keeps_to_the_budget_of_cha
 
 
 def test_a_resumed_controller_answers_as_one_that_never_stopped():
-    controller, episode, resumed = new("everything"), Episode(inputs("everything")), None
+    controller, episode = new("everything"), Episode(inputs("everything"))
     list(requests(controller, episode, 2 * DAY + 50))
-    for step in range(DAY):
-        if step % 41 == 0:
-            resumed = new("everything")
-            resumed.load_state(unpack(pack(controller.save_state())))
-        seen, outlook = episode.observe(), episode.outlook()
-        request = controller.act(seen)
-        assert resumed.act(seen) == request
-        for each in (controller, resumed) if outlook else ():
-            each.replan(outlook)
-        episode.step(request)
-    assert request
+    assert_resumes(controller, lambda: new("everything"), episode, DAY, every=41)
 
 
 def test_what_it_learned_serves_in_a_home_with_other_devices_and_at_an_earlier_date():
