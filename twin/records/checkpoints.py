@@ -48,7 +48,8 @@ def pack(state: Any, *, compress: bool = False) -> bytes:
     content = io.BytesIO()
     method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
     with zipfile.ZipFile(content, "w", method, compresslevel=1) as archive:
-        archive.writestr(_INDEX, index)
+        with archive.open(_INDEX, "w") as member:  # `writestr` would add the time of writing
+            member.write(index.encode())
         for number, array in enumerate(arrays, 1):
             with archive.open(f"{number}.npy", "w") as member:
                 np.save(member, array, allow_pickle=False)

@@ -24,6 +24,13 @@ def test_a_state_comes_back_bit_for_bit(compress):
     assert back["b"]["c"].dtype == np.float32
 
 
+def test_a_state_is_packed_alike_at_any_time(monkeypatch):
+    state = {"a": 1, "b": np.eye(2)}
+    first = pack(state)
+    monkeypatch.setattr("time.time", lambda: 1e9)
+    assert pack(state) == first
+
+
 @pytest.mark.parametrize("value", [object(), {1: 2}, np.array([object()]), {1, 2}])
 def test_other_objects_are_not_stored(value):
     with pytest.raises(TypeError, match="a state holds"):
