@@ -1,0 +1,64 @@
+"""What a home did: the log that its calibration takes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
+
+import numpy as np
+
+from heatlab.twin.core.arrays import Bools, Floats, Ints
+from heatlab.twin.core.time import DAY_S, STEP_S
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HomeLog:
+    """A regular grid of a record's columns. NaN is a gap, and None a column that was not logged.
+
+    Powers, weather and `supply_c` are means over a row. Other temperatures are at its start.
+    """
+
+    start_s: int = 0
+    step_s: int = STEP_S
+    timezone: str | None = None  # of the people's clock
+    measured_c: Floats
+    outdoor_c: Floats
+    power_w: Floats  # of the heat pump with its backup element, for the zones and the tank
+    ghi_w_m2: Floats | None = None
+    heat_w: Floats | None = None  # to the zones, net of defrosts
+    tank_heat_w: Floats | None = None
+    supply_c: Floats | None = None
+    tank_c: Floats | None = None
+    backup_w: Floats | None = None
+    setpoint_c: Floats | None = None
+    load_w: Floats | None = None
+    pv_w: Floats | None = None
+    grid_w: Floats | None = None
+    battery_w: Floats | None = None
+    hot_water: Floats | None = None  # the share of a row's `power_w` that went to the tank
+    defrosts: Bools | None = None  # the rows that have one
+    zones_c: Mapping[str, Floats] = field(default_factory=dict)  # further zones' readings
+    # For a column that is known only by the day or so: the number of each row's span. All rows of
+    # a span hold its mean. `hot_water` has the spans of `power_w`.
+    spans: Mapping[str, Ints] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.measured_c)
+
+    @property
+    def times_s(self) -> Ints:
+        return self.start_s + self.step_s * np.arange(len(self), dtype=np.int64)
+
+    @property
+    def days(self) -> float:
+        return len(self) * self.step_s / DAY_S
+
+    def rows(self, part: slice) -> Self:
+        """Return a stretch of the log."""
+        changes: dict[str, Any] = {}
+        for name, values in ((each.name, getattr(self, each.name)) for each in fields(self)):
+            if isinstance(values, np.ndarray):
+                changes[name] = values[part]
+            elif isinstance(values, Mapping):
+                changes[name] = {key: column[part] for key, column in values.items()}
+        start_s = self.start_s + self.step_s * part.indices(len(self))[0]
+        return replace(self, start_s=start_s, **changes)
