@@ -8,12 +8,12 @@ import numpy as np
 from pydantic import Field
 
 from heatlab.controllers.base import Briefing, Controller, Observation, Outlook, Plan, State
-from heatlab.controllers.home import programme
 from heatlab.controllers.home.building import AIR
-from heatlab.controllers.home.dispatch import Actions, Dispatch, Moment, Progress
+from heatlab.controllers.home.dispatch import Actions, Demand, Dispatch, Moment, Progress
 from heatlab.controllers.home.forecasts import Forecast, Forecaster
 from heatlab.controllers.home.history import History, known
 from heatlab.controllers.home.identification import Model
+from heatlab.controllers.home.programme import Programme, draft
 from heatlab.controllers.home.schedule import TANK_RATE, Correction, Schedule, Start
 from heatlab.controllers.home.steering import Memory, Steering
 from heatlab.twin.core.settings import Settings
@@ -43,7 +43,8 @@ class HomeMpcSettings(Settings):
 class HomeMpc(Controller):
     """Steers a home by a plan while its model predicts well, and else leaves it to the unit.
 
-    A learner builds on it through `learn`, `correction` and `History.felt`.
+    A learner builds on it through `learn`, `correction` and `History.felt`. A fleet's coordinator
+    calls the parts of `act` in turn, to have its say between them.
     """
 
     def __init__(self, briefing: Briefing, settings: HomeMpcSettings) -> None:
@@ -61,6 +62,13 @@ class HomeMpc(Controller):
         self._raised_k = 0.0
 
     def act(self, observation: Observation) -> Actions:
+        if self.observe(observation):
+            self.take(self.programme())
+        now = self.moment()
+        return self.follow(now, self.demand(now)) if now else self.step_back()
+
+    def observe(self, observation: Observation) -> bool:
+        """Take in a step's readings, and tell whether a new plan is due."""
         time_s, history = observation.time_s, self.history
         zones_c = self.forecaster.zones_c(time_s)
         if time_s != history.time_s + STEP_S:
@@ -70,25 +78,33 @@ class HomeMpc(Controller):
         self._steps_since_fit += 1
         if time_s % HOUR_S == 0 and self._steps_since_fit >= self._steps_between_fits():
             self.learn()
-        if not zones_c or math.isnan(history.latest["measured_c"] + history.latest["outdoor_c"]):
-            return self._step_back()
-        last_c = history["measured_c"][-4:].tolist()
-        room_c = known(sum(last_c) / len(last_c), last_c[-1])
-        if time_s % QUARTER_S == 0:
-            self._watch(room_c, zones_c)
-            if time_s % self._every_s == 0 or self._is_overtaken():
-                self._solve()
-        model, schedule = self.model, self.schedule
+        if time_s % QUARTER_S or not zones_c or math.isnan(room_c := self.room_c()):
+            return False
+        self._watch(room_c, zones_c)
+        return time_s % self._every_s == 0 or self._is_overtaken()
+
+    def room_c(self) -> float:
+        """Return the first zone's smoothed reading, or NaN while it or the weather is unknown."""
+        latest, last_c = self.history.latest, self.history["measured_c"][-4:].tolist()
+        if math.isnan(latest["measured_c"] + latest["outdoor_c"]):
+            return math.nan
+        return known(sum(last_c) / len(last_c), last_c[-1])
+
+    def moment(self) -> Moment | None:
+        """Return what this step is steered by, or None without a plan that holds."""
+        model, schedule, time_s = self.model, self.schedule, self.history.time_s
         if model is None or schedule is None or time_s > schedule.time_s[0] + 2 * self._every_s:
-            return self._step_back()
+            return None
+        if not (zones_c := self.forecaster.zones_c(time_s)) or math.isnan(room_c := self.room_c()):
+            return None
         k = int(schedule.index(time_s))
         headroom_w = self._headroom_w(min(1.15 * float(schedule.grid_w[k]), schedule.peak_w))
-        return self._follow(Moment(model, schedule, k, room_c, headroom_w, zones_c))
+        return Moment(model, schedule, k, room_c, headroom_w, zones_c)
 
     def replan(self, outlook: Outlook) -> None:
         self.forecaster.hear(outlook)
         if self.history.time_s == outlook.time_s[0] and self.history.time_s % QUARTER_S == 0:
-            self._solve()
+            self.take(self.programme())
 
     def learn(self) -> None:
         """Fit the model and the habits anew. It is called once a day, and more often at first."""
@@ -151,14 +167,20 @@ class HomeMpc(Controller):
             self.schedule, self._steering.memory = None, Memory()
             self._steps_since_fit = STEPS_PER_DAY
 
-    def _step_back(self) -> Actions:
+    def step_back(self) -> Actions:
+        """Leave all to the unit in this step."""
         self._steering.release()
         self._dispatch.progress = Progress()
         return {}
 
-    def _follow(self, now: Moment) -> Actions:
+    def demand(self, now: Moment) -> Demand | None:
+        """Return what the compressor should do, or None where the unit knows best. Ask once."""
+        return None if self._falls_short(now.schedule) else self._dispatch.demand(now)
+
+    def follow(self, now: Moment, demand: Demand | None) -> Actions:
+        """Return the actions that carry out a demand."""
         dispatch, ranges = self._dispatch, self.home.actions
-        if self._falls_short(now.schedule) or (demand := dispatch.demand(now)) is None:
+        if demand is None:
             self._steering.release()
             actions = dispatch.electric(now, known(self.history.latest["power_w"], 0.0))
         elif self._stores_little(now):
@@ -241,25 +263,29 @@ class HomeMpc(Controller):
 
     def _stores_little(self, now: Moment) -> bool:
         """Tell whether moving the zones' heat would gain less than the plan's margins cost."""
-        building, schedule = now.model.building, now.schedule
-        band_k = float((schedule.high_c - schedule.low_c).mean())
+        building, band_k = now.model.building, now.schedule.band_k
         if 1e3 * building.storage[1] * band_k < _LEAST_STORE_KH * building.loss_w_k:
             self._light_until_s = self.history.time_s + _LIGHT_FOR_S
         return self.history.time_s < self._light_until_s
 
-    def _solve(self) -> None:
-        model, last, self.schedule = self.model, self.schedule, None
+    def programme(self) -> Programme | None:
+        """Return the programme of a new plan, or None while the model is not to be trusted."""
+        model = self.model
         if model is None or not model.fits or self._fits < _FIRST_FITS:
-            return
+            return None
         if self._fits < _FIRST_LIVELY_FITS and self.history.is_lively():
-            return
+            return None
         if self.history.time_s < self._doubted_until_s:
-            return
+            return None
         forecast, start = self.forecaster.forecast(self.history), self._start(model)
         if forecast is None or start is None:
-            return
+            return None
         correction = self.correction(model, forecast)
-        self.schedule = programme.plan(self.home, model, forecast, start, last, correction)
+        return draft(self.home, model, forecast, start, self.schedule, correction)
+
+    def take(self, programme: Programme | None) -> None:
+        """Follow a programme's schedule from now on, or none."""
+        self.schedule = programme and programme.schedule()
         if self.schedule is not None:
             self._dispatch.take(self.schedule)
 

@@ -15,7 +15,7 @@ from heatlab.controllers.home.commitment import Departures, committed_kw
 from heatlab.controllers.home.forecasts import Forecast
 from heatlab.controllers.home.identification import Model
 from heatlab.controllers.home.qp import QuadraticProgramme, Solution, Term, before
-from heatlab.controllers.home.schedule import TANK_RATE, Correction, Schedule, Start
+from heatlab.controllers.home.schedule import TANK_RATE, Correction, Nudge, Schedule, Start
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.layout import J_PER_KWH
 from heatlab.twin.core.time import HOUR_S, QUARTER_S
@@ -46,23 +46,23 @@ _RATE_STEP = 0.1  # of the rated heat, over which that curvature is taken
 _UNDEFENDED = 0.3  # the share of the heat pump's power that a spike of load meets, despite a cut
 
 
-def plan(
+def draft(
     home: Nameplate,
     model: Model,
     forecast: Forecast,
     start: Start,
     last: Schedule | None,
     correction: Correction | None = None,
-) -> Schedule | None:
-    """Return the cheapest schedule, or None if the solver finds none.
+) -> "Programme | None":
+    """Return the programme of the next plan, or None if the solver fails on the way to it.
 
-    `last` is the plan to improve on. Without one, it plans a few times over.
+    `last` is the plan to improve on. Without one, it first plans twice over.
     """
-    for _ in range(1 if last else 3):
-        last = _Programme(home, model, forecast, start, last, correction or Correction()).solve()
-        if last is None:
-            break
-    return last
+    correction = correction or Correction()
+    for _ in range(0 if last else 2):
+        if (last := Programme(home, model, forecast, start, last, correction).schedule()) is None:
+            return None
+    return Programme(home, model, forecast, start, last, correction)
 
 
 def add_battery(
@@ -79,8 +79,11 @@ def add_battery(
     return taken, given, charge
 
 
-class _Programme:
-    """One solve. Each device adds its variables, and its terms of the electricity that is used."""
+class Programme:
+    """One plan. Each device adds its variables, and its terms of the electricity that is used.
+
+    A fleet's coordinator may `solve` it under several nudges before the `schedule` is taken.
+    """
 
     def __init__(
         self,
@@ -123,8 +126,8 @@ class _Programme:
         self.heating: list[Term] = []  # with `fixed_kw`, the heat pump's electricity
         self.others: list[Term] = []
         self.read: dict[str, Ints] = {}
-
-    def solve(self) -> Schedule | None:
+        self.found: Solution | None = None
+        self.nudge: Nudge | None = None
         self._add_building()
         self._add_heat_pump()
         self._add_heat_left()
@@ -132,10 +135,29 @@ class _Programme:
             self._add_tank()
         if not math.isnan(self.start.battery_kwh):
             self._add_battery()
-        balance = self._add_meter()
-        if (found := self.qp.solve(_TOLERANCE)) is None:
+        self.balance = self._add_meter()
+
+    def solve(self, nudge: Nudge | None = None) -> Floats | None:
+        """Return the import of the cheapest smooth plan [W], or None if the solver finds none."""
+        qp, hours = self.qp, self.hours
+        if nudge is not None:
+            qp = qp.copy()
+            for variables, sign in self.meter:
+                qp.cost(variables, sign * nudge.eur_mwh / 1e3 * hours)
+            qp.square(nudge.eur_mwh_per_w * hours / 2, nudge.around_w / 1e3, *self.meter)
+        if (found := qp.solve(_TOLERANCE)) is None:
+            return None
+        self.found, self.nudge = found, nudge
+        return self._grid_w(found)
+
+    def schedule(self) -> Schedule | None:
+        """Return the schedule of the last solve that succeeded. Without one, it solves first."""
+        if self.found is None:
+            self.solve()
+        if (found := self.found) is None:
             return None
         nil = np.zeros(self.count)
+        nudged_eur_mwh = self.nudge.eur_mwh if self.nudge else nil
         x = dict.fromkeys(("tank_heat", "taken", "given"), nil)
         x |= dict.fromkeys(("tank", "charge"), nil + np.nan)
         x |= {name: found.values[numbers] for name, numbers in self.read.items()}
@@ -170,14 +192,17 @@ class _Programme:
             battery_kwh=x["charge"],
             load_w=ahead.load_w,
             pv_w=ahead.pv_w,
-            grid_w=1e3 * (x["bought"] - x["sold"] + x["unsure"]),
-            price_eur_mwh=ahead.price_eur_mwh,
+            grid_w=self._grid_w(found),
+            price_eur_mwh=ahead.price_eur_mwh + nudged_eur_mwh,
             export_eur_mwh=ahead.export_eur_mwh,
-            marginal_eur_mwh=1e3 * found.marginals[balance] / self.hours,
+            marginal_eur_mwh=1e3 * found.marginals[self.balance] / self.hours,
             power_w_per_eur_mwh=self.slope**2 / (2 * self.bend * self.weight),
             heat_eur_kwh=-found.marginals[self.emitter_rows] / emitter_kwh_k,
             peak_w=1e3 * float(x["peak"][0]) if "peak" in x else self.start.peak_w,
         )
+
+    def _grid_w(self, found: Solution) -> Floats:
+        return 1e3 * np.sum([sign * found.values[each] for each, sign in self.meter], axis=0)
 
     def _committed_kw(self, found: Solution, x: dict[str, Floats]) -> Floats:
         """Return the zones' heat once the least heat and the cost of starts are taken in."""
@@ -382,10 +407,9 @@ class _Programme:
         spread_kw = np.minimum(spread_kw, ahead.pv_w / 1e3 + 1e-2)
         unsure = qp.variables(count, -spread_kw, spread_kw, (self.price + export) / 2 * hours)
         qp.square((self.price - export) * hours / (4 * spread_kw), 0, (unsure, 1))
-        meter = [(bought, 1), (sold, -1), (unsure, 1)]
+        self.meter = meter = [(bought, 1), (sold, -1), (unsure, 1)]
         used = [(variables, -np.asarray(each)) for variables, each in self.heating + self.others]
         balance = qp.equal((ahead.load_w - ahead.pv_w) / 1e3 + self.fixed_kw, *meter, *used)
-        self.read |= {"bought": bought, "sold": sold, "unsure": unsure}
 
         if home.peak_eur_kw_month:
             # A higher peak serves the rest of the month, of which the horizon pays its share.

@@ -1,8 +1,9 @@
 """A sparse quadratic programme, written in blocks of variables and rows, and solved by piqp."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import piqp
@@ -41,23 +42,34 @@ class _Entries:
         self._columns.append(columns)
         self._values.append(_filled(len(rows), values))
 
+    def copy(self) -> "_Entries":
+        other = _Entries()
+        other._rows, other._columns, other._values = (
+            self._rows[:],
+            self._columns[:],
+            self._values[:],
+        )
+        return other
+
     def matrix(self, shape: tuple[int, int]) -> csc_matrix:
         rows, columns = np.concatenate(self._rows), np.concatenate(self._columns)
-        places, indices, starts = _pattern(rows.tobytes(), columns.tobytes(), shape)
-        sums = np.bincount(places, np.concatenate(self._values), len(indices) + 1)
-        return csc_matrix((sums[:-1], indices, starts), shape)
+        places, blank = _pattern(rows.tobytes(), columns.tobytes(), shape)
+        matrix = copy(blank)  # making one anew would check its pattern again
+        matrix.data = np.bincount(places, np.concatenate(self._values), len(blank.data) + 1)[:-1]
+        return matrix
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=128)
 def _pattern(row_bytes: bytes, column_bytes: bytes, shape: tuple[int, int]) -> tuple[Any, ...]:
-    """Return each entry's place in compressed columns; one past the end if it is left out."""
+    """Return each entry's place in a matrix of zeros, or one past its end, and that matrix."""
     rows, columns = np.frombuffer(row_bytes, np.int64), np.frombuffer(column_bytes, np.int64)
     height, width = shape
     keys = columns * height + rows
     kept = np.unique(keys[columns != NONE])
     places = np.where(columns == NONE, len(kept), np.searchsorted(kept, keys))
     starts = np.searchsorted(kept, height * np.arange(width + 1))
-    return places, (kept % max(height, 1)).astype(np.int32), starts.astype(np.int32)
+    indices = (kept % max(height, 1)).astype(np.int32)
+    return places, csc_matrix((np.zeros(len(kept)), indices, starts.astype(np.int32)), shape)
 
 
 def _filled(count: int, values: Any) -> Floats:
@@ -86,6 +98,13 @@ class QuadraticProgramme:
         self._limits: list[Floats] = [np.zeros(0)]
         self._costs: list[tuple[Ints, Floats]] = []
         self._hessian, self._equal, self._at_most = _Entries(), _Entries(), _Entries()
+
+    def copy(self) -> Self:
+        """Return a programme to which more can be added, while this one stays as it is."""
+        other = copy(self)
+        for name, part in vars(self).items():
+            setattr(other, name, part if isinstance(part, int) else part.copy())
+        return other
 
     def variables(
         self, count: int, least: Any = -np.inf, most: Any = np.inf, cost: Any = 0.0

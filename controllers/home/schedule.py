@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -52,6 +53,14 @@ class Correction:
     worth: Worth | None = None
 
 
+class Nudge(NamedTuple):
+    """What a fleet's coordinator adds to the price of a home's import, in each interval."""
+
+    eur_mwh: Floats
+    eur_mwh_per_w: Floats  # and this for each watt by which the import is above `around_w`
+    around_w: Floats
+
+
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
     """A plan. Powers are means over each interval, and temperatures and charge are at its end."""
@@ -84,6 +93,11 @@ class Schedule:
     power_w_per_eur_mwh: Floats  # how much more the zones would take, were that cheaper
     heat_eur_kwh: Floats  # the worth of one more kWh in the emitter
     peak_w: float  # the import that is worth defending
+
+    @cached_property
+    def band_k(self) -> float:
+        """The mean width of its band."""
+        return float((self.high_c - self.low_c).mean())
 
     def index(self, time_s: Any) -> Any:
         """Return the interval of a moment. Outside the plan it is the first or the last."""
