@@ -8,7 +8,7 @@ The simulators step the same three, so the same requests give the same rows as i
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -151,7 +151,11 @@ def inputs_of(scenario: str | Path, overrides: Mapping[str, Any] | None = None) 
     return Inputs.load(load_scenario(find(scenario), overrides))
 
 
-def roll_out(inputs: Inputs, controller: str | Controller) -> pd.DataFrame:
+def roll_out(
+    inputs: Inputs,
+    controller: str | Controller,
+    progress: Callable[[int], None] = lambda done: None,
+) -> pd.DataFrame:
     """Return the rows that a run would record, unrounded, of a listed controller or an object."""
     acting: Checked | Controller
     if isinstance(controller, str):
@@ -168,6 +172,7 @@ def roll_out(inputs: Inputs, controller: str | Controller) -> pd.DataFrame:
             if outlook := episode.outlook():
                 acting.replan(outlook)
             rows.append(row_of(episode.step(request)))
+            progress(len(rows))
     types = {"switch": np.int64, "words": str}
     columns: dict[str, Any] = {
         signal.name: np.array(values, types.get(signal.kind, float))

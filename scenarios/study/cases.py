@@ -235,6 +235,7 @@ def plan(path: Path, overrides: Mapping[str, Any], staged: StudyFolder) -> Manif
         downloads=packer.downloads,
         cases=cases,
         has_homes=has_homes,
+        case_timeout_s=study.case_timeout_s,
         options={n: Price(o.price_eur, o.life_years, list(o.set)) for n, o in study.option.items()},
     )
 

@@ -21,7 +21,7 @@ from heatlab.twin.core.toml import read_values
 FORMAT = 1
 _MOST_CASES = 10_000
 BUNDLED_STUDIES = BUNDLED / "studies"
-_OWN_KEYS = ("seeds", "samples", "sample_seed", "months", "title", "scenario")
+_OWN_KEYS = ("seeds", "samples", "sample_seed", "months", "case_timeout_s", "title", "scenario")
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 _MOST_KEYS = 200
 
@@ -90,6 +90,9 @@ class Study(Settings):
     """How many times the keys of `[random]` are drawn. More samples keep the earlier ones."""
     sample_seed: Seed = 1
     """What those draws follow from."""
+    case_timeout_s: Annotated[float, Field(gt=0, le=1e8)] | None = None
+    """A case that takes longer is ended, and fails. Without this key, a case is ended only when
+    it has taken no step for an hour."""
 
 
 def find_study(study: Named) -> Path:
@@ -134,7 +137,7 @@ def _change_option(options: Any, key: str, value: Any) -> None:
 
 def _checked(study: Study) -> Study:
     grid, random = dotted(study.grid), dotted(study.random, ranges=True)
-    for key in _OWN_KEYS[:4]:  # in TOML, a key belongs to the heading above it
+    for key in _OWN_KEYS[:-2]:  # in TOML, a key belongs to the heading above it
         if key in grid | random | study.set:
             raise InputError(f"{key}: write this key above the first [table]")
     for key, values in grid.items():

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import heatlab
-from heatlab.scenarios.study.worker import Answer, Job
+from heatlab.scenarios.study.worker import PATIENCE_S, Answer, Job
 from heatlab.twin.core.errors import HeatlabError, InputError, require
 from heatlab.twin.core.log import say
 from heatlab.twin.core.worker import LostError, Worker
@@ -52,8 +52,10 @@ class _Pool:
             if (worker := self._take()) is None:
                 return Answer(error="the study was stopped")
             try:
-                return Answer(**worker.call(call | {"site": str(worker.folder)}))
+                return Answer(**worker.call(call | {"site": str(worker.folder)}, PATIENCE_S))
             except LostError as error:
+                if error.hung:  # a second attempt would cost as long again
+                    return Answer(error=_too_long(job.timeout_s))
                 status = error.status
             finally:
                 self._put_back(worker)
@@ -106,6 +108,15 @@ def on_this_machine(count: int, module: str = _WORKER) -> Iterator[Workers]:
     finally:
         pool.stop()
         threads.shutdown(cancel_futures=True)
+
+
+def _too_long(timeout_s: float | None) -> str:
+    if timeout_s is None:
+        return (
+            f"it took no step for {PATIENCE_S / 60:g} minutes, and was ended as hung; "
+            f"if it needs longer, set case_timeout_s"
+        )
+    return f"it was ended after {timeout_s:g} s, which is the study's case_timeout_s"
 
 
 def _how(status: int) -> str:

@@ -124,6 +124,7 @@ class Manifest:
     downloads: list[dict[str, Any]]  # the provenance of what came from a service
     cases: list[Case]
     has_homes: bool = False
+    case_timeout_s: float | None = None
     options: dict[str, Price] = field(default_factory=dict)
     bench: dict[str, Any] = field(default_factory=dict)  # what `heatlab bench` scores its cases by
 

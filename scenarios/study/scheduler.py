@@ -30,8 +30,8 @@ _MOST_WORKERS = 512
 class _Backlog:
     """The cases that are not finished. Only a few jobs exist at a time, so memory stays flat."""
 
-    def __init__(self, folder: StudyFolder, cases: list[Case]) -> None:
-        self._folder = folder
+    def __init__(self, folder: StudyFolder, manifest: Manifest) -> None:
+        self._folder, self._timeout_s, cases = folder, manifest.case_timeout_s, manifest.cases
         self._stored = {key for case in cases for key in case.needs if folder.outcome(key)}
         self._open = {case.number: case for case in cases if case.needs - self._stored}
         self._begun: set[int] = set()
@@ -78,6 +78,7 @@ class _Backlog:
             claims_key=case.claims_key if case.claims_key in lacking else None,
             files=files,
             classes=pickled_classes(paths[0].read_text(encoding="utf-8")),
+            timeout_s=self._timeout_s,
         )
         self._jobs[workers.submit(job)] = case, lacking
 
@@ -166,7 +167,7 @@ def work_off(
     folder: StudyFolder, manifest: Manifest, hired: AbstractContextManager[Workers], progress: bool
 ) -> None:
     """Run the cases that are not finished."""
-    backlog, total = _Backlog(folder, manifest.cases), len(manifest.cases)
+    backlog, total = _Backlog(folder, manifest), len(manifest.cases)
     earlier = total - len(backlog)
     if progress:
         before = f", of which {earlier:,} finished before" * bool(earlier)

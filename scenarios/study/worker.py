@@ -5,6 +5,8 @@ import os
 import re
 import sys
 import tempfile
+import time
+from collections.abc import Callable
 from contextlib import chdir
 from dataclasses import dataclass, field
 from functools import partial
@@ -27,10 +29,12 @@ from heatlab.twin.core.layout import J_PER_KWH
 from heatlab.twin.core.log import scrubbed
 from heatlab.twin.core.time import STEPS_PER_DAY, STEPS_PER_HOUR
 from heatlab.twin.core.user_code import describe, file_and_class, names_a_file
-from heatlab.twin.core.worker import serve
+from heatlab.twin.core.worker import Channel, serve
 from heatlab.twin.records.folder import RunFolder
 
 _LATE_STEPS = 3 * STEPS_PER_HOUR  # over which the air tells how warm the building is
+PATIENCE_S = 3600  # for one step, or for the hindsight before the first, in a case with no limit
+_RENEW_EVERY_S = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +46,7 @@ class Job:
     claims_key: str | None
     files: dict[str, bytes]  # by their paths in the study's folder
     classes: dict[str, str] = field(default_factory=dict)  # the classes that have no file
+    timeout_s: float | None = None
 
 
 @dataclass(frozen=True)
@@ -53,8 +58,28 @@ class Answer:
     bad_input: bool = False
 
 
+class _Limit:
+    """Has the parent end this process if a job outlasts its timeout, or without one, stalls."""
+
+    def __init__(self, channel: Channel, timeout_s: float | None) -> None:
+        self._channel, self._is_fixed = channel, timeout_s is not None
+        self._done, self._renewed_s = 0, time.monotonic()
+        channel.renew(timeout_s or PATIENCE_S)  # the start of this process does not count
+
+    def progress(self, done: int) -> None:
+        """Hear how many steps are done."""
+        has_moved, self._done = done != self._done, done
+        if has_moved and not self._is_fixed and time.monotonic() > self._renewed_s + _RENEW_EVERY_S:
+            self._renewed_s = time.monotonic()
+            self._channel.renew(PATIENCE_S)
+
+
 def _measure(
-    scenario: Scenario, keys: dict[str, str], claims_key: str | None, out: Path
+    scenario: Scenario,
+    keys: dict[str, str],
+    claims_key: str | None,
+    out: Path,
+    progress: Callable[[int], None],
 ) -> dict[str, dict[str, Any]]:
     """Run the controllers in `keys`, and return each one's result under its key."""
     began_s = _processor_s()
@@ -65,9 +90,9 @@ def _measure(
     # and a controller's own process.
     is_plain = not any(table.process for table in tables.values())
     if scenario.home and is_plain and not scenario.is_supervised:
-        rows_of = partial(roll_out, Inputs.load(kept))
+        rows_of = partial(roll_out, Inputs.load(kept), progress=progress)
     else:
-        step_through(kept, Start.afresh(inputs), folder.path, lambda done: None)
+        step_through(kept, Start.afresh(inputs), folder.path, progress)
         rows_of = partial(folder.steps)
     summary, outcomes = folder.summary(), dict[str, dict[str, Any]]()
     for name, key in keys.items():
@@ -117,19 +142,23 @@ def _claims(folder: RunFolder) -> dict[str, Any]:
 
 def do_jobs() -> None:
     """Do jobs until the study has no more."""
-    serve(lambda channel: channel.answer_each(_do))
+    serve(lambda channel: channel.answer_each(partial(_do, channel)))
 
 
-def _do(site: str, files: dict[str, str], **job: Any) -> dict[str, Any]:
+def _do(
+    channel: Channel, site: str, files: dict[str, str], timeout_s: float | None, **job: Any
+) -> dict[str, Any]:
+    limit = _Limit(channel, timeout_s)
     with tempfile.TemporaryDirectory(dir=site, ignore_cleanup_errors=True) as folder:
         for name, content in files.items():
             Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
             Path(folder, name).write_bytes(base64.b64decode(content))
-        return vars(_answer(folder, **job))
+        return vars(_answer(folder, limit.progress, **job))
 
 
 def _answer(
     folder: str,
+    progress: Callable[[int], None],
     scenario: str,
     keys: dict[str, str],
     claims_key: str | None,
@@ -142,7 +171,7 @@ def _answer(
         types += [loaded.own_plant.kind] if loaded.own_plant else []
         homes = [file_and_class(kind)[0].parent for kind in types if names_a_file(kind)]
         with chdir(homes[0] if homes else folder):  # where the files that it names are
-            return Answer(_measure(loaded, keys, claims_key, Path(folder, "run")))
+            return Answer(_measure(loaded, keys, claims_key, Path(folder, "run"), progress))
     except Exception as error:
         cause = scrubbed(str(error)) if isinstance(error, HeatlabError) else describe(error, None)
         # The scratch folder means nothing to the user, and differs from one attempt to the next.

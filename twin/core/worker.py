@@ -34,6 +34,7 @@ from heatlab.twin.core.log import scrubbed
 Prints = Literal["stdout", "stderr", "log"]
 
 _TICK_S = 0.25
+_RENEWAL = b'{"limit_s"'
 _REMOVALS, _REMOVAL_PAUSE_S = 50, 0.1
 _LOG, _LOG_BYTES, _LOG_LINES = "worker.log", 2000, 12
 # One thread is quicker on small matrices, and gives the same sums on any machine.
@@ -140,6 +141,9 @@ class Worker(Program):
     def _exchange(self, line: bytes, limit_s: float) -> Any:
         with self.awaited(limit_s):
             line = self._process.exchange(line)
+            while line.startswith(_RENEWAL) and line.endswith(b"\n"):
+                self._process.awaited = _Awaited(json.loads(line)["limit_s"])
+                line = self._process.exchange(b"")
         if not line.endswith(b"\n"):
             raise self.lost()
         reply = json.loads(line)
@@ -331,6 +335,10 @@ class Channel:
     def answer(self, value: Any) -> None:
         """Answer the last message."""
         self._send({"value": value})
+
+    def renew(self, limit_s: float) -> None:
+        """Give the call in hand a new time limit, counted from now."""
+        self._send({"limit_s": limit_s})
 
     def answer_each(self, function: Callable[..., Any]) -> None:
         """Call a function with the keys of each message, and answer with its result or error."""

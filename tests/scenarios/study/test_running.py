@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -15,6 +16,7 @@ from studies import TAGS, Lab, laid_out_in
 from waiting import eventually, has_ended
 
 import heatlab
+from heatlab.scenarios.study import worker as study_worker
 
 TABLES = ("results.csv", "days.csv")
 
@@ -180,6 +182,36 @@ def test_failed_cases_are_named_stop_no_other_and_are_tried_again(alone, lab):
     heatlab.study(lab.write(TAGS), out=lab.out, workers=1)
     assert lab.tags() == [1, 1, 2, 2, 2, 3, 4] and tables(lab) == tables(alone)
     assert sorted(file.stem for file in (lab.out / "cases").iterdir()) == ["1", "2", "3", "4"]
+
+
+@pytest.mark.servers
+def test_each_case_that_hangs_is_ended_and_named_and_runs_again_with_more_time(alone, lab):
+    shutil.copytree(alone.out, lab.out)
+    lab.file.write_text(alone.file.read_text().replace("base.toml", str(alone.home / "base.toml")))
+    wider = {"controller.probe.tag": [5, 1, 6]}
+    holds = [alone.watch / "hold-5", alone.watch / "hold-6"]
+    for hold in holds:
+        hold.touch()
+    table = heatlab.study(lab.file, wider | {"case_timeout_s": 1}, out=lab.out, workers=1)
+    cases = table.drop_duplicates("case")
+    assert cases["status"].tolist() == ["failed", "finished", "failed"]
+    assert set(cases["error"].dropna()) == {
+        "it was ended after 1 s, which is the study's case_timeout_s"
+    }
+    assert all(has_ended(entry["pid"]) for entry in alone.log())
+    for hold in holds:
+        hold.unlink()
+    assert set(heatlab.study(lab.file, wider, out=lab.out, workers=1)["status"]) == {"finished"}
+
+
+def test_without_a_timeout_only_a_step_gives_a_case_more_time(monkeypatch):
+    monkeypatch.setattr(study_worker, "_RENEW_EVERY_S", -1)
+    for timeout_s, expected in ((None, [3600] * 3), (7, [7])):
+        limits_s = []
+        limit = study_worker._Limit(SimpleNamespace(renew=limits_s.append), timeout_s)
+        for done in (0, 0, 1, 1, 1, 2):
+            limit.progress(done)
+        assert limits_s == expected
 
 
 def test_only_what_is_new_or_damaged_runs_and_each_case_gets_its_own_modules(alone, tmp_path):
