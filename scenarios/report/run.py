@@ -151,7 +151,7 @@ def _period(run: RunView) -> str:
 
 def _generated(run: RunView) -> list[str]:
     keys = (key for key, given in run.summary["inputs"].items() if given.get("synthetic"))
-    return ["twin" if key == "room.file" else input_name(key) for key in keys]
+    return ["twin" if key in ("room.file", "home.file") else input_name(key) for key in keys]
 
 
 def _synthetic_inputs(run: RunView) -> str:

@@ -24,12 +24,13 @@ from heatlab.twin.data.forecasts import Forecasts, write_forecasts
 from heatlab.twin.data.inputs import Loaded, write_clean
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.data.source import DataSource
-from heatlab.twin.estimation.twin_file import Verdict, read_twin
+from heatlab.twin.estimation.twin_file import TWIN_KEYS, Verdict, read_twin
 from heatlab.twin.feeds.household import MeterFile
 from heatlab.twin.feeds.prices import PriceFeed
 from heatlab.twin.feeds.series import sources_in, with_sources
 from heatlab.twin.feeds.weather import Archive, coming_weather
 from heatlab.twin.plants.energyplus import Idf
+from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.room import EnergyPlus, Room, plant_of
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
@@ -53,30 +54,36 @@ def _account(origin: str, sha256: str, notes: Sequence[str] = ()) -> dict[str, A
     }
 
 
-def _room_provenance(room: Room) -> dict[str, dict[str, Any]]:
-    """Return the summary's account of each file."""
+def _file_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:
+    """Return the summary's account of the twin file, and of a room's other files."""
+    room = scenario.room
     return {
         key: _account(
             path.name, _sha256(path, key), _unused(room) if key == f"room.{room.plant}.file" else []
         )
-        | (_of_twin(room, path) if name == _TWIN else {})
-        for key, path, name in _files(room)
+        | (_of_twin(scenario, path) if name == _TWIN else {})
+        for key, path, name in _files(scenario)
     }
 
 
-def room_verdict(room: Room) -> Verdict | None:
-    """Return the verdict on the twin that a room is, without the guesses that it overrides."""
-    if room.file is None or room.plant != "etp":
+def verdict_on(scenario: Scenario) -> Verdict | None:
+    """Return the verdict on a scenario's twin, without the guesses that the scenario overrides."""
+    file = (scenario.home or scenario.room).file
+    if file is None or scenario.foreign_plant:
         return None
-    twin = read_twin(room.file)
+    twin = read_twin(file)
     if twin.verdict is None:
         return None
-    assumed = {
-        key: sentence
-        for key, sentence in twin.verdict.assumed.items()
-        if getattr(room, key, None) == getattr(twin.room, key, None)
-    }
+    own, fitted = (_plain_keys(each.home, each.room) for each in (scenario, twin))
+    assumed = {k: said for k, said in twin.verdict.assumed.items() if own.get(k) == fitted.get(k)}
     return twin.verdict.model_copy(update={"assumed": assumed})
+
+
+def _plain_keys(home: HomeTable | None, room: Room) -> dict[str, Any]:
+    """Return the keys that a verdict's guesses are about."""
+    if home is None:
+        return dict(room)
+    return dict(home.tank or {}) | dict(home.heat_pump) | dict(next(iter(home.zones.values())))
 
 
 def twin_verdict(summary: Mapping[str, Any], folder: RunFolder | None = None) -> Verdict | None:
@@ -84,28 +91,30 @@ def twin_verdict(summary: Mapping[str, Any], folder: RunFolder | None = None) ->
 
     With its `folder`, a run whose summary holds no verdict is judged by its copy of the twin.
     """
-    entry = summary["inputs"].get("room.file")
-    if entry is None or summary.get("live"):
+    key = next((key for key in TWIN_KEYS if key in summary["inputs"]), None)
+    if key is None or summary.get("live"):
         return None
-    if "verdict" in entry:
-        return parse(Verdict, entry["verdict"], table="inputs.room.file.verdict")
-    return room_verdict(stored_scenario(folder).room) if folder else None
+    if "verdict" in (entry := summary["inputs"][key]):
+        return parse(Verdict, entry["verdict"], table=f"inputs.{key}.verdict")
+    return verdict_on(stored_scenario(folder)) if folder else None
 
 
-def _keep_room(room: Room, folder: Path) -> Room:
-    """Copy the files into a folder, and return the room that reads them from there."""
-    for _, path, name in _files(room):
+def _with_kept_files(scenario: Scenario, folder: Path) -> Scenario:
+    """Copy the twin and a room's model to a folder, and return the scenario that reads those."""
+    for _, path, name in _files(scenario):
         shutil.copyfile(path, folder / name)
-    changes: dict[str, Any] = {"file": room.file and folder / _TWIN}
+    room, table = scenario.room, scenario.home or scenario.room
+    changes: dict[str, Any] = {"file": table.file and folder / _TWIN}
     if building := _building(room):
         changes["energyplus"] = building.model_copy(update={"file": folder / _IDF})
     if room.fmu:
         changes["fmu"] = room.fmu.model_copy(update={"file": folder / _FMU})
-    return room.model_copy(update=changes)
+    kind = "home" if scenario.home else "room"
+    return scenario.model_copy(update={kind: table.model_copy(update=changes)})
 
 
-def _of_twin(room: Room, path: Path) -> dict[str, Any]:
-    twin, verdict = read_twin(path), room_verdict(room)
+def _of_twin(scenario: Scenario, path: Path) -> dict[str, Any]:
+    twin, verdict = read_twin(path), verdict_on(scenario)
     entry = {"synthetic": twin.synthetic, "credit": "; ".join(twin.credits) or None}
     return entry | ({"verdict": verdict.model_dump()} if verdict else {})
 
@@ -122,10 +131,11 @@ def _building(room: Room) -> EnergyPlus | None:
     return room.energyplus or (EnergyPlus() if room.plant == "energyplus" else None)
 
 
-def _files(room: Room) -> Iterator[tuple[str, Path, str]]:
+def _files(scenario: Scenario) -> Iterator[tuple[str, Path, str]]:
     """Yield each file's key, its path, and its name in the run folder."""
-    if room.file:
-        yield "room.file", room.file, _TWIN
+    room = scenario.room
+    if file := (scenario.home or room).file:
+        yield "home.file" if scenario.home else "room.file", file, _TWIN
     if building := _building(room):
         yield "room.energyplus.file", building.idf, _IDF
         for number, path in enumerate(Idf.read(building.idf).schedule_files().values(), 1):
@@ -232,7 +242,7 @@ class Inputs:
                 for key, (source, data) in self._series().items()
                 if key not in _replaced(self.scenario)
             }
-            | _room_provenance(self.scenario.room)
+            | _file_provenance(self.scenario)
             | plant_provenance(self.scenario)
             | simulator_provenance(self.scenario)
             | _habits_provenance(self.scenario)
@@ -241,6 +251,7 @@ class Inputs:
     def keep(self, folder: Path) -> Scenario:
         """Write the inputs in clean form, and return the scenario that reads them from there."""
         scenario, series = _with_kept_models(self.scenario, folder.absolute()), self._series()
+        scenario = _with_kept_files(scenario, folder.absolute())
 
         def kept(key: str, source: SourceT | None, **changes: Any) -> SourceT | None:
             if source is None:
@@ -263,7 +274,6 @@ class Inputs:
         files = {key: kept(key, file) or file for key, file in _meter_files(scenario).items()}
         return with_sources(scenario, files).model_copy(
             update={
-                "room": _keep_room(scenario.room, folder.absolute()),
                 "weather": kept("weather", scenario.weather, archive=archive, **place),
                 "prices": kept(
                     "prices", scenario.prices, known=self.prices.known, estimate=estimate

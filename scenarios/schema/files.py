@@ -72,7 +72,7 @@ def load_scenario(
     # A bundled scenario names no files, so any path or fault is the user's own, and from here.
     folder, prefix = (Path(), "") if path.parent == BUNDLED else (path.parent, f"{path}: ")
     try:
-        keys = with_twin(changed(values, changes), folder)
+        keys = _with_twin(changed(values, changes), changes, folder, is_stored)
         keys = keys if is_stored else with_declaration(keys, folder)
         if not prefix and keys.get("simulator") and keys.get("report") == values.get("report"):
             keys = _without_experiments(keys)
@@ -101,6 +101,17 @@ def load_scenario(
     return scenario.model_copy(
         update={"title": title, "controllers": list(tables), "controller": tables}
     )
+
+
+def _with_twin(
+    values: Mapping[str, Any], changes: Mapping[str, Any], folder: Path, is_stored: bool
+) -> Mapping[str, Any]:
+    """Add a twin's keys. A device that was left out must not come back that way."""
+    if is_stored and "home" in values and "home.file" not in changes:
+        return values
+    left_out = [key for key, value in changes.items() if value is False or value is None]
+    of_home = dict.fromkeys((key for key in left_out if key.startswith("home.")), False)
+    return changed(with_twin(values, folder), of_home)
 
 
 def _slips(scenario: Scenario, tables: dict[str, ControllerTable]) -> Iterator[tuple[str, str]]:
@@ -185,10 +196,7 @@ def changed(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, 
 
     False leaves out a table or key that is optional, and True adds such a table with its defaults.
     """
-    result = copy.deepcopy(dict(values))
-    if "room.file" in changes and isinstance(room := result.get("room"), dict):
-        # The scenario's keys would outrank the twin's, and they describe another room.
-        result["room"] = {key: room[key] for key in room if key == "initial_c"}
+    result = _beside_a_twin(copy.deepcopy(dict(values)), changes)
     for key, value in starmap(_as_file_key, in_plain_types(changes).items()):
         *parents, last = key.split(".")
         if len(parents) >= MOST_LEVELS:
@@ -212,6 +220,18 @@ def changed(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, 
         else:
             table[last] = _from_here(last, value)
     return result
+
+
+def _beside_a_twin(values: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Drop the keys that would outrank a newly set twin, as they describe another building."""
+    if "room.file" in changes and isinstance(room := values.get("room"), dict):
+        values["room"] = {key: room[key] for key in room if key == "initial_c"}
+    if changes.get("home.file") and isinstance(home := values.get("home", {}), dict):
+        values.pop("room", None)
+        values["home"] = {key: home[key] for key in ("pv", "battery", "load") if key in home}
+        if isinstance(pump := home.get("heat_pump"), dict) and "steering" in pump:
+            values["home"]["heat_pump"] = {"steering": pump["steering"]}
+    return values
 
 
 def _leave_out(table: dict[str, Any], key: str) -> None:

@@ -18,7 +18,7 @@ from typing import Any, Self
 import pandas as pd
 
 from heatlab.scenarios.run.conditions import is_wholesale, what_was_known
-from heatlab.scenarios.run.inputs import room_verdict
+from heatlab.scenarios.run.inputs import verdict_on
 from heatlab.scenarios.run.scores import relative_scores
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.words import count, listed, objective_extras
@@ -323,7 +323,7 @@ def conditions_of(folder: StudyFolder, case: Case, outcomes: Mapping[str, Any]) 
 @lru_cache(maxsize=64)  # many cases differ only in their date, seed or controllers
 def _parsed(tables: str, folder: Path) -> tuple[Scenario, Verdict | None]:
     scenario = parse(Scenario, json.loads(tables), folder=folder)
-    return scenario, room_verdict(scenario.room)
+    return scenario, verdict_on(scenario)
 
 
 def _room(scenario: Scenario) -> str:

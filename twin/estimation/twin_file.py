@@ -1,4 +1,4 @@
-"""The twin file: a `[room]` as in a scenario, and a `[fit]` that says how sure it is.
+"""The twin file: a `[room]` or a `[home]` as in a scenario, and a `[fit]` that says how sure it is.
 
 Its verdict says whether it is fit for what-ifs, why, what to log next, and which guesses it rests
 on. The tests here need no log; `verdict` has those that do.
@@ -12,13 +12,14 @@ from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
 import tomli_w
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, model_validator
 
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.settings import FilePath, Settings, known_format, parse
 from heatlab.twin.core.toml import read_values
 from heatlab.twin.data.reader import blamed_on
 from heatlab.twin.estimation.coordinates import Uncertainty, heat_loss_w_k, time_constants_h
+from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.room import Room
 
 HOURS_AHEAD = 8
@@ -49,6 +50,7 @@ _WIDEST = {
 }
 
 FORMAT = 1
+TWIN_KEYS = ("room.file", "home.file")
 _NEARLY_ALL = 0.8
 _Interval = Annotated[list[float], Field(min_length=2, max_length=2)]
 
@@ -182,8 +184,18 @@ class _FitTable(Settings):
 
 class _TwinFile(Settings):
     format: Annotated[int, known_format(FORMAT)] = FORMAT
-    room: Room
+    room: Room = Field(default_factory=Room)
+    home: HomeTable | None = None
     fit: _FitTable = Field(default_factory=_FitTable)
+
+    @model_validator(mode="after")
+    def _has_one_building(self) -> Self:
+        if ("room" in self.model_fields_set) == (self.home is not None):
+            raise ValueError("room: this key is needed, or else home, but not both")
+        kind = "home" if self.home else "room"
+        if (self.home or self.room).file is not None:
+            raise ValueError(f"{kind}.file: a twin file cannot name another")
+        return self
 
 
 class _Reference(Settings):
@@ -192,9 +204,10 @@ class _Reference(Settings):
 
 @dataclass(frozen=True)
 class Twin:
-    """A calibrated room."""
+    """A calibrated room or home."""
 
-    room: Room
+    room: Room  # the default one, if this is a home
+    home: HomeTable | None
     synthetic: bool  # it was fitted to generated data
     uncertainty: Uncertainty | None
     verdict: Verdict | None  # None for a room that was written by hand
@@ -206,11 +219,10 @@ def read_twin(path: Path) -> Twin:
     values = read_values(path)
     with blamed_on(str(path)):
         twin = parse(_TwinFile, values, folder=path.parent)
-        if twin.room.file is not None:
-            raise InputError("room.file: a twin file cannot name another")
-    fit = twin.fit
-    verdict = fit.verdict or (_judged(twin.room, fit) if fit.model_fields_set else None)
-    return Twin(twin.room, fit.synthetic, fit.uncertainty, verdict, fit.credits)
+    fit, verdict = twin.fit, twin.fit.verdict
+    if verdict is None and fit.model_fields_set and not twin.home:
+        verdict = _judged(twin.room, fit)
+    return Twin(twin.room, twin.home, fit.synthetic, fit.uncertainty, verdict, fit.credits)
 
 
 def _judged(room: Room, fit: _FitTable) -> Verdict:
@@ -231,23 +243,48 @@ def _judged(room: Room, fit: _FitTable) -> Verdict:
     return Verdict.of(checks, {key: rating_assumed(key, room) for key in sorted(guessed)})
 
 
-def twin_as_toml(room: Mapping[str, Any], fit: Mapping[str, Any]) -> str:
-    """Return the text of a twin file with these tables."""
+def twin_as_toml(building: Mapping[str, Any], fit: Mapping[str, Any]) -> str:
+    """Return the text of a twin file with these tables. A building with zones is a home."""
 
     def on_one_line(numbers: re.Match[str]) -> str:
         return f"[{' '.join(numbers[1].split()).rstrip(',')}]"
 
-    text = tomli_w.dumps({"format": FORMAT, "room": room, "fit": fit})
+    kind = "home" if "zones" in building else "room"
+    text = tomli_w.dumps({"format": FORMAT, kind: building, "fit": fit})
     text = re.sub(r"\[\n((?: +[-\d][^\n]*\n)+) *\]", on_one_line, text)
     return text.encode(errors="replace").decode()  # a file's name need not be UTF-8
 
 
 def with_twin(scenario: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
-    """Return a scenario's values, with the keys that `room.file` adds to its room."""
-    room = scenario.get("room")
-    if not isinstance(room, Mapping) or room.get("file") is None:
+    """Return a scenario's values, with the keys that `room.file` or `home.file` adds."""
+    kind = "home" if "home" in scenario else "room"
+    own = scenario.get(kind)
+    if not isinstance(own, Mapping) or own.get("file") is None:
         return scenario
-    path = parse(_Reference, {"file": room["file"]}, table="room", folder=folder).file
-    with blamed_on("room.file"):
+    path = parse(_Reference, {"file": own["file"]}, table=kind, folder=folder).file
+    with blamed_on(f"{kind}.file"):
         twin = read_twin(path)
-    return {**scenario, "room": twin.room.model_dump(exclude_unset=True) | dict(room)}
+        if (other := "home" if twin.home else "room") != kind:
+            raise InputError(f"{path} is the twin of a {other}; give it as {other}.file")
+    if twin.home is None:
+        return {**scenario, "room": twin.room.model_dump(exclude_unset=True) | dict(own)}
+    zones = own.get("zones")
+    if isinstance(zones, Mapping) and zones and not zones.keys() & twin.home.zones.keys():
+        raise InputError(
+            f"home.zones.{next(iter(zones))}: home.file has the building already, as "
+            f"home.zones.{next(iter(twin.home.zones))}; delete this table, or give it that name"
+        )
+    return {**scenario, "home": _overlaid(twin.home.model_dump(exclude_unset=True), own)}
+
+
+def _overlaid(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a table with other keys at any depth. False takes a table away."""
+    keys = dict(below)
+    for key, value in above.items():
+        if not isinstance(below.get(key), Mapping):
+            keys[key] = value
+        elif value is False:
+            del keys[key]
+        else:
+            keys[key] = _overlaid(below[key], value) if isinstance(value, Mapping) else value
+    return keys

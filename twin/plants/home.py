@@ -8,7 +8,7 @@ from typing import Any, Self
 from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
 
 from heatlab.twin.core.layout import ROOM, Layout, Signal
-from heatlab.twin.core.settings import Settings, suggestion
+from heatlab.twin.core.settings import FilePath, Settings, suggestion
 from heatlab.twin.core.user_code import CodeName, is_custom
 from heatlab.twin.feeds.household import Draws, Load, Pv
 from heatlab.twin.home.battery import Battery
@@ -48,6 +48,8 @@ class Tank(TankLabel):
 class HomeTable(Settings):
     """A whole home, in place of `[room]`. A table that is left out is a device that it lacks."""
 
+    file: FilePath | None = None
+    """A twin file from `heatlab calibrate`. It gives the keys that these tables leave out."""
     zones: dict[str, SurveyedZone] = Field(min_length=1, max_length=MOST_ZONES)
     heat_pump: HeatPump
     tank: Tank | None = None
@@ -164,7 +166,8 @@ class HomeTable(Settings):
         return self
 
     def slips(self) -> Iterator[tuple[str, str]]:
-        tables: dict[str, Settings | None] = {f"zones.{n}": z for n, z in self.zones.items()}
+        typed = {} if self.file else self.zones  # a twin's values are fitted
+        tables: dict[str, Settings | None] = {f"zones.{n}": z for n, z in typed.items()}
         tables |= {key: table for key, table in self if isinstance(table, Settings)}
         for place, table in tables.items():
             for key, why in table.slips() if table else ():
