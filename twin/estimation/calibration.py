@@ -81,7 +81,7 @@ def _choose(log: RoomLog) -> tuple[Candidate, list[Candidate]]:
                 attempt(first_fit(log, RICHEST, "constant", hours))
     rivals = _tied(tried)[:1]
     like = rivals[0].fit
-    if like.gains != "none":
+    if like.gains != "none" and not log.home_priors:  # every home has some
         rivals.append(attempt(refit(log, replace(like, gains="none"))))
     if _follows_the_clock(dense.fit, log):
         spacings_h = sorted({0, like.spacing_h})
@@ -161,7 +161,7 @@ class Assessment:
     @on_one_thread()
     def of(cls, log: RoomLog, cooling: bool | None = None, knows_timing: bool = False) -> Self:
         """Calibrate. With `cooling` None, the log tells whether the heater heats or cools."""
-        _check_length(log)
+        check_length(log)
         tested = held_out(log)
         with blamed_on("in the three quarters of it that choose the structure"):
             preparation = Preparation.of(log.without(tested), cooling, knows_timing)
@@ -194,7 +194,7 @@ class Assessment:
         return {name: rms(values - tested_c) for name, values in self.predictions_c[hours].items()}
 
 
-def _check_length(log: RoomLog) -> None:
+def check_length(log: RoomLog) -> None:
     if log.known_s < _LEAST_S:
         raise InputError(
             f"weather and heat are known for {duration(log.known_s)}; "

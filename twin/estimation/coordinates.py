@@ -6,7 +6,7 @@ along a curved ridge.
 """
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -15,7 +15,12 @@ from scipy.special import expit, logit
 from heatlab.twin.core.randomness import generator
 from heatlab.twin.core.settings import Settings
 from heatlab.twin.core.time import HOUR_S
-from heatlab.twin.plants.room import Room
+from heatlab.twin.home.heat_pump import HeatPump, PerformanceMap
+from heatlab.twin.home.zones import Building, Emitter, Zone
+from heatlab.twin.plants.home import HomeTable
+
+_TableT = TypeVar("_TableT", bound=Settings)
+_BuildingT = TypeVar("_BuildingT", bound=Building)
 
 Point = Mapping[str, Any]
 """A number, or an array of them, for each axis that is not fixed by the structure."""
@@ -29,14 +34,19 @@ STRUCTURES = {
     "two-losses": (*_TWO_NODES, "logit_envelope_share"),
 }
 RICHEST = "two-losses"  # each of the others is a special case of it
-AXES = (*STRUCTURES[RICHEST], "log_aperture", "logit_solar_to_air", "gain_w")
+EMITTER_AXES = ("log_emitter_lag", "log_emitter_conductance")  # of a home; the lag is in seconds
+SUPPLY_AXES = ("log_water_conductance", "log_cop")  # the last is a factor on the heat pump's COP
+AXES = (
+    *(*STRUCTURES[RICHEST], "log_aperture", "logit_solar_to_air", "gain_w"),
+    *(*EMITTER_AXES, *SUPPLY_AXES),
+)
 _NEARLY_NOTHING = 1e-9
 _FARTHEST = 10  # on a logarithmic axis; a file may give any spread
 ROOMS = 200  # that are drawn from a twin for an interval
 
 
 def keys_at(structure: str, point: Point) -> dict[str, Any]:
-    """Return the keys of a room."""
+    """Return the keys of a room, or of a zone."""
     loss_w_k = np.exp(point["log_heat_loss"])
     share = float(structure == "envelope")
     if "logit_envelope_share" in point:
@@ -57,11 +67,23 @@ def keys_at(structure: str, point: Point) -> dict[str, Any]:
         excess_w_k = np.exp(point["log_exchange"])
         keys["mass_conductance_w_k"] = inner_w_k = through_mass_w_k + excess_w_k
         keys["envelope_conductance_w_k"] = through_mass_w_k * inner_w_k / excess_w_k
+    if "log_emitter_lag" in point:
+        keys["emitter_conductance_w_k"] = to_air_w_k = np.exp(point["log_emitter_conductance"])
+        keys["emitter_capacity_j_k"] = to_air_w_k * np.exp(point["log_emitter_lag"])
+    if "log_water_conductance" in point:
+        keys["water_conductance_w_k"] = np.exp(point["log_water_conductance"])
     return keys
 
 
-def _point_of(room: Room) -> dict[str, float]:
-    """Return a room's place on every axis."""
+def emitter_point(emitter: Emitter) -> dict[str, float]:
+    """Return an emitter's place on its axes, with a heat pump as it is."""
+    capacity_j_k, to_air_w_k, water_w_k = emitter
+    values = np.log([capacity_j_k / to_air_w_k, to_air_w_k, water_w_k, 1]).tolist()
+    return dict(zip((*EMITTER_AXES, *SUPPLY_AXES), values, strict=True))
+
+
+def _point_of(room: Building) -> dict[str, float]:
+    """Return a room's or a zone's place on every axis."""
 
     def log(value: float) -> float:
         return float(np.log(max(value, _NEARLY_NOTHING)))
@@ -80,18 +102,27 @@ def _point_of(room: Room) -> dict[str, float]:
         "log_aperture": log(room.solar_aperture_m2),
         "logit_solar_to_air": log_odds(room.solar_to_air),
         "gain_w": room.internal_gain_w,
-    }
+    } | (emitter_point(room.sized_emitter()) if isinstance(room, Zone) else {})
 
 
-def room_with(room: Room, keys: Mapping[str, Any]) -> Room:
-    """Return a room with other keys, each brought within its limits."""
+def room_with(room: _TableT, keys: Mapping[str, Any]) -> _TableT:
+    """Return a room, or another table, with other keys, each brought within its limits."""
     within = {}
     for key, value in keys.items():
-        limits = Room.model_fields[key].metadata
+        limits = type(room).model_fields[key].metadata
         low = max((rule.ge for rule in limits if hasattr(rule, "ge")), default=-np.inf)
         high = min((rule.le for rule in limits if hasattr(rule, "le")), default=np.inf)
         within[key] = float(np.clip(value, low, high))
     return room.model_copy(update=within)
+
+
+def pump_with(pump: HeatPump, cop_factor: float) -> HeatPump:
+    """Return a heat pump whose COP is so many times as high."""
+    if pump.map is None:
+        return room_with(pump, {"carnot_share": pump.carnot_share * cop_factor})
+    plane = [each * cop_factor for each in pump.map.cop]
+    scaled = PerformanceMap(cop=plane, power_w=pump.map.power_w)
+    return pump.model_copy(update={"map": scaled, "product": None})
 
 
 def heat_loss_w_k(keys: Mapping[str, Any]) -> Any:
@@ -143,15 +174,33 @@ class Uncertainty(Settings):
             for axis, row in zip(self.axes, offsets, strict=True)
         }
 
-    def rooms(self, room: Room, count: int, seed: int) -> list[Room]:
+    def rooms(self, room: _BuildingT, count: int, seed: int) -> list[_BuildingT]:
         """Return plausible rooms around one. What it lacks, such as a mass, they lack too."""
-        centre = _point_of(room)
-        drawn = keys_at(RICHEST, self.points(centre, count, seed))
+        drawn = keys_at(RICHEST, self._around(room, count, seed))
         if not heat_loss_w_k(dict(room)):
             del drawn["envelope_conductance_w_k"]
         keys = {
             key: np.broadcast_to(values, count)
             for key, values in drawn.items()
-            if getattr(room, key) and np.ndim(values)
+            if getattr(room, key, None) and np.ndim(values)
         }
         return [room_with(room, {key: keys[key][i] for key in keys}) for i in range(count)]
+
+    def homes(self, home: HomeTable, count: int, seed: int) -> list[HomeTable]:
+        """Return plausible homes around one, which differ in their first zone and their COP."""
+        name, own = next(iter(home.zones.items()))
+        factors = np.exp(np.broadcast_to(self._around(own, count, seed)["log_cop"], count))
+        homes = []
+        for zone, factor in zip(self.rooms(own, count, seed), factors.tolist(), strict=True):
+            more = zone.internal_gain_w / own.internal_gain_w if own.internal_gain_w else 1
+            schedule = [
+                room_with(period, {"internal_gain_w": more * period.internal_gain_w})
+                for period in own.schedule
+            ]
+            zones = home.zones | {name: zone.model_copy(update={"schedule": schedule})}
+            parts = {"zones": zones, "heat_pump": pump_with(home.heat_pump, factor)}
+            homes.append(home.model_copy(update=parts))
+        return homes
+
+    def _around(self, room: Building, count: int, seed: int) -> dict[str, Any]:
+        return self.points(dict.fromkeys(self.axes, 0.0) | _point_of(room), count, seed)

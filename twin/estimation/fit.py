@@ -1,7 +1,7 @@
 """Fitting a grey box to a log in watts, in the `coordinates` of one structure."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from heatlab.twin.core.time import HOUR_S, STEP_S
 from heatlab.twin.estimation import filter
 from heatlab.twin.estimation.coordinates import (
     AXES,
+    EMITTER_AXES,
     RICHEST,
     STRUCTURES,
     Uncertainty,
@@ -20,22 +21,22 @@ from heatlab.twin.estimation.coordinates import (
 )
 from heatlab.twin.estimation.filter import Filtered, on_one_thread
 from heatlab.twin.estimation.grey_box import GreyBox, Priors
-from heatlab.twin.estimation.room_log import RoomLog
-from heatlab.twin.home.network import Network
-from heatlab.twin.home.zones import GainPeriod
-from heatlab.twin.plants.room import Room
+from heatlab.twin.estimation.room_log import CONSTANT, RoomLog
+from heatlab.twin.home.network import ROOM_KEYS, Network
+from heatlab.twin.home.zones import Building, GainPeriod
 
 _DISTURBANCES = ("log_air_disturbance", "log_mass_disturbance")  # in 5 minutes, over the sensor's
 PERIOD_H = 2
-_DAILY_GAINS = tuple(f"log_gain_from_{hour}" for hour in range(0, 24, PERIOD_H))
+DAILY_GAINS = tuple(f"log_gain_from_{hour}" for hour in range(0, 24, PERIOD_H))
 Gains = Literal["none", "constant", "daily"]
 _GAIN_AXES: dict[Gains, tuple[str, ...]] = {
     "none": (),
     "constant": ("gain_w",),
-    "daily": _DAILY_GAINS,
+    "daily": DAILY_GAINS,
 }
 _MOST_GAIN_W = 1e6
-_UNKNOWN_MASS_K = 3.0
+_UNKNOWN_MASS_K, _UNKNOWN_EMITTER_K = 3.0, 10.0
+_BuildingT = TypeVar("_BuildingT", bound=Building)
 
 FEWEST_READINGS = 16
 CLEARLY_LIKELIER = 10  # in log-likelihood
@@ -48,7 +49,7 @@ _PHASES = 3
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A room, with the noise of its sensor and the size of what else disturbs it."""
+    """A room or a home's zone, with its sensor's noise and the size of what else disturbs it."""
 
     structure: str
     point: dict[str, float]
@@ -65,7 +66,10 @@ class Fit:
     @property
     def daily_gains_w(self) -> Floats:
         """The gains in each period of the day; empty unless they follow the clock."""
-        return np.exp([self.point[axis] for axis in _DAILY_GAINS if axis in self.point])
+        gains_w = np.exp([self.point[axis] for axis in DAILY_GAINS if axis in self.point])
+        if len(gains_w) and "gain_w" in self.point:  # then they only share it out
+            return gains_w / gains_w.mean() * self.point["gain_w"]
+        return gains_w
 
     @property
     def heat_loss_w_k(self) -> float:
@@ -76,7 +80,7 @@ class Fit:
         assert self.covariance is not None
         return Uncertainty(axes=[a for a in self.point if a in AXES], covariance=self.covariance)
 
-    def room(self, base: Room) -> Room:
+    def room(self, base: _BuildingT) -> _BuildingT:
         """Return `base` with this network and these gains."""
         schedule = [
             GainPeriod(
@@ -86,24 +90,50 @@ class Fit:
             )
             for number, gain_w in enumerate(self.daily_gains_w.tolist())
         ]
-        return room_with(base, self.keys).model_copy(update={"schedule": schedule})
+        keys = {key: value for key, value in self.keys.items() if hasattr(base, key)}
+        return room_with(base, keys).model_copy(update={"schedule": schedule})
 
     def grey_box(self, log: RoomLog) -> GreyBox:
         """Return the fitted room, in steps of a log's length."""
-        keys = self.keys
-        gain_w = keys.pop("internal_gain_w")
+        keys, is_daily = self.keys, self.gains == "daily"
+        network = _network(keys)
+        matrix = GreyBox.matrix_of(network, log.step_s, gains=1.0)
+        per_gain_k = matrix[:, len(matrix) + CONSTANT].copy()
+        matrix[:, len(matrix) + CONSTANT] *= 0.0 if is_daily else keys["internal_gain_w"]
         return GreyBox(
-            GreyBox.matrix_of(Network.of_room(**keys), log.step_s, gains=gain_w),
-            _disturbances(self.point, log),
+            matrix,
+            np.append(_disturbances(self.point, log), [0.0] * (len(matrix) - 2)),
             self.sensor_noise_k,
-            _UNKNOWN_MASS_K,
+            _UNKNOWN_EMITTER_K if log.home_priors else _UNKNOWN_MASS_K,
             log.peak_heat_w,
-            self.daily_gains_w.repeat(PERIOD_H) if self.gains == "daily" else None,
+            self.daily_gains_w.repeat(PERIOD_H) if is_daily else None,
+            per_gain_k,
         )
 
     def filter(self, log: RoomLog) -> Filtered:
         """Return the estimated temperatures along a log."""
         return self.grey_box(log).filter(log)
+
+
+def _network(keys: dict[str, Any]) -> Network:
+    """Return air and mass, and any emitter. Then heat enters that, and gains the air."""
+    room = Network.of_room(**{key: keys[key] for key in ROOM_KEYS})
+    if "emitter_capacity_j_k" not in keys:
+        return room
+    to_mass_w_k, to_air_w_k = keys["mass_conductance_w_k"], keys["emitter_conductance_w_k"]
+    rows = np.array(
+        [
+            (*room.capacities_j_k, keys["emitter_capacity_j_k"]),
+            (0, to_mass_w_k, to_air_w_k),
+            (to_mass_w_k, 0, 0),
+            (to_air_w_k, 0, 0),
+            (*room.losses_w_k, 0),
+            (*room.apertures_m2, 0),
+            (0, 0, 1),
+            (1, 0, 0),
+        ]
+    )
+    return Network(rows[0], rows[1:4], rows[4], rows[5], rows[6:].T)
 
 
 def _disturbances(point: dict[str, float], log: RoomLog) -> Floats:
@@ -180,7 +210,7 @@ def _priors(peak_heat_w: float) -> dict[str, tuple[float, float]]:
         "log_aperture": (np.log(peak_heat_w / 2000), 2.0),
         "logit_solar_to_air": (0.0, 2.0),
         "gain_w": (0.0, 0.2 * peak_heat_w),
-        **dict.fromkeys(_DAILY_GAINS, (np.log(peak_heat_w / 100), 2.0)),
+        **dict.fromkeys(DAILY_GAINS, (np.log(peak_heat_w / 100), 2.0)),
         "log_air_disturbance": (np.log(0.1), 3.0),
         "log_mass_disturbance": (np.log(0.03), 3.0),
     }
@@ -193,8 +223,10 @@ class _Search:
         nodes = 1 if like.structure == "one-node" else 2
         sun = ("log_aperture", "logit_solar_to_air")[:nodes] if log.has_sun else ()
         gains = _GAIN_AXES[like.gains]
+        if log.home_priors:
+            gains = (*EMITTER_AXES, *dict.fromkeys([*_GAIN_AXES["constant"][: len(gains)], *gains]))
         self._axes = [*STRUCTURES[like.structure], *sun, *gains, *_DISTURBANCES[:nodes]]
-        priors = _priors(log.peak_heat_w)
+        priors = _priors(log.peak_heat_w) | dict(log.home_priors or {})
         self._priors = Priors.of(priors[axis] for axis in self._axes)
         self._log = log
         self._copies = (spaced(log, like.spacing_h) if like.spacing_h else []) or [log]

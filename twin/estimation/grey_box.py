@@ -32,6 +32,7 @@ class GreyBox:
     unknown_k: float = 1.0  # how far a hidden node may be from the air after a gap
     full_heat: float = 1.0  # in the log's unit: how far off a guess of the heat may be
     hourly_gains: Floats | None = None  # heat by the hour of the day, in the log's unit
+    per_gain_k: Floats | None = None  # what a unit of them adds to each node, if not what heat adds
 
     @staticmethod
     def matrix_of(
@@ -45,11 +46,12 @@ class GreyBox:
         """Return the `matrix` of a network that gets `watts` for each unit of a log's heat.
 
         That changes by `slope_per_k` of itself with the outdoor temperature. Steady `gains` are in
-        the log's unit.
+        the log's unit, and come in by the network's last heat input.
         """
         stepped = network.discretised(step_s)
-        heating = stepped[:, -1:] * watts * np.array([1, slope_per_k, gains])
-        return np.concatenate([stepped[:, :-1], heating], axis=1)
+        first = len(stepped) + HEAT
+        heating = stepped[:, [first, first, -1]] * watts * np.array([1, slope_per_k, gains])
+        return np.concatenate([stepped[:, :first], heating], axis=1)
 
     @property
     def transition(self) -> Floats:
@@ -65,7 +67,8 @@ class GreyBox:
         """Return what each row's weather, heat and gains add to each node."""
         forcing_k = log.inputs @ self.forcing.T
         if self.hourly_gains is not None:
-            hourly_k = np.outer(self.hourly_gains, self.forcing[:, HEAT])
+            per_gain_k = self.forcing[:, HEAT] if self.per_gain_k is None else self.per_gain_k
+            hourly_k = np.outer(self.hourly_gains, per_gain_k)
             forcing_k += hourly_k.take(log.hour_of_day, axis=0)
         return forcing_k
 

@@ -1,7 +1,7 @@
 """What a room did: the log that every estimator takes, and the logbook that a running one keeps."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -41,6 +41,8 @@ class RoomLog:
     # Of a log whose keeper knows its gaps. It may have cut them out, and then there are no times.
     joined: Bools | None = None  # whether each row is the step after the row before
     guessed: Bools | None = None  # whether its heat is a guess
+    # Of a home, whose heat goes through an emitter: the centre and spread of each axis's prior.
+    home_priors: Mapping[str, tuple[float, float]] | None = None
 
     @classmethod
     def of_steps(cls, steps: "pd.DataFrame", room: "Room", cooling: bool = False) -> Self:

@@ -61,12 +61,14 @@ _HARDLY_ANY = 0.01
 _STANDBY_SHARE = 0.1  # of the heater's output
 
 
-def _slip_in(log: RoomLog, retimed: RoomLog) -> Check:
+def slip_in(log: RoomLog, retimed: RoomLog, is_timed: bool = True) -> Check:
     """Return the likeliest slip, or that there is none. Both logs have signed heat.
 
     `retimed` is the log as the fit reads it, which may have moved the heat by a row already.
+    Unless the heat `is_timed`, it is known only by the day, and shows no shift of hours.
     """
-    for search in (_swapped, _warm_outdoors, _heater, _heater_in_a_week, _unlogged_sun, _weather):
+    of_hours = [_heater, _heater_in_a_week, _unlogged_sun, _weather] if is_timed else []
+    for search in (_swapped, _warm_outdoors, *of_hours):
         try:
             if found := search(log, retimed):
                 return found
@@ -257,10 +259,14 @@ def _is_plain(likelier_by: float, log: RoomLog) -> bool:
 
 def _busiest(log: RoomLog) -> RoomLog:
     """Return the weeks with the most heat, so that a long log's search stays short."""
-    rows = min(log.steps_in(24 * _WEATHER_DAYS), len(log))
-    sums_w = np.r_[0, np.cumsum(np.nan_to_num(np.abs(log.heat_w)) * log.scored)]
+    return log.rows(busiest(np.abs(log.heat_w) * log.scored, log.steps_in(24 * _WEATHER_DAYS)))
+
+
+def busiest(power_w: Floats, most_rows: int) -> slice:
+    """Return the stretch of so many rows that has the most energy."""
+    rows, sums_w = min(most_rows, len(power_w)), np.r_[0, np.cumsum(np.nan_to_num(power_w))]
     first = int(np.argmax(sums_w[rows:] - sums_w[:-rows]))
-    return log.rows(slice(first, first + rows))
+    return slice(first, first + rows)
 
 
 def _rough(log: RoomLog) -> Fit:
@@ -297,15 +303,12 @@ def checks_of(
     """
     retimed = retimed or log
     intervals = {key: (figure.low, figure.high) for key, figure in figures_of(found).items()}
-    tested = prediction_check(errors_k)
-    if not _shares_the_heat(log, held_out(log)):
-        finding = "It is untested: the heater ran too seldom to hold out a period in which it did."
-        tested = Check(False, finding, LOG_MORE)
+    tested = unfair_test(log) or prediction_check(errors_k)
     sampling = list(_sampling_check(log, retimed))
     checks = [*sampling, *room_checks(room, intervals), tested, _energy_check(found, room, retimed)]
     # Heat that the fit has moved is no slip if all is well after that, or if it was only sampled.
     is_explained = sampling or all(check.passed for check in checks)
-    slip = _slip_in(log, retimed if is_explained else log)
+    slip = slip_in(log, retimed if is_explained else log)
     if slip.passed:
         return [*checks, slip]
     return [slip, *(check._replace(remedy="") for check in checks[-2:])]  # the rest follows from it
@@ -328,6 +331,14 @@ def checks_of_steps(found: Fit, room: Room, log: RoomLog) -> list[Check]:
         for name, values_c in {"twin": twin_c, "persistence": still_c}.items()
     }
     return checks_of(found, room, log, errors_k)
+
+
+def unfair_test(log: RoomLog) -> Check | None:
+    """Return a failed check, if no period with heating can be held out."""
+    if _shares_the_heat(log, held_out(log)):
+        return None
+    finding = "It is untested: the heater ran too seldom to hold out a period in which it did."
+    return Check(False, finding, LOG_MORE)
 
 
 def held_out(log: RoomLog) -> slice:

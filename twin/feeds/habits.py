@@ -4,7 +4,7 @@ Both are sums of events, such as a kettle or a shower, that fall at random aroun
 A day's values follow from the seed, the local date and the home's number alone.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,7 +68,7 @@ _TAPS = (
 def load_w(seed: int, day: int, homes: Ints, kwh_year: Floats) -> Floats:
     """Return each step's electric power on a local day, with a row for each home."""
     usual_kwh = _STANDBY_W * 24 / 1e3 + sum(event.kwh_day for event in _APPLIANCES)
-    size = kwh_year[:, None] / YEAR_DAYS / usual_kwh * _season(day)
+    size = kwh_year[:, None] / YEAR_DAYS / usual_kwh * season(day)
     # Some days are busy and some quiet. What one day has more, a day soon after has less.
     now, before = (uniforms(seed, "busy", each * DAY_S, homes, 1) for each in (day, day - 3))
     busy = 1 + 0.8 * (now - before)
@@ -81,9 +81,9 @@ def draw_w(seed: int, day: int, homes: Ints, kwh_day: Floats) -> Floats:
     return _events_w(_TAPS, seed, "draws", day, homes, size)
 
 
-def _season(day: int) -> float:
-    """Return a factor that is highest in mid-January."""
-    return float(1 + 0.18 * np.cos(2 * np.pi * (day - 15) / YEAR_DAYS))
+def season(day: int | Ints) -> Any:
+    """Return the load's factor on days since 1970, which is highest in mid-January."""
+    return 1 + 0.18 * np.cos(2 * np.pi * (day - 15) / YEAR_DAYS)
 
 
 def _events_w(

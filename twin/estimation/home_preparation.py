@@ -1,0 +1,367 @@
+"""From a home's log to that of its zone: the heat that the emitter got, and what is known of it.
+
+Without a heat meter, the heat is what the electricity gives at an assumed COP. A log then cannot
+tell a leaky house with a good heat pump from a tight one with a poor heat pump.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.special import logit
+
+from heatlab.twin.core.arrays import Floats, Ints
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.settings import parse
+from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S
+from heatlab.twin.estimation.calibration import check_length
+from heatlab.twin.estimation.coordinates import EMITTER_AXES, RICHEST, SUPPLY_AXES, emitter_point
+from heatlab.twin.estimation.figures import Estimated
+from heatlab.twin.estimation.fit import CLEARLY_LIKELIER, DAILY_GAINS, Fit, refit
+from heatlab.twin.estimation.heat_supply import AXES, HeatSupply, SpaceHeating
+from heatlab.twin.estimation.home_log import HomeLog
+from heatlab.twin.estimation.preparation import resolution_k, without_spikes
+from heatlab.twin.estimation.room_log import RoomLog, interpolated
+from heatlab.twin.estimation.verdict import busiest, held_out
+from heatlab.twin.home.heat_pump import HeatPump, capacity_w
+from heatlab.twin.home.sizing import heat_pump_w
+from heatlab.twin.home.zones import Zone
+
+_MOST_DAYS, _MOST_ROWS = 112, 4100  # of a log, and of its zone's: no twin fits all seasons
+_BLOCK_S = 6 * HOUR_S
+_FEWEST_SPANS = 12
+_USUAL_GAIN_K, _LEAST_LIFT_K, _USUAL_COP = 2.5, 2.0, 3.5
+_FEEDBACK = 4  # the heat for each kelvin of setpoint, over that for each kelvin of outdoors
+_SPREADS = dict(zip(AXES, (0.5, 0.5, 0.5, 0.3), strict=True))
+_LEAST_EMITTER_SPREAD = 0.1  # the supply is that of one circuit, and the sensor in one room
+_FLOOR_LAG_S, _AIR_LAG_S = 3 * HOUR_S, 0.25 * HOUR_S
+_RUNNING_W, _FEWEST_STARTS = 150, 10
+# The relative error of the heat: by what tells it. A meter's is that of EN 1434's class 2.
+_BY_METER, _BY_OWNER, _BY_DATA_SHEET, _BY_SUPPLY, _BY_GUESS = 0.02, 0.05, 0.1, 0.14, 0.18
+
+
+class _Emitter(NamedTuple):
+    """What a log makes of one kind of emitter."""
+
+    kind: str
+    supply: HeatSupply
+    heat_w: Floats
+    zone_log: RoomLog
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedHome:
+    """A home's heating weeks, ready for the calibration of its zone."""
+
+    log: HomeLog
+    known: Mapping[str, Any]
+    rows: SpaceHeating
+    blind_rows: SpaceHeating  # without the meters and the supply of the held-out period
+    supply: HeatSupply  # from those
+    heat_w: Floats  # metered, or else from the electricity
+    zone_log: RoomLog
+    is_emitter_clear: bool
+
+    @classmethod
+    def of(cls, log: HomeLog, known: Mapping[str, Any]) -> Self:
+        """Take the likeliest kind of emitter, unless it is known."""
+        log = log.rows(
+            busiest(
+                _for_zones(log, log.power_w) + 0 * log.measured_c, _MOST_DAYS * DAY_S // log.step_s
+            )
+        )
+        rows = _space_heating(log)
+        rough_w = rows.heat_w if rows.metered.any() else rows.power_w * known.get("cop", _USUAL_COP)
+        rough = _zone_log(log, rough_w, {})
+        _check(log, rough)
+        parts, tested = rough.step_s // log.step_s, held_out(rough)
+        blind_rows = rows.without(slice(tested.start * parts, tested.stop * parts))
+        zone = Zone(air_conductance_w_k=_rough_loss_w_k(rough))
+        pump = _rough_pump(zone, known)
+        given = next(iter((known.get("zones") or {"": {}}).values()))
+        kind = parse(Zone, given, table="home.zones").emitter if "emitter" in given else None
+
+        def with_emitter(kind: str) -> _Emitter:
+            usual = zone.model_copy(update={"emitter": kind}).sized_emitter()
+            supply = HeatSupply(pump, emitter_point(usual))
+            for _ in range(2):
+                supply = _as_rated(supply, rows, log, known)
+            spreads = _SPREADS | ({} if rows.metered.any() else {"log_cop": 1e-3})
+            centre = supply
+            supply = centre.refined(blind_rows, spreads)
+            if rows.metered.any() and "defrost" not in pump.model_fields_set and not _defrosts(log):
+                dry = centre.pump.model_copy(update={"defrost": False})
+                other = replace(centre, pump=dry).refined(blind_rows, spreads)
+                supply = other if other.misfit < supply.misfit - CLEARLY_LIKELIER / 2 else supply
+            heat_w = supply.heat_w(rows, as_logged=True)[0]
+            heat_w = np.where(np.isnan(rows.heat_w), heat_w, rows.heat_w)
+            return _Emitter(kind, supply, heat_w, _zone_log(log, heat_w, _priors(zone, supply)))
+
+        kinds = sorted(
+            map(with_emitter, [kind] if kind else ["floor", "radiators"]),
+            key=lambda e: e.supply.misfit,
+        )
+        misfits = [each.supply.misfit for each in kinds]
+        if len(kinds) > 1 and misfits[1] - misfits[0] < CLEARLY_LIKELIER:
+            start = Fit(RICHEST, {}, "constant")
+            misfits = [
+                e.supply.misfit + refit(e.zone_log.without(tested), start).misfit for e in kinds
+            ]
+        best = kinds[int(np.argmin(misfits))]
+        is_clear = (
+            bool(kind)
+            or bool(np.ptp(misfits) > CLEARLY_LIKELIER / 2)
+            or not np.isnan(rows.supply_c).all()
+        )
+        return cls(log, known, rows, blind_rows, best.supply, best.heat_w, best.zone_log, is_clear)
+
+    @property
+    def is_metered(self) -> bool:
+        return bool(self.rows.metered.any())
+
+    @property
+    def is_daily(self) -> bool:
+        """Whether the heat is known only by spans."""
+        return _heat_spans(self.log) is not None
+
+    @property
+    def has_tank(self) -> bool:
+        log = self.log
+        columns = log.hot_water, log.tank_heat_w, log.tank_c
+        return "tank" in self.known or any(c is not None and np.nansum(c) > 0 for c in columns)
+
+    @property
+    def parts(self) -> int:
+        """The rows of the log in each of its zone's."""
+        return self.zone_log.step_s // self.log.step_s
+
+    @property
+    def supply_spreads(self) -> dict[str, float]:
+        return {axis: _SPREADS[axis] for axis in SUPPLY_AXES}
+
+    @property
+    def scale_error(self) -> float:
+        """The relative error of all heat, which no fit to it can show."""
+        if self.is_metered:
+            return _BY_METER
+        if "cop" in self.known:
+            return _BY_OWNER
+        if self.known.get("heat_pump", {}).keys() & {"carnot_share", "product", "map"}:
+            return _BY_DATA_SHEET
+        return _BY_GUESS if np.isnan(self.rows.supply_c).all() else _BY_SUPPLY
+
+    def sensor(self, found: Fit) -> dict[str, float]:
+        """Return the keys of the sensor, whose readings a fit saw as means of several."""
+        read_c = self.log.measured_c[np.isfinite(self.log.measured_c)]
+        rounding_k = resolution_k(read_c)
+        noise_k2 = found.sensor_noise_k**2 * self.parts - rounding_k**2 / 12
+        return {"sensor_noise_k": max(noise_k2, 0) ** 0.5, "sensor_resolution_k": rounding_k}
+
+    @staticmethod
+    def emitter_of(zone: Zone) -> str:
+        """Return the kind of emitter that lags as a zone's does."""
+        emitter = zone.sized_emitter()
+        lag_s = emitter.capacity_j_k / emitter.conductance_w_k
+        return "floor" if lag_s > _FLOOR_LAG_S else "radiators" if lag_s > _AIR_LAG_S else "air"
+
+    def assumed(self, figures: Mapping[str, Estimated]) -> dict[str, str]:
+        """Return a sentence for each key that the twin's figures rest on, and that is a guess."""
+        assumed, known = {}, self.known
+        if not self.is_metered:
+            cop = figures["seasonal_cop"]
+            assumed["seasonal_cop"] = (
+                "Without a heat meter, the log cannot tell a leaky house with a good heat pump "
+                f"from a tight one with a poor heat pump. The seasonal COP is taken as "
+                f"{cop.value:.1f} ({cop.low:.1f} to {cop.high:.1f}). It scales the heat loss, but "
+                "hardly the euros."
+            )
+        if not self.is_emitter_clear:
+            assumed["emitter"] = (
+                "The log cannot tell floor heating from radiators, and the likelier is taken."
+            )
+        if self.is_daily:
+            assumed["air_capacity_j_k"] = (
+                "Energy is known only by the day. How the home stores heat within a day rests "
+                "mostly on what is usual for houses, and so do savings."
+            )
+        if not known.get("heat_pump", {}).keys() & {"heat_w", "product"}:
+            assumed["heat_w"] = f"A heat pump of {self.supply.pump.heat_w:,.0f} W is assumed."
+        if self.has_tank and "litres" not in known.get("tank", {}):
+            assumed["litres"] = "A hot-water tank of 200 litres is assumed."
+        if not self.zone_log.has_sun:
+            assumed["solar_aperture_m2"] = "The log has no irradiance, so the twin gets no sun."
+        return assumed
+
+
+def _for_zones(log: HomeLog, power_w: Floats) -> Floats:
+    return power_w if log.hot_water is None else power_w * (1 - np.nan_to_num(log.hot_water))
+
+
+def _defrosts(log: HomeLog) -> bool:
+    return log.defrosts is not None and bool(log.defrosts.any())
+
+
+def _heat_spans(log: HomeLog) -> Ints | None:
+    return log.spans.get("power_w" if log.heat_w is None else "heat_w")
+
+
+def _space_heating(log: HomeLog) -> SpaceHeating:
+    unknown = np.full(len(log), np.nan)
+    power_w = _for_zones(log, log.power_w).clip(0)
+    backup_w = _for_zones(log, np.nan_to_num(unknown if log.backup_w is None else log.backup_w))
+    heat_w = log.heat_w if log.heat_w is not None and np.nansum(log.heat_w) > 0 else unknown
+    spans = log.spans.get("power_w", log.spans.get("heat_w"))
+    air_c, outdoor_c = interpolated(log.measured_c), interpolated(log.outdoor_c)
+    if spans is not None:
+        need_k = _need_k(log, air_c, outdoor_c)
+        power_w, backup_w, heat_w = (
+            _spread(values, need_k, log.spans[name]) if name in log.spans else values
+            for name, values in (("power_w", power_w), ("power_w", backup_w), ("heat_w", heat_w))
+        )
+    heats = (power_w > _RUNNING_W) & (power_w > 0.99 * log.power_w)
+    heats &= "power_w" not in log.spans
+    if log.defrosts is not None:
+        heats &= ~log.defrosts
+    blocks = np.arange(len(log)) * log.step_s // _BLOCK_S
+    return SpaceHeating(
+        step_s=log.step_s,
+        air_c=air_c,
+        outdoor_c=outdoor_c,
+        compressor_w=(power_w - backup_w).clip(0),
+        backup_w=backup_w,
+        heat_w=heat_w,
+        supply_c=unknown if log.supply_c is None else np.where(heats, log.supply_c, np.nan),
+        blocks=blocks if spans is None else np.unique(spans, return_inverse=True)[1],
+        hidden=np.zeros(len(log), bool),
+    )
+
+
+def _need_k(log: HomeLog, air_c: Floats, outdoor_c: Floats) -> Floats:
+    """Return how a heating curve spreads heat. It ignores the readings, which are predicted."""
+    usual_c = float(np.median(air_c))
+    setpoint_c = np.full(len(log), usual_c)
+    if log.setpoint_c is not None and np.isfinite(log.setpoint_c).any():
+        setpoint_c = interpolated(log.setpoint_c)
+    day, hours = (max(seconds // log.step_s, 1) for seconds in (DAY_S, _BLOCK_S))
+    felt_c = uniform_filter1d(outdoor_c, hours, origin=(hours - 1) // 2)
+    raised_k = setpoint_c - uniform_filter1d(setpoint_c, day)
+    return (usual_c - felt_c - _USUAL_GAIN_K + _FEEDBACK * raised_k).clip(1)
+
+
+def _spread(means: Floats, weights: Floats, spans: Ints) -> Floats:
+    spans = np.unique(spans, return_inverse=True)[1]
+    return means * weights / (np.bincount(spans, weights) / np.bincount(spans))[spans]
+
+
+def _zone_log(log: HomeLog, heat_w: Floats, priors: Mapping[str, tuple[float, float]]) -> RoomLog:
+    """Return rows of a quarter-hour or more. Each reading is a mean of those around its time."""
+    parts = max(QUARTER_S // log.step_s, -(-len(log) // _MOST_ROWS), 1)
+    while parts * log.step_s < HOUR_S and HOUR_S % (parts * log.step_s):
+        parts += 1
+    count = len(log) // parts
+
+    def means(values: Floats) -> Floats:
+        rows = values[: count * parts].reshape(count, parts)
+        known = np.isfinite(rows).sum(axis=1)
+        return np.where(2 * known > parts, np.nansum(rows, axis=1) / known.clip(1), np.nan)
+
+    columns: dict[str, Any] = dict.fromkeys(("outdoor_c", "ghi_w_m2", "heat_w"), heat_w)
+    read_c = without_spikes(RoomLog(measured_c=log.measured_c, **columns)).measured_c
+    around = min(QUARTER_S // log.step_s, parts) // 2
+    near_c = np.lib.stride_tricks.sliding_window_view(
+        np.pad(read_c, around, "edge"), 2 * around + 1
+    )
+    near_c = near_c[: count * parts : parts]
+    readings = np.isfinite(near_c).sum(axis=1)
+    return RoomLog(
+        start_s=log.start_s,
+        step_s=parts * log.step_s,
+        timezone=log.timezone,
+        measured_c=np.where(readings, np.nansum(near_c, axis=1) / readings.clip(1), np.nan),
+        outdoor_c=means(log.outdoor_c),
+        ghi_w_m2=np.zeros(count) if log.ghi_w_m2 is None else means(log.ghi_w_m2),
+        heat_w=means(heat_w),
+        home_priors=priors,
+    )
+
+
+def _check(log: HomeLog, zone_log: RoomLog) -> None:
+    if not np.nansum(_for_zones(log, log.power_w)) > 0:
+        raise InputError("the heat pump never heats the home, so nothing tells how much it needs")
+    check_length(zone_log)
+    if (spans := _heat_spans(log)) is not None:
+        count = len(np.unique(spans[np.isfinite(log.power_w)]))
+        if count < _FEWEST_SPANS:
+            raise InputError(
+                f"energy is known only as {count} totals; a calibration needs {_FEWEST_SPANS}, "
+                "and a whole winter is better"
+            )
+
+
+def _rough_loss_w_k(log: RoomLog) -> float:
+    known = np.isfinite(lift_k := log.measured_c - log.outdoor_c + 0 * log.heat_w)
+    lift_k = (uniform_filter1d(lift_k[known], log.steps_in(24)) - _USUAL_GAIN_K).clip(_LEAST_LIFT_K)
+    return float(np.clip(log.heat_w[known].mean() / lift_k.mean(), 1e-2, 1e6))
+
+
+def _rough_pump(zone: Zone, known: Mapping[str, Any]) -> HeatPump:
+    keys = dict(known.get("heat_pump", {}))
+    sized = {} if "product" in keys else {"heat_w": min(heat_pump_w([zone]), 1e6)}
+    return parse(HeatPump, sized | keys, table="home.heat_pump")
+
+
+def _as_rated(
+    supply: HeatSupply, rows: SpaceHeating, log: HomeLog, known: Mapping[str, Any]
+) -> HeatSupply:
+    """Return the supply with the log's mean COP, and with the limits that its running shows."""
+    heat_w, supply_c = supply.heat_w(rows, as_logged=True)
+    both = rows.metered if rows.metered.any() else np.isfinite(heat_w)
+    wanted_w = rows.heat_w if rows.metered.any() else known.get("cop", np.nan) * rows.power_w
+    factor = wanted_w[both].sum() / max(heat_w[both].sum(), 1e-9)
+    factor = float(np.clip(np.nan_to_num(factor, nan=1), 1e-4, 1e4))
+    given, pump, keys = known.get("heat_pump", {}), supply.pump, dict[str, Any]()
+    if log.backup_w is not None and np.nansum(log.backup_w) > 0 and not log.spans:
+        keys["backup_w"] = max(pump.backup_w, float(np.nanmax(log.backup_w)))
+    runs = rows.compressor_w > _RUNNING_W
+    steady = runs & np.roll(runs, 1) & np.roll(runs, -1)
+    if log.step_s <= QUARTER_S and not log.spans and steady.sum() > _FEWEST_STARTS:
+        gross_w = (
+            factor
+            * rows.compressor_w
+            * supply.cop(
+                rows.outdoor_c,
+                np.fmin(rows.supply_c, np.where(np.isnan(rows.supply_c), supply_c, np.inf)),
+            )
+        )
+        if "product" not in given:
+            shares = gross_w / capacity_w(pump.ratings(), rows.outdoor_c, supply_c)
+            keys["heat_w"] = pump.heat_w * max(float(np.percentile(shares[steady], 99.5)), 1)
+        rated_w = given.get("heat_w", keys.get("heat_w", pump.heat_w))
+        share = float(np.percentile(gross_w[steady], 10)) / rated_w
+        cycles = np.count_nonzero(np.diff(log.power_w > _RUNNING_W)) > 2 * _FEWEST_STARTS
+        keys["min_share"] = float(np.clip(share, 0.05, 1 if cycles else HeatPump().min_share))
+    pump = pump.model_copy(update={key: keys[key] for key in keys if key not in given})
+    return HeatSupply(
+        pump, dict(supply.point) | {"log_cop": supply.point["log_cop"] + np.log(factor)}
+    )
+
+
+def _priors(zone: Zone, supply: HeatSupply) -> dict[str, tuple[float, float]]:
+    """Return those of houses, by their heat loss, and what the supply has shown of the emitter."""
+    assert supply.covariance is not None
+    loss_w_k = zone.heat_loss_w_k
+    spreads = np.hypot(np.sqrt(supply.covariance.diagonal()), _LEAST_EMITTER_SPREAD).tolist()
+    return {
+        "log_heat_loss": (np.log(loss_w_k), 0.5),
+        "log_air_capacity": (np.log(loss_w_k * 7 * HOUR_S), 1.0),
+        "log_mass_capacity": (np.log(loss_w_k * 45 * HOUR_S), 0.8),
+        "log_exchange": (np.log(loss_w_k * 8), 0.9),
+        "logit_envelope_share": (0.0, 1.5),
+        "log_aperture": (np.log(loss_w_k / 40), 1.0),
+        "logit_solar_to_air": (float(logit(0.7)), 1.5),
+        "gain_w": (_USUAL_GAIN_K * loss_w_k, _USUAL_GAIN_K * loss_w_k),
+        **dict.fromkeys(DAILY_GAINS, (0.0, 0.8)),
+        **{axis: (supply.point[axis], spreads[n]) for n, axis in enumerate(EMITTER_AXES)},
+    }
