@@ -228,6 +228,11 @@ def _beside_a_twin(values: dict[str, Any], changes: Mapping[str, Any]) -> dict[s
         values["room"] = {key: room[key] for key in room if key == "initial_c"}
     if changes.get("home.file") and isinstance(home := values.get("home", {}), dict):
         values.pop("room", None)
+        for kind in registry.KINDS.keys() - registry.HOME_KINDS.keys():  # as the demo has one
+            if isinstance(values.get("controller"), dict):
+                values["controller"].pop(kind, None)
+            if isinstance(listed := values.get("controllers"), list):
+                values["controllers"] = [name for name in listed if name != kind]
         values["home"] = {key: home[key] for key in ("pv", "battery", "load") if key in home}
         if isinstance(pump := home.get("heat_pump"), dict) and "steering" in pump:
             values["home"]["heat_pump"] = {"steering": pump["steering"]}
