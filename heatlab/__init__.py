@@ -41,6 +41,7 @@ _HOMES = {
     "BackupSimulator": "simulators.guard",
     "HeaterSimulator": "simulators.plant",
     "RecorderSimulator": "simulators.recorder",
+    "GridSimulator": "simulators.grid",
 }
 __all__ = sorted(_HOMES)
 

@@ -5,6 +5,7 @@ from heatlab.scenarios.gym.policy import Policy
 from heatlab.scenarios.schema.files import init
 from heatlab.simulators.controller import ControllerSimulator
 from heatlab.simulators.feeds import ForecastSimulator, PriceSimulator, WeatherSimulator
+from heatlab.simulators.grid import GridSimulator
 from heatlab.simulators.guard import BackupSimulator
 from heatlab.simulators.plant import HeaterSimulator, RoomSimulator
 from heatlab.simulators.recorder import RecorderSimulator
@@ -21,6 +22,7 @@ __all__ = [
     "ControllerSimulator",
     "Device",
     "ForecastSimulator",
+    "GridSimulator",
     "HeaterSimulator",
     "HeatlabError",
     "InputError",
