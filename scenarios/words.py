@@ -114,3 +114,15 @@ def in_columns(rows: Sequence[Sequence[str]], names: int = 1) -> list[str]:
         )
         for row in rows
     ]
+
+
+def table_lines(table: pd.DataFrame) -> list[str]:
+    """Lay out figures in columns, and a table of names and texts as a list."""
+    rows = list(table.itertuples(index=False))
+    if len(table.columns) == 2:
+        width = max(len(name) for name, _ in rows) + 2
+        indent = "\n" + " " * width
+        return [f"{name}:".ljust(width) + text.replace("\n", indent) for name, text in rows]
+    parts = (str(heading).replace(",", "").partition("\n") for heading in table)
+    headings = [(name.lower(), unit) for name, _, unit in parts]
+    return in_columns([*zip(*headings, strict=True), *rows])

@@ -8,8 +8,9 @@ from heatlab.scenarios.paper.claims import headline, tally
 from heatlab.scenarios.paper.evidence import TEST_DAYS, Evidence
 from heatlab.scenarios.paper.experiments import Bills, Map, Profile, Redone
 from heatlab.scenarios.report.charts import GREY, INK, PRICE, colours_of, panels, time_lines, y_axis
+from heatlab.scenarios.report.costs import curves_figure
 from heatlab.scenarios.report.page import Section
-from heatlab.scenarios.report.steps import curves_figure, policy_figure
+from heatlab.scenarios.report.steps import policy_figure
 from heatlab.scenarios.words import UNDEFINED
 from heatlab.twin.core.time import STEPS_PER_DAY
 

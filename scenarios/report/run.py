@@ -11,14 +11,13 @@ import pandas as pd
 
 from heatlab.scenarios.report import home_bill, home_day
 from heatlab.scenarios.report.charts import colours_of
+from heatlab.scenarios.report.costs import cumulative_cost, learning_curve
 from heatlab.scenarios.report.page import Section, described_input, described_versions, write_page
 from heatlab.scenarios.report.result import answer
 from heatlab.scenarios.report.steps import (
-    cumulative_cost,
     events,
     following_twin,
     further_signals,
-    learning_curve,
     policy_maps,
     step_by_step,
 )

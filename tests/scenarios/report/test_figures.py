@@ -5,12 +5,8 @@ import pandas as pd
 import pytest
 
 from heatlab.scenarios.report.charts import share_range, time_lines
-from heatlab.scenarios.report.steps import (
-    cumulative_cost,
-    learning_curve,
-    policy_figure,
-    policy_maps,
-)
+from heatlab.scenarios.report.costs import cumulative_cost, learning_curve
+from heatlab.scenarios.report.steps import policy_figure, policy_maps
 from heatlab.scenarios.run.result import RunView
 
 MIDNIGHT = "2024-11-30 23:00"  # in Brussels

@@ -24,7 +24,8 @@ from heatlab.scenarios.report.comparisons import (
     paired_differences,
     undominated,
 )
-from heatlab.scenarios.report.study import cases, caveats, overview, setting, write_study_report
+from heatlab.scenarios.report.study import cases, write_study_report
+from heatlab.scenarios.report.winner import caveats, overview, setting
 from heatlab.scenarios.study import scheduler
 from heatlab.scenarios.study.folder import FIGURES, write_tables
 from heatlab.scenarios.study.results import Results, basis, ratio
