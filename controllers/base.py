@@ -1,13 +1,16 @@
 """What a controller is told, and what it answers. It never learns whether its plant is real."""
 
+import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from heatlab.twin.core.arrays import Bools, Floats, Ints
+from heatlab.twin.core.arrays import Bools, Floats, Ints, read_only, stacked_ranges
 from heatlab.twin.core.layout import Layout, Signals
+from heatlab.twin.core.randomness import seed_of_home
 from heatlab.twin.core.time import (
     OUTLOOK_STEPS,
     STEP_S,
@@ -17,23 +20,40 @@ from heatlab.twin.core.time import (
     wall_times,
 )
 from heatlab.twin.home.guard import BackupRule, Band, Comfort
-from heatlab.twin.home.tariff import Objective, TariffTable
+from heatlab.twin.home.tariff import FlexRequest, Objective, TariffTable
 
 if TYPE_CHECKING:
     from heatlab.twin.home.nameplate import Nameplate
     from heatlab.twin.plants.home import HomeTable
 
-Request = bool | Mapping[str, float] | None
-"""True or False in a room. In a home, actions by name; those left out are left to the unit."""
+Request = bool | Bools | Mapping[str, Any] | None
+"""True or False in a room. In a home, actions by name; those left out are left to the unit.
+
+In a fleet each is an array over homes."""
 
 State = dict[str, Any]
 """Nested dicts and lists of JSON values and numeric numpy arrays."""
 
 _KEY = "$past"
+_OF_EACH_HOME = ("measured_c", "was_on", "power_w")
 
 
 def _no_values() -> Floats:
     return np.zeros(0)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FleetBriefing:
+    """What a coordinator is told of its fleet."""
+
+    homes: int
+    nameplates: "tuple[Nameplate, ...]" = ()  # rooms have none
+    has_limit: bool = False
+
+    @cached_property
+    def actions(self) -> dict[str, tuple[Floats, Floats]]:
+        """The least and the most of each action in each home: 0 and 0 in one that lacks it."""
+        return stacked_ranges([plate.actions for plate in self.nameplates])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +74,12 @@ class Briefing:
         [EUR per kelvin-hour outside the band].
     home
         What the labels on a home's devices and its contract say, and the `actions` that may be
-        asked for, each with its least and most. It is None in a room.
+        asked for, each with its least and most. It is None in a room. In a fleet it is the
+        first home's.
+    fleet
+        What a `Coordinator` is told: the count of `homes`, their `nameplates`, each of the
+        `actions` with arrays of its least and most, and whether the feeder `has_limit`. It is None
+        for any other controller.
 
     Examples
     --------
@@ -69,21 +94,40 @@ class Briefing:
     rule: BackupRule = field(default_factory=BackupRule)
     objective: Objective = field(default_factory=Objective)
     home: "Nameplate | None" = None
+    fleet: FleetBriefing | None = None
 
     @classmethod
     def of(
-        cls, span: Span, comfort: Comfort, objective: Objective, home: "Nameplate | None" = None
+        cls,
+        span: Span,
+        comfort: Comfort,
+        objective: Objective,
+        home: "Nameplate | None" = None,
+        fleet: FleetBriefing | None = None,
     ) -> Self:
         """Return the briefing for a run."""
-        rule = comfort.rule()
+        seed, rule = seed_of_home(span.seed, span.home_number), comfort.rule()
         return cls(
-            seed=span.seed, timezone=span.timezone, rule=rule, objective=objective, home=home
+            seed=seed,
+            timezone=span.timezone,
+            rule=rule,
+            objective=objective,
+            home=home,
+            fleet=fleet,
         )
+
+    def of_home(self, number: int) -> Self:
+        """Return what a controller of one of a fleet's homes is told, with a seed of its own."""
+        assert self.fleet is not None
+        home = self.fleet.nameplates[number] if self.fleet.nameplates else None
+        return replace(self, seed=seed_of_home(self.seed, number), home=home, fleet=None)
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Observation:
     """What is known at the start of a step of 5 minutes.
+
+    A `Coordinator` gets arrays over homes in `measured_c`, `was_on`, `power_w` and `readings`.
 
     Attributes
     ----------
@@ -131,17 +175,32 @@ class Observation:
     @classmethod
     def of(cls, time_s: int, wall_s: int, signals: Signals, layout: Layout) -> Self:
         """Return what a controller may see of a step's signals."""
+        if layout.homes:  # as views, which it cannot write to
+            names = (*_OF_EACH_HOME, *layout.readings.names)
+            signals = signals | {name: read_only(signals[name], layout.homes) for name in names}
         return cls(
             time_s=time_s,
             quarter=quarter_of_day(wall_s),
             measured_c=signals["measured_c"],
             outdoor_c=signals["outdoor_c"],
             ghi_w_m2=signals["ghi_w_m2"],
-            was_on=bool(signals["was_on"]),
+            was_on=signals["was_on"] if layout.homes else bool(signals["was_on"]),
             power_w=signals["power_w"],
             valid=signals.get("valid", True),
             readings={name: signals[name] for name in layout.readings.names},
         )
+
+    def each_home(self) -> list[Self]:
+        """Return a fleet's observation as that of each home, in plain numbers."""
+        shared = {
+            n: getattr(self, n) for n in ("time_s", "quarter", "outdoor_c", "ghi_w_m2", "valid")
+        }
+        own = _rows({name: getattr(self, name) for name in _OF_EACH_HOME})
+        readings = _rows(self.readings) or [{} for _ in own]
+        return [
+            type(self)(**shared, **row, readings=more)
+            for row, more in zip(own, readings, strict=True)
+        ]
 
     def __getattr__(self, name: str) -> float:
         if name != "readings" and name in self.readings:  # a copy in the making has none yet
@@ -179,6 +238,11 @@ class Outlook:
         It is empty in a room.
     bands
         The lower and upper edge [°C] of each of a home's zones, by the zone's name.
+    limit_w
+        The limit of a fleet's feeder [W], or infinity. It is empty but for a `Coordinator`.
+    requests
+        The requests to a fleet that are announced and not yet over. Each has a `number`, `start_s`,
+        `end_s` and `announced_s` [s since 1970], and `less_w` [W].
 
     Examples
     --------
@@ -207,6 +271,11 @@ class Outlook:
     export_eur_mwh: Floats = field(default_factory=_no_values)
     dimmed_w: Floats = field(default_factory=_no_values)
     bands: Mapping[str, tuple[Floats, Floats]] = field(default_factory=dict)
+    limit_w: Floats = field(default_factory=_no_values)
+    requests: tuple[FlexRequest, ...] = ()
+
+    def __post_init__(self) -> None:  # a stored one has lists
+        object.__setattr__(self, "requests", tuple(FlexRequest(*each) for each in self.requests))
 
     @classmethod
     def of(
@@ -215,6 +284,7 @@ class Outlook:
         timezone: str,
         band: Band,
         zones: Mapping[str, Band] | None = None,
+        requests: tuple[FlexRequest, ...] = (),
         **feeds: Any,
     ) -> Self:
         """Return the outlook from now on. `feeds` are the fields of forecast and prices.
@@ -227,7 +297,7 @@ class Outlook:
         arrays = {name: np.array(values) for name, values in feeds.items()}
         arrays |= {"quarter": quarter_of_day(wall_s), "low_c": low_c, "high_c": high_c}
         bands = {name: each.at(wall_s) for name, each in (zones or {}).items()}
-        return cls(time_s=time_s, bands=bands, **arrays)
+        return cls(time_s=time_s, bands=bands, requests=requests, **arrays)
 
     def index(self, time_s: int) -> int | None:
         """Return the position of a step in the arrays, or None if they do not cover it."""
@@ -236,9 +306,15 @@ class Outlook:
 
     def first(self, steps: int) -> Self:
         """Return a shorter outlook."""
-        arrays = {name: each[:steps] for name, each in vars(self).items() if name != "bands"}
+        arrays = {
+            name: each[:steps] for name, each in vars(self).items() if isinstance(each, np.ndarray)
+        }
         bands = {name: (low[:steps], high[:steps]) for name, (low, high) in self.bands.items()}
-        return type(self)(bands=bands, **arrays)
+        return type(self)(bands=bands, requests=self.requests, **arrays)
+
+    def for_a_home(self) -> Self:
+        """Return a copy of a fleet's outlook, without the feeder's limit and requests."""
+        return copy.deepcopy(replace(self, limit_w=_no_values(), requests=()))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -275,6 +351,22 @@ class Hindsight:
     given: Mapping[str, np.ndarray]  # each step's time, and its true weather, prices and dimming
     new_episode: Callable[[], Any]  # an `Episode` of this very home, to try requests on
     new_log: Callable[[int], Any]  # an `Episode` of so many days of other, synthetic weather
+
+
+@dataclass(frozen=True, kw_only=True)
+class FleetHindsight:
+    """All of a fleet's scenario, which only its `optimum` gets, before the run."""
+
+    span: Span
+    homes: tuple[Any, ...]  # each a HomeTable that is steered by power, or each a Room
+    comfort: Comfort
+    tariff: TariffTable
+    briefing: Briefing
+    given: Mapping[str, np.ndarray]  # as a home's, and `limit_w`
+    household: Callable[[], dict[str, Floats]]  # `load_w`, `pv_w` and `draw_w`, by step and home
+    new_episode: Callable[[], Any]  # an `Episode` of the whole fleet
+    new_episode_of: Callable[[int], Any]  # an `Episode` of one home or room, with the same rows
+    alone: Callable[[int], Hindsight]  # of one home; rooms have none
 
 
 class Controller:
@@ -329,6 +421,52 @@ class Controller:
     def plan(self) -> Plan | None:
         """Return a home's present plan for the report, if there is one."""
         return None
+
+
+class Promise(NamedTuple):
+    """A coordinator's answer to a request, in means over the request's time."""
+
+    expected_w: float  # the feeder's load without the request
+    less_w: float
+
+
+class Coordinator(Controller):
+    """Base of the controllers of a whole `[fleet]`. Only `act` must be written.
+
+    It is a `Controller` whose observation and answer hold arrays over homes: in a fleet of rooms
+    an array of booleans, and in one of homes a dict of arrays by action, with NaN for what is left
+    to the unit. One value stands for all homes. Each home's guard may override it. The outlook has
+    the feeder's `limit_w` and `requests`, and the announcement of a request brings a `replan`.
+
+    Parameters
+    ----------
+    briefing
+        What it is told once. `briefing.fleet` has the count of `homes`, and their `nameplates`.
+
+    Examples
+    --------
+    >>> import heatlab
+    >>> class ColdestFirst(heatlab.Coordinator):
+    ...     def act(self, observation):
+    ...         return observation.measured_c == observation.measured_c.min()
+    >>> keys = {"days": 0.25, "fleet.homes": 5, "controllers": [ColdestFirst]}
+    >>> result = heatlab.run("demo", keys, progress=False)
+    >>> int(result.steps("ColdestFirst")["requested"].max())
+    1
+    """
+
+    def promises(self) -> Mapping[int, tuple[float, float]]:
+        """Return what it promises for each request, by the request's number.
+
+        A promise is the feeder's load that it expects without the request, and the cut in it: both
+        in W, as means over the request's time. It is asked after each `replan`, and its first
+        promise for a request is the one that is scored.
+        """
+        return {}
+
+    def notes(self) -> Mapping[str, float]:
+        """Return figures of the last `replan` by name, which go into `replans.jsonl`."""
+        return {}
 
 
 class Listener(Protocol):
@@ -391,6 +529,9 @@ class Past:
         )
 
 
-def _rows(columns: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
-    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+def _rows(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Return a table's rows, of plain numbers or, in a fleet's past, of arrays over homes."""
+    rows = zip(
+        *(each.tolist() if each.ndim == 1 else each for each in columns.values()), strict=True
+    )
     return [dict(zip(columns, row, strict=True)) for row in rows]

@@ -77,7 +77,9 @@ class Problem:
             outdoor_c=outdoor_c,
             ghi_w_m2=window(weather, "ghi_w_m2", *steps),
             gain_w=room.weekly_gain_w()[slot_of(wall_s)],
-            noise_k=np.array([room.noise_k(span.seed, t) for t in span.times_s().tolist()]),
+            noise_k=np.array(
+                [room.noise_k(span.seed, t, span.home_number) for t in span.times_s().tolist()]
+            ),
             power_w=room.power_w(outdoor_c, comfort.cooling),
             price_eur_mwh=prices.paid_eur_mwh(*steps) + prices.extra_eur_mwh(*steps),
             low_c=low_c,

@@ -15,7 +15,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from heatlab.controllers.base import Observation, Outlook, Plan, PolicyMap, Request, State
+from heatlab.controllers.base import (
+    FleetBriefing,
+    Observation,
+    Outlook,
+    Plan,
+    PolicyMap,
+    Request,
+    State,
+)
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.held_classes import pickled_classes
 from heatlab.twin.core.time import HOUR_S, STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR, Span, iso
@@ -44,6 +52,7 @@ def tables_of(
     objective: Objective,
     settings: Message,
     home: Nameplate | None = None,
+    fleet: FleetBriefing | None = None,
 ) -> Message:
     """Return what a worker builds a controller from."""
     return {
@@ -55,6 +64,12 @@ def tables_of(
         "comfort": comfort.model_dump(mode="json"),
         "objective": objective.model_dump(mode="json"),
         "home": home and home.model_dump_json(),
+        "fleet": fleet
+        and {
+            "homes": fleet.homes,
+            "has_limit": fleet.has_limit,
+            "nameplates": [plate.model_dump_json() for plate in fleet.nameplates],
+        },
     }
 
 
@@ -75,16 +90,21 @@ class Remote:
         objective: Objective,
         settings: Message,
         home: Nameplate | None = None,
+        fleet: FleetBriefing | None = None,
     ) -> None:
-        self._name, self._time_s = name, span.start_s
-        tables = tables_of(name, kind, span, comfort, objective, settings, home)
+        self._name, self._time_s, self._is_fleet = name, span.start_s, fleet is not None
+        tables = tables_of(name, kind, span, comfort, objective, settings, home, fleet)
         self._worker = Worker(_WORKER, prints="stdout")
         self.close = self._worker.close
         self._ask({"call": "build", "tables": tables, "state": None})
 
     def act(self, observation: Observation) -> Request:
         """Return the request."""
-        return self._ask(_act_call(observation))["requested"]
+        call = _act_call(observation)
+        if self._is_fleet:  # JSON has no arrays
+            call |= {"call": "act_for_all", "seen": as_text(pack(call["seen"]))}
+            return from_text(self._ask(call)["requested"])
+        return self._ask(call)["requested"]
 
     def replan(self, outlook: Outlook) -> None:
         """Let it plan anew."""
@@ -108,6 +128,10 @@ class Remote:
         """Return a home's plan, if it has one."""
         arrays = self._ask({"call": "plan", "time_s": time_s})["arrays"]
         return None if arrays is None else Plan(**from_text(arrays))
+
+    def remarks(self, time_s: int) -> Message:
+        """Return a coordinator's promises and notes."""
+        return self._ask({"call": "remarks", "time_s": time_s})["remarks"]
 
     def _ask(self, call: Message) -> Message:
         self._time_s = call.get("time_s", self._time_s)

@@ -4,7 +4,7 @@ import copy
 import threading
 from contextlib import suppress
 
-from heatlab.controllers.base import Briefing, Observation, Outlook
+from heatlab.controllers.base import Briefing, FleetBriefing, Observation, Outlook
 from heatlab.controllers.proxy import Message
 from heatlab.controllers.registry import Checked, plain_map, replanned
 from heatlab.twin.core.errors import HeatlabError
@@ -32,7 +32,10 @@ class _Host:
         span, comfort = parse(Span, tables["span"]), parse(Comfort, tables["comfort"])
         self._timezone, self._band = span.timezone, comfort.band()
         home = tables["home"] and Nameplate.model_validate_json(tables["home"])
-        briefing = Briefing.of(span, comfort, parse(Objective, tables["objective"]), home)
+        if fleet := tables["fleet"]:
+            plates = tuple(map(Nameplate.model_validate_json, fleet["nameplates"]))
+            fleet = FleetBriefing(**fleet | {"nameplates": plates})
+        briefing = Briefing.of(span, comfort, parse(Objective, tables["objective"]), home, fleet)
         told = tables["name"], tables["type"], briefing, tables["settings"]
         self._controller = Checked(*told)
         try:
@@ -54,6 +57,12 @@ class _Host:
             return news | {"requested": self._in_force().act(observation)}
         except HeatlabError as error:
             return news | {"error": str(error)}
+
+    def act_for_all(self, time_s: int, seen: str) -> Message:
+        return {"requested": as_text(pack(self._controller.act(Observation(**from_text(seen)))))}
+
+    def remarks(self, time_s: int) -> Message:
+        return {"remarks": self._controller.remarks(time_s)}
 
     def replan(self, time_s: int, feeds: Message, beside: bool = False) -> Message:
         outlook = Outlook.of(time_s, self._timezone, self._band, **feeds)

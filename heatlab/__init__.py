@@ -27,6 +27,7 @@ _HOMES = {
     "HeatlabError": "twin.core.errors",
     "InputError": "twin.core.errors",
     "Controller": "controllers.base",
+    "Coordinator": "controllers.base",
     "Plant": "twin.plants.base",
     "Site": "twin.plants.base",
     "Device": "twin.devices.own",

@@ -1,4 +1,4 @@
-from heatlab.controllers.base import Briefing, Controller, Observation, Outlook
+from heatlab.controllers.base import Briefing, Controller, Coordinator, Observation, Outlook
 from heatlab.scenarios.api import Run, bench, calibrate, figures, resume, run, study, whatif, wire
 from heatlab.scenarios.gym.environments import make_env
 from heatlab.scenarios.gym.policy import Policy
@@ -20,6 +20,7 @@ __all__ = [
     "Briefing",
     "Controller",
     "ControllerSimulator",
+    "Coordinator",
     "Device",
     "ForecastSimulator",
     "GridSimulator",

@@ -93,11 +93,12 @@ class StepSimulator(mosaik_api_v3.Simulator):
         _clock: Callable[[], Now] | None = None,
         _layout: Layout | None = None,
         _rests: bool = False,
+        _news_s: frozenset[int] = frozenset(),
         **span: Any,
     ) -> dict[str, Any]:
         self._clock = _clock  # a lab's, whose steps need not follow each other
         self._span = parse(Span, span)
-        self._calendar = self._span.start_s, self._span.steps - 1, self._span.timezone
+        self._calendar = self._span.start_s, self._span.steps - 1, self._span.timezone, _news_s
         self._first_step = _first_step
         self._sid, self._ticks = sid, ticks_of(sid, time_resolution)
         self._last_step = self._span.steps - 1 if _rests else None  # in a world that may go on
@@ -163,15 +164,17 @@ def ticks_of(sid: str, time_resolution: float) -> int:
 
 
 @lru_cache(maxsize=4)  # every box asks for the same step
-def _now(start_s: int, last_step: int, timezone: str, step: int) -> Now:
+def _now(start_s: int, last_step: int, timezone: str, news_s: frozenset[int], step: int) -> Now:
+    """`news_s` announce a fleet's requests. A checkpoint there lets it go on without one."""
     time_s = start_s + step * STEP_S
-    is_scheduled = is_replan_time(time_s, timezone)
+    is_scheduled = is_replan_time(time_s, timezone) or time_s in news_s
     return Now(
         step,
         time_s,
         wall_s(time_s, timezone),
         replans=step == 0 or is_scheduled,
-        checkpoints=step > 0 and (step % STEPS_PER_DAY == 0 or step == last_step),
+        checkpoints=step > 0
+        and (step % STEPS_PER_DAY == 0 or step == last_step or time_s in news_s),
         only_to_begin=step == 0 and not is_scheduled,
     )
 

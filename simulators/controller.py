@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from heatlab.controllers.base import Briefing, Observation, Outlook, Request
+from heatlab.controllers.base import Briefing, FleetBriefing, Observation, Outlook, Request
 from heatlab.controllers.proxy import Remote
 from heatlab.controllers.registry import FORESEEING, Checked, replanned
 from heatlab.simulators.base import Entity, Now, Ports, StepSimulator
@@ -19,6 +19,7 @@ from heatlab.twin.core.layout import REQUESTED, ROOM, Layout, Signals
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import DAY_S, HOUR_S, OUTLOOK_STEPS, Span, iso
 from heatlab.twin.data.quantities import WEATHER
+from heatlab.twin.feeds.feeder import Feeder
 from heatlab.twin.feeds.prices import ObjectiveTable
 from heatlab.twin.home.guard import Band, Comfort
 from heatlab.twin.home.nameplate import Nameplate
@@ -61,15 +62,17 @@ class _SimulationHost:
         process: bool,
         home: Nameplate | None,
         zones: Mapping[str, Band],
+        fleet: FleetBriefing | None,
     ) -> None:
         if kind in FORESEEING and state is None:
             raise InputError(f"controller {name}: {kind} needs a whole scenario; use heatlab.run")
         self._band, self._zones, self._timezone = comfort.band(), zones, span.timezone
         self._controller: Checked | Remote
         if process:
-            self._controller = Remote(name, kind, span, comfort, objective.rates(), settings, home)
+            told = objective.rates(), settings, home, fleet
+            self._controller = Remote(name, kind, span, comfort, *told)
         else:
-            briefing = Briefing.of(span, comfort, objective.rates(), home)
+            briefing = Briefing.of(span, comfort, objective.rates(), home, fleet)
             self._controller = Checked(name, kind, briefing, settings)
         if state is not None:
             self._controller.load_state(from_text(state))
@@ -91,6 +94,7 @@ class _Controller(Entity):
     params = (
         *("name", "type", "settings", "comfort", "objective"),
         *("_state", "_planned", "_process", "_host", "_layout", "_home", "_zones"),
+        *("_fleet", "_feeder"),
     )
 
     def __init__(
@@ -108,8 +112,10 @@ class _Controller(Entity):
         _layout: Layout = ROOM,
         _home: Nameplate | None = None,
         _zones: Mapping[str, Band] | None = None,
+        _fleet: FleetBriefing | None = None,
+        _feeder: Feeder | None = None,
     ) -> None:
-        self._layout = _layout
+        self._layout, self._feeder = _layout, _feeder
         self._seen = {name: Persistence() for name in (*WEATHER, "price_eur_mwh")}
         self._planned = _planned  # its state holds a plan that still stands
         self._host = _host or _SimulationHost(
@@ -123,6 +129,7 @@ class _Controller(Entity):
             _process,
             _home,
             _zones or {},
+            _fleet,
         )
 
     @staticmethod
@@ -142,6 +149,8 @@ class _Controller(Entity):
             signals |= self._expected(now, signals, bool(replans))
         feeds = signals["forecast"] | signals["known_prices"] if replans else None
         feeds = feeds and feeds | (signals.get("news") or {})
+        if feeds and self._feeder:
+            feeds |= self._feeder.outlook(now.time_s)
         with_map = now.wall_s % DAY_S // HOUR_S == _MAP_HOUR
         seen = Observation.of(
             now.time_s, now.wall_s, signals | signals.get("shown", {}), self._layout

@@ -5,6 +5,8 @@ In heatlab's own runs they share one plant. In a user's world each stands alone,
 
 from typing import Any
 
+import numpy as np
+
 from heatlab.simulators.base import Entity, Now, Ports, StepSimulator
 from heatlab.twin.core.layout import Layout, Signals
 from heatlab.twin.core.settings import parse
@@ -144,7 +146,8 @@ class _Heater(Entity):
 
     def step(self, now: Now, signals: Signals) -> Signals:
         # A plant that may not do as it is told has an `on`, or applied actions, of its own.
-        told = signals | {"on": bool(signals.get("applied"))}
+        applied = signals.get("applied")
+        told = signals | {"on": applied if isinstance(applied, np.ndarray) else bool(applied)}
         return told | self._plant.step(now.time_s, now.wall_s, signals)
 
 

@@ -16,7 +16,9 @@ from heatlab.twin.home.tariff import Tariff
 from heatlab.twin.records.checkpoints import Checkpoint, from_text
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.lines import Checksums
+from heatlab.twin.records.series import SeriesWriter
 from heatlab.twin.records.steps import format_row, header, row_values
+from heatlab.twin.records.totals import Tally, write_homes
 
 HEATER_OFF = {"on": False, "power_w": 0.0}
 _MONEY = ("cost_eur", "objective_eur")  # in a wired world, every column is an output
@@ -62,8 +64,28 @@ class _Files:
         append_whole(self._steps, entry.row.encode())
 
 
+class FleetFiles:
+    """What a fleet's record has beside its rows: each home's scores, and some homes' series."""
+
+    def __init__(self, tally: Tally, series: SeriesWriter, homes_path: Path) -> None:
+        self.tally, self._series, self._path, self._is_written = tally, series, homes_path, True
+
+    def add(self, time_s: int, row: Signals) -> Signals:
+        """Take a step's columns for each home, and return the fleet's."""
+        self._is_written = False
+        self._series.add(time_s, row)
+        return self.tally.add(time_s, row)
+
+    def write(self) -> None:
+        """Bring the files up to date."""
+        if not self._is_written:
+            self._series.write()
+            write_homes(self._path, self.tally.table())
+        self._is_written = True
+
+
 class _Recorder(Entity):
-    params = ("name", "folder", "objective", "_state", "_layout", "_record", "_tariff")
+    params = ("name", "folder", "objective", "_state", "_layout", "_record", "_tariff", "_fleet")
 
     def __init__(
         self,
@@ -75,34 +97,53 @@ class _Recorder(Entity):
         _layout: Layout = ROOM,
         _record: Record | None = None,
         _tariff: Tariff | None = None,
+        _fleet: FleetFiles | None = None,
     ) -> None:
         self._heater, self._layout = _state or HEATER_OFF, _layout
+        self._fleet, self._last_step = _fleet, span.steps - 1
         rates = parse(ObjectiveTable, objective or {}, table="objective")
         self._tariff = _tariff or Tariff(rates, self._heater)
         self._record = _record or _Files(RunFolder(Path(folder)), name, _layout)
 
     @staticmethod
     def ports(layout: Layout) -> Ports:
-        columns = (signal.name for signal in layout if signal.role != "score")
+        columns = (signal.name for signal in layout.of_a_home if signal.role != "score")
         states = ("replan", "room_state", "controller_state", "twin_state")
-        return Ports((*columns, "extra_eur_mwh", "quality"), (), states, _MONEY)
+        return Ports(
+            (*columns, "extra_eur_mwh", "quality"),
+            (),
+            states,
+            (*_MONEY, *layout.select("total").names),
+        )
 
     def step(self, now: Now, signals: Signals) -> Signals:
         checkpoint = self._checkpoint(now, signals) if signals.get("room_state") else None
-        values = row_values(now.time_s, signals, self._tariff, self._layout)
+        values = row_values(now.time_s, signals, self._tariff, self._layout.of_a_home)
+        if self._fleet:
+            values = self._fleet.add(now.time_s, values)
         row = format_row(now.time_s, values, self._layout)
         replan = json.dumps(signals["replan"]) + "\n" if signals.get("replan") else None
         self._heater = {"on": signals["applied"], "power_w": signals["power_w"]}
         for name in self._layout.carried:
             self._heater[name] = signals[name]
         self._record.add(now, Entry(row, replan, checkpoint, self._heater))
+        if now.step == self._last_step:  # a user's world may go on
+            self.close()
         return values
+
+    def close(self) -> None:
+        if self._fleet:
+            self._fleet.write()
 
     def _checkpoint(self, now: Now, signals: Signals) -> Checkpoint:
         controller, twin = signals["controller_state"], signals.get("twin_state")
+        heater = self._heater | self._tariff.state()
+        if self._fleet:
+            self._fleet.write()
+            heater["fleet"] = self._fleet.tally.state()
         return Checkpoint(
             time_s=now.time_s,
-            heater=self._heater | self._tariff.state(),
+            heater=heater,
             controller=controller and from_text(controller),
             twin=twin and from_text(twin),
             **signals["room_state"],

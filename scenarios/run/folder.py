@@ -31,10 +31,11 @@ from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.estimates import estimates_path, read_estimates
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.lines import changed_files, json_line, surviving_lines
+from heatlab.twin.records.series import copy_parts
 from heatlab.twin.records.steps import header, is_sound_row
 
 _DEFAULT_PARENT = "runs"
-_HASHED = ("*.csv", "room.*", "plant.*", "twin.toml")
+_HASHED = ("*.csv", "room.*", "plant.*", "fleet.*", "twin.toml")
 _LIBRARIES = ("mosaik", "numpy", "scipy", "pandas", "scikit-learn", "numba")
 
 
@@ -263,6 +264,7 @@ class Start:
                 own = estimates.splitlines(keepends=True)[: self.step + 1]
                 estimates_path(target.path / name).write_bytes(b"".join(own))
                 read_estimates(target.path / name)  # any fault shows now, not at the run's end
+            copy_parts(source.series(name), target.series(name), states["time_s"])
             target.checkpoints(name).mkdir()
             for file in checkpoint_files(source.checkpoints(name)):
                 if file.stem <= file_stamp(states["time_s"]):

@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -16,15 +16,17 @@ from heatlab.simulators.extra.member import Member
 from heatlab.simulators.extra.table import EXPORT, MARKET, PRICE, given_by, near_misses
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.held_classes import pickled_classes
-from heatlab.twin.core.log import warn
+from heatlab.twin.core.log import say, warn
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import wall_s
 from heatlab.twin.core.user_code import is_custom
+from heatlab.twin.data.document import read_file
 from heatlab.twin.data.forecasts import Forecasts, write_forecasts
 from heatlab.twin.data.inputs import Loaded, write_clean
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.estimation.twin_file import TWIN_KEYS, Verdict, read_twin
+from heatlab.twin.feeds.feeder import Feeder
 from heatlab.twin.feeds.household import MeterFile
 from heatlab.twin.feeds.prices import PriceFeed
 from heatlab.twin.feeds.series import sources_in, with_sources
@@ -163,6 +165,13 @@ class Inputs:
     learned: dict[str, Checkpoint]  # for the controllers that start from a saved state
     meters: dict[str, Loaded] = field(default_factory=dict)  # a home's own files, by their keys
 
+    @cached_property
+    def feeder(self) -> Feeder | None:
+        """A fleet's limit and requests."""
+        if (fleet := self.scenario.fleet) is None:
+            return None
+        return Feeder.of(fleet, self.scenario.timezone, self.meters.get("fleet.limit"))
+
     @classmethod
     def load(cls, scenario: Scenario) -> Self:
         """Read every input and try every controller, or raise an InputError."""
@@ -193,6 +202,8 @@ class Inputs:
         )
         scenario = scenario.placed_at(*weather.place) if weather.place else scenario
         plant_of(scenario.room).check(scenario.room, scenario, weather)
+        if scenario.fleet:
+            scenario.homes()  # which finds a bad row
         plant_provenance(scenario)  # which finds a file that is missing
         return cls(
             scenario, weather, prices, archive, learned, dict(zip(files, meters, strict=True))
@@ -206,6 +217,9 @@ class Inputs:
         for name, table in scenario.simulator.items():
             if not table.world:
                 Member(name, table, scenario, None, False).close()
+        for request in self.feeder.requests if self.feeder else ():
+            if not scenario.start_s <= request.start_s < scenario.end_s:
+                say(f"note: fleet.requests[{request.number}] starts outside the run")
         if scenario.own_plant is None:
             return
         try:
@@ -246,6 +260,7 @@ class Inputs:
             | plant_provenance(self.scenario)
             | simulator_provenance(self.scenario)
             | _habits_provenance(self.scenario)
+            | _fleet_provenance(self.scenario)
         )
 
     def keep(self, folder: Path) -> Scenario:
@@ -272,7 +287,7 @@ class Inputs:
         place = dict(zip(scenario.weather.place(), self.weather.place or (), strict=False))
         extra = kept("objective.extra", scenario.objective.extra)
         files = {key: kept(key, file) or file for key, file in _meter_files(scenario).items()}
-        return with_sources(scenario, files).model_copy(
+        return _with_kept_homes(with_sources(scenario, files), folder.absolute()).model_copy(
             update={
                 "weather": kept("weather", scenario.weather, archive=archive, **place),
                 "prices": kept(
@@ -374,9 +389,30 @@ def _habits_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:
     }
 
 
+def _fleet_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:
+    """Return the summary's account of a fleet's homes, which are synthetic if they are drawn."""
+    if (fleet := scenario.fleet) is None:
+        return {}
+    if fleet.file:
+        digest = hashlib.sha256(read_file(fleet.file)).hexdigest()
+        return {"fleet.file": _account(fleet.file.name, digest)}
+    digest = hashlib.sha256(f"{fleet.homes} {fleet.spread} {scenario.seed}".encode()).hexdigest()
+    return {"fleet": _account("synthetic", digest) | {"synthetic": True}}
+
+
+def _with_kept_homes(scenario: Scenario, folder: Path) -> Scenario:
+    """Copy a fleet's table, and return the scenario that reads the copy."""
+    if (fleet := scenario.fleet) is None or fleet.file is None:
+        return scenario
+    copy = folder / f"fleet{fleet.file.suffix or '.csv'}"
+    copy.write_bytes(read_file(fleet.file))
+    return scenario.model_copy(update={"fleet": fleet.model_copy(update={"file": copy})})
+
+
 def _meter_files(scenario: Scenario) -> dict[str, MeterFile]:
-    """Return the tables of a home that name a file of load, draws or PV."""
+    """Return the tables that name a file of a home's load, draws or PV, or of a fleet's limit."""
     tables = sources_in(scenario.home, "home.") if scenario.home else {}
+    tables |= sources_in(scenario.fleet, "fleet.") if scenario.fleet else {}
     return {key: each for key, each in tables.items() if isinstance(each, MeterFile) and each.file}
 
 
@@ -419,5 +455,8 @@ def outlook_at(inputs: Inputs, time_s: int, news: Mapping[str, Any] | None = Non
     """Return what a controller is told at a moment. `news` is what extra simulators add."""
     scenario, truth = inputs.scenario, coming_weather(inputs.weather, time_s)
     forecast = scenario.weather.forecast(truth, inputs.archive, scenario.seed, time_s)
-    feeds = forecast | inputs.prices.outlook(time_s, scenario.has_meter) | dict(news or {})
+    feeds: dict[str, Any] = (
+        forecast | inputs.prices.outlook(time_s, scenario.has_meter) | dict(news or {})
+    )
+    feeds |= inputs.feeder.outlook(time_s) if inputs.feeder else {}
     return Outlook.of(time_s, scenario.timezone, scenario.comfort.band(), scenario.bands(), **feeds)

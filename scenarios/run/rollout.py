@@ -1,4 +1,4 @@
-"""The closed loop without mosaik: plant, guard and tariff, for one home or for an array of them.
+"""The closed loop without mosaik: plant, guard and tariff, for one home or for many.
 
 The simulators step the same three, so the same requests give the same rows as in a run.
 
@@ -21,13 +21,23 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from heatlab.controllers.base import Controller, Hindsight, Observation, Outlook, Request, State
-from heatlab.controllers.registry import FORESEEING, Checked, foreseen
+from heatlab.controllers.base import (
+    Controller,
+    FleetHindsight,
+    Hindsight,
+    Observation,
+    Outlook,
+    Request,
+    State,
+)
+from heatlab.controllers.fleet.each_home import each_state
+from heatlab.controllers.registry import FLEET_KINDS, FORESEEING, Checked, foreseen
 from heatlab.controllers.rules import timetable
 from heatlab.scenarios.run.inputs import Inputs, outlook_at
 from heatlab.scenarios.run.scores import SCORED, Rows, compared_scores, span_scores
 from heatlab.scenarios.schema.files import find, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.twin.core.arrays import Floats, of_home
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.layout import ROOM, Signals
 from heatlab.twin.core.time import STEPS_PER_DAY, Span, is_replan_time, step_times, wall_times
@@ -38,8 +48,10 @@ from heatlab.twin.home.tariff import Tariff
 from heatlab.twin.plants.base import InstrumentedPlant
 from heatlab.twin.plants.native import EtpRoom
 from heatlab.twin.plants.room import Room
+from heatlab.twin.plants.simulated import SimulatedHome
 from heatlab.twin.records.checkpoints import Checkpoint
 from heatlab.twin.records.quality import OK
+from heatlab.twin.records.totals import Tally
 
 _LOG_START, _LOG_SEED = datetime(2013, 2, 11, tzinfo=UTC), 2013
 
@@ -89,6 +101,9 @@ def given_steps(inputs: Inputs, steps: int) -> dict[str, np.ndarray]:
     span, timezone = (scenario.start_s, steps), scenario.timezone
     time_s = step_times(*span)
     replans = np.array([is_replan_time(each, timezone) for each in time_s.tolist()])
+    feeder = inputs.feeder
+    if feeder:
+        replans |= np.isin(time_s, list(feeder.announcements_s))
     return {
         "time_s": time_s,
         "wall_s": wall_times(time_s, timezone),
@@ -97,6 +112,7 @@ def given_steps(inputs: Inputs, steps: int) -> dict[str, np.ndarray]:
         "price_eur_mwh": prices.paid_eur_mwh(*span),
         "extra_eur_mwh": prices.extra_eur_mwh(*span),
         **prices.terms(scenario.layout().terms, *span),
+        **({"limit_w": feeder.limit_w(*span)} if feeder else {}),
     }
 
 
@@ -105,7 +121,7 @@ class Episode:
 
     Only `observe` and `outlook` may reach a controller. The last step can be followed by one more
     `observe`. With a controller's `name`, the plant is as that one meets it. An `origin` has the
-    states to start in.
+    states to start in. A fleet's signals are arrays over homes, or one number that holds for all.
     """
 
     def __init__(
@@ -157,6 +173,24 @@ def roll_out(
     progress: Callable[[int], None] = lambda done: None,
 ) -> pd.DataFrame:
     """Return the rows that a run would record, unrounded, of a listed controller or an object."""
+    return _rolled(inputs, controller, progress)[0]
+
+
+def roll_out_fleet(
+    inputs: Inputs,
+    controller: str | Controller,
+    progress: Callable[[int], None] = lambda done: None,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return those rows of a fleet, and the scores of each home."""
+    rows, tally = _rolled(inputs, controller, progress)
+    assert tally is not None
+    return rows, tally.table()
+
+
+def _rolled(
+    inputs: Inputs, controller: str | Controller, progress: Callable[[int], None]
+) -> tuple[pd.DataFrame, Tally | None]:
+    tally = inputs.scenario.new_tally(inputs.feeder) if inputs.feeder else None
     acting: Checked | Controller
     if isinstance(controller, str):
         name, acting = controller, inputs.scenario.new_controller(controller)
@@ -171,7 +205,8 @@ def roll_out(
             request = acting.act(episode.observe())
             if outlook := episode.outlook():
                 acting.replan(outlook)
-            rows.append(row_of(episode.step(request)))
+            signals = episode.step(request)
+            rows.append(row_of(tally.add(signals["time_s"], signals) if tally else signals))
             progress(len(rows))
     types = {"switch": np.int64, "words": str}
     columns: dict[str, Any] = {
@@ -179,14 +214,16 @@ def roll_out(
         for signal, values in zip(layout, zip(*rows, strict=True), strict=True)
     }
     times = pd.to_datetime(inputs.scenario.times_s(), unit="s", utc=True)
-    return pd.DataFrame({"time": times} | columns)
+    return pd.DataFrame({"time": times} | columns), tally
 
 
 def rolled_scores(inputs: Inputs) -> dict[str, dict[str, Any]]:
     """Return the scores that a run would give each of a scenario's controllers."""
-    rows = {name: roll_out(inputs, name) for name in inputs.scenario.controllers}
+    rolled = {n: _rolled(inputs, n, lambda done: None) for n in inputs.scenario.controllers}
+    rows = {name: steps for name, (steps, _) in rolled.items()}
+    homes = {name: tally.table() for name, (_, tally) in rolled.items() if tally}
     types = {name: table.type for name, table in inputs.scenario.controller.items()}
-    return compared_scores(rows, types, inputs.scenario)
+    return compared_scores(rows, types, inputs.scenario, homes)
 
 
 def first_states(inputs: Inputs, names: Sequence[str] | None = None) -> dict[str, State]:
@@ -202,9 +239,13 @@ def first_states(inputs: Inputs, names: Sequence[str] | None = None) -> dict[str
 
 def optimum_state(inputs: Inputs, name: str, origin: Checkpoint | None = None) -> State:
     """Return what `optimum` or `informed` knows beforehand. A fork's starts from its `origin`."""
-    scenario = inputs.scenario
+    scenario, table = inputs.scenario, inputs.scenario.controller[name]
+    if scenario.fleet and table.type in FLEET_KINDS:
+        return foreseen(table.type, fleet_hindsight(inputs, name, origin), table.settings)
+    if scenario.fleet:
+        each = (_alone(inputs, number, origin) for number in range(scenario.fleet.size))
+        return each_state([optimum_state(own, name, start) for own, start in each])
     if scenario.home:
-        table = scenario.controller[name]
         return foreseen(table.type, hindsight(inputs, name, origin), table.settings)
 
     from heatlab.controllers.optimum import best_schedule  # numba is slow to import
@@ -232,6 +273,47 @@ def hindsight(inputs: Inputs, name: str, origin: Checkpoint | None = None) -> Hi
         new_episode=lambda: Episode(replace(inputs, scenario=scenario), origin=origin),
         new_log=lambda days: Episode(Inputs.load(_at_other_dates(scenario, days))),
     )
+
+
+def fleet_hindsight(inputs: Inputs, name: str, origin: Checkpoint | None = None) -> FleetHindsight:
+    """Return what only a fleet's optimum may know. A fork starts from its `origin`."""
+    scenario = inputs.scenario.as_met_by(name)
+    met, given = replace(inputs, scenario=scenario), given_steps(inputs, scenario.steps)
+
+    def household() -> dict[str, Floats]:
+        plant = scenario.bare_plant()
+        return plant.household(given) if isinstance(plant, SimulatedHome) else {}
+
+    def new_episode_of(number: int) -> Episode:
+        own, start = _alone(met, number, origin)
+        return Episode(own, origin=start)
+
+    def alone(number: int) -> Hindsight:
+        own, start = _alone(met, number, origin)
+        return hindsight(own, name, start)
+
+    return FleetHindsight(
+        span=scenario,
+        homes=scenario.homes().tables,
+        comfort=scenario.comfort,
+        tariff=scenario.tariff,
+        briefing=scenario.briefing(),
+        given=given,
+        household=household,
+        new_episode=lambda: Episode(met, origin=origin),
+        new_episode_of=new_episode_of,
+        alone=alone,
+    )
+
+
+def _alone(
+    inputs: Inputs, number: int, origin: Checkpoint | None
+) -> tuple[Inputs, Checkpoint | None]:
+    """Return the inputs of one of a fleet's homes, and its part of the fleet's states."""
+    if origin:
+        states = {n: of_home(getattr(origin, n), number) for n in ("room", "backup", "heater")}
+        origin = replace(origin, controller=None, **states)
+    return replace(inputs, scenario=inputs.scenario.alone(number)), origin
 
 
 def _at_other_dates(scenario: Scenario, days: int) -> Scenario:

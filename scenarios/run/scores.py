@@ -14,7 +14,7 @@ from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.core.layout import APPLIED, REQUESTED
-from heatlab.twin.core.time import QUARTER_S, STEP_S, STEPS_PER_DAY
+from heatlab.twin.core.time import QUARTER_S, STEP_H, STEP_S, STEPS_PER_DAY
 from heatlab.twin.home.heat_pump import capacity_w, frost_share
 from heatlab.twin.home.tariff import Bill, energy_kwh, is_start, too_cold_kh, too_warm_kh
 from heatlab.twin.plants.home import HomeTable
@@ -170,20 +170,68 @@ def own_scores(steps: pd.DataFrame, scenario: Scenario | None = None) -> dict[st
     A home's rows need their `scenario`.
     """
     scores = span_scores([steps])
-    if "grid_w" in steps:
+    if is_fleet(steps):
+        assert scenario is not None
+        scores |= _fleet_scores(steps, scenario, scores)
+    elif "grid_w" in steps:
         assert scenario is not None
         scores |= _home_scores(steps, scenario, scores)
     else:
         import_w = steps["meter_w"].clip(lower=0) if "meter_w" in steps else steps["power_w"]
         scores["peak_w"] = _quarter_peak_w(import_w, steps["time"])
     overridden_steps = int(overridden(steps)[in_control(steps)].sum())
-    return {key: _known(each) for key, each in scores.items()} | {
-        "overridden_steps": overridden_steps
+    return (
+        {key: _known(each) for key, each in scores.items()}
+        | {"overridden_steps": overridden_steps}
+        | ({"homes": scenario.fleet.size} if scenario and scenario.fleet else {})
+    )
+
+
+def is_fleet(rows: Rows) -> bool:
+    """Tell whether rows hold a fleet's totals."""
+    return "worst_too_cold_kh" in rows
+
+
+def feeder_w(steps: pd.DataFrame) -> pd.Series:
+    """Return the load on a fleet's feeder."""
+    return steps["grid_w" if "grid_w" in steps else "power_w"]
+
+
+def quarter_means(steps: pd.DataFrame) -> pd.DataFrame:
+    """Return a feeder's load and limit in each quarter-hour, and the `hours` of it that ran.
+
+    Without a limit in one of its steps, a quarter-hour has none.
+    """
+    rows = pd.DataFrame({"feeder_w": feeder_w(steps), "limit_w": steps["limit_w"]})
+    quarters = rows.groupby(steps["time"].dt.floor(f"{QUARTER_S}s"))
+    means = quarters.mean().assign(hours=quarters.size() * STEP_H)
+    return means.assign(
+        limit_w=means["limit_w"].where(quarters["limit_w"].count() == quarters.size())
+    )
+
+
+def _fleet_scores(steps: pd.DataFrame, scenario: Scenario, sums: dict[str, Any]) -> dict[str, Any]:
+    quarters = quarter_means(steps)
+    over_w = (quarters["feeder_w"] - quarters["limit_w"]).round(3).clip(lower=0)
+    scores = dict.fromkeys(("peak_w", "quarter_peak_w"), quarters["feeder_w"].max())
+    if scenario.home:
+        scores |= _heat_scores(steps, scenario, sums)
+        scores |= {n: steps[n].sum() for n in ("peak_eur", "heating_cost_eur", "battery_gain_eur")}
+        scores |= {"peak_w": steps["grid_w"].max(), "spare_heat_w": math.nan}
+    return scores | {
+        "over_limit_kwh": (over_w * quarters["hours"]).sum() / 1e3,
+        "over_limit_h": quarters["hours"][over_w > 0].sum(),
+        **{name: steps[name].max() for name in steps.columns if name.startswith("worst_")},
     }
 
 
 def overridden(steps: pd.DataFrame) -> pd.Series:
-    """Tell in which rows the guard applied something else than was asked for."""
+    """Tell in which rows the guard applied something else than was asked for.
+
+    A fleet's rows count the homes in which it did.
+    """
+    if is_fleet(steps):
+        return steps["overridden"]
     if "grid_w" not in steps:
         return steps["requested"] != steps["applied"]
     actions = [name.removeprefix(REQUESTED) for name in steps.columns if name.startswith(REQUESTED)]
@@ -214,6 +262,8 @@ def heating_cost_eur(steps: pd.DataFrame, scenario: Scenario) -> pd.Series:
     """Return the heating's part of each row's bill. In a room that is all of it."""
     if scenario.home is None:
         return steps["cost_eur"]
+    if is_fleet(steps):
+        return steps["heating_cost_eur"]
     # Both bills start afresh. A fork's own also has the peak that the month had reached by then.
     meters_w = steps["grid_w"], unheated_grid_w(steps, scenario)
     heated, unheated = (bill_of(grid_w, steps, scenario).cost_eur for grid_w in meters_w)
@@ -228,10 +278,6 @@ def _home_scores(steps: pd.DataFrame, scenario: Scenario, sums: dict[str, Any]) 
     grid_w, battery = steps["grid_w"], scenario.home.battery
     prices = steps["price_eur_mwh"].to_numpy(), steps["export_eur_mwh"].to_numpy()
     for_energy_eur = Bill.of(grid_w.to_numpy(), *prices, 0).cost_eur.sum()
-    left_heat_kwh, left_charge_kwh = _left_kwh(steps)
-    # A user's plant need not meter its heat, or tell what it stores.
-    is_metered = steps[["heat_w", "tank_heat_w"]].notna().any().all() or steps.empty
-    heat_kwh = sums["heat_kwh"] if is_metered else math.nan
     return {
         "peak_w": grid_w.max(),
         "quarter_peak_w": _quarter_peak_w(grid_w.clip(lower=0), steps["time"]),
@@ -240,9 +286,20 @@ def _home_scores(steps: pd.DataFrame, scenario: Scenario, sums: dict[str, Any]) 
         "battery_gain_eur": bill_eur(grid_w - steps["battery_w"]) - bill_eur(grid_w)
         if battery
         else 0,
+        "spare_heat_w": math.nan if scenario.own_plant else _spare_heat_w(steps, scenario.home),
+    } | _heat_scores(steps, scenario, sums)
+
+
+def _heat_scores(steps: pd.DataFrame, scenario: Scenario, sums: dict[str, Any]) -> dict[str, Any]:
+    """Return the heat that a home or a fleet got, and what the worth of what is left rests on."""
+    battery = scenario.home and scenario.home.battery
+    left_heat_kwh, left_charge_kwh = _left_kwh(steps)
+    # A user's plant need not meter its heat, or tell what it stores.
+    is_metered = steps[["heat_w", "tank_heat_w"]].notna().any().all() or steps.empty
+    heat_kwh = sums["heat_kwh"] if is_metered else math.nan
+    return {
         "heat_kwh": heat_kwh,
         "cop": heat_kwh / sums["energy_kwh"] if sums["energy_kwh"] > 0 else math.nan,
-        "spare_heat_w": math.nan if scenario.own_plant else _spare_heat_w(steps, scenario.home),
         "mean_price_eur_mwh": steps["price_eur_mwh"].mean(),
         "left_heat_kwh": np.nan_to_num(left_heat_kwh),
         "left_battery_kwh": left_charge_kwh * (battery.efficiency if battery else 0),
@@ -293,12 +350,13 @@ def margin_eur(differences_eur: pd.Series) -> float | None:
 def score_run(folder: RunFolder, steps: dict[str, pd.DataFrame]) -> dict[str, dict[str, Any]]:
     """Return each controller's entry in the summary, with the scores of its `common_steps`."""
     summary = folder.summary()
-    is_home = any("grid_w" in rows for rows in steps.values())
+    is_home = any("grid_w" in rows or is_fleet(rows) for rows in steps.values())
     entries = summary["controllers"]
     types = (
         {name: entries[name]["type"] for name in steps} if gives_savings(summary, folder) else {}
     )
-    scored = compared_scores(steps, types, stored_scenario(folder) if is_home else None)
+    homes = {name: folder.homes(name) for name in steps if folder.homes_path(name).is_file()}
+    scored = compared_scores(steps, types, stored_scenario(folder) if is_home else None, homes)
     return {
         name: entries[name] | scores | {"replan_s": _mean_replan_s(folder, name)}
         for name, scores in scored.items()
@@ -306,9 +364,15 @@ def score_run(folder: RunFolder, steps: dict[str, pd.DataFrame]) -> dict[str, di
 
 
 def compared_scores(
-    steps: dict[str, pd.DataFrame], types: dict[str, str], scenario: Scenario | None
+    steps: dict[str, pd.DataFrame],
+    types: dict[str, str],
+    scenario: Scenario | None,
+    homes: Mapping[str, pd.DataFrame] | None = None,
 ) -> dict[str, dict[str, Any]]:
-    """Return all scores of rows that cover the same steps. The baselines are found by `types`."""
+    """Return all scores of rows that cover the same steps. The baselines are found by `types`.
+
+    `homes` has the scores of each of a fleet's homes.
+    """
     own = {name: own_scores(rows, scenario) for name, rows in steps.items()}
     thermostat, optimum = (next((n for n in types if types[n] == kind), "") for kind in BASELINES)
     compared = {
@@ -317,6 +381,8 @@ def compared_scores(
         | _margins(steps[name], steps.get(thermostat))
         for name, scores in own.items()
     }
+    for name, table in (homes or {}).items():
+        compared[name] |= _worst_off(table, (homes or {}).get(thermostat))
     simulators = scenario.simulator.values() if scenario and scenario.home else ()
     if thermostat and any(table.changes_the_bill for table in simulators):
         unit = own[thermostat]  # what a car saves is no saving of the heat pump's
@@ -324,6 +390,17 @@ def compared_scores(
             unit_eur, own_eur = (each["heating_cost_eur"] or 0 for each in (unit, scores))
             scores["heating_saving_percent"] = saving_percent(unit_eur, own_eur, unit["energy_kwh"])
     return compared
+
+
+def _worst_off(homes: pd.DataFrame, thermostat: pd.DataFrame | None) -> dict[str, Any]:
+    """Return which of a fleet's homes was coldest, and the most that any home lost."""
+    scores: dict[str, Any] = {"worst_home": int(homes["too_cold_kh"].to_numpy().argmax())}
+    if thermostat is None:
+        return scores | dict.fromkeys(("most_colder_kh", "least_saving_eur"))
+    return scores | {
+        "most_colder_kh": float((homes["too_cold_kh"] - thermostat["too_cold_kh"]).max()),
+        "least_saving_eur": float((thermostat["cost_eur"] - homes["cost_eur"]).min()),
+    }
 
 
 def undercut_warnings(entries: dict[str, dict[str, Any]]) -> list[str]:
@@ -405,10 +482,11 @@ def left_eur(own: Any, thermostat: Mapping[str, Any]) -> Any:
 
 def worse_comfort(this: Mapping[str, Any], baseline: Mapping[str, Any]) -> list[str]:
     """Return the scores of comfort that are noticeably worse than a baseline's."""
+    homes = {"hot_water_short_kwh": this.get("homes", 1)}  # a fleet's is a sum, and no mean
     return [
         key
         for key, unnoticed in _UNNOTICED.items()
-        if this.get(key, 0) > _COMFORT_SHARE * baseline.get(key, 0) + unnoticed
+        if this.get(key, 0) > _COMFORT_SHARE * baseline.get(key, 0) + unnoticed * homes.get(key, 1)
     ]
 
 
@@ -433,6 +511,8 @@ def _amounts(rows: Rows, was_on: ArrayLike) -> dict[str, np.ndarray]:
         "too_warm_kh": too_warm_kh(indoor_c, high_c),
         "starts": _started(rows, was_on).astype(int),
     }
+    if is_fleet(rows):  # the means over its homes
+        added |= {n: np.asarray(rows[n], float) for n in ("too_cold_kh", "too_warm_kh", "starts")}
     if "meter_w" in rows:  # a room with extra simulators
         powers_w = {name: np.asarray(rows[f"{name}_w"], float) for name in ("load", "pv")}
         meter_w = np.asarray(rows["meter_w"], float)
@@ -440,7 +520,7 @@ def _amounts(rows: Rows, was_on: ArrayLike) -> dict[str, np.ndarray]:
         added |= {f"{name}_kwh": energy_kwh(each) for name, each in powers_w.items()}
     if "grid_w" not in rows:
         return added
-    for zone in further_zones(rows):
+    for zone in () if is_fleet(rows) else further_zones(rows):
         indoor_c, low_c, high_c = (
             np.asarray(rows[f"{zone}_{n}_c"]) for n in ("indoor", "low", "high")
         )
@@ -448,6 +528,8 @@ def _amounts(rows: Rows, was_on: ArrayLike) -> dict[str, np.ndarray]:
         added["too_warm_kh"] += too_warm_kh(indoor_c, high_c)
     grid_w = np.asarray(rows["grid_w"], float)
     powers_w = {"import": np.maximum(grid_w, 0), "export": np.maximum(-grid_w, 0)}
+    if is_fleet(rows):  # one home may export while another imports
+        powers_w = {name: np.asarray(rows[f"{name}_w"], float) for name in powers_w}
     powers_w["heat"] = np.asarray(rows["heat_w"] + rows["tank_heat_w"], float)
     powers_w |= {
         name: np.asarray(rows.get(f"{name}_w", 0 * grid_w), float) for name in _HOME_ENERGIES

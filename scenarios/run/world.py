@@ -26,19 +26,21 @@ from heatlab.simulators.controller import ControllerSimulator, Host
 from heatlab.simulators.feeds import Arriving, ForecastSimulator, PriceSimulator, WeatherSimulator
 from heatlab.simulators.guard import BackupSimulator
 from heatlab.simulators.plant import HeaterSimulator, RoomSimulator
-from heatlab.simulators.recorder import HEATER_OFF, Record, RecorderSimulator
+from heatlab.simulators.recorder import HEATER_OFF, FleetFiles, Record, RecorderSimulator
 from heatlab.simulators.twin import Followed, TwinSimulator
 from heatlab.twin.core.layout import Layout, Signals
 from heatlab.twin.core.time import STEP_S, Span
 from heatlab.twin.core.worker import end_workers_of
 from heatlab.twin.feeds.arrivals import Feeds
 from heatlab.twin.feeds.faults import Faults
+from heatlab.twin.feeds.feeder import Feeder
 from heatlab.twin.home.guard import Guard
 from heatlab.twin.live.plant import home_with_faults, with_faults
 from heatlab.twin.live.safety import Safety
 from heatlab.twin.plants.base import InstrumentedPlant
 from heatlab.twin.records.checkpoints import as_text, pack
 from heatlab.twin.records.folder import RunFolder, append_event
+from heatlab.twin.records.series import SeriesWriter
 
 # In the order of a step. What a box takes from one after it arrives a step later.
 _BOXES: tuple[type[StepSimulator], ...] = (
@@ -132,11 +134,12 @@ async def add_boxes(
     """Start the simulators, connect their entities, and return each controller's by model."""
     tables = scenario.model_dump(mode="json", exclude_none=True)
     span = {key: tables[key] for key in Span.model_fields} | {"_first_step": start.step}
-    simulators, entities = {}, {}
+    simulators, entities, feeder = {}, {}, _feeder(scenario)
 
     async def create(model: str, *keys: str, **params: Any) -> Any:
         hooks: dict[str, Any] = {"_clock": rig.clock, "_layout": rig.layout}
         hooks["_rests"] = bool(rig.prefix)
+        hooks |= {"_news_s": feeder.announcements_s} if feeder else {}
         hooks |= {"_after_step": after_step} if model == "Recorder" else {}
         if model not in simulators:
             box, sid = pkgutil.resolve_name(SIMULATORS[model]), rig.prefix + model
@@ -157,6 +160,7 @@ async def add_boxes(
         saved, heater = states.get("controller"), states.get("heater", HEATER_OFF)
         heater = dict.fromkeys(rig.layout.carried, math.nan) | heater
         own = {"Room": await create("Room", name=name, _plant=parts.plant, _guard=parts.guard)}
+        briefing = scenario.as_met_by(name).briefing()
         own["Controller"] = await create(
             *("Controller", "comfort", "objective"),
             name=name,
@@ -167,7 +171,9 @@ async def add_boxes(
             _process=table.process,
             _host=parts.host,
             _layout=rig.layout,
-            _home=scenario.as_met_by(name).briefing().home,
+            _home=briefing.home,
+            _fleet=briefing.fleet,
+            _feeder=feeder,
             _zones=scenario.bands(),
         )
         own["Backup"] = await create("Backup", name=name, _guard=parts.guard, _layout=rig.layout)
@@ -175,6 +181,10 @@ async def add_boxes(
         place = {"name": name, "folder": str(folder)}
         kept: dict[str, Any] = {"_state": heater, "_layout": rig.layout, "_record": parts.record}
         kept["_tariff"] = scenario.new_tariff(heater)
+        if feeder and scenario.fleet:
+            run, tally = RunFolder(folder), scenario.new_tally(feeder, heater)
+            series = SeriesWriter(run.series(name), rig.layout, scenario.fleet.kept())
+            kept["_fleet"] = FleetFiles(tally, series, run.homes_path(name))
         own["Recorder"] = await create("Recorder", "objective", **place, **kept)
         if scenario.twin.follow:
             followed: dict[str, Any] = {"_state": states.get("twin"), "_followed": parts.followed}
@@ -182,6 +192,12 @@ async def add_boxes(
         _connect(world, rig, feeders | own, own, {"heat_w": 0.0, **heater})
         entities[name] = own
     return entities
+
+
+def _feeder(scenario: Scenario) -> Feeder | None:
+    if (fleet := scenario.fleet) is None:
+        return None
+    return Feeder.of(fleet, scenario.timezone, fleet.limit.load(scenario) if fleet.limit else None)
 
 
 def _connect(

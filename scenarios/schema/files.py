@@ -28,9 +28,11 @@ from heatlab.twin.data.source import DataSource
 from heatlab.twin.estimation.twin_file import with_twin
 from heatlab.twin.plants.base import Plant
 from heatlab.twin.plants.declaration import with_declaration
+from heatlab.twin.plants.roster import rows_in
 from heatlab.twin.records.folder import RecorderFolder, RunFolder
 
 _ALWAYS_TEXT = ("title", "file", "state", "sheet", "org", "bucket")
+_OTHER_HOMES = {"fleet.file": ("homes", "spread", "sheet", "decimal"), "fleet.spread": ("file",)}
 BUNDLED = Path(bundled.__file__).parent
 
 
@@ -78,10 +80,10 @@ def load_scenario(
             keys = _without_experiments(keys)
         scenario = parse(Scenario, keys, folder=folder)
         scenario = scenario.placed_at(**scenario.weather.place())  # stored weather has no place
-        listed = scenario.controllers
+        scenario, listed = _with_its_size(scenario), scenario.controllers
         if "controllers" not in scenario.model_fields_set:
             listed = list(dict.fromkeys([*listed, *scenario.controller]))
-        tables = resolve(listed, scenario.controller, folder, scenario.home)
+        tables = resolve(listed, scenario.controller, folder, scenario.home, scenario.fleet)
         is_own_list = "controllers" in changes or ("controllers" in values and bool(prefix))
         if scenario.unforeseen_by("optimum") and not is_own_list:
             tables = _without_optimum(tables, scenario)
@@ -114,6 +116,15 @@ def _with_twin(
     return changed(with_twin(values, folder), of_home)
 
 
+def _with_its_size(scenario: Scenario) -> Scenario:
+    """Return a scenario whose fleet says how many homes it has, be they in a file."""
+    if (fleet := scenario.fleet) is None:
+        return scenario
+    fleet = fleet.model_copy(update={"homes": fleet.homes or rows_in(fleet)})
+    fleet.check_series(scenario.days)
+    return scenario.model_copy(update={"fleet": fleet})
+
+
 def _slips(scenario: Scenario, tables: dict[str, ControllerTable]) -> Iterator[tuple[str, str]]:
     for key, why in scenario.room.slips():
         yield f"room.{key}", why
@@ -121,8 +132,10 @@ def _slips(scenario: Scenario, tables: dict[str, ControllerTable]) -> Iterator[t
         yield f"home.{key}", why
     for key, why in scenario.tariff.slips() if scenario.home else ():
         yield f"tariff.{key}", why
+    for key, why in scenario.fleet.slips() if scenario.fleet else ():
+        yield f"fleet.{key}", why
     for name, table in tables.items():
-        for key, why in registry.slips(table.type, table.settings, scenario.home):
+        for key, why in registry.slips(table.type, table.settings, scenario.home, scenario.fleet):
             yield f"controller.{name}.{key}", why
 
 
@@ -196,7 +209,7 @@ def changed(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, 
 
     False leaves out a table or key that is optional, and True adds such a table with its defaults.
     """
-    result = _beside_a_twin(copy.deepcopy(dict(values)), changes)
+    result = _with_other_homes(_beside_a_twin(copy.deepcopy(dict(values)), changes), changes)
     for key, value in starmap(_as_file_key, in_plain_types(changes).items()):
         *parents, last = key.split(".")
         if len(parents) >= MOST_LEVELS:
@@ -239,6 +252,15 @@ def _beside_a_twin(values: dict[str, Any], changes: Mapping[str, Any]) -> dict[s
     return values
 
 
+def _with_other_homes(values: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A fleet's homes are either read or drawn, so a change to one way drops the other's keys."""
+    if isinstance(fleet := values.get("fleet"), dict):
+        for given, stale in _OTHER_HOMES.items():
+            if changes.get(given) is not None and changes[given] is not False:
+                values["fleet"] = fleet = {key: fleet[key] for key in fleet if key not in stale}
+    return values
+
+
 def _leave_out(table: dict[str, Any], key: str) -> None:
     table.pop(key, None)
     if key == "fixed_eur_mwh" and isinstance(table.get("schedule"), list):
@@ -257,7 +279,7 @@ def _as_file_key(key: str, value: Any) -> tuple[str, Any]:
     if not isinstance(value, InMemory):
         return key, value
     table = key.removesuffix(".file")
-    if not issubclass(table_of(_annotation(table)) or Settings, DataSource):
+    if table != "fleet" and not issubclass(table_of(_annotation(table)) or Settings, DataSource):
         raise InputError(f"{key}: only a series, such as prices or weather, takes pandas data")
     return f"{table}.file", value
 

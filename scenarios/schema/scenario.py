@@ -2,15 +2,16 @@
 
 import copy
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import ConfigDict, Field, model_serializer, model_validator
 
-from heatlab.controllers.base import Briefing
+from heatlab.controllers.base import Briefing, FleetBriefing
 from heatlab.controllers.registry import (
+    FLEET_KINDS,
     FORESEEING,
     HOME_KINDS,
     KINDS,
@@ -36,6 +37,7 @@ from heatlab.twin.core.time import Span
 from heatlab.twin.core.user_code import beside, check_plain, file_and_class, is_custom
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.feeds.faults import Fault
+from heatlab.twin.feeds.feeder import Feeder
 from heatlab.twin.feeds.prices import ObjectiveTable, Prices
 from heatlab.twin.feeds.series import is_named
 from heatlab.twin.feeds.weather import Weather
@@ -45,11 +47,14 @@ from heatlab.twin.live.home_supervisor import check_for_home
 from heatlab.twin.live.safety import Safety
 from heatlab.twin.plants.base import InstrumentedPlant, State
 from heatlab.twin.plants.declaration import OwnPlant
+from heatlab.twin.plants.fleet import FleetTable, Homes
 from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.native import EtpCopies, NativeHome
 from heatlab.twin.plants.own import KEEPS_PAST, OwnHome
 from heatlab.twin.plants.room import Room, plant_of
+from heatlab.twin.plants.roster import homes_of
 from heatlab.twin.records.influx_settings import InfluxDB
+from heatlab.twin.records.totals import OtherBills, Tally
 
 MOST_CONTROLLERS = 32
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
@@ -91,7 +96,7 @@ class Report(Settings):
 
 
 class Scenario(Span):
-    """One room or home, its inputs, and the controllers to compare in it."""
+    """One room or home or a fleet of them, its inputs, and the controllers to compare in it."""
 
     format: Annotated[int, known_format(FORMAT)] = FORMAT
     """The version of this file's format."""
@@ -104,6 +109,7 @@ class Scenario(Span):
     If this key is left out, every such table runs too."""
     room: Room = Field(default_factory=Room)
     home: HomeTable | None = None
+    fleet: FleetTable | None = None
     comfort: Comfort = Field(default_factory=Comfort)
     weather: Weather = Field(default_factory=Weather)
     prices: Prices = Field(default_factory=Prices)
@@ -118,6 +124,27 @@ class Scenario(Span):
     report: Report = Field(default_factory=Report)
     controller: dict[str, ControllerTable] = Field(default={}, max_length=MOST_CONTROLLERS)
     simulator: dict[str, SimulatorTable] = Field(default={}, max_length=MOST_SIMULATORS)
+
+    _home_number: int = 0
+
+    @model_validator(mode="after")
+    def _asks_only_what_a_fleet_has(self) -> Self:
+        if self.fleet is None:
+            return self
+        plant = "home.plant" if self.home else "room.plant"
+        asked = {
+            f"{plant}: a [fleet] runs only in heatlab's own model": self.foreign_plant,
+            "live: a [fleet] is simulated, with heatlab run; a lab controls one home": self.live,
+            "faults: a [fleet] has none; try them in a single home": self.faults,
+            "safety: a [fleet] does not run under a lab's safety logic": self.safety,
+            "simulator: a [fleet] takes no extra simulators, and no world's inputs": self.simulator,
+            "twin.follow: a twin follows one room, and no [fleet]": self.twin.follow,
+            "report.paper: the paper's experiments take no [fleet]": self.report.paper,
+        }
+        if faults := [fault for fault, is_asked in asked.items() if is_asked]:
+            raise ValueError("\n".join(faults))
+        self.fleet.requests_in(self.timezone)
+        return self
 
     @model_validator(mode="after")
     def _simulators_can_be_wired(self) -> Self:
@@ -186,6 +213,22 @@ class Scenario(Span):
         return values
 
     @property
+    def home_number(self) -> int:
+        return self._home_number
+
+    def homes(self) -> Homes:
+        """Return its fleet's homes or rooms."""
+        assert self.fleet is not None
+        return homes_of(self.home or self.room, self.fleet, self.seed, self.comfort, self.tariff)
+
+    def alone(self, number: int) -> Self:
+        """Return one of its fleet's homes without the others. An `Episode` gives the same rows."""
+        kind = "home" if self.home else "room"
+        alone = self.model_copy(update={"fleet": None, kind: self.homes().tables[number]})
+        alone._home_number = number
+        return alone
+
+    @property
     def is_supervised(self) -> bool:
         """Whether it runs under the safety logic of a lab."""
         return bool(self.faults) or self.safety is not None
@@ -241,6 +284,8 @@ class Scenario(Span):
     def layout(self) -> Layout:
         """Return its signals."""
         layout = self._plant_layout()
+        if self.fleet:
+            return layout.for_fleet(self.fleet.size)
         return coupled_layout(layout, self.simulator) if self.simulator else layout
 
     def _plant_layout(self) -> Layout:
@@ -252,6 +297,14 @@ class Scenario(Span):
 
     def briefing(self) -> Briefing:
         """Return what each of its controllers is told once."""
+        if self.fleet:
+            fleet = FleetBriefing(
+                homes=self.fleet.size,
+                nameplates=self.homes().plates,
+                has_limit=self.fleet.has_limit,
+            )
+            first = next(iter(fleet.nameplates), None)
+            return Briefing.of(self, self.comfort, self.objective.rates(), first, fleet)
         nameplate = self.home.nameplate(self.comfort, self.tariff) if self.home else None
         if nameplate and (ranges := ranges_of(self.simulator)):
             nameplate = nameplate.model_copy(update={"actions": nameplate.actions | ranges})
@@ -286,6 +339,8 @@ class Scenario(Span):
         """Return its plant alone."""
         if state == KEEPS_PAST and not self.own_plant:
             state = None
+        if self.fleet:
+            return self._many(self.homes().tables, state)
         if self.home and self.own_plant:
             return OwnHome(self.home, self, self.comfort, self.tariff, self.weather, state)
         if self.home:
@@ -294,12 +349,18 @@ class Scenario(Span):
 
     def copies(self, homes: int, state: State | None = None) -> InstrumentedPlant:
         """Return so many of heatlab's own rooms or homes as one plant, whose signals are arrays."""
+        return self._many([self.home or self.room] * homes, state)
+
+    def _many(self, each: Sequence[Any], state: State | None) -> InstrumentedPlant:
         if self.home:
-            return NativeHome(self.home, self, self.comfort, self.tariff, state, np.arange(homes))
-        return EtpCopies.of_many([self.room] * homes, self, state, self.comfort.cooling)
+            numbers = np.arange(len(each))
+            return NativeHome(self.home, self, self.comfort, self.tariff, state, numbers, each)
+        return EtpCopies.of_many(each, self, state, self.comfort.cooling)
 
     def new_guard(self, state: State | None = None, homes: int | None = None) -> Guard:
         """Return its guard, at the start or in a saved state. With `homes`, that of `copies`."""
+        if self.home and self.fleet:
+            return self.homes().guard(self.home, state)
         if self.home:
             return self.home.guard(self.comfort, self.tariff, state, homes)
         return Guard(Backup(self.comfort, state))
@@ -307,6 +368,7 @@ class Scenario(Span):
     def new_tariff(self, state: State | None = None) -> Tariff:
         """Return what bills its steps, at the start or in a saved state."""
         battery = self.home and self.home.battery
+        battery = battery and (self.homes().batteries if self.fleet else battery)
         return Tariff(
             self.objective,
             state,
@@ -315,6 +377,14 @@ class Scenario(Span):
             wear_eur_kwh=battery.wear_eur_kwh if battery else 0.0,
             further_zones=list(self.home.zones)[1:] if self.home else (),
         )
+
+    def new_tally(self, feeder: Feeder, last: State | None = None) -> Tally:
+        """Return what adds up its fleet's steps, at the start or after a checkpoint's `heater`."""
+        homes, last, bills = self.homes(), last or {}, None
+        if self.home:
+            bills = OtherBills(self.new_tariff, homes.batteries, self.tariff.connection_w, last)
+        limit_w = feeder.limit_w(self.start_s, self.steps)
+        return Tally(self.layout(), self.start_s, limit_w, homes.labels(), bills, last)
 
     def is_synthetic(self, source: DataSource) -> bool:
         """Tell whether the data of one of its tables is generated."""
@@ -327,6 +397,7 @@ def resolve(
     tables: dict[str, ControllerTable],
     folder: Path,
     home: HomeTable | None = None,
+    fleet: FleetTable | None = None,
 ) -> dict[str, ControllerTable]:
     """Return a table for each listed controller, in order, with its type and every default."""
     tables = dict(tables)
@@ -334,7 +405,7 @@ def resolve(
         table = tables.get(name_of(entry), ControllerTable())
         tables[name_of(entry)] = table.model_copy(update={"type": entry})
     # A table that is not listed is checked too: its name may be a slip.
-    full = {name: _filled(name, table, folder, home) for name, table in tables.items()}
+    full = {name: _filled(name, table, folder, home, fleet) for name, table in tables.items()}
     chosen: dict[str, ControllerTable] = {}
     for entry in listed:
         name = name_of(entry)
@@ -345,10 +416,10 @@ def resolve(
             )
         if name in full:
             chosen[name] = full[name]
-        elif entry in KINDS or entry in HOME_KINDS:
-            chosen[name] = _filled(name, ControllerTable(type=entry), folder, home)
+        elif entry in KINDS or entry in HOME_KINDS or entry in FLEET_KINDS:
+            chosen[name] = _filled(name, ControllerTable(type=entry), folder, home, fleet)
         else:
-            hint = suggestion(entry, list(dict.fromkeys([*kinds_in(home), *tables])))
+            hint = suggestion(entry, list(dict.fromkeys([*kinds_in(home, fleet), *tables])))
             raise InputError(f"controllers: {entry!r} is no controller; {hint}")
     return chosen
 
@@ -359,7 +430,11 @@ def name_of(entry: str) -> str:
 
 
 def _filled(
-    name: str, table: ControllerTable, folder: Path, home: HomeTable | None
+    name: str,
+    table: ControllerTable,
+    folder: Path,
+    home: HomeTable | None,
+    fleet: FleetTable | None,
 ) -> ControllerTable:
     key = f"controller.{name}"
     if not _NAME.fullmatch(name) or name.lower() == "inputs":
@@ -372,6 +447,6 @@ def _filled(
         kind = beside(folder, kind)
     if kind in FORESEEING and table.state is not None:
         raise InputError(f"{key}.state: {kind} learns nothing, so it takes no state")
-    settings = full_settings(kind, table.model_extra or {}, key, home)
+    settings = full_settings(kind, table.model_extra or {}, key, home, fleet)
     check_plain(settings, key)
     return table.model_copy(update={"type": kind, **settings})

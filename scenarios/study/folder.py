@@ -25,6 +25,7 @@ from heatlab.scenarios.words import count, listed, objective_extras
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.files import check_format, locked, replacing, write_atomically
 from heatlab.twin.core.settings import parse
+from heatlab.twin.core.text import as_cell
 from heatlab.twin.core.toml import read_values
 from heatlab.twin.estimation.coordinates import heat_loss_w_k
 from heatlab.twin.estimation.twin_file import Verdict
@@ -59,7 +60,6 @@ _DAILY = (
     *("too_cold_kh", "too_warm_kh", "starts"),
 )
 _DAILY_OF_A_HOME = ("import_kwh", "export_kwh", "heat_kwh", "pv_kwh", "hot_water_short_kwh")
-_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @dataclass(frozen=True)
@@ -396,7 +396,7 @@ def write_tables(folder: StudyFolder, manifest: Manifest) -> pd.DataFrame:
             outcomes = outcomes_of(folder, case)
             for row in _rows(folder, case, outcomes):
                 rows.append([row.get(column) for column in columns])
-                results.writerow(map(_as_text, rows[-1]))
+                results.writerow(map(as_cell, rows[-1]))
             for name, outcome in (outcomes or {}).items():
                 daily = zip_longest(*(outcome["days"].get(column, ()) for column in by_day))
                 days.writerows([case.number, name, day, *row] for day, row in enumerate(daily, 1))
@@ -412,7 +412,7 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
     """Write a table as CSV."""
     with _writing(path, list(table.columns)) as writer:
         cells = table.astype(object).where(table.notna(), None)
-        writer.writerows(map(_as_text, row) for row in cells.itertuples(index=False))
+        writer.writerows(map(as_cell, row) for row in cells.itertuples(index=False))
 
 
 def claims_of(folder: StudyFolder, manifest: Manifest) -> pd.DataFrame:
@@ -451,12 +451,7 @@ def _writing(path: Path, header: Sequence[str]) -> Iterator[Any]:
         text = io.TextIOWrapper(file, "utf-8", "replace", newline="")
         try:
             writer = csv.writer(text)
-            writer.writerow(map(_as_text, header))
+            writer.writerow(map(as_cell, header))
             yield writer
         finally:
             text.detach()
-
-
-def _as_text(cell: Any) -> Any:
-    """Keep a spreadsheet from taking a user's text for a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_SIGNS) else cell

@@ -8,16 +8,19 @@ import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 from typing import Any, Literal
 
 Signals = dict[str, Any]
 """Values by their signals' names: numbers, or arrays over homes."""
 
 Kind = Literal["level", "switch", "setpoint", "words"]
-Role = Literal["measurement", "action", "disturbance", "score"]
+Role = Literal["measurement", "action", "disturbance", "score", "total"]
 
 REQUESTED, APPLIED = "requested_", "applied_"  # before the name of an action
+
+MOST_HOMES = 20_000  # in a fleet
 
 ZERO_C_K, J_PER_KWH = 273.15, 3.6e6  # for what comes in other units than a signal's
 
@@ -63,6 +66,7 @@ class Layout:
 
     signals: tuple[Signal, ...]
     is_coupled: bool = False  # to extra simulators, through which weather and prices then pass
+    homes: int | None = None  # of a fleet, whose measurements and actions are arrays
 
     def __post_init__(self) -> None:
         for name in self.names:
@@ -93,6 +97,29 @@ class Layout:
         )
         return self.with_signals(*columns)
 
+    def for_fleet(self, homes: int) -> "Layout":
+        """Return it with the further columns that a fleet's record has."""
+        names = ["limit_w", "coldest_c", "too_cold_kh", "too_warm_kh", "starts", "overridden"]
+        names += ["worst_too_cold_kh"]
+        if self.actions:
+            names += ["import_w", "export_w", "peak_eur", "heating_cost_eur", "battery_gain_eur"]
+            names += ["worst_hot_water_short_kwh"]
+        totals = (
+            Signal(
+                name,
+                kind="switch" if name == "overridden" else "level",
+                role="total",
+                decimals=6 if name.endswith(("_w", "_c")) else 9,
+            )
+            for name in names
+        )
+        return Layout((*self.signals, *totals), homes=homes)
+
+    @cached_property
+    def of_a_home(self) -> "Layout":
+        """The signals that each of a fleet's homes has."""
+        return Layout(tuple(s for s in self if s.role != "total")) if self.homes else self
+
     @cached_property
     def actions(self) -> tuple[str, ...]:
         """The names of its actions, as a controller answers them. A room has only its switch."""
@@ -116,6 +143,8 @@ class Layout:
             return {"requested": answer}
         asked: Mapping[str, float] = answer or {}
         columns = {REQUESTED + name: asked.get(name, math.nan) for name in self.actions}
+        if self.homes and asked:  # NaN is unequal to itself
+            return {"requested": reduce(or_, (each == each for each in asked.values()))} | columns
         return {"requested": bool(asked)} | columns
 
     @cached_property
@@ -142,6 +171,8 @@ class Layout:
     def spellings(self) -> tuple[tuple[str, Callable[[Any], str]], ...]:
         """Each name, and what turns its value into a cell of the record."""
         plain: dict[str, Any] = {"switch": lambda on: "1" if on else "0", "words": str}
+        if self.homes:  # a switch is then the count of homes in which it is on
+            plain["switch"] = "%d".__mod__
         return tuple((s.name, plain.get(s.kind, f"%.{s.decimals}f".__mod__)) for s in self)
 
     @cached_property

@@ -28,6 +28,11 @@ def uniforms(seed: int, purpose: str, time_s: int, homes: Ints, count: int) -> F
     return ((bits >> np.uint64(12)) + 0.5) / 2**52
 
 
+def seed_of_home(seed: int, number: int) -> int:
+    """Return the seed of the controller of a fleet's home. The first has that of the run."""
+    return int(generator(seed, "controller", number).integers(2**63)) if number else seed
+
+
 def normal_at(seed: int, purpose: str, time_s: int) -> float:
     """Return the standard normal draw that belongs to one step."""
     day, past_s = divmod(time_s, DAY_S)

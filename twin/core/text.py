@@ -1,5 +1,7 @@
 """Bytes as text, in whichever encoding a file was saved."""
 
+from typing import Any
+
 from charset_normalizer import from_bytes
 
 from heatlab.twin.core.errors import InputError
@@ -8,6 +10,7 @@ from heatlab.twin.core.errors import InputError
 _RANKS = {"ascii": 0, "utf_8": 0, "cp1252": 1, "latin_1": 2}
 _RANKS |= dict.fromkeys(["utf_16", "utf_16_le", "utf_16_be", "utf_32"], 3)
 # UTF-16 read byte by byte scores 4, for its zeros. Short texts full of signs score up to 2.
+_FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 _MOST_CHAOS = 3
 
 
@@ -19,3 +22,8 @@ def decoded(content: bytes) -> str:
     if not fitting:
         raise InputError("this is not text")
     return str(min(fitting, key=lambda match: _RANKS[match.encoding])).lstrip("\ufeff")
+
+
+def as_cell(value: Any) -> Any:
+    """Keep a spreadsheet from taking a user's text for a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_SIGNS) else value

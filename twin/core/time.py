@@ -110,16 +110,12 @@ class Span(Settings):
     @field_validator("start", mode="before")
     @classmethod
     def _in_utc(cls, value: Any, info: ValidationInfo) -> datetime:
-        moment = as_datetime(value)
-        if moment.year not in _YEARS:
-            raise ValueError(f"should be in the years {_YEARS[0]} to {_YEARS[-1]}")
-        if moment.tzinfo is None:
-            moment = moment.replace(tzinfo=ZoneInfo(info.data.get("timezone", "UTC")))
-            if moment.utcoffset() != moment.replace(fold=1).utcoffset():
-                raise ValueError("the clocks change at this local time; add an offset, like +01:00")
-        if moment.timestamp() % STEP_S:
-            raise ValueError(f"should be in whole 5 minutes, not {moment.isoformat()}")
-        return moment.astimezone(UTC)
+        return step_in_utc(as_datetime(value), info.data.get("timezone", "UTC"))
+
+    @property
+    def home_number(self) -> int:
+        """Whose habits and noise a single home has. It is 0, but for a fleet's home run alone."""
+        return 0
 
     @property
     def start_s(self) -> int:
@@ -136,6 +132,19 @@ class Span(Settings):
     def times_s(self) -> Ints:
         """Return the start of each step."""
         return step_times(self.start_s, self.steps)
+
+
+def step_in_utc(moment: datetime, timezone: str) -> datetime:
+    """Return the start of a step, which is local without an offset, or raise a ValueError."""
+    if moment.year not in _YEARS:
+        raise ValueError(f"should be in the years {_YEARS[0]} to {_YEARS[-1]}")
+    if moment.tzinfo is None:
+        moment = moment.replace(tzinfo=ZoneInfo(timezone))
+        if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+            raise ValueError("the clocks change at this local time; add an offset, like +01:00")
+    if moment.timestamp() % STEP_S:
+        raise ValueError(f"should be in whole 5 minutes, not {moment.isoformat()}")
+    return moment.astimezone(UTC)
 
 
 def as_datetime(value: Any) -> datetime:

@@ -134,6 +134,8 @@ def series_likelihood(quantity: str, channel: Channel) -> int | None:
     if squashed(channel.name) == squashed(quantity):
         return EXACT
     text, found = " ".join(words(channel.name)), likelihoods(channel.name, channel.unit)
+    if quantity == "limit_w":
+        return LIKELY if re.search(r"limit|\bcap\b|capacity|\bmax", text) else found.get("power_w")
     is_other = found and not found.keys() & {"power_w", "heat_w"}
     if channel.is_switch or is_other or _NO_SERIES.search(text):
         return None

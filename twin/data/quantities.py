@@ -49,7 +49,7 @@ QUANTITIES = {
 }
 UNASKED = tuple(QUANTITIES)
 """What any file is searched for. A home's series are only read when they are asked for."""
-HOME_SERIES = ("load_w", "pv_w", "draw_w")
+HOME_SERIES = ("load_w", "pv_w", "draw_w", "limit_w")
 QUANTITIES |= dict.fromkeys(HOME_SERIES, QUANTITIES["power_w"])
 
 

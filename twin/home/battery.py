@@ -4,16 +4,19 @@ The functions serve numbers and arrays over homes alike. Power is at the AC side
 positive.
 """
 
+from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from pydantic import Field
 
-from heatlab.twin.core.arrays import Floats, at_least, at_most, where
+from heatlab.twin.core.arrays import Floats, at_least, at_most, one_or_each, where
 from heatlab.twin.core.settings import Settings
 from heatlab.twin.core.time import STEP_H
 
 _KWH_PER_W = STEP_H / 1e3
+_NONE = {"capacity_kwh": 0, "power_w": 0, "efficiency": 1, "initial_kwh": 0, "wear_eur_kwh": 0}
 
 
 class Battery(Settings):
@@ -47,6 +50,12 @@ class Battery(Settings):
             powers_w.append(possible_w(self, charge_kwh, wanted_w))
             charge_kwh = charge_after_kwh(self, charge_kwh, powers_w[-1])
         return np.array(powers_w)
+
+
+def ratings_of(batteries: Sequence[Battery | None]) -> Any:
+    """Return the figures of each home's battery as one's. A home without one has one of no size."""
+    each = {key: [getattr(own, key, none) for own in batteries] for key, none in _NONE.items()}
+    return SimpleNamespace(**{key: one_or_each(values) for key, values in each.items()})
 
 
 def possible_w(battery: Any, charge_kwh: Any, wanted_w: Any) -> Any:

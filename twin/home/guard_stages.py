@@ -11,19 +11,30 @@ The stages do not branch on their signals, so that they serve one home's numbers
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from heatlab.twin.core.arrays import Floats, at_least, at_most, where
+from heatlab.twin.core.arrays import Floats, as_lists, at_least, at_most, one_or_each, where
 from heatlab.twin.core.layout import APPLIED, Signals
-from heatlab.twin.core.time import DAY_S, HOUR_S, STEP_H, STEPS_PER_DAY, STEPS_PER_HOUR, slot_of
-from heatlab.twin.home.battery import possible_w
+from heatlab.twin.core.time import (
+    DAY_S,
+    HOUR_S,
+    STEP_H,
+    STEPS_PER_DAY,
+    STEPS_PER_HOUR,
+    STEPS_PER_WEEK,
+    slot_of,
+)
+from heatlab.twin.home.battery import possible_w, ratings_of
 from heatlab.twin.home.guard import Band, Guard
-from heatlab.twin.home.nameplate import SG_NORMAL, Nameplate, own_setpoints_c
+from heatlab.twin.home.nameplate import SG_NORMAL, Nameplate, own_setpoints_c, week_by_preheat
 from heatlab.twin.home.tank import FULL_WITHIN_K
 
 State = dict[str, Any]
+Week = Sequence[Any]  # for each step of the week, a number or an array over homes
 
 _POWER, _TO_TANK, _SG_READY = APPLIED + "heat_pump_w", APPLIED + "to_tank", APPLIED + "sg_ready"
 _TANK, _BATTERY = APPLIED + "tank_setpoint_c", APPLIED + "battery_w"
@@ -42,29 +53,35 @@ RUNS_LOW_K = 5.0  # with the middle this far below `low_c`, the top is about to 
 def guard_of(
     plate: Nameplate,
     bands: Sequence[Band],
-    ranges: Mapping[str, Sequence[float]],
+    ranges: Mapping[str, Sequence[Any]],
     state: State | None = None,
     homes: int | None = None,
+    each: Sequence[Nameplate] = (),
 ) -> Guard:
-    """Return the guard of a home, or of so many `homes`. `ranges` bounds each action."""
-    own = {
-        f"{APPLIED}{prefix}setpoint_c": own_setpoints_c(band.low_c, band.high_c, hours)
-        for prefix, band, hours in zip(plate.prefixes, bands, plate.preheat_h, strict=True)
-    }
-    week = np.ones_like(bands[0].low_c)
-    own |= {_SG_READY: SG_NORMAL * week}
-    own |= {_TANK: plate.tank.own_setpoint_c * week} if plate.tank else {}
-    stages: list[Any] = [Ranges(ranges), Bands(plate, bands, own, state)]
-    stages += [TankLimits(plate, state)] if plate.tank else []
-    settings = {name: each for name, each in own.items() if name.removeprefix(APPLIED) in ranges}
-    stages += [PowerLimits(plate), Budget(plate.setpoint_changes_day, settings, state, homes)]
+    """Return the guard of a home, or of so many `homes`. `ranges` bounds each action.
+
+    Homes that differ have `each` a nameplate, and arrays for ranges.
+    """
+    each, own, least_c = each or [plate], {}, []
+    for z, (prefix, band) in enumerate(zip(plate.prefixes, bands, strict=True)):
+        hours = [one.preheat_h[z] for one in each]
+        own_c = partial(own_setpoints_c, band.low_c, band.high_c)
+        own[f"{APPLIED}{prefix}setpoint_c"] = week_by_preheat(own_c, hours)
+        least_c.append(week_by_preheat(partial(least_trend_c, band), hours))
+    own[_SG_READY] = [SG_NORMAL] * STEPS_PER_WEEK
+    stages: list[Any] = [Ranges(ranges), Bands(plate, bands, own, least_c, state)]
+    if plate.tank:
+        stages.append(tank := TankLimits(plate, each, state))
+        own[_TANK] = [tank.own_c] * STEPS_PER_WEEK
+    settings = {name: week for name, week in own.items() if name.removeprefix(APPLIED) in ranges}
+    stages += [PowerLimits(plate, each), Budget(plate.setpoint_changes_day, settings, state, homes)]
     return Guard(*stages, actions=list(ranges))
 
 
 class Ranges:
     """Brings each action into its range, and makes whole numbers of those that are states."""
 
-    def __init__(self, ranges: Mapping[str, Sequence[float]]) -> None:
+    def __init__(self, ranges: Mapping[str, Sequence[Any]]) -> None:
         self._ranges = {APPLIED + name: edges for name, edges in ranges.items()}
 
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
@@ -130,14 +147,15 @@ class Bands:
         self,
         plate: Nameplate,
         bands: Sequence[Band],
-        own: Mapping[str, Floats],
+        own: Mapping[str, Week],
+        least_c: Sequence[Week],
         state: State | None = None,
     ) -> None:
         self._weeks = {}
-        for prefix, band, hours in zip(plate.prefixes, bands, plate.preheat_h, strict=True):
+        for prefix, band, least in zip(plate.prefixes, bands, least_c, strict=True):
             own_c = own[f"{APPLIED}{prefix}setpoint_c"]
-            columns = band.low_c, band.high_c, least_trend_c(band, hours), own_c
-            self._weeks[prefix] = np.column_stack(columns).tolist()
+            columns = band.low_c.tolist(), band.high_c.tolist(), least, own_c
+            self._weeks[prefix] = list(zip(*columns, strict=True))
         trends = state["trends"] if state else [{}] * len(bands)
         self._trends = [Trend(**_from_plain(trend)) for trend in trends]
 
@@ -177,18 +195,20 @@ class Bands:
 class TankLimits:
     """Hands the tank back while hot water runs low, and lets nothing heat it past its top."""
 
-    def __init__(self, plate: Nameplate, state: State | None = None) -> None:
-        assert plate.tank
-        self._plate, self._tank = plate, plate.tank
-        self._own_c = plate.tank.own_setpoint_c
-        self._reheat_c = self._own_c - plate.tank.hysteresis_k
-        self._top_c = min(plate.tank.low_c + TOP_MARGIN_K, self._reheat_c)
+    def __init__(self, plate: Nameplate, each: Sequence[Nameplate], state: State | None) -> None:
+        labels = [one.tank or plate.tank for one in each]
+        tank = _side_by_side(labels, "low_c", "high_c", "own_setpoint_c", "hysteresis_k")
+        self._plate, self._tank, self.own_c = plate, tank, tank.own_setpoint_c
+        self._has_tank = one_or_each([one.tank is not None for one in each]) > 0
+        self._reheat_c = self.own_c - tank.hysteresis_k
+        self._top_c = at_most(tank.low_c + TOP_MARGIN_K, self._reheat_c)
         self._is_low = _from_plain((state or {}).get("tank", {})).get("is_low", False)
 
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         top_c, middle_c = _reading(signals, "tank_c"), _reading(signals, "tank_middle_c")
         least_c = where(self._is_low, self._reheat_c, self._tank.low_c - RUNS_LOW_K)
-        self._is_low = is_low = ((top_c > self._top_c) & (middle_c > least_c)) ^ True
+        is_ample = (top_c > self._top_c) & (middle_c > least_c)
+        self._is_low = is_low = (is_ample ^ True) & self._has_tank
         may_cleanse = _reading(signals, "legionella_due_h") <= self._plate.legionella_early_h
         asked_c, high_c = signals.get(_TANK, math.nan), self._tank.high_c
         is_full = (may_cleanse ^ True) & (middle_c >= high_c - FULL_WITHIN_K)
@@ -196,7 +216,7 @@ class TankLimits:
         decided = _handed_back(
             signals,
             {
-                _TANK: is_low & (asked_c < self._own_c),
+                _TANK: is_low & (asked_c < self.own_c),
                 _TO_TANK: is_low | is_refused,
                 _POWER: is_refused,  # it was not meant for the zones
                 _SG_READY: is_low & _is_blocked(signals),
@@ -214,8 +234,8 @@ class TankLimits:
 class PowerLimits:
     """Keeps commands within the grid operator's cap, and within what the battery can do."""
 
-    def __init__(self, plate: Nameplate) -> None:
-        self._battery = plate.battery
+    def __init__(self, plate: Nameplate, each: Sequence[Nameplate]) -> None:
+        self._battery = plate.battery and ratings_of([one.battery for one in each])
 
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         dimmed_w = _reading(signals, "dimmed_w")
@@ -237,9 +257,9 @@ class Budget:
     """
 
     def __init__(
-        self, changes_day: int, own: Mapping[str, Floats], state: State | None, homes: int | None
+        self, changes_day: int, own: Mapping[str, Week], state: State | None, homes: int | None
     ) -> None:
-        self._own, self._is_one = {name: week.tolist() for name, week in own.items()}, not homes
+        self._own, self._is_one = own, not homes
         self._most = {name: changes_day - 1 - _most_changes(week) for name, week in own.items()}
         self._in_force = _from_plain((state or {}).get("in_force", {}))
         # Until when each of the latest changes counts, a row a home, from the oldest to the newest.
@@ -249,24 +269,28 @@ class Budget:
                 self._counts_s[name][:, -len(kept_s[0]) :] = np.array(kept_s)[:, -changes_day:]
 
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
-        slot = slot_of(wall_s)
+        slot = int(slot_of(wall_s))
         for name, week in self._own.items():
             counts_s, own, most = self._counts_s[name], week[slot], self._most[name]
             asked, before = signals[name], self._in_force.get(name, own)
-            oldest_s = (
-                counts_s.item(0, -max(most, 1)) if self._is_one else counts_s[:, -max(most, 1)]
-            )
+            oldest_s: Any
+            if isinstance(most, np.ndarray):
+                oldest_s = counts_s[np.arange(len(most)), -np.maximum(most, 1)]
+            else:
+                place = -max(most, 1)
+                oldest_s = counts_s.item(0, place) if self._is_one else counts_s[:, place]
             may_change = (oldest_s <= time_s) & (most > 0) & (asked == asked)
             self._in_force[name] = value = where(may_change | (asked == before), asked, own)
-            if (changes := value != before) is not False:
-                rows = np.broadcast_to(changes, len(counts_s))
+            if (changes := value != before) is not False and np.any(changes):
+                rows = np.flatnonzero(np.broadcast_to(changes, len(counts_s)))
                 counts_s[rows, :-1] = counts_s[rows, 1:]
                 # The day on which the clocks go back has 25 hours.
                 counts_s[rows, -1] = time_s + DAY_S + HOUR_S * (wall_s % DAY_S < HOUR_S)
         return {name: self._in_force[name] for name in self._own}
 
     def state(self) -> State:
-        return {"in_force": _plain(self._in_force), "counts_s": _plain(self._counts_s)}
+        counts_s = as_lists(self._counts_s) if self._is_one else _plain(self._counts_s)
+        return {"in_force": _plain(self._in_force), "counts_s": counts_s}
 
 
 def _reading(signals: Signals, name: str) -> Any:
@@ -288,7 +312,9 @@ def _handed_back(signals: Signals, conditions: Mapping[str, Any]) -> Signals:
 
 
 def _plain(values: Mapping[str, Any]) -> State:
-    return {name: np.asarray(value).tolist() for name, value in values.items()}
+    """Return one home's values as JSON has them. A fleet's arrays are quicker to store as such."""
+    arrays = {name: np.array(value) for name, value in values.items()}
+    return {name: array if array.ndim else array.item() for name, array in arrays.items()}
 
 
 def _from_plain(state: State) -> dict[str, Any]:
@@ -308,8 +334,19 @@ def _in_time_for(low_c: Floats, preheat_h: int) -> Floats:
     return np.max([np.roll(low_c, -n) - _RECOVERY_K * n / ahead[-1] for n in ahead], axis=0)
 
 
-def _most_changes(week: Floats) -> int:
+def _most_changes(week: Week) -> Any:
     """Return the most changes of a weekly schedule in any 25 hours."""
-    changes = np.cumsum(np.tile(week != np.roll(week, 1), 2))
-    window = STEPS_PER_DAY + STEPS_PER_HOUR
-    return int((changes[window:] - changes[:-window]).max())
+    pairs = enumerate(zip(week, [week[-1], *week[:-1]], strict=True))
+    changes = {slot: now != before for slot, (now, before) in pairs if now is not before}
+    changes = {slot: each for slot, each in changes.items() if each is not False}
+    window, most = STEPS_PER_DAY + STEPS_PER_HOUR, 0
+    for first in changes:
+        within = (each for slot, each in changes.items() if (slot - first) % len(week) < window)
+        most = at_least(most, sum(within))
+    return most
+
+
+def _side_by_side(labels: Sequence[Any], *keys: str) -> Any:
+    """Return some figures of each home's device, as the attributes of one object."""
+    figures = {key: one_or_each([getattr(label, key) for label in labels]) for key in keys}
+    return SimpleNamespace(**figures)

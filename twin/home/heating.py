@@ -82,8 +82,8 @@ class Heating:
         self._advance(True)
 
     def state(self) -> dict[str, Any]:
-        """Return JSON values to go on from."""
-        return {name: values.tolist() for name, values in self._remembered().items()}
+        """Return arrays to go on from, each with a row a home."""
+        return {name: values.copy() for name, values in self._remembered().items()}
 
     def _advance(self, moves: bool) -> None:
         arrays = self._matrices, self._between_w_k, self._capacities_j_k, self.nodes_c

@@ -1,8 +1,11 @@
 """What a controller is told of a home: its labels, its settings and its tariff, but no building."""
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import numpy as np
 
-from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.arrays import Floats, over_homes
 from heatlab.twin.core.settings import Settings
 from heatlab.twin.core.time import STEPS_PER_HOUR
 from heatlab.twin.home.battery import Battery
@@ -65,3 +68,9 @@ def own_setpoints_c(low_c: Floats, high_c: Floats, preheat_h: int) -> Floats:
     ahead_c = np.max([np.roll(hourly_c, -hours) for hours in range(preheat_h + 1)], axis=0)
     tops_c = high_c.reshape(-1, STEPS_PER_HOUR).min(axis=1) - SETPOINT_ABOVE_K
     return np.maximum(hourly_c, np.minimum(ahead_c, tops_c)).repeat(STEPS_PER_HOUR)
+
+
+def week_by_preheat(week_of: Callable[[int], Floats], preheat_h: Sequence[int]) -> list[Any]:
+    """Return each step of a week that depends on each home's time for preheating."""
+    hours, group_of = np.unique(preheat_h, return_inverse=True)
+    return over_homes(np.column_stack([week_of(each) for each in hours.tolist()]), group_of)

@@ -101,6 +101,16 @@ class Dimming(Period):
     """The most that heat pump, backup element and battery charging may take together."""
 
 
+class FlexRequest(NamedTuple):
+    """A request to take `less_w` less from `start_s` to `end_s`. Its `number` counts from 1."""
+
+    number: int
+    announced_s: int
+    start_s: int
+    end_s: int
+    less_w: float
+
+
 class TariffTable(Settings):
     """The price paid is (market or fixed price + markup + fee) × (1 + VAT)."""
 
@@ -320,11 +330,14 @@ class Tariff:
             cost_eur = energy_cost_eur(import_w, signals["price_eur_mwh"]) + 0.0  # never -0.0
             return {"cost_eur": cost_eur, "objective_eur": objective_eur}
         assert time_s is not None
-        peak_eur = self._peak_eur_w_month * self.peak.add(time_s, import_w)
-        prices = signals["price_eur_mwh"], signals["export_eur_mwh"]
-        bill = Bill.of(grid_w, *prices, peak_eur)
-        objective_eur = objective_eur - bill.export_eur + peak_eur + self._beside_eur(signals)
+        bill = self.meter(time_s, grid_w, signals["price_eur_mwh"], signals["export_eur_mwh"])
+        objective_eur = objective_eur - bill.export_eur + bill.peak_eur + self._beside_eur(signals)
         return {"cost_eur": bill.cost_eur, "objective_eur": objective_eur}
+
+    def meter(self, time_s: int, grid_w: Any, price_eur_mwh: float, export_eur_mwh: float) -> Bill:
+        """Go through a step of a home's meter, and return its bill."""
+        peak_eur = self._peak_eur_w_month * self.peak.add(time_s, grid_w)
+        return Bill.of(grid_w, price_eur_mwh, export_eur_mwh, peak_eur)
 
     def bill(
         self, times_s: Ints, grid_w: Floats, price_eur_mwh: Floats, export_eur_mwh: Floats

@@ -4,15 +4,15 @@ Zone z has the nodes 3z (air), 3z + 1 (mass) and 3z + 2 (emitter) of the home's 
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.arrays import Floats, one_or_each
 from heatlab.twin.core.settings import Settings, in_kilo
-from heatlab.twin.core.time import DAY_S, HOUR_S, STEP_S, Period, week_of
+from heatlab.twin.core.time import DAY_S, HOUR_S, STEP_S, STEPS_PER_WEEK, Period, week_of
 from heatlab.twin.home.guard import BandEdge, Comfort, ComfortPeriod
 from heatlab.twin.home.network import ROOM_KEYS, Network
 
@@ -200,6 +200,16 @@ class Zone(Building):
             return shared
         keys: dict[str, Any] = {"low_c": shared.low_c, "high_c": shared.high_c} | edges
         return Comfort(**keys, schedule=self.band_schedule)
+
+
+def weekly_gains_w(buildings: Sequence[Building]) -> list[Any]:
+    """Return each step of the week's gains, of buildings whose periods are at the same times."""
+    first, periods = buildings[0], np.zeros(STEPS_PER_WEEK, np.int64)
+    for number, period in enumerate(first.schedule, 1):
+        periods[period.slots()] = number
+    table = [[b.internal_gain_w, *(p.internal_gain_w for p in b.schedule)] for b in buildings]
+    gains_w = [one_or_each(column) for column in np.array(table, float).T]
+    return [gains_w[number] for number in periods.tolist()]
 
 
 def between_zones_w_k(zones: Mapping[str, Zone]) -> Floats:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -12,9 +11,7 @@ from heatlab.twin.core.layout import Signals
 from heatlab.twin.core.time import Span
 from heatlab.twin.feeds import habits
 from heatlab.twin.feeds.household import Load, Pv, Sunshine, Use
-from heatlab.twin.home.battery import Battery, charge_after_kwh, possible_w
-
-_NO_BATTERY = {"capacity_kwh": 0.0, "power_w": 0.0, "efficiency": 1.0, "initial_kwh": 0.0}
+from heatlab.twin.home.battery import Battery, charge_after_kwh, possible_w, ratings_of
 
 
 class ElectricSide:
@@ -39,9 +36,9 @@ class ElectricSide:
         connection_w: float | None = None,
         state: dict[str, Any] | None = None,
     ) -> None:
-        self.load, self.sunshine = Use.of_load(load, span), Sunshine(pv, span)
+        self.load, self.sunshine = Use.of_load(load, span, span.home_number), Sunshine(pv, span)
         self._connection_w = float(connection_w or math.inf)
-        self._battery = SimpleNamespace(**_ratings(battery))
+        self._battery = ratings_of([battery])
         self._start(state)
 
     @classmethod
@@ -63,10 +60,7 @@ class ElectricSide:
         kwh_year = [load.kwh_year if load else 0 for load in loads]
         side.load = Use(habits.load_w, kwh_year, loads[0], span, homes)
         side.sunshine = Sunshine(pvs, span)
-        ratings = [_ratings(battery) for battery in batteries]
-        side._battery = SimpleNamespace(
-            **{key: np.array([each[key] for each in ratings]) for key in _NO_BATTERY}
-        )
+        side._battery = ratings_of(batteries)
         side._start(state)
         return side
 
@@ -118,8 +112,8 @@ class ElectricSide:
         }
 
     def state(self) -> dict[str, Any]:
-        """Return JSON values to go on from."""
-        return {"battery_kwh": np.asarray(self.battery_kwh).tolist()}
+        """Return the charge to go on from."""
+        return {"battery_kwh": self.battery_kwh}
 
     def _start(self, state: dict[str, Any] | None) -> None:
         charge_kwh = state["battery_kwh"] if state else self._battery.initial_kwh
@@ -137,7 +131,3 @@ def _with_extras(load_w: Any, sun_w: Any, signals: Signals) -> tuple[Any, Any]:
     if "extra_load_w" not in signals:
         return load_w, sun_w
     return load_w + signals["extra_load_w"], sun_w + signals["extra_pv_w"]
-
-
-def _ratings(battery: Battery | None) -> dict[str, float]:
-    return {key: float(getattr(battery, key, none)) for key, none in _NO_BATTERY.items()}

@@ -210,23 +210,32 @@ class HomeTable(Settings):
 
     def layout(self, tariff: TariffTable | None = None) -> Layout:
         """Return its signals. It has the actions of power too, which `optimum` takes."""
-        actions = dict.fromkeys([*self._actions(self.heat_pump.steering), *self._actions("power")])
         terms = [Signal("export_eur_mwh", "EUR/MWh", role="disturbance")]
         if tariff and tariff.dimming:
             terms.append(Signal("dimmed_w", "W", role="disturbance"))
         layout = ROOM.with_signals(*self._at_start(), *self._over_step(), *terms)
-        layout = layout.with_actions(*map(_action, actions))
+        layout = layout.with_actions(*map(_action, self.all_actions))
         return layout.with_signals(*(self.plant_signals or Declaration()).further(layout))
+
+    @property
+    def all_actions(self) -> list[str]:
+        """The actions in its layout: those of its steering, and those of power."""
+        return [*dict.fromkeys([*self._actions(self.heat_pump.steering), *self._actions("power")])]
+
+    def pump_under(self, comfort: Comfort) -> HeatPump:
+        """Return its heat pump, with the minimum times of `[comfort]` where those are longer."""
+        pump = self.heat_pump
+        least = {key: max(getattr(each, key) for each in (pump, comfort)) for key in _RUN_TIMES}
+        return pump.model_copy(update=least)
 
     def nameplate(self, comfort: Comfort, tariff: TariffTable | None = None) -> Nameplate:
         """Return what a controller is told."""
         tariff, ranges, pump = tariff or TariffTable(), self.ranges(comfort), self.heat_pump
-        least = {key: max(getattr(each, key) for each in (pump, comfort)) for key in _RUN_TIMES}
         return Nameplate(
             zones=list(self.zones),
             steering=pump.steering,
             actions={name: ranges[name] for name in self._actions(pump.steering)},
-            heat_pump=pump.narrowed(HeatPumpLabel).model_copy(update=least),
+            heat_pump=self.pump_under(comfort).narrowed(HeatPumpLabel),
             tank=self.tank.narrowed(TankLabel) if self.tank else None,
             pv=self.pv.narrowed(PvArray) if self.pv else None,
             battery=self.battery,
@@ -262,7 +271,7 @@ class HomeTable(Settings):
             ranges["battery_w"] = -self.battery.power_w, self.battery.power_w
         if self.pv:
             ranges["export_limit_w"] = 0, self.pv.peak_w
-        return {name: [float(edge) for edge in ranges[name]] for name in self.layout().actions}
+        return {name: [float(edge) for edge in ranges[name]] for name in self.all_actions}
 
     def _actions(self, steering: Steering) -> list[str]:
         valves = [f"{prefix}setpoint_c" for prefix in self.prefixes[1:]]

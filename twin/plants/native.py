@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
-from heatlab.twin.core.arrays import Floats, Ints, at_least, where
+from heatlab.twin.core.arrays import Floats, Ints, as_lists, at_least, one_or_each, where
 from heatlab.twin.core.layout import APPLIED, J_PER_KWH, Signals
 from heatlab.twin.core.randomness import uniforms
 from heatlab.twin.core.time import STEP_H, STEP_S, STEPS_PER_WEEK, Span, slot_of
@@ -17,10 +16,10 @@ from heatlab.twin.home.guard import Comfort
 from heatlab.twin.home.network import Home, reading_c
 from heatlab.twin.home.tank import MIDDLE
 from heatlab.twin.home.tariff import TariffTable
-from heatlab.twin.home.zones import AIR, NODES
+from heatlab.twin.home.zones import AIR, NODES, weekly_gains_w
 from heatlab.twin.plants.base import State
 from heatlab.twin.plants.home import HomeTable
-from heatlab.twin.plants.room import Room
+from heatlab.twin.plants.room import Room, sensor_normals
 from heatlab.twin.plants.simulated import ASKED, SimulatedHome, SimulatedRoom
 
 _ROUNDING_W = 1e-6
@@ -28,6 +27,8 @@ _ROUNDING_W = 1e-6
 
 class EtpRoom(SimulatedRoom):
     """Equivalent thermal parameters: a home with an air and a mass temperature."""
+
+    _noise_k: Any  # of each of many
 
     def __init__(
         self,
@@ -47,9 +48,11 @@ class EtpRoom(SimulatedRoom):
         """Return rooms as one plant, whose signals are arrays. All have the first one's sensor."""
         plant = cls(rooms[0], span, None, state, cooling)
         plant._home = Home.stack([room.home(cooling) for room in rooms])
-        plant._gain_w = np.column_stack([room.weekly_gain_w() for room in rooms])
-        starts = [cls._start(room, state) for room in rooms]
-        plant.indoor_c, plant.mass_c = np.array(starts, float).T
+        plant._gain_w = weekly_gains_w(rooms)
+        initial_c = [room.initial_c for room in rooms]
+        starts_c = (plant.indoor_c, plant.mass_c) if state else (initial_c, initial_c)
+        plant.indoor_c, plant.mass_c = (np.full(len(rooms), each, float) for each in starts_c)
+        plant._noise_k = one_or_each([room.sensor_noise_k for room in rooms])
         return plant
 
     def state(self) -> State:
@@ -66,13 +69,13 @@ class EtpRoom(SimulatedRoom):
 
 
 class EtpCopies(EtpRoom):
-    """Copies of a room, each with its own sensor noise. The first has that of a run."""
+    """Many rooms, each with its own sensor noise. The first has that of a run."""
 
     def measured_c(self, time_s: int) -> Any:
         room, numbers = self._room, np.arange(len(self.indoor_c))
-        noise_k = room.sensor_noise_k * ndtri(uniforms(self._seed, "sensor", time_s, numbers, 1))
+        noise_k = self._noise_k * sensor_normals(self._seed, time_s, numbers)
         noise_k[0] = room.noise_k(self._seed, time_s)
-        return reading_c(self.indoor_c, noise_k[:, 0], room.sensor_resolution_k)
+        return reading_c(self.indoor_c, noise_k, room.sensor_resolution_k)
 
 
 def legionella_steps(span: Span, homes: Ints) -> Ints:
@@ -94,15 +97,18 @@ class NativeHome(SimulatedHome):
         tariff: TariffTable | None = None,
         state: State | None = None,
         homes: Ints | None = None,
+        each: Sequence[HomeTable] = (),
     ) -> None:
         """Start at the span's first step, or go on from what `state` once returned."""
         from heatlab.twin.home.heating import RESULTS, Heating  # a room is spared numba's import
 
         heating, electric = (state["heating"], state["electric"]) if state else (None, None)
-        super().__init__(home, span, comfort, tariff, electric, homes)
-        pump = home.heat_pump.model_copy(update=dict(self._plate.heat_pump))
-        copies = [(home.zones, pump, home.tank)] * len(self._homes)
-        self._heating = Heating(copies, legionella_steps(span, self._homes), heating)
+        super().__init__(home, span, comfort, tariff, electric, homes, each)
+        distinct = {id(own): own for own in self._each}.items()  # copies are worked out once
+        sides = {key: (own.zones, own.pump_under(comfort), own.tank) for key, own in distinct}
+        parts = [sides[id(own)] for own in self._each]
+        self._heating = Heating(parts, legionella_steps(span, self._homes), heating)
+        self._with_tank = one_or_each([own.tank is not None for own in self._each])
         self._flows = RESULTS[:-1]  # the last is the stored heat
 
     def measure(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
@@ -113,11 +119,14 @@ class NativeHome(SimulatedHome):
         if self._draws:
             measured["tank_middle_c"] = self._out(heating.layers_c[:, MIDDLE])
             measured["legionella_due_h"] = at_least(self._out(heating.due_steps), 0.0) * STEP_H
+            if isinstance(self._with_tank, np.ndarray) or not self._with_tank:
+                for name in ("tank_c", "tank_middle_c", "legionella_due_h"):
+                    measured[name] = np.where(self._with_tank, measured[name], math.nan)
         return measured
 
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
         heating, slot, read = self._heating, slot_of(wall_s), self._zone_readings(time_s)
-        wanted_w = self._draws.at(time_s, wall_s) if self._draws else 0.0
+        wanted_w = self._draws.at(time_s, wall_s) * self._with_tank if self._draws else 0.0
         most_w = self._electric.most_power_w(time_s, wall_s, signals)
         asked = [signals.get(ASKED[name], math.nan) for name in unit_control.ASKED]
         self._fill(
@@ -125,7 +134,7 @@ class NativeHome(SimulatedHome):
         )
         for z, (prefix, _) in enumerate(self._zones):
             gain_w, own_c, high_c = self._weeks[z][slot]
-            gain_w += 0.0 if z else signals.get("extra_gain_w", 0.0)
+            gain_w = gain_w if z else gain_w + signals.get("extra_gain_w", 0.0)
             asked_c = signals.get(f"{APPLIED}{prefix}setpoint_c", math.nan)
             given = gain_w, asked_c, own_c, high_c, read[prefix + "measured_c"]
             self._fill(heating.zones_given[:, z], given)
@@ -145,10 +154,15 @@ class NativeHome(SimulatedHome):
         return flows
 
     def state(self) -> State:
-        return {"heating": self._heating.state(), "electric": self._electric.state()}
+        heating = as_lists(self._heating.state()) if self._is_one else self._heating.state()
+        return {"heating": heating, "electric": self._electric.state()}
 
     def _fill(self, rows: Floats, columns: Sequence[Any]) -> None:
-        rows[:] = columns if self._is_one else np.column_stack(np.broadcast_arrays(*columns))
+        if self._is_one:
+            rows[:] = columns
+            return
+        for place, column in enumerate(columns):
+            rows[:, place] = column
 
     def _indoor_c(self, zone: int) -> Any:
         return self._out(self._heating.nodes_c[:, NODES * zone + AIR])

@@ -5,6 +5,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     Field,
@@ -13,9 +14,11 @@ from pydantic import (
     field_validator,
     model_validator,
 )
+from scipy.special import ndtri
 
+from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.layout import ROOM, Layout
-from heatlab.twin.core.randomness import normal_at
+from heatlab.twin.core.randomness import normal_at, uniforms
 from heatlab.twin.core.settings import FilePath, Settings, in_kilo, suggestion
 from heatlab.twin.core.user_code import CodeName, is_custom
 from heatlab.twin.home.network import ROOM_KEYS, Heater, Home
@@ -158,6 +161,11 @@ class Fmu(ForeignTable):
         return [(key, name) for key, names in lists.items() for name in names]
 
 
+def sensor_normals(seed: int, time_s: int, numbers: Ints) -> Floats:
+    """Return the standard normal draws of a step, for the sensors of rooms after the first."""
+    return ndtri(uniforms(seed, "sensor", time_s, numbers, 1)[:, 0])
+
+
 def plant_of(room: "Room") -> "type[SimulatedRoom]":
     """Return the class of a room's plant."""
     return resolve_name("heatlab.twin.plants.own:OwnRoom" if room.own_plant else PLANTS[room.plant])
@@ -249,6 +257,8 @@ class Room(Building):
         """Return the heater's electric power while on."""
         return self.heater(cooling).power_w(outdoor_c)
 
-    def noise_k(self, seed: int, time_s: int) -> float:
+    def noise_k(self, seed: int, time_s: int, number: int = 0) -> float:
         """Return the sensor's error at a step. Every controller of a run meets the same."""
+        if number:
+            return self.sensor_noise_k * sensor_normals(seed, time_s, np.array([number])).item()
         return self.sensor_noise_k * normal_at(seed, "sensor", time_s)

@@ -1,21 +1,24 @@
 """What stands around any model of a room or a home: sensors, gains, draws and the meter."""
 
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from heatlab.twin.core.arrays import Floats, Ints
+from heatlab.twin.core.arrays import Floats, Ints, one_or_each
 from heatlab.twin.core.layout import APPLIED, Signals
 from heatlab.twin.core.randomness import uniforms
 from heatlab.twin.core.time import DAY_S, STEP_S, STEPS_PER_DAY, Span, slot_of
 from heatlab.twin.data.inputs import Loaded
 from heatlab.twin.feeds.household import Use
 from heatlab.twin.feeds.weather import Weather
-from heatlab.twin.home.guard import Comfort
-from heatlab.twin.home.nameplate import own_setpoints_c
+from heatlab.twin.home.guard import Band, Comfort
+from heatlab.twin.home.nameplate import own_setpoints_c, week_by_preheat
 from heatlab.twin.home.network import reading_c
 from heatlab.twin.home.tariff import TariffTable
+from heatlab.twin.home.zones import Zone, weekly_gains_w
 from heatlab.twin.plants.base import InstrumentedPlant, State
 from heatlab.twin.plants.electric import ElectricSide
 from heatlab.twin.plants.home import HomeTable
@@ -53,6 +56,7 @@ class SimulatedRoom(InstrumentedPlant):
     ) -> None:
         """Start at the span's first step, or go on from what `state` once returned."""
         self._room, self._seed, self._home = room, span.seed, room.home(cooling)
+        self._number = span.home_number
         self._gain_w: Any = room.weekly_gain_w().tolist()
         further = self.layout.further
         self._at_start = further.select("measurement", over_step=False).names
@@ -84,7 +88,7 @@ class SimulatedRoom(InstrumentedPlant):
 
     def measured_c(self, time_s: int) -> Any:
         """Return what the sensor reads now, with the noise of the step at `time_s`."""
-        noise_k = self._room.noise_k(self._seed, time_s)
+        noise_k = self._room.noise_k(self._seed, time_s, self._number)
         read_c = reading_c(self.indoor_c, noise_k, self._room.sensor_resolution_k)
         return read_c if read_c.ndim else float(read_c)
 
@@ -100,8 +104,8 @@ class SimulatedRoom(InstrumentedPlant):
 class SimulatedHome(InstrumentedPlant):
     """A home of `[home]`, but for its heating. An action that is NaN is left to the unit.
 
-    With the numbers of several `homes`, it is that many copies whose signals are arrays. Each
-    has its own load, draws and sensor noise. A single home is number 0.
+    With the numbers of several `homes`, its signals are arrays. Each has its own load, draws and
+    sensor noise. They are copies of `home`, unless `each` has a table for each.
     """
 
     def __init__(
@@ -112,33 +116,43 @@ class SimulatedHome(InstrumentedPlant):
         tariff: TariffTable | None,
         electric: State | None,
         homes: Ints | None = None,
+        each: Sequence[HomeTable] = (),
     ) -> None:
         self.layout, self._seed, self._is_one = home.layout(tariff), span.seed, homes is None
-        self._homes = np.zeros(1, np.int64) if homes is None else homes
+        self._homes = np.array([span.home_number]) if homes is None else homes
+        self._each = each = each or [home] * len(self._homes)
         self._plate = plate = home.nameplate(comfort, tariff)
-        load, pv, most_w, count = home.load, home.pv, plate.connection_w, len(self._homes)
+        load, pv, most_w = home.load, home.pv, plate.connection_w
         battery, tank = None if home.gives("battery_w") else home.battery, home.tank
         if homes is None:
             self._electric = ElectricSide(load, pv, battery, span, most_w, electric)
         else:
+            loads, pvs, batteries = zip(*((h.load, h.pv, h.battery) for h in each), strict=True)
             self._electric = ElectricSide.of_many(
-                [load] * count, [pv] * count, [battery] * count, span, homes, most_w, electric
+                loads, pvs, batteries, span, homes, most_w, electric
             )
-        numbers = 0 if homes is None else homes
-        self._draws = Use.of_draws(tank.draw_kwh_day, tank.draws, span, numbers) if tank else None
+        numbers = span.home_number if homes is None else homes
+        kwh_day = [own.tank.draw_kwh_day if own.tank else 0 for own in each]
+        self._draws = Use.of_draws(kwh_day, tank.draws, span, numbers) if tank else None
         self._has_pv = pv is not None
         self._zones = list(zip(home.prefixes, home.zones.values(), strict=True))
-        # For each zone and step of the week: its gains, the unit's own setpoint, and `high_c`.
-        self._weeks = [
-            np.column_stack(
-                (zone.weekly_gain_w(), own_setpoints_c(b.low_c, b.high_c, hours), b.high_c)
-            ).tolist()
-            for (_, zone), b, hours in zip(
-                self._zones, home.bands(comfort).values(), plate.preheat_h, strict=True
-            )
-        ]
+        zones = [[own.zones[name] for own in each] for name in home.zones]
+        self._weeks = list(map(_week, zones, home.bands(comfort).values()))
+        self._noises_k = [one_or_each([zone.sensor_noise_k for zone in own]) for own in zones]
         self._read: tuple[int | None, Signals] = None, {}
         self._noise: tuple[int | None, list[Floats]] = None, []
+
+    def household(self, given: Mapping[str, Any]) -> dict[str, Floats]:
+        """Return the load, what PV can give and the draws: a row a step, and a column a home."""
+        start_s, shape = int(given["time_s"][0]), (len(given["time_s"]), len(self._homes))
+        has_tank = np.array([own.tank is not None for own in self._each])
+        series = {
+            "load_w": self._electric.load.over(start_s, shape[0]),
+            "pv_w": self._electric.sunshine.over(start_s, given["ghi_w_m2"], given["outdoor_c"]),
+            "draw_w": self._draws.over(start_s, shape[0]) if self._draws else np.zeros(shape[0]),
+        }
+        series = {name: np.full(shape, each.reshape(shape[0], -1)) for name, each in series.items()}
+        return series | {"draw_w": series["draw_w"] * has_tank}
 
     def _indoor_c(self, zone: int) -> Any:
         raise NotImplementedError
@@ -153,7 +167,7 @@ class SimulatedHome(InstrumentedPlant):
             read, noises = {}, self._noises(time_s - time_s % DAY_S)
             for z, (prefix, zone) in enumerate(self._zones):
                 indoor_c = self._indoor_c(z)
-                noise_k = zone.sensor_noise_k * self._out(noises[z][:, time_s % DAY_S // STEP_S])
+                noise_k = self._noises_k[z] * self._out(noises[z][time_s % DAY_S // STEP_S])
                 measured_c = reading_c(indoor_c, noise_k, zone.sensor_resolution_k)
                 read[prefix + "indoor_c"] = indoor_c
                 read[prefix + "measured_c"] = float(measured_c) if self._is_one else measured_c
@@ -161,9 +175,16 @@ class SimulatedHome(InstrumentedPlant):
         return self._read[1]
 
     def _noises(self, day_s: int) -> list[Floats]:
-        """Return each zone's standard normal draws, for each home and each step of a day."""
+        """Return each zone's standard normal draws, for each step of a day and each home."""
         if self._noise[0] != day_s:
             purposes = [prefix + "sensor" for prefix, _ in self._zones]
             shares = [uniforms(self._seed, p, day_s, self._homes, STEPS_PER_DAY) for p in purposes]
-            self._noise = day_s, list(ndtri(shares))
+            self._noise = day_s, [ndtri(each.T.copy()) for each in shares]
         return self._noise[1]
+
+
+def _week(zones: Sequence[Zone], band: Band) -> list[tuple[Any, ...]]:
+    """Return for each step of the week a zone's gains, the unit's own setpoint, and `high_c`."""
+    own_c = partial(own_setpoints_c, band.low_c, band.high_c)
+    columns = weekly_gains_w(zones), week_by_preheat(own_c, [zone.preheat_h() for zone in zones])
+    return list(zip(*columns, band.high_c.tolist(), strict=True))

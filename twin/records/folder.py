@@ -15,6 +15,7 @@ from heatlab.twin.core.log import scrubbed
 from heatlab.twin.core.time import STEP_S, iso
 from heatlab.twin.records.lines import read_json_lines
 from heatlab.twin.records.steps import read_steps
+from heatlab.twin.records.totals import read_homes
 
 FORMAT = 1
 _ALWAYS_THERE = {"inputs", "run_id", "start", "status", "steps_planned", "synthetic", "versions"}
@@ -76,6 +77,12 @@ class RunFolder:
     def events_path(self, name: str) -> Path:
         return self.path / name / "events.jsonl"
 
+    def homes_path(self, name: str) -> Path:
+        return self.path / name / "homes.csv"
+
+    def series(self, name: str) -> Path:
+        return self.path / name / "series"
+
     def checkpoints(self, name: str) -> Path:
         return self.path / name / "checkpoints"
 
@@ -101,6 +108,10 @@ class RunFolder:
     def steps(self, name: str) -> pd.DataFrame:
         """Return a controller's rows so far."""
         return read_steps(self.steps_path(name))
+
+    def homes(self, name: str) -> pd.DataFrame:
+        """Return the scores of each of a fleet's homes, as of its last checkpoint or its end."""
+        return read_homes(self.homes_path(name))
 
     def replans(self, name: str) -> list[dict[str, Any]]:
         """Return a controller's replans so far: `time`, `duration_s`, and daily a `policy_map`."""

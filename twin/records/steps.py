@@ -22,7 +22,7 @@ from heatlab.twin.records.quality import OK, SENSOR, words_of
 
 COLUMNS = ("time", *ROOM.names)
 _TYPES = {"switch": "int64", "words": "str"}
-_CELLS = {"switch": "[01]", "words": "[a-z+]+"}
+_CELLS = {"switch": r"\d+", "words": "[a-z+]+"}
 _METERED = ("grid_w", "load_w", "pv_w", "battery_w", "export_eur_mwh")  # in a home
 _NUMBER = r"-?\d+\.\d+"
 _ROW = re.compile(
@@ -54,7 +54,7 @@ def further_columns(columns: Sequence[str]) -> list[str]:
 
 def kind_of(cell: str) -> Kind:
     """Return the kind of a further signal, which shows in how its cells are written."""
-    return "switch" if cell in ("0", "1") else "level"
+    return "switch" if cell.isdigit() else "level"  # a fleet's switch is a count of homes
 
 
 def row_values(
@@ -117,6 +117,10 @@ def is_sound_row(line: bytes, time_s: int, layout: Layout = ROOM) -> bool:
         return False
     if row["time"] != iso(time_s).encode():
         return False
+    if max(map(int, row.group("requested", "applied"))) > (layout.homes or 1):
+        return False
+    if layout.homes:  # checksums vouch for its totals
+        return True
     power_w, price_eur_mwh, cost_eur = map(float, row.group("power_w", "price_eur_mwh", "cost_eur"))
     if "grid_w" not in layout.names and "meter_w" not in layout.names:
         return abs(cost_eur - energy_cost_eur(power_w, price_eur_mwh)) < 1e-6

@@ -1,4 +1,3 @@
-import json
 import math
 
 import numpy as np
@@ -8,6 +7,7 @@ from heatlab.twin.core.time import Span
 from heatlab.twin.feeds.household import Load, Pv
 from heatlab.twin.home.battery import Battery
 from heatlab.twin.plants.electric import ElectricSide
+from heatlab.twin.records.checkpoints import pack, unpack
 
 SPAN, NOON_S = Span(), 1_742_470_200
 DARK = {"ghi_w_m2": 0.0, "outdoor_c": 5.0, "power_w": 0.0}
@@ -91,7 +91,7 @@ def test_an_array_of_homes_goes_as_a_single_one_does_even_through_a_saved_state(
         flows = many.step(time_s, time_s, signals)
         assert {k: v[0] for k, v in flows.items()} == one.step(time_s, time_s, signals)
         assert flows["load_w"][1] == flows["battery_w"][1] == flows["pv_w"][2] == 0
-        state = json.loads(json.dumps(many.state()))
+        state = unpack(pack(many.state()))
 
 
 def test_self_consumption_over_rows_is_that_of_the_steps():

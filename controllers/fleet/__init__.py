@@ -1,0 +1,1 @@
+"""The controllers of a fleet: each home for itself, and coordinators."""
