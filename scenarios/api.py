@@ -201,7 +201,7 @@ def wire(
     out: str | Path | None = None,
     name: str = "heatlab",
 ) -> Any:
-    """Put a scenario's room or home, its controllers and its record into your own mosaik world.
+    """Put a scenario's room, home or fleet, with its controllers, into your own mosaik world.
 
     Once the world has run, the run folder has its scores and its report.
 
@@ -223,8 +223,8 @@ def wire(
     -------
     Wired
         For each controller, `inlets` has the entity that takes the inputs, and `outlets` the one
-        that gives every column of `steps.csv`. `until` is the end in the world's time, and `path`
-        the run folder.
+        that gives every column of `steps.csv`. A fleet's `meters` give each home's power, and its
+        `grids` the flow. `until` is the end in the world's time, and `path` the run folder.
 
     Examples
     --------

@@ -17,7 +17,7 @@ from heatlab.twin.core.user_code import shown
 from heatlab.twin.grid.flow import DivergedError, PowerFlow
 from heatlab.twin.grid.network import GridTable
 from heatlab.twin.records.checkpoints import as_text, pack
-from heatlab.twin.records.grid import LAYOUT, STEPS, WORST, append_flow, write_elements
+from heatlab.twin.records.grid import FLOWS, LAYOUT, WORST, append_flow, write_elements
 
 _MOST_HOMES = 20_000
 
@@ -46,8 +46,8 @@ class _Grid(Entity):
         self._worst = _state or {key: np.full(len(self._elements), np.nan) for key in WORST}
         self._folder = None if folder is None else Path(folder, name)
         if self._folder:
-            if (self._folder / STEPS).exists() and _state is None:
-                raise InputError(f"{self._folder / STEPS} already exists; choose another folder")
+            if (self._folder / FLOWS).exists() and _state is None:
+                raise InputError(f"{self._folder / FLOWS} already exists; choose another folder")
             self._folder.mkdir(parents=True, exist_ok=True)
 
     @staticmethod

@@ -108,7 +108,7 @@ class _Recorder(Entity):
     @staticmethod
     def ports(layout: Layout) -> Ports:
         columns = (signal.name for signal in layout.of_a_home if signal.role != "score")
-        states = ("replan", "room_state", "controller_state", "twin_state")
+        states = ("replan", "room_state", "controller_state", "twin_state", "grid_state")
         return Ports(
             (*columns, "extra_eur_mwh", "quality"),
             (),
@@ -146,6 +146,7 @@ class _Recorder(Entity):
             heater=heater,
             controller=controller and from_text(controller),
             twin=twin and from_text(twin),
+            grid=(grid := signals.get("grid_state")) and from_text(grid),
             **signals["room_state"],
         )
 

@@ -30,12 +30,13 @@ from heatlab.twin.core.user_code import file_and_class, file_sha256, is_custom
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.estimates import estimates_path, read_estimates
 from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.records.grid import FLOWS
 from heatlab.twin.records.lines import changed_files, json_line, surviving_lines
 from heatlab.twin.records.series import copy_parts
 from heatlab.twin.records.steps import header, is_sound_row
 
 _DEFAULT_PARENT = "runs"
-_HASHED = ("*.csv", "room.*", "plant.*", "fleet.*", "twin.toml")
+_HASHED = ("*.csv", "room.*", "plant.*", "fleet.*", "twin.toml", "network.json")
 _LIBRARIES = ("mosaik", "numpy", "scipy", "pandas", "scikit-learn", "numba")
 
 
@@ -264,6 +265,9 @@ class Start:
                 own = estimates.splitlines(keepends=True)[: self.step + 1]
                 estimates_path(target.path / name).write_bytes(b"".join(own))
                 read_estimates(target.path / name)  # any fault shows now, not at the run's end
+            if self.step and (flows := surviving_lines(source.path / name / FLOWS)):
+                own = flows.splitlines(keepends=True)[: self.step + 1]
+                (target.path / name / FLOWS).write_bytes(b"".join(own))
             copy_parts(source.series(name), target.series(name), states["time_s"])
             target.checkpoints(name).mkdir()
             for file in checkpoint_files(source.checkpoints(name)):

@@ -31,6 +31,8 @@ from heatlab.twin.feeds.household import MeterFile
 from heatlab.twin.feeds.prices import PriceFeed
 from heatlab.twin.feeds.series import sources_in, with_sources
 from heatlab.twin.feeds.weather import Archive, coming_weather
+from heatlab.twin.grid.flow import PowerFlow
+from heatlab.twin.grid.network import CREDIT
 from heatlab.twin.plants.energyplus import Idf
 from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.room import EnergyPlus, Room, plant_of
@@ -164,6 +166,7 @@ class Inputs:
     archive: Archive | None
     learned: dict[str, Checkpoint]  # for the controllers that start from a saved state
     meters: dict[str, Loaded] = field(default_factory=dict)  # a home's own files, by their keys
+    grid: dict[str, Any] | None = None  # the summary's account of its network
 
     @cached_property
     def feeder(self) -> Feeder | None:
@@ -205,9 +208,8 @@ class Inputs:
         if scenario.fleet:
             scenario.homes()  # which finds a bad row
         plant_provenance(scenario)  # which finds a file that is missing
-        return cls(
-            scenario, weather, prices, archive, learned, dict(zip(files, meters, strict=True))
-        )
+        metered = dict(zip(files, meters, strict=True))
+        return cls(scenario, weather, prices, archive, learned, metered, _tried_grid(scenario))
 
     def try_plant(self) -> None:
         """Start an own plant and the simulators, so that first faults come before any folder."""
@@ -261,6 +263,7 @@ class Inputs:
             | simulator_provenance(self.scenario)
             | _habits_provenance(self.scenario)
             | _fleet_provenance(self.scenario)
+            | ({"grid": self.grid} if self.grid else {})
         )
 
     def keep(self, folder: Path) -> Scenario:
@@ -295,6 +298,7 @@ class Inputs:
                 ),
                 "objective": scenario.objective.model_copy(update={"extra": extra}),
                 "controller": tables,
+                "grid": scenario.grid and scenario.grid.kept(folder, len(scenario.homes())),
             }
         )
 
@@ -398,6 +402,18 @@ def _fleet_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:
         return {"fleet.file": _account(fleet.file.name, digest)}
     digest = hashlib.sha256(f"{fleet.homes} {fleet.spread} {scenario.seed}".encode()).hexdigest()
     return {"fleet": _account("synthetic", digest) | {"synthetic": True}}
+
+
+def _tried_grid(scenario: Scenario) -> dict[str, Any] | None:
+    """Put the homes on their network, solve one flow, and return the summary's account of it."""
+    if (table := scenario.grid) is None:
+        return None
+    buses = scenario.homes().buses
+    notes = PowerFlow(table, len(buses), buses).notes()
+    digest = hashlib.sha256(table.document(len(buses))).hexdigest()
+    if table.file is None:
+        return _account("synthetic", digest) | {"synthetic": True, "credit": CREDIT}
+    return _account(table.file.name, digest, notes) | {"synthetic": table.synthetic}
 
 
 def _with_kept_homes(scenario: Scenario, folder: Path) -> Scenario:

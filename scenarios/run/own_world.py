@@ -40,6 +40,11 @@ class Wired:
         For each controller, the entity that takes the `inputs`.
     outlets : dict
         For each controller, the entity that gives each column of its `steps.csv`.
+    meters : dict
+        For each controller, the entity that gives `power_w` and a home's `grid_w`. A fleet's are
+        arrays over its homes, where its outlet has their sum.
+    grids : dict
+        For each controller, the entity of the scenario's `[grid]`, if it has one.
     until : int
         The scenario's end in the world's time, for `world.run`.
     path : pathlib.Path
@@ -50,6 +55,8 @@ class Wired:
     outlets: dict[str, Entity]
     until: int
     path: Path
+    meters: dict[str, Entity]
+    grids: dict[str, Entity]
 
 
 def wire(
@@ -88,8 +95,11 @@ def wire(
             for signal, givers in sources.items():
                 for giver, attr in givers:
                     world.connect(giver, entity, (attr, signal))
-        outlets = {each: own["Recorder"] for each, own in boxes.items()}
-        return Wired(inlets, outlets, kept.steps * ticks, folder.path)
+        outlets, meters, grids = (
+            {each: own[model] for each, own in boxes.items() if model in own}
+            for model in ("Recorder", "Heater", "Grid")
+        )
+        return Wired(inlets, outlets, kept.steps * ticks, folder.path, meters, grids)
 
     if isinstance(world, AsyncWorld):
         return wiring()

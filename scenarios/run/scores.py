@@ -19,6 +19,7 @@ from heatlab.twin.home.heat_pump import capacity_w, frost_share
 from heatlab.twin.home.tariff import Bill, energy_kwh, is_start, too_cold_kh, too_warm_kh
 from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.records.grid import grid_scores
 from heatlab.twin.records.quality import SHADOW, STOP, has
 from heatlab.twin.records.steps import paired, times_s_of
 
@@ -358,7 +359,10 @@ def score_run(folder: RunFolder, steps: dict[str, pd.DataFrame]) -> dict[str, di
     homes = {name: folder.homes(name) for name in steps if folder.homes_path(name).is_file()}
     scored = compared_scores(steps, types, stored_scenario(folder) if is_home else None, homes)
     return {
-        name: entries[name] | scores | {"replan_s": _mean_replan_s(folder, name)}
+        name: entries[name]
+        | scores
+        | grid_scores(folder.path / name, steps[name]["time"])
+        | {"replan_s": _mean_replan_s(folder, name)}
         for name, scores in scored.items()
     }
 

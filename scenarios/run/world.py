@@ -24,6 +24,7 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.simulators.base import BUNDLE, Now, Ports, StepSimulator
 from heatlab.simulators.controller import ControllerSimulator, Host
 from heatlab.simulators.feeds import Arriving, ForecastSimulator, PriceSimulator, WeatherSimulator
+from heatlab.simulators.grid import GridSimulator
 from heatlab.simulators.guard import BackupSimulator
 from heatlab.simulators.plant import HeaterSimulator, RoomSimulator
 from heatlab.simulators.recorder import HEATER_OFF, FleetFiles, Record, RecorderSimulator
@@ -45,7 +46,7 @@ from heatlab.twin.records.series import SeriesWriter
 # In the order of a step. What a box takes from one after it arrives a step later.
 _BOXES: tuple[type[StepSimulator], ...] = (
     *(WeatherSimulator, ForecastSimulator, PriceSimulator, RoomSimulator, ControllerSimulator),
-    *(BackupSimulator, TwinSimulator, HeaterSimulator, RecorderSimulator),
+    *(BackupSimulator, TwinSimulator, HeaterSimulator, GridSimulator, RecorderSimulator),
 )
 SIMULATORS = {box.model: f"{box.__module__}:{box.__name__}" for box in _BOXES}
 _ONLY_WITH_FAULTS = ("valid", "late_news", "quality", "shown")  # each link costs time
@@ -186,6 +187,9 @@ async def add_boxes(
             series = SeriesWriter(run.series(name), rig.layout, scenario.fleet.kept())
             kept["_fleet"] = FleetFiles(tally, series, run.homes_path(name))
         own["Recorder"] = await create("Recorder", "objective", **place, **kept)
+        if scenario.grid:  # a fork counts from its own start
+            worst, buses = states.get("grid") if start.step else None, scenario.homes().buses
+            own["Grid"] = await create("Grid", "grid", **place, buses=buses, _state=worst)
         if scenario.twin.follow:
             followed: dict[str, Any] = {"_state": states.get("twin"), "_followed": parts.followed}
             own["Twin"] = await create("Twin", "comfort", **place, **followed)

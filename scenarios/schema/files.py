@@ -3,6 +3,7 @@
 import copy
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from itertools import starmap
 from os import PathLike
 from pathlib import Path
@@ -26,6 +27,7 @@ from heatlab.twin.core.user_code import file_and_class, is_custom
 from heatlab.twin.data.frames import as_file, is_frame
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.estimation.twin_file import with_twin
+from heatlab.twin.grid.network import has_library
 from heatlab.twin.plants.base import Plant
 from heatlab.twin.plants.declaration import with_declaration
 from heatlab.twin.plants.roster import rows_in
@@ -34,6 +36,7 @@ from heatlab.twin.records.folder import RecorderFolder, RunFolder
 _ALWAYS_TEXT = ("title", "file", "state", "sheet", "org", "bucket")
 _OTHER_HOMES = {"fleet.file": ("homes", "spread", "sheet", "decimal"), "fleet.spread": ("file",)}
 BUNDLED = Path(bundled.__file__).parent
+_say_once = cache(say)  # a study loads its scenario for each case
 
 
 Named = str | Path | Mapping[str, Any]
@@ -78,6 +81,8 @@ def load_scenario(
         keys = keys if is_stored else with_declaration(keys, folder)
         if not prefix and keys.get("simulator") and keys.get("report") == values.get("report"):
             keys = _without_experiments(keys)
+        if not prefix and "grid" in keys and not any(k.split(".")[0] == "grid" for k in changes):
+            keys = _without_a_grid_in_vain(keys)
         scenario = parse(Scenario, keys, folder=folder)
         scenario = scenario.placed_at(**scenario.weather.place())  # stored weather has no place
         scenario, listed = _with_its_size(scenario), scenario.controllers
@@ -144,6 +149,18 @@ def _without_experiments(keys: Mapping[str, Any]) -> dict[str, Any]:
     if keys.get("report", {}).get("paper"):
         say("note: the paper's experiments are left out, as they take no extra simulators")
     return {key: value for key, value in keys.items() if key != "report"}
+
+
+def _without_a_grid_in_vain(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Leave out a bundled scenario's grid if it has no fleet to carry, or lacks its extra."""
+    if "fleet" in keys and has_library():
+        return dict(keys)
+    if "fleet" in keys:
+        _say_once(
+            "note: the grid is left out, as it needs the extra 'grid'. "
+            'In a clone of heatlab, run: pip install ".[grid]"'
+        )
+    return {key: value for key, value in keys.items() if key != "grid"}
 
 
 def _without_optimum(

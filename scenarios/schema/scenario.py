@@ -41,6 +41,7 @@ from heatlab.twin.feeds.feeder import Feeder
 from heatlab.twin.feeds.prices import ObjectiveTable, Prices
 from heatlab.twin.feeds.series import is_named
 from heatlab.twin.feeds.weather import Weather
+from heatlab.twin.grid.network import GridTable
 from heatlab.twin.home.guard import Backup, Band, Comfort, Guard
 from heatlab.twin.home.tariff import Tariff, TariffTable
 from heatlab.twin.live.home_supervisor import check_for_home
@@ -110,6 +111,7 @@ class Scenario(Span):
     room: Room = Field(default_factory=Room)
     home: HomeTable | None = None
     fleet: FleetTable | None = None
+    grid: GridTable | None = None
     comfort: Comfort = Field(default_factory=Comfort)
     weather: Weather = Field(default_factory=Weather)
     prices: Prices = Field(default_factory=Prices)
@@ -129,6 +131,8 @@ class Scenario(Span):
 
     @model_validator(mode="after")
     def _asks_only_what_a_fleet_has(self) -> Self:
+        if self.fleet is None and self.grid is not None:
+            raise ValueError("grid: a [grid] carries a [fleet]; add one, as with fleet.homes = 20")
         if self.fleet is None:
             return self
         plant = "home.plant" if self.home else "room.plant"
@@ -224,7 +228,9 @@ class Scenario(Span):
     def alone(self, number: int) -> Self:
         """Return one of its fleet's homes without the others. An `Episode` gives the same rows."""
         kind = "home" if self.home else "room"
-        alone = self.model_copy(update={"fleet": None, kind: self.homes().tables[number]})
+        alone = self.model_copy(
+            update={"fleet": None, "grid": None, kind: self.homes().tables[number]}
+        )
         alone._home_number = number
         return alone
 

@@ -76,7 +76,7 @@ class PowerFlow:
             raise DivergedError(
                 f"{self.network.title}: the power flow does not converge with "
                 f"{homes_w.sum() / 1e3:,.1f} kW from the homes and "
-                f"{self.background_w / 1e3:,.1f} kW from its own loads and generators; "
+                f"{self._others_w / 1e3:,.1f} kW from its own loads and generators; "
                 f"it is too weak for that, or an impedance is wrong"
             ) from None
         branches = [(name, found[name]) for name in self._branches]
@@ -87,6 +87,18 @@ class PowerFlow:
             losses_w,
             float(found["source"]["p"].sum()),
         )
+
+    def notes(self) -> list[str]:
+        """Return what a user should know of how the homes met the network."""
+        most = np.bincount(self.home_rows).max()
+        others = (
+            f"{self._others:,} of its loads and generators have no home in their place, and draw "
+            f"a steady {self._others_w / 1e3:,.1f} kW; grid.background_share scales that"
+        )
+        return [
+            *[f"up to {most:,} homes share a bus"] * int(most > 1),
+            *[others] * bool(self._others_w),
+        ]
 
     def elements(self) -> pd.DataFrame:
         """Return a row for each bus and then each branch, in the order of a `Flow`."""
@@ -191,14 +203,14 @@ class PowerFlow:
     def _with_homes(self, replaced: Ints) -> dict[str, np.ndarray]:
         """Return the network with a load for each home, and the others at their share."""
         arrays, live = dict(self.network.arrays), self._nodes["id"][self._is_live]
-        self.background_w, self.others = 0.0, 0
+        self._others_w, self._others = 0.0, 0
         for name in (name for name in LOADS + GENERATORS if name in arrays):
             arrays[name] = kept = arrays[name][~np.isin(arrays[name]["id"], replaced)]
             for power in ("p_specified", "q_specified"):
                 kept[power] *= self._table.background_share
             active = kept["p_specified"][(kept["status"] == 1) & np.isin(kept["node"], live)]
-            self.background_w += float(active.sum()) * (1 if name in LOADS else -1)
-            self.others += len(active)
+            self._others_w += float(active.sum()) * (1 if name in LOADS else -1)
+            self._others += len(active)
         homes = self._pgm.initialize_array("input", "sym_load", len(self.places))
         ids = np.setdiff1d(
             np.arange(len(self.network.elements) + len(homes)), [*self.network.elements]

@@ -98,6 +98,7 @@ class Checkpoint:
     heater: dict[str, Any]  # what it did in the step before, and the tariff's state
     controller: dict[str, Any] | None  # None if it cannot save its state
     twin: dict[str, Any] | None = None  # the follower's, if the run has one
+    grid: dict[str, Any] | None = None  # each element's worst so far, if the run has a grid
     checksums: dict[str, list[int]] | None = None  # of the records so far, if they were taken
 
     def write(self, folder: Path) -> Path:

@@ -10,11 +10,12 @@ import pandas as pd
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.files import append_whole, write_atomically
 from heatlab.twin.core.layout import Layout, Signal, Signals
+from heatlab.twin.core.text import as_cell
 from heatlab.twin.core.time import STEPS_PER_HOUR
 from heatlab.twin.records.lines import whole_lines
 from heatlab.twin.records.steps import format_row, header
 
-STEPS, ELEMENTS = "grid.csv", "grid_elements.csv"
+FLOWS, ELEMENTS = "grid.csv", "grid_elements.csv"
 VOLTAGE_BAND_PU = 0.9, 1.1  # EN 50160
 LAYOUT = Layout(
     (
@@ -39,13 +40,13 @@ def label(kind: str, number: int, name: str) -> str:
 
 def append_flow(folder: Path, time_s: int, values: Signals) -> None:
     """Add a step's row to a controller's folder."""
-    path, row = folder / STEPS, format_row(time_s, values, LAYOUT)
+    path, row = folder / FLOWS, format_row(time_s, values, LAYOUT)
     append_whole(path, (row if path.exists() else header(LAYOUT) + row).encode())
 
 
 def read_flows(folder: Path) -> pd.DataFrame:
     """Return the rows so far, which are none without a grid."""
-    path = folder / STEPS
+    path = folder / FLOWS
     content = (whole_lines(path) if path.exists() else b"") or header(LAYOUT).encode()
     try:
         rows = pd.read_csv(io.BytesIO(content), dtype=dict.fromkeys(LAYOUT.names, float))
@@ -58,8 +59,7 @@ def read_flows(folder: Path) -> pd.DataFrame:
 def write_elements(folder: Path, elements: pd.DataFrame) -> None:
     """Replace the table of buses and branches."""
     table = elements.reindex(columns=_COLUMNS).astype(dict.fromkeys(_WHOLE, "Int64"))
-    # The apostrophe keeps a spreadsheet from taking a name for a formula.
-    table["name"] = table["name"].str.replace(r"^(?=[-=+@'])", "'", regex=True)
+    table["name"] = table["name"].map(as_cell)
     write_atomically(folder / ELEMENTS, table.to_csv(index=False).encode(errors="replace"))
 
 
@@ -74,13 +74,17 @@ def read_elements(folder: Path) -> pd.DataFrame:
         table = pd.read_csv(
             io.BytesIO(content), dtype=types, keep_default_na=False, na_values=empty
         )
-        return table[_COLUMNS].assign(name=table["name"].str.removeprefix("'"))
+        return table[_COLUMNS].assign(
+            name=table["name"].str.replace("^'(?=[-=+@])", "", regex=True)
+        )
     except (KeyError, ValueError) as error:
         raise InputError(f"{path}: not the grid as heatlab wrote it ({error})") from None
 
 
 def grid_scores(folder: Path, times: pd.Series) -> dict[str, Any]:
     """Return the scores of these steps as JSON values, or none without a grid."""
+    if not (folder / FLOWS).exists():
+        return {}
     rows, elements = read_flows(folder), read_elements(folder)
     if (rows := rows[rows["time"].isin(times)]).empty:
         return {}

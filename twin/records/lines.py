@@ -11,7 +11,7 @@ from typing import Any
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import iso
 
-_GROWING = ("steps.csv", "replans.jsonl", "events.jsonl", "twin.csv")
+_GROWING = ("steps.csv", "replans.jsonl", "events.jsonl", "twin.csv", "grid.csv")
 _TIME = re.compile(rb"\d{4}-\d\d-\d\dT[\d:]{8}Z")
 
 
