@@ -15,6 +15,7 @@ from heatlab.scenarios.study.design import Range, Study
 from heatlab.twin.core.settings import Settings, table_of
 from heatlab.twin.core.time import Period
 from heatlab.twin.data.source import DataSource, PriceSource, WeatherSource
+from heatlab.twin.devices.controls import ControlTable
 from heatlab.twin.devices.driver import HeaterTable, LinkTable, SensorTable
 from heatlab.twin.devices.settings import PROTOCOLS, driver_of
 from heatlab.twin.plants.energyplus import IdfModel
@@ -24,6 +25,7 @@ PAGE = Path(__file__).with_suffix(".md")
 SOURCES = {PriceSource: "price data", WeatherSource: "weather data"}
 SHARED = SOURCES | {DataSource: "data", Period: "periods"}
 DEVICES = {LinkTable: "link", SensorTable: "sensor", HeaterTable: "heater"}
+DEVICES |= {ControlTable: "control"}
 IDF_KEYS = {key: field for key, field in IdfModel.model_fields.items() if field.description}
 OPENING = """# Scenario keys
 
@@ -54,7 +56,7 @@ def devices() -> Iterator[str]:
     for base, name in DEVICES.items():
         yield f"## {name.title()}s\n\n{base.__doc__}\n\n{rows(base.model_fields)}"
         for protocol in PROTOCOLS:
-            fields = getattr(driver_of(protocol), f"{name}_table").model_fields
+            fields = (getattr(driver_of(protocol), f"{name}_table") or base).model_fields
             own = {key: field for key, field in fields.items() if key not in base.model_fields}
             yield f"With `{protocol}`:\n\n{rows(own)}"
 

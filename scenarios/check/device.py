@@ -17,7 +17,7 @@ from heatlab.scenarios.schema.files import find, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.user_code import is_custom
-from heatlab.twin.devices.driver import KINDS, SENSORS, SETPOINT_TOLERANCE_K, HeaterState, Reading
+from heatlab.twin.devices.driver import SENSORS, SETPOINT_TOLERANCE_K, HeaterState, Reading
 from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.own import OwnHeater, OwnLink
 from heatlab.twin.live.claims import claimed, identities
@@ -49,7 +49,7 @@ def check_device(
         finding(
             f"reads the {role} sensor, in {SENSORS[role].unit}", partial(_plausible, role, read)
         )
-        for role in KINDS
+        for role in SENSORS
         if (read := getattr(readings, role))
     ]
     for name, heater in heaters.items():

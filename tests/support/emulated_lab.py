@@ -3,6 +3,8 @@
 import time
 from contextlib import contextmanager
 
+from homes_plant import COMFORT, home_of
+
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import Span
 from heatlab.twin.devices.hardware import Hardware
@@ -23,6 +25,21 @@ def emulated(emulation=None, room=None, comfort=None, outdoor_c=0.0, state=None)
         Hardware(lab.devices(), comfort.cooling, lab.now_s) as hardware,
     ):
         lab.announce()
+        yield lab, hardware
+
+
+@contextmanager
+def emulated_home(emulation=None, changes=None, state=None):
+    """Likewise for the reference home with PV, load and a battery. Its hardware may command."""
+    home = home_of({"pv": {"peak_w": 5000}, "load": {}, "battery": {}} | (changes or {}))
+    tables = parse(Emulation, emulation or {}), home, COMFORT, Span()
+    with (
+        EmulatedLab(*tables, lambda _: (2.0, 300.0), state) as lab,
+        Hardware(lab.devices(), now_s=lab.now_s, home=home.nameplate(COMFORT)) as hardware,
+    ):
+        lab.announce()
+        lab.home = home
+        hardware.allow_commands()
         yield lab, hardware
 
 

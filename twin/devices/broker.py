@@ -36,7 +36,7 @@ class Session:
         will: tuple[str, str, bool] | None = None,
         client_id: str = "",
     ) -> None:
-        self._link, self._topics, self._will, self._client_id = link, topics, will, client_id
+        self._link, self._topics, self.will, self._client_id = link, topics, will, client_id
         self._on_message, self._on_connect = on_message, on_connect
         self._password = secret(link.password_env, "password_env") if link.password_env else None
         self._tls = tls_context(link.ca_file) if link.tls else None
@@ -96,8 +96,8 @@ class Session:
             client.username_pw_set(self._link.username, self._password)
         if self._tls:
             client.tls_set_context(self._tls)
-        if self._will:
-            client.will_set(self._will[0], self._will[1], qos=1, retain=self._will[2])
+        if self.will:
+            client.will_set(self.will[0], self.will[1], qos=1, retain=self.will[2])
         client.on_message = self._hear
         if self._connection:
             self._connection.end(politely=False)

@@ -9,8 +9,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -19,8 +18,6 @@ from pydantic import Field, SerializeAsAny, model_validator
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.layout import ROOM
 from heatlab.twin.core.settings import Settings, matching
-from heatlab.twin.data.quantities import Kind
-from heatlab.twin.data.units import Unit, is_multiple, unit_in
 from heatlab.twin.home.guard import MinimumTime
 
 SENSORS = {
@@ -29,13 +26,11 @@ SENSORS = {
     "irradiance": ROOM["ghi_w_m2"],
     "power": ROOM["power_w"],
 }
-"""The signal that each of a lab's sensors gives, with its unit and its plausible bounds."""
-_KIND_OF_UNIT: dict[str, Kind] = {"°C": "temperature", "W/m²": "irradiance", "W": "power"}
-KINDS = {role: _KIND_OF_UNIT[signal.unit] for role, signal in SENSORS.items()}
-_USUAL = {"temperature": "°C or °F", "irradiance": "W/m²", "power": "W or kW"}
+"""The signal that each of a room's sensors gives. A home's others are named as their signals."""
 
 SETPOINT_TOLERANCE_K = 0.3  # a unit that counts whole °F is off by up to 0.28 K
 WATCHDOG_S = 900  # three steps, so that a restart of heatlab does not set it off
+_POSITIONS = {"on": True, "true": True, "1": True, "off": False, "false": False, "0": False}
 
 
 Host = Annotated[
@@ -48,6 +43,7 @@ Host = Annotated[
 Port = Annotated[int, Field(ge=1, le=65535)]
 Setpoint = Annotated[float, Field(ge=5, le=40)]
 HeaterKind = Literal["relay", "heat-pump"]
+Raw = bool | float | int | str  # as a device takes it: a relay's position, a number, an option
 
 
 class LinkTable(Settings):
@@ -79,7 +75,9 @@ class SensorTable(Settings):
     """The name of its link."""
     unit: str | None = Field(default=None, max_length=20)
     """The unit of its values, such as `°F` or `kW`, if the device states none.
-    The default is °C, W or W/m²."""
+    The default is its signal's. A home's meter may count `kWh` or `Wh`."""
+    invert: bool = False
+    """It has the other sign, as a meter has that counts export as positive."""
 
 
 class HeaterTable(Settings):
@@ -215,7 +213,7 @@ class SetUpError(DeviceError):
 
 
 class FailSafeError(SetUpError):
-    """A relay's fail-safe is not in place."""
+    """A relay's or a control's fail-safe is not in place."""
 
 
 @dataclass(frozen=True)
@@ -233,13 +231,33 @@ class Answer:
     """A fail-safe may have acted since the last answer."""
 
 
+@dataclass(frozen=True)
+class Held(Answer):
+    """What a point of a home's control holds, and what it takes, in the device's own numbers."""
+
+    least: float = -math.inf
+    most: float = math.inf
+    step: float = 0
+    origin: float = 0
+    """Where its steps count from."""
+    rounding: float = 0
+    """How far `value` may be from what it was sent."""
+    options: tuple[str, ...] = ()
+    is_temperature: bool = False
+    """In °F, even an offset then counts from 32."""
+
+
 class Driver(ABC):
     """One link. Calls come one at a time, and raise DeviceError. Only the commands may send."""
 
     link_table: ClassVar[type[LinkTable]]
     sensor_table: ClassVar[type[SensorTable]]
     heater_table: ClassVar[type[HeaterTable]]
+    control_table: ClassVar[Any] = None
+    """A `ControlTable`, if it can bind a home's actions. It then has the methods for points."""
 
+    lag_s: ClassVar[float] = 2
+    """How long to wait for a point to show what it was sent, where that must be seen."""
     deadline_s = math.inf
     """When the caller stops waiting, on the monotonic clock."""
 
@@ -286,6 +304,30 @@ class Driver(ABC):
     def beat(self, heater: Any) -> None:  # noqa: B027
         """Tell a relay's fail-safes that heatlab still holds it."""
 
+    def catch_up(self) -> None:
+        """Get ready to read the points of a control that is about to be commanded."""
+        self.refresh()
+
+    def read_point(self, control: Any, point: Any) -> Held:
+        raise NotImplementedError
+
+    def write_point(self, control: Any, point: Any, raw: Raw, timer_s: int) -> None:
+        """Send a value, which the device is to drop after `timer_s` unless that is 0."""
+        raise NotImplementedError
+
+    def arm(self, control: Any, rest: Sequence[tuple[str, Raw]]) -> None:  # noqa: B027
+        """Give a sign of life. Without another, the points of these roles get these values."""
+
+    def let_go(self, control: Any, is_at_rest: bool) -> None:  # noqa: B027
+        """Disarm a control's fail-safes if it is at rest, and else leave it to them."""
+
+    def check_control(self, control: Any) -> None:  # noqa: B027
+        """Raise SetUpError if its fail-safe is not in place. This only reads."""
+
+    def was_interrupted(self, control: Any) -> bool:
+        """Tell whether a fail-safe may have acted since the last call."""
+        return False
+
     def save_state(self) -> dict[str, Any]:
         """Return what has to outlast a restart, as JSON values. Any thread may call this."""
         return {}
@@ -320,6 +362,14 @@ def number(value: object) -> float:
             if math.isfinite(result := float(value)):
                 return result
     raise DeviceError(f"{repr(value)[:40]} is no number", alive=None)
+
+
+def position(value: object) -> bool:
+    """Return whether a relay says that it is closed."""
+    on = _POSITIONS.get(str(value).strip().lower())
+    if on is None:
+        raise DeviceError(f"{repr(value)[:40]} is neither on nor off", alive=None)
+    return on
 
 
 def tls_context(ca_file: Path | None) -> ssl.SSLContext:
@@ -359,7 +409,7 @@ class Report:
 
 @dataclass(frozen=True)
 class Reading(Report):
-    """A sensor's value in °C, W or W/m². It is finite or None, but need not be plausible."""
+    """A sensor's value in its signal's unit. It is finite or None, but need not be plausible."""
 
     value: float | None = None
 
@@ -380,6 +430,38 @@ class HeaterState(Report):
 
 
 @dataclass(frozen=True)
+class ControlState(Report):
+    """What a home's control holds, and what it takes, in its action's unit."""
+
+    value: float | None = None
+    """NaN if the device is in its own mode; None if that is unknown, or it is `foreign`."""
+    foreign: bool = False
+    """It is in a mode or state that its table does not name."""
+    interrupted: bool = False
+    """A fail-safe may have acted since the last reading."""
+    least: float = -math.inf
+    most: float = math.inf
+    step: float = 0
+    origin: float = 0
+    rounding: float = 0
+
+    def nearest(self, value: float) -> float:
+        """Return what the device would hold if it were asked for this."""
+        value = min(max(value, self.least), self.most)
+        if not self.step or math.isnan(value):
+            return value
+        steps = round((value - self.origin) / self.step)
+        near = (round(self.origin + (steps + n) * self.step, 9) for n in (0, -1, 1))
+        return next((float(each) for each in near if self.least <= each <= self.most), value)
+
+    def holds(self, value: float) -> bool:
+        """Tell whether it shows what it would after being asked for this."""
+        if self.value is None or math.isnan(value):
+            return self.value is not None and math.isnan(self.value)
+        return min(abs(self.value - each) for each in (value, self.nearest(value))) <= self.rounding
+
+
+@dataclass(frozen=True)
 class Readings:
     """Every device at one moment. A sensor that the lab lacks is None."""
 
@@ -388,12 +470,6 @@ class Readings:
     outdoor: Reading | None = None
     irradiance: Reading | None = None
     power: Reading | None = None
-
-
-@lru_cache(maxsize=64)
-def unit_of(text: str, kind: Kind) -> Unit:
-    """Return the unit that a text names. An amount of energy is no reading of a moment."""
-    unit = unit_in(text, kind)
-    if unit is None or unit.is_energy or is_multiple(text, kind):
-        raise ValueError(f"{text[:20]!r} is no unit of {kind}, such as {_USUAL[kind]}")
-    return unit
+    signals: dict[str, Reading] = field(default_factory=dict)
+    """Every sensor, by the name of its signal."""
+    controls: dict[str, ControlState] = field(default_factory=dict)

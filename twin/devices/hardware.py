@@ -6,16 +6,15 @@ import time
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
-
-import numpy as np
+from typing import Any, Self, TypeVar
 
 from heatlab.twin.core.errors import InputError
-from heatlab.twin.data.quantities import Kind
+from heatlab.twin.core.settings import suggestion
+from heatlab.twin.devices.controls import Control
 from heatlab.twin.devices.driver import (
-    KINDS,
+    SENSORS,
     SETPOINT_TOLERANCE_K,
-    Answer,
+    ControlState,
     DeviceError,
     Driver,
     HeaterState,
@@ -23,16 +22,17 @@ from heatlab.twin.devices.driver import (
     LinkError,
     Reading,
     Readings,
-    SensorTable,
     SetUpError,
-    number,
-    unit_of,
+    position,
 )
+from heatlab.twin.devices.meters import OUTFLOWS, Meter, converted, net, unit_stated
 from heatlab.twin.devices.settings import Devices, driver_of
+from heatlab.twin.home.nameplate import Nameplate
 
 _JUST_NOW_S = 10
 _WAITS_IN_A_CALL = 3
-_POSITIONS = {"on": True, "true": True, "1": True, "off": False, "false": False, "0": False}
+_UNBOUND = Reading(problem="the lab has no such sensor")
+StateT = TypeVar("StateT", HeaterState, ControlState)
 
 
 class _Caller:
@@ -92,6 +92,7 @@ class Hardware:
 
     Ages are in the seconds of `now_s`. `table` is where the user wrote the devices' tables.
     `state` is what `save_state` gave before a restart, and `wall_s` tells how long ago that was.
+    A `home` has controls in place of heaters.
     """
 
     def __init__(
@@ -102,22 +103,30 @@ class Hardware:
         table: str = "live",
         state: dict[str, Any] | None = None,
         wall_s: Callable[[], float] = time.time,
+        home: Nameplate | None = None,
     ) -> None:
         self._now_s, self._wall_s, saved = now_s, wall_s, state or {}
         away_s = wall_s() - saved.get("wall_s", math.inf)
         self._heaters, self._mode = devices.heaters, "cool" if cooling else "heat"
-        _check(devices, self._mode, table)
-        # A sensor is known by its role, and by the heater that it meters.
-        sensors = {(role, ""): getattr(devices.sensors, role) for role in KINDS}
-        sensors |= {("power", name): heater.power for name, heater in self._heaters.items()}
-        self._sensors: dict[tuple[str, str], SensorTable] = {k: s for k, s in sensors.items() if s}
+        if home is None:
+            _check_room(devices, self._mode, table)
+        else:
+            _check_home(devices, home, table)
+        # A sensor is known by its signal, and by the heater that it meters.
+        sensors = {(signal, ""): each for signal, each in devices.sensors.bound().items()}
+        sensors |= {("power_w", n): each.power for n, each in self._heaters.items() if each.power}
+        capacity_kwh = home.battery.capacity_kwh if home and home.battery else math.nan
+        self._meters = {
+            key: Meter(key[0], sensor, now_s, home is not None, capacity_kwh)
+            for key, sensor in sensors.items()
+        }
         self._commanding = False
         self._handed_back: set[str] = set()  # and not commanded since
         self._stopped: set[str] = set()  # likewise
         self._unread: set[str] = set()
         self._switched_s: dict[str, float] = {}  # a command to a relay is a sign of life too
         self._callers: dict[str, _Caller] = {}
-        every: list[SensorTable | HeaterTable] = [*self._sensors.values(), *self._heaters.values()]
+        every: list[Any] = [*sensors.values(), *devices.commanded.values()]
         for name, link in devices.links.items():
             if own := [device for device in every if device.link == name]:
                 try:
@@ -127,6 +136,11 @@ class Hardware:
                 own_state = saved.get("links", {}).get(name, {})
                 driver.load_state(own_state, away_s if away_s >= 0 else None)
                 self._callers[name] = _Caller(driver, link.timeout_s)
+        sent = saved.get("sent", {})
+        self._controls = {
+            name: Control(name, each, self._callers[each.link].driver, now_s, sent.get(name))
+            for name, each in devices.controls.items()
+        }
         # Subscriptions begin now, so that the first reading finds what was published since.
         for wait in [each.start({"": each.driver.refresh}) for each in self._callers.values()]:
             wait()
@@ -141,29 +155,68 @@ class Hardware:
         """Read every device, the links side by side. What fails is reported in its reading."""
         waits = [caller.start(self._round(name)) for name, caller in self._callers.items()]
         results = {key: result for wait in waits for key, result in wait().items()}
-        readings = {key: _or_missing(results[key]) for key in self._sensors}
+        readings = {key: _or_missing(results[key]) for key in self._meters}
         heaters = {
             name: replace(
-                self._state_of(name, results["heater", name]),
-                power=readings.pop(("power", name), None),
+                self._state_of(name, results["heater", name], HeaterState),
+                power=readings.pop(("power_w", name), None),
             )
             for name in self._heaters
         }
-        return Readings(heaters=heaters, **{role: each for (role, _), each in readings.items()})
+        signals = {signal: each for (signal, _), each in readings.items()}
+        for outflow, inflow in OUTFLOWS.items():
+            if outflow in signals:
+                signals[inflow] = net(signals[inflow], signals.pop(outflow))
+        roles = {role: signals[each.name] for role, each in SENSORS.items() if each.name in signals}
+        controls = {
+            name: self._state_of(name, results["control", name], ControlState)
+            for name in self._controls
+        }
+        indoor = roles.pop("indoor", _UNBOUND)
+        return Readings(indoor, heaters, **roles, signals=signals, controls=controls)
 
     def unready(self) -> dict[str, SetUpError]:
-        """Ask each heater that can be reached whether it could be commanded safely."""
+        """Ask each heater or control that can be reached whether it could be commanded safely."""
         faults = {}
         for name, heater in self._heaters.items():
             caller = self._callers[heater.link]
             check = partial(caller.driver.check_heater, heater, self._mode)
             if isinstance(fault := caller.start({name: check})()[name], SetUpError):
                 faults[name] = fault
+        for name, control in self._controls.items():
+            caller = self._callers[control.table.link]
+            if isinstance(fault := caller.start({name: control.check})()[name], SetUpError):
+                faults[name] = fault
         return faults
 
     def allow_commands(self) -> None:
         """Leave shadow mode."""
         self._commanding = True
+
+    def forbid_commands(self) -> None:
+        """Go back to shadow mode. A control that was not released is left to its fail-safe."""
+        self._commanding = False
+
+    def write(self, action: str, value: float, found: float) -> str:
+        """Arm a control's fail-safe to restore `found`, and set it. Return why that failed, or "".
+
+        NaN releases it. A setting in flash is written only if it does not hold the value.
+        """
+        if math.isnan(value):
+            return self.release(action, found)
+        return self._steer(action, lambda control: control.write(float(value), float(found)))
+
+    def renew(self, action: str) -> str:
+        """Give a sign of life for a control's last `write`. This never writes flash."""
+        return self._steer(action, Control.renew)
+
+    def release(self, action: str, found: float) -> str:
+        """Put back what was found, or the device's own mode, and then disarm the fail-safe."""
+        return self._steer(action, lambda control: control.release(float(found)))
+
+    def disarm(self, action: str) -> str:
+        """Leave a control as it is, for good: somebody has set it by hand."""
+        return self._steer(action, Control.disarm)
 
     def command(self, name: str, on: bool) -> str:
         """Tell a heater. Return why that failed, or an empty text; only a reading proves more."""
@@ -186,8 +239,9 @@ class Hardware:
         return caller.call(partial(caller.driver.switch_unit_off, heater, self._mode))
 
     def beat(self) -> dict[str, str]:
-        """Give a sign of life for each relay that is under command. Return what failed."""
-        problems = {}
+        """Give a sign of life for each relay or control under command. Return what failed."""
+        held = [name for name, each in self._controls.items() if each.is_held and self._commanding]
+        problems = {name: self.renew(name) for name in held}
         for name, heater in self._heaters.items():
             is_held = self._commanding and name not in self._handed_back | self._stopped
             is_due = self._now_s() - self._switched_s.get(name, -math.inf) >= _JUST_NOW_S
@@ -214,7 +268,8 @@ class Hardware:
     def save_state(self) -> dict[str, Any]:
         """Return what `state` takes, as JSON values."""
         links = {name: caller.driver.save_state() for name, caller in self._callers.items()}
-        return {"wall_s": self._wall_s(), "links": links}
+        sent = {name: dict(control.sent) for name, control in self._controls.items()}
+        return {"wall_s": self._wall_s(), "links": links} | ({"sent": sent} if sent else {})
 
     def close(self) -> None:
         """Drop the links. A heater that was not handed back is left to its fail-safe."""
@@ -222,16 +277,26 @@ class Hardware:
         for wait in [each.start({"": each.driver.close}) for each in self._callers.values()]:
             wait()
 
-    def _take(self, name: str) -> HeaterTable:
+    def _check_it_may_command(self) -> None:
         if not self._commanding:
             raise RuntimeError("no command may be sent in shadow mode")
+
+    def _steer(self, action: str, command: Callable[[Control], None]) -> str:
+        self._check_it_may_command()
+        control = self._controls[action]
+        caller = self._callers[control.table.link]
+        calls: dict[str, Any] = {"": caller.driver.catch_up, action: partial(command, control)}
+        return str(next(filter(None, caller.start(calls)().values()), ""))
+
+    def _take(self, name: str) -> HeaterTable:
+        self._check_it_may_command()
         self._handed_back.discard(name)
         return self._heaters[name]
 
-    def _state_of(self, name: str, result: HeaterState | DeviceError) -> HeaterState:
+    def _state_of(self, name: str, result: StateT | DeviceError, kind: type[StateT]) -> StateT:
         if isinstance(result, DeviceError):
             self._unread.add(name)
-            return HeaterState(alive=result.alive, problem=str(result), interrupted=True)
+            return kind(alive=result.alive, problem=str(result), interrupted=True)
         was_unread = name in self._unread
         self._unread.discard(name)
         return replace(result, interrupted=result.interrupted or was_unread)
@@ -248,18 +313,19 @@ class Hardware:
 
     def _round(self, link: str) -> dict[Any, Callable[[], Any]]:
         calls: dict[Any, Callable[[], Any]] = {"": self._callers[link].driver.refresh}
-        for key, sensor in self._sensors.items():
-            if sensor.link == link:
-                calls[key] = partial(self._read_sensor, sensor, KINDS[key[0]])
+        for key, meter in self._meters.items():
+            if meter.table.link == link:
+                calls[key] = partial(self._read_sensor, meter)
+        for name, control in self._controls.items():
+            if control.table.link == link:
+                calls["control", name] = control.read
         for name, heater in self._heaters.items():
             if heater.link == link:
                 calls["heater", name] = partial(self._read_heater, heater, name in self._stopped)
         return calls
 
-    def _read_sensor(self, sensor: SensorTable, kind: Kind) -> Reading:
-        answer = self._callers[sensor.link].driver.read_sensor(sensor)
-        value = _converted(answer, answer.unit or sensor.unit, kind)
-        return Reading(value, age_s=answer.age_s, alive=answer.alive)
+    def _read_sensor(self, meter: Meter) -> Reading:
+        return meter.reading(self._callers[meter.table.link].driver.read_sensor(meter.table))
 
     def _read_heater(self, heater: HeaterTable, is_stopped: bool) -> HeaterState:
         answer = self._callers[heater.link].driver.read_heater(heater)
@@ -270,21 +336,43 @@ class Hardware:
             interrupted=answer.interrupted,
         )
         if heater.kind == "relay":
-            on = _POSITIONS.get(str(answer.value).strip().lower())
-            if on is None:
-                raise DeviceError(f"{repr(answer.value)[:40]} is neither on nor off", alive=None)
-            return replace(state, on=on)
+            return replace(state, on=position(answer.value))
         if is_stopped and answer.mode == "off":
             return replace(state, on=False)
         if answer.mode not in (None, self._mode):
             return replace(state, foreign=True)
-        setpoint_c = _converted(answer, answer.unit, "temperature")
+        setpoint_c = converted(answer.value, unit_stated(answer.unit, "setpoint_c"))
         on, off = (abs(setpoint_c - c) <= SETPOINT_TOLERANCE_K for c in heater.setpoints_c[:2])
         ours = on or off
         return replace(state, on=on if ours else None, foreign=not ours, setpoint_c=setpoint_c)
 
 
-def _check(devices: Devices, mode: str, table: str) -> None:
+def _check_home(devices: Devices, home: Nameplate, table: str) -> None:
+    """Raise an InputError for a table that binds what the home does not have."""
+    if devices.heaters:
+        raise InputError(f"{table}.heaters: a home has [{table}.controls.ACTION] tables instead")
+    for action in devices.controls:
+        if action not in home.actions:
+            raise InputError(
+                f'{table}.controls.{action}: with steering = "{home.steering}" and its devices, '
+                f"this home has no such action; {suggestion(action, list(home.actions))}"
+            )
+    zones = [f"{prefix}measured_c" for prefix in home.prefixes]
+    owners = {"tank": "tank", "legionella": "tank", "pv": "pv", "battery": "battery"}
+    for signal in devices.sensors.bound():
+        if signal.endswith("measured_c"):
+            if signal not in zones:
+                hint = suggestion(signal, ["indoor", *zones[1:]])
+                raise InputError(f"{table}.sensors.{signal}: no further zone has this name; {hint}")
+        elif (owner := owners.get(signal.partition("_")[0])) and not getattr(home, owner):
+            raise InputError(f"{table}.sensors.{signal}: the scenario has no [home.{owner}]")
+
+
+def _check_room(devices: Devices, mode: str, table: str) -> None:
+    of_rooms = [signal.name for signal in SENSORS.values()]
+    strays = [f"sensors.{name}" for name in devices.sensors.bound() if name not in of_rooms]
+    for key in [*strays, *(f"controls.{action}" for action in devices.controls)]:
+        raise InputError(f"{table}.{key}: this is for a [home], and the scenario has a room")
     if devices.sensors.indoor is None:
         raise InputError(f"{table}.sensors.indoor: a lab needs this sensor")
     if not devices.heaters:
@@ -294,16 +382,6 @@ def _check(devices: Devices, mode: str, table: str) -> None:
             heater.check_mode(mode)
         except ValueError as error:
             raise InputError(f"{table}.heaters.{name}: {error}") from None
-
-
-def _converted(answer: Answer, unit: str | None, kind: Kind) -> float:
-    value = number(answer.value)
-    if not unit:
-        return value
-    try:
-        return number(float(unit_of(unit, kind).convert(np.array(value))))
-    except ValueError as error:
-        raise DeviceError(str(error), alive=None) from None
 
 
 def _or_missing(result: Reading | DeviceError) -> Reading:

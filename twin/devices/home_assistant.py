@@ -1,7 +1,9 @@
-"""Home Assistant's sensors, switches and climate entities."""
+"""Home Assistant's entities as sensors, heaters and controls."""
 
 import json
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from datetime import datetime
 from email.utils import parsedate_to_datetime
 from functools import partial
@@ -9,7 +11,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from heatlab.twin.core.settings import matching
+from heatlab.twin.core.settings import Settings, matching
+from heatlab.twin.devices.controls import SG_READY, ControlTable
 from heatlab.twin.devices.driver import (
     SETPOINT_TOLERANCE_K,
     Answer,
@@ -17,17 +20,24 @@ from heatlab.twin.devices.driver import (
     Driver,
     FailSafeError,
     HeaterTable,
+    Held,
     LinkError,
+    Raw,
     SensorTable,
     SetUpError,
+    position,
     try_each,
-    unit_of,
 )
-from heatlab.twin.devices.home_assistant_api import Api, HomeAssistantLink, domain
-from heatlab.twin.devices.watchdog import Watchdog
+from heatlab.twin.devices.home_assistant_api import SETTERS, Api, HomeAssistantLink, domain
+from heatlab.twin.devices.meters import unit_of
+from heatlab.twin.devices.settings import Devices
+from heatlab.twin.devices.watchdog import ControlWatchdog, RelayWatchdog, Watchdog
 
 Entity = Annotated[str, matching(r"[a-z_]{1,64}\.[a-z0-9_]{1,190}", "an entity like sensor.room")]
 _DOMAINS = {"relay": ("switch", "input_boolean"), "heat-pump": ("climate",)}
+TAKES_A_TEMPERATURE = 1  # among the features of a climate entity, and of a water heater
+_WHOLE_F = 1.0  # °F are shown whole, while a step stays in the device's own unit
+_UNSTATED_ROUNDING_K = 0.5  # of a unit that states no step, and may hold whole degrees
 
 # The REST API caches an entity's JSON, so its last_reported stands still until the value changes.
 _LAST_REPORTS = (
@@ -76,11 +86,77 @@ class HomeAssistantHeater(HeaterTable):
 
     @property
     def watchdog(self) -> Watchdog:
-        return Watchdog(self.entity, self.thermostat_entity, self.exit_on)
+        return RelayWatchdog(self.entity, self.thermostat_entity, self.exit_on)
 
     @property
     def target(self) -> str:
         return self.entity
+
+
+class HomeAssistantPoint(Settings):
+    """An entity that can be set."""
+
+    entity: Entity
+    """A `climate`, `water_heater` or `number` for a setting, a `select` for states or a mode, and a
+    `switch` for a relay or a mode."""
+
+    @property
+    def key(self) -> str | None:
+        """What its action calls the value; empty for a switch, and None if it cannot be set."""
+        return SETTERS.get(domain(self.entity), (None, None))[1]
+
+    def spelt(self, raw: Raw) -> str | float:
+        """Return a value as its action takes it, and as its state shows it."""
+        if self.key == "":
+            return "on" if position(raw) else "off"
+        return str(raw) if self.key == "option" else float(raw)
+
+
+class HomeAssistantControl(HomeAssistantPoint, ControlTable):
+    """A setting, or SG Ready's relays. Its fail-safe is heatlab's watchdog in Home Assistant."""
+
+    second: HomeAssistantPoint | None = None
+    """The `entity` of the second relay."""
+    mode: HomeAssistantPoint | None = None
+    """The `entity` of the mode."""
+
+    def check_action(self, action: str) -> None:
+        super().check_action(action)
+        keys = ["value", *["temperature"] * (action.endswith("_c") and not self.offset_from_c)]
+        if action == SG_READY:
+            keys = [""] if self.is_relay else ["option", "value"]
+        for role, point in self.points.items():
+            suitable = ["option", "value", ""] if role == "mode" else keys
+            if point.key not in suitable:
+                domains = " or ".join(d for d, (_, key) in SETTERS.items() if key in suitable)
+                raise ValueError(f"{point.entity} should be an entity of {domains}")
+            options = self.modes if role == "mode" else self.states or []
+            if point.key == "" and not set(options) <= {"on", "off"}:
+                raise ValueError(f'the modes of {point.entity} are "on" and "off"')
+            if point.key == "value" and any(isinstance(each, str) for each in options):
+                raise ValueError(f"{point.entity} takes whole numbers, without quotes")
+
+    def target_of(self, point: HomeAssistantPoint) -> str:
+        return point.entity
+
+    @property
+    def keepers(self) -> tuple[str, ...]:
+        return ("watchdog",)
+
+    @property
+    def watchdog(self) -> Watchdog:
+        points = tuple((role, point.entity) for role, point in self.points.items())
+        return ControlWatchdog(points, self.flash)
+
+
+def watchdogs_of(devices: Devices) -> dict[str, Watchdog]:
+    """Return the watchdog of each heater or control that needs one in Home Assistant."""
+    return {
+        name: each.watchdog
+        for name, each in devices.commanded.items()
+        if isinstance(each, HomeAssistantHeater | HomeAssistantControl)
+        and "watchdog" in each.fail_safes
+    }
 
 
 class HomeAssistant(Driver):
@@ -88,6 +164,7 @@ class HomeAssistant(Driver):
 
     link_table = HomeAssistantLink
     sensor_table, heater_table = HomeAssistantSensor, HomeAssistantHeater
+    control_table = HomeAssistantControl
 
     def __init__(
         self, link: HomeAssistantLink, devices: Sequence[Any], now_s: Callable[[], float]
@@ -126,7 +203,7 @@ class HomeAssistant(Driver):
             if sensor.attribute not in attributes:
                 raise DeviceError(f"{sensor.entity} has no attribute {sensor.attribute}", None)
             value, unit = attributes[sensor.attribute], attributes.get(f"{sensor.attribute}_unit")
-            if domain(sensor.entity) == "climate" and "temp" in sensor.attribute:
+            if domain(sensor.entity) in ("climate", "water_heater") and "temp" in sensor.attribute:
                 unit = self._degrees
         return Answer(value, self._age_s(state), unit=unit)
 
@@ -217,6 +294,62 @@ class HomeAssistant(Driver):
         if fault:
             raise SetUpError(fault)
 
+    def catch_up(self) -> None:
+        self._check_it_has_started()
+
+    def read_point(self, control: HomeAssistantControl, point: HomeAssistantPoint) -> Held:
+        state = self._api.state(point.entity)
+        attributes, age_s = state["attributes"], self._age_s(state)
+        if point.key == "temperature":
+            return replace(self._thermostat(state), age_s=age_s)
+        if point.key != "value":
+            return Held(state["state"], age_s, options=tuple(attributes.get("options", ())))
+        unit = attributes.get("unit_of_measurement")
+        return Held(
+            state["state"],
+            age_s,
+            unit=unit,
+            least=attributes["min"],
+            most=attributes["max"],
+            step=attributes["step"],
+            origin=attributes["min"],
+            rounding=_WHOLE_F if unit == "°F" else 0,
+            is_temperature=attributes.get("device_class") == "temperature",
+        )
+
+    def write_point(
+        self, control: HomeAssistantControl, point: HomeAssistantPoint, raw: Raw, timer_s: int
+    ) -> None:
+        (service, key), value = SETTERS[domain(point.entity)], point.spelt(raw)
+        if key:
+            self._api.call(point.entity, service, **{key: value})
+        else:
+            self._api.call(point.entity, f"{service}{value}")
+
+    def arm(self, control: HomeAssistantControl, rest: Sequence[tuple[str, Raw]]) -> None:
+        control.watchdog.check(self._api)
+        values = {role: control.points[role].spelt(raw) for role, raw in rest}
+        control.watchdog.arm(self._api, json.dumps(values, ensure_ascii=False))
+        self._wound[control.entity] = control.watchdog.last_changed(self._api)
+
+    def let_go(self, control: HomeAssistantControl, is_at_rest: bool) -> None:
+        self._wound.pop(control.entity, None)
+        if is_at_rest and control.watchdog.is_armed(self._api):
+            control.watchdog.disarm(self._api)
+            self._api.save_states()
+
+    def check_control(self, control: HomeAssistantControl) -> None:
+        self._check_it_has_started()
+        for point in control.points.values():
+            state = self._api.json(f"states/{point.entity}")
+            features = state["attributes"].get("supported_features", 0)
+            if point.key == "temperature" and not features & TAKES_A_TEMPERATURE:
+                raise SetUpError(f"{point.entity} takes no single target temperature")
+        control.watchdog.check(self._api)
+
+    def was_interrupted(self, control: HomeAssistantControl) -> bool:
+        return self._has_stirred(control)
+
     def save_state(self) -> dict[str, Any]:
         return {"modes": dict(self._modes)}
 
@@ -225,6 +358,22 @@ class HomeAssistant(Driver):
 
     def close(self) -> None:
         self._api.close()
+
+    def _thermostat(self, state: dict[str, Any]) -> Held:
+        """Return the target of a climate entity or a water heater, which shows it rounded."""
+        attributes, is_fahrenheit = state["attributes"], self._degrees == "°F"
+        step = attributes.get("target_temp_step", 0)
+        # Limits are rounded too, and a climate entity refuses what is outside the true ones.
+        margin = _WHOLE_F / 2 * is_fahrenheit
+        return Held(
+            attributes.get("temperature"),
+            unit=self._degrees,
+            mode=state["state"],
+            least=attributes.get("min_temp", -math.inf) + margin,
+            most=attributes.get("max_temp", math.inf) - margin,
+            step=step,
+            rounding=_WHOLE_F if is_fahrenheit else 0 if step else _UNSTATED_ROUNDING_K,
+        )
 
     def _check_heat_pump(
         self, heater: HomeAssistantHeater, state: dict[str, Any], mode: str
@@ -237,7 +386,7 @@ class HomeAssistant(Driver):
 
     def _nearest(self, state: dict[str, Any], setpoint_c: float) -> tuple[float, str]:
         """Return the nearest setpoint that the unit takes, and the fault if that is not near."""
-        unit = unit_of(self._degrees, "temperature")
+        unit = unit_of(self._degrees, "setpoint_c")
         wanted = round(setpoint_c / unit.scale + unit.zero, 1)
         low, high = (state["attributes"].get(key, wanted) for key in ("min_temp", "max_temp"))
         target = min(max(wanted, low), high)
@@ -301,7 +450,7 @@ class HomeAssistant(Driver):
             self._wound.pop(heater.entity, None)
             heater.watchdog.disarm(self._api)
 
-    def _has_stirred(self, heater: HomeAssistantHeater) -> bool:
+    def _has_stirred(self, heater: HomeAssistantHeater | HomeAssistantControl) -> bool:
         """Tell whether the watchdog ran out, or Home Assistant restarted: both change its timer."""
         before = self._wound.get(heater.entity)
         if before is not None:

@@ -25,6 +25,13 @@ from heatlab.twin.devices.driver import (
 # Each refused request is a failed login. These add up to a ban, and no later success undoes them.
 _WAITS_AFTER_REFUSALS_S = (HOUR_S / 4, 6 * HOUR_S, 7 * DAY_S)
 _LONGEST_EXCERPT = 160
+SETTERS = {
+    **dict.fromkeys(("climate", "water_heater"), ("set_temperature", "temperature")),
+    **dict.fromkeys(("number", "input_number"), ("set_value", "value")),
+    **dict.fromkeys(("select", "input_select"), ("select_option", "option")),
+    **dict.fromkeys(("switch", "input_boolean"), ("turn_", "")),
+}
+"""The action that sets an entity of each domain, and its key. A switch's ends in on or off."""
 
 _Url = Annotated[
     str,

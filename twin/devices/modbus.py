@@ -1,9 +1,11 @@
 """Modbus TCP."""
 
 import logging
+import math
 import socket
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
@@ -12,6 +14,7 @@ from pymodbus.client import ModbusTcpClient
 from pymodbus.exceptions import ConnectionException, ModbusException
 
 from heatlab.twin.core.settings import Settings
+from heatlab.twin.devices.controls import ControlTable
 from heatlab.twin.devices.driver import (
     WATCHDOG_S,
     Answer,
@@ -19,10 +22,12 @@ from heatlab.twin.devices.driver import (
     Driver,
     FailSafeError,
     HeaterTable,
+    Held,
     Host,
     LinkError,
     LinkTable,
     Port,
+    Raw,
     SensorTable,
     cause_of,
     try_each,
@@ -88,6 +93,16 @@ class Register(Settings):
     @property
     def count(self) -> int:
         return struct.calcsize(f">{_FORMATS[self.type]}") // 2
+
+    @property
+    def span(self) -> tuple[float, float, float]:
+        """The least and the most that it can hold, and its step."""
+        if "float" in self.type:
+            return -math.inf, math.inf, 0
+        values = 2 ** (16 * self.count)
+        lowest = 0 if self.type.startswith("u") else -values // 2
+        least, most = sorted(self.scale * raw for raw in (lowest, lowest + values - 1))
+        return least, most, abs(self.scale)
 
     def decode(self, words: list[int]) -> float:
         ordered = words if self.word_order == "big" else words[::-1]
@@ -182,6 +197,71 @@ class ModbusHeater(Register, HeaterTable):
         return {mode: value for mode, value in values.items() if value is not None}
 
 
+class ModbusPoint(Register):
+    """A holding register, or a relay's coil."""
+
+    coil: bool = True
+    """A relay is a coil. Otherwise it is a holding register that takes 1 and 0."""
+    timer_address: Word | None = None
+    """A holding register that takes the timer in seconds.
+    Without it, `timer_minutes` states what is set in the device."""
+
+
+class ModbusControl(ModbusPoint, ControlTable):
+    """A setting in holding registers, or SG Ready's relays."""
+
+    remedy = (
+        "the device needs a timer (timer_minutes) or a watchdog (watchdog_address); "
+        "if it has neither, bind it through Home Assistant (docs/home-devices.md)"
+    )
+
+    second: ModbusPoint | None = None
+    """The keys that place the second relay. It has the same `device_id` unless it names one."""
+    mode: ModbusPoint | None = None
+    """The keys that place the mode's register, likewise."""
+    watchdog_address: Word | None = None
+    """A holding register that takes a number of seconds, and 0 for never. Once these pass without
+    another write, the device must go back to its own setting."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shares_its_device(cls, keys: Any) -> Any:
+        own = {"device_id": keys.get("device_id", 1)}
+        parts = [role for role in ("second", "mode") if isinstance(keys.get(role), dict)]
+        return keys | {role: own | keys[role] for role in parts}
+
+    @model_validator(mode="after")
+    def _can_be_written(self) -> Self:
+        if any(isinstance(option, str) for option in [*self.modes, *(self.states or [])]):
+            raise ValueError("a register's modes and states are whole numbers, without quotes")
+        points = self.points.values()
+        if any(each.timer_address is not None for each in points) and not self.timer_minutes:
+            raise ValueError("timer_address needs timer_minutes")
+        used = [(each.device_id, each.timer_address) for each in points]
+        used += [(each.device_id, each.address) for each in points if not self.is_coil(each)]
+        used = [each for each in [*used, self.watchdog] if each[1] is not None]
+        if len(set(used)) < len(used):
+            raise ValueError("setting, mode, timer and watchdog each need a register of their own")
+        if self.second and self.second.device_id != self.device_id and not self.timer_minutes:
+            raise ValueError("relays in two devices need timer_minutes: no watchdog opens both")
+        return self
+
+    def is_coil(self, point: ModbusPoint) -> bool:
+        return self.is_relay and point.coil
+
+    def target_of(self, point: ModbusPoint) -> str:
+        place = "coil" if self.is_coil(point) else "register"
+        return f"device {point.device_id} {place} {point.address}"
+
+    @property
+    def watchdog(self) -> tuple[int, int | None]:
+        return self.device_id, self.watchdog_address
+
+    @property
+    def keepers(self) -> tuple[str, ...]:
+        return () if self.watchdog_address is None else ("watchdog",)
+
+
 # Every failure is reported in a reading. Without a handler, pymodbus prints it too.
 logging.getLogger("pymodbus").addHandler(logging.NullHandler())
 
@@ -193,10 +273,23 @@ class _RefusalError(DeviceError):
         self.code = code
 
 
+@contextmanager
+def _as_fail_safe() -> Iterator[None]:
+    """Take a lasting refusal of a watchdog's register to mean that there is no watchdog."""
+    try:
+        yield
+    except _RefusalError as refusal:
+        if refusal.code in _LASTING:
+            raise FailSafeError(f"watchdog_address: {refusal}") from None
+        raise
+
+
 class Modbus(Driver):
     """Polls. The protocol has no ages: a device that answers is taken at its word."""
 
     link_table, sensor_table, heater_table = ModbusLink, ModbusSensor, ModbusHeater
+    control_table = ModbusControl
+    lag_s = 0
 
     def __init__(
         self, link: ModbusLink, devices: Sequence[Any], now_s: Callable[[], float]
@@ -206,6 +299,7 @@ class Modbus(Driver):
         self._leaving: set[str] = set()  # relays whose thermostat is not yet seen to be off
         self._wants_lists: set[tuple[int, str]] = set()  # by device and function
         self._silent: set[int] = set()  # so that one dead device leaves time for the others
+        self._watchdogs = [each.watchdog for each in devices if isinstance(each, ModbusControl)]
 
     def refresh(self) -> None:
         self._silent.clear()
@@ -222,14 +316,13 @@ class Modbus(Driver):
         return Answer(self._read(heater), mode=self._mode(heater))
 
     def check_heater(self, heater: ModbusHeater, mode: str) -> None:
+        self.check_control(heater)
+
+    def check_control(self, control: ModbusHeater | ModbusControl) -> None:
         self.refresh()
-        try:
-            if heater.watchdog_address is not None:
-                self._ask(heater, "read_holding_registers", heater.watchdog_address)
-        except _RefusalError as refusal:
-            if refusal.code in _LASTING:
-                raise FailSafeError(f"watchdog_address: {refusal}") from None
-            raise
+        if control.watchdog_address is not None:
+            with _as_fail_safe():
+                self._ask(control, "read_holding_registers", control.watchdog_address)
 
     def switch(self, heater: ModbusHeater, on: bool) -> None:
         self.beat(heater)
@@ -239,15 +332,13 @@ class Modbus(Driver):
     def beat(self, heater: ModbusHeater) -> None:
         self.refresh()
         try:
-            self._set_watchdog(heater, WATCHDOG_S)
-        except _RefusalError as refusal:
-            if refusal.code not in _LASTING:
-                raise
+            self.arm(heater, ())
+        except FailSafeError:
             # Nobody would hand it back after heatlab.
             if heater.thermostat_coil is None:
                 self._set_relay(heater, heater.exit_on)
             self._set_thermostat(heater, True)
-            raise FailSafeError(f"watchdog_address: {refusal}") from None
+            raise
 
     def stop(self, heater: ModbusHeater) -> None:
         self.refresh()
@@ -276,6 +367,34 @@ class Modbus(Driver):
         else:
             self.refresh()
             self._write(heater, heater.mode_address, [heater.off_value])
+
+    def read_point(self, control: ModbusControl, point: ModbusPoint) -> Held:
+        if control.is_relay:
+            return Held(
+                self._read_coil(point, point.address) if point.coil else self._read(point) != 0
+            )
+        least, most, step = point.span
+        return Held(self._read(point), least=least, most=most, step=step)
+
+    def write_point(
+        self, control: ModbusControl, point: ModbusPoint, raw: Raw, timer_s: int
+    ) -> None:
+        if timer_s and (address := point.timer_address) is not None:
+            (held_s,) = self._ask(point, "read_holding_registers", address).registers
+            if held_s != timer_s:  # a device may keep its timer's length in flash
+                self._write(point, address, [timer_s])
+        if control.is_coil(point):
+            self._write(point, point.address, [bool(raw)], "write_coil")
+        else:
+            self._write(point, point.address, point.encode(float(raw)))
+
+    def arm(self, control: ModbusHeater | ModbusControl, rest: Sequence[tuple[str, Raw]]) -> None:
+        with _as_fail_safe():
+            self._set_watchdog(control, WATCHDOG_S)
+
+    def let_go(self, control: ModbusControl, is_at_rest: bool) -> None:
+        if is_at_rest and self._watchdogs.count(control.watchdog) == 1:  # others may need it
+            self._set_watchdog(control, 0)
 
     def close(self) -> None:
         self._client.close()
@@ -308,9 +427,9 @@ class Modbus(Driver):
     def _read_coil(self, device: Register, address: int) -> bool:
         return self._ask(device, "read_coils", address).bits[0]
 
-    def _set_watchdog(self, heater: ModbusHeater, seconds: int) -> None:
-        if heater.watchdog_address is not None:
-            self._write(heater, heater.watchdog_address, [seconds])
+    def _set_watchdog(self, device: ModbusHeater | ModbusControl, seconds: int) -> None:
+        if device.watchdog_address is not None:
+            self._write(device, device.watchdog_address, [seconds])
 
     def _mode(self, heater: ModbusHeater) -> str | None:
         if heater.mode_address is None:

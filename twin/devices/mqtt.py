@@ -10,8 +10,24 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from heatlab.twin.devices.broker import Session
-from heatlab.twin.devices.driver import Answer, DeviceError, Driver, LinkError, SetUpError
-from heatlab.twin.devices.mqtt_tables import MqttHeater, MqttLink, MqttSensor, Publisher
+from heatlab.twin.devices.driver import (
+    WATCHDOG_S,
+    Answer,
+    DeviceError,
+    Driver,
+    Held,
+    LinkError,
+    Raw,
+    SetUpError,
+)
+from heatlab.twin.devices.mqtt_tables import (
+    MqttControl,
+    MqttHeater,
+    MqttLink,
+    MqttPoint,
+    MqttSensor,
+    Publisher,
+)
 
 _ONLINE = {"online": True, "true": True, "1": True, "offline": False, "false": False, "0": False}
 _ABSENT = object()
@@ -26,14 +42,20 @@ class _Heard(NamedTuple):
 
 
 class Mqtt(Driver):
-    """Listens on one connection. Each heater is commanded on another, which carries its will."""
+    """Listens on one connection. Whatever has a will is commanded on another, which carries it."""
 
     link_table, sensor_table, heater_table = MqttLink, MqttSensor, MqttHeater
+    control_table = MqttControl
 
     def __init__(
         self, link: MqttLink, devices: Sequence[Publisher], now_s: Callable[[], float]
     ) -> None:
         self._link, self._now_s = link, now_s
+        controls = [each for each in devices if isinstance(each, MqttControl)]
+        points = {
+            each.target_of(point): point for each in controls for point in each.points.values()
+        }
+        devices = [*devices, *points.values()]
         self._keys: dict[str, set[str | None]] = defaultdict(set)
         for topic, key in (place for device in devices for place in device.places):
             self._keys[topic].add(key)
@@ -48,9 +70,11 @@ class Mqtt(Driver):
         self._connections = 0
         topics = sorted(self._availability | set(self._keys))
         self._listener = Session(link, topics=topics, on_message=self._hear, on_connect=self._reset)
-        self._speakers: dict[str, Session] = {}  # of the relays whose will is armed
+        self._speakers: dict[str, Session] = {}  # by target, where a will is armed
         self._breaks: dict[str, tuple[int, int]] = {}  # as of each heater's last reading
-        self._heaters = {each.target: each for each in devices if isinstance(each, MqttHeater)}
+        self._commanded = {each.target: each for each in devices if isinstance(each, MqttHeater)}
+        self._commanded |= points
+        self._watchdog_topics = [each.watchdog_topic for each in controls]
 
     def refresh(self) -> None:
         self._listener.sync()
@@ -61,7 +85,7 @@ class Mqtt(Driver):
     def read_heater(self, heater: MqttHeater) -> Answer:
         answer, *modes = (self._latest(heater, *place) for place in heater.places)
         mode = str(modes[0].value).strip().lower() if modes else None
-        return replace(answer, mode=mode, interrupted=self._was_cut_off(heater))
+        return replace(answer, mode=mode, interrupted=self._was_cut_off(heater.target))
 
     def check_heater(self, heater: MqttHeater, mode: str) -> None:
         if heater.timer_fault:
@@ -70,19 +94,17 @@ class Mqtt(Driver):
     def switch(self, heater: MqttHeater, on: bool) -> None:
         if on and heater.timer_fault:
             raise SetUpError(heater.timer_fault)
-        timed = (heater.timed_on_payload or "").replace("{timer_s}", str(heater.timer_s))
-        payload = (timed or heater.on_payload) if on else heater.off_payload
         speaker = self._speaker(heater)
-        self._send(speaker, heater.command_topic, payload)
+        self._send(speaker, heater.command_topic, heater.switching(on, heater.timer_s))
         self._send(speaker, heater.thermostat_topic, heater.thermostat_off_payload)
 
     def beat(self, heater: MqttHeater) -> None:
         self._speaker(heater).sync()
 
     def stop(self, heater: MqttHeater) -> None:
-        self._drop_speaker(heater, keep_will=False)
+        self._drop_speaker(heater.target, keep_will=False)
         # This displaces a half-dead connection, whose will then comes before these commands.
-        speaker = Session(self._link, client_id=_client_id(heater))
+        speaker = Session(self._link, client_id=_client_id(heater.target))
         try:
             self._send(speaker, heater.thermostat_topic, heater.thermostat_off_payload)
             self._send(speaker, heater.command_topic, heater.off_payload)
@@ -98,7 +120,7 @@ class Mqtt(Driver):
             self._send(speaker, heater.thermostat_topic, heater.thermostat_on_payload)
             handed_back = True
         finally:
-            self._drop_speaker(heater, keep_will=not handed_back)
+            self._drop_speaker(heater.target, keep_will=not handed_back)
 
     def set_setpoint(self, heater: MqttHeater, setpoint_c: float, mode: str) -> None:
         self._send_mode(heater, mode)
@@ -112,9 +134,35 @@ class Mqtt(Driver):
         if "{mode}" in heater.mode_payload:
             self._send_mode(heater, "off")
 
+    def read_point(self, control: MqttControl, point: MqttPoint) -> Held:
+        answer = self._latest(point, point.topic, point.key)
+        return Held(answer.value, answer.age_s, answer.alive)
+
+    def write_point(self, control: MqttControl, point: MqttPoint, raw: Raw, timer_s: int) -> None:
+        speaker = self._speakers.get(control.target_of(point), self._listener)
+        self._send(speaker, point.command_topic, point.setting(raw, timer_s))
+
+    def arm(self, control: MqttControl, rest: Sequence[tuple[str, Raw]]) -> None:
+        for role, raw in rest:
+            if control.has_will(role):
+                point = control.points[role]
+                will = point.command_topic, point.setting(raw, control.timer_s)
+                self._speaker_with(control.target_of(point), *will).sync()
+        self._send(self._listener, control.watchdog_topic, str(WATCHDOG_S))
+
+    def let_go(self, control: MqttControl, is_at_rest: bool) -> None:
+        for point in control.points.values():
+            self._drop_speaker(control.target_of(point), keep_will=not is_at_rest)
+        if is_at_rest and self._watchdog_topics.count(control.watchdog_topic) == 1:
+            self._send(self._listener, control.watchdog_topic, "0")
+
+    def was_interrupted(self, control: MqttControl) -> bool:
+        targets = map(control.target_of, control.points.values())
+        return sum(map(self._was_cut_off, targets)) > 0  # each has to be asked
+
     def save_state(self) -> dict[str, Any]:
         # Once this process is gone, a will has changed what its relay last said.
-        doomed = {place for name in list(self._speakers) for place in self._heaters[name].places}
+        doomed = {place for name in list(self._speakers) for place in self._commanded[name].places}
         return {
             "heard": [
                 [*place, heard.value, max(self._now_s() - heard.time_s, 0.0)]
@@ -151,27 +199,32 @@ class Mqtt(Driver):
     def _speaker(self, heater: MqttHeater) -> Session:
         if not heater.keeper:
             return self._listener
-        name = heater.target
-        if name not in self._speakers:
-            will = heater.command_topic, _exit_payload(heater), False
-            if heater.thermostat_topic:
-                will = heater.thermostat_topic, heater.thermostat_on_payload, False
-            self._speakers[name] = Session(self._link, will=will, client_id=_client_id(heater))
-        return self._speakers[name]
+        if heater.thermostat_topic:
+            will = heater.thermostat_topic, heater.thermostat_on_payload
+        else:
+            will = heater.command_topic, _exit_payload(heater)
+        return self._speaker_with(heater.target, *will)
 
-    def _drop_speaker(self, heater: MqttHeater, keep_will: bool) -> None:
-        if speaker := self._speakers.pop(heater.target, None):
+    def _speaker_with(self, target: str, topic: str, payload: str) -> Session:
+        will = topic, payload, False
+        if target not in self._speakers or self._speakers[target].will != will:
+            self._drop_speaker(target, keep_will=False)
+            self._speakers[target] = Session(self._link, will=will, client_id=_client_id(target))
+        return self._speakers[target]
+
+    def _drop_speaker(self, target: str, keep_will: bool) -> None:
+        if speaker := self._speakers.pop(target, None):
             speaker.close(keep_will=keep_will)
 
-    def _was_cut_off(self, heater: MqttHeater) -> bool:
+    def _was_cut_off(self, target: str) -> bool:
         """Tell whether a connection broke since the last reading. Only a request shows that."""
-        speaker, is_connected = self._speakers.get(heater.target), False
+        speaker, is_connected = self._speakers.get(target), False
         with suppress(LinkError):
             if speaker and speaker.is_open:
                 speaker.sync()
             is_connected = True
-        before = self._breaks.get(heater.target, (0, 0))
-        now = self._breaks[heater.target] = self._listener.breaks, speaker.breaks if speaker else 0
+        before = self._breaks.get(target, (0, 0))
+        now = self._breaks[target] = self._listener.breaks, speaker.breaks if speaker else 0
         return not is_connected or now != before
 
     def _latest(self, device: Publisher, topic: str, key: str | None) -> Answer:
@@ -209,9 +262,9 @@ class Mqtt(Driver):
             self._heard[topic, key] = _Heard(value, time_s, self._connections)
 
 
-def _client_id(heater: MqttHeater) -> str:
+def _client_id(target: str) -> str:
     """The same each time, so that the will of a half-dead connection cannot follow a command."""
-    return "heatlab" + hashlib.sha256(heater.target.encode()).hexdigest()[:16]
+    return "heatlab" + hashlib.sha256(target.encode()).hexdigest()[:16]
 
 
 def _is_plain(value: object) -> bool:

@@ -5,7 +5,8 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from heatlab.twin.core.settings import FilePath, Settings, Variable
-from heatlab.twin.devices.driver import HeaterTable, Host, LinkTable, Port, SensorTable
+from heatlab.twin.devices.controls import ControlTable
+from heatlab.twin.devices.driver import HeaterTable, Host, LinkTable, Port, Raw, SensorTable
 
 _LONGEST_ON_TIME_S = 6553  # Zigbee2MQTT sends it in tenths of a second, in 16 bits
 Payload = Annotated[str, Field(min_length=1, max_length=2000)]
@@ -73,7 +74,43 @@ class MqttSensor(Publisher, SensorTable):
     """A number on a topic."""
 
 
-class MqttHeater(Publisher, HeaterTable):
+class Subscriber(Publisher):
+    """What heaters and the points of controls share."""
+
+    command_topic: Topic
+    """Where it takes commands. They are never retained."""
+    on_payload: Payload = "ON"
+    """What closes the relay."""
+    off_payload: Payload = "OFF"
+    """What opens it."""
+    timed_on_payload: Payload | None = None
+    """What closes it for `{timer_s}` seconds.
+    Without it, `timer_minutes` states what is set in the device."""
+
+    @model_validator(mode="after")
+    def _can_be_commanded(self) -> Self:
+        if "{timer_s}" not in (self.timed_on_payload or "{timer_s}"):
+            raise ValueError("timed_on_payload should hold {timer_s}")
+        for key in ("on_payload", "off_payload"):
+            if "{timer_s}" in getattr(self, key):
+                raise ValueError(f"{key} cannot hold {{timer_s}}: that is for timed_on_payload")
+        if self.on_payload == self.off_payload:
+            raise ValueError("on_payload and off_payload must differ: a toggle cannot be repeated")
+        if self.topic == self.command_topic:
+            raise ValueError("topic must be where the device reports, not its command_topic")
+        return self
+
+    def switching(self, on: bool, timer_s: int) -> str:
+        """Return what closes or opens its relay."""
+        timed = (self.timed_on_payload or "").replace("{timer_s}", str(timer_s))
+        return (timed or self.on_payload) if on else self.off_payload
+
+    def _target(self, payload: str) -> str:
+        # The channels of one device may share a topic, and differ only in their payloads.
+        return f"{self.command_topic} {''.join(payload.lower().split())}"
+
+
+class MqttHeater(Subscriber, HeaterTable):
     """A relay or heat pump that takes commands on a topic."""
 
     only_for = {  # noqa: RUF012
@@ -92,15 +129,6 @@ class MqttHeater(Publisher, HeaterTable):
 
     remedy = "leave out last_will = false"
 
-    command_topic: Topic
-    """Where it takes commands. They are never retained."""
-    on_payload: Payload = "ON"
-    """What closes the relay."""
-    off_payload: Payload = "OFF"
-    """What opens it."""
-    timed_on_payload: Payload | None = None
-    """What closes it for `{timer_s}` seconds.
-    Without it, `timer_minutes` states what is set in the device."""
     last_will: bool | None = None
     """If heatlab vanishes, the broker lets the room's own thermostat in, or else puts the relay
     in its exit state. The default is true."""
@@ -125,16 +153,8 @@ class MqttHeater(Publisher, HeaterTable):
     def _payloads_are_whole(self) -> Self:
         if self.timed_on_payload and not self.timer_minutes:
             raise ValueError("timed_on_payload needs timer_minutes")
-        for key, field in (("timed_on_payload", "{timer_s}"), ("setpoint_payload", "{setpoint_c}")):
-            if field not in (getattr(self, key) or field):
-                raise ValueError(f"{key} should hold {field}")
-        for key in ("on_payload", "off_payload"):
-            if "{timer_s}" in getattr(self, key):
-                raise ValueError(f"{key} cannot hold {{timer_s}}: that is for timed_on_payload")
-        if self.on_payload == self.off_payload:
-            raise ValueError("on_payload and off_payload must differ: a toggle cannot be repeated")
-        if self.topic == self.command_topic:
-            raise ValueError("topic must be where the device reports, not its command_topic")
+        if "{setpoint_c}" not in self.setpoint_payload:
+            raise ValueError("setpoint_payload should hold {setpoint_c}")
         return self
 
     @property
@@ -143,9 +163,7 @@ class MqttHeater(Publisher, HeaterTable):
 
     @property
     def target(self) -> str:
-        # The channels of one device may share a topic, and differ only in their payloads.
-        payload = self.off_payload if self.kind == "relay" else self.setpoint_payload
-        return f"{self.command_topic} {''.join(payload.lower().split())}"
+        return self._target(self.off_payload if self.kind == "relay" else self.setpoint_payload)
 
     @property
     def sends_timer(self) -> bool:
@@ -180,3 +198,58 @@ class MqttHeater(Publisher, HeaterTable):
     def places(self) -> list[tuple[str, str | None]]:
         tells_mode = self.mode_topic or self.mode_key
         return super().places + [(self.mode_topic or self.topic, self.mode_key)] * bool(tells_mode)
+
+
+class MqttPoint(Subscriber):
+    """A value that is reported on one topic, and set on another."""
+
+    payload: Payload = "{value}"
+    """What sets it to `{value}`, unless it is a relay. It may also hold `{timer_s}`."""
+
+    def setting(self, raw: Raw, timer_s: int) -> str:
+        """Return the message that gives it a value."""
+        if isinstance(raw, bool):
+            return self.switching(raw, timer_s)
+        text = str(int(raw) if isinstance(raw, float) and raw.is_integer() else raw)
+        return self.payload.replace("{timer_s}", str(timer_s)).replace("{value}", text)
+
+
+class MqttControl(MqttPoint, ControlTable):
+    """A setting, or SG Ready's relays."""
+
+    remedy = "leave out last_will = false, or give it timer_minutes or a watchdog_topic"
+
+    second: MqttPoint | None = None
+    """The topics and payloads of the second relay."""
+    mode: MqttPoint | None = None
+    """The topics and payload of the mode."""
+    last_will: bool = True
+    """If heatlab vanishes, the broker puts back what was found."""
+    watchdog_topic: Topic | None = None
+    """Where the device takes a number of seconds, and 0 for never. Once these pass without
+    another, it must go back to its own setting."""
+
+    @model_validator(mode="after")
+    def _payloads_are_whole(self) -> Self:
+        for point in self.points.values():
+            if "{value}" not in point.payload:
+                raise ValueError("payload should hold {value}")
+            if (point.timed_on_payload or "{timer_s}" in point.payload) and not self.timer_minutes:
+                raise ValueError("{timer_s} needs timer_minutes")
+        return self
+
+    def target_of(self, point: MqttPoint) -> str:
+        return point._target(point.off_payload if self.is_relay else point.payload)
+
+    @property
+    def keepers(self) -> tuple[str, ...]:
+        return ("watchdog",) * bool(self.watchdog_topic) + ("last will",) * self.last_will
+
+    @property
+    def opens_in_order(self) -> bool:
+        """Two last wills come in any order."""
+        return self.second is None or self.fail_safes != ("last will",)
+
+    def has_will(self, role: str) -> bool:
+        """Whether this point gets a will. The second relay waits for another fail-safe, if any."""
+        return self.last_will and not (role == "second" and self.opens_in_order)

@@ -13,6 +13,7 @@ from pydantic import ConfigDict, Field, model_validator
 
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.log import scrubbed
+from heatlab.twin.core.settings import Settings
 from heatlab.twin.core.user_code import (
     CodeName,
     check_settings,
@@ -22,14 +23,18 @@ from heatlab.twin.core.user_code import (
     file_and_class,
     keywords_of,
 )
+from heatlab.twin.devices.controls import ControlTable
 from heatlab.twin.devices.driver import (
+    WATCHDOG_S,
     Answer,
     DeviceError,
     Driver,
     HeaterTable,
+    Held,
     Host,
     LinkError,
     LinkTable,
+    Raw,
     SensorTable,
     try_each,
 )
@@ -46,8 +51,8 @@ class Device:
     Attributes
     ----------
     fail_safes : tuple of str
-        What the hardware does by itself if heatlab falls silent: "timer" if `switch` passes its
-        timer on, and "watchdog" if it has `arm`. A relay gets no control without one of them.
+        What the hardware does by itself if heatlab falls silent: "timer" if `switch` and `write`
+        pass their timer on, and "watchdog" if it has `arm`. Relays and a home's settings need one.
 
     Examples
     --------
@@ -64,8 +69,8 @@ class Device:
     def __init__(self, link: Any) -> None:
         self.link = link
 
-    def read(self, channel: str) -> float | bool | None:
-        """Return a sensor's value, a relay's position or a heat pump's setpoint; None if unknown.
+    def read(self, channel: str) -> float | bool | str | None:
+        """Return a sensor's value, a relay's position, a setting or a mode; None if unknown.
 
         Ask the hardware, and send it no command.
         """
@@ -82,8 +87,15 @@ class Device:
         """
         raise NotImplementedError
 
-    def arm(self, channel: str, seconds: int, on: bool) -> None:
-        """Have the hardware set a relay to `on` unless this is called again in time; 0 disarms."""
+    def write(self, channel: str, value: float | str, timer_s: int) -> None:
+        """Set a home's setting. Unless `timer_s` is 0, the hardware drops it that much later."""
+        raise NotImplementedError
+
+    def arm(self, channel: str, seconds: int, on: Any) -> None:
+        """Have the hardware set a relay to `on` unless this is called again in time; 0 disarms.
+
+        For a home's setting or mode, `on` is the value that it goes back to.
+        """
         raise NotImplementedError
 
     def set_setpoint(self, channel: str, setpoint_c: float, mode: str) -> None:
@@ -155,10 +167,38 @@ class OwnHeater(HeaterTable):
         return "watchdog" if self.watchdog_minutes else None
 
 
+class OwnPoint(Settings):
+    """A value that the class reads and writes."""
+
+    channel: Channel
+    """What the class is asked for, and told."""
+
+
+class OwnControl(OwnPoint, ControlTable):
+    """A setting, or SG Ready's relays."""
+
+    remedy = "give it watchdog = true or timer_minutes (docs/extending.md)"
+
+    second: OwnPoint | None = None
+    """The `channel` of the second relay."""
+    mode: OwnPoint | None = None
+    """The `channel` of the mode."""
+    watchdog: bool = False
+    """The hardware puts it back 15 minutes after heatlab's last sign of life."""
+
+    def target_of(self, point: OwnPoint) -> str:
+        return point.channel
+
+    @property
+    def keepers(self) -> tuple[str, ...]:
+        return ("watchdog",) * self.watchdog
+
+
 class OwnDriver(Driver):
     """Builds the user's class within a call's time limit, since building may connect."""
 
     link_table, sensor_table, heater_table = OwnLink, OwnSensor, OwnHeater
+    control_table = OwnControl
 
     def __init__(self, link: OwnLink, devices: Sequence[Any], now_s: Callable[[], float]) -> None:
         settings, (self._path, _) = link.model_extra or {}, file_and_class(link.protocol)
@@ -169,7 +209,7 @@ class OwnDriver(Driver):
         except InputError as error:  # the settings stand in the link's own table
             words = str(error).replace("settings: ", "protocol: ", 1).removeprefix("settings.")
             raise InputError(words) from None
-        _check_abilities(found, [each for each in devices if isinstance(each, OwnHeater)])
+        _check_abilities(found, [each for each in devices if not isinstance(each, OwnSensor)])
         self._build = partial(found, link, **keywords)
         self._device: Device | None = None
 
@@ -180,7 +220,7 @@ class OwnDriver(Driver):
             except (Exception, SystemExit) as error:
                 raise LinkError(self._cause(error)) from None
 
-    def read_sensor(self, sensor: OwnSensor | OwnHeater) -> Answer:
+    def read_sensor(self, sensor: OwnSensor | OwnHeater | OwnPoint) -> Answer:
         value, age_s = self._call("read", sensor.channel), self._call("age_s", sensor.channel)
         if value is None:
             raise DeviceError("it gives no value", alive=None)
@@ -213,6 +253,21 @@ class OwnDriver(Driver):
     def set_setpoint(self, heater: OwnHeater, setpoint_c: float, mode: str) -> None:
         self._call("set_setpoint", heater.channel, setpoint_c, mode)
 
+    def read_point(self, control: OwnControl, point: OwnPoint) -> Held:
+        answer = self.read_sensor(point)
+        return Held(answer.value, answer.age_s)
+
+    def write_point(self, control: OwnControl, point: OwnPoint, raw: Raw, timer_s: int) -> None:
+        self._call("switch" if control.is_relay else "write", point.channel, raw, timer_s)
+
+    def arm(self, control: OwnControl, rest: Sequence[tuple[str, Raw]]) -> None:
+        for role, raw in rest if control.watchdog else ():
+            self._call("arm", control.points[role].channel, WATCHDOG_S, raw)
+
+    def let_go(self, control: OwnControl, is_at_rest: bool) -> None:
+        for point in control.points.values() if control.watchdog and is_at_rest else ():
+            self._call("arm", point.channel, 0, None)
+
     def close(self) -> None:
         device, self._device = self._device, None
         if device is not None:
@@ -240,19 +295,27 @@ class OwnDriver(Driver):
         return (scrubbed(str(error)) if is_worded else describe(error, self._path))[-300:]
 
 
-def _check_abilities(found: type[Device], heaters: Sequence[OwnHeater]) -> None:
-    """Raise an InputError unless the class has each method and fail-safe that its heaters need."""
+def _check_abilities(found: type[Device], commanded: Sequence[OwnHeater | OwnControl]) -> None:
+    """Raise an InputError unless the class has each method and fail-safe that its tables need."""
     name, declared = found.__name__, found.fail_safes
     is_list = isinstance(declared, tuple | list | set | frozenset)
     if not is_list or any(each not in ("timer", "watchdog") for each in declared):
         raise InputError(f'protocol: {name}.fail_safes should be ("timer",), ("watchdog",) or both')
-    methods = {"read"} | {"switch" if each.kind == "relay" else "set_setpoint" for each in heaters}
+    methods = {"read"} | set(map(_method_for, commanded))
     for method in sorted(methods | ({"arm"} if "watchdog" in declared else set())):
         if getattr(found, method) is getattr(Device, method):
             raise InputError(f"protocol: {name} needs a method {method}")
-    for heater in heaters:
-        for needed in sorted({"timer", "watchdog"} & set(heater.fail_safes) - set(declared)):
+    for each in commanded:
+        is_heater = isinstance(each, OwnHeater)
+        for needed in sorted({"timer", "watchdog"} & set(each.fail_safes) - set(declared)):
+            key = f"{needed}_minutes" if is_heater or needed == "timer" else needed
             raise InputError(
-                f"protocol: the heater on {heater.channel} has {needed}_minutes, "
-                f'but {name}.fail_safes does not declare "{needed}"'
+                f"protocol: the {'heater' if is_heater else 'control'} on {each.channel} "
+                f'has {key}, but {name}.fail_safes does not declare "{needed}"'
             )
+
+
+def _method_for(table: OwnHeater | OwnControl) -> str:
+    if isinstance(table, OwnControl):
+        return "switch" if table.is_relay else "write"
+    return "switch" if table.kind == "relay" else "set_setpoint"

@@ -10,6 +10,7 @@ from typing import Annotated, Any, NoReturn, Self
 
 from pydantic import (
     BeforeValidator,
+    ConfigDict,
     Field,
     SerializeAsAny,
     ValidationError,
@@ -22,7 +23,9 @@ from heatlab.twin.core.addresses import plain_host
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.settings import Settings, parse, suggestion
 from heatlab.twin.core.user_code import is_custom
-from heatlab.twin.devices.driver import KINDS, Driver, HeaterTable, LinkTable, SensorTable, unit_of
+from heatlab.twin.devices.controls import ControlTable
+from heatlab.twin.devices.driver import Driver, HeaterTable, LinkTable, SensorTable
+from heatlab.twin.devices.meters import OUTFLOWS, signal_of, unit_of
 
 PROTOCOLS = {
     "home-assistant": "heatlab.twin.devices.home_assistant:HomeAssistant",
@@ -33,6 +36,9 @@ PROTOCOLS = {
 
 MOST_HEATERS = 2
 MOST_LINKS = 8
+_ACTIONS = ["setpoint_c", "tank_setpoint_c", "sg_ready", "heat_pump_w", "to_tank"]
+_ACTIONS += ["battery_w", "export_limit_w"]
+_ZONE = "[a-z][a-z0-9_]{0,31}_"
 
 
 def driver_of(protocol: str) -> type[Driver]:
@@ -104,7 +110,8 @@ def _sensor(values: Any, key: str, info: ValidationInfo) -> SensorTable | None:
     sensor = _parsed(_driver(values, key, info).sensor_table, values, key, info)
     try:
         if sensor.unit is not None:
-            unit_of(sensor.unit, KINDS[key.rpartition(".")[2]])
+            may_count = "." not in key and not info.data.get("heaters")
+            unit_of(sensor.unit, signal_of(key.rpartition(".")[2]), may_count)
     except ValueError as error:
         _refuse(f"{key}.unit: {error}")
     return sensor
@@ -118,25 +125,83 @@ def _heater(values: Any, key: str, info: ValidationInfo) -> HeaterTable:
     return _parsed(model, values | {"power": meter}, key, info)
 
 
+def _control(values: Any, action: str, info: ValidationInfo) -> ControlTable:
+    if isinstance(values, ControlTable):
+        return values
+    if action not in _ACTIONS and not re.fullmatch(f"{_ZONE}setpoint_c", action):
+        _refuse(f"{action}: there is no such action; {suggestion(action, _ACTIONS)}")
+    if (model := _driver(values, action, info).control_table) is None:
+        _refuse(f"{action}.link: its protocol has no controls")
+    is_stored = action.endswith("_c") or "states" in values
+    control = _parsed(model, {"flash": is_stored} | values, action, info)
+    try:
+        control.check_action(action)
+    except ValueError as error:
+        _refuse(f"{action}: {error}")
+    return control
+
+
 class Sensors(Settings):
-    """The lab's sensors."""
+    """The lab's sensors. All but the first four are a home's, as is `ZONE_measured_c`."""
+
+    model_config = ConfigDict(extra="allow")
 
     indoor: SerializeAsAny[SensorTable] | None = None
-    """The room's temperature."""
+    """The temperature of the room, or of a home's first zone."""
     outdoor: SerializeAsAny[SensorTable] | None = None
     """The outdoor temperature."""
     irradiance: SerializeAsAny[SensorTable] | None = None
     """Global horizontal irradiance."""
     power: SerializeAsAny[SensorTable] | None = None
-    """One power meter for all heaters."""
+    """One power meter for all heaters, or for a home's heat pump with its backup element."""
+    tank_c: SerializeAsAny[SensorTable] | None = None
+    """The top of the hot-water tank."""
+    tank_middle_c: SerializeAsAny[SensorTable] | None = None
+    """What the tank's thermostat reads."""
+    legionella_due_h: SerializeAsAny[SensorTable] | None = None
+    """The time until the next legionella cycle."""
+    supply_c: SerializeAsAny[SensorTable] | None = None
+    """The supply water."""
+    heat_w: SerializeAsAny[SensorTable] | None = None
+    """The heat to the zones."""
+    tank_heat_w: SerializeAsAny[SensorTable] | None = None
+    """The heat to the tank."""
+    backup_w: SerializeAsAny[SensorTable] | None = None
+    """The backup element."""
+    load_w: SerializeAsAny[SensorTable] | None = None
+    """The household, without heat pump and battery."""
+    pv_w: SerializeAsAny[SensorTable] | None = None
+    """What the PV gives."""
+    battery_w: SerializeAsAny[SensorTable] | None = None
+    """The battery's power. Charging is positive."""
+    battery_discharge_w: SerializeAsAny[SensorTable] | None = None
+    """Its discharging, if `battery_w` meters only its charging."""
+    battery_kwh: SerializeAsAny[SensorTable] | None = None
+    """Its charge, which may be in `%`."""
+    grid_w: SerializeAsAny[SensorTable] | None = None
+    """The power from the grid. Import is positive."""
+    grid_export_w: SerializeAsAny[SensorTable] | None = None
+    """The export, if `grid_w` meters only the import."""
+
+    @model_validator(mode="after")
+    def _have_both_directions(self) -> Self:
+        for outflow, inflow in OUTFLOWS.items():
+            if getattr(self, outflow) and not getattr(self, inflow):
+                raise ValueError(f"{outflow} needs {inflow}, the meter of the other direction")
+        return self
+
+    def bound(self) -> dict[str, SensorTable]:
+        """Return those that it has, by the names of their signals."""
+        return {signal_of(key): table for key, table in self if table is not None}
 
 
 class Devices(Settings):
-    """A lab's sensors and heaters, and the links that reach them."""
+    """A lab's sensors, its heaters or controls, and the links that reach them."""
 
     links: Links = Field(default={})
-    sensors: Sensors = Field(default_factory=Sensors)
     heaters: dict[str, SerializeAsAny[HeaterTable]] = Field(default={}, max_length=MOST_HEATERS)
+    sensors: Sensors = Field(default_factory=Sensors)
+    controls: dict[str, SerializeAsAny[ControlTable]] = Field(default={})
 
     # Without valid links nothing can be said of a device, and the links' faults are reported.
 
@@ -147,7 +212,21 @@ class Devices(Settings):
             return {}
         if not isinstance(tables, dict):
             return tables
-        return tables | {key: _sensor(tables[key], key, info) for key in KINDS if key in tables}
+        known = list(Sensors.model_fields)
+        for key in tables:
+            if key not in known and not re.fullmatch(f"{_ZONE}measured_c", key):
+                meant = next((each for each in known if signal_of(each) == key), key)
+                _refuse(f"{key}: unknown key; {suggestion(meant, known)}")
+        return {key: _sensor(values, key, info) for key, values in tables.items()}
+
+    @field_validator("controls", mode="before")
+    @classmethod
+    def _controls_by_protocol(cls, tables: Any, info: ValidationInfo) -> Any:
+        if "links" not in info.data:
+            return {}
+        if not isinstance(tables, dict):
+            return tables
+        return {action: _control(values, action, info) for action, values in tables.items()}
 
     @field_validator("heaters", mode="before")
     @classmethod
@@ -158,18 +237,35 @@ class Devices(Settings):
 
     @model_validator(mode="after")
     def _heaters_differ(self) -> Self:
-        addresses = list(self.heater_addresses().values())
+        addresses = [self.heater_address(name) for name in self.heaters]
         if len(set(addresses)) < len(addresses):
             raise ValueError(f"both heaters are the same device, {addresses[0]}")
         return self
 
+    @model_validator(mode="after")
+    def _controls_differ(self) -> Self:
+        if self.heaters and self.controls:
+            raise ValueError("heaters are for a room, and controls for a home: give one of them")
+        users: dict[tuple[str, str], str] = {}
+        for action, control in self.controls.items():
+            for target in map(control.target_of, control.points.values()):
+                if other := users.get((control.link, target)):
+                    raise ValueError(f"controls.{action}: {target} is already used by {other}")
+                users[control.link, target] = action
+        return self
+
+    @property
+    def commanded(self) -> dict[str, HeaterTable | ControlTable]:
+        """A room's heaters, or a home's controls."""
+        return {**self.heaters, **self.controls}
+
     def heater_addresses(self) -> dict[str, str]:
-        """Return which thing each heater is, whatever its name and other keys. None is secret."""
-        return {name: self.heater_address(name) for name in self.heaters}
+        """Return which thing each heater or control is, whatever its other keys. None is secret."""
+        return {name: self.heater_address(name) for name in self.commanded}
 
     def heater_address(self, name: str, host: str | None = None) -> str:
         """Return that of one heater, with another `host` for its server if one is given."""
-        heater = self.heaters[name]
+        heater = self.commanded[name]
         link = self.links[heater.link]
         own_host, port = link.server
         port = link.usual_ports[0] if port in link.usual_ports else port

@@ -5,21 +5,22 @@ from typing import Any, cast
 
 from heatlab.twin.devices.driver import WATCHDOG_S, DeviceError
 from heatlab.twin.devices.home_assistant_api import Api, HomeAssistantLink
-from heatlab.twin.devices.watchdog import Watchdog, package
+from heatlab.twin.devices.watchdog import ControlWatchdog, RelayWatchdog, Watchdog, package
+from heatlab.twin.emulator.home import Setting
 from heatlab.twin.emulator.lab import Front
-from heatlab.twin.emulator.room import EmulatedRoom
+from heatlab.twin.emulator.room import Model
 from heatlab.twin.emulator.settings import Emulation
 
-_UNITS = {"indoor": "°C", "outdoor": "°C", "irradiance": "W/m²"}
+_NO_STEP = 1e-9  # a number that states none has steps of 1
 
 
 class HomeAssistantFront(Front):
     """The entities keep their commands until these are collected, and show what is reported.
 
-    Each relay has a real watchdog, whose timer is run out by the emulated clock.
+    Each relay and control has a real watchdog, whose timer is run out by the emulated clock.
     """
 
-    def __init__(self, name: str, emulation: Emulation, model: EmulatedRoom) -> None:
+    def __init__(self, name: str, emulation: Emulation, model: Model) -> None:
         super().__init__(name, emulation, model)
         self._link = cast(HomeAssistantLink, emulation.links[name])
         self._api = Api(self._link)
@@ -27,7 +28,17 @@ class HomeAssistantFront(Front):
         # An entity's identifier cannot hold all that a heater's name can.
         self._ids = {each: f"emulated_heater_{i}" for i, each in enumerate(self.heaters, 1)}
         relays = [keys for keys in map(self.heater_keys, self.heaters) if len(keys) > 1]
-        self._watchdogs = [Watchdog(k["entity"], k["thermostat_entity"], False) for k in relays]
+        self._watchdogs: list[Watchdog] = [
+            RelayWatchdog(k["entity"], k["thermostat_entity"], False) for k in relays
+        ]
+        self._points = {
+            _entity(control, role): (action, role)
+            for action, control in self.controls.items()
+            for role in control.points
+        }
+        for control in self.controls.values():
+            points = tuple((role, _entity(control, role)) for role in control.points)
+            self._watchdogs.append(ControlWatchdog(points, control.flash))
         self._wound: dict[Watchdog, tuple[str, int]] = {}  # its last change, and when that was seen
 
     def link_keys(self) -> dict[str, Any]:
@@ -46,6 +57,11 @@ class HomeAssistantFront(Front):
     def meter_keys(self, name: str) -> dict[str, Any]:
         return {"entity": f"sensor.{self._ids[name]}_power"}
 
+    def control_keys(self, action: str) -> dict[str, Any]:
+        control = self.controls[action]
+        points = {role: {"entity": _entity(control, role)} for role in control.points}
+        return control.keys(with_limits=False) | points.pop("value") | points
+
     def collect(self) -> None:
         if not self._started:
             self._install()
@@ -58,6 +74,8 @@ class HomeAssistantFront(Front):
             self.forget()
         with self.model.lock:
             for entity, what, value in commands:
+                if entity in self._points:
+                    self.model.receive(*self._points[entity], value)
                 for name in self.heaters:
                     keys = self.heater_keys(name)
                     if entity in keys.values():
@@ -94,11 +112,13 @@ class HomeAssistantFront(Front):
             if not available:
                 self.forget()
             entities = {
-                self.sensor_keys(name)["entity"]: _sensor(value, _UNITS[name])
+                self.sensor_keys(name)["entity"]: _sensor(value, self.model.units[name])
                 for name, value in self.news().items()
             }
             for name in self.heaters:
                 entities |= self._heater_entities(name)
+            for entity, (action, role) in self._points.items():
+                entities[entity] = _shown(self.controls[action], role)
         if not available:
             self.forget()
             entities = {entity: each | {"available": False} for entity, each in entities.items()}
@@ -116,6 +136,26 @@ class HomeAssistantFront(Front):
             for what, entity in switches.items()
             if entity
         }
+
+
+def _entity(control: Setting, role: str) -> str:
+    point = control.points[role]
+    kind = "switch" if point.is_relay else "select" if point.options else "number"
+    if point.unit == "°C":
+        kind = "water_heater" if control.action.startswith("tank_") else "climate"
+    return f"{kind}.emulated_{control.action}" + ("" if role == "value" else f"_{role}")
+
+
+def _shown(control: Setting, role: str) -> dict[str, Any]:
+    point, value = control.points[role], control.shown(role)
+    keys: dict[str, Any]
+    if point.is_relay or point.options:
+        keys = {"relay": value} if point.is_relay else {"option": value, "options": point.options}
+    else:
+        keys = {"step": point.step or _NO_STEP, "least": point.least, "most": point.most}
+        is_setpoint = point.unit == "°C"
+        keys |= {"setpoint": value, "mode": "heat"} if is_setpoint else {"value": value}
+    return keys | {"unit": point.unit or None, "deaf": control.deaf}
 
 
 def _sensor(value: float | None, unit: str) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from typing import Any
 from homeassistant import auth, bootstrap, config_entries, core, loader
 from homeassistant.auth.const import GROUP_ID_ADMIN, GROUP_ID_USER
 from homeassistant.auth.models import TOKEN_TYPE_LONG_LIVED_ACCESS_TOKEN
-from homeassistant.components import climate, http, sensor, switch
+from homeassistant.components import climate, http, number, select, sensor, switch, water_heater
 from homeassistant.config import async_hass_config_yaml
 from homeassistant.helpers.entity import Entity
 from homeassistant.setup import async_setup_component
@@ -78,18 +78,52 @@ class Switch(Emulated, switch.SwitchEntity):
         self.take("relay", False)
 
 
-class Climate(Emulated, climate.ClimateEntity):
-    _attr_temperature_unit = "°C"
+class Number(Emulated, number.NumberEntity):
+    native_value = property(lambda self: self.shown.get("value"))
+    native_min_value = property(lambda self: self.shown["least"])
+    native_max_value = property(lambda self: self.shown["most"])
+    native_step = property(lambda self: self.shown.get("step"))
+    native_unit_of_measurement = property(lambda self: self.shown.get("unit"))
+    device_class = property(lambda self: self.shown.get("device_class"))
+
+    async def async_set_native_value(self, value: float) -> None:
+        self.take("value", value)
+
+
+class Select(Emulated, select.SelectEntity):
+    options = property(lambda self: self.shown["options"])
+    current_option = property(lambda self: self.shown.get("option"))
+
+    async def async_select_option(self, option: str) -> None:
+        self.take("option", option)
+
+
+class Thermostat(Emulated):
+    """What a climate entity and a water heater share."""
+
+    temperature_unit = "°C"
+    min_temp = property(lambda self: self.shown.get("least", 7))
+    max_temp = property(lambda self: self.shown.get("most", 35))
+    target_temperature = property(lambda self: self.shown.get("setpoint"))
+    target_temperature_step = property(lambda self: self.shown.get("step"))
+    current_temperature = property(lambda self: self.shown.get("indoor_c"))
+
+    async def async_set_temperature(self, temperature: float, **_: Any) -> None:
+        self.take("setpoint", temperature if "step" in self.shown else round(temperature, 1))
+
+
+class WaterHeater(Thermostat, water_heater.WaterHeaterEntity):
+    _attr_supported_features = water_heater.WaterHeaterEntityFeature.TARGET_TEMPERATURE
+    current_operation = property(lambda self: self.shown.get("mode"))
+
+
+class Climate(Thermostat, climate.ClimateEntity):
     _attr_hvac_modes = tuple(map(climate.HVACMode, ("off", "heat", "cool", "auto")))
     _attr_supported_features = (
         climate.ClimateEntityFeature.TARGET_TEMPERATURE
         | climate.ClimateEntityFeature.TURN_OFF
         | climate.ClimateEntityFeature.TURN_ON
     )
-
-    @property
-    def min_temp(self) -> Any:
-        return self.shown.get("lowest_c", super().min_temp)
 
     @property
     def hvac_mode(self) -> Any:
@@ -99,28 +133,18 @@ class Climate(Emulated, climate.ClimateEntity):
     def hvac_action(self) -> Any:
         return climate.HVACAction.DEFROSTING if self.shown.get("defrosting") else None
 
-    @property
-    def target_temperature(self) -> Any:
-        return self.shown.get("setpoint")
-
-    @property
-    def current_temperature(self) -> Any:
-        return self.shown.get("indoor_c")
-
     async def async_set_hvac_mode(self, hvac_mode: Any) -> None:
         self.take("mode", str(hvac_mode))
 
-    async def async_set_temperature(self, temperature: float, **_: Any) -> None:
-        self.take("setpoint", round(temperature, 1))
-
 
 DOMAINS = {"sensor": Sensor, "switch": Switch, "climate": Climate}
+DOMAINS |= {"number": Number, "select": Select, "water_heater": WaterHeater}
 
 
 def add_services(hass: Any) -> None:
     """`report` shows entities, creating them if need be. `collect` hands out their commands.
 
-    `install` loads a package with the watchdogs of the emulated relays.
+    `install` loads a package with the watchdogs of the emulated relays and controls.
     """
     entities: dict[str, Emulated] = {}
     commands: list[list[Any]] = []

@@ -6,17 +6,20 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pkgutil import resolve_name
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from heatlab.twin.core.errors import InputError
-from heatlab.twin.core.settings import parse, suggestion
+from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import Span
 from heatlab.twin.devices.driver import DeviceError
 from heatlab.twin.devices.settings import Devices
-from heatlab.twin.emulator.room import SENSORS, EmulatedRoom, Received, Truth, WeatherAt
+from heatlab.twin.emulator.home import EmulatedHome, Setting, TermsAt
+from heatlab.twin.emulator.room import EmulatedRoom, Model, Received, WeatherAt, check_known
 from heatlab.twin.emulator.settings import FRONTS, OWN_LINK, Emulation
 from heatlab.twin.feeds.faults import SENSOR_FAULTS
 from heatlab.twin.home.guard import Comfort
+from heatlab.twin.home.tariff import TariffTable
+from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.room import Room
 
 FAULTS = (*SENSOR_FAULTS, "ignored-commands", "link-down")
@@ -25,10 +28,15 @@ FAULTS = (*SENSOR_FAULTS, "ignored-commands", "link-down")
 class Front(ABC):
     """The devices of one link. `collect` and `report` raise DeviceError if its server is down."""
 
-    def __init__(self, name: str, emulation: Emulation, model: EmulatedRoom) -> None:
+    def __init__(self, name: str, emulation: Emulation, model: Model) -> None:
         self.name, self.model = name, model
-        self.sensors = SENSORS if emulation.sensor_link == name else ()
-        self.heaters = {n: h for n, h in emulation.heaters.items() if h.link == name}
+        self.sensors = list(model.units) if emulation.sensor_link == name else []
+        self.heaters = {n: h for n in model.heaters if (h := emulation.heaters[n]).link == name}
+        self.controls: dict[str, Setting] = {
+            action: each
+            for action, each in model.controls.items()
+            if emulation.link_of(action) == name
+        }
         self._on_change = emulation.report_on_change
         self._reported: dict[str, float | None] = {}
 
@@ -62,6 +70,9 @@ class Front(ABC):
     def meter_keys(self, name: str) -> dict[str, Any]: ...
 
     @abstractmethod
+    def control_keys(self, action: str) -> dict[str, Any]: ...
+
+    @abstractmethod
     def collect(self) -> None:
         """Return once the model has every command that the server has accepted."""
 
@@ -74,7 +85,7 @@ class Front(ABC):
 
 
 class EmulatedLab:
-    """The room goes on, whichever servers are down. Any thread may call any method.
+    """The room or home goes on, whichever servers are down. Any thread may call any method.
 
     A reading at a step's start shows the heaters as they ran in the step before.
     """
@@ -82,18 +93,29 @@ class EmulatedLab:
     def __init__(
         self,
         emulation: Emulation,
-        room: Room,
+        building: Room | HomeTable,
         comfort: Comfort,
         span: Span,
         weather: WeatherAt,
         state: dict[str, Any] | None = None,
+        tariff: TariffTable | None = None,
+        terms: TermsAt | None = None,
     ) -> None:
-        if room.plant != "etp":
-            raise InputError(f'room.plant: an emulated lab needs "etp", not "{room.plant}"')
-        self._model = EmulatedRoom(emulation, room, comfort, span, weather, state)
+        """`terms` gives a home's further disturbances at a time, such as `dimmed_w`."""
+        self._model: Model
+        if isinstance(building, HomeTable):
+            if building.plant:
+                raise InputError("home.plant: an emulated lab needs heatlab's own; leave it out")
+            given = comfort, span, weather, state, tariff, terms
+            self._model = EmulatedHome(emulation, building, *given)
+        elif building.plant != "etp":
+            raise InputError(f'room.plant: an emulated lab needs "etp", not "{building.plant}"')
+        else:
+            self._model = EmulatedRoom(emulation, building, comfort, span, weather, state)
         self._turn = threading.Lock()
         self._fronts: dict[str, Front] = {}
-        used = [emulation.sensor_link, *(heater.link for heater in emulation.heaters.values())]
+        used = [emulation.sensor_link, *(emulation.heaters[n].link for n in self._model.heaters)]
+        used += map(emulation.link_of, self._model.controls)
         try:
             for name in dict.fromkeys(used):
                 self._fronts[name] = _front(name, emulation, self._model)
@@ -115,10 +137,21 @@ class EmulatedLab:
     @property
     def indoor_c(self) -> float:
         """The true temperature."""
-        return self._model.plant.indoor_c
+        return self._model.indoor_c
 
     @property
-    def history(self) -> deque[Truth]:
+    def truth(self) -> dict[str, Any]:
+        """What a home's plant measures now, with no fault."""
+        return self._model.truth
+
+    @property
+    def flash_writes(self) -> dict[str, list[int]]:
+        """When each of a home's controls wrote its flash. A restart keeps the last 200."""
+        return {action: each.flash_writes for action, each in self._model.controls.items()}
+
+    @property
+    def history(self) -> deque[Any]:
+        """Each finished step: a room's `Truth`, or a home's signals."""
         return self._model.history
 
     @property
@@ -130,11 +163,14 @@ class EmulatedLab:
 
     def devices(self) -> Devices:
         """Return the tables that describe its devices, as a user would write them for real ones."""
-        tables: dict[str, Any] = {"links": {}, "sensors": {}, "heaters": {}}
+        tables: dict[str, Any] = {"links": {}, "sensors": {}, "heaters": {}, "controls": {}}
         for name, front in self._fronts.items():
             link = {"link": name}
             tables["links"][name] = front.link_keys()
-            tables["sensors"] |= {each: link | front.sensor_keys(each) for each in front.sensors}
+            for each in front.sensors:
+                unit = {"unit": self._model.units[each]}
+                tables["sensors"][each] = link | unit | front.sensor_keys(each)
+            tables["controls"] |= {each: link | front.control_keys(each) for each in front.controls}
         for name, heater in self._model.heaters.items():
             front = next(each for each in self._fronts.values() if name in each.heaters)
             link = {"link": front.name}
@@ -159,7 +195,7 @@ class EmulatedLab:
                 front.forget()
 
     def inject(self, fault: str, heater: str | None = None) -> None:
-        """Start a fault, in one heater or link or in all. It lasts until it is repaired."""
+        """Start a fault in one link, heater, control or home's sensor. It lasts until repaired."""
         self._set(fault, heater, True)
 
     def repair(self, fault: str, heater: str | None = None) -> None:
@@ -169,6 +205,16 @@ class EmulatedLab:
         """Press a relay's button, or turn a split unit up or off with its remote control."""
         with self._changing():
             self._model.heaters[heater].switch_by_hand(on)
+
+    def set_by_hand(self, action: str, value: float) -> None:
+        """Change a setting of a home on the device itself."""
+        with self._changing():
+            self._model.controls[action].set_by_hand(value)
+
+    def power_cut(self) -> None:
+        """Restart a home's devices, which lose every setting that is not in flash."""
+        with self._changing():
+            cast(EmulatedHome, self._model).power_cut()
 
     def state(self) -> dict[str, Any]:
         """Return what a new lab needs to go on from here, as plain JSON values."""
@@ -183,22 +229,15 @@ class EmulatedLab:
                 self._fronts.popitem()[1].close()
 
     def _set(self, fault: str, where: str | None, broken: bool) -> None:
-        places = list(self._fronts if fault == "link-down" else self._model.heaters)
-        for word, known in ((fault, list(FAULTS)), (where, places)):
-            if word is not None and word not in known:
-                raise InputError(f"the emulated lab has no {word}; {suggestion(word, known)}")
-        model, chosen = self._model, {where} if where else set(places)
+        check_known(fault, list(FAULTS))
+        model = self._model
         with self._changing():
-            if fault == "link-down":
-                down = model.links_down
-                model.links_down = down | chosen if broken else down - chosen
-            elif fault == "ignored-commands":
-                for name in chosen:
-                    model.heaters[name].deaf = broken
-            elif broken:
-                model.break_sensor(fault)
-            else:
-                model.sensor_faults.pop(fault, None)
+            if fault != "link-down":
+                model.set_fault(fault, where, broken)
+                return
+            check_known(where, list(self._fronts))
+            chosen = {where} if where else set(self._fronts)
+            model.links_down = model.links_down | chosen if broken else model.links_down - chosen
 
     def _collect(self) -> None:
         for front in self._fronts.values():
@@ -218,7 +257,7 @@ class EmulatedLab:
                     front.forget()
 
 
-def _front(link: str, emulation: Emulation, model: EmulatedRoom) -> Front:
+def _front(link: str, emulation: Emulation, model: Model) -> Front:
     protocol = "modbus" if link == OWN_LINK else emulation.links[link].protocol
     try:
         return resolve_name(FRONTS[protocol])(link, emulation, model)

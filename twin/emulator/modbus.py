@@ -1,9 +1,13 @@
 """The emulated lab's own Modbus TCP server.
 
-Device 1 has the sensors, as float64 in input registers 0, 4 and 8. Devices 2 and 3 are the heaters:
-power as float64 in input register 0; a relay in coil 0, the room's thermostat in coil 1, the
-timer in holding register 0 and the watchdog in 1; a split unit's setpoint in holding register 0,
-and its mode in 1.
+Device 1 has the sensors, as float64 in input registers 0, 4, 8 and so on.
+
+A room's heaters are devices 2 and 3: power as float64 in input register 0; a relay in coil 0, the
+room's thermostat in coil 1, the timer in holding register 0 and the watchdog in 1; a split unit's
+setpoint in holding register 0, and its mode in 1.
+
+A home's controls are devices from 2 on: relays in coils 0 and 1, and in holding registers a value
+as float64 in 0 or a state in 0, the mode in 4, the timers in 5 and 6, and the watchdog in 7.
 """
 
 import asyncio
@@ -18,8 +22,9 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from heatlab.twin.core.errors import HeatlabError
+from heatlab.twin.emulator.home import Setting
 from heatlab.twin.emulator.lab import Front
-from heatlab.twin.emulator.room import MODES, SENSORS, EmulatedRoom, Relay
+from heatlab.twin.emulator.room import MODES, Model, Relay
 from heatlab.twin.emulator.settings import Emulation
 
 _HOST = "127.0.0.1"
@@ -29,15 +34,16 @@ _FLOAT = {"registers": "input", "type": "float64"}
 _COILS = ("relay", "thermostat")
 _SETPOINT_K = 0.01
 _COIL_FUNCTIONS, _READ_INPUTS = (1, 5, 15), 4
+_MODE, _TIMERS, _WATCHDOG = 4, {"value": 5, "second": 6}, 7
 
 
 class ModbusFront(Front):
     """Answers from the model as it is asked, so there is nothing to collect or to report."""
 
-    def __init__(self, name: str, emulation: Emulation, model: EmulatedRoom) -> None:
+    def __init__(self, name: str, emulation: Emulation, model: Model) -> None:
         super().__init__(name, emulation, model)
         self._port = emulation.modbus_port
-        self._ids = {heater: _FIRST_HEATER_ID + i for i, heater in enumerate(self.heaters)}
+        self._ids = {n: i for i, n in enumerate([*self.heaters, *self.controls], _FIRST_HEATER_ID)}
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
@@ -51,7 +57,7 @@ class ModbusFront(Front):
         return {"protocol": "modbus", "host": _HOST, "port": self._port, "timeout_s": 30}
 
     def sensor_keys(self, name: str) -> dict[str, Any]:
-        return {"device_id": _SENSOR_ID, "address": _WORDS * SENSORS.index(name), **_FLOAT}
+        return {"device_id": _SENSOR_ID, "address": _WORDS * self.sensors.index(name), **_FLOAT}
 
     def heater_keys(self, name: str) -> dict[str, Any]:
         keys, table = {"device_id": self._ids[name], "address": 0}, self.heaters[name]
@@ -66,6 +72,22 @@ class ModbusFront(Front):
 
     def meter_keys(self, name: str) -> dict[str, Any]:
         return {"device_id": self._ids[name], "address": 0, **_FLOAT}
+
+    def control_keys(self, action: str) -> dict[str, Any]:
+        control = self.controls[action]
+        keys = control.keys() | {"device_id": self._ids[action], "address": 0}
+        keys |= (
+            {"watchdog_address": _WATCHDOG}
+            if control.flash
+            else {"timer_address": _TIMERS["value"]}
+        )
+        if "second" in control.points:
+            return keys | {"second": {"address": 1, "timer_address": _TIMERS["second"]}}
+        if "states" in keys:
+            return keys | {"states": list(range(len(keys["states"])))}
+        if "mode" in control.points:
+            keys |= {"mode": {"address": _MODE}, "own_mode": 0, "steered_mode": 1}
+        return keys | {"type": "float64"}
 
     def collect(self) -> None:
         pass
@@ -88,8 +110,11 @@ class ModbusFront(Front):
         self._loop.close()
 
     async def _listen(self) -> ModbusTcpServer:
-        devices = [_device(_SENSOR_ID, _WORDS * len(SENSORS), partial(self._serve, None))]
-        devices += [_device(i, _WORDS, partial(self._serve, n)) for n, i in self._ids.items()]
+        devices = [_device(_SENSOR_ID, _WORDS * len(self.model.units), partial(self._serve, None))]
+        count = _WATCHDOG + 1 if self.controls else 2
+        devices += [
+            _device(i, _WORDS, partial(self._serve, n), count) for n, i in self._ids.items()
+        ]
         server = ModbusTcpServer(devices, address=(_HOST, self._port))
         if not await server.listen():
             raise HeatlabError(f"the emulated lab cannot listen on port {self._port}: it is taken")
@@ -99,7 +124,7 @@ class ModbusFront(Front):
 
     async def _serve(
         self,
-        heater: str | None,
+        name: str | None,
         function: int,
         _first: int,
         address: int,
@@ -110,20 +135,51 @@ class ModbusFront(Front):
         with self.model.lock:
             if self.is_down:
                 return ExcCodes.GATEWAY_PATH_UNAVIABLE
-            if heater is None:
-                values = [self.model.sensor(name) for name in SENSORS]
+            if name is None:
                 if function != _READ_INPUTS:
                     return ExcCodes.ILLEGAL_FUNCTION
-                if values[0] is None and address < _WORDS:
-                    return ExcCodes.GATEWAY_NO_RESPONSE
-                words = [word for value in values for word in _words(value or 0.0)]
+                return self._show_sensors(address, count, registers)
+            if control := self.controls.get(name):
+                if function == _READ_INPUTS:
+                    return ExcCodes.ILLEGAL_FUNCTION
+                if written and not self._set(control, function, address, written):
+                    return ExcCodes.ILLEGAL_VALUE
+                words = _settings(control, function)
             else:
                 for place, value in enumerate(written or [], address):
-                    if not self._take(heater, function, place, value):
+                    if not self._take(name, function, place, value):
                         return ExcCodes.ILLEGAL_VALUE
-                words = self._held(heater, function)
+                words = self._held(name, function)
             registers[: len(words)] = words
             return None
+
+    def _show_sensors(self, address: int, count: int, registers: list[int]) -> ExcCodes | None:
+        asked = range(address // _WORDS, (address + count - 1) // _WORDS + 1)
+        for place, name in enumerate(self.model.units):
+            if place in asked:
+                if (value := self.model.sensor(name)) is None:
+                    return ExcCodes.GATEWAY_NO_RESPONSE
+                registers[_WORDS * place : _WORDS * (place + 1)] = _words(value)
+        return None
+
+    def _set(self, control: Setting, function: int, address: int, written: list[Any]) -> bool:
+        """Write one point, timer or watchdog of a control, and return whether it took that."""
+        timers, first = {place: role for role, place in _TIMERS.items()}, written[0]
+        role = "mode" if address == _MODE else "value"
+        if function in _COIL_FUNCTIONS:
+            return self.model.receive(control.action, "second" if address else role, bool(first))
+        if address == _WATCHDOG:
+            control.set_watchdog(first, self.model.time_s)
+        elif timers.get(address) in control.points:
+            control.timers_s[timers[address]] = first
+        elif role not in control.points or address not in (0, _MODE):
+            return False
+        elif options := control.points[role].options:
+            return first < len(options) and self.model.receive(control.action, role, options[first])
+        else:
+            is_whole = len(written) == _WORDS
+            return is_whole and self.model.receive(control.action, role, _number(written))
+        return True
 
     def _take(self, heater: str, function: int, address: int, value: Any) -> bool:
         match self.heaters[heater].kind, function in _COIL_FUNCTIONS, address:
@@ -152,11 +208,32 @@ class ModbusFront(Front):
         return [round(shown["setpoint"] / _SETPOINT_K), MODES.index(shown["mode"])]
 
 
+def _settings(control: Setting, function: int) -> list[int]:
+    shown: dict[str, Any] = {role: control.shown(role) for role in control.points}
+    if function in _COIL_FUNCTIONS:
+        return [sum((on is True) << bit for bit, on in enumerate(shown.values()))]
+    words = [0] * (_WATCHDOG + 1)
+    for role, point in control.points.items():
+        if point.options:
+            words[_MODE * (role == "mode")] = point.options.index(shown[role])
+        elif not point.is_relay:
+            words[:_WORDS] = _words(shown[role])
+        if role in _TIMERS:
+            words[_TIMERS[role]] = control.timers_s[role]
+    return words
+
+
+def _number(words: list[int]) -> float:
+    return struct.unpack(">d", struct.pack(f">{_WORDS}H", *words))[0]
+
+
 def _words(value: float) -> list[int]:
     return list(struct.unpack(f">{_WORDS}H", struct.pack(">d", value)))
 
 
-def _device(device_id: int, inputs: int, action: Any) -> SimDevice:
+def _device(device_id: int, inputs: int, action: Any, holding_count: int = 2) -> SimDevice:
     coils, discrete = ([SimData(0, values=[False] * 16, datatype=DataType.BITS)] for _ in range(2))
-    holding, read_only = ([SimData(0, count=n, datatype=DataType.REGISTERS)] for n in (2, inputs))
+    holding, read_only = (
+        [SimData(0, count=n, datatype=DataType.REGISTERS)] for n in (holding_count, inputs)
+    )
     return SimDevice(device_id, (coils, discrete, holding, read_only), action=action)

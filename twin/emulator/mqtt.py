@@ -8,7 +8,7 @@ from heatlab.twin.devices.broker import Session
 from heatlab.twin.devices.driver import DeviceError
 from heatlab.twin.devices.mqtt_tables import MqttLink
 from heatlab.twin.emulator.lab import Front
-from heatlab.twin.emulator.room import EmulatedRoom
+from heatlab.twin.emulator.room import Model
 from heatlab.twin.emulator.settings import Emulation
 
 _ROOT = "heatlab-emulator"
@@ -16,12 +16,14 @@ _ONLINE = f"{_ROOT}/online"
 
 
 class MqttFront(Front):
-    """Sensors publish plain numbers. Heaters publish JSON, and take it on `NAME/set`."""
+    """Sensors publish plain numbers. The others publish JSON, and take it on `NAME/set`."""
 
-    def __init__(self, name: str, emulation: Emulation, model: EmulatedRoom) -> None:
+    def __init__(self, name: str, emulation: Emulation, model: Model) -> None:
         super().__init__(name, emulation, model)
         self._link = cast(MqttLink, emulation.links[name])
         self._commands = {f"{_ROOT}/heaters/{heater}/set": heater for heater in self.heaters}
+        self._commands |= {f"{_ROOT}/controls/{action}/set": action for action in self.controls}
+        self._commands |= {f"{_ROOT}/controls/{a}/watchdog": a for a in self.controls}
         self._session = Session(
             self._link,
             topics=list(self._commands),
@@ -59,6 +61,22 @@ class MqttFront(Front):
         topic = f"{_ROOT}/heaters/{name}"
         return {"topic": topic, "key": "power_w", "availability_topics": [_ONLINE]}
 
+    def control_keys(self, action: str) -> dict[str, Any]:
+        control, topic = self.controls[action], f"{_ROOT}/controls/{action}"
+        points = {}
+        for role, point in control.points.items():
+            keys: dict[str, Any] = {"topic": topic, "key": role, "availability_topics": [_ONLINE]}
+            timer = "" if control.flash or role == "mode" else '"timer": {timer_s}, '
+            if point.is_relay:
+                keys["timed_on_payload"] = f'{{{timer}"{role}": true}}'
+                keys |= {"on_payload": f'{{"{role}": true}}', "off_payload": f'{{"{role}": false}}'}
+            else:
+                value = '"{value}"' if point.options else "{value}"
+                keys["payload"] = f'{{{timer}"{role}": {value}}}'
+            points[role] = keys | {"command_topic": f"{topic}/set"}
+        watchdog = {"watchdog_topic": f"{topic}/watchdog"} if control.flash else {}
+        return control.keys() | points.pop("value") | points | watchdog
+
     def collect(self) -> None:
         if not self.is_down:
             self._session.sync()
@@ -77,6 +95,8 @@ class MqttFront(Front):
                     self._session.post(topic, repr(value))
             for name in self.heaters:
                 self._post_heater(name)
+            for action in self.controls:
+                self._post_control(action)
         self._session.sync()
 
     def close(self) -> None:
@@ -98,9 +118,27 @@ class MqttFront(Front):
         shown = heater.shown() | {"power_w": heater.power_w}
         self._session.post(f"{_ROOT}/heaters/{name}", json.dumps(shown))
 
+    def _post_control(self, action: str) -> None:
+        control = self.controls[action]
+        shown = {role: control.shown(role) for role in control.points}
+        self._session.post(f"{_ROOT}/controls/{action}", json.dumps(shown))
+
+    def _set(self, action: str, values: dict[str, Any]) -> None:
+        control, timer_s = self.controls[action], values.pop("timer", 0)
+        for role, value in values.items():
+            if role in control.points and type(timer_s) is int:
+                control.timers_s[role] = timer_s
+                self.model.receive(action, role, value)
+        self._post_control(action)
+
     def _hear(self, topic: str, payload: str, retained: bool) -> None:
         name = self._commands[topic]
-        with self.model.lock, suppress(ValueError, AttributeError, RecursionError):
-            for what, value in json.loads(payload).items():
-                self.model.receive(name, what, value)
-            self._post_heater(name)
+        with self.model.lock, suppress(ValueError, AttributeError, TypeError, RecursionError):
+            if topic.endswith("/watchdog"):
+                self.controls[name].set_watchdog(int(payload), self.model.time_s)
+            elif name in self.controls:
+                self._set(name, json.loads(payload))
+            else:
+                for what, value in json.loads(payload).items():
+                    self.model.receive(name, what, value)
+                self._post_heater(name)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.files import check_format
+from heatlab.twin.core.settings import suggestion
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, Span, wall_s
 from heatlab.twin.emulator.settings import EmulatedHeater, Emulation
 from heatlab.twin.feeds.faults import misread_c
@@ -24,8 +25,8 @@ _FROST_BELOW_C = 5
 MODES = ("off", "heat", "cool")
 
 FORMAT = 1
-SENSORS = ("indoor", "outdoor", "irradiance")
-_KEPT_STEPS = 120 * STEPS_PER_DAY
+_UNITS = {"indoor": "°C", "outdoor": "°C", "irradiance": "W/m²"}
+KEPT_STEPS = 120 * STEPS_PER_DAY
 WeatherAt = Callable[[int], tuple[float, float]]
 
 
@@ -220,7 +221,7 @@ class Truth(NamedTuple):
 
 
 class Received(NamedTuple):
-    """A command that reached a heater."""
+    """A command that reached a heater, or a point of a home's control."""
 
     time_s: int
     heater: str
@@ -229,8 +230,52 @@ class Received(NamedTuple):
     obeyed: bool
 
 
-class EmulatedRoom:
-    """Hold `lock` to use it: servers call from their own threads."""
+def check_known(word: str | None, known: list[str], key: str = "") -> None:
+    """Raise an InputError if a word is given, and names nothing in the emulated lab."""
+    if word is not None and word not in known:
+        fault = f"the emulated lab has no {word}; {suggestion(word, known)}"
+        raise InputError(f"{key}: {fault}" if key else fault)
+
+
+class Model(ABC):
+    """A room or a home. Hold `lock` to use it: servers call from their own threads."""
+
+    units: dict[str, str]  # of each sensor
+    history: deque[Any]
+    truth: dict[str, Any]  # what a home's plant measures now
+
+    def __init__(self, time_s: int) -> None:
+        self.lock, self.time_s = threading.RLock(), time_s
+        self.heaters: dict[str, Heater] = {}
+        self.controls: dict[str, Any] = {}
+        self.links_down: set[str] = set()
+        self.commands: deque[Received] = deque(maxlen=4 * KEPT_STEPS)
+
+    @property
+    @abstractmethod
+    def indoor_c(self) -> float: ...
+
+    @abstractmethod
+    def sensor(self, name: str) -> float | None:
+        """Return what a sensor reads; None if it is dead."""
+
+    @abstractmethod
+    def set_fault(self, fault: str, where: str | None, broken: bool) -> None: ...
+
+    @abstractmethod
+    def receive(self, name: str, what: str, value: Any) -> bool: ...
+
+    @abstractmethod
+    def step(self) -> None: ...
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]: ...
+
+
+class EmulatedRoom(Model):
+    """A room with its heaters."""
+
+    units = _UNITS
 
     def __init__(
         self,
@@ -241,30 +286,37 @@ class EmulatedRoom:
         weather: WeatherAt,
         state: dict[str, Any] | None,
     ) -> None:
-        self.lock = threading.RLock()
+        super().__init__(span.start_s)
         self._room, self._cooling, self._band = room, comfort.cooling, comfort.band()
         self._timezone, self._weather = span.timezone, weather
         self.heaters = {n: HEATERS[h.kind](h, comfort) for n, h in emulation.heaters.items()}
-        self.time_s = span.start_s
         self.sensor_faults: dict[str, tuple[int, float]] = {}  # since when, and from what
-        self.links_down: set[str] = set()
         if state:
             self._restore(state)
         self.plant = EtpRoom(room, span, state=state["room"] if state else None)
-        self.history: deque[Truth] = deque(maxlen=_KEPT_STEPS)
-        self.commands: deque[Received] = deque(maxlen=4 * _KEPT_STEPS)
+        self.history: deque[Truth] = deque(maxlen=KEPT_STEPS)
         self._sense()
 
+    @property
+    def indoor_c(self) -> float:
+        return self.plant.indoor_c
+
     def sensor(self, name: str) -> float | None:
-        """Return what a sensor reads; None if it is dead."""
         if name == "indoor" and self.sensor_faults:
             kind, (since_s, first_c) = next(reversed(self.sensor_faults.items()))
             sensed_c = self._sensed["indoor"], self._sensed["outdoor"]
             return misread_c(kind, self.time_s - since_s, first_c, *sensed_c)
         return self._sensed[name]
 
-    def break_sensor(self, fault: str) -> None:
-        self.sensor_faults.setdefault(fault, (self.time_s, self._sensed["indoor"]))
+    def set_fault(self, fault: str, where: str | None, broken: bool) -> None:
+        check_known(where, list(self.heaters))
+        if fault == "ignored-commands":
+            for name in [where] if where else self.heaters:
+                self.heaters[name].deaf = broken
+        elif broken:
+            self.sensor_faults.setdefault(fault, (self.time_s, self._sensed["indoor"]))
+        else:
+            self.sensor_faults.pop(fault, None)
 
     def receive(self, name: str, what: str, value: Any) -> bool:
         """Give a heater a command. Return whether it is one that such a heater knows."""
@@ -277,7 +329,7 @@ class EmulatedRoom:
 
     def step(self) -> None:
         clock_s = wall_s(self.time_s, self._timezone)
-        measured_c, outdoor_c, ghi_w_m2 = (self._sensed[name] for name in SENSORS)
+        measured_c, outdoor_c, ghi_w_m2 = (self._sensed[name] for name in _UNITS)
         low_c, high_c = self._band.at(clock_s)
         now = Moment(
             time_s=self.time_s,
@@ -323,7 +375,7 @@ class EmulatedRoom:
 
     def _sense(self) -> None:
         values = self.plant.measured_c(self.time_s), *self._weather(self.time_s)
-        self._sensed = dict(zip(SENSORS, map(float, values), strict=True))
+        self._sensed = dict(zip(_UNITS, map(float, values), strict=True))
         full_w = float(self._room.power_w(self._sensed["outdoor"], self._cooling))
         for heater in self.heaters.values():
             heater.rate(full_w / len(self.heaters))

@@ -1,6 +1,6 @@
 """The table that describes an emulated lab."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -49,19 +49,37 @@ class EmulatedHeater(Settings):
 
 
 class Emulation(Settings):
-    """An emulated lab: the `[room]` behind real protocols, on this machine alone."""
+    """An emulated lab: the `[room]` or `[home]` behind real protocols, on this machine alone."""
 
     links: Links = Field(default={})
     """An MQTT broker or Home Assistant on this machine. The link `modbus` is always there."""
     modbus_port: int = Field(default=0, ge=0, le=65535)
     """The port of its own Modbus server; 0 for any free one."""
     sensor_link: str = OWN_LINK
-    """The link of the indoor, outdoor and irradiance sensors."""
+    """The link of the sensors, and of a home's meters."""
     report_on_change: bool = False
     """The indoor sensor reports only when its value changes. See `room.sensor_resolution_k`."""
     heaters: Annotated[dict[str, EmulatedHeater], BeforeValidator(named)] = Field(
         default_factory=lambda: {"heater": EmulatedHeater()}, min_length=1, max_length=MOST_HEATERS
     )
+    control_link: str | None = None
+    """The link of a home's controls. The default is `sensor_link`."""
+    control_links: dict[str, str] = Field(default={}, max_length=100)
+    """Another link for some of them, by their actions."""
+    unbound: list[str] = Field(default=[], max_length=100)
+    """The signals and actions of a home that get no device."""
+    sg_ready: Literal["relays", "states"] = "relays"
+    """SG Ready is two relays, or one setting with four states."""
+    curve_offset: bool = False
+    """A zone is steered by its heating curve's offset, in place of a setpoint."""
+    counters: bool = False
+    """Electricity meters count kWh, with each direction apart, and the battery shows percent."""
+    coarse: bool = False
+    """Settings have steps: 0.5 K for a zone, 1 K for the tank, and 10 W."""
+
+    def link_of(self, action: str) -> str:
+        """Return the name of a control's link."""
+        return self.control_links.get(action) or self.control_link or self.sensor_link
 
     @model_validator(mode="after")
     def _links_are_local(self) -> Self:
@@ -74,6 +92,8 @@ class Emulation(Settings):
                 raise ValueError(f"links.{name}: should be on this machine, at 127.0.0.1")
         known = [OWN_LINK, *self.links]
         used = {f"heaters.{name}.link": heater.link for name, heater in self.heaters.items()}
+        used |= {f"control_links.{action}": link for action, link in self.control_links.items()}
+        used |= {"control_link": self.control_link} if self.control_link else {}
         for key, name in (used | {"sensor_link": self.sensor_link}).items():
             if name not in known:
                 raise ValueError(f"{key}: there is no such link; {suggestion(name, known)}")

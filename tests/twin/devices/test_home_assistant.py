@@ -111,7 +111,7 @@ def test_a_heat_pump_gets_its_setpoints_in_the_systems_unit(server):
 
 
 def test_a_setpoint_at_the_end_of_the_range_is_sent_though_fahrenheit_rounds_it(server):
-    server.show({"climate.split": {"mode": "heat", "setpoint": 21, "lowest_c": 16}})
+    server.show({"climate.split": {"mode": "heat", "setpoint": 21, "least": 16}})
     with hardware_of(server.link, ROOM, {"one": SPLIT | {"off_c": 16}}) as hardware:
         hardware.allow_commands()
         assert [hardware.command("one", on) for on in (True, False)] == ["", ""]
@@ -119,7 +119,7 @@ def test_a_setpoint_at_the_end_of_the_range_is_sent_though_fahrenheit_rounds_it(
 
 
 def test_a_heat_pump_that_cannot_take_its_off_gets_the_nearest_setpoint(server):
-    server.show({"climate.split": {"mode": "heat", "setpoint": 24.5, "lowest_c": 20}})
+    server.show({"climate.split": {"mode": "heat", "setpoint": 24.5, "least": 20}})
     with hardware_of(server.link, ROOM, {"one": SPLIT}) as hardware:
         hardware.allow_commands()
         assert "takes 68 to 95 °F" in hardware.command("one", False)

@@ -12,7 +12,7 @@ from waiting import eventually
 
 from heatlab import InputError
 from heatlab.scenarios.live.check import write_watchdog
-from heatlab.twin.devices.watchdog import Watchdog
+from heatlab.twin.devices.watchdog import RelayWatchdog
 from heatlab.twin.live.commander import Stop
 from heatlab.twin.live.safety import Safety
 
@@ -41,7 +41,7 @@ def written(path, *heaters):
 
 def watchdog_of(name):
     keys = HEATERS[name]
-    return Watchdog(keys["entity"], keys.get("thermostat_entity"), "exit_on" in keys)
+    return RelayWatchdog(keys["entity"], keys.get("thermostat_entity"), "exit_on" in keys)
 
 
 def show_devices(server, panel=False):

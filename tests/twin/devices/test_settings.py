@@ -52,7 +52,6 @@ def devices(changes):
         ("sensors.indoor.entity", "sensor.a", "live.sensors.indoor.entity: unknown key"),
         ("sensors.indoor.unit", "kW", "live.sensors.indoor.unit: 'kW' is no unit of temperature"),
         ("sensors.indor", {}, "live.sensors.indor: unknown key; did you mean indoor"),
-        ("sensors.power", COIL | {"unit": "kWh"}, "'kWh' is no unit of power"),
         ("sensors.power", COIL | {"scale": 0}, "scale must not be 0"),
         ("heaters.a", {}, "live.heaters.a.link: this key is needed"),
         ("heaters.a", COIL | {"power": {"link": "house"}}, "live.heaters.a.power.entity: .*needed"),
@@ -80,6 +79,13 @@ def devices(changes):
 def test_a_bad_key_is_named(key, value, message):
     with pytest.raises(InputError, match=message):
         devices({key: value})
+
+
+def test_only_a_homes_meter_may_count_energy():
+    counter = {"sensors.power": COIL | {"unit": "kWh"}}
+    assert devices(counter).sensors.power.unit == "kWh"
+    with pytest.raises(InputError, match="'kWh' is no unit of power"):
+        devices(counter | {"heaters.a": PLUG})
 
 
 @pytest.mark.parametrize(
