@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from heatlab.scenarios.calibrate.findings import Findings
-    from heatlab.scenarios.calibrate.logs import Options
+    from heatlab.scenarios.calibrate.sources import Options
     from heatlab.scenarios.report.page import Section
     from heatlab.scenarios.study.folder import Manifest, StudyFolder
     from heatlab.twin.data.source import Context
@@ -118,14 +118,16 @@ class Calibration:
         The twin file, and the page that shows how well it fits.
     replay
         The folder of a scenario that replays the log, or None if the log has no dates.
-    room, fit
-        The twin file's tables. A key's name ends in its unit, as in `heat_loss_w_k` [W/K].
+    room, home, fit
+        The twin file's tables, of which `room` or `home` is empty. A key's name ends in its unit,
+        as in `heat_loss_w_k` [W/K].
     """
 
     path: Path
     report: Path
     replay: Path | None
     room: dict[str, Any]
+    home: dict[str, Any]
     fit: dict[str, Any]
     _text: str = field(repr=False)
     _findings: "Findings" = field(repr=False, compare=False)
@@ -470,20 +472,25 @@ def bench(
 
 
 def calibrate(
-    log: str | Path | pd.DataFrame, *, out: str | Path | None = None, **options: Any
+    log: str | Path | pd.DataFrame | Sequence[str | Path | pd.DataFrame],
+    *,
+    out: str | Path | None = None,
+    **options: Any,
 ) -> Calibration:
-    """Fit a twin to a room's log and test its predictions, as `heatlab calibrate` does.
+    """Fit a twin to the log of a room or a home and test it, as `heatlab calibrate` does.
 
     Parameters
     ----------
     log
-        A file, a DataFrame or a run folder; with `influxdb`, a query.
+        A file, a DataFrame or a run folder; with `influxdb`, a query. A home's log may be a list
+        of files or DataFrames, or a folder of files.
     out
         A new twin file. The default is the first free one of `twin.toml`, `twin-2.toml` and so on.
     **options
         The command's flags: `heat_w`, the heater's output while on [W]; `cop`, heat over electric
         power [-]; `mode`, "heating" or "cooling"; `weather`, a file or a DataFrame;
-        `controller`, whose rows of a run to use; `influxdb`, as in `{"url": ...}`; and the keys
+        `controller`, whose rows of a run to use; `kind`, "room" or "home"; `home`, what is known of
+        one, as in `{"tank": {"litres": 300}}`; `influxdb`, as in `{"url": ...}`; and the keys
         that say how to read a file, such as `timezone` and `columns`.
 
     Examples
@@ -500,11 +507,12 @@ def calibrate(
     from heatlab.twin.data.source import Context
 
     given = parse(Keywords, in_plain_types(options))
-    return calibrated(in_plain_types(log), out, given, Context(given), given.influxdb)
+    logs = in_plain_types(log if isinstance(log, list | tuple) else [log])
+    return calibrated(logs, out, given, Context(given), given.influxdb)
 
 
 def calibrated(
-    log: str | Path,
+    logs: Sequence[str | Path],
     out: str | Path | None,
     options: "Options",
     context: "Context",
@@ -514,11 +522,12 @@ def calibrated(
     from heatlab.scenarios.calibrate import calibration
     from heatlab.scenarios.report.calibration import summary, write_report
 
-    done = calibration.calibrated(log, out, options, context, server, write_report)
+    done = calibration.calibrated(logs, out, options, context, server, write_report)
     found, paths = done.findings, [f"Twin: {done.twin}", f"Report: {done.report}"]
     text = "\n".join([*summary(found), "", *paths, "", *done.advice])
-    tables = found.room_table(), found.fit_table()
-    return Calibration(done.twin, done.report, done.replay, *tables, text, found)
+    room, home = (found.table, {}) if found.kind == "room" else ({}, found.table)
+    files = done.twin, done.report, done.replay
+    return Calibration(*files, room, home, found.fit_table(), text, found)
 
 
 def figures(directory: str | Path) -> "dict[str, Figure]":

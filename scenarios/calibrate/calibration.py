@@ -3,14 +3,15 @@
 import os
 import shlex
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 
 from heatlab.scenarios.calibrate.findings import Findings
-from heatlab.scenarios.calibrate.logs import Options, measurements_of
+from heatlab.scenarios.calibrate.logs import measurements_of
 from heatlab.scenarios.calibrate.replay import Replay
+from heatlab.scenarios.calibrate.sources import Options
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.files import draft_beside, locked, write_atomically
 from heatlab.twin.data.reader import blamed_on
@@ -40,7 +41,7 @@ class Keywords(Options, Hints):
 
 
 def calibrated(
-    log: str | Path,
+    logs: Sequence[str | Path],
     out: str | Path | None,
     options: Options,
     context: Context,
@@ -48,9 +49,11 @@ def calibrated(
     draw: Draw,
 ) -> Written:
     """Fit a twin to a log or a run folder. Its file, report and replay appear together."""
+    if not logs:
+        raise InputError("log: give at least one file")
     twin = _free_name(out)
-    measured = measurements_of(log, options, context, server)
-    with blamed_on("InfluxDB" if server else str(log)):
+    measured = measurements_of(logs, options, context, server)
+    with blamed_on("InfluxDB" if server else measured.origin if logs[1:] else str(logs[0])):
         findings = Findings.of(measured, context.notes)
     replay = Replay.of(findings)
     report, folder = _companions(twin)
@@ -91,8 +94,8 @@ def _check_free(twin: Path) -> None:
 def _advice_without_dates(twin: Path, findings: Findings) -> list[str]:
     mode = " --set comfort.mode=cooling" if findings.assessment.preparation.cooling else ""
     return [
-        "The log has no dates to replay. To try controllers on this room in generated weather:",
-        f"  heatlab run --set {shlex.quote(f'room.file={twin}')}{mode}",
+        "The log has no dates to replay. To try controllers on it in generated weather:",
+        f"  heatlab run --set {shlex.quote(f'{findings.kind}.file={twin}')}{mode}",
     ]
 
 
@@ -109,7 +112,7 @@ def _write(
                 shutil.rmtree(draft.parent, ignore_errors=True)  # of an attempt that was killed
                 draft.parent.mkdir()
                 report, folder = _companions(draft)
-                write_atomically(draft, twin_as_toml(findings.room_table(), findings.fit_table()))
+                write_atomically(draft, twin_as_toml(findings.table, findings.fit_table()))
                 draw(report, findings, advice)
                 if replay:
                     replay.write(folder, draft)

@@ -1,19 +1,25 @@
 """All that a calibration found, as the twin file holds it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from heatlab.scenarios.calibrate.home_logs import HomeMeasurements
 from heatlab.scenarios.calibrate.logs import Measurements
 from heatlab.twin.core.time import iso
 from heatlab.twin.data.source import counted
 from heatlab.twin.estimation.calibration import HORIZONS_H, Assessment
-from heatlab.twin.estimation.coordinates import room_with
+from heatlab.twin.estimation.coordinates import Uncertainty, room_with
 from heatlab.twin.estimation.figures import Doubt, Estimated, doubts_of, figures_of
+from heatlab.twin.estimation.home_calibration import Daily, fit_home
 from heatlab.twin.estimation.preparation import signed, without_spikes
 from heatlab.twin.estimation.twin_file import HOURS_AHEAD, Verdict, rated_by_the_lab, rating_assumed
 from heatlab.twin.estimation.verdict import checks_of
+from heatlab.twin.home.heat_pump import HeatPump
+from heatlab.twin.home.zones import Zone
+from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.room import Room
 
 _CLEARLY_MORE = 1.25
@@ -32,19 +38,41 @@ _TIMINGS = {
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """A fitted room, how well it is known, and what was done to the log."""
+    """A fitted room or home, how well it is known, and what was done to the log."""
 
-    measured: Measurements
+    measured: Measurements | HomeMeasurements
     assessment: Assessment
-    room: Room
+    table: dict[str, Any]  # the twin file's [room] or [home]
+    building: Room | HomeTable
+    uncertainty: Uncertainty
     figures: dict[str, Estimated]
     doubts: list[Doubt]
     notes: list[str]
     verdict: Verdict
+    daily_kwh: Daily | None = None  # of a home
 
     @classmethod
-    def of(cls, measured: Measurements, notes: list[str]) -> Self:
+    def of(cls, measured: Measurements | HomeMeasurements, notes: list[str]) -> Self:
         """Calibrate."""
+        if isinstance(measured, Measurements):
+            return cls._of_a_room(measured, notes)
+        found = fit_home(measured.log, measured.known)
+        assumed = found.verdict.assumed | measured.assumed
+        return cls(
+            measured,
+            found.assessment,
+            found.table,
+            found.home,
+            found.uncertainty,
+            found.figures,
+            found.doubts,
+            [*notes, *found.notes],
+            found.verdict.model_copy(update={"assumed": assumed}),
+            found.daily_kwh,
+        )
+
+    @classmethod
+    def _of_a_room(cls, measured: Measurements, notes: list[str]) -> Self:
         log = without_spikes(measured.log)
         assessment = Assessment.of(log, measured.cooling, knows_timing=measured.is_a_run)
         found, preparation = assessment.fit, assessment.preparation
@@ -70,25 +98,31 @@ class Findings:
         return cls(
             measured,
             assessment,
+            _room_table(room, found.keys),
             room,
+            found.uncertainty,
             figures_of(found),
             [*guesses, *doubts],
             [*notes, *_treatments(measured, assessment)],
             Verdict.of(checks, assumed, (doubt.experiment for doubt in doubts)),
         )
 
-    def room_table(self) -> dict[str, Any]:
-        keys = [*self.assessment.fit.keys, "heat_w", "cop", "cop_slope_per_k"]
-        keys += ["sensor_noise_k", "sensor_resolution_k"]
-        table = {"plant": "etp"} | {key: _rounded(getattr(self.room, key)) for key in keys}
-        schedule = [period.model_dump(exclude={"days"}) for period in self.room.schedule]
-        return table | ({"schedule": schedule} if schedule else {})
+    @property
+    def kind(self) -> str:
+        return "home" if isinstance(self.building, HomeTable) else "room"
 
     def fit_table(self) -> dict[str, Any]:
         assessment, measured, log = self.assessment, self.measured, self.assessment.log
         errors_k = {f"{hours}h": assessment.errors_k(hours) for hours in HORIZONS_H}
         ends = assessment.tested.start, assessment.tested.stop
-        derived = [key for key in self.figures if key not in Room.model_fields]
+        keys = Room.model_fields | Zone.model_fields | HeatPump.model_fields
+        derived = [key for key in self.figures if key not in keys]
+        daily = self.daily_kwh
+        error = (
+            {"held_out_electricity_error": _rounded(daily.error)}
+            if daily and daily.logged.any()
+            else {}
+        )
         return {
             "verdict": self.verdict.model_dump(),
             "structure": assessment.fit.structure,
@@ -103,6 +137,7 @@ class Findings:
             "days": _rounded(log.days),
             "unidentified": [doubt.key for doubt in self.doubts],
             "held_out": [iso(log.start_s + log.step_s * row) for row in ends],
+            **error,
             "interval_90": {
                 key: [_rounded(figure.low), _rounded(figure.high)]
                 for key, figure in self.figures.items()
@@ -112,8 +147,15 @@ class Findings:
                 for horizon, errors in errors_k.items()
                 if np.isfinite(errors["twin"])
             },
-            "uncertainty": assessment.fit.uncertainty.model_dump(),
+            "uncertainty": self.uncertainty.model_dump(),
         }
+
+
+def _room_table(room: Room, fitted: Iterable[str]) -> dict[str, Any]:
+    keys = [*fitted, "heat_w", "cop", "cop_slope_per_k", "sensor_noise_k", "sensor_resolution_k"]
+    table = {"plant": "etp"} | {key: _rounded(getattr(room, key)) for key in keys}
+    schedule = [period.model_dump(exclude={"days"}) for period in room.schedule]
+    return table | ({"schedule": schedule} if schedule else {})
 
 
 def _rounded(value: float) -> float:
@@ -132,7 +174,8 @@ def _assumed(measured: Measurements, room: Room, is_rated: bool) -> dict[str, st
             assumed["heat_w"] = (
                 "The logged heat varies. The twin's heater is either off or gives "
                 f"{room.heat_w:,.0f} W, nearly the most in the log; if yours gives more, "
-                "calibrate with --heat-w."
+                "calibrate with --heat-w. If it is a heat pump that heats a floor or radiators, "
+                "this twin is wrong: calibrate with --kind home."
             )
     if not log.has_sun:
         assumed["solar_aperture_m2"] = "The log has no irradiance, so the twin gets no sun."

@@ -300,11 +300,16 @@ def _download(
 
 @_with_hints()
 def calibrate(
-    log: Annotated[
-        str, typer.Argument(metavar="LOG", help="A log, a run folder, or with --url a query.")
+    logs: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="LOG...", help="Files, a folder of them, a run folder, or with --url a query."
+        ),
     ],
     out: Annotated[Path | None, option("FILE", "A new twin file. [default: twin.toml]")] = None,
-    heat_w: Annotated[float | None, option("WATTS", "The heater's output while on.")] = None,
+    heat_w: Annotated[
+        float | None, option("WATTS", "The heater's output while on, or a heat pump's size.")
+    ] = None,
     cop: Annotated[
         float | None, option("RATIO", "Heat over electric power; 1 for a resistance heater.")
     ] = None,
@@ -313,6 +318,13 @@ def calibrate(
     ] = None,
     weather: Annotated[Path | None, option("FILE", "The weather, if the log lacks it.")] = None,
     controller: Annotated[str | None, option("NAME", "Whose rows of a run to use.")] = None,
+    kind: Annotated[
+        str | None, option("KIND", "room or home. By default the columns tell.", "--kind")
+    ] = None,
+    keys: Annotated[
+        list[str] | None,
+        option("KEY=VALUE", "What you know of a home, as in home.tank.litres=300.", "--set"),
+    ] = None,
     url: Annotated[
         str | None, option("ADDRESS", "InfluxDB. Its token is read from INFLUXDB_TOKEN.")
     ] = None,
@@ -321,16 +333,20 @@ def calibrate(
     *,
     context: "Context",
 ) -> None:
-    """Fit a twin to a room's log, and test its predictions."""
+    """Fit a twin to the log of a room or a home, and test its predictions."""
     from heatlab.scenarios.api import calibrated
-    from heatlab.scenarios.calibrate.logs import Options
+    from heatlab.scenarios.calibrate.sources import Options
+    from heatlab.scenarios.schema.files import changed, from_flags
     from heatlab.twin.records.influx_settings import InfluxDB
 
     known = {"heat_w": heat_w, "cop": cop, "mode": mode, "weather": weather}
-    options = _parse_flags(Options, known | {"controller": controller})
+    tables = changed({}, from_flags(keys or []))
+    if tables.keys() - {"home"}:
+        raise InputError("--set takes only keys of a home, as in home.tank.litres=300")
+    options = _parse_flags(Options, known | tables | {"controller": controller, "kind": kind})
     server = None
     if url is not None:
         server = _parse_flags(InfluxDB, {"url": url, "bucket": bucket, "org": org})
-    elif bucket or org or log.lower().startswith(("select ", "from(")):
+    elif bucket or org or logs[0].lower().startswith(("select ", "from(")):
         raise InputError("--url: a query needs the address of InfluxDB")
-    print(calibrated(log, out, options, context, server))
+    print(calibrated(logs, out, options, context, server))

@@ -5,19 +5,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from plotly.graph_objects import Figure, Scatter
+from plotly.graph_objects import Bar, Figure, Scatter
 from scipy.signal import correlate
 
 from heatlab.scenarios.calibrate.findings import Findings
+from heatlab.scenarios.calibrate.home_logs import HomeMeasurements
 from heatlab.scenarios.report.charts import BAND, GREY, INK, PRICE, colours_of, panels, time_lines
 from heatlab.scenarios.report.page import Section, write_page
-from heatlab.scenarios.words import count, date, number
+from heatlab.scenarios.words import count, date, listed, number
 from heatlab.twin.core.arrays import Floats
-from heatlab.twin.core.time import HOUR_S, STEP_S
+from heatlab.twin.core.time import HOUR_S, STEP_S, wall_times
 from heatlab.twin.estimation.calibration import HORIZONS_H, Assessment
 from heatlab.twin.estimation.figures import Estimated
+from heatlab.twin.estimation.home_log import HomeLog
 from heatlab.twin.estimation.room_log import RoomLog
 from heatlab.twin.estimation.twin_file import HOURS_AHEAD, Verdict
+from heatlab.twin.plants.home import HomeTable
 
 _MODELS = {"twin": "twin", "arx": "ARX", "persistence": "persistence"}
 _STRUCTURES = {
@@ -41,6 +44,11 @@ _NAMES = {
     "internal_gain_w": ("Internal gains", " W", 1),
     "heat_w": ("Heater's output", " W", 1),
     "cop": ("COP", "", 1),
+    "seasonal_cop": ("Seasonal COP of heating", "", 1),
+    "carnot_share": ("Share of Carnot's COP", "", 1),
+    "emitter_capacity_j_k": ("Capacity of the emitter", " MJ/K", 1e6),
+    "emitter_conductance_w_k": ("Emitter to air", " W/K", 1),
+    "water_conductance_w_k": ("Supply to emitter", " W/K", 1),
 }
 _COLOURS = colours_of({"twin": "", "arx": "", "persistence": "thermostat"})
 _LONGEST_LINE_S = 3 * HOUR_S
@@ -78,6 +86,8 @@ def summary(findings: Findings) -> list[str]:
         "",
         f"{findings.measured.origin}, {count(assessment.log.days, 'day')}: "
         f"{_STRUCTURES[structure]} ({structure})",
+        *_devices(findings),
+        *_columns_in_words(findings),
         "",
         f"{'':24}{'estimate':>14}   90% interval",
     ]
@@ -88,6 +98,8 @@ def summary(findings: Findings) -> list[str]:
     errors_k = assessment.errors_k(HOURS_AHEAD)
     errors = ", ".join(f"{name} {number(errors_k[key], 2, ' K')}" for key, name in _MODELS.items())
     lines += ["", f"Held-out error {HOURS_AHEAD} hours ahead: {errors}"]
+    if (daily := findings.daily_kwh) and daily.logged.any():
+        lines.append(f"Held-out error of a day's electricity for heating: {daily.error:.0%}")
     if findings.doubts:
         lines.append(f"not identified: {', '.join(doubt.key for doubt in findings.doubts)}")
     lines += [f"note: {note}" for note in findings.notes]
@@ -95,6 +107,33 @@ def summary(findings: Findings) -> list[str]:
     if findings.measured.synthetic:
         lines.append("SYNTHETIC DATA (log): generated, not measured.")
     return lines
+
+
+def _taken(findings: Findings) -> dict[str, str]:
+    return findings.measured.taken if isinstance(findings.measured, HomeMeasurements) else {}
+
+
+def _columns_in_words(findings: Findings) -> list[str]:
+    if not (taken := _taken(findings)):
+        return []
+    heading = "It is read as a home's log. --kind, --column and --unit change that."
+    return ["", heading, *(f"  {quantity:15}{column}" for quantity, column in taken.items())]
+
+
+def _devices(findings: Findings) -> list[str]:
+    """Say what a home has, if this is one."""
+    if not isinstance(home := findings.building, HomeTable):
+        return []
+    emitter = next(iter(home.zones.values())).emitter
+    parts = [
+        {"floor": "a heated floor", "radiators": "radiators", "air": "fan coils"}[emitter],
+        f"a heat pump of {number(home.heat_pump.heat_w / 1e3, 1, ' kW')}",
+        home.tank and f"a tank that gives {number(home.tank.draw_kwh_day, 1, ' kWh')} a day",
+        home.pv and f"PV of {number(home.pv.peak_w / 1e3, 1, ' kW')}",
+        home.battery and f"a battery of {number(home.battery.capacity_kwh, 1, ' kWh')}",
+        home.load and f"a household that uses {number(home.load.kwh_year, 0, ' kWh')} a year",
+    ]
+    return [f"It has {listed([part for part in parts if part])}."]
 
 
 # The report's figures.
@@ -152,6 +191,28 @@ def _correlations_figure(assessment: Assessment) -> Figure:
     return figure.update_layout(showlegend=False)
 
 
+def _duties_figure(log: HomeLog) -> Figure:
+    """Draw where each day's electricity went, as far as the log tells."""
+    share = 0 if log.hot_water is None else log.hot_water
+    powers_w = {"space heating": log.power_w * (1 - share), "hot water": log.power_w * share}
+    powers_w |= {} if log.load_w is None else {"household": log.load_w}
+    times = pd.to_datetime(wall_times(log.times_s, log.timezone or "UTC"), unit="s")
+    days = pd.DataFrame(powers_w, times).resample("D").mean() * 24 / 1e3
+    colours = _COLOURS["twin"], _COLOURS["arx"], GREY
+    bars = [(str(name), days[name], colour) for name, colour in zip(days, colours, strict=False)]
+    return _daily_bars("Electricity as logged, kWh a day", bars).update_layout(barmode="stack")
+
+
+def _daily_bars(title: str, bars: list[tuple[str, pd.Series, str]]) -> Figure:
+    figure = panels([title], [220])
+    figure.layout.xaxis = {"type": "date", "tickformat": "%-d %b"}
+    for name, kwh, colour in (bar for bar in bars if bar[1].sum()):
+        days = pd.DatetimeIndex(kwh.index).strftime("%Y-%m-%d").tolist()
+        style = {"marker": {"color": colour}, "hovertemplate": "%{y:.1f}"}
+        figure.add_trace(Bar(x=days, y=kwh.round(2).tolist(), name=name, **style))
+    return figure
+
+
 def _residuals_k(assessment: Assessment) -> Floats:
     log = assessment.prepared
     return np.where(log.scored, assessment.fit.filter(log).innovations_k, np.nan)
@@ -190,7 +251,8 @@ def write_report(path: Path, findings: Findings, advice: list[str]) -> None:
 
 def charted(findings: Findings) -> tuple[list[Section], str]:
     """Return the sections on what was found, and what in them is synthetic."""
-    parts = (_verdict, _room, _doubts, _predictions, _residuals, _structures)
+    of_a_home = [_electricity] * (findings.kind == "home")
+    parts = [_verdict, _building, _doubts, _predictions, *of_a_home, _residuals, _structures]
     return [part(findings) for part in parts], "log" if findings.measured.synthetic else ""
 
 
@@ -206,8 +268,8 @@ def _verdict(findings: Findings) -> Section:
     return Section("Verdict", _verdict_in_words(findings.verdict))
 
 
-def _room(findings: Findings) -> Section:
-    found, room = findings.assessment.fit, findings.room
+def _building(findings: Findings) -> Section:
+    found, room, kind = findings.assessment.fit, findings.building, findings.kind
     doubted = {doubt.key for doubt in findings.doubts}
     # Few columns, so that a phone shows the estimates beside their names.
     rows = [
@@ -221,15 +283,18 @@ def _room(findings: Findings) -> Section:
     headings = ["", "estimate", "90% interval"]
     loss, low, high = (_spelt("heat_loss_w_k", x) for x in findings.figures["heat_loss_w_k"])
     is_fit = findings.verdict.fit_for_whatifs
+    heater = ""
+    if not isinstance(room, HomeTable):
+        heater = f", and its heater gives {number(room.heat_w, 0)} W at a COP of "
+        heater += number(room.cop, 1) + ("" if room.cop_slope_per_k else ", in any weather")
     return Section(
-        "The room",
+        f"The {kind}",
         [
-            f"The room loses {loss} (90% interval: {low} to {high})."
+            f"The {kind} loses {loss} (90% interval: {low} to {high})."
             if is_fit
             else "These figures are the best fit to the log as it is. Do not rely on them.",
-            f"It is modelled as {_STRUCTURES[found.structure]}, and its heater gives "
-            f"{number(room.heat_w, 0)} W at a COP of {number(room.cop, 1)}"
-            f"{'' if room.cop_slope_per_k else ', in any weather'}.",
+            f"It is modelled as {_STRUCTURES[found.structure]}{heater}.",
+            *_devices(findings),
             *_routine(findings),
         ],
         table=pd.DataFrame(rows, columns=headings),
@@ -242,7 +307,9 @@ def _room(findings: Findings) -> Section:
 
 
 def _routine(findings: Findings) -> list[str]:
-    periods = sorted(findings.room.schedule, key=lambda period: period.internal_gain_w)
+    own = findings.building
+    place = next(iter(own.zones.values())) if isinstance(own, HomeTable) else own
+    periods = sorted(place.schedule, key=lambda period: period.internal_gain_w)
     if not periods:
         return []
     least, most = (
@@ -285,6 +352,23 @@ def _predictions(findings: Findings) -> Section:
             "as the twin's structure was. The twin file is fitted to the whole log afterwards.",
         ],
     )
+
+
+def _electricity(findings: Findings) -> Section:
+    measured, daily = findings.measured, findings.daily_kwh
+    assert isinstance(measured, HomeMeasurements) and daily is not None
+    words = ["The building is fitted to space heating alone, so hot water is taken apart first."]
+    figures = [_duties_figure(measured.log)]
+    if daily.logged.any():
+        days = pd.to_datetime(wall_times(daily.times_s, measured.log.timezone or "UTC"), unit="s")
+        bars = [("logged", daily.logged, GREY), ("twin", daily.twin, _COLOURS["twin"])]
+        title = "Space heating on held-out days, kWh"
+        figures.append(_daily_bars(title, [(n, pd.Series(kwh, days), c) for n, kwh, c in bars]))
+        words.append(
+            "To keep the logged temperatures on a held-out day, the twin takes electricity that "
+            f"is off by {daily.error:.0%} on average."
+        )
+    return Section("Electricity", [" ".join(words)], figures)
 
 
 def _residuals(findings: Findings) -> Section:
@@ -339,6 +423,7 @@ def _source(findings: Findings) -> Section:
         "Log": measured.origin,
         "SHA-256": measured.sha256,
         "Rows": f"{len(log):,}, of {count(log.step_s / 60, 'minute')}",
+        "Columns": "\n".join(f"{name} is {column}" for name, column in _taken(findings).items()),
         "Notes": "\n".join(findings.notes),
         "Credit": "\n".join(measured.credits),
     }

@@ -185,7 +185,7 @@ def _as_simulation(
     start_s = int(grid[0].timestamp())
     weather = recorded[list(WEATHER)].reindex(grid).interpolate(limit_direction="both")
     write_clean(scratch / "weather.csv", start_s, {n: weather[n].to_numpy() for n in WEATHER})
-    prices = _market_prices(folder, grid)
+    prices = market_prices(folder, grid)
     write_clean(scratch / "prices.csv", start_s, {PRICE: prices})
 
     summary, missed_h = folder.summary(), (len(grid) - len(recorded)) * STEP_H
@@ -219,7 +219,7 @@ def _as_simulation(
     return scenario, provenance
 
 
-def _market_prices(folder: RunFolder, grid: pd.DatetimeIndex) -> Floats:
+def market_prices(folder: RunFolder, grid: pd.DatetimeIndex) -> Floats:
     """Return the price of each step. The last one holds where the lab recorded none."""
     path = folder.inputs / "prices.csv"
     try:

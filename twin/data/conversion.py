@@ -28,8 +28,9 @@ _USUAL: dict[Kind, tuple[str, ...]] = {
     "power": ("W", "kW", "Wh", "kWh"),
     "share": ("share", "percent"),
 }
-_MEDIAN_C = {"indoor_c": (8, 40), "outdoor_c": (-45, 38)}
-_HOTTEST_C = 50
+_MEDIAN_C = dict.fromkeys(("indoor_c", "setpoint_c"), (8, 40)) | {"outdoor_c": (-45, 38)}
+_WATER_MEDIAN_C = (18, 64)
+_HOTTEST_C, _HOTTEST_WATER_C = 50, 85
 _PEAK_W_M2 = (10, 1500)
 _HOME_W = 40_000
 
@@ -66,13 +67,14 @@ def _scales(
     indoor: Indoor | None,
 ) -> list[Unit]:
     middle, top = np.percentile(values, [50, 90], method="lower")
-    low_c, high_c = _MEDIAN_C[quantity]
+    low_c, high_c = _MEDIAN_C.get(quantity, _WATER_MEDIAN_C)
+    hottest_c = _HOTTEST_C if quantity in _MEDIAN_C else _HOTTEST_WATER_C
     are_whole = not (values % 1).any()
     possible = [
         unit
         for unit in usual
         if low_c <= (middle - unit.zero) * unit.scale <= high_c
-        and (top - unit.zero) * unit.scale <= _HOTTEST_C
+        and (top - unit.zero) * unit.scale <= hottest_c
         and (not unit.name[0].isdigit() or (are_whole and top >= 1 / unit.scale))
     ]
     if quantity == "indoor_c":
@@ -140,7 +142,8 @@ def converted(
     if np.isnan(raw).all():
         raise InputError(f"{shown(channel.name)} holds no values")
     _check_currency(channel, quantity, *numbers.units)
-    if quantity == "heater_on" and (decoded := _decoded(channel, raw, context)):
+    is_switch = QUANTITIES[quantity].kind == "share"
+    if is_switch and (decoded := _decoded(channel, raw, quantity, context)):
         return decoded
     given = _given(quantity, context)
     # A given unit with a factor already says what the file's divisor says.
@@ -227,20 +230,23 @@ def _without_codes(values: Floats, quantity: str, context: Context) -> Floats:
     return values
 
 
-def _decoded(channel: Channel, values: Floats, context: Context) -> tuple[Floats, Unit] | None:
+def _decoded(
+    channel: Channel, values: Floats, quantity: str, context: Context
+) -> tuple[Floats, Unit] | None:
     """Read a column of modes, if the user has said which of its codes mean "on"."""
-    if given := _CODE.fullmatch(context.unit("heater_on") or ""):
+    if given := _CODE.fullmatch(context.unit(quantity) or ""):
         is_on = np.isin(values, [float(code) for code in given[1].split(",")])
         return np.where(np.isnan(values), np.nan, is_on), Unit(given[0])
-    if not 1 < np.nanmax(values) <= _MOST_CODE or stated_unit(channel, "heater_on"):
+    if not 1 < np.nanmax(values) <= _MOST_CODE or stated_unit(channel, quantity):
         return None
     codes = np.unique(values[np.isfinite(values)])
     if (codes % 1).any():
         return None
+    meaning = "that the heater runs" if quantity == "heater_on" else quantity.replace("_", " ")
     raise InputError(
         f"{shown(channel.name)} holds the codes {', '.join(f'{code:g}' for code in codes[:12])}, "
-        "which differ between makers; name those that mean that the heater runs, as in "
-        f"{context.setting('units.heater_on', 'code:1')}"
+        f"which differ between makers; name those that mean {meaning}, as in "
+        f"{context.setting(f'units.{quantity}', 'code:1')}"
     )
 
 
@@ -286,7 +292,7 @@ def _question(
 ) -> InputError:
     offered = [unit.name for unit in possible or ()] or units.unit_names(QUANTITIES[quantity].kind)
     typed = [name.replace("°", "").replace("²", "2") for name in offered]
-    if quantity == "heater_on":
+    if QUANTITIES[quantity].kind == "share":
         typed.append(f"code:{np.nanmax(values):g}")
     cause = f"is in {shown(written)}, which is no unit of {quantity}" if written else "has no unit"
     settings = [context.setting(f"units.{quantity}", name) for name in typed]

@@ -77,6 +77,15 @@ def check_size(size: int, limit: int = MAX_BYTES) -> None:
         )
 
 
+@contextmanager
+def refusing_damage() -> Iterator[None]:
+    """Say so if an archive cannot be unpacked."""
+    try:
+        yield
+    except _DAMAGED:
+        raise InputError("this archive or workbook is damaged or locked") from None
+
+
 class NoSuchViewError(InputError):
     """A document is no text, JSON or table. It may yet be of a format that needs none."""
 
@@ -104,10 +113,8 @@ class Document:
     def __init__(self, content: bytes, context: Context) -> None:
         self.context = context
         self.faults: dict[str, str] = {}
-        try:
+        with refusing_damage():
             self.content, self._is_workbook = _unpacked(content)
-        except _DAMAGED:
-            raise InputError("this archive or workbook is damaged or locked") from None
 
     @_View
     def text(self) -> str:
@@ -229,14 +236,14 @@ def _read_workbook(content: bytes, context: Context) -> Grid:
     """Return the sheet that the hints name, or else the only one that holds a table."""
     import openpyxl  # slow to import, and seldom needed
 
-    with _refusing_damage():
+    with _refusing_a_bad_workbook():
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         return grid_of_rows(list(_sheet_rows(sheets[_chosen_sheet(sheets, context)])))
 
 
 @contextmanager
-def _refusing_damage() -> Iterator[None]:
+def _refusing_a_bad_workbook() -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield

@@ -51,6 +51,15 @@ UNASKED = tuple(QUANTITIES)
 """What any file is searched for. A home's series are only read when they are asked for."""
 HOME_SERIES = ("load_w", "pv_w", "draw_w", "limit_w")
 QUANTITIES |= dict.fromkeys(HOME_SERIES, QUANTITIES["power_w"])
+# What only the log of a home is searched for.
+QUANTITIES |= {
+    "supply_c": Quantity("temperature", "°C", 0, 84),
+    "tank_c": Quantity("temperature", "°C", 1, 84),
+    "setpoint_c": Quantity("temperature", "°C", 0, 35),
+    **dict.fromkeys(("tank_power_w", "tank_heat_w", "backup_w"), QUANTITIES["power_w"]),
+    **dict.fromkeys(("grid_w", "export_w", "battery_w", "discharge_w"), QUANTITIES["power_w"]),
+    **dict.fromkeys(("hot_water", "defrost"), QUANTITIES["heater_on"]),
+}
 
 
 # One quantity over time: values that each hold for an interval.
@@ -231,6 +240,8 @@ class Channel:
     """What the file calls the field, such as "value", if the channel is named otherwise."""
     parts: tuple["Channel", ...] = ()
     """The registers of which this is the sum."""
+    texts: Callable[[], np.ndarray] | None = None
+    """Gives the cells as they are written."""
 
     def holding(self, quantity: str, unit: str) -> Self:
         """Return the channel with what its format says that it holds."""

@@ -53,7 +53,7 @@ class Chooser:
         channels = meters.with_totals(contents.channels)
         hinted = (context.hints.columns or {}).items()
         self.named: dict[str, Channel] = {
-            quantity: _find_named(name, channels, quantity, context)
+            quantity: find_named(name, channels, quantity, context)
             for quantity, name in hinted
             if quantity != "time" and name != _NO_COLUMN and (not wanted or quantity in wanted)
         }
@@ -95,7 +95,7 @@ class Chooser:
             found = self._unplaced_temperatures(quantity)
         if not found and quantity in ("power_w", "heat_w"):
             found = self._last_resort(quantity)
-        if len(found) > 1 and not _all_alike(found):
+        if len(found) > 1 and not all_alike(found):
             if quantity == "heater_on" and (self._holds("power_w") or self._holds("heat_w")):
                 return None  # a meter says more than any switch
             raise InputError(
@@ -107,13 +107,13 @@ class Chooser:
     def _likeliest(self, quantity: str) -> list[Channel]:
         for rank in range(EXACT, POSSIBLE - 1, -1):
             peers = [channel for its, channel in self.ranked[quantity] if its == rank]
-            if found := list(filter(_has_values, peers)):
+            if found := list(filter(has_values, peers)):
                 return [channel for channel in found if not channel.is_text] or found
         return []
 
     def _last_resort(self, quantity: str) -> list[Channel]:
         """Return a channel that may be the heater's, if nothing else in the file tells of it."""
-        found = [c for rank, c in self.ranked[quantity] if rank == REMOTE and _has_values(c)]
+        found = [c for rank, c in self.ranked[quantity] if rank == REMOTE and has_values(c)]
         if len(found) != 1:
             return []
         if is_grid_meter(found[0].name):
@@ -165,7 +165,7 @@ class Chooser:
         return "outdoor_c" if is_weather and not is_heated else None
 
 
-def _find_named(name: str, channels: list[Channel], quantity: str, context: Context) -> Channel:
+def find_named(name: str, channels: list[Channel], quantity: str, context: Context) -> Channel:
     """Return the channel that a user means by a name, or by enough of its words."""
     tests = (
         lambda channel: channel.name == name,
@@ -177,7 +177,7 @@ def _find_named(name: str, channels: list[Channel], quantity: str, context: Cont
     found = next(filter(None, (list(filter(test, channels)) for test in tests)), [])
     if not any(channel.name == name for channel in found):
         if " + " in name:
-            parts = [_find_named(part, channels, quantity, context) for part in name.split(" + ")]
+            parts = [find_named(part, channels, quantity, context) for part in name.split(" + ")]
             return meters.total(parts, name)
         found = [one for one in found if not any(one in other.parts for other in found)]
     if len(found) == 1:
@@ -216,14 +216,14 @@ def _is_mostly_zero_or_one(channel: Channel) -> bool:
     return bool(np.mean(values == values.round()) > 0.25)
 
 
-def _has_values(channel: Channel) -> bool:
+def has_values(channel: Channel) -> bool:
     try:
         return bool(np.isfinite(channel.numbers().values).any())
     except InputError:
         return True  # The fault is reported if this channel is chosen.
 
 
-def _all_alike(channels: list[Channel]) -> bool:
+def all_alike(channels: list[Channel]) -> bool:
     first = channels[0]
     try:
         return all(

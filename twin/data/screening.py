@@ -122,7 +122,7 @@ class _Runs:
 
 def screened(series: Series, quantity: str, faults: Collection[Fault], context: Context) -> Series:
     """Return the series without the stretches that show these faults, and say which they are."""
-    if context.hints.keep_suspect or QUANTITIES[quantity].kind in ("power", "share"):
+    if context.hints.keep_suspect or quantity not in (*_LEAP_K, "ghi_w_m2", "price_eur_mwh"):
         return series
     runs = _Runs(series)
     keep = f"if they are true, give {context.setting('keep_suspect', True)}"

@@ -19,7 +19,9 @@ _UTC_OFFSET = re.compile(r"(?:utc|gmt)? ?([+-]) ?(\d\d?)(?::?([0-5]\d))?", re.IG
 
 ColumnName = Literal[
     "time", "price_eur_mwh", "outdoor_c", "ghi_w_m2", "indoor_c", "power_w", "heat_w", "heater_on",
-    "load_w", "pv_w", "draw_w", "limit_w",
+    "load_w", "pv_w", "draw_w", "supply_c", "tank_c", "setpoint_c", "tank_power_w", "tank_heat_w",
+    "backup_w", "grid_w", "export_w", "battery_w", "discharge_w", "hot_water", "defrost",
+    "limit_w",
 ]  # fmt: skip
 
 _FLAGS = {"columns": "column", "units": "unit"}

@@ -2,12 +2,29 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from heatlab.twin.core.arrays import Bools, Floats, Ints
+from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import DAY_S, STEP_S
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NEEDED = ("measured_c", "outdoor_c", "power_w")
+_OF_DEVICES = ("tank_heat_w", "load_w", "pv_w", "battery_w")  # 0 in a home that lacks them
+_RECORDED = (
+    *_NEEDED,
+    *_OF_DEVICES,
+    "ghi_w_m2",
+    "heat_w",
+    "supply_c",
+    "tank_c",
+    "backup_w",
+    "grid_w",
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -40,6 +57,23 @@ class HomeLog:
     # For a column that is known only by the day or so: the number of each row's span. All rows of
     # a span hold its mean. `hot_water` has the spans of `power_w`.
     spans: Mapping[str, Ints] = field(default_factory=dict)
+
+    @classmethod
+    def of_steps(cls, steps: "pd.DataFrame", timezone: str | None) -> Self:
+        """Return a run's sound rows, in which `hot_water.separated` has yet to find the tank's."""
+        from heatlab.twin.records.quality import is_sound  # these need pandas
+        from heatlab.twin.records.steps import times_s_of
+
+        times_s, sound = times_s_of(steps), np.asarray(is_sound(steps["quality"]))
+        rows, columns = (times_s - times_s.min()) // STEP_S, dict[str, Any]()
+        for name in steps.columns.intersection(list(_RECORDED)):
+            values = np.full(rows.max() + 1, np.nan)
+            values[rows[sound]] = steps[name].to_numpy(float)[sound]
+            if (np.nan_to_num(values) if name in _OF_DEVICES else np.isfinite(values)).any():
+                columns[name] = values
+        if lacking := [name for name in _NEEDED if name not in columns]:
+            raise InputError(f"none of its sound rows has {' or '.join(lacking)}")
+        return cls(start_s=int(times_s.min()), timezone=timezone, **columns)
 
     def __len__(self) -> int:
         return len(self.measured_c)

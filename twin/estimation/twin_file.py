@@ -274,10 +274,10 @@ def with_twin(scenario: Mapping[str, Any], folder: Path) -> Mapping[str, Any]:
             f"home.zones.{next(iter(zones))}: home.file has the building already, as "
             f"home.zones.{next(iter(twin.home.zones))}; delete this table, or give it that name"
         )
-    return {**scenario, "home": _overlaid(twin.home.model_dump(exclude_unset=True), own)}
+    return {**scenario, "home": overlaid(twin.home.model_dump(exclude_unset=True), own)}
 
 
-def _overlaid(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
+def overlaid(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
     """Return a table with other keys at any depth. False takes a table away."""
     keys = dict(below)
     for key, value in above.items():
@@ -286,5 +286,5 @@ def _overlaid(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, A
         elif value is False:
             del keys[key]
         else:
-            keys[key] = _overlaid(below[key], value) if isinstance(value, Mapping) else value
+            keys[key] = overlaid(below[key], value) if isinstance(value, Mapping) else value
     return keys

@@ -246,6 +246,20 @@ class HomeTable(Settings):
             preheat_h=[zone.preheat_h() for zone in self.zones.values()],
         )
 
+    def labels(self) -> dict[str, Any]:
+        """Return the keys that an owner reads off the devices, for a calibration."""
+        kinds: dict[str, type[Settings]] = {
+            "heat_pump": HeatPumpLabel,
+            "tank": TankLabel,
+            "pv": PvArray,
+            "battery": Battery,
+        }
+        return {
+            key: table.model_dump(include={*kind.model_fields, "steering"}, exclude_none=True)
+            for key, kind in kinds.items()
+            if (table := getattr(self, key))
+        }
+
     def guard(
         self,
         comfort: Comfort,

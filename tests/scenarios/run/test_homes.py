@@ -242,12 +242,6 @@ def test_the_docs_name_every_score_and_column(whole):
     assert {name for name in names if f"`{name}`" not in page} == {"type", "sha256"}
 
 
-@pytest.mark.parametrize("part", [".", "thermostat/steps.csv"])
-def test_its_record_is_not_calibrated_as_a_room(whole, part, tmp_path):
-    with pytest.raises(heatlab.InputError, match=r"only a \[room\] can be calibrated"):
-        heatlab.calibrate(whole.path / part, out=tmp_path / "twin.toml")
-
-
 def test_a_lab_is_refused(tmp_path):
     from heatlab.scenarios.api import run_lab
 

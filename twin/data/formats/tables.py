@@ -202,6 +202,7 @@ def channel_of(table: Table, column: int, times: Callable[[], Times], context: C
         key=table.keys.get(name, name),
         remarks=table.remarks,
         peers=tuple(table.names) if table.remarks else (),
+        texts=partial(table.texts, column),
     )
 
 

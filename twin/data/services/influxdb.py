@@ -24,8 +24,16 @@ def query(
     context: Context,
     wanted: Sequence[str] = (),
     tell: Tell = lambda _: None,
-    optional: Sequence[str] = (),
 ) -> Dataset:
+    """Return the quantities in the answer to a query."""
+    content = answer(server, text, tell)
+    try:
+        return read(Document(content, context), wanted)
+    except InputError as error:
+        raise InputError(scrubbed(str(error))) from None
+
+
+def answer(server: InfluxDB, text: str, tell: Tell = lambda _: None) -> bytes:
     """Return the answer to a query. One with `|>` in it is Flux, any other InfluxQL."""
     is_flux = "|>" in re.sub(_QUOTED, "", text)
     request = _flux(server, text) if is_flux else _influxql(server, text)
@@ -36,10 +44,7 @@ def query(
         raise failure(reply, request)
     if not reply.content.strip():
         raise InputError("this answer of InfluxDB holds no values")
-    try:
-        return read(Document(reply.content, context), wanted, optional)
-    except InputError as error:
-        raise InputError(scrubbed(str(error))) from None
+    return reply.content
 
 
 def _base(server: InfluxDB) -> str:
