@@ -22,6 +22,7 @@ _HOMES = {
     "wire": "scenarios.api",
     "make_env": "scenarios.gym.environments",
     "Policy": "scenarios.gym.policy",
+    "FleetPolicy": "scenarios.gym.fleet",
     "TwinSimulator": "simulators.twin",
     "Run": "scenarios.api",
     "HeatlabError": "twin.core.errors",

@@ -1,6 +1,7 @@
 from heatlab.controllers.base import Briefing, Controller, Coordinator, Observation, Outlook
 from heatlab.scenarios.api import Run, bench, calibrate, figures, resume, run, study, whatif, wire
 from heatlab.scenarios.gym.environments import make_env
+from heatlab.scenarios.gym.fleet import FleetPolicy
 from heatlab.scenarios.gym.policy import Policy
 from heatlab.scenarios.schema.files import init
 from heatlab.simulators.controller import ControllerSimulator
@@ -22,6 +23,7 @@ __all__ = [
     "ControllerSimulator",
     "Coordinator",
     "Device",
+    "FleetPolicy",
     "ForecastSimulator",
     "GridSimulator",
     "HeaterSimulator",

@@ -1,4 +1,4 @@
-"""Importing this registers the ids `heatlab/Room-v0` and `heatlab/Home-v0` with Gymnasium."""
+"""Importing this registers `heatlab/Room-v0`, `Home-v0` and `Fleet-v0` with Gymnasium."""
 
 import gymnasium
 
@@ -9,3 +9,6 @@ for _name, _scenario in (("Room", "demo"), ("Home", "home")):
         vector_entry_point="heatlab:make_env",
         kwargs={"scenario": _scenario},
     )
+gymnasium.register(
+    "heatlab/Fleet-v0", entry_point="heatlab:make_env", kwargs={"scenario": "street"}
+)

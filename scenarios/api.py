@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from heatlab.scenarios.run.flexibility import requests_of
 from heatlab.scenarios.run.scores import common_steps, score_run
 from heatlab.scenarios.schema.files import Named, in_plain_types, stored_scenario
 from heatlab.twin.core.errors import InputError, require
@@ -83,11 +84,48 @@ class Run:
         controller
             Its name in the scenario, as in the index of `scores()`.
         """
-        names = self._folder.names()
-        if controller not in names:
-            hint = suggestion(str(controller), names)
-            raise InputError(f"{self.path} has no controller {controller!r}; {hint}")
-        return self._folder.steps(controller).set_index("time")
+        return self._folder.steps(self._known(controller)).set_index("time")
+
+    def homes(self, controller: str) -> pd.DataFrame:
+        """Return a fleet's `homes.csv`: a row of scores for each home, indexed by its number.
+
+        Parameters
+        ----------
+        controller
+            Its name in the scenario, as in the index of `scores()`.
+        """
+        return self._folder.homes(self._of_a_fleet(controller))
+
+    def series(self, controller: str, home: int | None = None) -> pd.DataFrame:
+        """Return the steps of the homes that `fleet.series` kept, indexed by time and home.
+
+        Parameters
+        ----------
+        controller
+            Its name in the scenario, as in the index of `scores()`.
+        home
+            The number of one home, whose steps are then indexed by time alone.
+        """
+        from heatlab.twin.records.series import read_series
+
+        table = read_series(
+            self._folder, self._of_a_fleet(controller), None if home is None else [home]
+        )
+        if home is None:
+            return table.set_index(["time", "home"])
+        return table.drop(columns="home").set_index("time")
+
+    def requests(self, controller: str) -> pd.DataFrame:
+        """Return what was promised and delivered of each request to a fleet, and its rebound.
+
+        Parameters
+        ----------
+        controller
+            Its name in the scenario, as in the index of `scores()`.
+        """
+        name, folder = self._of_a_fleet(controller), self._folder
+        table = requests_of(folder, name, stored_scenario(folder), folder.steps(name))
+        return table.set_index("request")
 
     def report(self) -> Path:
         """Draw `report.html` from the steps so far, and return its path."""
@@ -98,6 +136,17 @@ class Run:
     def figures(self) -> "dict[str, Figure]":
         """Return the report's charts by name, as `heatlab.figures` does."""
         return figures(self.path)
+
+    def _known(self, controller: str) -> str:
+        if controller not in (names := self._folder.names()):
+            hint = suggestion(str(controller), names)
+            raise InputError(f"{self.path} has no controller {controller!r}; {hint}")
+        return controller
+
+    def _of_a_fleet(self, controller: str) -> str:
+        if stored_scenario(self._folder).fleet is None:
+            raise InputError(f"{self.path} is the run of one room or home, not of a [fleet]")
+        return self._known(controller)
 
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r})"

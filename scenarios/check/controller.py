@@ -6,10 +6,13 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from heatlab.controllers.base import Coordinator
+from heatlab.controllers.registry import FLEET_KINDS, HOME_KINDS, load_class
 from heatlab.scenarios.check.findings import Finding, cause_of, finding
 from heatlab.scenarios.run.simulation import resume, run
 from heatlab.scenarios.schema.files import find, load_scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
+from heatlab.twin.core.user_code import is_custom
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
 
@@ -38,6 +41,20 @@ _HOMES = [
     )
     for steering in ("setpoint", "power", "sg-ready")
 ]
+_FLEET = {
+    "fleet.homes": 6,
+    "fleet.limit_w": 6000,
+    "fleet.requests": [{"start": "2024-10-27T17:00", "end": "2024-10-27T19:00", "less_w": 2000}],
+}
+_FLEETS = [
+    _Setting(
+        each.scenario,
+        {**each.keys, **_FLEET},
+        f"{_ROOM.words}, in a fleet with a limit and a request"
+        + (each.words.removeprefix(_ROOM.words).replace("in a home", "of homes") or ", of rooms"),
+    )
+    for each in (_ROOM, *_HOMES)
+]
 
 
 def check_controller(
@@ -48,6 +65,8 @@ def check_controller(
     Without a `scenario`, it is tried in the first bundled one that its answers suit.
     """
     places = [_Setting(scenario, {"days": 2}, f" of {scenario}")] if scenario else [_ROOM, *_HOMES]
+    if not scenario and _coordinates(kind, settings):
+        places = _FLEETS
     with tempfile.TemporaryDirectory() as scratch:
         each = (_Trials(kind, settings, at, Path(scratch, str(n))) for n, at in enumerate(places))
         trials = _best_suited(each)
@@ -70,6 +89,12 @@ def check_controller(
             yield finding(words, check)
 
 
+def _coordinates(kind: str, settings: Mapping[str, Any]) -> bool:
+    if is_custom(kind):
+        return issubclass(load_class(kind, settings, "controller.yours"), Coordinator)
+    return kind in FLEET_KINDS and kind not in HOME_KINDS
+
+
 class _Trials:
     """The runs in one setting. The first is made at once, and `error` is how it failed."""
 
@@ -89,6 +114,8 @@ class _Trials:
 
     def run(self, name: str, changes: Mapping[str, Any]) -> RunFolder:
         keys = {**self._keys, **changes}
+        if changes and "fleet.requests" in self.setting.keys:  # the day that these last has none
+            del keys["fleet.requests"]
         return run(self.setting.scenario, keys, self._scratch / name, False, _no_report)
 
     def repeats(self) -> None:

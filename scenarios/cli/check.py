@@ -21,7 +21,7 @@ def check_controller(
     ] = None,
     scenario: Annotated[
         str | None,
-        option("FILE", "Where to try it. By default a bundled room or home, as its answers show."),
+        option("FILE", "Where to try it. By default a room, a home or a fleet that it suits."),
     ] = None,
 ) -> None:
     """Try a controller of your own, and say what is wrong."""

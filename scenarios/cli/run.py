@@ -106,6 +106,7 @@ def send(
     url: Annotated[str | None, option("ADDRESS", "In place of influxdb.url.")] = None,
     org: Annotated[str | None, option("NAME", "In place of influxdb.org.")] = None,
     bucket: Annotated[str | None, option("NAME", "In place of influxdb.bucket.")] = None,
+    homes: Annotated[bool, typer.Option("--homes", help="Also a fleet's single homes.")] = False,
 ) -> None:
     """Send a run's steps to InfluxDB, without duplicates."""
     from heatlab.scenarios.schema.files import stored_scenario
@@ -120,7 +121,7 @@ def send(
         raise InputError(
             f"{folder.scenario_path} has no [influxdb] table; name a server with --url"
         )
-    options = {"url": url, "org": org, "bucket": bucket}
+    options = {"url": url, "org": org, "bucket": bucket, "homes": homes or None}
     values = stored.model_dump() if stored else {}
     values |= {key: value for key, value in options.items() if value is not None}
     rows = influx.send(folder, parse(InfluxDB, values, table="influxdb"))

@@ -1,9 +1,8 @@
-"""A scenario's rollout behind Gymnasium's interfaces, for one room or home, or for arrays."""
+"""A scenario's rollout behind Gymnasium's interfaces, for a room or a home, arrays, or a fleet."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from datetime import UTC, datetime
 from importlib.util import find_spec
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Self
@@ -13,14 +12,23 @@ import pandas as pd
 from pydantic import Field
 
 from heatlab.controllers.registry import checked_request
+from heatlab.scenarios.gym.fleet import FleetFeatures, fleet_request
 from heatlab.scenarios.gym.policy import Features, Vector, asked, named
 from heatlab.scenarios.run.inputs import Inputs, outlook_at
-from heatlab.scenarios.run.rollout import Rollout, each_step, given_steps
+from heatlab.scenarios.run.rollout import Episode, Rollout, each_step, given_steps
 from heatlab.scenarios.schema.files import Named, find, in_plain_types, load_scenario
 from heatlab.twin.core.errors import HeatlabError, InputError, require
 from heatlab.twin.core.layout import REQUESTED, Signals
 from heatlab.twin.core.settings import Settings, parse
-from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, Span, iso, quarter_of_day
+from heatlab.twin.core.time import (
+    QUARTER_S,
+    STEP_H,
+    STEP_S,
+    STEPS_PER_DAY,
+    Span,
+    iso,
+    quarter_of_day,
+)
 from heatlab.twin.records.quality import OK
 
 if TYPE_CHECKING or find_spec("gymnasium"):
@@ -42,7 +50,7 @@ def make_env(
     *,
     num_envs: int | None = None,
     options: Mapping[str, Any] | None = None,
-) -> "Env | VectorEnv":
+) -> "Env | VectorEnv | FleetEnv":
     """Return a Gymnasium environment over a scenario's room or home, weather, prices and guard.
 
     Parameters
@@ -55,7 +63,8 @@ def make_env(
         If given, a vector environment of this many rooms or homes, which step as arrays.
     options
         The default of ``reset(options=...)``. ``start`` is a moment within the scenario's span, or
-        "random", and ``days`` is an episode's length.
+        "random", and ``days`` is an episode's length. In a fleet, ``over_limit_eur_kwh`` is what
+        energy over the limit takes from the reward; the default is 1.
 
     Returns
     -------
@@ -64,7 +73,8 @@ def make_env(
         asks for heat, and 0 does not. A home takes a value from -1 to 1 for each of
         `action_names`, and then for each a number that is above 0 if it is asked for. The reward
         is minus the step's objective [EUR]. `feature_names` names the observation, and ``info`` is
-        the step's row of ``steps.csv``.
+        the step's row of ``steps.csv``. In a ``[fleet]``, observation and action have a row for
+        each home, and reward and ``info`` are those of the whole fleet.
 
     Raises
     ------
@@ -90,12 +100,20 @@ def make_env(
         raise InputError("faults: the environment injects none; try a trained policy in a run")
     # The agent takes the place of the controllers, whose files may not even exist yet.
     inputs = Inputs.load(loaded.model_copy(update={"controller": {}}))
+    if loaded.fleet and num_envs is not None:
+        raise InputError(
+            "num_envs: a [fleet] is one environment; for several, call gymnasium.make_vec "
+            'with vectorization_mode="sync"'
+        )
+    if loaded.fleet:
+        return FleetEnv(inputs, options)
     return Env(inputs, options) if num_envs is None else VectorEnv(inputs, options, num_envs)
 
 
 class _Options(Settings):
     start: Any = None
     days: float | None = Field(default=None, ge=1 / STEPS_PER_DAY)
+    over_limit_eur_kwh: float = Field(default=1, ge=0, le=1e6)
 
     @classmethod
     def of(cls, options: Options) -> Self:
@@ -120,6 +138,15 @@ class _Options(Settings):
                 f"{iso(whole.start_s)} to {iso(whole.end_s)}; for more, set its start and days"
             )
         return first, steps or whole.steps - first
+
+
+def _checked_seed(seed: int | None, default: int | None) -> int | None:
+    """Return the seed that a reset was given, or else the default."""
+    if seed is None:
+        return default
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise InputError("seed: should be one whole number, from 0 and below 2**63")
+    return int(seed)
 
 
 class _Episodes:
@@ -151,11 +178,7 @@ class _Episodes:
 
     def seed_for(self, seed: int | None) -> int | None:
         """Return the seed of a reset. The first episode has the scenario's by default."""
-        if seed is None:
-            return None if self._has_begun else self._whole.seed
-        if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
-            raise InputError("seed: should be one whole number, from 0 and below 2**63")
-        return int(seed)
+        return _checked_seed(seed, None if self._has_begun else self._whole.seed)
 
     def begin(
         self, seed: int | None, random: np.random.Generator, options: Options
@@ -165,10 +188,7 @@ class _Episodes:
         seed = int(random.integers(2**63)) if seed is None else seed
         first, steps = _Options.of(self._defaults | dict(options or {})).span(self._whole, random)
         given = self._given[first] | {"replans": True}
-        start = datetime.fromtimestamp(given["time_s"], UTC)
-        scenario = self._whole.model_copy(
-            update={"seed": seed, "start": start, "days": steps / STEPS_PER_DAY}
-        )
+        scenario = self._whole.part(given["time_s"], steps).with_other_luck(seed)
         self.close()
         self._inputs = replace(self._inputs, scenario=scenario)
         self._rollout = rollout = Rollout.of(scenario, homes=self._homes)
@@ -324,3 +344,73 @@ class VectorEnv(_VectorEnv):
         infos = {name: np.full(self.num_envs, value) for name, value in row.items()}
         infos |= {name: infos[name].astype(int) for name in ("requested", "applied") if name in row}
         return infos | dict.fromkeys([f"_{name}" for name in row], np.ones(self.num_envs, bool))
+
+
+class FleetEnv(_Env):
+    """A fleet whose coordinator is an agent. `make_env` describes it."""
+
+    def __init__(self, inputs: Inputs, options: Options) -> None:
+        whole = inputs.scenario
+        self._inputs, self._defaults, self._briefing = inputs, dict(options or {}), whole.briefing()
+        _Options.of(options).span(whole, np.random.default_rng(0))  # a fault shows at once
+        assert self._briefing.fleet is not None
+        homes, bounds = (
+            self._briefing.fleet.homes,
+            FleetFeatures(self._briefing).bounds(whole.layout()),
+        )
+        self.feature_names, self.action_names = tuple(bounds), tuple(self._briefing.fleet.actions)
+        least, most = (np.tile(edge, (homes, 1)) for edge in np.array([*bounds.values()], "f4").T)
+        self.observation_space = gymnasium.spaces.Box(least, most, dtype=np.float32)
+        self.action_space = gymnasium.spaces.MultiBinary(homes)
+        if whole.home:
+            self.action_space = gymnasium.spaces.Box(
+                -1, 1, (homes, 2 * len(self.action_names)), np.float32
+            )
+        self._homes = homes
+        self._episode: Episode | None = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Vector, dict[str, Any]]:
+        """Start over. `seed` stands for the scenario's, but the buildings stay the same."""
+        whole = self._inputs.scenario
+        seed = _checked_seed(seed, None if self._episode else whole.seed)
+        super().reset(seed=seed)
+        _Options.of(options)
+        chosen = _Options.of(self._defaults | dict(options or {}))
+        seed = int(self.np_random.integers(2**63)) if seed is None else seed
+        first, steps = chosen.span(whole, self.np_random)
+        scenario = whole.part(whole.start_s + first * STEP_S, steps).with_other_luck(seed)
+        inputs = replace(self._inputs, scenario=scenario)
+        assert inputs.feeder is not None
+        self._episode, self._tally = Episode(inputs), scenario.new_tally(inputs.feeder)
+        self._features, self._rate_eur_kwh = (
+            FleetFeatures(self._briefing),
+            chosen.over_limit_eur_kwh,
+        )
+        self._over_w: list[float] = []  # in each step of the quarter-hour so far
+        return self._features.of(self._episode.observe()), {"time_s": scenario.start_s}
+
+    def step(self, action: Any) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
+        """Let each home's guard decide on its request, and run the fleet for 5 minutes."""
+        if (episode := self._episode) is None or not episode.steps_left:
+            raise HeatlabError(_NO_EPISODE)
+        names = self.action_names if self._briefing.home else None
+        try:
+            request = checked_request(fleet_request(action, self._briefing), names, self._homes)
+        except ValueError as error:
+            raise InputError(f"the action has {error}") from None
+        outlook, signals = episode.outlook(), episode.step(request)
+        if outlook:
+            self._features.look_ahead(outlook)
+        time_s, totals = signals["time_s"], self._tally.add(signals["time_s"], signals)
+        self._over_w.append(totals["grid_w" if names else "power_w"] - totals["limit_w"])
+        over_kwh = 0.0
+        if (time_s + STEP_S) % QUARTER_S == 0 or not episode.steps_left:
+            over_w, self._over_w = sum(self._over_w), []
+            over_kwh = 0.0 if math.isnan(over_w) else max(over_w, 0.0) * STEP_H / 1e3
+        # An empty cell is None, since Gymnasium compares infos, and NaN equals nothing.
+        row = {n: totals[n] if totals[n] == totals[n] else None for n in episode.layout.names}
+        row |= {"time_s": time_s, "over_limit_kwh": over_kwh}
+        reward = -totals["objective_eur"] - self._rate_eur_kwh * over_kwh
+        return self._features.of(episode.observe()), reward, False, not episode.steps_left, row

@@ -9,7 +9,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from heatlab.controllers.base import Briefing, Controller, Observation, Outlook, Request, State
+from heatlab.controllers.base import (
+    Briefing,
+    Controller,
+    FleetBriefing,
+    Observation,
+    Outlook,
+    Request,
+    State,
+)
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.layout import APPLIED, Layout, Signals
@@ -43,7 +51,7 @@ _COMING = {
     "high_c": _BAND_C,
 }
 _OTHERS = itemgetter("outdoor_c", "ghi_w_m2", "was_on", "quarter")
-_SEEN = ("time_s", "quarter", "measured_c", "outdoor_c", "ghi_w_m2", "was_on", "power_w")
+SEEN = ("time_s", "quarter", "measured_c", "outdoor_c", "ghi_w_m2", "was_on", "power_w")
 _DECIMALS = {"_c": 1, "_w": 0}  # as finely as a device takes a temperature or a power
 
 
@@ -95,7 +103,7 @@ class Policy(Controller):
     def act(self, observation: Observation) -> Request:
         if not observation.valid:
             return {} if self._plate else False
-        seen = {name: getattr(observation, name) for name in _SEEN}
+        seen = {name: getattr(observation, name) for name in SEEN}
         # Not made a bool here, so that an answer such as 0.7 is reported and not rounded up.
         answer = self.choose(self._features.of(seen, observation.readings))
         return named(answer, self._plate) if self._plate else answer
@@ -201,7 +209,9 @@ class Features:
         self._vectors = np.hstack([np.zeros((hours.shape[1], len(_PRESENT)), np.float32), *hours])
 
 
-def asked(action: Any, plate: Nameplate, homes: tuple[int, ...] = ()) -> dict[str, Floats]:
+def asked(
+    action: Any, plate: Nameplate | FleetBriefing, homes: tuple[int, ...] = ()
+) -> dict[str, Floats]:
     """Return what vectors of a home's action space ask of each action, or NaN for nothing.
 
     The first half scales from -1 and 1 to each range. In the second, above 0 asks for that value.
@@ -216,7 +226,7 @@ def asked(action: Any, plate: Nameplate, homes: tuple[int, ...] = ()) -> dict[st
             f"the action is an array of shape {(*homes, 2 * count)} with finite numbers: a value "
             f"for each of {', '.join(plate.actions)}, and then for each whether it is asked for"
         )
-    least, most = np.array([*plate.actions.values()]).T
+    least, most = np.moveaxis(np.array([*plate.actions.values()]).T, -2, 0)
     values = least + (np.clip(numbers[..., :count], -1, 1) + 1) / 2 * (most - least)
     values[numbers[..., count:] <= 0] = math.nan
     return {

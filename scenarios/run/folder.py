@@ -275,6 +275,20 @@ class Start:
                     shutil.copy(file, target.checkpoints(name))
 
 
+def origin_by(
+    folder: RunFolder, scenario: Scenario, name: str, time_s: int
+) -> tuple[Checkpoint | None, bool]:
+    """Return the last checkpoint by a step that one controller can go on from, or else None.
+
+    Beside it is whether the controller has a plan there.
+    """
+    alone = scenario.model_copy(update={"controllers": [name]})
+    start = Start.latest(folder, alone, (time_s - scenario.start_s) // STEP_S)
+    if start is None:
+        return None, False
+    return Checkpoint(**start.states[name]), start.step > 0 or name in start.planned
+
+
 def sound_steps(
     folder: RunFolder, scenario: Scenario, tell: Callable[[str], None] = lambda fault: None
 ) -> int:

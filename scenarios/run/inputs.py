@@ -4,7 +4,7 @@ import hashlib
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -167,13 +167,15 @@ class Inputs:
     learned: dict[str, Checkpoint]  # for the controllers that start from a saved state
     meters: dict[str, Loaded] = field(default_factory=dict)  # a home's own files, by their keys
     grid: dict[str, Any] | None = None  # the summary's account of its network
+    withheld: int | None = None  # the number of a fleet's request that is never announced
 
     @cached_property
     def feeder(self) -> Feeder | None:
         """A fleet's limit and requests."""
         if (fleet := self.scenario.fleet) is None:
             return None
-        return Feeder.of(fleet, self.scenario.timezone, self.meters.get("fleet.limit"))
+        feeder = Feeder.of(fleet, self.scenario.timezone, self.meters.get("fleet.limit"))
+        return replace(feeder, requests=[r for r in feeder.requests if r.number != self.withheld])
 
     @classmethod
     def load(cls, scenario: Scenario) -> Self:

@@ -12,7 +12,7 @@ from mosaik.scenario import World
 
 from heatlab.scenarios.run.folder import Start, new_run
 from heatlab.scenarios.run.inputs import Inputs
-from heatlab.scenarios.run.simulation import Draw, carry_out, conclude
+from heatlab.scenarios.run.simulation import Draw, carry_out, conclude, run_without_requests
 from heatlab.scenarios.run.world import add_boxes, resolved, simulated_rig, started
 from heatlab.scenarios.schema.files import Named, find, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
@@ -146,7 +146,7 @@ class _Ending:
 
     def __init__(self, folder: RunFolder, scenario: Scenario, draw: Draw) -> None:
         self._folder, self._draw, self._steps_left = folder, draw, scenario.steps
-        self._streaming = ExitStack()
+        self._scenario, self._streaming = scenario, ExitStack()
         if scenario.influxdb is not None:
             from heatlab.twin.records.influx import streaming
 
@@ -155,7 +155,11 @@ class _Ending:
     def after_step(self) -> None:
         self._steps_left -= 1
         if not self._steps_left:
-            carry_out(self._folder, self._streaming.close, self._draw)
+            carry_out(self._folder, self._finish, self._draw)
+
+    def _finish(self) -> None:
+        self._streaming.close()
+        run_without_requests(self._folder, self._scenario)
 
     def close(self) -> None:
         if self._steps_left:

@@ -40,7 +40,14 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.arrays import Floats, of_home
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.layout import ROOM, Signals
-from heatlab.twin.core.time import STEPS_PER_DAY, Span, is_replan_time, step_times, wall_times
+from heatlab.twin.core.time import (
+    STEP_S,
+    STEPS_PER_DAY,
+    Span,
+    is_replan_time,
+    step_times,
+    wall_times,
+)
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
 from heatlab.twin.home.guard import Backup, Guard
@@ -215,6 +222,31 @@ def _rolled(
     }
     times = pd.to_datetime(inputs.scenario.times_s(), unit="s", utc=True)
     return pd.DataFrame({"time": times} | columns), tally
+
+
+def steps_again(
+    inputs: Inputs, name: str, origin: Checkpoint | None, has_a_plan: bool, end_s: int
+) -> Iterator[tuple[Observation, Outlook | None, Signals]]:
+    """Go through a run again, from a checkpoint or from its start, and yield all of each step.
+
+    A controller that `has_a_plan` replans in the first step only if there is news.
+    """
+    scenario = inputs.scenario
+    start_s = origin.time_s if origin else scenario.start_s
+    controller = scenario.new_controller(name)
+    if (
+        state := origin.controller if origin else first_states(inputs, [name]).get(name)
+    ) is not None:
+        controller.load_state(state)
+    news_s = inputs.feeder.announcements_s if inputs.feeder else ()
+    is_quiet = has_a_plan and not (start_s in news_s or is_replan_time(start_s, scenario.timezone))
+    part = replace(inputs, scenario=scenario.part(start_s, (end_s - start_s) // STEP_S))
+    with threadpool_limits(1), closing(Episode(part, name, origin)) as episode:
+        while episode.steps_left:
+            request = controller.act(seen := episode.observe())
+            if outlook := None if is_quiet and seen.time_s == start_s else episode.outlook():
+                controller.replan(outlook)
+            yield seen, outlook, episode.step(request)
 
 
 def rolled_scores(inputs: Inputs) -> dict[str, dict[str, Any]]:

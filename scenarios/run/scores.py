@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from heatlab.scenarios.run.conditions import gives_savings
+from heatlab.scenarios.run.flexibility import request_scores
 from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.arrays import Bools, Floats
@@ -22,6 +23,7 @@ from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.grid import grid_scores
 from heatlab.twin.records.quality import SHADOW, STOP, has
 from heatlab.twin.records.steps import paired, times_s_of
+from heatlab.twin.records.totals import feeder_w
 
 BASELINES = ("thermostat", "optimum")
 CONFIDENCE = 0.95
@@ -193,11 +195,6 @@ def is_fleet(rows: Rows) -> bool:
     return "worst_too_cold_kh" in rows
 
 
-def feeder_w(steps: pd.DataFrame) -> pd.Series:
-    """Return the load on a fleet's feeder."""
-    return steps["grid_w" if "grid_w" in steps else "power_w"]
-
-
 def quarter_means(steps: pd.DataFrame) -> pd.DataFrame:
     """Return a feeder's load and limit in each quarter-hour, and the `hours` of it that ran.
 
@@ -357,7 +354,10 @@ def score_run(folder: RunFolder, steps: dict[str, pd.DataFrame]) -> dict[str, di
         {name: entries[name]["type"] for name in steps} if gives_savings(summary, folder) else {}
     )
     homes = {name: folder.homes(name) for name in steps if folder.homes_path(name).is_file()}
-    scored = compared_scores(steps, types, stored_scenario(folder) if is_home else None, homes)
+    scenario = stored_scenario(folder) if is_home else None
+    scored = compared_scores(steps, types, scenario, homes)
+    for name, rows in steps.items():
+        scored[name] |= request_scores(folder, name, scenario, rows) if scenario else {}
     return {
         name: entries[name]
         | scores

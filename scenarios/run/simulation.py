@@ -5,7 +5,7 @@ import shlex
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -13,9 +13,19 @@ from typing import Any, Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
+from heatlab.controllers.registry import FORESEEING
 from heatlab.scenarios.run.conditions import conditions
-from heatlab.scenarios.run.folder import Start, check_outside, check_unchanged, new_run, sound_steps
+from heatlab.scenarios.run.flexibility import scored_requests, write_without
+from heatlab.scenarios.run.folder import (
+    Start,
+    check_outside,
+    check_unchanged,
+    new_run,
+    origin_by,
+    sound_steps,
+)
 from heatlab.scenarios.run.inputs import Inputs
+from heatlab.scenarios.run.rollout import steps_again
 from heatlab.scenarios.run.scores import common_steps, score_run
 from heatlab.scenarios.run.world import step_through
 from heatlab.scenarios.schema.files import Named, find, load_scenario, stored_scenario
@@ -24,6 +34,8 @@ from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.log import say, scrubbed, warn
 from heatlab.twin.core.time import STEPS_PER_DAY
 from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.records.steps import times_s_of
+from heatlab.twin.records.totals import feeder_w
 
 _LINE_EVERY_S = 10
 _REDONE = "the steps since the last sound checkpoint are run again"
@@ -113,6 +125,33 @@ def step_to_the_end(
         bar = showing_progress(scenario.steps) if progress else nullcontext(lambda done: None)
         with bar as show:
             step_through(scenario, start(), folder.path, show)
+    run_without_requests(folder, scenario, say if progress else lambda words: None)
+
+
+def run_without_requests(
+    folder: RunFolder, scenario: Scenario, tell: Callable[[str], None] = lambda words: None
+) -> None:
+    """Record what a finished fleet's feeder would have carried without each of its requests."""
+    if not (spans := scored_requests(scenario)):
+        return
+    inputs = Inputs.load(scenario.model_copy(update={"grid": None}))
+    load = "grid_w" if scenario.home else "power_w"
+    for name, table in scenario.controller.items():
+        if table.type in FORESEEING:  # it knew of them from the start
+            continue
+        steps, is_told = folder.steps(name), scenario.new_controller(name).coordinator is not None
+        own_w = dict(zip(times_s_of(steps).tolist(), feeder_w(steps).tolist(), strict=True))
+        loads_w = {}
+        for request, times_s in spans.items():
+            if is_told:
+                tell(f"{name} again, without request {request.number}")
+                origin = origin_by(folder, scenario, name, times_s.start)
+                again = steps_again(
+                    replace(inputs, withheld=request.number), name, *origin, times_s.stop
+                )
+                own_w = {row["time_s"]: row[load].sum() for _, _, row in again}
+            loads_w[request.number] = {time_s: own_w[time_s] for time_s in times_s}
+        write_without(folder, name, loads_w)
 
 
 def carry_out(folder: RunFolder, work: Callable[[], None], draw: Draw) -> RunFolder:

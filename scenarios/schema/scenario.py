@@ -3,6 +3,7 @@
 import copy
 import re
 from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -33,7 +34,7 @@ from heatlab.simulators.extra.table import (
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.layout import Layout
 from heatlab.twin.core.settings import FilePath, Settings, known_format, suggestion
-from heatlab.twin.core.time import Span
+from heatlab.twin.core.time import STEPS_PER_DAY, Span
 from heatlab.twin.core.user_code import beside, check_plain, file_and_class, is_custom
 from heatlab.twin.data.source import DataSource
 from heatlab.twin.feeds.faults import Fault
@@ -128,6 +129,7 @@ class Scenario(Span):
     simulator: dict[str, SimulatorTable] = Field(default={}, max_length=MOST_SIMULATORS)
 
     _home_number: int = 0
+    _drawn_by: int | None = None  # the seed of a fleet's buildings, if that is another
 
     @model_validator(mode="after")
     def _asks_only_what_a_fleet_has(self) -> Self:
@@ -223,7 +225,19 @@ class Scenario(Span):
     def homes(self) -> Homes:
         """Return its fleet's homes or rooms."""
         assert self.fleet is not None
-        return homes_of(self.home or self.room, self.fleet, self.seed, self.comfort, self.tariff)
+        seed = self.seed if self._drawn_by is None else self._drawn_by
+        return homes_of(self.home or self.room, self.fleet, seed, self.comfort, self.tariff)
+
+    def part(self, start_s: int, steps: int) -> Self:
+        """Return it over some of its steps."""
+        start = datetime.fromtimestamp(start_s, UTC)
+        return self.model_copy(update={"start": start, "days": steps / STEPS_PER_DAY})
+
+    def with_other_luck(self, seed: int) -> Self:
+        """Return it with another seed, and with the same buildings in its fleet."""
+        other = self.model_copy(update={"seed": seed})
+        other._drawn_by = self.seed if self._drawn_by is None else self._drawn_by
+        return other
 
     def alone(self, number: int) -> Self:
         """Return one of its fleet's homes without the others. An `Episode` gives the same rows."""

@@ -60,6 +60,7 @@ def with_changes(base: Scenario, changes: Mapping[str, Any], scratch: Path) -> S
     for key in _FIXED.keys() - {"live"}:
         if len({reduce(getattr, key.split("."), each) for each in (base, scenario)}) > 1:
             raise InputError(f"{key}: {_FIXED[key]}")
+    _check_fleet(base, scenario)
     if base.own_plant or scenario.own_plant:
         _check_own_plant(base, scenario, changes)
     if base.home:
@@ -70,6 +71,18 @@ def with_changes(base: Scenario, changes: Mapping[str, Any], scratch: Path) -> S
             f"so this fork lasts at most {base.days:.4g} days"
         )
     return scenario
+
+
+def _check_fleet(old: Scenario, new: Scenario) -> None:
+    """Raise an InputError unless both have as many homes."""
+    if (old.fleet is None) != (new.fleet is None):
+        kind = "a [fleet]" if old.fleet else "no [fleet]"
+        raise InputError(f"fleet: this run has {kind}, and so has any fork of it; make a new run")
+    if old.fleet and new.fleet and old.fleet.size != new.fleet.size:
+        raise InputError(
+            f"fleet.homes: a fork starts from the state of each of the {old.fleet.size:,} homes, "
+            f"so it cannot have {new.fleet.size:,}; make a new run"
+        )
 
 
 def _check_own_plant(old: Scenario, new: Scenario, changes: Mapping[str, Any]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from heatlab.scenarios.run.conditions import conditions
+from heatlab.scenarios.run.flexibility import request_scores
 from heatlab.scenarios.run.inputs import twin_verdict
 from heatlab.scenarios.run.rollout import scores_in
 from heatlab.scenarios.run.scores import (
@@ -39,6 +40,7 @@ from heatlab.twin.estimation.twin_file import read_twin
 from heatlab.twin.plants.room import Room
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.records.grid import grid_scores
 from heatlab.twin.records.quality import BASELINE, SHADOW, STOP, has
 from heatlab.twin.records.steps import paired, read_steps
 
@@ -58,6 +60,8 @@ _HOME_KEYS = (
     "peak_eur",
     "cop",
 )
+_FLEET_KEYS = ("quarter_peak_w", "over_limit_kwh", "worst_too_cold_kh")
+_GRID_KEYS = ("transformer_peak_percent", "lowest_voltage_pu", "losses_kwh")
 _FELT_SHORT_KWH_A_DAY = 0.2  # some six litres at the tap
 _SEED = 0  # the same for both branches, so that their rooms are pairs
 Pair = tuple[pd.DataFrame, pd.DataFrame]
@@ -124,7 +128,13 @@ def concluded(fork: RunFolder, rows: dict[str, pd.DataFrame]) -> dict[str, Any]:
     comparison = _compared(fork, paired_steps(fork, rows), is_trusted=True)
     scenario = stored_scenario(fork)
     words = HOME if scenario.home else COOLING if scenario.comfort.cooling else HEATING
-    headline = [_headline(name, entry, words) for name, entry in comparison.items()]
+    homes = scenario.fleet.size if scenario.fleet else 0
+    headline = [_headline(name, entry, words, homes) for name, entry in comparison.items()]
+    if scenario.fleet:
+        headline = [
+            " ".join([sentences, *_feeder(entry), *_requests(fork, name, scenario, rows[name])])
+            for sentences, (name, entry) in zip(headline, comparison.items(), strict=True)
+        ]
     return {"headline": headline, "conditions": said, "comparison": comparison}
 
 
@@ -142,6 +152,11 @@ def _compared(fork: RunFolder, pairs: dict[str, Pair], is_trusted: bool) -> dict
     for name, (unchanged, changed) in pairs.items():
         before, after = _scores(unchanged, old), _scores(changed, new)
         room_of = entries[name]["room_of"]
+        before, after = _with_the_grid(
+            (before, Branches(fork).unchanged.path / room_of),
+            (after, fork.path / name),
+            changed["time"],
+        )
         difference: dict[str, Any] = {
             key: None if None in (after[key], before[key]) else after[key] - before[key]
             for key in after
@@ -170,7 +185,20 @@ def _compared(fork: RunFolder, pairs: dict[str, Pair], is_trusted: bool) -> dict
 
 def _scores(rows: pd.DataFrame, scenario: Scenario) -> dict[str, Any]:
     scores = own_scores(rows, scenario)
-    return {key: scores[key] for key in _KEYS + _HOME_KEYS * bool(scenario.home)}
+    keys = _KEYS + _HOME_KEYS * bool(scenario.home) + _FLEET_KEYS * bool(scenario.fleet)
+    return {key: scores[key] for key in keys}
+
+
+def _with_the_grid(
+    before: tuple[dict[str, Any], Path], after: tuple[dict[str, Any], Path], times: pd.Series
+) -> list[dict[str, Any]]:
+    """Add the grid's figures to the scores of two controllers' folders, if both have a grid."""
+    grids = [grid_scores(folder, times) for _, folder in (before, after)]
+    keys = _GRID_KEYS if all(grids) else ()
+    return [
+        scores | {key: grid[key] for key in keys}
+        for (scores, _), grid in zip((before, after), grids, strict=True)
+    ]
 
 
 def _spreads(fork: RunFolder, pairs: dict[str, Pair]) -> dict[str, dict[str, Floats]]:
@@ -183,7 +211,7 @@ def _spreads(fork: RunFolder, pairs: dict[str, Pair]) -> dict[str, dict[str, Flo
     folders = Branches(fork).unchanged, fork
     scenarios = [stored_scenario(folder) for folder in folders]
     draws = [_plausible_rooms(scenario.room) for scenario in scenarios]
-    if not any(draws):
+    if not any(draws) or scenarios[0].fleet:
         return {}
     entries, spreads = fork.summary()["fork"]["controllers"], {}
     for name, pair in pairs.items():
@@ -211,10 +239,10 @@ def _plausible_rooms(room: Room) -> list[Room] | None:
     return uncertainty.rooms(room, ROOMS, _SEED) if uncertainty else None
 
 
-def _headline(name: str, entry: dict[str, Any], words: Words) -> str:
+def _headline(name: str, entry: dict[str, Any], words: Words, homes: int) -> str:
     """Say what a change did to one controller's bill and comfort, and how sure that is.
 
-    If people would feel the change, that comes first.
+    If people would feel the change, that comes first. `homes` counts a fleet's, or is 0.
     """
     felt, days = words.felt, entry["steps"] / STEPS_PER_DAY
     more, span = entry["difference"], f"Over {duration(entry['steps'])}, {name}"
@@ -226,15 +254,43 @@ def _headline(name: str, entry: dict[str, Any], words: Words) -> str:
     if round(worse_kh, 1):
         way = "more" if worse_kh > 0 else "less"
         room += f", and too {felt} by {number(abs(worse_kh), 1)} kelvin-hours {way}"
-    if round(short_kwh := more.get("hot_water_short_kwh", 0), 1):
+    if round(short_kwh := more.get("hot_water_short_kwh", 0) / max(homes, 1), 1):
         way = "more" if short_kwh > 0 else "less"
         room += f", and lacks {number(abs(short_kwh), 1)} kWh {way} of hot water"
-    room, leaves_band = f"{words.place} is {room}", worse_kh > FELT_KH_A_DAY * days
+    place = f"mean {words.place}" if homes else words.place
+    room, leaves_band = f"{place} is {room}", worse_kh > FELT_KH_A_DAY * days
     if leaves_band or short_kwh > _FELT_SHORT_KWH_A_DAY * days:
         fails = "does not keep the band" if leaves_band else "runs short of hot water"
         sentence = f"{span} {fails}: the {room}. At that cost in comfort, it"
         return " ".join([f"{sentence} {_bill(entry)}.", *_sureness(entry)])
     return " ".join([f"{span} {_bill(entry)}. The {room}.", *_sureness(entry)])
+
+
+def _feeder(entry: dict[str, Any]) -> Iterator[str]:
+    """Say what became of a fleet's peak, of the energy over its limit, and of its coldest home."""
+    for key, words, scale, unit in (
+        ("quarter_peak_w", "The feeder's peak is", 1e3, " kW"),
+        ("over_limit_kwh", "The energy over the limit is", 1, " kWh"),
+        ("worst_too_cold_kh", "The worst home is too cold by", 1, " kelvin-hours"),
+    ):
+        old, new = (number(entry[side][key] / scale, 1) for side in ("unchanged", "fork"))
+        if old != new:
+            yield f"{words} {new}{unit} instead of {old}."
+
+
+def _requests(fork: RunFolder, name: str, scenario: Scenario, rows: pd.DataFrame) -> Iterator[str]:
+    """Say what came of the requests, if those are what has changed."""
+    if "fleet.requests" not in fork.summary()["fork"]["changes"]:
+        return
+    scores = request_scores(fork, name, scenario, rows)
+    if scores.get("delivered_kwh") is not None:
+        asked, promised, delivered, rebound = (
+            None if (kwh := scores[f"{key}_kwh"]) is None else number(kwh, 1, " kWh")
+            for key in ("asked", "promised", "delivered", "rebound")
+        )
+        promised = promised or "nothing"
+        yield f"Of the {asked} asked, it promised {promised} and delivered {delivered}."
+        yield from [f"The rebound is {rebound}."] * bool(rebound and scores["rebound_kwh"])
 
 
 def _bill(entry: dict[str, Any]) -> str:

@@ -30,6 +30,7 @@ from heatlab.twin.records.steps import header
 _GENERATED_FROM = {
     "home.load": ("home.load.kwh_year", "seed"),
     "home.tank.draws": ("home.tank.draw_kwh_day", "seed"),
+    "fleet": ("fleet.spread", "seed"),
 }
 
 
@@ -99,6 +100,10 @@ def _laid_out(
     other = _Branch.of(moment, unchanged, about | {"changes": {}})
     rows = {name: _lines(source, name, scenario) for name in unchanged.scenario.controllers}
     is_recorded = twin is None and all(len(lines) > scenario.steps for lines in rows.values())
+    if scenario.fleet:  # the scores of its homes are of a whole run
+        is_recorded &= (
+            scenario.steps == source.scenario.steps and source.summary["status"] == "finished"
+        )
 
     def fill(draft: Path) -> None:
         branches = Branches(fork.lay_out(draft))
@@ -109,6 +114,8 @@ def _laid_out(
         if is_recorded:
             for name, lines in rows.items():
                 branches.unchanged.steps_path(name).write_bytes(b"".join(lines))
+                if scenario.fleet:
+                    _copy_homes(source.folder, branches.unchanged, name)
             conclude(branches.unchanged, "finished")
 
     return new_folder(out, f"{path.resolve().name}-whatif", fill)
@@ -139,6 +146,12 @@ class _Branch:
         for name, origin in self.origins.items():
             origin.checkpoint.write(folder.checkpoints(name))
         return folder
+
+
+def _copy_homes(source: RunFolder, target: RunFolder, name: str) -> None:
+    """Copy what a fleet's record has beside its rows."""
+    others = shutil.ignore_patterns(source.steps_path(name).name, source.checkpoints(name).name)
+    shutil.copytree(source.path / name, target.path / name, ignore=others, dirs_exist_ok=True)
 
 
 def _lines(source: Source, name: str, scenario: Scenario) -> list[bytes]:

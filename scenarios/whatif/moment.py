@@ -16,9 +16,9 @@ import pandas as pd
 
 from heatlab.controllers.base import Observation, Past, State
 from heatlab.controllers.registry import FORESEEING
-from heatlab.scenarios.run.folder import Start
+from heatlab.scenarios.run.folder import Start, origin_by
 from heatlab.scenarios.run.inputs import Inputs, outlook_at
-from heatlab.scenarios.run.rollout import Episode, each_step, optimum_state
+from heatlab.scenarios.run.rollout import Episode, each_step, optimum_state, steps_again
 from heatlab.scenarios.run.world import step_through
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.whatif.changes import going_on, rooms_taken
@@ -45,7 +45,18 @@ from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.quality import is_sound
 
 # What a plan rests on.
-_TOLD = {"comfort", "weather", "prices", "tariff", "objective", "seed", "home", "simulator"}
+_TOLD = {
+    "comfort",
+    "weather",
+    "prices",
+    "tariff",
+    "objective",
+    "seed",
+    "home",
+    "simulator",
+    "fleet",
+}
+_MOST_HOME_STEPS = 2_000_000  # of a fleet's past that is told again, some 300 MB
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +100,7 @@ class Moment:
     def _origin(self, inputs: Inputs, changed: Collection[str], name: str, room_of: str) -> Origin:
         scenario, then = inputs.scenario, self.states[room_of]
         table, old = scenario.controller[name], self.source.scenario.controller[room_of]
-        tables = {key.partition(".")[0] for key in changed}
+        tables = _tables_of(changed, inputs, name)
         was_on, held_steps = self.source.held(room_of, self.time_s)
         rule = scenario.comfort.rule()
         for key in (key for key in changed if ".plant_settings." in key and is_replayed(then.room)):
@@ -100,20 +111,22 @@ class Moment:
         if scenario.home:
             then = _carried_over(then, self.source.scenario, scenario)
         elif "mode" not in then.backup or rule != self.source.scenario.comfort.rule():
-            then = replace(then, backup=then.backup | {"mode": _mode(rule, was_on, held_steps)})
+            # In a fleet each heater stays as it is, and is free to switch.
+            mode = 1 * then.heater["on"] if scenario.fleet else _mode(rule, was_on, held_steps)
+            then = replace(then, backup=then.backup | {"mode": mode})
         if not scenario.twin.follow:
             then = replace(then, twin=None)
         is_same = (table.type, table.settings, table.state) == (old.type, old.settings, None)
         state: State | None
         if table.type in FORESEEING and (not is_same or tables & {*_TOLD, "room"}):
             state = optimum_state(inputs, name, then)
-        elif is_same and scenario.briefing().home == self.source.scenario.briefing().home:
+        elif is_same and _nameplates(scenario) == _nameplates(self.source.scenario):
             state = then.controller
         else:
             state = self._knowledge(inputs, name, room_of)
         planned = is_same and not tables & _TOLD and self._had_a_plan(room_of)
         entry = {"room_of": room_of, "planned": planned, "held_steps": held_steps}
-        entry |= {"was_on": was_on, "power_w": then.heater["power_w"]}
+        entry |= {"was_on": was_on, "power_w": float(np.sum(then.heater["power_w"]))}
         return Origin(replace(then, controller=state), entry)
 
     def _knowledge(self, inputs: Inputs, name: str, room_of: str) -> State | None:
@@ -132,6 +145,26 @@ class Moment:
         return bool(self.source.origin(name).get("planned"))
 
 
+def _tables_of(changed: Collection[str], inputs: Inputs, name: str) -> set[str]:
+    """Return the tables that have changed. `fleet` stands for news that this controller gets."""
+    tables = {key.partition(".")[0] for key in changed} - {"fleet"}
+    scenario, keys = inputs.scenario, {k.split(".")[1] for k in changed if k.startswith("fleet.")}
+    if keys & {"file", "spread"}:
+        tables.add("home" if scenario.home else "room")
+    if inputs.feeder is None or not keys:
+        return tables
+    is_pending = bool(inputs.feeder.outlook(scenario.start_s)["requests"])
+    has_news = keys & {"limit_w", "schedule", "limit"} or ("requests" in keys and is_pending)
+    is_told = (
+        scenario.controller[name].type in FORESEEING or scenario.new_controller(name).coordinator
+    )
+    return tables | ({"fleet"} if has_news and is_told else set())
+
+
+def _nameplates(scenario: Scenario) -> object:
+    return scenario.homes().plates if scenario.fleet else scenario.briefing().home
+
+
 def _mode(rule: BackupRule, on: bool, held_steps: int | None) -> int:
     """Return a rule's mode for a heater that switched some steps ago, or never."""
     if held_steps is None:
@@ -147,7 +180,8 @@ def _carried_over(then: Checkpoint, old: Scenario, new: Scenario) -> Checkpoint:
     assert then.room and old.home and new.home
     plant = then.room
     if new.home.battery and not old.home.battery:
-        plant = plant | {"electric": {"battery_kwh": new.home.battery.initial_kwh}}
+        battery = (new.homes().batteries if new.fleet else None) or new.home.battery
+        plant = plant | {"electric": {"battery_kwh": battery.initial_kwh}}
     return replace(then, room=plant)
 
 
@@ -198,6 +232,8 @@ def _estimated_moment(source: Source, twin: StandIn, at_s: int) -> dict[str, Che
 
 def _remembered(source: Source, name: str, at_s: int) -> State:
     """Return what one of the source's controllers knew at a step."""
+    if source.scenario.fleet:
+        return _after(_fleets_past(source, name, at_s, at_s), source.scenario, name)
     since_s, before, origin = source.scenario.start_s, None, None
     if name in source.inputs.learned:
         before = source.inputs.learned[name].controller
@@ -235,8 +271,38 @@ def _unrounded(past: Past, source: Source, name: str, origin: Checkpoint | None)
 
 def _taught(source: Source, room_of: str, at_s: int, scenario: Scenario, name: str) -> State:
     """Return the state of a new controller that has watched another's room until a step."""
+    if fleet := scenario.fleet:  # it watches as many whole days as can be held
+        days = max(_MOST_HOME_STEPS // fleet.size // STEPS_PER_DAY - 1, 0)
+        since_s = max(at_s - days * DAY_S, source.scenario.start_s)
+        past = _fleets_past(source, room_of, since_s, at_s)
+        lacking: Signals = dict.fromkeys(
+            scenario.layout().readings.names, np.full(fleet.size, math.nan)
+        )
+        seen = [replace(each, readings=lacking | dict(each.readings)) for each in past.observations]
+        outlooks = [each for each in past.outlooks if each.time_s[0] >= at_s - DAY_S]
+        return _after(Past(seen, outlooks), scenario, name)
     past = _past(source, room_of, source.scenario.start_s, at_s, at_s - DAY_S, scenario.layout())
     return _after(past, scenario, name)
+
+
+def _fleets_past(source: Source, name: str, since_s: int, until_s: int) -> Past:
+    """Return what a fleet's controller was told from the last checkpoint by `since_s` on.
+
+    The rows hold only totals, so it runs again.
+    """
+    origin, has_a_plan = origin_by(source.folder, source.scenario, name, since_s)
+    assert source.scenario.fleet is not None
+    steps = (until_s - (origin.time_s if origin else source.scenario.start_s)) // STEP_S
+    if steps > 2 * STEPS_PER_DAY and steps * source.scenario.fleet.size > _MOST_HOME_STEPS:
+        raise InputError(
+            f"controller.{name} saves no state, and this fleet's past is too large to tell it "
+            f"again; give it save_state and load_state, or fork at an earlier moment"
+        )
+    again = steps_again(source.inputs, name, origin, has_a_plan, until_s) if steps else ()
+    told = [(seen, outlook) for seen, outlook, _ in again]
+    before = origin or source.inputs.learned.get(name)
+    outlooks = [outlook for _, outlook in told if outlook]
+    return Past([seen for seen, _ in told], outlooks, before.controller if before else None)
 
 
 def _after(past: Past, scenario: Scenario, name: str) -> State:

@@ -80,6 +80,9 @@ class RunFolder:
     def homes_path(self, name: str) -> Path:
         return self.path / name / "homes.csv"
 
+    def without_path(self, name: str) -> Path:
+        return self.path / name / "without.csv"
+
     def series(self, name: str) -> Path:
         return self.path / name / "series"
 

@@ -147,7 +147,7 @@ class _Transfer:
     """Moves batches from the folder to the server."""
 
     def __init__(self, folder: RunFolder, settings: InfluxDB, lasting: bool = False) -> None:
-        self._backlog = Backlog(folder)
+        self._backlog = Backlog(folder, settings.homes)
         self._bookmark = Bookmark(folder, settings) if lasting else None
         if self._bookmark:
             self._backlog.places = self._bookmark.read()

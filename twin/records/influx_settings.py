@@ -21,6 +21,8 @@ class InfluxDB(Settings):
     """The bucket, or on 1.x and 3 the database. On 1.x it may be `database/retention_policy`."""
     token_env: Variable = "INFLUXDB_TOKEN"
     """The environment variable that holds the token, which on 1.x is `user:password`."""
+    homes: bool = False
+    """Beside a fleet's totals, send the steps of the homes that `fleet.series` keeps."""
 
     @field_validator("url")
     @classmethod

@@ -12,6 +12,7 @@ from itertools import islice
 from pathlib import Path
 from typing import BinaryIO, Protocol
 
+import numpy as np
 from influxdb_client import Point
 
 from heatlab.twin.core.errors import InputError
@@ -20,6 +21,7 @@ from heatlab.twin.core.layout import ROOM, Layout
 from heatlab.twin.records import estimates, steps
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.influx_settings import InfluxDB
+from heatlab.twin.records.series import columns_of, opened, part_files
 
 FORMAT = 1
 _LONGEST_TEXT = 4000  # a string field holds 64 kB
@@ -118,18 +120,65 @@ class _Events:
         return f"{series('heatlab_event', tags)} message={_quoted(message)} {_seconds(time)}"
 
 
-def _formats(folder: RunFolder) -> dict[Path, _Format]:
-    """Return the files that are streamed. Some may not exist."""
+class _Homes:
+    """A fleet's series. The place of a part counts its points, and has 1 once all are sent."""
+
+    def __init__(self, folder: Path, tags: dict[str, str]) -> None:
+        self._folder, self._tags = folder, tags
+        self._open: tuple[Path, list[int], list[str], dict[str, np.ndarray]] | None = None
+
+    def read(self, batch: "Batch", limit: int) -> None:
+        """Add points to a batch, until it has `limit`."""
+        for path in part_files(self._folder):
+            sent, is_done = batch.places.get(path, (0, 0))
+            if is_done or batch.read >= limit:
+                continue
+            try:
+                times_s, heads, columns = self._part(path)
+            except InputError as error:
+                times_s, heads, columns, batch.damage = [], [], {}, batch.damage or error
+            count = len(times_s) * len(heads)
+            end = min(count, sent + limit - batch.read)
+            cells = [
+                [
+                    f"{name}={value:d}i" if isinstance(value, bool) else f"{name}={value:.9g}"
+                    for value in values.ravel()[sent:end].tolist()
+                ]
+                for name, values in columns.items()
+            ]
+            for place, row in enumerate(zip(*cells, strict=True), sent):
+                step, home = divmod(place, len(heads))
+                fields = ",".join(cell for cell in row if not cell.endswith(("=nan", "inf")))
+                batch.lines.append(f"{heads[home]} {fields} {times_s[step]}")
+            batch.read += max(end - sent, count == 0)
+            batch.places[path] = end, int(end == count)
+
+    def _part(self, path: Path) -> tuple[list[int], list[str], dict[str, np.ndarray]]:
+        if self._open is None or self._open[0] != path:
+            with opened(path) as part:
+                homes = part["homes"].tolist()
+                heads = [series("heatlab_home", self._tags | {"home": str(n)}) for n in homes]
+                columns = {name: part[name] for name in columns_of(part)}
+                self._open = path, part["time_s"].tolist(), heads, columns
+        return self._open[1:]
+
+
+def _tags(folder: RunFolder) -> dict[str, dict[str, str]]:
+    """Return the tags of each controller's points."""
     summary = folder.summary()
     if not isinstance(summary.get("run_id"), str):
         raise InputError(f"{folder.summary_path}: not a run's summary (it has no run_id)")
+    run = {
+        "run_id": summary["run_id"],
+        "synthetic": "true" if summary.get("synthetic") else "false",
+    }
+    return {name: run | {"controller": name} for name in summary["controllers"]}
+
+
+def _formats(folder: RunFolder) -> dict[Path, _Format]:
+    """Return the files that are streamed. Some may not exist."""
     found: dict[Path, _Format] = {}
-    for name in summary["controllers"]:
-        tags = {
-            "run_id": summary["run_id"],
-            "controller": name,
-            "synthetic": "true" if summary.get("synthetic") else "false",
-        }
+    for name, tags in _tags(folder).items():
         found[folder.steps_path(name)] = _Rows("steps", ROOM, series("heatlab_step", tags))
         found[folder.events_path(name)] = _Events(tags)
         twin = estimates.estimates_path(folder.steps_path(name).parent)
@@ -173,8 +222,10 @@ class Batch:
 class Backlog:
     """The lines that are on disk and not yet sent. It holds none of them in memory."""
 
-    def __init__(self, folder: RunFolder) -> None:
+    def __init__(self, folder: RunFolder, with_homes: bool = False) -> None:
         self._formats = _formats(folder)
+        each = _tags(folder).items() if with_homes else ()
+        self._homes = [_Homes(folder.series(name), tags) for name, tags in each]
         self.places: dict[Path, Place] = {}
 
     def peek(self, limit: int) -> Batch:
@@ -188,6 +239,8 @@ class Backlog:
                 continue  # its controller has not begun, or has had no event
             except OSError as error:
                 raise InputError(f"{path}: {error.strerror}") from None
+        for homes in self._homes:
+            homes.read(batch, limit)
         return batch
 
     def drop(self, batch: Batch) -> None:

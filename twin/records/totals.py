@@ -184,6 +184,11 @@ class Tally:
         return math.nan if not count else total if is_sum else total / count
 
 
+def feeder_w(steps: pd.DataFrame) -> pd.Series:
+    """Return the load on a fleet's feeder, from its rows."""
+    return steps["grid_w" if "grid_w" in steps else "power_w"]
+
+
 def write_homes(path: Path, table: pd.DataFrame) -> None:
     """Replace `homes.csv`."""
     columns = [table.index.tolist(), list(map(as_cell, table["name"].tolist()))]
@@ -199,7 +204,7 @@ def write_homes(path: Path, table: pd.DataFrame) -> None:
 def read_homes(path: Path) -> pd.DataFrame:
     """Return `homes.csv`, indexed by the homes' numbers."""
     try:
-        table = pd.read_csv(path, index_col="home", converters={"name": str})
+        table = pd.read_csv(path, index_col="home", dtype={"name": str}, keep_default_na=False)
         table.drop(columns="name").astype(float)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
