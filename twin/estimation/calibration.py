@@ -6,13 +6,13 @@ Kinds of fit are compared by how well each predicts readings that it has not see
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.stats import f_oneway
 
-from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import DAY_S
 from heatlab.twin.data.reader import blamed_on
@@ -79,20 +79,20 @@ def _choose(log: RoomLog) -> tuple[Candidate, list[Candidate]]:
         for hours in _SPACINGS_H:
             if log.steps_in(hours) > 1 and spaced(log, hours):
                 attempt(first_fit(log, RICHEST, "constant", hours))
-    rivals = _tied(tried)[:1]
+    rivals = tied(tried)[:1]
     like = rivals[0].fit
     if like.gains != "none" and not log.home_priors:  # every home has some
         rivals.append(attempt(refit(log, replace(like, gains="none"))))
     if _follows_the_clock(dense.fit, log):
         spacings_h = sorted({0, like.spacing_h})
-        daily = _tied([attempt(first_fit(log, RICHEST, "daily", h)) for h in spacings_h])[0]
+        daily = tied([attempt(first_fit(log, RICHEST, "daily", h, like)) for h in spacings_h])[0]
         if daily.fit.spacing_h == like.spacing_h:
             rivals.append(daily)
-        elif daily in _tied([*rivals, daily]):  # likelihoods of other readings do not compare
+        elif daily in tied([*rivals, daily]):  # likelihoods of other readings do not compare
             rivals = [daily]
     like = _simplest(rivals, log).fit
     rivals += [
-        attempt(first_fit(log, structure, like.gains, like.spacing_h))
+        attempt(first_fit(log, structure, like.gains, like.spacing_h, like))
         for structure in STRUCTURES
         if structure != RICHEST
     ]
@@ -118,9 +118,14 @@ def _follows_the_clock(found: Fit, log: RoomLog) -> bool:
     return len(groups) > 1 and bool(f_oneway(*groups).pvalue < _BY_CHANCE)
 
 
+def folds(log: RoomLog) -> Ints:
+    """Return in which third of the readings each row lies."""
+    return np.asarray((np.cumsum(log.scored) - 1).clip(0) * _FOLDS // log.scored.sum())
+
+
 def _held_out_error_k(log: RoomLog, predict: Callable[[RoomLog], Floats]) -> float:
     """Return the error on each third of the readings, given a log that lacks that third."""
-    fold = (np.cumsum(log.scored) - 1).clip(0) * _FOLDS // log.scored.sum()
+    fold = folds(log)
     errors_k = [
         (predict(log.without_readings(fold == hidden)) - log.measured_c)[fold == hidden]
         for hidden in range(_FOLDS)
@@ -128,7 +133,8 @@ def _held_out_error_k(log: RoomLog, predict: Callable[[RoomLog], Floats]) -> flo
     return float(np.nan_to_num(rms(np.concatenate(errors_k)), nan=np.inf))
 
 
-def _tied(candidates: Sequence[Candidate]) -> list[Candidate]:
+def tied(candidates: Sequence[Candidate]) -> list[Candidate]:
+    """Return those whose error is as good as the least."""
     least_k = min(candidate.error_k for candidate in candidates)
     return [one for one in candidates if one.error_k <= _as_good_k(least_k)]
 
@@ -140,7 +146,18 @@ def _as_good_k(error_k: float) -> float:
 def _simplest(candidates: Sequence[Candidate], log: RoomLog) -> Candidate:
     """Break a tie by Schwarz's criterion."""
     price = np.log(log.scored.sum()) / 2
-    return min(_tied(candidates), key=lambda one: one.fit.misfit + price * len(one.fit.point))
+    return min(tied(candidates), key=lambda one: one.fit.misfit + price * len(one.fit.point))
+
+
+class Method(NamedTuple):
+    """How to choose a kind of fit, to predict so many rows ahead with it, and to fit it to all."""
+
+    choose: Callable[[RoomLog], tuple[Candidate, list[Candidate]]]
+    predict: Callable[[Fit, RoomLog, int], Floats]
+    finish: Callable[[RoomLog, Fit], Fit]
+
+
+BY_FILTER = Method(_choose, predicted_c, lambda log, like: with_covariance(log, refit(log, like)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +176,13 @@ class Assessment:
 
     @classmethod
     @on_one_thread()
-    def of(cls, log: RoomLog, cooling: bool | None = None, knows_timing: bool = False) -> Self:
+    def of(
+        cls,
+        log: RoomLog,
+        cooling: bool | None = None,
+        knows_timing: bool = False,
+        method: Method = BY_FILTER,
+    ) -> Self:
         """Calibrate. With `cooling` None, the log tells whether the heater heats or cools."""
         check_length(log)
         tested = held_out(log)
@@ -167,7 +190,7 @@ class Assessment:
             preparation = Preparation.of(log.without(tested), cooling, knows_timing)
             log, prepared = preparation.retimed(log), preparation.applied(log)
             parts = len(prepared) // len(log)
-            chosen, tried = _choose(
+            chosen, tried = method.choose(
                 prepared.without(slice(tested.start * parts, tested.stop * parts))
             )
         arx = _best_arx(log.without(tested))
@@ -175,7 +198,7 @@ class Assessment:
         for hours in HORIZONS_H:
             steps = log.steps_in(hours)
             models = {
-                "twin": predicted_c(chosen.fit, prepared, steps * parts)[::parts],
+                "twin": method.predict(chosen.fit, prepared, steps * parts)[::parts],
                 "arx": arx.predicted_c(log, steps),
                 "persistence": from_before(latest_c(log), log, steps),
             }
@@ -183,7 +206,7 @@ class Assessment:
             predictions_c[hours] = {
                 name: np.where(shared, values, np.nan)[tested] for name, values in models.items()
             }
-        whole = with_covariance(prepared, refit(prepared, chosen.fit))
+        whole = method.finish(prepared, chosen.fit)
         return cls(
             whole, log, prepared, preparation, chosen, tried, tested, arx.order, predictions_c
         )

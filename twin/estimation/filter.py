@@ -37,20 +37,23 @@ def filtered(
     process_variances: Floats,
     unknown_variance: float,
     doubts: Floats | None = None,
+    wanders: bool = False,
 ) -> Filtered:
     """Filter a log in which state = `transition` @ last state + last row of `forcing_k` + noise.
 
     Variances are multiples of the sensor's. Where a row does not follow the one before, the filter
     starts anew, with each hidden node as warm as the air, give or take `unknown_variance`. A
     reading may be NaN; after a gap, so are the states until the first reading. `doubts` is the
-    variance of each row's forcing of the air.
+    variance of each row's forcing of the air. With `wanders`, the last state is no node, but a
+    disturbance that fades.
     """
     from heatlab.twin.estimation.recursion import recursion
 
     forcing, measured = np.ascontiguousarray(forcing_k), np.ascontiguousarray(measured_c)
     doubts = np.zeros(len(measured)) if doubts is None else doubts
     a, process = tuple(transition.ravel().tolist()), tuple(process_variances.tolist())
-    return Filtered(*recursion(a, process, unknown_variance, forcing, measured, follows, doubts))
+    start = unknown_variance, len(process) - wanders
+    return Filtered(*recursion(a, process, *start, forcing, measured, follows, doubts))
 
 
 def open_loop_c(transition: Floats, forcing_k: Floats, starts_c: Floats, follows: Bools) -> Floats:
@@ -110,6 +113,35 @@ def most_probable(
         max_nfev=most_iterations,
     )
     return estimate_at(innovations, found.x)
+
+
+def least_errors(
+    errors: Callable[[Floats], list[Floats]], count: int, alike: float
+) -> tuple[Floats, Floats, float]:
+    """Return the most probable of `count` parameters, their covariance, and their misfit.
+
+    Each kind of `errors` has a size of its own, which is at least 1. `alike` errors count as one.
+    """
+
+    def sizes_at(parameters: Floats) -> list[float]:
+        return [max(each @ each / max(len(each), 1), 1) ** 0.5 for each in errors(parameters)]
+
+    def innovations(parameters: Floats) -> tuple[Floats, Floats]:
+        scaled = [each / size for each, size in zip(errors(parameters), sizes, strict=True)]
+        return (joined := np.concatenate([[0.0], *scaled])), np.ones(len(joined))
+
+    best, scale = np.zeros(count), alike**0.5
+    sizes = sizes_at(best)
+    for _ in range(4):
+        best = most_probable(innovations, best, scale, 1e-3, 20).parameters
+        before, sizes = sizes, sizes_at(best)
+        if np.allclose(before, sizes, rtol=0.1):
+            break
+    jacobian = slopes(innovations, best, scale)
+    misfit = (residuals(innovations, best, scale) ** 2).sum() / 2
+    misfit += np.log(sizes) @ [len(each) for each in errors(best)] / alike
+    covariance = np.linalg.inv(jacobian.T @ jacobian)
+    return best, (covariance + covariance.T) / 2, float(misfit)
 
 
 def estimate_at(innovations: Innovations, parameters: Floats, in_all: bool = False) -> BestFit:

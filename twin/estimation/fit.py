@@ -26,6 +26,8 @@ from heatlab.twin.home.network import ROOM_KEYS, Network
 from heatlab.twin.home.zones import Building, GainPeriod
 
 _DISTURBANCES = ("log_air_disturbance", "log_mass_disturbance")  # in 5 minutes, over the sensor's
+# Of gains that wander: what they add to the air in 5 minutes, likewise, and how long they last.
+_WANDERING = ("log_wandering", "log_wandering_lag")
 PERIOD_H = 2
 DAILY_GAINS = tuple(f"log_gain_from_{hour}" for hour in range(0, 24, PERIOD_H))
 Gains = Literal["none", "constant", "daily"]
@@ -100,7 +102,7 @@ class Fit:
         matrix = GreyBox.matrix_of(network, log.step_s, gains=1.0)
         per_gain_k = matrix[:, len(matrix) + CONSTANT].copy()
         matrix[:, len(matrix) + CONSTANT] *= 0.0 if is_daily else keys["internal_gain_w"]
-        return GreyBox(
+        grey_box = GreyBox(
             matrix,
             np.append(_disturbances(self.point, log), [0.0] * (len(matrix) - 2)),
             self.sensor_noise_k,
@@ -109,6 +111,12 @@ class Fit:
             self.daily_gains_w.repeat(PERIOD_H) if is_daily else None,
             per_gain_k,
         )
+        if _WANDERING[0] not in self.point:
+            return grey_box
+        size, lag_s = (np.exp(self.point[axis]) for axis in _WANDERING)
+        # Gains that last less than a step partly cancel within it.
+        variance = (size * log.step_s / STEP_S) ** 2 / (1 + log.step_s / lag_s / 2)
+        return grey_box.with_wandering_gains(np.exp(-log.step_s / lag_s), variance)
 
     def filter(self, log: RoomLog) -> Filtered:
         """Return the estimated temperatures along a log."""
@@ -147,9 +155,15 @@ def fit(log: RoomLog, structure: str = RICHEST, gains: Gains = "constant") -> Fi
     return with_covariance(log, first_fit(log, structure, gains))
 
 
-def first_fit(log: RoomLog, structure: str, gains: Gains, spacing_h: float = 0) -> Fit:
-    """Return the most probable room, without its covariance."""
-    fits = (refit(log, Fit(structure, point, gains, spacing_h=spacing_h)) for point in _STARTS)
+def first_fit(
+    log: RoomLog, structure: str, gains: Gains, spacing_h: float = 0, near: Fit | None = None
+) -> Fit:
+    """Return the most probable room, without its covariance.
+
+    A home's priors leave one peak, so its search has one start: `near`, if that is given.
+    """
+    starts = [near.point if near else _STARTS[1]] if log.home_priors else _STARTS
+    fits = (refit(log, Fit(structure, point, gains, spacing_h=spacing_h)) for point in starts)
     return min(fits, key=lambda found: found.misfit)
 
 
@@ -198,6 +212,20 @@ def check_fits(log: RoomLog) -> None:
         )
 
 
+def priors_of(log: RoomLog, like: Fit) -> dict[str, tuple[float, float]]:
+    """Return the axes that a kind of fit searches on a log, each with its centre and spread."""
+    nodes = 1 if like.structure == "one-node" else 2
+    sun = ("log_aperture", "logit_solar_to_air")[:nodes] if log.has_sun else ()
+    gains, noises = _GAIN_AXES[like.gains], _DISTURBANCES[:nodes]
+    if log.home_priors:
+        gains = (*EMITTER_AXES, *_GAIN_AXES["constant"] * bool(gains), *gains)
+        noises += _WANDERING
+    priors = _priors(log.peak_heat_w) | dict(log.home_priors or {})
+    if log.home_priors and nodes == 1:
+        priors["log_air_capacity"] = priors["log_mass_capacity"]
+    return {axis: priors[axis] for axis in (*STRUCTURES[like.structure], *sun, *gains, *noises)}
+
+
 def _priors(peak_heat_w: float) -> dict[str, tuple[float, float]]:
     """Return each axis's centre and spread. They only hold what the log says nothing of."""
     capacity_j_k = peak_heat_w * HOUR_S / 5
@@ -213,6 +241,8 @@ def _priors(peak_heat_w: float) -> dict[str, tuple[float, float]]:
         **dict.fromkeys(DAILY_GAINS, (np.log(peak_heat_w / 100), 2.0)),
         "log_air_disturbance": (np.log(0.1), 3.0),
         "log_mass_disturbance": (np.log(0.03), 3.0),
+        "log_wandering": (np.log(0.2), 2.0),
+        "log_wandering_lag": (np.log(2 * HOUR_S), 1.0),
     }
 
 
@@ -220,14 +250,8 @@ class _Search:
     """The likelihood of one kind of fit on one log, over spreads from the priors' centres."""
 
     def __init__(self, log: RoomLog, like: Fit) -> None:
-        nodes = 1 if like.structure == "one-node" else 2
-        sun = ("log_aperture", "logit_solar_to_air")[:nodes] if log.has_sun else ()
-        gains = _GAIN_AXES[like.gains]
-        if log.home_priors:
-            gains = (*EMITTER_AXES, *dict.fromkeys([*_GAIN_AXES["constant"][: len(gains)], *gains]))
-        self._axes = [*STRUCTURES[like.structure], *sun, *gains, *_DISTURBANCES[:nodes]]
-        priors = _priors(log.peak_heat_w) | dict(log.home_priors or {})
-        self._priors = Priors.of(priors[axis] for axis in self._axes)
+        priors = priors_of(log, like)
+        self._axes, self._priors = list(priors), Priors.of(priors.values())
         self._log = log
         self._copies = (spaced(log, like.spacing_h) if like.spacing_h else []) or [log]
         self._rows = np.concatenate([np.flatnonzero(copy.scored) for copy in self._copies])

@@ -7,7 +7,7 @@ large room from a weak one in a small room, and a plan need not know.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -33,6 +33,7 @@ class GreyBox:
     full_heat: float = 1.0  # in the log's unit: how far off a guess of the heat may be
     hourly_gains: Floats | None = None  # heat by the hour of the day, in the log's unit
     per_gain_k: Floats | None = None  # what a unit of them adds to each node, if not what heat adds
+    wanders: bool = False  # whether the last state is no node, but gains that come and go
 
     @staticmethod
     def matrix_of(
@@ -52,6 +53,24 @@ class GreyBox:
         first = len(stepped) + HEAT
         heating = stepped[:, [first, first, -1]] * watts * np.array([1, slope_per_k, gains])
         return np.concatenate([stepped[:, :first], heating], axis=1)
+
+    def with_wandering_gains(self, kept: float, variance: float) -> Self:
+        """Return it with gains that nobody logs, of which a share is `kept` after each step.
+
+        Their state is what they add to the air in a step, and has this `variance`.
+        """
+        assert self.per_gain_k is not None
+        nodes = len(self.matrix)
+        matrix = np.zeros((nodes + 1, self.matrix.shape[1] + 1))
+        matrix[:nodes, :nodes], matrix[:nodes, nodes + 1 :] = self.transition, self.forcing
+        matrix[:nodes, nodes], matrix[nodes, nodes] = self.per_gain_k / self.per_gain_k[0], kept
+        return replace(
+            self,
+            matrix=matrix,
+            disturbances=np.append(self.disturbances, variance * (1 - kept**2)),
+            per_gain_k=np.append(self.per_gain_k, 0),
+            wanders=True,
+        )
 
     @property
     def transition(self) -> Floats:
@@ -81,7 +100,7 @@ class GreyBox:
         log, per_k2 = logs[0], self.sensor_noise_k**-2
         transition, forcing_k = self.transition, self.forcing_k(log)
         doubts = log.doubted * ((self.forcing[0, HEAT] * self.full_heat) ** 2 * per_k2)
-        noise = self.disturbances, self.unknown_k**2 * per_k2, doubts
+        noise = self.disturbances, self.unknown_k**2 * per_k2, doubts, self.wanders
         return [
             filtered(transition, forcing_k, one.measured_c, log.follows, *noise) for one in logs
         ]

@@ -29,6 +29,7 @@ from heatlab.twin.home.heat_pump import (
 )
 
 AXES = (*EMITTER_AXES, *SUPPLY_AXES)
+PINNED = 1e-4  # the spread of a prior that leaves no choice
 _ROUNDS = 4  # heat, supply and COP depend on each other
 _SUPPLY_BLOCK_S = 2 * HOUR_S
 # No emitter is one node, and no COP is just Carnot's: smaller errors earn no more trust.
@@ -40,6 +41,15 @@ def block_means(values: Floats, blocks: Ints) -> Floats:
     """Return the mean of each block that has rows."""
     counts = np.bincount(blocks)
     return np.bincount(blocks, values)[counts > 0] / counts[counts > 0]
+
+
+def lagged(steady_c: Floats, lag_rows: float, late: float = 0.5) -> Floats:
+    """Return a node that tends to these temperatures, so `late` within each row."""
+    kept, first_c = np.exp(-1 / lag_rows), steady_c[: max(round(lag_rows), 1)].mean()
+    ends_c = lfilter([1 - kept], [1, -kept], steady_c, zi=[kept * first_c])[0]
+    # The share of a row's change that is still to come. A quick node has made most of it early.
+    to_come = 2 * (1 - late) * (lag_rows - kept / -np.expm1(-1 / lag_rows))
+    return np.asarray(ends_c - to_come * np.diff(ends_c, prepend=first_c))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -88,12 +98,10 @@ class HeatSupply:
     def supply_c(self, rows: SpaceHeating, heat_w: Floats, gross_w: Floats) -> Floats:
         """Return the supply that drives `gross_w` into an emitter that has had `heat_w`."""
         lag_s, to_air_w_k, water_w_k = (np.exp(self.point[axis]) for axis in AXES[:3])
-        kept, steady_c = np.exp(-rows.step_s / lag_s), rows.air_c + heat_w / to_air_w_k
-        first_c = steady_c[: max(round(lag_s / rows.step_s), 1)].mean()
-        ends_c = lfilter([1 - kept], [1, -kept], steady_c, zi=[kept * first_c])[0]
         # As in a run, it is the emitter at the end of each 5 minutes that counts.
-        early = (1 - min(STEP_S / rows.step_s, 1)) / 2
-        return ends_c - early * np.diff(ends_c, prepend=first_c) + gross_w / water_w_k
+        late = (1 + min(STEP_S / rows.step_s, 1)) / 2
+        emitter_c = lagged(rows.air_c + heat_w / to_air_w_k, lag_s / rows.step_s, late)
+        return np.asarray(emitter_c + gross_w / water_w_k)
 
     def cop(self, outdoor_c: Any, supply_c: Any) -> Any:
         """Return the COP between defrosts."""
@@ -150,23 +158,9 @@ class HeatSupply:
             heat = block_means((heat_w - rows.heat_w)[metered], rows.blocks[metered])
             return [supply_k / _LEAST_SUPPLY_ERROR_K, heat / usual_w / _LEAST_HEAT_ERROR]
 
-        def sizes_at(parameters: Floats) -> list[float]:
-            return [max(each @ each / max(len(each), 1), 1) ** 0.5 for each in errors(parameters)]
-
-        def innovations(parameters: Floats) -> tuple[Floats, Floats]:
-            scaled = [each / size for each, size in zip(errors(parameters), sizes, strict=True)]
-            return (joined := np.concatenate([[0.0], *scaled])), np.ones(len(joined))
-
-        best, scale = np.zeros(len(AXES)), _ALIKE**0.5
-        for _ in range(2):
-            sizes = sizes_at(best)
-            best = filter.most_probable(innovations, best, scale, 1e-3, 20).parameters
-        sizes = sizes_at(best)
-        slopes = filter.slopes(innovations, best, scale)
-        covariance = np.linalg.inv(slopes.T @ slopes) * np.outer(priors.spreads, priors.spreads)
-        misfit = (filter.residuals(innovations, best, scale) ** 2).sum() / 2
-        misfit += np.log(sizes) @ [len(each) for each in errors(best)] / _ALIKE
-        return replace(at(best), covariance=covariance, misfit=float(misfit))
+        best, covariance, misfit = filter.least_errors(errors, len(AXES), _ALIKE)
+        covariance *= np.outer(priors.spreads, priors.spreads)
+        return replace(at(best), covariance=covariance, misfit=misfit)
 
     @cached_property
     def _ratings(self) -> dict[str, float]:

@@ -9,14 +9,13 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, toeplitz
-from scipy.optimize import nnls
+from scipy.linalg import block_diag
 
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import DAY_S, HOUR_S, iso, wall_times
 from heatlab.twin.estimation import household
-from heatlab.twin.estimation.calibration import Assessment
+from heatlab.twin.estimation.calibration import BY_FILTER, Assessment
 from heatlab.twin.estimation.coordinates import (
     EMITTER_AXES,
     SUPPLY_AXES,
@@ -25,13 +24,14 @@ from heatlab.twin.estimation.coordinates import (
     room_with,
 )
 from heatlab.twin.estimation.figures import Doubt, Estimated, doubts_of, figures_of
-from heatlab.twin.estimation.filter import on_one_thread, open_loop_c
+from heatlab.twin.estimation.filter import on_one_thread
 from heatlab.twin.estimation.fit import Fit
-from heatlab.twin.estimation.heat_supply import AXES, HeatSupply, block_means
+from heatlab.twin.estimation.heat_balance import BY_SPANS, needed_w
+from heatlab.twin.estimation.heat_supply import AXES, PINNED, HeatSupply, block_means
 from heatlab.twin.estimation.home_log import HomeLog
-from heatlab.twin.estimation.home_preparation import PreparedHome
+from heatlab.twin.estimation.home_preparation import SPREADS, PreparedHome
 from heatlab.twin.estimation.prediction import rms
-from heatlab.twin.estimation.room_log import HEAT, RoomLog, interpolated
+from heatlab.twin.estimation.room_log import RoomLog, interpolated
 from heatlab.twin.estimation.twin_file import (
     HOURS_AHEAD,
     LOG_MORE,
@@ -47,9 +47,12 @@ from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.room import Room
 
 _Z_90 = 1.645
-_PINNED = 1e-4  # the spread of a prior that leaves no choice
-_HEAT_BLOCK_H = 3  # in which the heat that keeps the logged temperatures is steady
-_CLOSE_K = 0.25  # as close as a home's own control keeps its setpoint
+_STORAGE_AXES = ("log_air_capacity", "log_mass_capacity", "log_exchange", *EMITTER_AXES)
+_OTHER_ROOMS = 0.1
+_UNSEEN_LIFT = 0.08  # the relative error of a lift whose supply is not logged
+# A home's control answers gains that nobody logs. Given that heat, even its true twin strays from a
+# room that stays put, by up to this much.
+_CLOSE_K = 0.5
 _METER_HEAT = "Meter the heat, or give the seasonal COP of space heating with --cop."
 
 
@@ -117,8 +120,9 @@ def fit_home(log: HomeLog, known: Mapping[str, Any] | None = None) -> HomeFit:
     seasonal COP of space heating, which counts if there is no heat meter.
     """
     prepared = PreparedHome.of(log, known or {})
-    assessment = Assessment.of(prepared.zone_log, cooling=False, knows_timing=True)
-    found = assessment.fit
+    method = BY_SPANS if prepared.is_daily else BY_FILTER
+    assessment = Assessment.of(prepared.zone_log, cooling=False, knows_timing=True, method=method)
+    found = _with_other_rooms(assessment.fit)
     supply = _supply_for(found, prepared)
     whole = _with_supply(found, supply, prepared.supply)
     table = _table(whole, supply, prepared, assessment)
@@ -135,12 +139,18 @@ def fit_home(log: HomeLog, known: Mapping[str, Any] | None = None) -> HomeFit:
     return HomeFit(table, figures, scaled.uncertainty, doubts, notes, verdict, assessment, daily)
 
 
+def _with_other_rooms(found: Fit) -> Fit:
+    """Add the doubt about how heat is stored in the rooms that the sensor is not in."""
+    spreads = [_OTHER_ROOMS * (axis in _STORAGE_AXES) for axis in found.uncertainty.axes]
+    return replace(found, covariance=(np.array(found.covariance) + np.diag(spreads) ** 2).tolist())
+
+
 def _supply_for(found: Fit, prepared: PreparedHome, blind: bool = False) -> HeatSupply:
     """Return the supply that suits a zone's emitter, so that both give the logged electricity."""
     rows = prepared.blind_rows if blind else prepared.rows
     rows = replace(rows, heat_w=prepared.heat_w)
     point = dict(prepared.supply.point) | {axis: found.point[axis] for axis in EMITTER_AXES}
-    spreads = dict.fromkeys(EMITTER_AXES, _PINNED) | prepared.supply_spreads
+    spreads = SPREADS | dict.fromkeys(EMITTER_AXES, PINNED)
     return replace(prepared.supply, point=point).refined(rows, spreads)
 
 
@@ -181,7 +191,9 @@ def _cop_figures(found: Fit, supply: HeatSupply, prepared: PreparedHome) -> dict
     figures = {"seasonal_cop": estimated(given_w.sum() / rows.power_w[known].sum(), error)}
     if supply.pump.map is None:
         share = supply.pump.carnot_share * np.exp(supply.point["log_cop"])
-        figures["carnot_share"] = estimated(share, found.uncertainty.covariance[-1][-1] ** 0.5)
+        variance = found.uncertainty.covariance[-1][-1]
+        variance += _UNSEEN_LIFT**2 * np.isnan(rows.supply_c).all()
+        figures["carnot_share"] = estimated(share, variance**0.5)
     return figures
 
 
@@ -225,53 +237,24 @@ def _rounded(value: Any) -> Any:
 
 def _daily_kwh(assessment: Assessment, prepared: PreparedHome) -> Daily:
     """Return the held-out days' electricity, as logged and by a twin that has not seen them."""
-    blind, rows, parts = assessment.chosen.fit, prepared.rows, prepared.parts
-    tested = slice(assessment.tested.start * parts, assessment.tested.stop * parts)
-    heat_w = interpolated(prepared.heat_w)
-    heat_w[tested] = _needed_w(assessment).repeat(parts)[: len(heat_w[tested])]
-    twin_w = _supply_for(blind, prepared, blind=True).power_w(rows, heat_w)
-    log = prepared.log
+    blind, log, rows, parts = assessment.chosen.fit, prepared.log, prepared.rows, prepared.parts
     days = log.spans.get("power_w", wall_times(log.times_s, log.timezone or "UTC") // DAY_S)
-    usable = np.zeros(len(log), bool)
-    usable[tested] = np.isfinite(rows.power_w + log.outdoor_c)[tested]
     _, first, days = np.unique(days, return_index=True, return_inverse=True)
+    heat_w = needed_w(blind, assessment.log).repeat(parts)
+    heat_w = np.pad(heat_w, (0, len(log) - len(heat_w)), "edge")
+    # No heat pump takes heat back. What the sun gives too much, it saves elsewhere in that day.
+    net_w, gross_w = np.bincount(days, heat_w).clip(0), np.bincount(days, heat_w.clip(0))
+    heat_w = heat_w.clip(0) * (net_w / gross_w.clip(1))[days]
+    twin_w = _supply_for(blind, prepared, blind=True).power_w(rows, heat_w)
+    usable = np.isfinite(rows.power_w + log.outdoor_c)
+    usable[: assessment.tested.start * parts] = usable[assessment.tested.stop * parts :] = False
     # A day counts with the rows that it has, if those are most of it.
-    whole = np.bincount(days, usable) > 0.9 * np.bincount(days).max()
+    whole = np.bincount(days, usable) > 0.9 * np.median(np.bincount(days))
     logged, twin = (
         np.bincount(days, np.where(usable, watts, 0))[whole] * log.step_s / HOUR_S / 1e3
         for watts in (rows.power_w, twin_w)
     )
     return Daily(log.times_s[first[whole]], logged, twin)
-
-
-def _needed_w(assessment: Assessment) -> Floats:
-    """Return the smooth heat with which the blind twin best keeps the held-out temperatures."""
-    blind, log, tested = assessment.chosen.fit, assessment.prepared, assessment.tested
-    grey_box, count = blind.grey_box(log), tested.stop - tested.start
-    transition, per_w_k = grey_box.transition, grey_box.forcing[:, HEAT]
-    # The state at the start is the forcing of a row before it.
-    start_c = np.nan_to_num(
-        grey_box.filter(log).states_c[tested.start], nan=np.nanmean(log.measured_c)
-    )
-    unheated_k = (grey_box.forcing_k(log) - np.outer(log.inputs[:, HEAT], per_w_k))[tested]
-    pulse_k = np.zeros_like(unheated_k)
-    pulse_k[0] = per_w_k
-    throughout = np.ones(count + 1, bool)
-    free_c, response_k = (
-        open_loop_c(transition, np.vstack([first, forcing_k]), np.zeros(1), throughout)[1:, 0]
-        for first, forcing_k in ((start_c, unheated_k), (0 * start_c, pulse_k))
-    )
-    blocks = np.arange(count) // log.steps_in(_HEAT_BLOCK_H)
-    starts = np.flatnonzero(np.diff(blocks, prepend=-1))
-    by_block_k = np.add.reduceat(toeplitz(response_k, np.zeros(count)), starts, axis=1)
-    read = np.isfinite(lack_k := log.measured_c[tested] - free_c)
-    # A block's heat may differ from the last by the usual heat, to mend an error of the usual size.
-    usual_k = np.fmax(assessment.chosen.error_k, 0.05) * np.sqrt(log.steps_in(_HEAT_BLOCK_H))
-    usual_w = np.nanmean(np.abs(log.without(tested).heat_w))
-    changes = np.diff(np.eye(len(starts)), axis=0)
-    terms = np.vstack([by_block_k[read] * usual_w / min(usual_k, 1e3), changes])
-    wanted = np.r_[lack_k[read] / min(usual_k, 1e3), np.zeros(len(changes))]
-    return usual_w * nnls(terms, wanted, maxiter=50 * len(starts))[0][blocks]
 
 
 def _checks(

@@ -6,7 +6,7 @@ tell a leaky house with a good heat pump from a tight one with a poor heat pump.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -17,38 +17,33 @@ from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S
 from heatlab.twin.estimation.calibration import check_length
-from heatlab.twin.estimation.coordinates import EMITTER_AXES, RICHEST, SUPPLY_AXES, emitter_point
+from heatlab.twin.estimation.coordinates import EMITTER_AXES, RICHEST, emitter_point
 from heatlab.twin.estimation.figures import Estimated
-from heatlab.twin.estimation.fit import CLEARLY_LIKELIER, DAILY_GAINS, Fit, refit
-from heatlab.twin.estimation.heat_supply import AXES, HeatSupply, SpaceHeating
+from heatlab.twin.estimation.fit import CLEARLY_LIKELIER, DAILY_GAINS, Fit, first_fit
+from heatlab.twin.estimation.heat_supply import AXES, PINNED, HeatSupply, SpaceHeating
 from heatlab.twin.estimation.home_log import HomeLog
-from heatlab.twin.estimation.preparation import resolution_k, without_spikes
+from heatlab.twin.estimation.preparation import COARSE_K, resolution_k, without_spikes
 from heatlab.twin.estimation.room_log import RoomLog, interpolated
 from heatlab.twin.estimation.verdict import busiest, held_out
 from heatlab.twin.home.heat_pump import HeatPump, capacity_w
 from heatlab.twin.home.sizing import heat_pump_w
+from heatlab.twin.home.tank import TankLabel
 from heatlab.twin.home.zones import Zone
 
-_MOST_DAYS, _MOST_ROWS = 112, 4100  # of a log, and of its zone's: no twin fits all seasons
+_MOST_DAYS, _MOST_ROWS = 112, 2700  # of a log, and of its zone's: no twin fits all seasons
 _BLOCK_S = 6 * HOUR_S
 _FEWEST_SPANS = 12
-_USUAL_GAIN_K, _LEAST_LIFT_K, _USUAL_COP = 2.5, 2.0, 3.5
+_USUAL_GAIN_W, _USUAL_GAIN_K, _MOST_GAIN_K = 450, 2.5, 8
+_LEAST_LIFT_K, _USUAL_COP = 3.0, 3.5
 _FEEDBACK = 4  # the heat for each kelvin of setpoint, over that for each kelvin of outdoors
-_SPREADS = dict(zip(AXES, (0.5, 0.5, 0.5, 0.3), strict=True))
+SPREADS = dict(zip(AXES, (0.5, 0.5, 0.5, 0.3), strict=True))
+_UNTOLD_SPREAD = 0.8  # of an emitter whose kind nobody told
 _LEAST_EMITTER_SPREAD = 0.1  # the supply is that of one circuit, and the sensor in one room
 _FLOOR_LAG_S, _AIR_LAG_S = 3 * HOUR_S, 0.25 * HOUR_S
-_RUNNING_W, _FEWEST_STARTS = 150, 10
+_FOR_A_FLOOR, _CLEARLY = 1.0, 4.0  # in log-likelihood
+_RUNNING_W, _FEWEST_STARTS, _TANK_SUPPLY_C = 150, 10, 48.0
 # The relative error of the heat: by what tells it. A meter's is that of EN 1434's class 2.
 _BY_METER, _BY_OWNER, _BY_DATA_SHEET, _BY_SUPPLY, _BY_GUESS = 0.02, 0.05, 0.1, 0.14, 0.18
-
-
-class _Emitter(NamedTuple):
-    """What a log makes of one kind of emitter."""
-
-    kind: str
-    supply: HeatSupply
-    heat_w: Floats
-    zone_log: RoomLog
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,16 +57,13 @@ class PreparedHome:
     supply: HeatSupply  # from those
     heat_w: Floats  # metered, or else from the electricity
     zone_log: RoomLog
-    is_emitter_clear: bool
+    is_emitter_clear: bool = True
 
     @classmethod
     def of(cls, log: HomeLog, known: Mapping[str, Any]) -> Self:
         """Take the likeliest kind of emitter, unless it is known."""
-        log = log.rows(
-            busiest(
-                _for_zones(log, log.power_w) + 0 * log.measured_c, _MOST_DAYS * DAY_S // log.step_s
-            )
-        )
+        read_w = _for_zones(log, log.power_w) + 0 * log.measured_c
+        log = log.rows(busiest(read_w, _MOST_DAYS * DAY_S // log.step_s))
         rows = _space_heating(log)
         rough_w = rows.heat_w if rows.metered.any() else rows.power_w * known.get("cop", _USUAL_COP)
         rough = _zone_log(log, rough_w, {})
@@ -79,43 +71,31 @@ class PreparedHome:
         parts, tested = rough.step_s // log.step_s, held_out(rough)
         blind_rows = rows.without(slice(tested.start * parts, tested.stop * parts))
         zone = Zone(air_conductance_w_k=_rough_loss_w_k(rough))
-        pump = _rough_pump(zone, known)
-        given = next(iter((known.get("zones") or {"": {}}).values()))
-        kind = parse(Zone, given, table="home.zones").emitter if "emitter" in given else None
+        told, is_daily = _told_emitter(known), _heat_spans(log) is not None
+        least_spread = _UNTOLD_SPREAD if is_daily and not told else _LEAST_EMITTER_SPREAD
 
-        def with_emitter(kind: str) -> _Emitter:
-            usual = zone.model_copy(update={"emitter": kind}).sized_emitter()
-            supply = HeatSupply(pump, emitter_point(usual))
-            for _ in range(2):
-                supply = _as_rated(supply, rows, log, known)
-            spreads = _SPREADS | ({} if rows.metered.any() else {"log_cop": 1e-3})
-            centre = supply
-            supply = centre.refined(blind_rows, spreads)
-            if rows.metered.any() and "defrost" not in pump.model_fields_set and not _defrosts(log):
-                dry = centre.pump.model_copy(update={"defrost": False})
-                other = replace(centre, pump=dry).refined(blind_rows, spreads)
-                supply = other if other.misfit < supply.misfit - CLEARLY_LIKELIER / 2 else supply
+        def with_emitter(kind: str) -> Self:
+            supply = _first_supply(
+                zone.model_copy(update={"emitter": kind}), blind_rows, log, known
+            )
             heat_w = supply.heat_w(rows, as_logged=True)[0]
             heat_w = np.where(np.isnan(rows.heat_w), heat_w, rows.heat_w)
-            return _Emitter(kind, supply, heat_w, _zone_log(log, heat_w, _priors(zone, supply)))
+            zone_log = _zone_log(log, heat_w, _priors(zone, supply, least_spread))
+            return cls(log, known, rows, blind_rows, supply, heat_w, zone_log)
 
-        kinds = sorted(
-            map(with_emitter, [kind] if kind else ["floor", "radiators"]),
-            key=lambda e: e.supply.misfit,
-        )
-        misfits = [each.supply.misfit for each in kinds]
-        if len(kinds) > 1 and misfits[1] - misfits[0] < CLEARLY_LIKELIER:
-            start = Fit(RICHEST, {}, "constant")
-            misfits = [
-                e.supply.misfit + refit(e.zone_log.without(tested), start).misfit for e in kinds
-            ]
-        best = kinds[int(np.argmin(misfits))]
-        is_clear = (
-            bool(kind)
-            or bool(np.ptp(misfits) > CLEARLY_LIKELIER / 2)
-            or not np.isnan(rows.supply_c).all()
-        )
-        return cls(log, known, rows, blind_rows, best.supply, best.heat_w, best.zone_log, is_clear)
+        if told:
+            return with_emitter(told)
+        floor, radiators = kinds = with_emitter("floor"), with_emitter("radiators")
+        misfits = np.array([each.supply.misfit for each in kinds])
+        has_supply = np.isfinite(rows.supply_c).any()
+        # Heat that is spread over its day would make any emitter look slow.
+        if not (has_supply or is_daily):
+            blind = [each.zone_log.without(tested) for each in kinds]
+            misfits += [first_fit(each, RICHEST, "constant").misfit for each in blind]
+        # In doubt, take the emitter that stores less, and so promises less.
+        best = floor if misfits[0] + _FOR_A_FLOOR < misfits[1] else radiators
+        is_clear = has_supply or (np.ptp(misfits) > _CLEARLY and not is_daily)
+        return replace(best, is_emitter_clear=bool(is_clear))
 
     @property
     def is_metered(self) -> bool:
@@ -136,10 +116,6 @@ class PreparedHome:
     def parts(self) -> int:
         """The rows of the log in each of its zone's."""
         return self.zone_log.step_s // self.log.step_s
-
-    @property
-    def supply_spreads(self) -> dict[str, float]:
-        return {axis: _SPREADS[axis] for axis in SUPPLY_AXES}
 
     @property
     def scale_error(self) -> float:
@@ -175,11 +151,12 @@ class PreparedHome:
                 "Without a heat meter, the log cannot tell a leaky house with a good heat pump "
                 f"from a tight one with a poor heat pump. The seasonal COP is taken as "
                 f"{cop.value:.1f} ({cop.low:.1f} to {cop.high:.1f}). It scales the heat loss, but "
-                "hardly the euros."
+                "hardly the euros; calibrate with --cop."
             )
         if not self.is_emitter_clear:
             assumed["emitter"] = (
-                "The log cannot tell floor heating from radiators, and the likelier is taken."
+                "The log cannot tell floor heating from radiators, and the likelier is taken; "
+                "calibrate with --set home.zones.living.emitter=floor, or =radiators."
             )
         if self.is_daily:
             assumed["air_capacity_j_k"] = (
@@ -187,9 +164,14 @@ class PreparedHome:
                 "mostly on what is usual for houses, and so do savings."
             )
         if not known.get("heat_pump", {}).keys() & {"heat_w", "product"}:
-            assumed["heat_w"] = f"A heat pump of {self.supply.pump.heat_w:,.0f} W is assumed."
+            assumed["heat_w"] = (
+                f"A heat pump of {self.supply.pump.heat_w:,.0f} W is assumed; calibrate with --heat-w."
+            )
         if self.has_tank and "litres" not in known.get("tank", {}):
-            assumed["litres"] = "A hot-water tank of 200 litres is assumed."
+            assumed["litres"] = (
+                f"A hot-water tank of {TankLabel().litres:g} litres is assumed; calibrate with "
+                "--set home.tank.litres=LITRES."
+            )
         if not self.zone_log.has_sun:
             assumed["solar_aperture_m2"] = "The log has no irradiance, so the twin gets no sun."
         return assumed
@@ -270,11 +252,17 @@ def _zone_log(log: HomeLog, heat_w: Floats, priors: Mapping[str, tuple[float, fl
     columns: dict[str, Any] = dict.fromkeys(("outdoor_c", "ghi_w_m2", "heat_w"), heat_w)
     read_c = without_spikes(RoomLog(measured_c=log.measured_c, **columns)).measured_c
     around = min(QUARTER_S // log.step_s, parts) // 2
+    around *= resolution_k(read_c[np.isfinite(read_c)]) < COARSE_K
     near_c = np.lib.stride_tricks.sliding_window_view(
         np.pad(read_c, around, "edge"), 2 * around + 1
     )
     near_c = near_c[: count * parts : parts]
     readings = np.isfinite(near_c).sum(axis=1)
+    by_spans: dict[str, Any] = {}
+    if (spans := _heat_spans(log)) is not None:
+        by_spans["spans"] = np.cumsum(np.diff(spans, prepend=spans[0]) != 0)[::parts][:count]
+        if log.setpoint_c is not None and np.isfinite(log.setpoint_c).any():
+            by_spans["setpoint_c"] = means(log.setpoint_c)
     return RoomLog(
         start_s=log.start_s,
         step_s=parts * log.step_s,
@@ -284,6 +272,7 @@ def _zone_log(log: HomeLog, heat_w: Floats, priors: Mapping[str, tuple[float, fl
         ghi_w_m2=np.zeros(count) if log.ghi_w_m2 is None else means(log.ghi_w_m2),
         heat_w=means(heat_w),
         home_priors=priors,
+        **by_spans,
     )
 
 
@@ -302,57 +291,85 @@ def _check(log: HomeLog, zone_log: RoomLog) -> None:
 
 def _rough_loss_w_k(log: RoomLog) -> float:
     known = np.isfinite(lift_k := log.measured_c - log.outdoor_c + 0 * log.heat_w)
-    lift_k = (uniform_filter1d(lift_k[known], log.steps_in(24)) - _USUAL_GAIN_K).clip(_LEAST_LIFT_K)
-    return float(np.clip(log.heat_w[known].mean() / lift_k.mean(), 1e-2, 1e6))
+    lift_k = uniform_filter1d(lift_k[known], log.steps_in(24)).clip(_LEAST_LIFT_K).mean()
+    heat_w = log.heat_w[known].mean()
+    return float(np.clip((heat_w + min(_USUAL_GAIN_W, heat_w)) / lift_k, 1e-2, 1e6))
 
 
-def _rough_pump(zone: Zone, known: Mapping[str, Any]) -> HeatPump:
-    keys = dict(known.get("heat_pump", {}))
-    sized = {} if "product" in keys else {"heat_w": min(heat_pump_w([zone]), 1e6)}
-    return parse(HeatPump, sized | keys, table="home.heat_pump")
+def _told_emitter(known: Mapping[str, Any]) -> str | None:
+    name, given = next(iter((known.get("zones") or {"": {}}).items()))
+    zone = parse(Zone, given, table=f"home.zones.{name}")
+    return zone.emitter if "emitter" in given else None
 
 
-def _as_rated(
-    supply: HeatSupply, rows: SpaceHeating, log: HomeLog, known: Mapping[str, Any]
+def _first_supply(
+    zone: Zone, rows: SpaceHeating, log: HomeLog, known: Mapping[str, Any]
 ) -> HeatSupply:
-    """Return the supply with the log's mean COP, and with the limits that its running shows."""
-    heat_w, supply_c = supply.heat_w(rows, as_logged=True)
-    both = rows.metered if rows.metered.any() else np.isfinite(heat_w)
-    wanted_w = rows.heat_w if rows.metered.any() else known.get("cop", np.nan) * rows.power_w
-    factor = wanted_w[both].sum() / max(heat_w[both].sum(), 1e-9)
-    factor = float(np.clip(np.nan_to_num(factor, nan=1), 1e-4, 1e4))
-    given, pump, keys = known.get("heat_pump", {}), supply.pump, dict[str, Any]()
-    if log.backup_w is not None and np.nansum(log.backup_w) > 0 and not log.spans:
-        keys["backup_w"] = max(pump.backup_w, float(np.nanmax(log.backup_w)))
+    """Return what supply and meters make of the usual heat pump and emitter for a zone."""
+    given = known.get("heat_pump", {})
+    sized = {} if "product" in given else {"heat_w": min(heat_pump_w([zone]), 1e6)}
+    pump = parse(HeatPump, sized | dict(given), table="home.heat_pump")
+    usual = HeatSupply(pump, emitter_point(zone.sized_emitter()))
+    for _ in range(2):
+        usual = _with_mean_cop(usual, rows, known.get("cop"))
+        limits = _limits(usual, rows, log, given)
+        usual = replace(usual, pump=pump.model_copy(update=limits))
+    spreads = SPREADS.copy()
+    if _heat_spans(log) is not None:  # a guess of each hour's heat would bend the emitter
+        spreads |= dict.fromkeys(EMITTER_AXES, SPREADS["log_cop"])
+    elif not _told_emitter(known):
+        spreads |= dict.fromkeys(EMITTER_AXES, _UNTOLD_SPREAD)
+    if not rows.metered.any():
+        return usual.refined(rows, spreads | {"log_cop": PINNED})
+    found = usual.refined(rows, spreads)
+    if "defrost" in given or (log.defrosts is not None and log.defrosts.any()):
+        return found
+    dry = replace(usual, pump=usual.pump.model_copy(update={"defrost": False}))
+    dry = dry.refined(rows, spreads)
+    return dry if dry.misfit + CLEARLY_LIKELIER < found.misfit else found
+
+
+def _with_mean_cop(supply: HeatSupply, rows: SpaceHeating, told: float | None) -> HeatSupply:
+    """Return the supply with the seasonal COP that was metered, or else told."""
+    wanted_w = rows.heat_w if rows.metered.any() else (told or np.nan) * rows.power_w
+    heat_w = supply.heat_w(rows, as_logged=True)[0]
+    both = np.isfinite(heat_w + wanted_w) & ~rows.hidden
+    if not min(wanted_w[both].sum(), heat_w[both].sum()) > 0:
+        return supply
+    log_cop = supply.point["log_cop"] + np.log(wanted_w[both].sum() / heat_w[both].sum())
+    return replace(supply, point=dict(supply.point) | {"log_cop": log_cop})
+
+
+def _limits(
+    supply: HeatSupply, rows: SpaceHeating, log: HomeLog, given: Mapping[str, Any]
+) -> dict[str, float]:
+    """Return the keys that nobody gave, and that the unit's least and most power show."""
+    pump, backup_w = supply.pump, 0 if log.backup_w is None else np.nan_to_num(log.backup_w)
     runs = rows.compressor_w > _RUNNING_W
     steady = runs & np.roll(runs, 1) & np.roll(runs, -1)
-    if log.step_s <= QUARTER_S and not log.spans and steady.sum() > _FEWEST_STARTS:
-        gross_w = (
-            factor
-            * rows.compressor_w
-            * supply.cop(
-                rows.outdoor_c,
-                np.fmin(rows.supply_c, np.where(np.isnan(rows.supply_c), supply_c, np.inf)),
-            )
-        )
-        if "product" not in given:
-            shares = gross_w / capacity_w(pump.ratings(), rows.outdoor_c, supply_c)
-            keys["heat_w"] = pump.heat_w * max(float(np.percentile(shares[steady], 99.5)), 1)
-        rated_w = given.get("heat_w", keys.get("heat_w", pump.heat_w))
-        share = float(np.percentile(gross_w[steady], 10)) / rated_w
-        cycles = np.count_nonzero(np.diff(log.power_w > _RUNNING_W)) > 2 * _FEWEST_STARTS
-        keys["min_share"] = float(np.clip(share, 0.05, 1 if cycles else HeatPump().min_share))
-    pump = pump.model_copy(update={key: keys[key] for key in keys if key not in given})
-    return HeatSupply(
-        pump, dict(supply.point) | {"log_cop": supply.point["log_cop"] + np.log(factor)}
-    )
+    if log.step_s > QUARTER_S or log.spans or steady.sum() < _FEWEST_STARTS:
+        return {}
+    supply_c = np.where(runs, supply.heat_w(rows)[1], _TANK_SUPPLY_C)
+    if log.supply_c is not None:
+        supply_c = np.where(np.isnan(log.supply_c), supply_c, log.supply_c)
+    gross_w = (log.power_w - backup_w) * supply.cop(rows.outdoor_c, supply_c)
+    keys = {"heat_w": pump.heat_w, "backup_w": max(pump.backup_w, float(np.max(backup_w)))}
+    if not given.keys() & {"heat_w", "product"}:
+        shares = gross_w / capacity_w(pump.ratings(), rows.outdoor_c, supply_c)
+        most_w = pump.heat_w * max(float(np.nanpercentile(shares, 99.7)), 1)
+        keys["heat_w"] = min(round(most_w, -2), 1e6)
+    cycles = np.count_nonzero(np.diff(log.power_w > _RUNNING_W)) > 2 * _FEWEST_STARTS
+    share = np.percentile(gross_w[steady], 10) / keys["heat_w"]
+    keys["min_share"] = float(np.clip(share, 0.05, 1 if cycles else HeatPump().min_share))
+    return {key: value for key, value in keys.items() if key not in given}
 
 
-def _priors(zone: Zone, supply: HeatSupply) -> dict[str, tuple[float, float]]:
+def _priors(zone: Zone, supply: HeatSupply, least_spread: float) -> dict[str, tuple[float, float]]:
     """Return those of houses, by their heat loss, and what the supply has shown of the emitter."""
     assert supply.covariance is not None
     loss_w_k = zone.heat_loss_w_k
-    spreads = np.hypot(np.sqrt(supply.covariance.diagonal()), _LEAST_EMITTER_SPREAD).tolist()
+    spreads = np.hypot(np.sqrt(supply.covariance.diagonal()), least_spread).tolist()
+    gain_w = min(_USUAL_GAIN_W, _MOST_GAIN_K * loss_w_k)
     return {
         "log_heat_loss": (np.log(loss_w_k), 0.5),
         "log_air_capacity": (np.log(loss_w_k * 7 * HOUR_S), 1.0),
@@ -361,7 +378,7 @@ def _priors(zone: Zone, supply: HeatSupply) -> dict[str, tuple[float, float]]:
         "logit_envelope_share": (0.0, 1.5),
         "log_aperture": (np.log(loss_w_k / 40), 1.0),
         "logit_solar_to_air": (float(logit(0.7)), 1.5),
-        "gain_w": (_USUAL_GAIN_K * loss_w_k, _USUAL_GAIN_K * loss_w_k),
+        "gain_w": (gain_w, 0.6 * gain_w + loss_w_k),
         **dict.fromkeys(DAILY_GAINS, (0.0, 0.8)),
-        **{axis: (supply.point[axis], spreads[n]) for n, axis in enumerate(EMITTER_AXES)},
+        **{axis: (supply.point[axis], spreads[n]) for n, axis in enumerate(AXES)},
     }

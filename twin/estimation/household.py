@@ -20,7 +20,7 @@ _KWH_DAY_PER_W = 24 / 1e3
 # In heatlab's tank, how far below the end of a reheat the water is: on average, and around the coil
 # while it is heated.
 _MEAN_BELOW_K, _COIL_BELOW_K = 7.0, 11.0
-_COIL_W_K = np.geomspace(150, 10_000, 200)
+_COIL_W_K = np.geomspace(150, 3000, 200)
 _TOP_OF_PEAK = 0.7  # what PV gives at most in the heating season
 _LEAST_W = 100
 
@@ -45,10 +45,11 @@ def tank_table(log: HomeLog, supply: HeatSupply, given: Mapping[str, Any]) -> di
         cop = supply.cop(outdoor_c[used], supply_c) * supply.kept(outdoor_c[used])
         return float(((power_w - backup_w)[used] @ cop + backup_w[used].sum()) / known.sum())
 
-    mean_w = heat_w(tank.coil_w_k)
     if log.tank_heat_w is not None and np.nansum(log.tank_heat_w[known]) > 0:
-        mean_w = float(np.nanmean(log.tank_heat_w[known]))
-        keys.setdefault("coil_w_k", np.interp(mean_w, list(map(heat_w, _COIL_W_K)), _COIL_W_K))
+        metered_w = float(np.nanmean(log.tank_heat_w[known]))
+        keys.setdefault("coil_w_k", np.interp(metered_w, list(map(heat_w, _COIL_W_K)), _COIL_W_K))
+    # If no coil gives the metered heat, it is the electricity that must be right.
+    mean_w = heat_w(keys.get("coil_w_k", tank.coil_w_k))
     lost_w = tank.standing_loss_w_k * (tank.own_setpoint_c - _MEAN_BELOW_K - AMBIENT_C)
     return {"draw_kwh_day": float(np.clip((mean_w - lost_w) * _KWH_DAY_PER_W, 0, 200))} | keys
 

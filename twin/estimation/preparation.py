@@ -23,7 +23,7 @@ _OFF_SHARE = 0.03
 _IN_OWN_ROWS = {"switched": "held", "ending-switched": "ending"}
 
 _WINTER_K = 10  # between the room and outdoors, on average
-_FINEST_RESOLUTION_K = 0.04
+_FINEST_RESOLUTION_K, COARSE_K = 0.04, 0.2
 _SPIKE_K = 3.0
 
 
@@ -91,6 +91,8 @@ class Preparation:
         read_c = log.measured_c[np.isfinite(log.measured_c)]
         changes = np.count_nonzero(np.diff(read_c))
         on_change = 8 * FEWEST_READINGS < changes < len(read_c) / 2
+        if log.home_priors:  # it stays near one edge for days, so readings that repeat tell much
+            on_change &= log.spans is None and resolution_k(read_c) >= COARSE_K
 
         @cache
         def fitted(way: _Way) -> Fit:

@@ -10,6 +10,7 @@ from heatlab.twin.home.compiled import compiled, inlined
 # length is part of its type, so the compiler unrolls the loops for each number of nodes, and keeps
 # the numbers in registers. With arrays the filter takes half as long again.
 _Flat = tuple[float, ...]
+_FEW = 2  # states. With more, the compiler no longer unrolls the whole of `_spread`.
 
 
 @compiled
@@ -17,6 +18,7 @@ def recursion(
     a: _Flat,
     process: _Flat,
     unknown: float,
+    nodes: int,
     forcing_k: Floats,
     measured_c: Floats,
     follows: Bools,
@@ -25,12 +27,13 @@ def recursion(
     """Return the fields of `Filtered`."""
     rows, n = len(measured_c), len(process)
     states_c, innovations_k, variances = np.empty((rows, n)), np.zeros(rows), np.ones(rows)
-    x, p = _started(a, process, 0.0, unknown)  # the state, and its covariance
+    x, p = _started(a, process, 0.0, unknown, nodes)  # the state, and its covariance
     for row in range(rows):
         if row == 0 or not follows[row] or np.isnan(x[0]):
-            x, p = _started(a, process, measured_c[row], unknown)
+            x, p = _started(a, process, measured_c[row], unknown, nodes)
         else:
-            x, p = _predicted(a, process, x, p)
+            p = _spread(a, process, p) if n <= _FEW else _spread_by_rows(a, process, p)
+            x = _moved(a, x)
             for i in range(n):
                 x = tuple_setitem(x, i, x[i] + forcing_k[row - 1, i])
             p = tuple_setitem(p, 0, p[0] + doubts[row - 1])
@@ -44,25 +47,51 @@ def recursion(
 
 
 @inlined
-def _started(p: _Flat, x: _Flat, reading_c: float, unknown: float) -> tuple[_Flat, _Flat]:
-    """Return a first state and covariance, of the sizes of `x` and `p`."""
-    n = len(x)
+def _started(
+    a: _Flat, process: _Flat, reading_c: float, unknown: float, nodes: int
+) -> tuple[_Flat, _Flat]:
+    """Return a first state and covariance. What is no node starts at 0, with its usual spread."""
+    n, x, p = len(process), process, a
     for i in range(n):
-        x = tuple_setitem(x, i, reading_c)
+        x = tuple_setitem(x, i, reading_c if i < nodes else 0.0)
+        hidden = unknown if i < nodes else process[i] / (1 - a[i * n + i] ** 2)
         for j in range(n):
-            p = tuple_setitem(p, i * n + j, 0.0 if i != j else unknown if i else 1.0)
+            p = tuple_setitem(p, i * n + j, 0.0 if i != j else hidden if i else 1.0)
     return x, p
 
 
 @inlined
-def _predicted(a: _Flat, process: _Flat, x: _Flat, p: _Flat) -> tuple[_Flat, _Flat]:
-    """Return A x and A P Aᵀ + Q. A sum starts at -0.0, which the compiler need not add."""
-    n, next_x, next_p = len(x), x, p
+def _moved(a: _Flat, x: _Flat) -> _Flat:
+    """Return A x. A sum starts at -0.0, which the compiler need not add."""
+    n, next_x = len(x), x
     for i in range(n):
         total = -0.0
         for k in range(n):
             total += a[i * n + k] * x[k]
         next_x = tuple_setitem(next_x, i, total)
+    return next_x
+
+
+@inlined
+def _spread_by_rows(a: _Flat, process: _Flat, p: _Flat) -> _Flat:
+    """Return A P Aᵀ + Q, by way of each row of A P."""
+    n, next_p, row = len(process), p, process
+    for i in range(n):
+        for m in range(n):
+            total = -0.0
+            for k in range(n):
+                total += a[i * n + k] * p[min(k, m) * n + max(k, m)]
+            row = tuple_setitem(row, m, total)
+        moved = _moved(a, row)
+        for j in range(n):
+            next_p = tuple_setitem(next_p, i * n + j, moved[j] + process[i] if i == j else moved[j])
+    return next_p
+
+
+@inlined
+def _spread(a: _Flat, process: _Flat, p: _Flat) -> _Flat:
+    """Return the same in one pass."""
+    n, next_p = len(process), p
     for ij in range(n * n):
         i, j, total = ij // n, ij % n, -0.0
         for km in range(n * n):
@@ -71,7 +100,7 @@ def _predicted(a: _Flat, process: _Flat, x: _Flat, p: _Flat) -> tuple[_Flat, _Fl
                 mirror = a[i * n + m] * a[j * n + k] if k < m else -0.0
                 total += (a[i * n + k] * a[j * n + m] + mirror) * p[km]
         next_p = tuple_setitem(next_p, ij, total + process[i] if i == j else total)
-    return next_x, next_p
+    return next_p
 
 
 @inlined

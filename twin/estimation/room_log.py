@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 OUTDOOR, SUN, HEAT, HEAT_BY_OUTDOOR, CONSTANT = range(5)  # the columns of `inputs_of`
 _COLUMNS = ("measured_c", "outdoor_c", "ghi_w_m2", "heat_w")
+_OPTIONAL = ("joined", "guessed", "spans", "setpoint_c")
 _LONGEST_BRIDGE_S = 3 * HOUR_S
 
 
@@ -43,6 +44,9 @@ class RoomLog:
     guessed: Bools | None = None  # whether its heat is a guess
     # Of a home, whose heat goes through an emitter: the centre and spread of each axis's prior.
     home_priors: Mapping[str, tuple[float, float]] | None = None
+    # Of a home whose heat is known only by the day or so: each row's span, counted from 0.
+    spans: Ints | None = None
+    setpoint_c: Floats | None = None  # which then stands in for the heat within a span
 
     @classmethod
     def of_steps(cls, steps: "pd.DataFrame", room: "Room", cooling: bool = False) -> Self:
@@ -97,7 +101,7 @@ class RoomLog:
         return replace(self, **self._columns_at(kept) | {"joined": joined})
 
     def _columns_at(self, rows: slice | Bools) -> dict[str, Any]:
-        columns = {name: getattr(self, name) for name in (*_COLUMNS, "joined", "guessed")}
+        columns = {name: getattr(self, name) for name in (*_COLUMNS, *_OPTIONAL)}
         return {name: values[rows] for name, values in columns.items() if values is not None}
 
     def without_readings(self, rows: Bools) -> Self:
