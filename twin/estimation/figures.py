@@ -22,7 +22,6 @@ _PULSES = (
 )
 _COAST = "Run the heater for a day, then leave it off for two days."
 _SUN = "Log the irradiance over clear days and overcast ones, with the heater off at noon."
-_SUPPLY = "Log the supply temperature, and the heat pump's power, every 15 minutes or more often."
 _EXPERIMENTS = {
     "heat_loss_w_k": HOLD,
     "air_conductance_w_k": HOLD,
@@ -33,9 +32,9 @@ _EXPERIMENTS = {
     "solar_aperture_m2": _SUN,
     "solar_to_air": _SUN,
     "internal_gain_w": HOLD,
-    "emitter_conductance_w_k": _SUPPLY,
-    "emitter_capacity_j_k": _SUPPLY,
-    "water_conductance_w_k": _SUPPLY,
+    "emitter_conductance_w_k": _PULSES,
+    "emitter_capacity_j_k": _PULSES,
+    "water_conductance_w_k": _PULSES,
     "slow_time_constant_h": _COAST,
     "fast_time_constant_h": _PULSES,
 }

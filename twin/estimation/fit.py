@@ -60,6 +60,7 @@ class Fit:
     misfit: float = np.inf  # the negative log posterior, but for a constant
     spacing_h: float = 0  # between the readings that it was fitted to; 0 for all
     covariance: list[list[float]] | None = None  # over the axes of the room
+    wanders: bool = False  # whether it allows for gains that come and go; a home's always does
 
     @property
     def keys(self) -> dict[str, Any]:
@@ -219,6 +220,7 @@ def priors_of(log: RoomLog, like: Fit) -> dict[str, tuple[float, float]]:
     gains, noises = _GAIN_AXES[like.gains], _DISTURBANCES[:nodes]
     if log.home_priors:
         gains = (*EMITTER_AXES, *_GAIN_AXES["constant"] * bool(gains), *gains)
+    if like.wanders or log.home_priors:
         noises += _WANDERING
     priors = _priors(log.peak_heat_w) | dict(log.home_priors or {})
     if log.home_priors and nodes == 1:
@@ -310,7 +312,7 @@ class _Search:
         point = dict(zip(self._axes, self._priors.values(parameters).tolist(), strict=True))
         # What goes to the disturbances is taken from the sensor.
         noise_k = near.sensor_noise_k * self._all_noise(near.point) / self._all_noise(point)
-        return Fit(near.structure, point, near.gains, noise_k, spacing_h=near.spacing_h)
+        return replace(near, point=point, sensor_noise_k=noise_k, misfit=np.inf, covariance=None)
 
     def _all_noise(self, point: dict[str, float]) -> float:
         """Return the size of all noise together, over the sensor's."""

@@ -25,6 +25,8 @@ from heatlab.twin.home.zones import AIR, EMITTER
 _SMOOTH_H = 5  # a sensor's quicker moves are not those of the whole home
 _LEAST_ERROR = 0.02  # of a day's heat
 _ALIKE = 3  # days in a row, whose errors count as one
+# The first is that of a usual house. One node would win by shrinking, as an emitter would.
+_STRUCTURES = (RICHEST, "etp", "envelope")
 _MOSTLY = 0.8
 _NOISES = {"log_air_disturbance": 0.0, "log_mass_disturbance": -3.0}
 _CURVE_H, _FEEDBACK = 6, 10  # as in the control of heatlab's unit
@@ -76,7 +78,7 @@ def _whole_spans(log: RoomLog) -> Bools:
     return np.asarray(known & (np.bincount(log.spans, read) > _MOSTLY * usual)[log.spans])
 
 
-def _fitted(log: RoomLog, like: Fit) -> Fit:
+def fit_by_spans(log: RoomLog, like: Fit) -> Fit:
     """Return the most probable zone of a kind, with its covariance.
 
     Its emitter stays as its prior has it. A fit would shrink it, to quieten the sensor's noise.
@@ -109,17 +111,17 @@ def _choose(log: RoomLog) -> tuple[Candidate, list[Candidate]]:
     tried, used = [], _whole_spans(log)
     assert log.spans is not None
     fold = folds(log)[np.searchsorted(log.spans, log.spans)]  # each span is in one
-    for structure in (RICHEST, *(name for name in STRUCTURES if name != RICHEST)):
+    for structure in _STRUCTURES:
         like = Fit(structure, {}, "constant")
         errors = [
             _errors(
-                _fitted(replace(log, heat_w=np.where(part, np.nan, log.heat_w)), like),
+                fit_by_spans(replace(log, heat_w=np.where(part, np.nan, log.heat_w)), like),
                 log,
                 part & used,
             )
             for part in (fold == number for number in np.unique(fold[used]))
         ]
-        found = _fitted(log, like)
+        found = fit_by_spans(log, like)
         # As the kelvins of outdoor temperature that would explain it.
         per_error_k = np.nanmean(log.heat_w) / (tried[0].fit if tried else found).heat_loss_w_k
         tried.append(Candidate(found, rms(np.concatenate(errors)) * per_error_k))
@@ -165,4 +167,4 @@ def _at_setpoints_c(
     return from_before(states_c[:, AIR], log, steps)
 
 
-BY_SPANS = Method(_choose, _controlled_c, _fitted)
+BY_SPANS = Method(_choose, _controlled_c, fit_by_spans)

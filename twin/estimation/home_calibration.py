@@ -33,6 +33,7 @@ from heatlab.twin.estimation.home_preparation import SPREADS, PreparedHome
 from heatlab.twin.estimation.prediction import rms
 from heatlab.twin.estimation.room_log import RoomLog, interpolated
 from heatlab.twin.estimation.twin_file import (
+    HOLD,
     HOURS_AHEAD,
     LOG_MORE,
     SWING,
@@ -53,6 +54,11 @@ _UNSEEN_LIFT = 0.08  # the relative error of a lift whose supply is not logged
 # A home's control answers gains that nobody logs. Given that heat, even its true twin strays from a
 # room that stays put, by up to this much.
 _CLOSE_K = 0.5
+_MOST_EXPERIMENTS = 2
+_SETBACK = "Log a week in which the setpoint is 2 K lower at night, to show how heat is stored."
+_MORE_WEATHER = "Log more weeks of heating, with both mild days and cold ones."
+_LOG_FINER = "Log the heat pump's power and its supply temperature every 15 minutes or more often."
+_ADD_SUN = "Add the irradiance: heatlab fetch open-meteo writes a file for --weather."
 _METER_HEAT = "Meter the heat, or give the seasonal COP of space heating with --cop."
 
 
@@ -130,9 +136,10 @@ def fit_home(log: HomeLog, known: Mapping[str, Any] | None = None) -> HomeFit:
     figures = figures_of(scaled) | _cop_figures(scaled, supply, prepared)
     daily = _daily_kwh(assessment, prepared)
     assumed = prepared.assumed(figures)
-    doubts = doubts_of(whole, assessment.prepared)
+    doubts = [_for_an_owner(doubt, prepared) for doubt in doubts_of(whole, assessment.prepared)]
     checks = _checks(whole, figures, assessment, prepared, daily)
-    verdict = Verdict.of(checks, assumed, (doubt.experiment for doubt in doubts))
+    experiments = list(dict.fromkeys(doubt.experiment for doubt in doubts))
+    verdict = Verdict.of(checks, assumed, experiments[:_MOST_EXPERIMENTS])
     if not prepared.is_metered:
         doubts = [Doubt("seasonal_cop", assumed["seasonal_cop"], _METER_HEAT), *doubts]
     notes = _notes(log, prepared, found)
@@ -257,6 +264,19 @@ def _daily_kwh(assessment: Assessment, prepared: PreparedHome) -> Daily:
     return Daily(log.times_s[first[whole]], logged, twin)
 
 
+def _for_an_owner(doubt: Doubt, prepared: PreparedHome) -> Doubt:
+    """Return a doubt with an experiment that people can live through."""
+    if doubt.key.startswith("solar"):
+        remedy = _SETBACK if prepared.zone_log.has_sun else _ADD_SUN
+    elif doubt.key in ("heat_loss_w_k", "internal_gain_w"):
+        remedy = _MORE_WEATHER
+    elif prepared.is_daily or doubt.key.startswith(("emitter", "water")):
+        remedy = _SETBACK if np.isfinite(prepared.rows.supply_c).any() else _LOG_FINER
+    else:
+        remedy = _SETBACK
+    return doubt._replace(experiment=remedy)
+
+
 def _checks(
     found: Fit,
     figures: Mapping[str, Estimated],
@@ -275,8 +295,10 @@ def _checks(
         finding = (
             f"On held-out data it predicts {HOURS_AHEAD} hours ahead to {errors_k['twin']:.2f} K"
         )
-        tested = Check(True, f"{finding}, in a home that hardly moves.", SWING)
+        tested = Check(True, f"{finding}, in a home that hardly moves.")
     checks = [*room_checks(room, intervals), unfair_test(log) or tested, _electricity_check(daily)]
+    remedies = {SWING: _SETBACK, HOLD: _MORE_WEATHER}
+    checks = [one._replace(remedy=remedies.get(one.remedy, one.remedy)) for one in checks]
     slip = slip_in(log, log, is_timed=not prepared.is_daily)
     if slip.passed:
         return [*checks, slip]
@@ -294,7 +316,7 @@ def _electricity_check(daily: Daily) -> Check:
     if abs(twin_kwh - log_kwh) <= MOST_ENERGY_ERROR * log_kwh:
         return Check(True, finding)
     return Check(
-        False, finding, f"Check that nothing else heats the home, such as a stove. {SWING}"
+        False, finding, f"Check that nothing else heats the home, such as a stove. {_MORE_WEATHER}"
     )
 
 

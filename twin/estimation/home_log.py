@@ -53,7 +53,6 @@ class HomeLog:
     battery_w: Floats | None = None
     hot_water: Floats | None = None  # the share of a row's `power_w` that went to the tank
     defrosts: Bools | None = None  # the rows that have one
-    zones_c: Mapping[str, Floats] = field(default_factory=dict)  # further zones' readings
     # For a column that is known only by the day or so: the number of each row's span. All rows of
     # a span hold its mean. `hot_water` has the spans of `power_w`.
     spans: Mapping[str, Ints] = field(default_factory=dict)

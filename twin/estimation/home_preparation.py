@@ -19,7 +19,8 @@ from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S
 from heatlab.twin.estimation.calibration import check_length
 from heatlab.twin.estimation.coordinates import EMITTER_AXES, RICHEST, emitter_point
 from heatlab.twin.estimation.figures import Estimated
-from heatlab.twin.estimation.fit import CLEARLY_LIKELIER, DAILY_GAINS, Fit, first_fit
+from heatlab.twin.estimation.fit import CLEARLY_LIKELIER, DAILY_GAINS, Fit, refit
+from heatlab.twin.estimation.heat_balance import fit_by_spans
 from heatlab.twin.estimation.heat_supply import AXES, PINNED, HeatSupply, SpaceHeating
 from heatlab.twin.estimation.home_log import HomeLog
 from heatlab.twin.estimation.preparation import COARSE_K, resolution_k, without_spikes
@@ -88,12 +89,18 @@ class PreparedHome:
         floor, radiators = kinds = with_emitter("floor"), with_emitter("radiators")
         misfits = np.array([each.supply.misfit for each in kinds])
         has_supply = np.isfinite(rows.supply_c).any()
-        # Heat that is spread over its day would make any emitter look slow.
-        if not (has_supply or is_daily):
-            blind = [each.zone_log.without(tested) for each in kinds]
-            misfits += [first_fit(each, RICHEST, "constant").misfit for each in blind]
+        if not has_supply:
+            blind, like = (
+                [each.zone_log.without(tested) for each in kinds],
+                Fit(RICHEST, {}, "constant"),
+            )
+            misfits += [(fit_by_spans if is_daily else refit)(each, like).misfit for each in blind]
         # In doubt, take the emitter that stores less, and so promises less.
-        best = floor if misfits[0] + _FOR_A_FLOOR < misfits[1] else radiators
+        best = (
+            floor
+            if misfits[0] + (_CLEARLY if is_daily else _FOR_A_FLOOR) < misfits[1]
+            else radiators
+        )
         is_clear = has_supply or (np.ptp(misfits) > _CLEARLY and not is_daily)
         return replace(best, is_emitter_clear=bool(is_clear))
 
@@ -155,8 +162,8 @@ class PreparedHome:
             )
         if not self.is_emitter_clear:
             assumed["emitter"] = (
-                "The log cannot tell floor heating from radiators, and the likelier is taken; "
-                "calibrate with --set home.zones.living.emitter=floor, or =radiators."
+                "The log cannot tell floor heating from radiators; calibrate with "
+                "--set home.zones.living.emitter=floor, or =radiators."
             )
         if self.is_daily:
             assumed["air_capacity_j_k"] = (
@@ -165,7 +172,8 @@ class PreparedHome:
             )
         if not known.get("heat_pump", {}).keys() & {"heat_w", "product"}:
             assumed["heat_w"] = (
-                f"A heat pump of {self.supply.pump.heat_w:,.0f} W is assumed; calibrate with --heat-w."
+                f"A heat pump of {self.supply.pump.heat_w:,.0f} W is assumed; "
+                "calibrate with --heat-w."
             )
         if self.has_tank and "litres" not in known.get("tank", {}):
             assumed["litres"] = (
