@@ -11,29 +11,33 @@ class Mpc(Controller):
 
     def __init__(self, briefing: Briefing, settings: PlanningSettings) -> None:
         super().__init__(briefing)
-        self._history = History(settings.history_days)
-        self._planner = GridPlanner(briefing, settings)
-        self._plan: GridPlan | None = None
+        self.history = History(settings.history_days)
+        self.planner = GridPlanner(briefing, settings)
+        self.grid_plan: GridPlan | None = None
 
     def act(self, observation: Observation) -> bool:
-        requested = self._plan is not None and (self._plan.advantage(observation) or 0) > 0
-        self._history.add(observation, requested)
-        return requested
+        return self.advantage(observation) > 0
+
+    def advantage(self, observation: Observation) -> float:
+        """Take in a step, and return what heating now saves by the plan, in steps' costs."""
+        saved = (self.grid_plan and self.grid_plan.advantage(observation)) or 0.0
+        self.history.add(observation, saved > 0)
+        return saved
 
     def replan(self, outlook: Outlook) -> None:
-        self._plan = self._planner.plan(self._history, outlook)
+        self.grid_plan = self.planner.plan(self.history, outlook)
 
     def save_state(self) -> State:
         return {
-            "history": self._history.save_state(),
-            "grid_planner": self._planner.save_state(),
-            "grid_plan": self._plan and self._plan.save_state(),
+            "history": self.history.save_state(),
+            "grid_planner": self.planner.save_state(),
+            "grid_plan": self.grid_plan and self.grid_plan.save_state(),
         }
 
     def load_state(self, state: State) -> None:
-        self._history.load_state(state["history"])
-        self._planner.load_state(state["grid_planner"])
-        self._plan = state["grid_plan"] and GridPlan.from_state(state["grid_plan"])
+        self.history.load_state(state["history"])
+        self.planner.load_state(state["grid_planner"])
+        self.grid_plan = state["grid_plan"] and GridPlan.from_state(state["grid_plan"])
 
     def policy_map(self) -> PolicyMap | None:
-        return None if self._plan is None else self._plan.policy_map()
+        return None if self.grid_plan is None else self.grid_plan.policy_map()

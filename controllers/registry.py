@@ -100,6 +100,11 @@ HOME_KINDS = {
 }
 FLEET_KINDS = {
     "thermostat": Kind("rules:Thermostat", reads_temperatures=False, most_homes=MOST_HOMES),
+    "fleet-mpc": Kind(
+        "fleet.mpc:FleetMpc",
+        "fleet.mpc:FleetMpcSettings",
+        for_rooms=Kind("fleet.mpc:FleetMpc", "fleet.mpc:RoomFleetMpcSettings"),
+    ),
 }
 """The types that answer for all homes at once."""
 FORESEEING = tuple(name for name, kind in HOME_KINDS.items() if kind.foresees)

@@ -115,6 +115,7 @@ class Forecaster:
     def __init__(self, home: Nameplate) -> None:
         self._home = home
         self.habits: Habits | None = None
+        self.quarters: Ints | None = None  # a fleet's intervals, in place of the usual ones
         self._start_s = self._end_s = 0
         self._first_quarter = 0
         self._told = np.zeros((0, 0))  # a row for each of `_TOLD`, then dimming and the band
@@ -169,7 +170,7 @@ class Forecaster:
         habits, now_s = self.habits, history.time_s - history.time_s % QUARTER_S
         if habits is None or not self._start_s <= now_s < min(self._end_s, self._start_s + DAY_S):
             return None
-        quarters = graded_quarters(now_s, _HOURS, _DOUBLE_HOURS)
+        quarters = graded_quarters(now_s) if self.quarters is None else self.quarters
         ends = np.cumsum(quarters)
         starts, first = ends - quarters, (now_s - self._start_s) // QUARTER_S
         ahead = np.arange(ends[-1])
@@ -228,7 +229,7 @@ class Forecaster:
             series["load_w"] = series["load_w"] + off_w * np.exp(-ahead_h / _LOAD_FADES_H)
 
 
-def graded_quarters(now_s: int, hours: int, double_hours: int) -> Ints:
+def graded_quarters(now_s: int, hours: int = _HOURS, double_hours: int = _DOUBLE_HOURS) -> Ints:
     """Return the length of each interval: quarter-hours up to a full hour, then longer ones."""
     fine = 2 * _QUARTERS_PER_HOUR - now_s % HOUR_S // QUARTER_S
     return np.repeat([1, _QUARTERS_PER_HOUR, 2 * _QUARTERS_PER_HOUR], [fine, hours, double_hours])

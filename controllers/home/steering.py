@@ -59,6 +59,21 @@ class Steering:
         by = self._by_setpoints if self._home.steering == "setpoint" else self._by_sg_ready
         return by(now, demand, emitter_c, answer)
 
+    def pause(self, room_c: float) -> Actions:
+        """Return the actions that stop the compressor. They need no model."""
+        if self._home.steering == "setpoint":
+            name = "setpoint_c"
+            is_off = self.memory.held.get(name, math.inf) < room_c - 0.7 * _OFF_BELOW_K
+            wanted = {name: self.memory.held[name] if is_off else room_c - _OFF_BELOW_K}
+            wanted |= {f"{prefix}{name}": wanted[name] for prefix in self._home.prefixes[1:]}
+            wanted |= {"tank_setpoint_c": self._home.tank.low_c - 2} if self._home.tank else {}
+        elif self._home.steering == "sg-ready":
+            wanted = {"sg_ready": SG_BLOCKED}
+        else:
+            return {"heat_pump_w": 0.0} if "heat_pump_w" in self._home.actions else {}
+        allowed = self._home.actions
+        return {name: self._hold(name, wanted[name], 0) for name in wanted if name in allowed}
+
     def _by_power(self, now: Moment, demand: Demand) -> Actions:
         history, schedule = self._history, now.schedule
         actions = {

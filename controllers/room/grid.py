@@ -109,6 +109,7 @@ class Grid:
         """Return a grid over the states between never asking for heat and always asking."""
         low_c, high_c = task.outlook.low_c, task.outlook.high_c
         reached_c = np.vstack([course(state_c, moves, task, ask) for ask in (_never, _always)])
+        reached_c = reached_c[:, :2]
         least_c, most_c = reached_c.min(axis=0), reached_c.max(axis=0)
         least_c[0], most_c[0] = min(least_c[0], low_c.min()), max(most_c[0], high_c.max())
         limits_c = (
@@ -120,14 +121,14 @@ class Grid:
 
 
 def course(state_c: Floats, moves: Floats, task: Task, ask: Asking) -> Floats:
-    """Return the states, a row a step, that a policy is expected to lead to."""
+    """Return the two states that a policy is expected to lead to, and the action, a row a step."""
     air_c, memory_c = state_c.tolist()
     mode, states_c = 0, []
     band = task.outlook.low_c.tolist(), task.outlook.high_c.tolist()
     for step, (move, low_c, high_c) in enumerate(zip(moves.tolist(), *band, strict=False)):
-        states_c.append((air_c, memory_c))
         requested = ask(step, bool(task.rule.is_on[mode]), air_c, memory_c)
         on, mode = task.rule.step(mode, requested, air_c, low_c, high_c)
+        states_c.append((air_c, memory_c, on))
         air_c, memory_c = (min(max(a * air_c + b * memory_c + c, -99), 99) for a, b, c in move[on])
     return np.array(states_c)
 

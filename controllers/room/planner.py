@@ -170,6 +170,15 @@ class Dynamics(NamedTuple):
     offsets_k: Callable[[Grid], Floats] | None = None
 
 
+class Draft(NamedTuple):
+    """A planning problem with its room. A fleet's coordinator has it solved at several prices."""
+
+    task: Task
+    grid: Grid
+    dynamics: Dynamics
+    offsets_k: Floats | None
+
+
 class GridPlanner:
     """Plans on a grey box that it fits itself, and keeps what carries over to the next plan."""
 
@@ -180,6 +189,18 @@ class GridPlanner:
 
     def plan(self, history: History, outlook: Outlook) -> GridPlan | None:
         """Return a plan from now on, or None until the heater has been seen both off and on."""
+        draft = self.draft(history, outlook)
+        return draft and self._solved(draft, _PLAN_STEPS)
+
+    def plan_and_course(self, draft: Draft) -> tuple[GridPlan, Floats]:
+        """Return a draft's plan, and whether it is expected to heat in each step of the horizon."""
+        tracker, moves, *_ = draft.dynamics
+        plan = self._solved(draft, len(moves))
+        on = course(tracker.state_c, moves, draft.task, plan._asks)[:, 2]
+        return replace(plan, levels=plan.levels[:_PLAN_STEPS]), on
+
+    def draft(self, history: History, outlook: Outlook) -> Draft | None:
+        """Fit the room, and return the problem of a plan. Call it once for each outlook."""
         settings = self._settings
         outlook = self._forecasts.blend(outlook, history)
         if not has_seen_both_actions(history):
@@ -187,13 +208,10 @@ class GridPlanner:
         task = Task.of(
             history, outlook, self._briefing, settings.horizon_hours, settings.start_reluctance
         )
-        tracker, moves, noise_k, offsets_k = self._dynamics(history, task.outlook)
+        tracker, moves, _, offsets_k = dynamics = self._dynamics(history, task.outlook)
         nodes = settings.indoor_nodes, settings.memory_nodes
         grid = Grid.around(tracker.state_c, moves, task, nodes)
-        offsets = offsets_k(grid) if offsets_k else None
-        advantages = advantages_eur(grid, moves, offsets, task, noise_k, _PLAN_STEPS)
-        self._shape(advantages, grid, task)
-        return GridPlan.of(advantages, grid, moves, task, tracker)
+        return Draft(task, grid, dynamics, offsets_k(grid) if offsets_k else None)
 
     def save_state(self) -> State:
         """Return the earlier forecasts and the last fit."""
@@ -204,6 +222,12 @@ class GridPlanner:
         """Take what `save_state` returned."""
         self._forecasts.load_state(state["forecasts"])
         self._fit = RelativeFit(**state["grey_box"]) if state["grey_box"] else None
+
+    def _solved(self, draft: Draft, steps: int) -> GridPlan:
+        task, grid, (tracker, moves, noise_k, _), offsets_k = draft
+        advantages = advantages_eur(grid, moves, offsets_k, task, noise_k, steps)
+        self._shape(advantages, grid, task)
+        return GridPlan.of(advantages, grid, moves, task, tracker)
 
     def _refit(self, history: History) -> GreyBox:
         self._fit = RelativeFit.of(history.log(), self._fit)
