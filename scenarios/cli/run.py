@@ -30,7 +30,7 @@ Out = Annotated[
 def run(
     scenario: Annotated[
         str,
-        typer.Argument(help="A TOML file, or a bundled scenario: demo, home, paper or starter."),
+        typer.Argument(help="A TOML file, or a bundled one: demo, home, street, paper or starter."),
     ] = "demo",
     changes: Changes = None,
     out: Out = None,

@@ -362,7 +362,7 @@ def score_run(folder: RunFolder, steps: dict[str, pd.DataFrame]) -> dict[str, di
         name: entries[name]
         | scores
         | grid_scores(folder.path / name, steps[name]["time"])
-        | {"replan_s": _mean_replan_s(folder, name)}
+        | _replan_scores(folder.replans(name))
         for name, scores in scored.items()
     }
 
@@ -558,6 +558,8 @@ def _known(value: float) -> float | None:
     return None if pd.isna(value) else float(value)
 
 
-def _mean_replan_s(folder: RunFolder, name: str) -> float | None:
-    durations_s = [replan["duration_s"] for replan in folder.replans(name)]
-    return float(np.mean(durations_s)) if durations_s else None
+def _replan_scores(replans: list[dict[str, Any]]) -> dict[str, float | None]:
+    durations_s = [replan["duration_s"] for replan in replans]
+    scores = {"replan_s": float(np.mean(durations_s)) if durations_s else None}
+    notes = replans[-1].get("notes", {}) if replans else {}
+    return scores | {key: notes[key] for key in ("rounds_per_replan",) if key in notes}
