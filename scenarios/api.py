@@ -127,11 +127,17 @@ class Run:
         table = requests_of(folder, name, stored_scenario(folder), folder.steps(name))
         return table.set_index("request")
 
-    def report(self) -> Path:
-        """Draw `report.html` from the steps so far, and return its path."""
+    def report(self, home: int | None = None) -> Path:
+        """Draw `report.html` from the steps so far, and return its path.
+
+        Parameters
+        ----------
+        home
+            The number of a fleet's home whose series were kept, to draw `home-N.html` instead.
+        """
         from heatlab.scenarios.report.run import write_report
 
-        return write_report(self._folder)
+        return write_report(self._folder, home)
 
     def figures(self) -> "dict[str, Figure]":
         """Return the report's charts by name, as `heatlab.figures` does."""

@@ -29,7 +29,7 @@ HEATING = Words("heater", "heat", "cold")
 COOLING = Words("air conditioner", "cold", "warm")
 HOME = Words("heat pump", "heat", "cold", "home")
 HABITS = {"home.load": "household load", "home.tank.draws": "hot-water use"}
-_INPUTS = HABITS | {"home.pv": "PV"}
+_INPUTS = HABITS | {"home.pv": "PV", "fleet": "homes", "fleet.file": "homes", "grid": "network"}
 
 
 def input_name(key: str) -> str:
@@ -103,6 +103,14 @@ def objective_extras(objective: ObjectiveTable, priced: bool = False) -> str:
     if objective.extra:
         extras.append("the extra cost per MWh")
     return listed(extras)
+
+
+def sums_and_means(place: str) -> str:
+    """Say how to read the figures of a fleet of homes or rooms."""
+    return (
+        "Money, energy and power are the whole fleet's. "
+        f"Temperatures, kelvin-hours and starts are those of the mean {place}."
+    )
 
 
 def in_columns(rows: Sequence[Sequence[str]], names: int = 1) -> list[str]:

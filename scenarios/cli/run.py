@@ -86,11 +86,16 @@ def _show(work: Callable[[], "Run"]) -> None:
 
 def report(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="A run, lab or study.")],
+    home: Annotated[
+        int | None, typer.Option(metavar="N", help="Draw the report of one of a fleet's homes.")
+    ] = None,
 ) -> None:
     """Draw the report of a run, lab or study, finished or not."""
     from heatlab.scenarios.study.folder import StudyFolder
 
     if (study := StudyFolder(directory)).manifest_path.is_file():
+        if home is not None:
+            raise InputError("--home: a study keeps no home's steps; run one of its cases")
         from heatlab.scenarios.report.study import write_study_report
 
         print(write_study_report(study))
@@ -98,7 +103,7 @@ def report(
     from heatlab.scenarios.report.run import write_report
     from heatlab.twin.records.folder import open_results
 
-    print(write_report(open_results(directory)))
+    print(write_report(open_results(directory), home))
 
 
 def send(

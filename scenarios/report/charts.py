@@ -13,12 +13,14 @@ import numpy as np
 import pandas as pd
 from plotly.graph_objects import Bar, Figure, Scatter
 
-from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.time import STEP_S
 
 INK = "#1d2433"
 GREY = "#7b8494"
 PRICE = "#8a5a00"
+ALARM = "#c2352b"
+STRAIN = "#8fb4d9", "#e8c33a", "#e8833a", ALARM  # from easy to beyond a rating
 BAND = "rgba(90, 120, 160, 0.11)"
 # A policy map's cells, where the plan waits and where it starts the unit.
 HEATING_MAP, COOLING_MAP = ("#eef3f9", "#f6b98c"), ("#f6f7f9", "#8cc4f0")
@@ -26,7 +28,7 @@ FLOWS = {
     "household": "#b4bcc9",
     "heating": "#e8833a",
     "hot water": "#3f9fd8",
-    "backup element": "#c2352b",
+    "backup element": ALARM,
     "battery takes": "#2e9c7a",
     "PV": "#f2cf4a",
     "battery gives": "#8fd6bd",
@@ -66,7 +68,9 @@ _TIME_AXIS = {
     ],
 }
 _BAND_OPACITY = 0.16
-_MODES = {"line": "lines", "dotted": "lines", "joined": "lines+markers", "points": "markers"}
+_MODES = {"joined": "lines+markers", "points": "markers"}
+_DASHES = {"dotted": "dot", "dashed": "dash"}
+_MOST_SORTED = 800
 _ROW_PX, _BAR_PX, _LEGEND_ROW_PX = 26, 10, 19
 
 
@@ -134,6 +138,13 @@ def share_range(curves: Floats) -> tuple[float, float]:
     return low - margin, high + margin
 
 
+def sorted_curve(values: Floats) -> tuple[Ints, Floats]:
+    """Return places from 0, and the values there once sorted. Many are thinned, but at the ends."""
+    shares = (1 - np.cos(np.linspace(0, np.pi, _MOST_SORTED))) / 2
+    places = np.unique((shares * (len(values) - 1)).round().astype(np.int64))
+    return places, np.sort(values)[places]
+
+
 def time_lines(
     times: pd.Series,
     values: Any,
@@ -199,7 +210,7 @@ class Series:
 
     name: str
     colour: str
-    style: Literal["line", "dotted", "joined", "points", "bars"]
+    style: Literal["line", "dotted", "dashed", "joined", "points", "bars"]
     x: Sequence[Any]
     y: Sequence[float]
     low: Sequence[float] = ()
@@ -256,6 +267,26 @@ def chart(
     return Figure([t for each in series for t in _traces(each, sideways)], layout)
 
 
+def drawing(
+    name: str, title: str, traces: Sequence[Scatter], height_px: int, *, to_scale: bool
+) -> Figure:
+    """Return a tile without axes, such as a network's. `to_scale` keeps its proportions."""
+    hidden = {"visible": False, "type": "linear", "fixedrange": False}
+    return (
+        panels([title], [height_px])
+        .add_traces(traces)
+        .update_layout(
+            xaxis=hidden,
+            yaxis=hidden | ({"scaleanchor": "x"} if to_scale else {}),
+            height=height_px + _MARGIN["t"] + 8,
+            margin={"l": 8, "b": 8},
+            showlegend=True,
+            hovermode="closest",
+            meta={"tile": True, "name": name},
+        )
+    )
+
+
 def _traces(series: Series, sideways: bool) -> list[Scatter | Bar]:
     x = [plain(each) if isinstance(each, str) else each for each in series.x]
     y, low, high = (np.array(each, float) for each in (series.y, series.low, series.high))
@@ -266,13 +297,13 @@ def _traces(series: Series, sideways: bool) -> list[Scatter | Bar]:
         return [Bar(shared, orientation="h" if sideways else "v", marker_color=series.colour)]
     trace = Scatter(
         shared,
-        mode=_MODES[series.style],
+        mode=_MODES.get(series.style, "lines"),
         line={"color": series.colour, "width": 1.8},
         marker={"size": 6},
         hovertext=[plain(label) for label in series.labels] or None,
     )
-    if series.style == "dotted":
-        trace.update(line={"dash": "dot", "width": 1.2}, hoverinfo="skip")
+    if series.style in _DASHES:
+        trace.update(line={"dash": _DASHES[series.style], "width": 1.2}, hoverinfo="skip")
     known = np.isfinite(low + high)
     if not known.any():
         return [trace]

@@ -35,6 +35,7 @@ MEANS = {
     "daily_too_warm_kh": ("Too warm,\nK·h a day", 2),
     "daily_hot_water_short_kwh": ("Water short,\nkWh a day", 2),
     "starts_per_day": ("Starts\na day", 1),
+    "daily_over_limit_kwh": ("Over limit,\nkWh a day", 1),
 }
 NET = "Net saving,\nEUR a day"
 SAVED, SHARE = "Saved,\n%", "Savings\nshare"
@@ -59,13 +60,14 @@ _AGAINST = {
     "daily_too_warm_kh": ("warm", "Too warm, K·h a day", 2),
     "starts_per_day": ("starts", "Starts a day", 1),
 }
-_LACKS = ("daily_discomfort_kh", "daily_hot_water_short_kwh")
+_LACKS = ("daily_discomfort_kh", "daily_hot_water_short_kwh", "daily_over_limit_kwh")
 _MOST_ON_THE_FRONT = 15
 
 
 def _comfort(results: Results) -> list[str]:
     water = ["daily_hot_water_short_kwh"] * results.manifest.has_homes
-    return ["daily_too_cold_kh", "daily_too_warm_kh", *water, "starts_per_day"]
+    limit = ["daily_over_limit_kwh"] * results.manifest.has_fleets
+    return ["daily_too_cold_kh", "daily_too_warm_kh", *water, "starts_per_day", *limit]
 
 
 def score_columns(results: Results) -> dict[str, Callable[[pd.DataFrame], str]]:
@@ -403,6 +405,8 @@ def front(results: Results) -> list[Section]:
     table = pd.DataFrame({"Controller": chosen["controller"], "Setting": chosen["setting"]})
     if results.manifest.has_homes:
         columns["daily_hot_water_short_kwh"] = "", "Water short, kWh a day", 2
+    if results.manifest.has_fleets:
+        columns["daily_over_limit_kwh"] = "", "Over limit, kWh a day", 1
     for column, (_, title, decimals) in columns.items():
         table[title.replace(", ", ",\n")] = [number(value, decimals) for value in chosen[column]]
     words = (
@@ -411,6 +415,7 @@ def front(results: Results) -> list[Section]:
         "figure, a dotted line joins those that none beats in its two."
     )
     notes = ["Discomfort counts against each case's own band."]
+    notes += ["Energy over a feeder's limit counts too."] * results.manifest.has_fleets
     if len(real) < len(points):
         notes.append("The optimum is drawn, but is no choice: it needs hindsight.")
     if len(results.table) > len(results.rows):

@@ -71,7 +71,7 @@ def _cents(amounts_eur: Sequence[float], total_eur: float) -> list[float]:
 
 def sources(run: RunView) -> Section | None:
     """Return the parts of each saving, and for the headline's controller what lies behind them."""
-    if run.thermostat in (None, run.subject):
+    if run.thermostat in (None, run.subject) or run.scenario.fleet:
         return None
     accounts = {name: Account.of(run.steps[name], run.scenario) for name in shown(run)}
     unit = accounts.pop(str(run.thermostat))

@@ -190,7 +190,8 @@ class Plot {
   labelSynthetic() {
     if (!document.body.dataset.label) return 0;
     const lines = wrapped(document.body.dataset.label, this.layout.width - 2 * this.margin.r, "11px");
-    const axisPx = Math.max(this.margin.b - 20, this.layout.xaxis?.title ? 50 : 36);
+    const axis = this.layout.xaxis;
+    const axisPx = axis?.visible === false ? 4 : Math.max(this.margin.b - 20, axis?.title ? 50 : 36);
     this.layout.annotations.push({
       text: lines.join(" <br>"),
       font: { size: 11, color: themed("caution-ink") },

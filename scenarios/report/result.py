@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from heatlab.scenarios.report import feeder, fleet_homes
 from heatlab.scenarios.report.page import Section
 from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.run.scores import (
@@ -15,11 +16,13 @@ from heatlab.scenarios.words import (
     FELT_KH_A_DAY,
     MAY_BE_CHANCE,
     UNDEFINED,
+    count,
     duration,
     euros,
     listed,
     number,
     objective_extras,
+    sums_and_means,
 )
 from heatlab.twin.core.time import STEPS_PER_DAY
 
@@ -60,20 +63,27 @@ def opening(run: RunView) -> list[str]:
 
 def _lead(run: RunView) -> list[str]:
     name = run.subject
-    lead = [_headline(run, name), *_too_small(run), comfort(run, name)]
+    if run.scenario.fleet:
+        lead = [_headline(run, name), feeder.verdict(run), fleet_homes.comfort(run)]
+    else:
+        lead = [_headline(run, name), *_too_small(run), comfort(run, name)]
     if run.scenario.home and run.thermostat not in (None, name):
         lead.append(_in_favour(run, name))
     return list(filter(None, lead))
 
 
 def _headline(run: RunView, name: str) -> str:
-    scores, span = run.scores[name], f"Over {duration(len(run.times))}, {name}"
+    scores, fleet = run.scores[name], run.scenario.fleet
+    homes = f" in {count(fleet.size, run.words.place)}" if fleet else ""
+    span = f"Over {duration(len(run.times))}{homes}, {name}"
     if run.thermostat in (None, name):
         energy = number(scores["energy_kwh"], 1, " kWh")
         bill = f"{span} ran up a bill of {_money(run, scores['cost_eur'])}"
         if run.scenario.home:
             part = _money(run, scores["heating_cost_eur"])
-            return f"{bill}. The heat pump took {energy}, which added {part} to it."
+            return (
+                f"{bill}. The heat pump{'s' * bool(fleet)} took {energy}, which added {part} to it."
+            )
         return f"{bill} for {energy}."
     caveats = _caveats_at_home(run, name) if run.scenario.home else _caveats(run, name)
     return " ".join(filter(None, [f"{span} {_saving(run, name)}.", *caveats]))
@@ -192,11 +202,12 @@ def _saving(run: RunView, name: str, brief: bool = False) -> str:
 
 def _of_which_bill(run: RunView, name: str) -> str:
     this, unit = run.scores[name], run.scores[str(run.thermostat)]
+    pumps = "pumps" if run.scenario.fleet else "pump"
     shares = [
         f"{number(abs(this[percent]), 1, '%')} of the {_money(run, unit[cost])} {bill}"
         for percent, cost, bill in (
             ("saving_percent", "cost_eur", "electricity bill"),
-            ("heating_saving_percent", "heating_cost_eur", "that the heat pump cost"),
+            ("heating_saving_percent", "heating_cost_eur", f"that the heat {pumps} cost"),
         )
         if this[percent] is not None
     ]
@@ -277,6 +288,8 @@ def _others(run: RunView, subject: str) -> list[str]:
             sentence += f" with {starts} starts a day and {outside} kelvin-hours too {felt}"
         elif not scores["comfort_kept"]:
             sentence += ", at worse comfort"
+        if not run.keeps_the_limit(name):
+            sentence += f", {number(scores['over_limit_kwh'], 0, ' kWh')} over the limit"
         if scores["objective_saving_eur"] < 0 < scores["saving_eur"]:
             lost = _with_margin(run, name, "objective_saving")
             sentence += f", but lost {lost} counting {objective_extras(run.scenario.objective)}"
@@ -317,6 +330,15 @@ def _table(run: RunView) -> pd.DataFrame:
         "Starts\na day": plain("starts_per_day", 1),
         "Energy\nkWh": [] if home else plain("energy_kwh", 1),
     }
+    if run.scenario.fleet:  # its comfort has a table of its own
+        money = list(columns)[: list(columns).index("Mean indoor\n°C")]
+        outside = f"Too {run.words.felt}\nK·h"
+        columns = {key: columns[key] for key in money} | {
+            "Peak\nkW": [feeder.kilowatts(run, s["quarter_peak_w"]) for s in run.scores.values()],
+            "Over the\nlimit, kWh": plain("over_limit_kwh", 1) * feeder.has_limit(run),
+            outside: columns[outside],
+            "Starts\na day": columns["Starts\na day"],
+        }
     return pd.DataFrame({k: cells for k, cells in columns.items() if set(cells) - {UNDEFINED}})
 
 
@@ -343,8 +365,13 @@ def saving_notes(run: RunView) -> list[str]:
     return notes
 
 
+def fleet_notes(run: RunView) -> list[str]:
+    """Say which of a fleet's figures are sums, and which are means."""
+    return [sums_and_means(run.words.place)] * bool(run.scenario.fleet)
+
+
 def _notes(run: RunView) -> list[str]:
-    notes = saving_notes(run)
+    notes = saving_notes(run) + fleet_notes(run)
     if run.scenario.home:
         unit = "The thermostat is the heat pump's own control, set as a good installer would."
         if run.scenario.own_plant:

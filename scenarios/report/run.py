@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from heatlab.scenarios.report import home_bill, home_day
+from heatlab.scenarios.report import feeder, fleet_homes, grid, home_bill, home_day
 from heatlab.scenarios.report.charts import colours_of
 from heatlab.scenarios.report.costs import cumulative_cost, learning_curve
 from heatlab.scenarios.report.page import Section, described_input, described_versions, write_page
@@ -56,14 +56,21 @@ _OF_A_HOME = (
     home_day.plan,
     *(cumulative_cost, learning_curve),
 )
+_OF_THE_WHOLE_FLEET = (home_day.plan, policy_maps, events)
+_OF_A_FLEET = (
+    *(feeder.load_on_the_feeder, feeder.flexibility, grid.strain),
+    *(fleet_homes.spread, fleet_homes.one_home, cumulative_cost, learning_curve),
+)
 
 
-def write_report(folder: RunFolder) -> Path:
-    """Draw the report of a run, finished or not, and return its path."""
-    run = RunView.read(folder)
+def write_report(folder: RunFolder, home: int | None = None) -> Path:
+    """Draw the report of a run, finished or not, or of one home of its fleet. Return its path."""
+    run, path = RunView.read(folder), folder.report_path
+    if home is not None:
+        run, path = run.of_home(home), path.with_stem(f"home-{home}")
     generated = _generated(run)
     return write_page(
-        folder.report_path,
+        path,
         _sections(run),
         title=run.scenario.title,
         period=_period(run),
@@ -108,14 +115,14 @@ def _sections(run: RunView) -> list[Section]:
         from heatlab.scenarios.report import lab
 
         opening += [lab.trial_result, lab.estimated_saving, lab.shadow_wishes]
-    elif "fork" in run.summary:
+    elif "fork" in run.summary and run.home is None:
         from heatlab.scenarios.report.whatif import side_by_side
 
         opening.insert(0, side_by_side)
-    rest = _OF_A_HOME if run.scenario.home else _OF_A_ROOM
-    sections = [
-        section for part in (*opening, *rest, further_signals, events) if (section := part(run))
-    ]
+    rest = (*(_OF_A_HOME if run.scenario.home else _OF_A_ROOM), further_signals)
+    parts = (*opening, *(_OF_A_FLEET if run.scenario.fleet else rest), events)
+    left_out = _OF_THE_WHOLE_FLEET if run.home is not None else ()
+    sections = [section for part in parts if part not in left_out and (section := part(run))]
     if run.scenario.report.paper:
         from heatlab.scenarios.paper.experiments import redo
         from heatlab.scenarios.report.paper import experiments, verdicts
@@ -174,7 +181,7 @@ def _damage(run: RunView) -> str | None:
             "missing or damaged in a controller's steps.csv. Those steps are left out for every "
             f"controller, so the figures here are not those of the whole run. {remedy}"
         )
-    if run.summary["status"] == "finished" and not run.is_live:
+    if run.summary["status"] == "finished" and not run.is_live and run.home is None:
         for name, stored in run.summary["controllers"].items():
             for key in stored.keys() & _SUMS:
                 if not math.isclose(stored[key], run.scores[name][key], abs_tol=1e-4):
@@ -217,8 +224,8 @@ def _provenance(run: RunView) -> Section:
         *_simulated(run),
         *((f"Simulator {name}", _wiring(table)) for name, table in scenario.simulator.items()),
         *(
-            (table.capitalize(), _keys(settings.get(table, {})))
-            for table in ("comfort", "safety", "objective", "tariff")
+            (table.capitalize(), _keys(settings.get(table, {}) | {"file": None}))
+            for table in ("fleet", "grid", "comfort", "safety", "objective", "tariff")
         ),
         ("Run", _keys({"run_id": run.summary["run_id"], "seed": scenario.seed})),
         ("Versions", described_versions(run.summary["versions"])),

@@ -9,7 +9,7 @@ import pandas as pd
 
 from heatlab.scenarios.bench.table import Scores
 from heatlab.scenarios.paper.claims import is_reproduced, is_tested
-from heatlab.scenarios.report import bench, options
+from heatlab.scenarios.report import bench, grid, options
 from heatlab.scenarios.report.charts import colours_of
 from heatlab.scenarios.report.comparisons import (
     by_period,
@@ -49,9 +49,21 @@ from heatlab.scenarios.words import (
     count,
     input_name,
     listed,
+    number,
     table_lines,
 )
 
+_OF_A_FEEDER = {
+    "quarter_peak_w": ("Peak\nkW", 1, 1e-3),
+    "over_limit_kwh": ("Over the\nlimit, kWh", 1, 1),
+    "worst_too_cold_kh": ("Too cold,\nworst, K·h", 1, 1),
+    "least_saving_eur": ("Saved,\nleast, EUR", 2, 1),
+    "asked_kwh": ("Asked\nkWh", 1, 1),
+    "delivered_kwh": ("Delivered\nkWh", 1, 1),
+} | {
+    key: grid.COLUMNS[key]
+    for key in ("transformer_peak_percent", "lowest_voltage_pu", "losses_kwh")
+}
 _CLAIMS_NOTE = (
     "The five experiments of Costanzo et al., redone in each case. A verdict rests on that case's "
     "days alone, and a case that cannot decide a claim does not count for it. claims.csv has each "
@@ -103,6 +115,7 @@ def _sections(results: Results) -> tuple[list[Section], list[str]]:
     generated = sorted({given["key"] for given in inputs if given["synthetic"]})
     sections = [*_opening(results), *_failures(results)]
     if not results.rows.empty:
+        sections += _feeders(results)
         rest = (paired_differences, learning_curves, front, by_period)
         for part in (options.seasons, effects) if results.manifest.options else (effects, *rest):
             sections += part(results)
@@ -202,6 +215,22 @@ def _notice(results: Results) -> str | None:
     return (
         f"Of {count(len(statuses), 'case')}, {' and '.join(lacking)}. The figures leave them out."
     )
+
+
+def _feeders(results: Results) -> list[Section]:
+    """Return the figures of each fleet's feeder, which no mean over cases could stand for."""
+    if not results.manifest.has_fleets:
+        return []
+    rows = results.rows.head(MOST_LISTED)
+    table = pd.DataFrame({"Controller": rows["controller"], "Case": rows["case"].astype(str)})
+    for key, (heading, decimals, scale) in _OF_A_FEEDER.items():
+        if key in rows and rows[key].notna().any():
+            table[heading] = [number(value * scale, decimals) for value in rows[key]]
+    words = (
+        "Each case is a feeder of its own, over the whole of its run. The section “Cases” says "
+        "what each one is."
+    )
+    return [Section("Feeders", [words], table=table, notes=cut_note(len(results.rows)))]
 
 
 def _failures(results: Results) -> list[Section]:

@@ -197,7 +197,8 @@ class _Drawing:
         mode = trace.mode or "lines"
         style = _line(trace.line, trace.marker.color or INK) | {"alpha": trace.opacity}
         style |= {"marker": "o" * ("markers" in mode), "label": _text(trace.name)}
-        style |= {} if "lines" in mode else {"linestyle": ""}
+        style |= {} if "lines" in mode else {"linestyle": "", "alpha": trace.marker.opacity}
+        style |= {"marker": "s", "markersize": 6} if trace.marker.symbol == "square" else {}
         for bars, lines, at, to in (
             (trace.error_x, axes.hlines, y, x),
             (trace.error_y, axes.vlines, x, y),
@@ -265,6 +266,10 @@ class _Drawing:
             self._ticks(axes.yaxis, y_axis)
             if y_axis.range:
                 axes.set_ylim(*y_axis.range)
+            if y_axis.visible is False:
+                axes.set_axis_off()
+            if y_axis.scaleanchor:
+                axes.set_aspect("equal", "datalim")
             if y_axis.matches:
                 axes.sharey(self._panels[y_axis.matches])
         if self._sideways:

@@ -1,5 +1,6 @@
 """What a fork's changes did, for the report and the terminal."""
 
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -10,7 +11,8 @@ from heatlab.scenarios.report.page import Section
 from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.whatif.comparison import Pair, concluded, paired_steps
 from heatlab.scenarios.words import date, in_columns, listed, value_in_words
-from heatlab.twin.core.time import STEPS_PER_DAY
+from heatlab.twin.core.time import QUARTER_S, STEP_S, STEPS_PER_DAY
+from heatlab.twin.records.totals import feeder_w
 
 _NAMED_AT_MOST = 4
 _DEVICES = {"home.battery.capacity_kwh": "kWh", "home.pv.peak_w": "W"}
@@ -27,6 +29,15 @@ _COLUMNS = {
     "hot_water_short_kwh": ("water short", "kWh", 1),
     "starts_per_day": ("starts", "a day", 1),
 }
+_OF_A_FLEET = {
+    **{key: _COLUMNS[key] for key in ("cost_eur", "energy_kwh")},
+    "feeder_peak_kw": ("peak", "kW", 1),
+    "over_limit_kwh": ("over limit", "kWh", 1),
+    **{key: _COLUMNS[key] for key in ("mean_indoor_c", "too_cold_kh")},
+    "worst_too_cold_kh": ("worst cold", "K·h", 1),
+    "hot_water_short_kwh": _COLUMNS["hot_water_short_kwh"],
+    "transformer_peak_percent": ("transformer", "%", 0),
+}
 
 
 def side_by_side(run: RunView) -> Section | None:
@@ -42,7 +53,7 @@ def side_by_side(run: RunView) -> Section | None:
     changes = listed(_changes_in_words(fork))
     opening = f"The run {fork['of']} was forked on {date(moment)} at {moment:%H:%M}"
     opening += f", changing {changes}." if changes else ", with no change."
-    headings = [f"{word.capitalize()}\n{unit}" for word, unit, _ in _columns(comparison)]
+    headings = [f"{word.capitalize()}\n{unit}" for word, unit, _ in _columns(comparison).values()]
     cells = [
         [name, label, *(figure.replace("-", "−") for figure in figures)]
         for name, label, *figures in _table_rows(comparison)
@@ -59,27 +70,26 @@ def side_by_side(run: RunView) -> Section | None:
 def _figure(run: RunView, pairs: dict[str, Pair]) -> Figure:
     is_long = run.days >= _DAILY_MEANS_FROM_DAYS
     indoor = "Indoor temperature" + ", mean of the last 24 hours" * is_long
-    figure = panels(
-        ["Change in the bill so far, EUR", f"{indoor}, °C (dotted: unchanged)"],
-        [170, 170],
-    )
+    titles = ["Change in the bill so far, EUR", f"{indoor}, °C (dotted: unchanged)"]
+    titles += ["Load on the feeder, kW (dotted: unchanged)"] * bool(run.scenario.fleet)
+    figure = panels(titles, [170] * len(titles))
     for name, (unchanged, changed) in pairs.items():
         before_c, after_c = (
             rows["indoor_c"].rolling(STEPS_PER_DAY if is_long else 1).mean()
             for rows in (unchanged, changed)
         )
         more_eur = (changed["cost_eur"] - unchanged["cost_eur"]).cumsum()
-        for values, panel, dash in (
-            (more_eur, 0, "solid"),
-            (before_c, 1, "dot"),
-            (after_c, 1, "solid"),
-        ):
+        lines = [(more_eur, 0, "solid"), (before_c, 1, "dot"), (after_c, 1, "solid")]
+        if run.scenario.fleet:
+            lines += [(feeder_w(unchanged) / 1e3, 2, "dot"), (feeder_w(changed) / 1e3, 2, "solid")]
+        for values, panel, dash in lines:
             figure.add_traces(
                 time_lines(
                     changed["time"],
                     values.round(4),
                     run.timezone,
                     name=name,
+                    every_s=QUARTER_S if panel == 2 else STEP_S,
                     yaxis=y_axis(panel),
                     yhoverformat=".2f",
                     showlegend=panel == 0,
@@ -91,7 +101,7 @@ def _figure(run: RunView, pairs: dict[str, Pair]) -> Figure:
 
 def as_text(fork: dict[str, Any]) -> str:
     """Return a fork's comparison in plain columns."""
-    columns = _columns(fork["comparison"])
+    columns = _columns(fork["comparison"]).values()
     rows = [
         ["", "", *(column[0] for column in columns)],
         ["controller", "", *(column[1] for column in columns)],
@@ -115,28 +125,34 @@ def _changes_in_words(fork: dict[str, Any]) -> list[str]:
     return [f"{key} from {before} to {after}" for key, (before, after) in spelled.items()]
 
 
-def _columns(comparison: dict[str, dict[str, Any]]) -> list[tuple[str, str, int]]:
+def _columns(comparison: dict[str, dict[str, Any]]) -> dict[str, tuple[str, str, int]]:
     """Return the columns that it has figures for. A home has more than a room."""
-    columns = {k: c for k, c in _COLUMNS.items() for e in comparison.values() if k in e["fork"]}
-    if "import_kwh" in columns:
-        columns["energy_kwh"] = "heat pump", "kWh", 1
-    return list(columns.values())
+    scores = next(iter(comparison.values()))["fork"]
+    known = _OF_A_FLEET if "over_limit_kwh" in scores else _COLUMNS
+    shared = {key for entry in comparison.values() for key in _with_kw(entry["fork"])}
+    columns = {key: column for key, column in known.items() if key in shared}
+    return columns | ({"energy_kwh": ("heat pump", "kWh", 1)} if "import_kwh" in scores else {})
+
+
+def _with_kw(scores: dict[str, Any]) -> dict[str, Any]:
+    peak_w = scores.get("quarter_peak_w")
+    return scores | ({} if peak_w is None else {"feeder_peak_kw": peak_w / 1e3})
 
 
 def _table_rows(comparison: dict[str, dict[str, Any]]) -> list[list[str]]:
     """Return a block of rows for each controller: its name, what the row is, and the `_columns`."""
-    table = []
+    table, cells = [], partial(_cells, _columns(comparison))
     for name, entry in comparison.items():
         other = "" if entry["against"] == name else f" ({entry['against']})"
         rows = {
-            f"unchanged{other}": _cells(entry["unchanged"]),
-            "what if": _cells(entry["fork"]),
+            f"unchanged{other}": cells(entry["unchanged"]),
+            "what if": cells(entry["fork"]),
         }
         if entry["difference"]:
-            rows["difference"] = _cells(entry["difference"], "+")
+            rows["difference"] = cells(entry["difference"], "+")
         if interval := _shown_interval(entry):
             for end, label in enumerate(("90% from", "90% to")):
-                rows[label] = _cells({key: ends[end] for key, ends in interval.items()}, "+")
+                rows[label] = cells({key: ends[end] for key, ends in interval.items()}, "+")
         table += [[name * (not i), label, *row] for i, (label, row) in enumerate(rows.items())]
     return table
 
@@ -177,8 +193,9 @@ def _shown_interval(entry: dict[str, Any]) -> dict[str, list[float]] | None:
     return entry["interval"] if entry["interval"] and any(entry["difference"].values()) else None
 
 
-def _cells(scores: dict[str, float], sign: str = "") -> list[str]:
-    return [f"{scores[key]:{sign}z.{c[-1]}f}" for key, c in _COLUMNS.items() if key in scores]
+def _cells(columns: dict[str, Any], scores: dict[str, float], sign: str = "") -> list[str]:
+    known = {key: value for key, value in _with_kw(scores).items() if value is not None}
+    return [f"{known[k]:{sign}z.{c[-1]}f}" if k in known else "" for k, c in columns.items()]
 
 
 def _in_brief(scores: dict[str, float]) -> str:

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from statistics import fmean
 
 import pandas as pd
 
@@ -35,6 +36,7 @@ from heatlab.scenarios.words import (
     euros,
     listed,
     number,
+    sums_and_means,
 )
 
 _SCORE_NOTES = {
@@ -50,6 +52,7 @@ _LACKS = {
     "hot_water_short_kwh": "hot water runs short",
 }
 _MOST_NAMED = 3
+_TELLING_KWH_A_DAY = 0.1
 _SPACE = "\N{NO-BREAK SPACE}"
 _MOST_VARIANTS = 5
 _MOST_RANGES = 6
@@ -138,6 +141,12 @@ def _verdict(results: Results, first: str, leads: dict[str, Pair], cases: str) -
             words += (
                 f" But it is less comfortable than {_named(worse)}: {lack.format(results.place)}."
             )
+    excess = {name: pair.gap("daily_over_limit_kwh").value for name, pair in leads.items()}
+    if (most_kwh := max(excess.values())) >= _TELLING_KWH_A_DAY:
+        words += (
+            f" But it passes the feeder's limit by {number(most_kwh, 1)}{_SPACE}kWh a day more "
+            f"than {max(excess, key=excess.__getitem__)}."
+        )
     return words
 
 
@@ -146,9 +155,9 @@ def _is_worse(results: Results, pair: Pair, key: str) -> bool:
     column = f"daily_{key}"
     if results.manifest.has_homes and key != "too_warm_kh":
         days = results.rows["days"].mean()
-        return bool(
-            worse_comfort(*({key: r[column].mean() * days} for r in (pair.one, pair.other)))
-        )
+        homes = fmean(case.homes for case in results.conditions.values())
+        each = ({key: r[column].mean() * days, "homes": homes} for r in (pair.one, pair.other))
+        return bool(worse_comfort(*each))
     return pair.gap(column).value >= FELT_KH_A_DAY
 
 
@@ -209,7 +218,8 @@ def caveats(results: Results) -> list[str]:
 
     def sentences(case: Conditions) -> list[str]:
         twin = case.twin.beside_results() if case.twin else []
-        return [*twin, case.known, *[WHOLESALE] * case.wholesale]
+        sums = [sums_and_means(results.place)] * (case.homes > 1)
+        return [*twin, case.known, *[WHOLESALE] * case.wholesale, *sums]
 
     numbers = results.rows["case"].unique()
     return _too_small(results) + [
@@ -240,6 +250,7 @@ def setting(results: Results) -> list[Section]:
         return "\n".join([*found[:_MOST_VARIANTS], *[f"and {more:,} more"] * (more > 0)])
 
     rows = [(results.place.capitalize(), variants("room"))]
+    rows += [("Fleet", variants("fleet"))] * results.manifest.has_fleets
     rows += [(each.capitalize(), variants(each)) for each in ("band", "objective", "prices")]
     return [Section("The setting", table=pd.DataFrame(rows, columns=["", ""]))]
 

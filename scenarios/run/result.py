@@ -1,6 +1,6 @@
 """A run's results, read once, as reports and the paper's experiments take them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import pandas as pd
@@ -9,14 +9,21 @@ from heatlab.scenarios.run.conditions import conditions, gives_savings
 from heatlab.scenarios.run.scores import (
     baseline,
     common_steps,
+    compared_scores,
     missing_steps,
+    paid_kwh,
     score_run,
 )
 from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.words import COOLING, HEATING, HOME, Words
+from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import STEPS_PER_DAY
 from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.records.series import read_series
+from heatlab.twin.records.steps import paired
+
+_NEGLIGIBLE_SHARE = 0.001  # of the energy that a fleet buys, over its limit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +39,7 @@ class RunView:
     optimum: str | None
     conditions: list[str]
     gives_savings: bool
+    home: int | None = None  # its number, if these are the results of one of a fleet's homes
 
     @classmethod
     def read(cls, folder: RunFolder) -> Self:
@@ -48,6 +56,27 @@ class RunView:
             conditions=conditions(folder),
             gives_savings=gives_savings(summary, folder),
         )
+
+    def of_home(self, home: int) -> Self:
+        """Return the results of one of a fleet's homes, from its series."""
+        if (fleet := self.scenario.fleet) is None:
+            raise InputError(f"home: {self.folder.path} is not the run of a [fleet]")
+        if type(home) is not int or home not in range(fleet.size):
+            raise InputError(f"home: should be a number from 0 to {fleet.size - 1}, not {home!r}")
+        tables = [
+            read_series(self.folder, name, [home]).drop(columns="home") for name in self.steps
+        ]
+        steps = dict(zip(self.steps, paired(self.first_steps, *tables)[1:], strict=True))
+        title = f"{self.scenario.title}: {self.words.place} {home}"
+        scenario = self.scenario.alone(home).model_copy(update={"title": title})
+        scores = compared_scores(steps, self.types if self.gives_savings else {}, scenario)
+        scores = {name: {"type": self.types[name]} | each for name, each in scores.items()}
+        return replace(self, scenario=scenario, steps=steps, scores=scores, home=home)
+
+    def keeps_the_limit(self, name: str) -> bool:
+        """Tell whether a controller passed a feeder's limit by next to nothing, if at all."""
+        scores = self.scores[name]
+        return scores.get("over_limit_kwh", 0) <= _NEGLIGIBLE_SHARE * (paid_kwh(scores) or 0)
 
     @property
     def is_live(self) -> bool:
@@ -92,14 +121,15 @@ class RunView:
     def ranking(self) -> list[str]:
         """The contenders, from the lowest objective up. In a home, worse comfort comes later.
 
-        Last are those that knew the future.
+        So does passing a feeder's limit. Last are those that knew the future.
         """
 
-        def place(name: str) -> tuple[bool, bool, float]:
+        def place(name: str) -> tuple[bool, bool, float, float]:
             scores = self.scores[name]
             return (
                 name in self.informed,
                 scores.get("comfort_kept") is False,
+                0 if self.keeps_the_limit(name) else scores["over_limit_kwh"],
                 scores["objective_eur"],
             )
 

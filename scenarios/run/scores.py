@@ -386,7 +386,7 @@ def compared_scores(
         for name, scores in own.items()
     }
     for name, table in (homes or {}).items():
-        compared[name] |= _worst_off(table, (homes or {}).get(thermostat))
+        compared[name] |= worst_off(table, (homes or {}).get(thermostat))
     simulators = scenario.simulator.values() if scenario and scenario.home else ()
     if thermostat and any(table.changes_the_bill for table in simulators):
         unit = own[thermostat]  # what a car saves is no saving of the heat pump's
@@ -396,7 +396,7 @@ def compared_scores(
     return compared
 
 
-def _worst_off(homes: pd.DataFrame, thermostat: pd.DataFrame | None) -> dict[str, Any]:
+def worst_off(homes: pd.DataFrame, thermostat: pd.DataFrame | None) -> dict[str, Any]:
     """Return which of a fleet's homes was coldest, and the most that any home lost."""
     scores: dict[str, Any] = {"worst_home": int(homes["too_cold_kh"].to_numpy().argmax())}
     if thermostat is None:

@@ -217,7 +217,7 @@ def plan(path: Path, overrides: Mapping[str, Any], staged: StudyFolder) -> Manif
         axes = axes_of(study)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    has_homes = False
+    has_homes = has_fleets = has_requests = has_grids = False
     for number, choice in enumerate(combinations(axes), 1):
         try:
             scenario = loaded(choice.changes)
@@ -226,6 +226,9 @@ def plan(path: Path, overrides: Mapping[str, Any], staged: StudyFolder) -> Manif
             place, hint = case_in_words(number, choice.cells), _sweep_hint(study.set, error)
             raise InputError(f"{path}: {place}:\n{error}{hint}") from None
         has_homes |= scenario.home is not None
+        has_fleets |= scenario.fleet is not None
+        has_requests |= bool(scenario.fleet and scenario.fleet.requests)
+        has_grids |= scenario.grid is not None
     return Manifest(
         name=path.name,
         origin=key_of(path.resolve()),
@@ -235,6 +238,9 @@ def plan(path: Path, overrides: Mapping[str, Any], staged: StudyFolder) -> Manif
         downloads=packer.downloads,
         cases=cases,
         has_homes=has_homes,
+        has_fleets=has_fleets,
+        has_requests=has_requests,
+        has_grids=has_grids,
         case_timeout_s=study.case_timeout_s,
         options={n: Price(o.price_eur, o.life_years, list(o.set)) for n, o in study.option.items()},
     )

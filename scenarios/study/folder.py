@@ -19,7 +19,7 @@ import pandas as pd
 
 from heatlab.scenarios.run.conditions import is_wholesale, what_was_known
 from heatlab.scenarios.run.inputs import verdict_on
-from heatlab.scenarios.run.scores import relative_scores
+from heatlab.scenarios.run.scores import relative_scores, worst_off
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.words import count, listed, objective_extras
 from heatlab.twin.core.errors import InputError
@@ -53,8 +53,18 @@ _OF_A_HOME = (
     *("battery_gain_eur", "mean_price_eur_mwh", "left_heat_kwh", "left_battery_kwh", "left_eur"),
     *("settled_saving_eur", "settled_savings_share"),
 )
+_OF_A_FLEET = (
+    *("quarter_peak_w", "over_limit_kwh", "over_limit_h"),
+    *("worst_too_cold_kh", "most_colder_kh", "least_saving_eur"),
+)
+_OF_REQUESTS = ("asked_kwh", "promised_kwh", "delivered_kwh", "rebound_kwh")
+_OF_A_GRID = (
+    *("transformer_peak_percent", "line_peak_percent", "overload_h"),
+    *("lowest_voltage_pu", "highest_voltage_pu", "voltage_outside_h", "losses_kwh"),
+)
 _BEFORE, _AFTER = ("controller", "type"), ("synthetic", "status", "error")
 RESERVED = {"case", *_BEFORE, *FIGURES, *_AFTER, *_OF_A_HOME, "comfort_kept"}
+RESERVED |= {*_OF_A_FLEET, *_OF_REQUESTS, *_OF_A_GRID}
 _DAILY = (
     *("cost_eur", "objective_eur", "energy_kwh", "mean_indoor_c"),
     *("too_cold_kh", "too_warm_kh", "starts"),
@@ -124,6 +134,9 @@ class Manifest:
     downloads: list[dict[str, Any]]  # the provenance of what came from a service
     cases: list[Case]
     has_homes: bool = False
+    has_fleets: bool = False
+    has_requests: bool = False
+    has_grids: bool = False
     case_timeout_s: float | None = None
     options: dict[str, Price] = field(default_factory=dict)
     bench: dict[str, Any] = field(default_factory=dict)  # what `heatlab bench` scores its cases by
@@ -131,7 +144,9 @@ class Manifest:
     @property
     def figures(self) -> tuple[str, ...]:
         """The scores in its table that are numbers."""
-        return FIGURES + _OF_A_HOME * self.has_homes
+        figures = FIGURES + _OF_A_HOME * self.has_homes + _OF_A_FLEET * self.has_fleets
+        figures += _OF_REQUESTS * self.has_requests + _OF_A_GRID * self.has_grids
+        return tuple(dict.fromkeys(figures))
 
     @classmethod
     def of(cls, values: dict[str, Any]) -> Self:
@@ -283,6 +298,8 @@ class Conditions:
     """One case's setting, in words."""
 
     room: str
+    fleet: str
+    homes: int
     band: str
     objective: str
     prices: str
@@ -309,6 +326,8 @@ def conditions_of(folder: StudyFolder, case: Case, outcomes: Mapping[str, Any]) 
     extras = objective_extras(scenario.objective, priced=True)
     return Conditions(
         room=_home(scenario.home) if scenario.home else _room(scenario),
+        fleet=_fleet(values.get("fleet"), values.get("grid")),
+        homes=values.get("fleet", {}).get("homes", 1),
         band=_band(scenario),
         objective=f"the bill plus {extras}" if extras else "the bill alone",
         prices=_prices(scenario),
@@ -356,6 +375,20 @@ def _home(home: HomeTable) -> str:
     house = f"{zones} losing {loss_w_k:,.0f} W/K"
     house = f"the plant {home.own_plant.title}" if home.own_plant else house
     return f"{house}, with {listed([str(d) for d in devices if d])}"
+
+
+def _fleet(fleet: dict[str, Any] | None, grid: dict[str, Any] | None) -> str:
+    if fleet is None:
+        return "none"
+    origin = f"from {Path(fleet['file']).name}" if "file" in fleet else "drawn around that one"
+    parts = [f"{fleet['homes']:,} {origin}"]
+    if fleet.get("limit") or fleet.get("schedule"):
+        parts.append("under a limit that varies")
+    elif "limit_w" in fleet:
+        parts.append(f"under a limit of {fleet['limit_w'] / 1e3:,.4g} kW")
+    if grid is not None:
+        parts.append(f"on {Path(grid['file']).name if 'file' in grid else 'a synthetic network'}")
+    return ", ".join(parts)
 
 
 def _band(scenario: Scenario) -> str:
@@ -439,6 +472,8 @@ def _rows(folder: StudyFolder, case: Case, outcomes: Outcomes | None) -> Iterato
         if outcomes:
             scores, inputs = outcomes[name]["scores"], outcomes[name]["inputs"].values()
             row |= scores | relative_scores(scores, baseline("thermostat"), baseline("optimum"))
+            if (homes := outcomes[name].get("homes")) and (unit := case.first_of("thermostat")):
+                row |= worst_off(pd.DataFrame(homes), pd.DataFrame(outcomes[unit]["homes"]))
             row |= {"synthetic": any(given["synthetic"] for given in inputs), "status": FINISHED}
         else:
             row |= {"status": FAILED, "error": failure["error"]} if failure else {"status": PENDING}

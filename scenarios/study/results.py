@@ -32,6 +32,7 @@ _BILLED = ["cost_eur", "objective_eur", "energy_kwh"]
 _PAIRED = [
     *("daily_cost_eur", "daily_objective_eur", "daily_energy_kwh", "mean_indoor_c"),
     *("daily_too_cold_kh", "daily_too_warm_kh", "daily_hot_water_short_kwh", "starts_per_day"),
+    "daily_over_limit_kwh",
 ]
 
 
@@ -138,6 +139,7 @@ class Results:
         rows = finished[["case", "seed", "controller", "type", *manifest.figures]]
         rows = rows.join(periods, on="case")
         rows["hot_water_short_kwh"] = rows.get("hot_water_short_kwh", 0.0)
+        rows["daily_over_limit_kwh"] = rows.get("over_limit_kwh", 0.0) / rows["days"]
         for kind in BASELINES:
             first = rows[rows["type"] == kind].drop_duplicates("case").set_index("case")
             rows = rows.join(first[_BILLED].add_prefix(f"{kind}_"), on="case")

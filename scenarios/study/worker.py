@@ -10,16 +10,19 @@ from collections.abc import Callable
 from contextlib import chdir
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from heatlab.scenarios.run.conditions import what_was_known
+from heatlab.scenarios.run.flexibility import request_scores
 from heatlab.scenarios.run.folder import Start, new_run
 from heatlab.scenarios.run.inputs import Inputs
 from heatlab.scenarios.run.rollout import roll_out
 from heatlab.scenarios.run.scores import amounts, heating_cost_eur, own_scores, room_c
+from heatlab.scenarios.run.simulation import run_without_requests
 from heatlab.scenarios.run.world import step_through
 from heatlab.scenarios.schema.files import load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
@@ -31,8 +34,10 @@ from heatlab.twin.core.time import STEPS_PER_DAY, STEPS_PER_HOUR
 from heatlab.twin.core.user_code import describe, file_and_class, names_a_file
 from heatlab.twin.core.worker import Channel, serve
 from heatlab.twin.records.folder import RunFolder
+from heatlab.twin.records.grid import grid_scores
 
 _LATE_STEPS = 3 * STEPS_PER_HOUR  # over which the air tells how warm the building is
+_BY_HOME = ["cost_eur", "too_cold_kh"]  # to set each home against itself under the thermostat
 PATIENCE_S = 3600  # for one step, or for the hindsight before the first, in a case with no limit
 _RENEW_EVERY_S = 1
 
@@ -87,12 +92,14 @@ def _measure(
     inputs = Inputs.load(scenario.model_copy(update={"controllers": [*keys], "controller": tables}))
     folder, kept = new_run(out, out.name, inputs, inputs.provenance())
     # A rollout gives the rows of a run, many times sooner. It leaves out only the safety logic,
-    # and a controller's own process.
+    # a controller's own process, and a fleet's further records.
     is_plain = not any(table.process for table in tables.values())
-    if scenario.home and is_plain and not scenario.is_supervised:
+    if scenario.home and is_plain and not (scenario.is_supervised or scenario.fleet):
         rows_of = partial(roll_out, Inputs.load(kept), progress=progress)
     else:
         step_through(kept, Start.afresh(inputs), folder.path, progress)
+        rounds = count(-1, -1)  # each is progress too
+        run_without_requests(folder, kept, lambda words: progress(next(rounds)))
         rows_of = partial(folder.steps)
     summary, outcomes = folder.summary(), dict[str, dict[str, Any]]()
     for name, key in keys.items():
@@ -100,6 +107,10 @@ def _measure(
         outcomes[key] = {"scores": own_scores(steps, kept), "days": _days(steps, kept)}
         outcomes[key] |= {"inputs": summary["inputs"], "versions": summary["versions"]}
         outcomes[key] |= {"known": what_was_known(kept, summary)}
+        if kept.fleet:
+            outcomes[key]["scores"] |= grid_scores(folder.path / name, steps["time"])
+            outcomes[key]["scores"] |= request_scores(folder, name, kept, steps)
+            outcomes[key]["homes"] = folder.homes(name)[_BY_HOME].to_dict("list")
     for outcome in outcomes.values():
         outcome["processor_s"] = round((_processor_s() - began_s) / len(keys), 1)
     return outcomes | ({claims_key: _claims(folder)} if claims_key else {})
