@@ -249,7 +249,7 @@ def _simulated(run: RunView) -> list[tuple[str, str]]:
     }
     if scenario.home is None:
         return [("Knowledge", _keys(knowledge)), ("Room", _keys(scenario.room.used_keys()))]
-    devices = scenario.home.model_dump(mode="json", exclude_none=True)
+    devices = scenario.home.model_dump(mode="json", exclude={"file"}, exclude_none=True)
     tables = {f"Zone {name}": zone for name, zone in devices.pop("zones").items()}
     if own_plant := scenario.own_plant:  # a user's own paths and settings stay out of the page
         devices = {name: keys for name, keys in devices.items() if not name.startswith("plant")}

@@ -6,6 +6,7 @@ from typing import Any
 from heatlab.scenarios.run.inputs import twin_verdict
 from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.scenarios.words import euros, listed
 from heatlab.simulators.extra.table import FORECAST, MARKET, PRICE, given_by
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.records.folder import RecorderFolder, RunFolder
@@ -86,9 +87,20 @@ def conditions(folder: RunFolder) -> list[str]:
     verdict = twin_verdict(summary, folder)
     return [
         *(verdict.beside_results() if verdict else []),
+        *_twin_intervals(summary),
         what_was_known(scenario, summary),
         *([WHOLESALE] if is_wholesale(scenario) else []),
     ]
+
+
+def _twin_intervals(summary: Mapping[str, Any]) -> list[str]:
+    """Say how far the bills and savings may be off, for what the twin's log left open."""
+    parts = [
+        f"{name} {'saves' if key == 'saving_eur' else 'pays'} {euros(low)} to {euros(high)}"
+        for name, intervals in summary.get("twin_intervals", {}).items()
+        for key, (low, high) in list(intervals.items())[-1:]
+    ]
+    return [f"Within the twin's 90% interval, {listed(parts)}."] if parts else []
 
 
 def gives_savings(summary: Mapping[str, Any], folder: RunFolder) -> bool:

@@ -39,7 +39,7 @@ from heatlab.scenarios.schema.files import find, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.arrays import Floats, of_home
 from heatlab.twin.core.errors import InputError
-from heatlab.twin.core.layout import ROOM, Signals
+from heatlab.twin.core.layout import REQUESTED, ROOM, Signals
 from heatlab.twin.core.time import (
     STEP_S,
     STEPS_PER_DAY,
@@ -50,11 +50,11 @@ from heatlab.twin.core.time import (
 )
 from heatlab.twin.data.quantities import WEATHER
 from heatlab.twin.feeds.series import window
-from heatlab.twin.home.guard import Backup, Guard
+from heatlab.twin.home.guard import Guard
 from heatlab.twin.home.tariff import Tariff
 from heatlab.twin.plants.base import InstrumentedPlant
-from heatlab.twin.plants.native import EtpRoom
-from heatlab.twin.plants.room import Room
+from heatlab.twin.plants.home import HomeTable
+from heatlab.twin.plants.native import EtpRoom, NativeHome
 from heatlab.twin.plants.simulated import SimulatedHome
 from heatlab.twin.records.checkpoints import Checkpoint
 from heatlab.twin.records.quality import OK
@@ -370,24 +370,41 @@ def each_step(table: pd.DataFrame | Mapping[str, np.ndarray]) -> Iterator[Signal
 
 
 def scores_in(
-    rooms: Sequence[Room], scenario: Scenario, origin: Checkpoint | None, rows: pd.DataFrame
+    buildings: Sequence[Any], scenario: Scenario, origin: Checkpoint | None, rows: pd.DataFrame
 ) -> pd.DataFrame:
-    """Return a row of scores for each room, had a run's requests and disturbances met that room.
+    """Return a row of scores for each room or home, had a run's requests and disturbances met it.
 
-    Without an `origin`, the rooms start as in a new run.
+    Without an `origin`, they start as in a new run.
     """
-    state, cooling = origin.room if origin else None, scenario.comfort.cooling
-    if len(rooms) == 1:
-        plant = EtpRoom(rooms[0], scenario, None, state, cooling)
+    state, last = (origin.room, origin.backup) if origin else (None, None)
+    if scenario.home:
+        rollout = _of_homes(buildings, scenario, origin)
+    elif len(buildings) == 1:
+        plant = EtpRoom(buildings[0], scenario, None, state, scenario.comfort.cooling)
+        rollout = Rollout(plant, scenario.new_guard(last), Tariff())
     else:
-        plant = EtpRoom.of_many(rooms, scenario, state, cooling)
-    guard = Guard(Backup(scenario.comfort, origin.backup if origin else None))
-    times_s = scenario.times_s()[: len(rows)]
-    given = rows.filter([*ROOM.select("disturbance").names, "requested"])
-    given = given.assign(time_s=times_s, wall_s=wall_times(times_s, scenario.timezone))
-    steps = Rollout(plant, guard, Tariff()).through(given)
+        plant = EtpRoom.of_many(buildings, scenario, state, scenario.comfort.cooling)
+        rollout = Rollout(plant, scenario.new_guard(last), Tariff())
+    layout, times_s = scenario.layout() if scenario.home else ROOM, scenario.times_s()[: len(rows)]
+    requests = [REQUESTED + name for name in layout.actions] if scenario.home else ["requested"]
+    given = rows.filter([*layout.select("disturbance").names, *requests]).assign(
+        time_s=times_s, wall_s=wall_times(times_s, scenario.timezone), extra_eur_mwh=0.0
+    )
+    steps = rollout.through(given)
     # A run's rows lack the objective's extra costs.
     return pd.DataFrame(span_scores(_days(steps))).drop(columns="objective_eur")
+
+
+def _of_homes(homes: Sequence[HomeTable], scenario: Scenario, origin: Checkpoint | None) -> Rollout:
+    """Return homes that all have the run's household, and start in its state."""
+    assert scenario.home is not None
+    state, guard, last = (origin.room, origin.backup, origin.heater) if origin else [None] * 3
+    if state:
+        each = {key: np.repeat(own, len(homes), 0) for key, own in state["heating"].items()}
+        state = state | {"heating": each}
+    tables, numbers = (scenario.comfort, scenario.tariff), np.full(len(homes), scenario.home_number)
+    plant = NativeHome(scenario.home, scenario, *tables, state, numbers, homes)
+    return Rollout(plant, scenario.new_guard(guard, len(homes)), scenario.new_tariff(last))
 
 
 def _days(steps: Iterator[Signals]) -> Iterator[Rows]:

@@ -25,6 +25,7 @@ from heatlab.scenarios.run.folder import (
     sound_steps,
 )
 from heatlab.scenarios.run.inputs import Inputs
+from heatlab.scenarios.run.plausible import add_twin_intervals
 from heatlab.scenarios.run.rollout import steps_again
 from heatlab.scenarios.run.scores import common_steps, score_run
 from heatlab.scenarios.run.world import step_through
@@ -66,14 +67,21 @@ def run(
     inputs.try_plant()
     folder, kept = new_run(out, path.stem, inputs, inputs.provenance())
     start = partial(Start.afresh, inputs)
-    return carry_out(folder, lambda: step_to_the_end(folder, kept, start, progress), draw)
+    return carry_out(folder, partial(_whole_run, folder, kept, start, progress), draw)
 
 
 def resume(source: RunFolder, out: str | Path | None, progress: bool, draw: Draw) -> RunFolder:
     """Finish a stopped run in a new folder."""
     stopped = StoppedRun.open(source)
     folder, kept = stopped.lay_out(out)
-    return carry_out(folder, lambda: step_to_the_end(folder, kept, stopped.start, progress), draw)
+    return carry_out(folder, partial(_whole_run, folder, kept, stopped.start, progress), draw)
+
+
+def _whole_run(
+    folder: RunFolder, scenario: Scenario, start: Callable[[], Start], progress: bool
+) -> None:
+    step_to_the_end(folder, scenario, start, progress)
+    add_twin_intervals(folder)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from heatlab.scenarios.run.conditions import conditions
 from heatlab.scenarios.run.flexibility import request_scores
 from heatlab.scenarios.run.inputs import twin_verdict
+from heatlab.scenarios.run.plausible import plausible, spread
 from heatlab.scenarios.run.rollout import scores_in
 from heatlab.scenarios.run.scores import (
     LEAST_DAYS,
@@ -35,9 +35,6 @@ from heatlab.scenarios.words import (
 )
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.time import STEPS_PER_DAY
-from heatlab.twin.estimation.coordinates import ROOMS
-from heatlab.twin.estimation.twin_file import read_twin
-from heatlab.twin.plants.room import Room
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.grid import grid_scores
@@ -63,7 +60,6 @@ _HOME_KEYS = (
 _FLEET_KEYS = ("quarter_peak_w", "over_limit_kwh", "worst_too_cold_kh")
 _GRID_KEYS = ("transformer_peak_percent", "lowest_voltage_pu", "losses_kwh")
 _FELT_SHORT_KWH_A_DAY = 0.2  # some six litres at the tap
-_SEED = 0  # the same for both branches, so that their rooms are pairs
 Pair = tuple[pd.DataFrame, pd.DataFrame]
 
 
@@ -202,23 +198,18 @@ def _with_the_grid(
 
 
 def _spreads(fork: RunFolder, pairs: dict[str, Pair]) -> dict[str, dict[str, Floats]]:
-    """Return the 5th and 95th percentile of each difference, less its median.
-
-    A controller's recorded requests are played in each room that the twin's uncertainty allows.
-    For a thermostat that is exact. One that learns would have adapted, which takes a run a room.
-    The median itself is left out, since requests that were planned for one room suit others less.
-    """
+    """Return how far each difference may be off, for the uncertainty of a twin."""
     folders = Branches(fork).unchanged, fork
     scenarios = [stored_scenario(folder) for folder in folders]
-    draws = [_plausible_rooms(scenario.room) for scenario in scenarios]
-    if not any(draws) or scenarios[0].fleet:
+    draws = list(map(plausible, scenarios))
+    if not any(draws):
         return {}
     entries, spreads = fork.summary()["fork"]["controllers"], {}
     for name, pair in pairs.items():
         before, after = (
             scores_in(
-                rooms or [scenario.room],
-                scenario,
+                rooms or [scenario.home or scenario.room],
+                scenario.as_met_by(own),
                 Checkpoint.read(checkpoint_files(folder.checkpoints(own))[0]),
                 rows,
             )
@@ -226,17 +217,8 @@ def _spreads(fork: RunFolder, pairs: dict[str, Pair]) -> dict[str, dict[str, Flo
                 folders, scenarios, draws, (entries[name]["room_of"], name), pair, strict=True
             )
         )
-        drawn = {key: after[key].to_numpy() - before[key].to_numpy() for key in _KEYS}
-        spreads[name] = {
-            key: np.percentile(values - np.median(values), [5, 95]) for key, values in drawn.items()
-        }
+        spreads[name] = {k: spread(after[k].to_numpy() - before[k].to_numpy()) for k in _KEYS}
     return spreads
-
-
-def _plausible_rooms(room: Room) -> list[Room] | None:
-    """Return draws around a room that a twin file gave, or None if nothing says how sure it is."""
-    uncertainty = read_twin(room.file).uncertainty if room.file else None
-    return uncertainty.rooms(room, ROOMS, _SEED) if uncertainty else None
 
 
 def _headline(name: str, entry: dict[str, Any], words: Words, homes: int) -> str:

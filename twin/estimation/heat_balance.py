@@ -14,7 +14,7 @@ from scipy.ndimage import uniform_filter1d
 from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.estimation import filter
 from heatlab.twin.estimation.calibration import Candidate, Method, folds, tied
-from heatlab.twin.estimation.coordinates import AXES, EMITTER_AXES, RICHEST, STRUCTURES
+from heatlab.twin.estimation.coordinates import AXES, EMITTER_AXES, RICHEST
 from heatlab.twin.estimation.fit import PERIOD_H, Fit, priors_of
 from heatlab.twin.estimation.grey_box import Priors
 from heatlab.twin.estimation.heat_supply import block_means, lagged

@@ -87,7 +87,7 @@ def _as_logged(log: HomeLog, tank_power_w: Floats | None) -> tuple[Floats | None
     power_w = log.power_w.clip(1e-9)
     if tank_power_w is not None:
         return np.nan_to_num(tank_power_w / power_w).clip(0, 1), "its meter"
-    if log.tank_heat_w is not None and log.spans.keys() >= {"tank_heat_w"} - log.spans.keys():
+    if log.tank_heat_w is not None and ("tank_heat_w" in log.spans) == ("power_w" in log.spans):
         tank_w = np.nan_to_num(log.tank_heat_w).clip(0)
         if log.heat_w is None:
             share = tank_w / cop(HeatPump().ratings(), interpolated(log.outdoor_c), 50) / power_w

@@ -17,6 +17,7 @@ pv = { peak_w = 3000 }
 [fit]
 heat_loss_w_k = 180
 verdict = { fit_for_whatifs = true, assumed = { carnot_share = "Its COP is a guess." } }
+uncertainty = { axes = ["log_heat_loss"], covariance = [[0.01]] }
 """
 SHORT = {"days": 0.1, "controllers": ["thermostat", "price-rule"]}
 
@@ -57,11 +58,29 @@ def test_a_run_keeps_its_twin_and_lacks_what_was_left_out(tmp_path, twin):
     assert result.summary()["controllers"]["price-rule"]["saving_eur"] is not None
 
 
+def test_a_bill_has_the_interval_of_the_twins_uncertainty(tmp_path):
+    keys = {"days": 1, "controllers": ["thermostat"], "home.file": "twin.toml", "home.pv": False}
+    result = heatlab.run("home", keys, out="run", progress=False)
+    summary = result.summary()
+    low_eur, high_eur = summary["twin_intervals"]["thermostat"]["cost_eur"]
+    tighter, leakier = (
+        run_undrawn(tmp_path / str(w_k), keys | {"home.zones.living.air_conductance_w_k": w_k})
+        for w_k in (153, 212)  # 1.645 standard deviations either way
+    )
+    bills_eur = [
+        run.summary()["controllers"]["thermostat"]["cost_eur"] for run in (tighter, leakier)
+    ]
+    assert high_eur - low_eur == pytest.approx(bills_eur[1] - bills_eur[0], rel=0.3)
+    assert "90% interval, thermostat pays" in result.report().read_text("utf-8").replace(
+        "&#39;", "'"
+    )
+
+
 def test_an_unfit_twin_gives_no_saving(tmp_path, twin):
     twin.write_text(TWIN.replace("true", "false"))
     summary = run_undrawn(tmp_path / "run", SHORT | {"home.file": "twin.toml"}).summary()
     assert summary["controllers"]["price-rule"]["saving_eur"] is None
-    assert "no saving is given" in summary["conditions"][0]
+    assert "no saving is given" in summary["conditions"][0] and "twin_intervals" not in summary
 
 
 @pytest.mark.parametrize(
