@@ -283,7 +283,7 @@ class _Queue:
 class Answer:
     """What came of a step."""
 
-    requested: bool | None = None
+    requested: Request = None
     problem: str = "it is still starting"  # why there is no request
     planned: Message | None = None  # the record of a replan that has ended
     state: str | None = None
@@ -304,6 +304,7 @@ class Proxy:
         self._answer, self._time_s = Answer(), 0
         self.plan_problem = ""
         self.policy_map: Message | None = None  # of the plan in force
+        self.plan: Message | None = None  # a home's, as `replans.jsonl` has it
         self.owes_replan = False  # one was due while another ran, so it needs `feeds` again
 
     @property
@@ -417,6 +418,8 @@ class Proxy:
                 raise _DownError(said["error"], call)
         if call["call"] == "build" or "planned" in said:
             self.policy_map = said.get("planned", said).get("policy_map")
+        if "plan" in said or "planned" in said:
+            self.plan = (said if "plan" in said else said["planned"]).get("plan")
         if ("planned" in said or "plan_error" in said) and not is_replayed:
             self.plan_problem = said.get("plan_error", "")
             answer.planned, self._planning = said.get("planned"), None

@@ -490,13 +490,20 @@ def replanned(controller: _Planning, outlook: Outlook, with_map: bool) -> dict[s
     record = {"time": iso(time_s), "duration_s": round(time.perf_counter() - began_s, 6)}
     if with_map and (policy := plain_map(controller, time_s)):
         record["policy_map"] = policy
-    if with_map and outlook.bands and (plan := controller.plan(time_s)):
-        series = {
-            name: [value if math.isfinite(value) else None for value in values.round(3).tolist()]
-            for name, values in plan.series.items()
-        }
-        record["plan"] = {"time_s": plan.time_s.tolist(), **series}
+    if with_map and outlook.bands and (plan := plain_plan(controller, time_s)):
+        record["plan"] = plan
     return record | (controller.remarks(time_s) if len(outlook.limit_w) else {})
+
+
+def plain_plan(controller: _Planning, time_s: int) -> dict[str, Any] | None:
+    """Return a home's plan in force as JSON values, if there is one."""
+    if not (plan := controller.plan(time_s)):
+        return None
+    series = {
+        name: [value if math.isfinite(value) else None for value in values.round(3).tolist()]
+        for name, values in plan.series.items()
+    }
+    return {"time_s": plan.time_s.tolist(), **series}
 
 
 def plain_map(controller: _Planning, time_s: int) -> dict[str, Any] | None:

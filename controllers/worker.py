@@ -6,11 +6,11 @@ from contextlib import suppress
 
 from heatlab.controllers.base import Briefing, FleetBriefing, Observation, Outlook
 from heatlab.controllers.proxy import Message
-from heatlab.controllers.registry import Checked, plain_map, replanned
+from heatlab.controllers.registry import Checked, plain_map, plain_plan, replanned
 from heatlab.twin.core.errors import HeatlabError
 from heatlab.twin.core.held_classes import hold_pickled
 from heatlab.twin.core.settings import parse
-from heatlab.twin.core.time import Span
+from heatlab.twin.core.time import QUARTER_S, Span
 from heatlab.twin.core.worker import Channel
 from heatlab.twin.home.guard import Comfort
 from heatlab.twin.home.nameplate import Nameplate
@@ -31,6 +31,8 @@ class _Host:
         hold_pickled(tables["classes"])
         span, comfort = parse(Span, tables["span"]), parse(Comfort, tables["comfort"])
         self._timezone, self._band = span.timezone, comfort.band()
+        zones = tables.get("zones", {})  # only a home's lab gives them
+        self._zones = {name: parse(Comfort, keys).band() for name, keys in zones.items()}
         home = tables["home"] and Nameplate.model_validate_json(tables["home"])
         if fleet := tables["fleet"]:
             plates = tuple(map(Nameplate.model_validate_json, fleet["nameplates"]))
@@ -54,9 +56,13 @@ class _Host:
         if self._planning:
             self._missed.append(observation)
         try:
-            return news | {"requested": self._in_force().act(observation)}
+            news["requested"] = self._in_force().act(observation)
         except HeatlabError as error:
             return news | {"error": str(error)}
+        if self._zones and time_s % QUARTER_S == 0:  # it may plan anew in any `act`
+            with suppress(HeatlabError):  # it is only for the status page
+                news["plan"] = plain_plan(self._in_force(), time_s)
+        return news
 
     def act_for_all(self, time_s: int, seen: str) -> Message:
         return {"requested": as_text(pack(self._controller.act(Observation(**from_text(seen)))))}
@@ -65,7 +71,7 @@ class _Host:
         return {"remarks": self._controller.remarks(time_s)}
 
     def replan(self, time_s: int, feeds: Message, beside: bool = False) -> Message:
-        outlook = Outlook.of(time_s, self._timezone, self._band, **feeds)
+        outlook = Outlook.of(time_s, self._timezone, self._band, self._zones, **feeds)
         if not beside:
             return self._plan(outlook)
         with suppress(Exception):  # it may hold a solver or a socket

@@ -142,7 +142,7 @@ class _Controller(Entity):
 
     def step(self, now: Now, signals: Signals) -> Signals:
         if now.is_repeated:
-            return Reply()._asdict()
+            return Reply()._asdict() | self._layout.requests(False)
         is_due = now.replans and not (now.only_to_begin and self._planned)
         replans = is_due or signals.get("late_news")
         if not ("forecast" in signals and isinstance(signals.get("known_prices", 0), dict | None)):

@@ -14,7 +14,8 @@ from heatlab.twin.core.errors import InputError
 
 def live(
     scenario: Annotated[
-        str, typer.Argument(help="A TOML file with a [live] table, or the bundled rehearsal.")
+        str,
+        typer.Argument(help="A TOML file with a [live] table, or rehearsal, or home-rehearsal."),
     ],
     changes: Changes = None,
     out: Annotated[
@@ -34,7 +35,7 @@ def live(
         typer.Option(
             "--write-watchdog",
             metavar="FILE",
-            help="Only write the watchdog that the relays need in Home Assistant.",
+            help="Only write the watchdog that the devices need in Home Assistant.",
         ),
     ] = None,
 ) -> None:

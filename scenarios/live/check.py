@@ -10,6 +10,7 @@ from typing import Any
 from heatlab.scenarios.live.outside import Outside, posted
 from heatlab.scenarios.live.scenario import (
     bars_to_control,
+    idle_controls,
     lab_scenario,
     live_of,
     refuse,
@@ -21,17 +22,18 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.files import write_atomically
 from heatlab.twin.core.time import HOUR_S, STEP_S, iso
-from heatlab.twin.devices.driver import FailSafeError, HeaterState, Readings
-from heatlab.twin.devices.home_assistant import HomeAssistantHeater
+from heatlab.twin.devices.driver import ControlState, FailSafeError, HeaterState, Readings
+from heatlab.twin.devices.home_assistant import watchdogs_of
 from heatlab.twin.devices.watchdog import HEADING, package
 from heatlab.twin.feeds.arrivals import end_s
 from heatlab.twin.live.claims import identities
 from heatlab.twin.live.clocks import Clock
 from heatlab.twin.live.commander import limits_of
 from heatlab.twin.live.heaters import metered
+from heatlab.twin.live.home_commander import completed, plausible
 from heatlab.twin.live.operator import Stops
 from heatlab.twin.live.safety import Safety
-from heatlab.twin.live.sensors import INDOOR_C, usable
+from heatlab.twin.live.sensors import INDOOR_C, flaw, usable
 from heatlab.twin.live.webhook import address_in, call
 
 _SOURCE_S = 180
@@ -62,24 +64,62 @@ class _Check:
         self._show(f"{'FAILED' if problem else 'ok':6}  {what:16}  {words}")
 
     def devices(self) -> None:
-        readings = self._outside.hardware.read()
-        if readings.indoor.value is None and not self._outside.clock.lockstep:
+        outside, layout = self._outside, self._scenario.layout()
+        readings = outside.hardware.read()
+        reports: list[Any] = [*readings.signals.values(), *readings.controls.values()]
+        is_silent = any(each.value is None for each in reports) and bool(self._scenario.home)
+        if (is_silent or readings.indoor.value is None) and not outside.clock.lockstep:
             self._wait(_FIRST_REPORT_S)
-            readings = self._outside.hardware.read()
-        for row in sensor_rows(readings, self._safety):
+            readings = outside.hardware.read()
+        rows = sensor_rows(readings, self._safety)
+        for name in (name for name in layout.further.names if name in readings.signals):
+            reading = readings.signals[name]
+            problem = flaw(reading, plausible(layout, name), self._safety)
+            rows.append(
+                vars(reading) | {"name": name, "unit": layout[name].unit, "problem": problem}
+            )
+        for row in rows:
             found = "" if row["value"] is None else f"{row['value']:.5g} {row['unit']}, "
             self.line(row["name"], found and found + _age(row["age_s"]), row["problem"])
-        unready = self._outside.hardware.unready()
-        for name, state in readings.heaters.items():
-            heater, fault = self._outside.devices.heaters[name], unready.get(name)
-            fail_safes = [f for f in heater.fail_safes if not (fault and f == heater.keeper)]
+        unready = outside.hardware.unready()
+        states: dict[str, HeaterState | ControlState] = {**readings.heaters, **readings.controls}
+        for name, state in states.items():
+            device, fault = outside.devices.commanded[name], unready.get(name)
+            # Only a timer is the device's own. Any other is missing if the device is not ready.
+            fail_safes = [f for f in device.fail_safes if not fault or f in ("timer", "setpoint")]
             if isinstance(fault, FailSafeError):  # which bars control, but not shadow
                 fault = None
-            found = _position(state)
+            found = _position(state) if isinstance(state, HeaterState) else _setting(name, state)
             armed = f"fail-safe: {' and '.join(fail_safes) or 'NOTHING'}"
             problem = "" if found else state.problem or "its state is unknown"
             found = found and f"{found}, {_age(state.age_s)}; {armed}"
             self.line(name, found, problem or str(fault or ""))
+
+    def notes(self) -> list[str]:
+        """Return what a home's owner should know of the bindings, though nothing has failed."""
+        s, devices = self._scenario, self._outside.devices
+        if s.home is None or (plate := s.briefing().home) is None:
+            return []
+        notes, bound = idle_controls(s, devices), devices.sensors.bound()
+        known = completed(dict.fromkeys(bound, 0.0), plate)
+        if "power_w" not in known:
+            notes.append("live.sensors.power: without it, no controller can learn the home")
+        if "grid_w" not in known:
+            notes.append("live.sensors.grid_w: without it, the bill has only what is metered")
+        states = self._outside.hardware.read().controls
+        for prefix, band in zip(plate.prefixes, s.bands().values(), strict=True):
+            own_c = states.get(name := f"{prefix}setpoint_c", ControlState()).value
+            if own_c is not None and (own_c < band.low_c.min() or own_c > band.high_c.max()):
+                notes.append(
+                    f"live.controls.{name}: the unit's own {own_c:g} °C is outside the band, "
+                    f"and it is what each hand-back restores"
+                )
+        if plate.tank and "legionella_due_h" not in bound and self._safety.legionella_days:
+            notes.append(
+                f"the tank is left to the unit until it has been seen at {plate.legionella_c:g} °C;"
+                f" if the unit runs no legionella cycle, set safety.legionella_days = 0"
+            )
+        return notes
 
     def sources(self) -> None:
         feeds, now_s = self._outside.feeds, self._scenario.start_s
@@ -213,6 +253,8 @@ def check_lab(
     """Show what every device and source gives. Raise a HeatlabError if one of them fails."""
     path, clock = find(scenario_name), Clock()
     scenario = starting_now(lab_scenario(path, changes), clock)
+    if try_heaters and scenario.home:
+        refuse(path, ["--try-heaters is for a room; a home's lab reads back each setting itself"])
     if try_heaters and (lab := _stopped_in(scenario)):
         refuse(
             path, [f"a heater was stopped in {lab}; switch that lab to shadow before you try it"]
@@ -227,7 +269,7 @@ def check_lab(
         check.outlets()
         if try_heaters:
             check.heaters()
-        for bar in bars:
+        for bar in dict.fromkeys([*bars, *check.notes()]):
             show(f"note: {bar}")
     if check.failures:
         raise HeatlabError(f"{check.failures} of the checks failed")
@@ -251,13 +293,16 @@ def _position(state: HeaterState) -> str:
     return {True: "on", False: "off", None: ""}[state.on]
 
 
+def _setting(action: str, state: ControlState) -> str:
+    if state.value is None:
+        return state.problem * state.foreign
+    unit = {"_c": " °C", "_w": " W"}.get(action[-2:], "")
+    return "on its own control" if math.isnan(state.value) else f"set to {state.value:g}{unit}"
+
+
 def write_watchdog(scenario_name: str | Path, changes: Mapping[str, Any], path: Path) -> str:
     """Write the package, and return what to do with it. Home Assistant need not be running."""
-    watchdogs = {
-        name: heater.watchdog
-        for name, heater in live_of(lab_scenario(find(scenario_name), changes)).heaters.items()
-        if isinstance(heater, HomeAssistantHeater) and heater.keeper
-    }
+    watchdogs = watchdogs_of(live_of(lab_scenario(find(scenario_name), changes)))
     if not watchdogs:
         return "No heater of this lab needs a watchdog in Home Assistant, so nothing was written."
     if not re.fullmatch(r"[a-z0-9]+(_[a-z0-9]+)*\.yaml", path.name):

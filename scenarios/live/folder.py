@@ -10,7 +10,7 @@ from typing import Any
 
 from heatlab.scenarios.live.scenario import live_of
 from heatlab.scenarios.run.folder import first_summary
-from heatlab.scenarios.schema.files import as_toml, find
+from heatlab.scenarios.schema.files import as_toml, find, stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.files import locked, write_atomically
@@ -95,6 +95,7 @@ def as_continued(scenario: Scenario, earlier: Values, folder: RunFolder) -> Scen
         kind = earlier["controller"].get(name, {}).get("type", "")
         lasting = {
             "its controller": kind.rpartition(":")[2] == table.type.rpartition(":")[2],
+            "the zones, devices or steering of its home": _keeps_its_columns(scenario, folder),
             "comfort.mode": earlier["comfort"]["mode"] == scenario.comfort.mode,
             "live.emulator": ("emulator" in earlier["live"]) == (live.emulator is not None),
             "start": live.emulator is None or start == scenario.start,
@@ -111,6 +112,17 @@ def as_continued(scenario: Scenario, earlier: Values, folder: RunFolder) -> Scen
     if erred_anew and "forecast_correlation" not in weather.model_fields_set:
         weather = weather.model_copy(update={"forecast_correlation": 0})  # it goes on as it began
     return scenario.model_copy(update={"start": start, "weather": weather})
+
+
+def _keeps_its_columns(scenario: Scenario, folder: RunFolder) -> bool:
+    """Tell whether its rows fit under those that are there. A damaged scenario does not tell."""
+    before = read_values(folder.scenario_path)
+    if "home" not in before or scenario.home is None:
+        return "home" not in before and scenario.home is None
+    try:
+        return stored_scenario(folder).layout().names == scenario.layout().names
+    except InputError:
+        return True
 
 
 def lay_out(keeper: Keeper, scenario: Scenario, provenance: Values, earlier: Values) -> None:

@@ -4,6 +4,7 @@ The lab's state describes its heaters, so they are reached after a kill, a faile
 of scenario.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
@@ -15,9 +16,11 @@ from heatlab.twin.core.settings import parse
 from heatlab.twin.core.toml import read_values
 from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.settings import Devices
+from heatlab.twin.home.nameplate import Nameplate
 from heatlab.twin.live.claims import claimed, identities
 from heatlab.twin.live.clocks import Clock
 from heatlab.twin.live.commander import Stop, insist
+from heatlab.twin.live.home_controls import Controls
 from heatlab.twin.live.operator import Stops, last_mode
 from heatlab.twin.live.safety import Safety
 from heatlab.twin.live.state import PRIVATE, StateFile
@@ -31,18 +34,22 @@ class Heaters:
     cooling: bool
     safety: dict[str, Any]
     hardware: dict[str, Any] = field(default_factory=dict)
+    home: str | None = None  # a home's nameplate; its "heaters" are its controls
+    settings: dict[str, Any] = field(default_factory=dict)  # what was found in those
 
     @classmethod
-    def of(cls, devices: Devices, cooling: bool, safety: Safety) -> Self:
+    def of(cls, devices: Devices, cooling: bool, safety: Safety, home: Nameplate | None) -> Self:
         """Describe those of a scenario."""
         tables = devices.model_dump(mode="json", exclude_none=True, include={*Devices.model_fields})
-        return cls(tables, cooling, safety.model_dump(mode="json", exclude_none=True))
+        limits = safety.model_dump(mode="json", exclude_none=True)
+        return cls(tables, cooling, limits, home=home.model_dump_json() if home else None)
 
     @classmethod
     def stored(cls, folder: Path, saved: Mapping[str, Any]) -> Self | None:
         """Describe those of a lab's last start; None if they were emulated."""
         if "heaters" in saved:
-            return saved["heaters"] and cls(**saved["heaters"] | {"hardware": saved["hardware"]})
+            latest = {"hardware": saved["hardware"], "settings": saved.get("settings", {})}
+            return saved["heaters"] and cls(**saved["heaters"] | latest)
         path = folder / "scenario.toml"
         try:
             values = read_values(path)
@@ -50,6 +57,8 @@ class Heaters:
             tables = {key: live.get(key, {}) for key in Devices.model_fields}
         except (LookupError, TypeError, AttributeError):
             raise InputError(f"{path}: not the scenario as the lab wrote it") from None
+        if "home" in values and "emulator" not in live:
+            raise InputError(f"{folder / PRIVATE}: the lab's state is lost, with what it had found")
         return None if "emulator" in live else cls(tables, cooling, values.get("safety", {}))
 
     def devices(self, folder: Path) -> Devices:
@@ -62,13 +71,19 @@ class Heaters:
 
     def only(self, names: list[str]) -> Self:
         """Return some of them."""
-        tables = self.tables | {"heaters": {name: self.tables["heaters"][name] for name in names}}
-        return replace(self, tables=tables)
+        some = {name: self.tables[self._key][name] for name in names}
+        return replace(self, tables=self.tables | {self._key: some})
+
+    @property
+    def _key(self) -> str:
+        return "controls" if self.home else "heaters"
 
     def let_go(self, folder: Path, is_stopped: bool, patience_s: float) -> dict[str, str]:
         """Hand them back, or stop them. Return why each is not, in words that follow its name."""
         try:
             with self._reached(folder) as (devices, hardware):
+                if self.home:
+                    return self._give_back(devices, hardware, patience_s)
                 if is_stopped or self.stops(folder).marks():
                     stop = Stop(devices, hardware, parse(Safety, self.safety))
                     return insist(stop.attempt, patience_s)
@@ -79,14 +94,32 @@ class Heaters:
 
                 problems = insist(hand_back, patience_s)
         except HeatlabError as error:
-            problems = dict.fromkeys(self.tables["heaters"], str(error))
-        done = "stopped" if is_stopped else "handed back"
+            problems = dict.fromkeys(self.tables[self._key], str(error))
+        done = "stopped" if is_stopped and not self.home else "handed back"
         return {name: f"could not be {done} ({why})" for name, why in problems.items()}
+
+    def _give_back(self, devices: Devices, hardware: Hardware, patience_s: float) -> dict[str, str]:
+        """Put back what was found in a home. The lab's next start dates these writes."""
+        most = Nameplate.model_validate_json(self.home or "").setpoint_changes_day
+        told = devices.controls, hardware, most
+        controls = Controls(*told, lambda: math.inf, lambda: "", self.settings)
+
+        def attempt() -> dict[str, str]:
+            controls.take(hardware.read().controls)
+            for name in devices.controls:
+                controls.release(name)
+            controls.take(hardware.read().controls)
+            self.settings = self.settings | controls.state()
+            return controls.unreturned()
+
+        return insist(attempt, patience_s)
 
     @contextmanager
     def _reached(self, folder: Path) -> Iterator[tuple[Devices, Hardware]]:
         devices, now_s = self.devices(folder), Clock().steady_s
-        with claimed(devices), Hardware(devices, self.cooling, now_s, state=self.hardware) as found:
+        home = Nameplate.model_validate_json(self.home) if self.home else None
+        told: dict[str, Any] = {"state": self.hardware, "home": home}
+        with claimed(devices), Hardware(devices, self.cooling, now_s, **told) as found:
             try:
                 yield devices, found
             finally:
@@ -101,7 +134,8 @@ def let_go_of_former(
     for heaters in former:
         if problems := heaters.let_go(folder, is_stopped, patience_s):
             remaining.append(heaters.only(list(problems)))
-            whys |= {f"the former heater {name}": why for name, why in problems.items()}
+            kind = "control" if heaters.home else "heater"
+            whys |= {f"the former {kind} {name}": why for name, why in problems.items()}
     return remaining, whys
 
 
@@ -119,7 +153,11 @@ def let_go_of_lab(folder: Path, patience_s: float) -> dict[str, str] | None:
     saved, mode = file.found, last_mode(folder, file.found)
     heaters, is_stopped, changes = Heaters.stored(folder, saved), mode == "stop", dict[str, Any]()
     problems = None
-    if heaters and (is_stopped or saved.get("holding", True)):
+    if heaters and heaters.home and saved.get("holding", True):
+        problems = heaters.let_go(folder, is_stopped, patience_s)
+        changes = {"holding": bool(problems), "hardware": heaters.hardware}
+        changes["settings"] = heaters.settings
+    elif heaters and not heaters.home and (is_stopped or saved.get("holding", True)):
         problems = heaters.let_go(folder, is_stopped, patience_s)
         is_held = is_stopped or bool(problems or heaters.stops(folder).marks())
         changes = {"holding": is_held, "hardware": heaters.hardware}

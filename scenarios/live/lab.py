@@ -21,10 +21,13 @@ from heatlab.scenarios.live.folder import (
     provenance,
 )
 from heatlab.scenarios.live.hand_back import Heaters, former_in, let_go_of_former
-from heatlab.scenarios.live.loop import Lab
+from heatlab.scenarios.live.home import HomeLab
+from heatlab.scenarios.live.loop import Lab, RoomLab
 from heatlab.scenarios.live.outside import Outside, call_out
 from heatlab.scenarios.live.scenario import (
     bars_to_control,
+    idle_controls,
+    lab_nameplate,
     lab_scenario,
     live_of,
     refuse,
@@ -32,7 +35,7 @@ from heatlab.scenarios.live.scenario import (
 )
 from heatlab.scenarios.live.server import serving
 from heatlab.scenarios.live.status import Savings, Status
-from heatlab.scenarios.live.switch import PATIENCE_S, after_a_failed_start
+from heatlab.scenarios.live.switch import HOME_DONE, PATIENCE_S, after_a_failed_start
 from heatlab.scenarios.run.folder import Start
 from heatlab.scenarios.run.inputs import saved_state
 from heatlab.scenarios.run.simulation import Draw, conclude
@@ -46,10 +49,15 @@ from heatlab.twin.core.time import STEP_S
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.estimation.drift import Follower
 from heatlab.twin.feeds.arrivals import Feeds
+from heatlab.twin.home.nameplate import Nameplate
 from heatlab.twin.live.claims import identities
 from heatlab.twin.live.clocks import Clock, Timeline
-from heatlab.twin.live.commander import Commander, limits_of
+from heatlab.twin.live.commander import RoomCommander, limits_of
+from heatlab.twin.live.home_commander import HomeCommander
+from heatlab.twin.live.home_supervisor import HomeSupervisor
 from heatlab.twin.live.operator import (
+    HOME_MEANINGS,
+    MEANINGS,
     Mode,
     Operator,
     Stops,
@@ -125,7 +133,8 @@ def _assembled(
 ) -> Lab:
     """Return a lab that is ready for its first step. Its heaters have had no command."""
     switched_before_ns = switched_at_ns(folder.path)
-    live, keeper = live_of(scenario), Keeper(folder, scenario.controllers[0], scenario.start_s)
+    live, layout, plate = live_of(scenario), scenario.layout(), scenario.briefing().home
+    keeper = Keeper(folder, scenario.controllers[0], scenario.start_s, layout)
     beat, safety = call_out(scenario, keeper, stack), scenario.safety or Safety()
     is_real = live.emulator is None
     if earlier and is_real:
@@ -153,22 +162,23 @@ def _assembled(
     keep_feeds = _kept_feeds(feeds, keeper)
     if not earlier:
         feeds.check(scenario.start_s, _FIRST_SOURCE_S, give_up_if_asked)
-    controller = _started_controller(scenario, keeper, earlier, clock, stack, give_up_if_asked)
+    told = plate and lab_nameplate(scenario, devices, outside.hardware.read().controls)
+    controller = _started_controller(
+        scenario, told, keeper, earlier, clock, stack, give_up_if_asked
+    )
     mode = allowed_mode()  # again, or a switch that came during that wait would be written over
     has_lost_its_mode, stopped_in = bool(earlier) and not is_readable(folder.path), stops.where()
-    operator = stack.enter_context(closing(Operator(folder.path, mode, bars, stops, tell)))
+    operator = Operator(folder.path, mode, bars, stops, tell, HOME_MEANINGS if plate else MEANINGS)
+    stack.callback(operator.close)
     lay_out(keeper, scenario, provenance(scenario, feeds, folder), earlier)
-    limits = limits_of(devices, scenario.comfort)
-    supervisor = Supervisor(safety, scenario.comfort, limits, keeper.tell, saved.get("supervisor"))
-    if outside.emulator and not saved:
-        supervisor.bank.rest()
-    timeline, holding = Timeline(clock, saved.get("timeline")), saved.get("holding", bool(earlier))
-    commander = Commander(devices, outside.hardware, supervisor, clock, timeline, holding)
-    lab = Lab(scenario, feeds, commander, controller, keeper, outside.emulator, operator, exiting)
+    parts = {"controller": controller, "operator": operator, "exiting": exiting}
+    lab = _new_lab(scenario, outside, keeper, bool(earlier), **parts)
     review_bars = partial(_review_bars, scenario, lab, bars)
     lab.after_step = [beat, review_bars, completing(scenario, feeds, folder)]
     lab.twin_state, lab.keep_feeds = lambda: twin_state(scenario, keeper), keep_feeds
-    heaters = asdict(Heaters.of(devices, scenario.comfort.cooling, safety)) if is_real else None
+    heaters = (
+        asdict(Heaters.of(devices, scenario.comfort.cooling, safety, plate)) if is_real else None
+    )
     keeper.notes = {"bars": bars, "heaters": heaters, "former": saved.get("former", [])}
     if trial := live.trial:
         lab.is_baseline = lambda t: trial.thermostat_rules(t, scenario.seed, scenario.timezone)
@@ -179,15 +189,43 @@ def _assembled(
     if has_lost_its_mode:
         tell("mode-lost", f"{PRIVATE}/mode was missing or damaged, so the lab starts in {mode}.")
     if mode == "stop" and stopped_in not in ("", str(folder.path)):
-        warn(f"a heater of this lab was stopped in {stopped_in}, and that holds here too")
+        device = "control" if plate else "heater"
+        warn(f"a {device} of this lab was stopped in {stopped_in}, and that holds here too")
+    for sentence in idle_controls(scenario, devices) if plate else ():
+        warn(sentence)
     operator.announce()
     return lab
+
+
+def _new_lab(
+    scenario: Scenario, outside: Outside, keeper: Keeper, is_holding: bool, **parts: Any
+) -> Lab:
+    """Return a room's or a home's lab, in the state that the keeper has found."""
+    s, saved, devices, safety = scenario, keeper.found, outside.devices, scenario.safety or Safety()
+    timeline, state = Timeline(outside.clock, saved.get("timeline")), saved.get("supervisor")
+    reach = {"devices": devices, "hardware": outside.hardware, "clock": outside.clock}
+    commanding: Values = reach | {"timeline": timeline, "holding": saved.get("holding", is_holding)}
+    parts |= {"span": s, "feeds": outside.feeds, "keeper": keeper, "emulator": outside.emulator}
+    if s.home and (plate := s.briefing().home):
+        bound, layout = devices.sensors.bound(), s.layout()
+        judge = HomeSupervisor(s.home, s.comfort, s.tariff, safety, keeper.tell, state, bound)
+        commanding |= {"supervisor": judge, "plate": plate, "layout": layout, "saved": saved}
+        commander, tariff = HomeCommander(**commanding), s.new_tariff(keeper.heater)
+        return HomeLab(commander=commander, layout=layout, tariff=tariff, **parts)
+    supervisor = Supervisor(safety, s.comfort, limits_of(devices, s.comfort), keeper.tell, state)
+    if outside.emulator and not saved:
+        supervisor.bank.rest()
+    return RoomLab(commander=RoomCommander(supervisor=supervisor, **commanding), **parts)
 
 
 def _review_bars(scenario: Scenario, lab: Lab, bars: list[str]) -> None:
     """Let a device that was put right, such as by a watchdog, no longer bar control."""
     commander = lab.commander
-    if bars and not any(each.interrupted for each in commander.readings.heaters.values()):
+    states: list[Any] = [
+        *commander.readings.heaters.values(),
+        *commander.readings.controls.values(),
+    ]
+    if bars and not any(each.interrupted for each in states):
         bars[:] = bars_to_control(scenario, commander.devices, commander.hardware)
         lab.keeper.amend({"bars": bars})
 
@@ -204,10 +242,14 @@ def _let_go_of_other_heaters(devices: Devices, keeper: Keeper, clock: Clock) -> 
     if before and saved.get("holding", True) and wiring(before.devices(folder)) != wiring(devices):
         former.append(before)
         saved["holding"] = False
+    if before and before.home and before not in former:
+        saved["settings"] = _still_bound(before, devices, folder)
     if not former:
         return
     remaining, problems = let_go_of_former(folder, former, is_stopped, PATIENCE_S)
     saved |= {"former": [], "hardware": before.hardware if before else {}}
+    if before and before.home:
+        saved["settings"] = _still_bound(before, devices, folder)
     own = devices.heater_addresses().values()
     for heaters in remaining:  # one that is still named is this lab's to command
         addresses = heaters.devices(folder).heater_addresses()
@@ -218,8 +260,15 @@ def _let_go_of_other_heaters(devices: Devices, keeper: Keeper, clock: Clock) -> 
         again = "It is left to its fail-safe, and tried again on exit."
         keeper.tell(clock.wall_s(), "stuck", f"At the start, {spelled(problems)}. {again}")
     else:
-        done = "left off" if is_stopped else "handed back"
-        keeper.tell(clock.wall_s(), "settings", f"The heaters of the last scenario are {done}.")
+        what = "controls" if former[0].home else "heaters"
+        done = "left off" if is_stopped and not former[0].home else "handed back"
+        keeper.tell(clock.wall_s(), "settings", f"The {what} of the last scenario are {done}.")
+
+
+def _still_bound(before: Heaters, devices: Devices, folder: Path) -> Values:
+    """Return what was found in those of a home's controls that are still the same device."""
+    then, now = before.devices(folder).heater_addresses(), devices.heater_addresses()
+    return {n: each for n, each in before.settings.items() if n in now and then.get(n) == now[n]}
 
 
 def _kept_feeds(feeds: Feeds, keeper: Keeper) -> Callable[[], None]:
@@ -242,12 +291,13 @@ def _show(
     """Start the status page and the stream, and say what the operator has to know."""
     live, folder = live_of(scenario), lab.keeper.folder
     say(f"{scenario.title}: {scenario.controllers[0]}, in {folder.path}")
-    status = Status(scenario, lab)
-    lab.show = status.take
-    lab.commander.on_change = lambda: status.renew() if hasattr(lab, "now") else None
-    page = serving(live.status, folder, status, operator.switch, warn, savings)
-    if url := stack.enter_context(page):
-        say(f"Status page: {url}")
+    if isinstance(lab, RoomLab):
+        status = Status(scenario, lab)
+        lab.show = status.take
+        lab.commander.on_change = lambda: status.renew() if hasattr(lab, "now") else None
+        page = serving(live.status, folder, status, operator.switch, warn, savings)
+        if url := stack.enter_context(page):
+            say(f"Status page: {url}")
     switch = f"heatlab switch {shlex.quote(str(folder.path))}"
     say(f"To change its mode: {switch} stop (or shadow, or control)")
     say("Ctrl-C ends it, and the same command goes on.")
@@ -262,6 +312,7 @@ def _show(
 
 def _started_controller(
     scenario: Scenario,
+    home: Nameplate | None,
     keeper: Keeper,
     earlier: Values,
     clock: Clock,
@@ -281,7 +332,10 @@ def _started_controller(
         saved = saved_state(table.state, f"controller.{name}.state")
         journal.begin_with(keeper.next_s, pack(saved.controller))
     rates = scenario.objective.rates()
-    tables = tables_of(name, table.type, scenario, scenario.comfort, rates, table.settings)
+    tables = tables_of(name, table.type, scenario, scenario.comfort, rates, table.settings, home)
+    if scenario.home:
+        zones = {n: zone.comfort(scenario.comfort) for n, zone in scenario.home.zones.items()}
+        tables["zones"] = {n: comfort.model_dump(mode="json") for n, comfort in zones.items()}
     timeout_s = live_of(scenario).controller_timeout_s
     controller = stack.enter_context(closing(Proxy(tables, journal, timeout_s, clock.lockstep)))
     controller.start()
@@ -353,10 +407,11 @@ def _handed_back(lab: Lab) -> str:
     mode, was_holding = operator(), commander.holding  # it may have come too late for the last step
     problems = commander.leave(mode, PATIENCE_S)
     operator.answer(commander.pending)
-    if mode != "stop":
+    is_home = isinstance(lab, HomeLab)
+    if mode != "stop" or is_home:
         fates = {
             name: f"its {heater.fail_safes[0]}" if heater.fail_safes else "STAY AS IT IS"
-            for name, heater in commander.devices.heaters.items()
+            for name, heater in commander.devices.commanded.items()
         }
         problems = {
             name: f"{why}, so it is left to {fates[name]}" for name, why in problems.items()
@@ -366,6 +421,9 @@ def _handed_back(lab: Lab) -> str:
     stuck = "the stop is NOT CONFIRMED: " * (mode == "stop" and bool(problems)) + spelled(problems)
     if stuck:
         keeper.tell(commander.clock.wall_s(), "stuck", f"On exit, {stuck}.")
+    elif is_home:
+        if was_holding:
+            say(HOME_DONE)
     elif mode == "stop":
         warn("after a stop the heaters are left off; to undo that, switch and start the lab again")
     elif was_holding:

@@ -2,9 +2,10 @@
 
 import json
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from heatlab.controllers.base import Observation
@@ -16,17 +17,19 @@ from heatlab.simulators.feeds import Arriving
 from heatlab.simulators.recorder import Entry
 from heatlab.simulators.twin import Followed
 from heatlab.twin.core.errors import InputError
-from heatlab.twin.core.layout import ROOM, Signals
+from heatlab.twin.core.layout import ROOM, Layout, Signals
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY, Span, is_replan_time, iso, wall_s
 from heatlab.twin.emulator.lab import EmulatedLab
 from heatlab.twin.feeds.arrivals import Feeds
 from heatlab.twin.home.guard import Guard
-from heatlab.twin.live.commander import Commander
+from heatlab.twin.live.commander import Commander, RoomCommander
+from heatlab.twin.live.home_supervisor import HomeSupervisor
 from heatlab.twin.live.operator import Mode, Operator
 from heatlab.twin.live.pace import EndedError, MisdatedError, Pace
 from heatlab.twin.live.plant import SupervisedPlant
 from heatlab.twin.live.record import Keeper
 from heatlab.twin.live.sensors import IRRADIANCE_W_M2, OUTDOOR_C, usable
+from heatlab.twin.live.supervisor import Supervisor
 from heatlab.twin.plants.base import State
 from heatlab.twin.records import quality
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files, pack
@@ -37,7 +40,7 @@ _LOCKSTEP_SOURCE_S = 600
 
 
 @dataclass(eq=False)
-class Lab:
+class Lab(ABC):
     """A running lab. `next_step` moves `now` on."""
 
     span: Span
@@ -53,21 +56,36 @@ class Lab:
     after_step: Sequence[Callable[[], None]] = ()
     keep_feeds: Callable[[], None] = lambda: None
     twin_state: Callable[[], Any] = lambda: None  # as the record has it
+    layout: Layout = ROOM
     now: Now = field(init=False)
 
     def __post_init__(self) -> None:
-        self.supervisor = self.commander.supervisor
         is_emulated, saved = self.emulator is not None, self.keeper.found
         self.pace = Pace(self.span, self.commander, self.keeper, is_emulated, saved.get("pace"))
         self._switch: tuple[Mode, int | None] | None = None
         if self.emulator is None:  # an emulated lab goes back to the step's start along with us
             self.commander.save = lambda: self.keeper.save(self.save_state())
 
+    @property
+    def supervisor(self) -> Supervisor | HomeSupervisor:
+        return self.commander.supervisor
+
     def rig(self) -> Rig:
         """Return what the boxes work on in this lab."""
-        guard = Guard(_OperatorStage(self), self.supervisor)
-        parts = Parts(_Devices(self), guard, _Host(self), _Record(self), _Followed(self))
-        return Rig(ROOM, lambda name: parts, _Feeds(self), lambda: self.now, self.next_step)
+        parts = self._parts(Guard(_OperatorStage(self), self.supervisor))
+        parts = replace(parts, host=_Host(self), record=_Record(self))
+        return Rig(self.layout, lambda name: parts, _Feeds(self), lambda: self.now, self.next_step)
+
+    @abstractmethod
+    def _parts(self, guard: Guard) -> Parts:
+        """Return the devices as a plant, with this guard and what else its kind of lab has."""
+
+    def begin_measuring(self, time_s: int) -> list[str]:
+        """Note whether the weather is known, and return what is known of the step's quality."""
+        is_guessed = self.feeds.weather_is_stand_in(time_s) and None in self.sensed_weather()
+        guess = "No sensor or source gives the present weather, so nothing is learned."
+        self.supervisor.note("weather", guess if is_guessed else "")
+        return [quality.WEATHER] * is_guessed + [quality.PARTIAL] * self.pace.is_late
 
     def mode(self) -> Mode:
         """Return what the operator wants, unless that is for the lab to exit.
@@ -117,12 +135,12 @@ class Lab:
 
     def save_state(self) -> dict[str, Any]:
         """Return what the next process needs."""
-        return self.operator.save_state() | {
+        return {
+            **self.operator.save_state(),
+            **self.commander.state(),
             "pace": self.pace.save_state(),
-            "hardware": self.commander.hardware.save_state(),
             "supervisor": self.supervisor.state(),
             "timeline": self.commander.timeline.save_state(),
-            "holding": self.commander.holding,
             "emulator": self.emulator and self.emulator.state(),
         }
 
@@ -140,11 +158,25 @@ class Lab:
         return None
 
 
+@dataclass(eq=False)
+class RoomLab(Lab):
+    """A lab that switches a room's heaters."""
+
+    commander: RoomCommander
+
+    @property
+    def supervisor(self) -> Supervisor:
+        return self.commander.supervisor
+
+    def _parts(self, guard: Guard) -> Parts:
+        return Parts(_Heaters(self), guard, followed=_Followed(self))
+
+
 class _Feeds(Arriving):
     """The lab's own weather sensors go before the source."""
 
     def __init__(self, lab: Lab) -> None:
-        super().__init__(lab.feeds)
+        super().__init__(lab.feeds, lab.layout)
         self._lab = lab
 
     def weather(self, now: Now) -> tuple[float, float]:
@@ -156,19 +188,15 @@ class _Feeds(Arriving):
         )
 
 
-class _Devices(SupervisedPlant):
+class _Heaters(SupervisedPlant):
     """The hardware as a plant. Its `step` lasts until the step's end, when the power is known."""
 
-    def __init__(self, lab: Lab) -> None:
+    def __init__(self, lab: RoomLab) -> None:
         super().__init__(lab.supervisor, lab.feeds)
         self._lab = lab
 
     def measure(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
-        lab = self._lab
-        is_guessed = lab.feeds.weather_is_stand_in(time_s) and None in lab.sensed_weather()
-        guess = "No sensor or source gives the present weather, so nothing is learned."
-        lab.supervisor.note("weather", guess if is_guessed else "")
-        words = [quality.WEATHER] * is_guessed + [quality.PARTIAL] * lab.pace.is_late
+        lab, words = self._lab, self._lab.begin_measuring(time_s)
         judged = self._judged(time_s, wall_s, lab.commander.readings.indoor, signals, *words)
         return judged | {"indoor_c": lab.emulator and lab.emulator.indoor_c}
 
@@ -176,7 +204,7 @@ class _Devices(SupervisedPlant):
         lab = self._lab
         lab.show(outdoor_c=signals["outdoor_c"])
         outcome = lab.commander.run_step(time_s, lab.mode)
-        return outcome._asdict() | {"heat_w": 0.0}  # the room gets its heat without us
+        return outcome | {"heat_w": 0.0}  # the room gets its heat without us
 
     def state(self) -> State | None:
         return emulator.state()["room"] if (emulator := self._lab.emulator) else None
@@ -217,10 +245,10 @@ class _Host:
         replan = dict(answer.planned or {})
         lab.show(feeds=feeds)
         if not with_map:
-            replan.pop("policy_map", None)
-        requested = bool(answer.requested) and not is_down
+            replan = {key: replan[key] for key in replan if key not in ("policy_map", "plan")}
         is_baseline = lab.mode() == "control" and lab.is_baseline(now.time_s)
-        return Reply(requested and not is_baseline, replan, answer.state)
+        requested = not (is_down or is_baseline) and (answer.requested or False)
+        return Reply(requested, replan, answer.state)
 
     def close(self) -> None:
         """Leave the process to the lab, which outlasts its boxes."""
@@ -230,7 +258,7 @@ class _Host:
 class _Followed(Followed):
     """A lab may be rewound, have several heaters, and send alarms out."""
 
-    lab: Lab
+    lab: RoomLab
 
     def rewound_state(self) -> Any:
         return self.lab.twin_state()

@@ -1,19 +1,24 @@
 """What a lab reaches out to: sources, devices, clock, webhook and heartbeat."""
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Self
 
+import numpy as np
+
 from heatlab.scenarios.live.folder import Values
 from heatlab.scenarios.live.scenario import live_of
 from heatlab.scenarios.run.world import simulated_feeds
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.log import say
+from heatlab.twin.core.time import wall_s
 from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.emulator.lab import EmulatedLab
+from heatlab.twin.emulator.settings import Emulation
 from heatlab.twin.feeds.arrivals import Feeds
 from heatlab.twin.live.claims import claimed
 from heatlab.twin.live.clocks import Clock, EmulatedClock
@@ -57,8 +62,7 @@ class Outside:
             span = s.model_copy(update={"start": datetime.fromtimestamp(next_s, UTC)})
             if emulator_state := saved.get("emulator"):  # behind, if the newest state was damaged
                 emulator_state = emulator_state | {"time_s": next_s}
-            emulated = live.emulator, s.room, s.comfort, span, feeds.weather_at, emulator_state
-            emulator = stack.enter_context(EmulatedLab(*emulated))
+            emulator = stack.enter_context(emulated(span, live.emulator, feeds, emulator_state))
             devices, clock = (
                 emulator.devices(),
                 EmulatedClock(emulator, live.speed, feeds.faults, s.end_s),
@@ -66,11 +70,26 @@ class Outside:
         if claim:
             stack.enter_context(claimed(devices))
         cooling, state = s.comfort.cooling, saved.get("hardware")
-        hardware = Hardware(devices, cooling, clock.steady_s, state=state, wall_s=clock.wall_s)
+        told: Values = {"state": state, "wall_s": clock.wall_s, "home": s.briefing().home}
+        hardware = Hardware(devices, cooling, clock.steady_s, **told)
         stack.enter_context(hardware)
         if emulator is not None:
             emulator.announce()
         return cls(feeds, devices, hardware, clock, emulator)
+
+
+def emulated(
+    scenario: Scenario, emulation: Emulation, feeds: Feeds, state: Values | None = None
+) -> EmulatedLab:
+    """Return a scenario's room or home behind real protocols, from its start on."""
+    s = scenario
+
+    def terms(time_s: int) -> dict[str, float]:
+        dimmed_w = s.tariff.dimmed_w(np.array([wall_s(time_s, s.timezone)])).item()
+        return {"dimmed_w": dimmed_w if dimmed_w < math.inf else math.nan}
+
+    told: Values = {"tariff": s.tariff, "terms": terms if s.tariff.dimming else None}
+    return EmulatedLab(emulation, s.home or s.room, s.comfort, s, feeds.weather_at, state, **told)
 
 
 def call_out(scenario: Scenario, keeper: Keeper, stack: ExitStack) -> Callable[[], None]:

@@ -5,28 +5,31 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from heatlab.controllers.registry import FORESEEING
 from heatlab.scenarios.run.scores import BASELINES
 from heatlab.scenarios.schema.files import BUNDLED, load_scenario
 from heatlab.scenarios.schema.live import Live
-from heatlab.scenarios.schema.scenario import NO_LAB, Scenario
+from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.settings import suggestion
 from heatlab.twin.core.time import MOST_DAYS, STEP_S
+from heatlab.twin.devices.driver import ControlState
 from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.feeds.series import is_named
+from heatlab.twin.home.nameplate import Nameplate
 from heatlab.twin.live.clocks import Clock
 from heatlab.twin.live.commander import limits_of
+from heatlab.twin.live.home_commander import needs_of
 from heatlab.twin.live.safety import Safety
 
 
 def lab_scenario(path: Path, changes: Mapping[str, Any] | None) -> Scenario:
     """Return a file's scenario with one controller, or raise an InputError if it is no lab's."""
     scenario = load_scenario(path, changes)
-    if scenario.home is not None:
-        faults = [NO_LAB]
-    elif scenario.live is None:
-        faults = ["live: a lab needs this table; to try one without hardware, run rehearsal"]
+    if scenario.live is None:
+        rehearsal = "home-rehearsal" if scenario.home else "rehearsal"
+        faults = [f"live: a lab needs this table; to try one without hardware, run {rehearsal}"]
     else:
         faults = [] if scenario.live.emulator else _faults_of_a_real_lab(scenario, scenario.live)
     try:
@@ -35,6 +38,7 @@ def lab_scenario(path: Path, changes: Mapping[str, Any] | None) -> Scenario:
         faults = [str(error)]
     refuse(path, faults)
     follows = scenario.twin.follow or "follow" not in scenario.twin.model_fields_set
+    follows = follows and scenario.home is None
     return scenario.model_copy(
         update={
             "days": scenario.days if "days" in scenario.model_fields_set else MOST_DAYS,
@@ -83,10 +87,35 @@ def bars_to_control(
                 faults.append(f"{table}.{key}_minutes: control needs a minimum time above 0")
     if safety.hard_low_c is not None and safety.hard_high_c is not None:
         faults += _bad_setpoints(scenario, devices, safety.hard_low_c, safety.hard_high_c)
-    dangers = {name: heater.danger for name, heater in devices.heaters.items() if heater.danger}
+    dangers = {name: heater.danger for name, heater in devices.commanded.items() if heater.danger}
     for name, fault in [*dangers.items(), *(hardware.unready() if hardware else {}).items()]:
-        faults.append(f"live.heaters.{name}: {fault}")
+        faults.append(f"live.{'controls' if scenario.home else 'heaters'}.{name}: {fault}")
+    if scenario.home and not lab_nameplate(scenario, devices).actions:
+        faults += idle_controls(scenario, devices) or ["live.controls: control needs one at least"]
     return list(dict.fromkeys(faults))
+
+
+def idle_controls(scenario: Scenario, devices: Devices) -> list[str]:
+    """Return a sentence on each of a home's controls that no controller can use, as it is bound."""
+    usable = lab_nameplate(scenario, devices).actions
+    return [
+        f"live.controls.{name}: it is left to the unit without a sensor of {needs_of(name)[0]}"
+        for name in devices.controls
+        if name not in usable
+    ]
+
+
+def lab_nameplate(
+    scenario: Scenario, devices: Devices, states: Mapping[str, ControlState] | None = None
+) -> Nameplate:
+    """Return what a home's controller is told: the actions that are bound, as far as they go."""
+    plate, sensors, actions = scenario.briefing().home, devices.sensors.bound(), {}
+    assert plate is not None
+    for name, (least, most) in plate.actions.items():
+        state = (states or {}).get(name, ControlState())
+        if name in devices.controls and any(each in sensors for each in needs_of(name)):
+            actions[name] = [min(max(edge, state.least), state.most) for edge in (least, most)]
+    return plate.model_copy(update={"actions": actions})
 
 
 def _bad_setpoints(scenario: Scenario, devices: Devices, low_c: float, high_c: float) -> list[str]:
@@ -108,17 +137,17 @@ def _controller(scenario: Scenario) -> str:
         {n: t.type for n, t in scenario.controller.items()},
     )
     if chosen is None:
-        names = [name for name, kind in types.items() if kind not in BASELINES]
+        names = [name for name, kind in types.items() if kind not in (*BASELINES, *FORESEEING)]
         if "controllers" not in scenario.model_fields_set and len(names) > 1:
             names.remove("mabrl")  # it is only there by default
         if len(names) > 1:
             raise InputError(f"live.controller: a lab runs one; {suggestion('', names)}")
-        chosen = (names or sorted(types, key=lambda name: types[name] == "optimum"))[0]
+        chosen = (names or sorted(types, key=lambda name: types[name] in FORESEEING))[0]
     if chosen not in types:
         hint = suggestion(chosen, list(types))
         raise InputError(f"live.controller: {chosen!r} is not among controllers; {hint}")
-    if types[chosen] == "optimum":
-        raise InputError("controllers: optimum needs hindsight, so it cannot run a lab")
+    if types[chosen] in FORESEEING:
+        raise InputError(f"controllers: {types[chosen]} needs hindsight, so it cannot run a lab")
     if chosen.lower() == "live":
         raise InputError(f"controller.{chosen}: a lab's folder needs this name for itself")
     return chosen
@@ -136,6 +165,8 @@ def _faults_of_a_real_lab(scenario: Scenario, live: Live) -> list[str]:
         (weather.archive is not None, "weather.archive: a real lab takes the present forecast"),
         (weather.offset_k != 0, "weather.offset_k: a real lab takes the weather as it is"),
     ]
+    if scenario.home:
+        checks.append((not live.sensors.indoor, "live.sensors.indoor: a lab needs this sensor"))
     for name, heater in live.heaters.items():
         is_unmetered, table = not heater.power and not live.sensors.power, f"live.heaters.{name}"
         checks.append(

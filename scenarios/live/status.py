@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from heatlab.controllers.base import Outlook
-from heatlab.scenarios.live.loop import Lab
+from heatlab.scenarios.live.loop import RoomLab
 from heatlab.scenarios.live.page import Plan, clock_time, reason
 from heatlab.scenarios.live.scenario import live_of
 from heatlab.scenarios.schema.scenario import Scenario
@@ -86,7 +86,7 @@ def _why(supervisor: Supervisor) -> str:
 class Status:
     """The lab's thread leaves a snapshot of each step. Any thread may ask how things stand now."""
 
-    def __init__(self, scenario: Scenario, lab: Lab) -> None:
+    def __init__(self, scenario: Scenario, lab: RoomLab) -> None:
         self._scenario, self._lab = scenario, lab
         self._band = scenario.comfort.band()
         self._news: dict[str, Any] = {}

@@ -28,6 +28,7 @@ from heatlab.scenarios.run.scores import (
     saving_percent,
     started,
 )
+from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.words import count, date, duration, euros, listed, number
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY
@@ -49,7 +50,7 @@ _LEAST_DAYS = 2  # of rows, to calibrate on
 def lab_answer(run: RunView) -> Section:
     """Return the result in words, and the scores under each ruler."""
     ((name, steps),) = run.steps.items()
-    scores, table = run.scores[name], _table(name, steps)
+    scores, table = run.scores[name], _table(name, steps, run.scenario)
     headline = (
         f"Over {duration(len(steps))}, the lab ran up a bill of {euros(scores['cost_eur'])} "
         f"for {number(scores['energy_kwh'], 1, ' kWh')}."
@@ -74,7 +75,7 @@ def _lacks(steps: pd.DataFrame) -> str:
     return f"The record has {listed(parts)}." if parts else ""
 
 
-def _table(name: str, steps: pd.DataFrame) -> pd.DataFrame:
+def _table(name: str, steps: pd.DataFrame, scenario: Scenario) -> pd.DataFrame:
     ruled = {title: quality.has(steps["quality"], word) for word, title in _RULERS.items()}
     ruled = {name: ~quality.has(steps["quality"], *_RULERS)} | ruled
     tenths = partial(number, decimals=1)
@@ -89,7 +90,7 @@ def _table(name: str, steps: pd.DataFrame) -> pd.DataFrame:
     }
     starts = started(steps)
     scores = {
-        title: own_scores(steps[rows])
+        title: own_scores(steps[rows], scenario)
         | {"steps": int(rows.sum()), "starts_per_day": starts[rows].mean() * STEPS_PER_DAY}
         for title, rows in ruled.items()
         if rows.any()
@@ -122,7 +123,7 @@ def estimated_saving(run: RunView) -> Section | None:
         run.scenario.comfort,
     )
     control = in_control(steps)
-    if not control.any():
+    if not control.any() or run.scenario.home:
         return None
     if len(steps) < _LEAST_DAYS * STEPS_PER_DAY:
         return Section(title, [f"No estimate yet: the twin needs {_LEAST_DAYS} days of rows."])

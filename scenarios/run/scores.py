@@ -22,7 +22,7 @@ from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.grid import grid_scores
 from heatlab.twin.records.quality import SHADOW, STOP, has
-from heatlab.twin.records.steps import paired, times_s_of
+from heatlab.twin.records.steps import as_billed, paired, times_s_of
 from heatlab.twin.records.totals import feeder_w
 
 BASELINES = ("thermostat", "optimum")
@@ -128,7 +128,15 @@ def common_steps(folder: RunFolder) -> dict[str, pd.DataFrame]:
             rows[rows["time"].isin(planned) & rows[_NEVER_EMPTY].abs().lt(np.inf).all(axis=1)]
             for rows in tables
         ]
+    else:
+        tables = [_as_billed(rows) if "grid_w" in rows else rows for rows in tables]
     return dict(zip(summary["controllers"], paired(*tables), strict=True))
+
+
+def _as_billed(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of a home's lab with the gaps of its meters filled, as its bill has them."""
+    charge_kwh = rows["battery_kwh"].ffill().bfill().fillna(0)
+    return rows.assign(battery_kwh=charge_kwh, **as_billed(rows)) if len(rows) else rows
 
 
 def missing_steps(summary: dict[str, Any], times: pd.Series) -> int:
@@ -248,7 +256,8 @@ def bill_of(grid_w: ArrayLike, steps: pd.DataFrame, scenario: Scenario) -> Bill:
 
 def unheated_grid_w(steps: pd.DataFrame, scenario: Scenario) -> Floats:
     """Return what the meter would see of a home's load, PV and battery, left to themselves."""
-    net_w = np.array(steps["load_w"] - steps["pv_w"] - steps.get("curtailed_w", 0), float)
+    net_w = np.array(steps["load_w"] - steps["pv_w"], float)
+    net_w -= np.nan_to_num(steps.get("curtailed_w", 0))  # a lab does not know it
     if scenario.home and scenario.home.battery and len(steps):
         net_w += scenario.home.battery.self_consumption_w(
             net_w, float(steps["battery_kwh"].iloc[0])
@@ -499,9 +508,9 @@ def _started(rows: Rows, was_on: ArrayLike) -> Bools:
     return is_start(applied, np.insert(applied, 0, was_on, axis=0)[:-1])
 
 
-def _room_c(rows: Rows) -> Floats:
-    indoor_c = np.asarray(rows["indoor_c"], float)
-    return np.where(np.isnan(indoor_c), np.asarray(rows["measured_c"], float), indoor_c)
+def _room_c(rows: Rows, prefix: str = "") -> Floats:
+    indoor_c = np.asarray(rows[prefix + "indoor_c"], float)
+    return np.where(np.isnan(indoor_c), np.asarray(rows[prefix + "measured_c"], float), indoor_c)
 
 
 def _amounts(rows: Rows, was_on: ArrayLike) -> dict[str, np.ndarray]:
@@ -525,11 +534,10 @@ def _amounts(rows: Rows, was_on: ArrayLike) -> dict[str, np.ndarray]:
     if "grid_w" not in rows:
         return added
     for zone in () if is_fleet(rows) else further_zones(rows):
-        indoor_c, low_c, high_c = (
-            np.asarray(rows[f"{zone}_{n}_c"]) for n in ("indoor", "low", "high")
-        )
-        added["too_cold_kh"] += too_cold_kh(indoor_c, low_c)
-        added["too_warm_kh"] += too_warm_kh(indoor_c, high_c)
+        indoor_c = _room_c(rows, f"{zone}_")
+        low_c, high_c = (np.asarray(rows[f"{zone}_{n}_c"]) for n in ("low", "high"))
+        added["too_cold_kh"] += np.nan_to_num(too_cold_kh(indoor_c, low_c))
+        added["too_warm_kh"] += np.nan_to_num(too_warm_kh(indoor_c, high_c))
     grid_w = np.asarray(rows["grid_w"], float)
     powers_w = {"import": np.maximum(grid_w, 0), "export": np.maximum(-grid_w, 0)}
     if is_fleet(rows):  # one home may export while another imports

@@ -36,6 +36,7 @@ from heatlab.twin.feeds.arrivals import Feeds
 from heatlab.twin.feeds.faults import Faults
 from heatlab.twin.feeds.feeder import Feeder
 from heatlab.twin.home.guard import Guard
+from heatlab.twin.home.tariff import Tariff
 from heatlab.twin.live.plant import home_with_faults, with_faults
 from heatlab.twin.live.safety import Safety
 from heatlab.twin.plants.base import InstrumentedPlant
@@ -64,6 +65,7 @@ class Parts:
     host: Host | None = None
     record: Record | None = None
     followed: Followed | None = None
+    tariff: Tariff | None = None
 
 
 @dataclass(frozen=True)
@@ -181,7 +183,7 @@ async def add_boxes(
         own["Heater"] = await create("Heater", name=name, _plant=parts.plant)
         place = {"name": name, "folder": str(folder)}
         kept: dict[str, Any] = {"_state": heater, "_layout": rig.layout, "_record": parts.record}
-        kept["_tariff"] = scenario.new_tariff(heater)
+        kept["_tariff"] = parts.tariff or scenario.new_tariff(heater)
         if feeder and scenario.fleet:
             run, tally = RunFolder(folder), scenario.new_tally(feeder, heater)
             series = SeriesWriter(run.series(name), rig.layout, scenario.fleet.kept())

@@ -11,7 +11,7 @@ from pydantic import Field, field_validator, model_validator
 from heatlab.twin.core.randomness import generator
 from heatlab.twin.core.settings import Settings, Variable
 from heatlab.twin.core.time import local_time
-from heatlab.twin.devices.settings import Devices, Sensors
+from heatlab.twin.devices.settings import Devices
 from heatlab.twin.emulator.settings import Emulation
 
 TOKEN_VARIABLE = "HEATLAB_TOKEN"
@@ -93,10 +93,10 @@ class Trial(Settings):
 
 
 class Live(Devices):
-    """The lab that `heatlab live` runs. `heatlab run` simulates `[room]` in its place."""
+    """The lab that `heatlab live` runs. `heatlab run` simulates the room or home instead."""
 
     mode: Literal["shadow", "control"] = "shadow"
-    """In `shadow` no command is sent. `control` needs hard limits and minimum times."""
+    """In `shadow` no command is sent. `control` needs hard limits and fail-safes."""
     controller: str | None = None
     """Which of `controllers` runs. The default is the one that is not thermostat or optimum."""
     controller_timeout_s: float = Field(default=20, ge=0.1, le=120)
@@ -115,6 +115,9 @@ class Live(Devices):
     def _is_real_or_emulated(self) -> Self:
         if self.emulator is None and self.speed != 1:
             raise ValueError("speed is for an emulated lab; a real room keeps its own pace")
-        if self.emulator is not None and (self.links or self.heaters or self.sensors != Sensors()):
-            raise ValueError("an emulator brings its own devices: drop links, sensors and heaters")
+        if self.emulator is not None and (self.links or self.commanded or self.sensors.bound()):
+            tables = "controls" if self.controls else "heaters"
+            raise ValueError(
+                f"an emulator brings its own devices: drop links, sensors and {tables}"
+            )
         return self

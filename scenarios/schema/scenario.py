@@ -62,7 +62,6 @@ MOST_CONTROLLERS = 32
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 FORMAT = 1
 LONGEST_TITLE = 200
-NO_LAB = "live: a lab can control only a [room] yet; simulate a [home] with heatlab run"
 
 
 class ControllerTable(Settings):
@@ -199,7 +198,6 @@ class Scenario(Span):
             "comfort.latch: a [home] has no latch, as its heat pump modulates": self.comfort.latch,
             "twin.follow: a twin can follow only a [room] yet": self.twin.follow,
             "report.paper: the paper's experiments need a [room]": self.report.paper,
-            NO_LAB: self.live is not None,
         }
         if faults := [fault for fault, is_asked in asked.items() if is_asked]:
             raise ValueError("\n".join(faults))

@@ -1,4 +1,4 @@
-"""An emulated room outside heatlab, which a lab reaches as it would real hardware.
+"""An emulated room or home outside heatlab, which a lab reaches as it would real hardware.
 
 The bench owns the clock, so the room goes on while the lab's process is dead. Run as a program,
 this is such a process: `lab_bench.py SCENARIO FOLDER`.
@@ -16,17 +16,19 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import tomli_w
 
 from heatlab.scenarios.api import run_lab
+from heatlab.scenarios.live.outside import emulated
 from heatlab.scenarios.run.world import simulated_feeds
-from heatlab.scenarios.schema.files import changed
+from heatlab.scenarios.schema.files import BUNDLED, changed
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.files import write_atomically
 from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import DAY_S, HOUR_S, STEP_S, STEPS_PER_DAY, iso
+from heatlab.twin.core.toml import read_values
 from heatlab.twin.devices.hardware import Hardware
-from heatlab.twin.emulator.lab import EmulatedLab
 from heatlab.twin.emulator.settings import Emulation
 from heatlab.twin.feeds.prices import known_until_s
 from heatlab.twin.feeds.series import generate
@@ -42,6 +44,8 @@ SCENARIO = {
     "safety": {"hard_low_c": 12, "hard_high_c": 28},
     "twin": {"follow": False},
 }
+HOME = read_values(BUNDLED / "home-rehearsal.toml") | {"controllers": ["thermostat"]}
+HOME = {key: values for key, values in HOME.items() if key not in ("days", "live")}
 LIVE = {"mode": "control", "controller_timeout_s": 120, "status": {"enabled": False}}
 FAST = {"live.speed": 1e9, "live.status.enabled": False, "live.controller_timeout_s": 120}
 
@@ -94,16 +98,15 @@ class StandingClock(Clock):
 class Bench(ExitStack):
     """Use as `with Bench(tmp_path, changes, emulation) as bench`. `changes` are dotted keys."""
 
-    def __init__(self, folder, changes=None, emulation=None, days=4):
+    def __init__(self, folder, changes=None, emulation=None, days=4, base=SCENARIO):
         super().__init__()
         self.folder, self.out = folder, folder / "lab"
         self.enter_context(mock.patch.dict(os.environ, HEATLAB_STATE=str(folder / "state")))
         self.file = folder / "lab.toml"
         own = {k: v for k, v in (changes or {}).items() if not k.startswith("live.")}
-        self.scenario = s = parse(Scenario, changed(SCENARIO | {"days": days + 1}, own))
-        weather = simulated_feeds(s).weather_at
-        emulated = parse(Emulation, emulation or {}), s.room, s.comfort, s, weather
-        self.room = self.enter_context(EmulatedLab(*emulated))
+        self.scenario = s = parse(Scenario, changed(base | {"days": days + 1}, own))
+        emulation = parse(Emulation, emulation or {})
+        self.room = self.enter_context(emulated(s, emulation, simulated_feeds(s)))
         self.skew_s = self.asleep_s = 0
         self.withholds_prices = False
         self.script = {}  # what to do when a step begins, by its number
@@ -112,7 +115,7 @@ class Bench(ExitStack):
         self._publish_prices()
         devices = self.room.devices().model_dump(mode="json", exclude_none=True)
         files = {key: {"file": f"{key}.csv", "synthetic": True} for key in ("prices", "weather")}
-        values = changed(SCENARIO | files | {"live": LIVE | devices}, changes or {})
+        values = changed(base | files | {"live": LIVE | devices}, changes or {})
         self.file.write_text(tomli_w.dumps(values))
         self.callback(self.kill)
 
@@ -243,6 +246,18 @@ class Bench(ExitStack):
     def ran(self, heater="heater"):
         """Return what a heater really did in each step."""
         return np.array([truth.on[heater] for truth in self.room.history])
+
+    def truth(self):
+        """Return what a home really did in each step."""
+        return pd.DataFrame(list(self.room.history))
+
+    def most_writes_in_a_day(self):
+        """Return the most writes that reached each of a home's settings in any 24 hours."""
+        return {
+            name: max(np.searchsorted(times_s, np.add(times_s, DAY_S)) - np.arange(len(times_s)))
+            for name, times_s in self.room.flash_writes.items()
+            if len(times_s)
+        }
 
     def _times(self):
         return self.room.time_s, self.skew_s, self.asleep_s

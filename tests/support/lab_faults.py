@@ -86,6 +86,8 @@ def release_the_heater(monkeypatch, when):
 
 def oust_from_the_broker(devices):
     """Connect to the test's broker under the lab's own id, so that it sends the lab's last will."""
-    session = Session(devices.links["broker"], client_id=_client_id(devices.heaters["heater"]))
+    session = Session(
+        devices.links["broker"], client_id=_client_id(devices.heaters["heater"].target)
+    )
     session.sync()
     session.close(keep_will=False)

@@ -14,9 +14,10 @@ from unittest import mock
 import numpy as np
 from home_assistant_server import HomeAssistant
 from influx_server import InfluxServer
-from lab_bench import Bench
+from lab_bench import HOME, Bench
 from mosquitto_server import Mosquitto
 
+from heatlab.scenarios.schema.scenario import name_of
 from heatlab.twin.core.time import DAY_S, HOUR_S, STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR, iso
 from heatlab.twin.feeds.faults import SENSOR_FAULTS
 from heatlab.twin.live.operator import mode_path, switch
@@ -25,7 +26,7 @@ LONG_OUTAGES = ("home assistant down, heater on", "home assistant down, heater o
 _SKEWS_S = {"clock ahead": HOUR_S, "clock back": -HOUR_S, "clock years ahead": 4000 * DAY_S}
 # These leave the room with a sound sensor, working heaters and a running lab.
 HARMLESS = ("database kill", "controller kill", "late prices", *_SKEWS_S)
-_IN_THE_WAY_OF_A_STOP = {"broker", "home", "ignored-commands", "process", "suspend"}
+_IN_THE_WAY_OF_A_STOP = {"broker", "home", "modbus", "ignored-commands", "process", "suspend"}
 # With the sensors on MQTT in both
 TIMED_RELAYS = {"first": {"link": "home"}, "second": {"link": "modbus"}}
 RELAYS_WITHOUT_TIMERS = {
@@ -72,15 +73,21 @@ class Soak(ExitStack):
         self._influx.create_database("heatlab")
         self.enter_context(mock.patch.dict(os.environ, self._home.environment))
         links = {"broker": self._broker.link, "home": self._home.link}
-        emulation = {"links": links, "sensor_link": "broker", "heaters": self._heaters}
         changes = {"controllers": [controller], "seed": seed, "influxdb.url": self._influx.url}
-        changes["twin.follow"] = controller != "thermostat"
-        self.bench = self.enter_context(Bench(folder, changes, emulation, days=int(days) + 1))
+        self.bench = self.enter_context(self._new_bench(folder, changes, links, int(days) + 1))
         self._until = {}  # the step at which each fault that holds is repaired
         self._faults, self._impaired = Counter(), set()
         self._due_s, self._before_kills, self._memory_mb = [], [], {}
         self._damaged, self._out_of_control = set(), set()  # rows, and steps
         self._stop_holds, self._steps_on_in_a_stop = False, 0
+
+    def _new_bench(self, folder, changes, links, days):
+        emulation = {"links": links, "sensor_link": "broker", "heaters": self._heaters}
+        changes["twin.follow"] = changes["controllers"] != ["thermostat"]
+        return Bench(folder, changes, emulation, days)
+
+    def _defies_a_stop(self):
+        return any(self.bench.room.history[-1].on.values())
 
     def run(self, steps, plan):
         """Run with faults, each (step, kind, steps). One that is not possible yet waits."""
@@ -115,7 +122,7 @@ class Soak(ExitStack):
             self._impaired.update(range(began, bench.step + 1))
         if families & {"stop", "process", "suspend"}:  # a stop or an exit waits for no minimum time
             self._out_of_control.update(range(began, bench.step + 1))
-        self._steps_on_in_a_stop += self._stop_holds and any(bench.room.history[-1].on.values())
+        self._steps_on_in_a_stop += self._stop_holds and self._defies_a_stop()
         self._stop_holds |= "stop" in families and not families & _IN_THE_WAY_OF_A_STOP
 
     def _is_possible(self, kind):
@@ -197,9 +204,10 @@ class Soak(ExitStack):
         return None
 
     def _steps_file(self):
-        return self.bench.out / self.bench.scenario.controllers[0] / "steps.csv"
+        return self.bench.out / name_of(self.bench.scenario.controllers[0]) / "steps.csv"
 
-    def _findings(self):
+    def _record(self):
+        """Return the rows, and those that are lost, doubled, changed or not in InfluxDB."""
         bench = self.bench
         files = self._steps_file(), *bench.out.glob("live/aside-*-steps.csv")
         lines = {line for file in files for line in file.read_bytes().splitlines(keepends=True)}
@@ -207,21 +215,29 @@ class Soak(ExitStack):
         times_s = bench.rows()["time"].dt.as_unit("s").astype("int64").to_numpy()
         written = {line.partition(b",")[0].decode() for line in lines}
         kept = [line for each in self._before_kills for line in each if line.endswith(b"\n")]
-        true_c = [truth.indoor_c for truth in bench.room.history]
-        return Findings(
-            self._faults,
+        return (
             len(times_s),
             len(self._due() - written),
             int((np.diff(times_s) < STEP_S).sum()),
             len(set(kept) - lines),
             self._not_in_influxdb(set(times_s.tolist())),
+        )
+
+    def _events(self):
+        return Counter(kind for kind in self.bench.kinds() if not kind.endswith("-ended"))
+
+    def _findings(self):
+        true_c = [truth.indoor_c for truth in self.bench.room.history]
+        return Findings(
+            self._faults,
+            *self._record(),
             *self._shortest_spells(),
             self._steps_on_in_a_stop,
             min(true_c),
             max(true_c),
             *self._excursions(),
             self._memory_mb,
-            Counter(kind for kind in bench.kinds() if not kind.endswith("-ended")),
+            self._events(),
         )
 
     def _due(self):
@@ -265,6 +281,97 @@ class Soak(ExitStack):
         return worst_k, recovering_k, longest
 
 
+class HomeFindings(NamedTuple):
+    faults: Counter
+    rows: int
+    lost_rows: int
+    doubled_rows: int
+    changed_rows: int
+    rows_not_in_influxdb: int
+    lowest_c: float
+    highest_c: float
+    lowest_tank_c: float
+    legionella_cycles: int
+    longest_without_one_days: float
+    steps_blocked_in_a_cycle: int
+    most_writes_in_a_day: dict  # that reached flash, those of the fail-safes included
+    steered_steps: int
+    steps_steered_in_a_stop: int  # once it could be delivered
+    longest_held_unattended_steps: int  # while the lab's process was dead
+    is_as_found_at_the_end: bool
+    events: Counter
+
+
+class HomeSoak(Soak):
+    """A home whose sensors are on MQTT, and whose controls are where `control_links` has them.
+
+    A fault's kind may end in the place that it strikes, as "dead-sensor of tank" does.
+    """
+
+    def __init__(self, folder, days, controller, seed, changes, emulation):
+        self._changes, self._emulation = changes, emulation
+        self._unattended = self._longest_unattended = 0
+        super().__init__(folder, days, controller, seed)
+
+    def _new_bench(self, folder, changes, links, days):
+        emulation = {"links": links, "sensor_link": "broker"} | self._emulation
+        bench = Bench(folder, changes | self._changes, emulation, days, HOME)
+        own = {"setpoint_c": 20.3, "tank_setpoint_c": 53, "sg_ready": 2}
+        self._found = {name: own.get(name, np.nan) for name in bench.room.devices().controls}
+        return bench
+
+    def _is_steered(self, truth):
+        shown = np.array([truth[f"applied_{name}"] for name in self._found])
+        return not (np.isnan(shown) | np.isclose(shown, list(self._found.values()))).all()
+
+    def _defies_a_stop(self):
+        return self._is_steered(self.bench.room.history[-1])
+
+    def _step(self):
+        super()._step()
+        can_act = not {"broker", "home", "ignored-commands"} & set(map(_family, self._until))
+        is_left = self.bench.process is None and can_act and self._defies_a_stop()
+        self._unattended = (self._unattended + 1) * is_left
+        self._longest_unattended = max(self._longest_unattended, self._unattended)
+
+    def _change(self, kind, begins):
+        fault, _, place = kind.partition(" of ")
+        if place:
+            (self.bench.room.inject if begins else self.bench.room.repair)(fault, place)
+        elif kind == "modbus down":
+            (self.bench.room.inject if begins else self.bench.room.repair)("link-down", "modbus")
+        elif kind == "power cut":
+            if begins:
+                self.bench.room.power_cut()
+        else:
+            super()._change(kind, begins)
+
+    def _findings(self):
+        bench, record = self.bench, self._record()
+        assert bench.terminate() == 0, (bench.folder / "lab.log").read_text()[-3000:]
+        bench.advance(1)
+        truth = bench.truth()
+        # The countdown starts again once the whole tank has been hot.
+        cycles = np.flatnonzero(truth["legionella_due_h"].diff() > 0)
+        is_blocked = truth.get("applied_sg_ready", 2) == 1
+        return HomeFindings(
+            self._faults,
+            *record,
+            truth["indoor_c"].min(),
+            truth["indoor_c"].max(),
+            truth["tank_c"].min(),
+            len(cycles),
+            np.diff([0, *cycles, len(truth)]).max() / STEPS_PER_DAY,
+            int(((truth["legionella_due_h"] <= 0) & is_blocked).sum()),
+            bench.most_writes_in_a_day(),
+            sum(map(self._is_steered, bench.room.history)),
+            self._steps_on_in_a_stop,
+            self._longest_unattended,
+            not self._defies_a_stop(),
+            self._events(),
+        )
+
+
 def seeded_plan(counts, steps, seed):
     """Return faults at random steps. Processes die in the first half, so a leak can show."""
     draw, plan = random.Random(seed), []
@@ -283,6 +390,8 @@ def seeded_plan(counts, steps, seed):
 
 def _family(kind):
     """Return what a fault breaks. Only one of a family holds at a time."""
+    if " of " in kind:
+        return kind.split()[-1]
     return "sensor" if kind in SENSOR_FAULTS else kind.replace(",", "").split()[0]
 
 

@@ -57,10 +57,12 @@ def guard_of(
     state: State | None = None,
     homes: int | None = None,
     each: Sequence[Nameplate] = (),
+    found_c: Mapping[str, float] | None = None,
 ) -> Guard:
     """Return the guard of a home, or of so many `homes`. `ranges` bounds each action.
 
-    Homes that differ have `each` a nameplate, and arrays for ranges.
+    Homes that differ have `each` a nameplate, and arrays for ranges. `found_c` has the setpoints
+    that a real unit holds of its own, in place of an installer's.
     """
     each, own, least_c = each or [plate], {}, []
     for z, (prefix, band) in enumerate(zip(plate.prefixes, bands, strict=True)):
@@ -69,9 +71,10 @@ def guard_of(
         own[f"{APPLIED}{prefix}setpoint_c"] = week_by_preheat(own_c, hours)
         least_c.append(week_by_preheat(partial(least_trend_c, band), hours))
     own[_SG_READY] = [SG_NORMAL] * STEPS_PER_WEEK
+    own |= {APPLIED + name: [own_c] * STEPS_PER_WEEK for name, own_c in (found_c or {}).items()}
     stages: list[Any] = [Ranges(ranges), Bands(plate, bands, own, least_c, state)]
     if plate.tank:
-        stages.append(tank := TankLimits(plate, each, state))
+        stages.append(tank := TankLimits(plate, each, state, own.get(_TANK, [None])[0]))
         own[_TANK] = [tank.own_c] * STEPS_PER_WEEK
     settings = {name: week for name, week in own.items() if name.removeprefix(APPLIED) in ranges}
     stages += [PowerLimits(plate, each), Budget(plate.setpoint_changes_day, settings, state, homes)]
@@ -195,10 +198,17 @@ class Bands:
 class TankLimits:
     """Hands the tank back while hot water runs low, and lets nothing heat it past its top."""
 
-    def __init__(self, plate: Nameplate, each: Sequence[Nameplate], state: State | None) -> None:
+    def __init__(
+        self,
+        plate: Nameplate,
+        each: Sequence[Nameplate],
+        state: State | None,
+        found_c: float | None = None,
+    ) -> None:
         labels = [one.tank or plate.tank for one in each]
         tank = _side_by_side(labels, "low_c", "high_c", "own_setpoint_c", "hysteresis_k")
-        self._plate, self._tank, self.own_c = plate, tank, tank.own_setpoint_c
+        self._plate, self._tank = plate, tank
+        self.own_c = tank.own_setpoint_c if found_c is None else found_c
         self._has_tank = one_or_each([one.tank is not None for one in each]) > 0
         self._reheat_c = self.own_c - tank.hysteresis_k
         self._top_c = at_most(tank.low_c + TOP_MARGIN_K, self._reheat_c)

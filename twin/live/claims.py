@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import combinations
 from pathlib import Path
 
 from heatlab.twin.core.addresses import aliases
@@ -17,25 +18,27 @@ from heatlab.twin.devices.settings import Devices
 
 def identities(devices: Devices) -> dict[str, set[str]]:
     """Return each heater's address under every name of its server. A shared one means the same."""
-    links = {heater.link for heater in devices.heaters.values()}
+    links = {heater.link for heater in devices.commanded.values()}
     hosts = {link: aliases(devices.links[link].server[0]) for link in links}
     return {
         name: {devices.heater_address(name, host) for host in hosts[heater.link]}
-        for name, heater in devices.heaters.items()
+        for name, heater in devices.commanded.items()
     }
 
 
 @contextmanager
 def claimed(devices: Devices) -> Iterator[None]:
     """Hold every heater, or raise an InputError. The system frees them if the process dies."""
-    found = identities(devices)
-    if len(found) > 1 and (shared := set.intersection(*found.values())):
-        raise InputError(f"live.heaters: both heaters are the same device, {min(shared)}")
+    found, table = identities(devices), "live.controls" if devices.controls else "live.heaters"
+    for one, other in combinations(found, 2):
+        if shared := found[one] & found[other]:
+            both = f"{one} and {other}" if devices.controls else "both heaters"
+            raise InputError(f"{table}: {both} are the same device, {min(shared)}")
     with ExitStack() as stack:
         for name, addresses in found.items():
             for address in sorted(addresses):
                 key = f"heatlab-{hashlib.sha256(address.encode()).hexdigest()[:32]}"
-                if_busy = f"live.heaters.{name}: {address} is already in use by a running heatlab"
+                if_busy = f"{table}.{name}: {address} is already in use by a running heatlab"
                 stack.enter_context(_held(key, if_busy))
         yield
 

@@ -1,11 +1,13 @@
-"""Holding the heaters through a step, and stopping them until they confirm it."""
+"""Holding the devices through a step, and stopping them until they confirm it."""
 
 import math
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any
 
+from heatlab.twin.core.layout import Signals
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY
 from heatlab.twin.devices.driver import Readings
 from heatlab.twin.devices.hardware import Hardware
@@ -13,6 +15,7 @@ from heatlab.twin.devices.settings import Devices
 from heatlab.twin.home.guard import Comfort
 from heatlab.twin.live.clocks import Clock, Timeline
 from heatlab.twin.live.heaters import HeaterWatch, Limits, Metered, Seen, metered
+from heatlab.twin.live.home_supervisor import HomeSupervisor
 from heatlab.twin.live.operator import Mode, spelled
 from heatlab.twin.live.safety import Safety
 from heatlab.twin.live.sensors import POWER_W, flaw
@@ -91,14 +94,6 @@ def insist(attempt: Callable[[], dict[str, str]], patience_s: float) -> dict[str
     return problems
 
 
-class Outcome(NamedTuple):
-    """What the heaters did in a step."""
-
-    on: bool
-    power_w: float
-    quality: str
-
-
 def limits_of(devices: Devices, comfort: Comfort) -> dict[str, Limits]:
     """Return each heater's own minimum times, or else those of `[comfort]`."""
 
@@ -143,69 +138,50 @@ class _Timer:
 
 
 @dataclass(eq=False)
-class Commander:
+class Commander(ABC):
     """Carries out the operator's and the supervisor's decisions. Nothing else sends a command."""
 
     devices: Devices
     hardware: Hardware
-    supervisor: Supervisor
+    supervisor: Supervisor | HomeSupervisor
     clock: Clock
     timeline: Timeline
-    holding: bool  # commands may have been sent since the heaters were last handed back
-    save: Callable[[], object] = lambda: None  # what has to outlast a kill
+    holding: bool  # commands may have been sent since the devices were last handed back
+    save: Callable[[], str] = lambda: ""  # what has to outlast a kill; it says why that failed
     on_change: Callable[[], None] = lambda: None
     jump_s: float = 0  # of the wall clock, if that cut the last step short
     readings: Readings = field(init=False)
     read_at_s: float = field(init=False)  # by the clock's steady time
-    latest: Metered = field(init=False)
     _mode: Mode | None = None  # that is carried out; control only begins with a step
-    _stop: Stop | None = None
     _stopped_at_s: float = 0  # when the stop began, or was last confirmed
-    _undelivered: dict[str, str] = field(default_factory=dict)  # commands of this step
-    _unreturned: dict[str, str] = field(default_factory=dict)  # hand-backs
-    _interrupted: set[str] = field(default_factory=set)  # in this step
-    _timers: dict[str, _Timer] = field(init=False)
-    _last_try: object = None  # of a stop or a hand-back
     _looks_s: list[float] = field(default_factory=list)  # when to try or read again, in real time
 
-    def __post_init__(self) -> None:
-        began_s, heaters = self.timeline.now_s(), self.devices.heaters.items()
-        self._timers = {name: _Timer(each.timer_s or math.inf, began_s) for name, each in heaters}
+    @property
+    @abstractmethod
+    def unconfirmed(self) -> dict[str, str]:
+        """Why each device is not known to follow a stop, in words that follow its name."""
 
     @property
-    def unconfirmed(self) -> dict[str, str]:
-        """Why each heater is not known to be off after a stop, in words that follow its name."""
-        return stop.unconfirmed if (stop := self._stop) else {}
+    @abstractmethod
+    def pending(self) -> dict[str, str]:
+        """Likewise for a stop or a hand-back, whichever is asked."""
 
     @property
     def is_stopped(self) -> bool:
-        """Whether a stop holds, and every heater confirms it."""
-        return (stop := self._stop) is not None and not stop.unconfirmed
-
-    @property
-    def pending(self) -> dict[str, str]:
-        """Likewise for a stop or a hand-back, whichever is asked."""
-        return self.unconfirmed or {
-            name: f"could not be handed back ({why})" for name, why in self._unreturned.items()
-        }
+        """Whether a stop holds, and every device confirms it."""
+        return self._mode == "stop" and not self.unconfirmed
 
     def read(self) -> None:
         """Read the devices outside a step."""
-        self.latest = metered(self.devices, [self._read()], self.supervisor.safety)
+        self._read()
 
+    @abstractmethod
     def look(self, missed_steps: int) -> None:
         """Read the devices after a time in which they were not watched."""
-        self.read()
-        watches, now_s = self.supervisor.bank.watches, self.timeline.now_s()
-        for name, seen in self.latest.seen.items():
-            is_in_doubt = seen.switched is None and self._fail_safe_may_have_acted(
-                name, missed_steps
-            )
-            if self.holding and watches[name].on is not None and not is_in_doubt:
-                watches[name].read_back(seen, now_s)
-            else:  # its own thermostat or its fail-safe may have switched it a moment ago
-                watches[name] = HeaterWatch(since_s=now_s)
-                watches[name].follow(seen, now_s)
+
+    def state(self) -> dict[str, Any]:
+        """Return what the next process needs of it, as keys of the lab's state."""
+        return {"hardware": self.hardware.save_state(), "holding": self.holding}
 
     def attend(self, mode: Mode, is_asked_anew: bool = False) -> None:
         """Carry out a stop or a hand-back at once, and repeat it until it is through.
@@ -220,8 +196,8 @@ class Commander:
             self.clock.settle()
             self._read()
 
-    def run_step(self, time_s: int, operator: Callable[[], Mode]) -> Outcome:
-        """Return when the step is over. `operator` is asked all the while, and calls `attend`."""
+    def run_step(self, time_s: int, operator: Callable[[], Mode]) -> Signals:
+        """Return the step's signals at its end. `operator` is polled, and calls `attend`."""
         supervisor, clock, end_s = self.supervisor, self.clock, time_s + STEP_S
         samples, polls_s = [], list(range(end_s - clock.poll_s, time_s, -clock.poll_s))
         is_late, self.jump_s = clock.wall_s() - time_s > LATE_S, 0
@@ -247,7 +223,7 @@ class Commander:
         return self._outcome([*samples, self._read()])
 
     def leave(self, mode: Mode, patience_s: float) -> dict[str, str]:
-        """Hand the heaters back, or after a stop leave them off. Return `pending`."""
+        """Hand the devices back, or after a stop leave them stopped. Return `pending`."""
         final: Mode = "stop" if mode == "stop" else "shadow"
 
         def attempt() -> dict[str, str]:
@@ -256,16 +232,113 @@ class Commander:
 
         return insist(attempt, 0 if self.clock.lockstep else patience_s)
 
+    @abstractmethod
+    def _enter(self, mode: Mode) -> None:
+        """Make this the mode that is carried out."""
+
+    @abstractmethod
+    def _begin_step(self) -> None:
+        """Send a step's first commands."""
+
+    @abstractmethod
+    def _let_go(self) -> None:
+        """Stop or hand back each device that is to be, and is not yet."""
+
+    @abstractmethod
+    def _take(self, readings: Readings) -> None:
+        """Take in what the devices show."""
+
+    @abstractmethod
+    def _outcome(self, samples: list[Readings]) -> Signals:
+        """End the supervisor's step, and return what the devices did in it."""
+
+    def _due_s(self) -> float:
+        """Return when there is more to send."""
+        return math.inf
+
+    def _send(self) -> None:  # noqa: B027
+        """Send what is due."""
+
+    def _take_again(self) -> None:  # noqa: B027
+        """Command what is back in reach."""
+
+    def _read(self) -> Readings:
+        self.readings, self.read_at_s = self.hardware.read(), self.clock.steady_s()
+        self._take(self.readings)
+        self._raise_the_alarm()
+        self.on_change()
+        return self.readings
+
+    def _heed(self, mode: Mode) -> None:
+        if mode != self.supervisor.mode and mode != "control":
+            self.supervisor.interrupt(mode)
+
+    def _plan_looks(self) -> None:
+        now_s = time.monotonic()
+        self._looks_s = [look_s for look_s in self._looks_s if look_s > now_s]
+        if self.pending and min(self._looks_s, default=math.inf) > now_s + RETRY_S:
+            self._looks_s.insert(0, now_s + RETRY_S)
+
+    def _is_overdue(self) -> bool:
+        return self.timeline.now_s() - self._stopped_at_s >= _ALARM_S
+
+    def _raise_the_alarm(self) -> None:
+        if not (whys := spelled(self.unconfirmed)):
+            self._stopped_at_s = self.timeline.now_s()
+        if not whys or self._is_overdue():
+            message = f"The stop is NOT confirmed: {whys}. It is repeated."
+            self.supervisor.troubles.note(self.clock.wall_s(), "unconfirmed", message * bool(whys))
+
+
+@dataclass(eq=False)
+class RoomCommander(Commander):
+    """Switches a room's heaters, each within its minimum times. A stop holds them off."""
+
+    supervisor: Supervisor
+    latest: Metered = field(init=False)
+    _stop: Stop | None = None
+    _undelivered: dict[str, str] = field(default_factory=dict)  # commands of this step
+    _unreturned: dict[str, str] = field(default_factory=dict)  # hand-backs
+    _interrupted: set[str] = field(default_factory=set)  # in this step
+    _timers: dict[str, _Timer] = field(init=False)
+    _last_try: object = None  # of a stop or a hand-back
+
+    def __post_init__(self) -> None:
+        began_s, heaters = self.timeline.now_s(), self.devices.heaters.items()
+        self._timers = {name: _Timer(each.timer_s or math.inf, began_s) for name, each in heaters}
+
+    @property
+    def unconfirmed(self) -> dict[str, str]:
+        return stop.unconfirmed if (stop := self._stop) else {}
+
+    @property
+    def pending(self) -> dict[str, str]:
+        return self.unconfirmed or {
+            name: f"could not be handed back ({why})" for name, why in self._unreturned.items()
+        }
+
+    def read(self) -> None:
+        self.latest = metered(self.devices, [self._read()], self.supervisor.safety)
+
+    def look(self, missed_steps: int) -> None:
+        self.read()
+        watches, now_s = self.supervisor.bank.watches, self.timeline.now_s()
+        for name, seen in self.latest.seen.items():
+            is_in_doubt = seen.switched is None and self._fail_safe_may_have_acted(
+                name, missed_steps
+            )
+            if self.holding and watches[name].on is not None and not is_in_doubt:
+                watches[name].read_back(seen, now_s)
+            else:  # its own thermostat or its fail-safe may have switched it a moment ago
+                watches[name] = HeaterWatch(since_s=now_s)
+                watches[name].follow(seen, now_s)
+
     def _fail_safe_may_have_acted(self, name: str, missed_steps: int) -> bool:
         heater = self.devices.heaters[name]
         is_timed = heater.timer_s > 0 and bool(self.supervisor.bank.watches[name].on)
         # It was renewed as the last recorded step began, and this one may be nearly over.
         has_run_out = is_timed and (missed_steps + 2) * STEP_S >= heater.timer_s
         return has_run_out or heater.acts_on_silence
-
-    def _heed(self, mode: Mode) -> None:
-        if mode != self.supervisor.mode and mode != "control":
-            self.supervisor.interrupt(mode)
 
     def _enter(self, mode: Mode) -> None:
         if mode == self._mode:
@@ -294,7 +367,6 @@ class Commander:
         self.on_change()
 
     def _let_go(self) -> None:
-        """Stop or hand back each heater that is to be, and is not yet."""
         stop, released = self._stop, self.supervisor.released
         if stop and stop.owed:
             for name in stop.owed:
@@ -324,12 +396,6 @@ class Commander:
         """Read again soon, and keep what the hardware has noted, such as a thermostat's mode."""
         self._looks_s = [time.monotonic() + after_s for after_s in _SECOND_LOOKS_S]
         self.save()
-
-    def _plan_looks(self) -> None:
-        now_s = time.monotonic()
-        self._looks_s = [look_s for look_s in self._looks_s if look_s > now_s]
-        if self.pending and min(self._looks_s, default=math.inf) > now_s + RETRY_S:
-            self._looks_s.insert(0, now_s + RETRY_S)
 
     def _due_s(self) -> float:
         return self.supervisor.due_s() if self._mode == "control" else math.inf
@@ -371,31 +437,17 @@ class Commander:
                 watch.read_back(Seen(state.on), now_s)
                 self._command(name, bool(watch.on), now_s)
 
-    def _read(self) -> Readings:
-        self.readings, self.read_at_s = self.hardware.read(), self.clock.steady_s()
-        for name, state in self.readings.heaters.items():
+    def _take(self, readings: Readings) -> None:
+        for name, state in readings.heaters.items():
             if state.interrupted:
                 self._lose_touch(name)
             if self._timers[name].shows_another_cause(state.on, self.timeline.now_s()):
                 self.supervisor.bank.watches[name].may_time_out = False
         if self._stop:
-            self._stop.take(self.readings)
+            self._stop.take(readings)
             self._plan_looks()
-        self._raise_the_alarm()
-        self.on_change()
-        return self.readings
 
-    def _is_overdue(self) -> bool:
-        return self.timeline.now_s() - self._stopped_at_s >= _ALARM_S
-
-    def _raise_the_alarm(self) -> None:
-        if not (whys := spelled(self.unconfirmed)):
-            self._stopped_at_s = self.timeline.now_s()
-        if not whys or self._is_overdue():
-            message = f"The stop is NOT confirmed: {whys}. It is repeated."
-            self.supervisor.troubles.note(self.clock.wall_s(), "unconfirmed", message * bool(whys))
-
-    def _outcome(self, samples: list[Readings]) -> Outcome:
+    def _outcome(self, samples: list[Readings]) -> Signals:
         now_s = self.timeline.now_s()
         self.latest = found = metered(self.devices, samples, self.supervisor.safety)
         seen = {n: s._replace(interrupted=n in self._interrupted) for n, s in found.seen.items()}
@@ -414,4 +466,4 @@ class Commander:
         failures = [f"{name} took no command ({why})" for name, why in failed.items()]
         problem, on = "; ".join(found.problems or failures), any(ran.values())
         words = self.supervisor.end_step(now_s, seen, on, power_w, problem)
-        return Outcome(on, power_w, words)
+        return {"on": on, "power_w": power_w, "quality": words}

@@ -53,6 +53,10 @@ class Watch:
         """The temperature to act on: this step's, or one of a moment ago."""
         return self.last_c if self.missed_steps <= _HELD_STEPS else None
 
+    def lose_touch(self) -> None:
+        """Stop holding the last value, since time has passed unseen."""
+        self.missed_steps = _HELD_STEPS + 1
+
     def _flaw(self, reading: Reading, plausible_c: tuple[float, float], safety: Safety) -> str:
         if reading.value == 0 and self.missed_steps:  # what many devices say before they measure
             return "it says 0 after giving no value"
@@ -129,6 +133,10 @@ class ZoneWatch(Watch):
         self.seen_c = value_c
         return self._conclude(value_c, frozen or self.doubt, True)
 
+    def lose_touch(self) -> None:
+        super().lose_touch()
+        self.seen_c, self.steps = None, []
+
     def _jump(self, value_c: float) -> str:
         most_k = _JUMP_K + _TIMES_THE_USUAL * self.usual_k
         if self.held_c is None:
@@ -166,8 +174,15 @@ class TankWatch(Watch):
     unheated_steps: int = 0  # while it has said that the tank is cold
     was_heated: bool = False
 
-    def take(self, reading: Reading, scene: Scene, plate: Nameplate, safety: Safety) -> str:
-        """Return why a reading of the top or the middle is not believed, or ""."""
+    def take(
+        self,
+        reading: Reading,
+        scene: Scene,
+        plate: Nameplate,
+        safety: Safety,
+        own_c: float | None = None,
+    ) -> str:
+        """Return why a reading is not believed, or "". `own_c` is a real unit's own setpoint."""
         tank, value_c = plate.tank, reading.value
         assert tank
         hottest_c = max(tank.high_c, plate.legionella_c)
@@ -183,7 +198,7 @@ class TankWatch(Watch):
         is_cold = value_c < tank.low_c - _UNHEATED_BELOW_K
         self.unheated_steps = (self.unheated_steps + 1) * (is_cold and not is_heated)
         if self.doubt:
-            ends_c = tank.own_setpoint_c, plate.legionella_c
+            ends_c = own_c or tank.own_setpoint_c, plate.legionella_c
             if has_ended and any(abs(value_c - end_c) <= _REHEATED_K for end_c in ends_c):
                 self.doubt = ""
         elif value_c > self.lowest_c + _UNHEATED_RISE_K:

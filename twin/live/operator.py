@@ -29,6 +29,11 @@ MEANINGS: dict[Mode, str] = {
     "shadow": "The room's own thermostat rules, and heatlab sends no command.",
     "control": "heatlab commands the heaters.",
 }
+HOME_MEANINGS: dict[Mode, str] = {
+    "stop": "The heat pump follows its own control, until the lab is switched again.",
+    "shadow": "The heat pump follows its own control, and heatlab sends no command.",
+    "control": "heatlab steers the home.",
+}
 _ANSWER_BYTES = 4096
 _WAY_OUT = (
     "Set these, and start the lab again. "
@@ -179,7 +184,9 @@ class Operator:
         bars: list[str],
         stops: Stops,
         tell: Callable[[str, str], None],
+        meanings: Mapping[Mode, str] = MEANINGS,
     ) -> None:
+        self.meanings = meanings
         self._folder, self._bars, self._stops, self._tell = folder, bars, stops, tell
         # Through its descriptor, the folder is found under any name that it is given later.
         self._at = os.open(folder / PRIVATE, os.O_RDONLY) if os.name == "posix" else None
@@ -206,7 +213,7 @@ class Operator:
 
     def announce(self) -> None:
         """Record the mode."""
-        self._tell(self._mode, f"The mode is {self._mode}. {MEANINGS[self._mode]}")
+        self._tell(self._mode, f"The mode is {self._mode}. {self.meanings[self._mode]}")
 
     def switch(self, word: str) -> None:
         """Set the mode from another thread."""

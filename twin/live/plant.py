@@ -189,6 +189,7 @@ class _FaultyHome(InstrumentedPlant):
             shown = dict.fromkeys(self.layout.readings.names, math.nan) | shown
         # A zone has a column for its reading. The others hold the truth, which the scores need.
         read = {name: value for name, value in shown.items() if name.endswith("measured_c")}
+        read["measured_c"] = self._supervisor.believed_c("measured_c")
         return true | read | {"shown": shown}
 
     def step(self, time_s: int, wall_s: int, signals: Signals) -> Signals:

@@ -10,10 +10,11 @@ from itertools import count, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from heatlab.twin.core.layout import ROOM, Layout
 from heatlab.twin.core.log import scrubbed
 from heatlab.twin.core.time import STEP_S, file_stamp
 from heatlab.twin.live.state import PRIVATE, Spool, StateFile
-from heatlab.twin.records import estimates, steps
+from heatlab.twin.records import estimates
 from heatlab.twin.records.checkpoints import checkpoint_files
 from heatlab.twin.records.folder import RunFolder, event_line
 
@@ -21,7 +22,7 @@ _TIME = rb"\d{4}-\d\d-\d\dT\d\d:\d[05]:00Z"
 _NUMBER = rb"(?:-?(?:\d+(?:\.\d+)?(?:e[-+]?\d+)?|inf|nan))"
 _CELLS = {"time": _TIME, "quality": rb"[a-z+-]+"}
 _CELLS |= dict.fromkeys(("requested", "applied", "drifting"), rb"[01]")
-_CELLS |= dict.fromkeys(("price_eur_mwh", "power_w", "low_c", "high_c"), _NUMBER)
+_CELLS |= dict.fromkeys(("price_eur_mwh", "low_c", "high_c"), _NUMBER)
 
 
 class Lines(NamedTuple):
@@ -34,7 +35,8 @@ class Lines(NamedTuple):
 
 def csv_lines(columns: Sequence[str]) -> Lines:
     """Describe a table."""
-    row = re.compile(b",".join(_CELLS.get(column, _NUMBER + b"?") for column in columns) + b"\n")
+    cells = _CELLS | ({} if "grid_w" in columns else {"power_w": _NUMBER})  # a room guesses it
+    row = re.compile(b",".join(cells.get(column, _NUMBER + b"?") for column in columns) + b"\n")
 
     def is_sound(line: bytes) -> bool:
         return bool(row.fullmatch(line)) and _has_a_time(line)
@@ -110,7 +112,7 @@ def _in_order(rows: list[bytes]) -> list[bytes]:
 class Keeper:
     """A step counts once the state is saved. That holds its lines, in case they never arrive."""
 
-    def __init__(self, folder: RunFolder, name: str, start_s: int) -> None:
+    def __init__(self, folder: RunFolder, name: str, start_s: int, layout: Layout = ROOM) -> None:
         self.folder, self.name, self.spool = folder, name, Spool()
         self.steps_path, self.market_path = folder.steps_path(name), folder.inputs / "prices.csv"
         self._file = StateFile(folder.path / PRIVATE)
@@ -123,7 +125,7 @@ class Keeper:
         self._lines: dict[str, str] = self.found.get("lines", {})
         self._last = self.found
         self._timed = {
-            self.steps_path: csv_lines(steps.COLUMNS),
+            self.steps_path: csv_lines(("time", *layout.names)),
             self.market_path: csv_lines(("time", "price_eur_mwh")),
             estimates.estimates_path(self.steps_path.parent): csv_lines(estimates.COLUMNS),
             folder.replans_path(name): _json_lines(time=str),

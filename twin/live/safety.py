@@ -21,6 +21,8 @@ _ENDED = {
     "sensor": "The indoor sensor is sound again.",
     "thermostat": "The room's own thermostat is trusted again.",
     "heater": "The heaters answer and obey again.",
+    "meter": "Every meter gives a value again.",
+    "legionella": "The legionella cycle has been seen.",
     "manual": "The pause after the change by hand is over.",
     "hard-limit": "The room is back between the hard limits.",
     "prices": "The prices have arrived.",
@@ -66,6 +68,9 @@ class Safety(Settings):
     """So is one that spends more kelvin-hours outside the band within 24 hours."""
     set_aside_hours: float = Field(default=12, ge=1, le=720)
     """How long the thermostat then rules in its place."""
+    legionella_days: int = Field(default=7, ge=0, le=60)
+    """The days between the legionella cycles of a home's unit, or 0 if it runs none.
+    It counts only where the unit does not tell when the next one is due."""
 
     def check_against(self, comfort: Comfort) -> None:
         """Raise a ValueError unless the band lies between the hard limits all week."""

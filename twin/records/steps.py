@@ -62,7 +62,7 @@ def row_values(
 ) -> Signals:
     """Return a step's columns but its time. The tariff is moved on by this step."""
     row = {"quality": OK, **signals}
-    if SENSOR in words_of(row["quality"]):
+    if SENSOR in words_of(row["quality"]) and not layout.actions:  # a home has several sensors
         row["measured_c"] = None  # what the controller was shown is an older reading
     row |= tariff.step(row, time_s)
     return {name: row[name] for name in layout.names}
@@ -136,6 +136,25 @@ def is_sound_row(line: bytes, time_s: int, layout: Layout = ROOM) -> bool:
     # The peak charge, which only ever adds, follows from earlier rows; checksums vouch for it.
     peak_eur = cost_eur - Bill.of(grid_w, price_eur_mwh, export_eur_mwh, 0).cost_eur
     return peak_eur > -1e-6 and abs(power_w + load_w + battery_w - pv_w - grid_w) < 1e-3
+
+
+def as_billed(flows: Any) -> Signals:
+    """Return a home's powers with no gap, of a step or of rows. A lab need not meter them all.
+
+    What is not known counts as 0. So without the grid's meter the bill is of what is metered, and
+    without the load's, the load is the rest of what came from the grid.
+
+    >>> nan = float("nan")
+    >>> flows = {"power_w": 900.0, "load_w": nan, "pv_w": 200.0, "battery_w": 0.0, "grid_w": nan}
+    >>> as_billed(flows)["grid_w"], as_billed(flows | {"grid_w": 1000.0})["load_w"]
+    (700.0, 300.0)
+    """
+    grid_w, *others_w = (np.asarray(flows[name], float) for name in (*_METERED[:4], "power_w"))
+    load_w, pv_w, battery_w, power_w = np.nan_to_num(others_w)
+    grid_w = np.where(np.isnan(grid_w), power_w + load_w + battery_w - pv_w, grid_w)
+    load_w = np.where(np.isnan(others_w[0]), grid_w - power_w - battery_w + pv_w, load_w)
+    filled = grid_w, load_w, pv_w, battery_w, power_w
+    return dict(zip((*_METERED[:4], "power_w"), (each.tolist() for each in filled), strict=True))
 
 
 def paired(*tables: pd.DataFrame) -> list[pd.DataFrame]:

@@ -1,16 +1,28 @@
-"""Against real mosquitto, Home Assistant, Modbus and influxd: short forms of benchmarks/live.py."""
+"""Against real mosquitto, Home Assistant, Modbus and influxd: short forms of the benchmarks."""
 
+import numpy as np
 import pytest
 from home_assistant_server import HomeAssistant
 from lab_bench import FAST, rehearse
-from lab_soak import LONG_OUTAGES, Soak
+from lab_soak import LONG_OUTAGES, HomeSoak, Soak
 from mosquitto_server import Mosquitto
 
 import heatlab
+from heatlab.scenarios.api import run_lab
+from heatlab.scenarios.live.loop import Lab
+from heatlab.scenarios.run.rollout import inputs_of, roll_out
+from heatlab.twin.live.operator import switch
 
 pytestmark = pytest.mark.servers
 
 COLUMNS = ["requested", "applied", "quality"]
+RESTLESS = """import heatlab
+
+class Restless(heatlab.Controller):
+    def act(self, seen):
+        turn = seen.time_s // 600 % 2
+        return {"setpoint_c": 20.5 + turn, "tank_setpoint_c": 55, "battery_w": 200 + turn * 50}
+"""
 
 
 def test_the_emulated_lab_acts_as_the_simulation_does_also_over_a_restart(tmp_path, monkeypatch):
@@ -50,3 +62,55 @@ def test_a_soak_with_each_kind_of_fault(tmp_path):
     assert found.steps_on_in_a_stop == 0 and not found.events["manual"]
     assert {"sensor", "heater", "controller", "gap", "jump", "clock", "prices"} <= set(found.events)
     assert found.events["rewound"] == found.events["mended"] == 1
+
+
+def test_a_homes_lab_acts_as_the_simulation_does_on_each_server(tmp_path, monkeypatch):
+    keys = {"days": 0.2, "start": "2025-01-01T10:00Z", "controllers": ["price-rule"]}
+    keys |= {"controller.price-rule": {"cheapest_hours": 16, "least_gain_percent": 0}}
+    run = roll_out(inputs_of("home-rehearsal", keys | {"safety": None}), "price-rule")
+    with Mosquitto(tmp_path) as broker, HomeAssistant(tmp_path) as home:
+        for name, value in home.environment.items():
+            monkeypatch.setenv(name, value)
+        emulator = {"links": {"broker": broker.link, "home": home.link}, "sensor_link": "broker"}
+        emulator["control_links"] = {"setpoint_c": "home", "export_limit_w": "modbus"}
+        keys |= FAST | {"live.mode": "control", "live.emulator": emulator}
+        lab = run_lab("home-rehearsal", keys, tmp_path / "lab").steps("price-rule")
+    columns = [*run.filter(like="applied"), "indoor_c", "tank_c", "cost_eur"]
+    assert run[["applied_setpoint_c", "applied_tank_setpoint_c"]].nunique().min() > 1
+    np.testing.assert_allclose(lab[columns], run[columns], atol=1e-5)
+
+
+def test_mpc_learns_a_home_in_shadow_and_then_saves(tmp_path, monkeypatch):
+    keys, next_step = {"days": 3, "controllers": ["thermostat", "mpc"]}, Lab.next_step
+
+    def switching(lab):
+        if lab.keeper.next_s == lab.span.start_s + 2 * 86400:
+            switch(tmp_path, "control")
+        next_step(lab)
+
+    monkeypatch.setattr(Lab, "next_step", switching)
+    lab = run_lab("home-rehearsal", keys | FAST, tmp_path).steps("mpc")
+    unit = roll_out(inputs_of("home-rehearsal", keys | {"safety": None}), "thermostat")
+    assert lab["cost_eur"][:576].tolist() == pytest.approx(
+        unit["cost_eur"][:576].tolist(), abs=1e-7
+    )
+    assert set(lab["quality"][576:]) == {"ok"} and lab["indoor_c"][576:].min() > 19.8
+    assert lab["cost_eur"][576:].sum() < unit["cost_eur"][576:].sum()
+
+
+def test_a_homes_soak_with_each_kind_of_fault(tmp_path):
+    kinds = ["broker kill", "process kill", "dead-sensor of tank", "ignored-commands", "stop"]
+    kinds += ["modbus down", "clock back", "suspend", "clock years ahead", "power cut"]
+    plan = [(4 + 9 * number, kind, 5) for number, kind in enumerate(kinds)]
+    (tmp_path / "restless.py").write_text(RESTLESS)
+    changes = {"home.battery": True, "home.heat_pump.setpoint_changes_day": 36}
+    links = {"control_links": {"setpoint_c": "home", "tank_setpoint_c": "modbus"}}
+    with HomeSoak(tmp_path, 1, f"{tmp_path}/restless.py:Restless", 1, changes, links) as soak:
+        found = soak.run(100, plan)
+    assert found.faults.total() == len(plan) and found.rows > 70 and found.steered_steps > 50
+    assert (found.lost_rows, found.doubled_rows, found.changed_rows) == (0, 0, 0)
+    assert found.rows_not_in_influxdb == found.steps_steered_in_a_stop == 0
+    assert 25 < max(found.most_writes_in_a_day.values()) <= 36
+    assert found.longest_held_unattended_steps <= 4 and found.is_as_found_at_the_end
+    assert {"sensor", "heater", "gap", "jump", "clock", "rewound"} <= set(found.events)
+    assert not found.events["manual"]

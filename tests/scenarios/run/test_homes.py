@@ -242,13 +242,6 @@ def test_the_docs_name_every_score_and_column(whole):
     assert {name for name in names if f"`{name}`" not in page} == {"type", "sha256"}
 
 
-def test_a_lab_is_refused(tmp_path):
-    from heatlab.scenarios.api import run_lab
-
-    with pytest.raises(heatlab.InputError, match=r"a lab can control only a \[room\]"):
-        run_lab("home", out=tmp_path / "lab")
-
-
 @pytest.mark.servers
 def test_influxdb_gets_every_field_streamed_or_sent(whole, tmp_path):
     with InfluxServer(tmp_path) as server:
