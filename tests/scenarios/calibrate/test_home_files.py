@@ -60,7 +60,7 @@ def test_a_run_keeps_its_twin_and_lacks_what_was_left_out(tmp_path, twin):
 
 def test_a_bill_has_the_interval_of_the_twins_uncertainty(tmp_path):
     keys = {"days": 1, "controllers": ["thermostat"], "home.file": "twin.toml", "home.pv": False}
-    result = heatlab.run("home", keys, out="run", progress=False)
+    result = heatlab.run("demo", keys, out="run", progress=False)
     summary = result.summary()
     low_eur, high_eur = summary["twin_intervals"]["thermostat"]["cost_eur"]
     tighter, leakier = (
