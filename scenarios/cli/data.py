@@ -300,7 +300,7 @@ def _download(
 
 @_with_hints()
 def calibrate(
-    logs: Annotated[
+    log: Annotated[
         list[str],
         typer.Argument(
             metavar="LOG...", help="Files, a folder of them, a run folder, or with --url a query."
@@ -333,7 +333,7 @@ def calibrate(
     *,
     context: "Context",
 ) -> None:
-    """Fit a twin to the log of a room or a home, and test its predictions."""
+    """Fit a twin to the log of a room or a home, and test it."""
     from heatlab.scenarios.api import calibrated
     from heatlab.scenarios.calibrate.sources import Options
     from heatlab.scenarios.schema.files import changed, from_flags
@@ -347,6 +347,6 @@ def calibrate(
     server = None
     if url is not None:
         server = _parse_flags(InfluxDB, {"url": url, "bucket": bucket, "org": org})
-    elif bucket or org or logs[0].lower().startswith(("select ", "from(")):
+    elif bucket or org or log[0].lower().startswith(("select ", "from(")):
         raise InputError("--url: a query needs the address of InfluxDB")
-    print(calibrated(logs, out, options, context, server))
+    print(calibrated(log, out, options, context, server))

@@ -4,6 +4,7 @@ import pytest
 from running import run_undrawn
 
 import heatlab
+from heatlab.scenarios.run.rollout import inputs_of, roll_out
 from heatlab.scenarios.schema.files import find, load_scenario, stored_scenario
 from heatlab.twin.records.folder import RunFolder
 
@@ -58,17 +59,16 @@ def test_a_run_keeps_its_twin_and_lacks_what_was_left_out(tmp_path, twin):
     assert result.summary()["controllers"]["price-rule"]["saving_eur"] is not None
 
 
-def test_a_bill_has_the_interval_of_the_twins_uncertainty(tmp_path):
+def test_a_bill_has_the_interval_of_the_twins_uncertainty():
     keys = {"days": 1, "controllers": ["thermostat"], "home.file": "twin.toml", "home.pv": False}
-    result = heatlab.run("demo", keys, out="run", progress=False)
+    result = heatlab.run("home", keys, out="run", progress=False)
     summary = result.summary()
     low_eur, high_eur = summary["twin_intervals"]["thermostat"]["cost_eur"]
-    tighter, leakier = (
-        run_undrawn(tmp_path / str(w_k), keys | {"home.zones.living.air_conductance_w_k": w_k})
-        for w_k in (153, 212)  # 1.645 standard deviations either way
-    )
     bills_eur = [
-        run.summary()["controllers"]["thermostat"]["cost_eur"] for run in (tighter, leakier)
+        roll_out(
+            inputs_of("home", keys | {"home.zones.living.air_conductance_w_k": w_k}), "thermostat"
+        )["cost_eur"].sum()
+        for w_k in (153, 212)  # 1.645 standard deviations either way
     ]
     assert high_eur - low_eur == pytest.approx(bills_eur[1] - bills_eur[0], rel=0.3)
     assert "90% interval, thermostat pays" in result.report().read_text("utf-8").replace(
