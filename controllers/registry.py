@@ -49,7 +49,8 @@ from heatlab.twin.home.network import mirrored_c
 from heatlab.twin.records.checkpoints import pack
 
 MOST_EACH = 2000  # homes in which a plain controller runs, each with its own
-_MOST_PLANNERS, _MOST_YARDSTICKS = 500, 100
+# A planner remembers about 1 MB, and a checkpoint holds 500.
+_MOST_PLANNERS, _MOST_YARDSTICKS = 300, 100
 
 
 @dataclass(frozen=True)

@@ -180,7 +180,7 @@ def test_a_damaged_series_and_one_that_was_not_kept_are_named(tmp_path):
     ("keys", "words"),
     [
         ({"fleet.homes": 20_001}, "at most 20,000"),
-        ({"fleet.homes": 501, "controllers": ["mpc"]}, "mpc runs at most 500 homes"),
+        ({"fleet.homes": 301, "controllers": ["mpc"]}, "mpc runs at most 300 homes"),
         ({"fleet.series": [3]}, "no home 3"),
         ({"fleet.homes": 5000, "days": 30, "fleet.series": "all"}, "3,333 homes"),
         ({"fleet.limit_w": 220}, "for 220 kW, write 220000"),
