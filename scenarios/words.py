@@ -28,8 +28,10 @@ class Words(NamedTuple):
 HEATING = Words("heater", "heat", "cold")
 COOLING = Words("air conditioner", "cold", "warm")
 HOME = Words("heat pump", "heat", "cold", "home")
-HABITS = {"home.load": "household load", "home.tank.draws": "hot-water use"}
-_INPUTS = HABITS | {"home.pv": "PV", "fleet": "homes", "fleet.file": "homes", "grid": "network"}
+# What may be generated in a run of real prices and weather.
+MADE_UP = {"home.load": "household load", "home.tank.draws": "hot-water use"}
+MADE_UP |= {"fleet": "homes", "grid": "network"}
+_INPUTS = MADE_UP | {"home.pv": "PV", "fleet.file": "homes", "fleet.limit": "limit"}
 
 
 def input_name(key: str) -> str:
@@ -69,6 +71,11 @@ def duration(steps: int) -> str:
     if steps < STEPS_PER_DAY:
         return count(steps / STEPS_PER_HOUR, "hour")
     return count(steps / STEPS_PER_DAY, "day")
+
+
+def hours(length_h: float) -> str:
+    """Spell a sum of hours, which need not follow each other."""
+    return count(length_h, "hour") if length_h >= 1 else count(round(60 * length_h), "minute")
 
 
 def date(moment: pd.Timestamp) -> str:

@@ -24,7 +24,7 @@ from heatlab.scenarios.report.page import Section
 from heatlab.scenarios.run.flexibility import requests_of, scored_requests, without
 from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.run.scores import quarter_means
-from heatlab.scenarios.words import date_and_time, duration, listed, number
+from heatlab.scenarios.words import date_and_time, hours, listed, number
 from heatlab.twin.core.time import QUARTER_S, STEP_S, STEPS_PER_HOUR
 from heatlab.twin.records.totals import feeder_w
 
@@ -58,9 +58,10 @@ def verdict(run: RunView) -> str:
         scores = run.scores[name]
         words = f"peaked at {_kw(run, scores['quarter_peak_w'])}"
         if scores["over_limit_h"]:
-            hours = duration(round(scores["over_limit_h"] * STEPS_PER_HOUR))
             excess = number(scores["over_limit_kwh"], 1, f"{_SPACE}kWh")
-            return f"{words}, and was over its limit for {hours}, by {excess} in all"
+            return (
+                f"{words}, and was over its limit for {hours(scores['over_limit_h'])}, by {excess}"
+            )
         return words + ", within its limit" * has_limit(run)
 
     limits_w = run.first_steps["limit_w"]
@@ -79,8 +80,9 @@ def heaviest(run: RunView) -> str:
 
 
 def featured(run: RunView) -> list[str]:
-    """Return the thermostat, the heaviest and the headline's controller, which figures open on."""
-    return list(dict.fromkeys(filter(None, [run.thermostat, heaviest(run), run.subject])))
+    """Return the three that figures open on: thermostat, heaviest and headline's, or the next."""
+    wanted = dict.fromkeys(filter(None, [run.subject, run.thermostat, heaviest(run), *run.ranking]))
+    return [name for name in run.steps if name in list(wanted)[:3]]
 
 
 def with_room(run: RunView) -> list[str]:
@@ -132,20 +134,21 @@ def _over_time(run: RunView) -> Figure:
     line = {"color": PRICE, "width": 1.4, "shape": "hv"}
     traces += lines(first["price_eur_mwh"] / 10, "price", 1, line=line, showlegend=False)
     figure = panels(["Load on the feeder, kW", "Price, cents a kWh"], [280, 80])
+    figure.layout.yaxis.rangemode = "tozero"
     return opened_on_the_last_week(figure.add_traces(traces), run)
 
 
 def _duration_curve(run: RunView) -> Figure:
-    colours, series, hours = colours_of(run.types), [], len(run.times) / STEPS_PER_HOUR
+    colours, series, run_h = colours_of(run.types), [], len(run.times) / STEPS_PER_HOUR
     for name in with_room(run):
         load_kw = quarter_means(run.steps[name])["feeder_w"].to_numpy() / 1e3
         places, negated_kw = sorted_curve(-load_kw)
-        x, y = places * hours / len(load_kw), -negated_kw
+        x, y = places * run_h / len(load_kw), -negated_kw
         series.append(Series(name=name, colour=colours[name], style="line", x=[*x], y=[*y]))
     limits_kw = run.first_steps["limit_w"] / 1e3
     if has_limit(run) and limits_kw.nunique(dropna=False) == 1:
         y_kw = [limits_kw.iloc[0]] * 2
-        series.append(Series(name="limit", colour=ALARM, style="dashed", x=[0, hours], y=y_kw))
+        series.append(Series(name="limit", colour=ALARM, style="dashed", x=[0, run_h], y=y_kw))
     return chart("duration-curve", "Hours above this load", "Load on the feeder, kW", series)
 
 

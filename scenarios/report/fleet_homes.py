@@ -1,5 +1,6 @@
 """A fleet's single homes: how savings and comfort are spread over them, and a look into one."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -15,10 +16,10 @@ from heatlab.scenarios.report.charts import (
     time_lines,
     y_axis,
 )
-from heatlab.scenarios.report.feeder import featured, opened_on_the_last_week, with_room
+from heatlab.scenarios.report.feeder import featured, has_limit, opened_on_the_last_week, with_room
 from heatlab.scenarios.report.page import Section
 from heatlab.scenarios.run.result import RunView
-from heatlab.scenarios.words import UNDEFINED, count, euros, listed, number
+from heatlab.scenarios.words import FELT_KH_A_DAY, UNDEFINED, count, euros, listed, number
 from heatlab.twin.core.time import QUARTER_S
 from heatlab.twin.records.series import kept_homes, read_series
 from heatlab.twin.records.totals import feeder_w
@@ -60,13 +61,27 @@ def comfort(run: RunView) -> str:
     if tables:
         words += f", and the worst for {figure('', lambda name: tables[name][felt].max())}"
     sentences = [f"{words}."]
-    if any(run.scores[name].get("worst_hot_water_short_kwh") for name in run.compared):
+    if any(round(run.scores[name].get("worst_hot_water_short_kwh", 0), 1) for name in run.compared):
         short = figure(" kWh", lambda name: run.scores[name]["worst_hot_water_short_kwh"])
         sentences.append(f"No home lacked more hot water than {short}.")
     if tables and "saving_eur" in (own := tables[run.subject]) and run.subject != run.thermostat:
         low, high = (euros(each) for each in own["saving_eur"].agg(["min", "max"]))
         sentences.append(f"A {place} saved between {low} and {high}.")
     return " ".join(sentences)
+
+
+def caveats(run: RunView) -> Iterator[str]:
+    """Say what a fleet's headline must: that it passed the limit, or that one home paid for it."""
+    scores, felt = run.scores[run.subject], _felt(run)
+    if not run.keeps_the_limit(run.subject):
+        yield f"It took {number(scores['over_limit_kwh'], 1, ' kWh')} over the feeder's limit."
+    elif has_limit(run):
+        yield f"It {'all but ' * bool(scores['over_limit_h'])}kept the feeder's limit."
+    if (tables := _tables(run)) and run.thermostat:
+        more_kh = (tables[run.subject][felt] - tables[run.thermostat][felt]).max()
+        if more_kh > FELT_KH_A_DAY * run.days:
+            one = f"One {run.words.place} was too {run.words.felt}"
+            yield f"{one} by {number(more_kh, 1)} kelvin-hours more."
 
 
 def spread(run: RunView) -> Section | None:
@@ -99,7 +114,7 @@ def spread(run: RunView) -> Section | None:
 
     money = {"saving_eur": "Saved, EUR"} if has_savings else {"cost_eur": "Bill, EUR"}
     titles = money | {felt: f"{outside}, K·h", "mean_indoor_c": "Mean temperature, °C"}
-    notes = [f"homes.csv in each controller's folder has a row for each {place}, numbered from 0."]
+    notes = [f"“no.” is the {place}'s number, from 0. NAME/homes.csv has a row for each one."]
     if run.summary["status"] == "running":
         notes.append("While the run goes on, these are the figures of its last checkpoint.")
     return Section(

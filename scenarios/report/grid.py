@@ -1,7 +1,7 @@
 """The grid under a fleet: its loading, voltages and losses, and where it is strained."""
 
 from collections import defaultdict, deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import count
 from typing import Any, Self
@@ -24,12 +24,12 @@ from heatlab.scenarios.report.charts import (
 from heatlab.scenarios.report.feeder import featured, opened_on_the_last_week, with_room
 from heatlab.scenarios.report.page import Section
 from heatlab.scenarios.run.result import RunView
-from heatlab.scenarios.words import UNDEFINED, duration, listed, number
-from heatlab.twin.core.time import QUARTER_S, STEPS_PER_HOUR
+from heatlab.scenarios.words import UNDEFINED, hours, listed, number
+from heatlab.twin.core.time import QUARTER_S
 from heatlab.twin.records.grid import VOLTAGE_BAND_PU, label, read_elements, read_flows
 
-_LOADINGS = {"to 50%": 50, "to 80%": 80, "to 100%": 100, "over 100%": np.inf}
-_DEVIATIONS = {"within 4%": 4, "7%": 7, "10%": 10, "beyond": np.inf}
+_LOADINGS = {"≤50%": 50, "≤80%": 80, "≤100%": 100, "over": np.inf}
+_DEVIATIONS = {"≤4%": 4, "≤7%": 7, "≤10%": 10, "over": np.inf}
 _MOST_BUSES = 2000  # in a drawing; of a larger network it has the most strained parts
 _STUB = 0.32  # of the way to the next row
 COLUMNS = {
@@ -59,22 +59,11 @@ def strain(run: RunView) -> Section | None:
     """Return what the fleet did to its network."""
     if (scores := table(run)) is None:
         return None
-    elements = {name: read_elements(run.folder.path / name) for name in featured(run)}
-    figures, notes = [_over_time(run)], []
-    if all(len(each) for each in elements.values()):
-        plan = _Plan.of(list(elements.values()))
-        for draw in (_loading_drawing, _voltage_drawing):
-            figures += [draw(name, plan, each) for name, each in elements.items()]
-        notes = plan.notes
+    names = dict.fromkeys([run.subject, *reversed(featured(run))])
     return Section(
         "The grid",
-        [
-            " ".join(_finding(run, name) for name in reversed(featured(run))),
-            "The drawings show each part at its worst moment. In the first, lines and the square "
-            "transformer are coloured by their highest loading. In the second, each point is "
-            "coloured by how far its voltage strayed from the rated one. Point at one to name it.",
-        ],
-        figures,
+        [" ".join(_finding(name, run.scores[name]) for name in names)],
+        [_over_time(run)],
         scores,
         [
             "Loading is the current in percent of the rated one. A transformer stands some hours "
@@ -82,27 +71,43 @@ def strain(run: RunView) -> Section | None:
             "one, and should stay within ±10% (EN 50160).",
             "The homes are taken to load the three phases evenly, so one phase may fare worse. "
             "The table goes by steps of 5 minutes, and the curves by quarter-hours.",
-            *notes,
         ],
     )
 
 
-def _finding(run: RunView, name: str) -> str:
-    scores, faults = run.scores[name], []
+def loadings(run: RunView) -> Section | None:
+    """Return the network, coloured by each branch's highest loading."""
+    words = "Each line, and each square transformer, has the colour of its highest loading."
+    return _drawings(run, "Where the grid is loaded", words, _loading_drawing)
 
-    def hours(key: str) -> str:
-        return duration(round(scores[key] * STEPS_PER_HOUR))
 
+def voltages(run: RunView) -> Section | None:
+    """Return the network, coloured by each bus's worst voltage."""
+    words = "Each point is a bus, coloured by the furthest that its voltage was from the rated one."
+    return _drawings(run, "Where the voltage strays", words, _voltage_drawing)
+
+
+def _drawings(
+    run: RunView, title: str, words: str, draw: "Callable[[str, _Plan, pd.DataFrame], Figure]"
+) -> Section | None:
+    elements = {name: read_elements(run.folder.path / name) for name in featured(run)}
+    if any(each.empty for each in elements.values()):
+        return None
+    plan = _Plan.of(list(elements.values()))
+    figures = [draw(name, plan, each) for name, each in elements.items()]
+    return Section(title, [f"{words} Point at one to name it."], figures, notes=plan.notes)
+
+
+def _finding(name: str, scores: dict[str, Any]) -> str:
+    faults = []
     if scores["overload_h"]:
         kind = max(("transformer", "line"), key=lambda kind: scores[f"{kind}_peak_percent"] or 0)
-        worst = f"{scores[f'worst_{kind}'] or f'a {kind}'} reached"
-        peak = number(scores[f"{kind}_peak_percent"], 0, "%")
-        faults.append(f"it was overloaded for {hours('overload_h')}, and {worst} {peak}")
+        worst, peak = scores[f"worst_{kind}"] or f"a {kind}", scores[f"{kind}_peak_percent"]
+        overload = f"the grid was overloaded for {hours(scores['overload_h'])}"
+        faults.append(f"{overload}, and {worst} reached {number(peak, 0, '%')}")
     if scores["voltage_outside_h"]:
-        faults.append(f"a voltage was beyond ±10% for {hours('voltage_outside_h')}")
-    if not faults:
-        return f"Under {name} the grid stayed within its ratings."
-    return f"Under {name} {'; '.join(faults)}.".replace(" it was ", " the grid was ", 1)
+        faults.append(f"a voltage was beyond ±10% for {hours(scores['voltage_outside_h'])}")
+    return f"Under {name} {'; '.join(faults) or 'the grid stayed within its ratings'}."
 
 
 def _over_time(run: RunView) -> Figure:
@@ -248,7 +253,7 @@ class _Plan:
 
     def figure(self, name: str, title: str, traces: list[Scatter]) -> Figure:
         rows = len({round(y) for _, y in self.places.values()})
-        height_px = 280 if self.is_map else int(np.clip(44 * rows, 110, 460))
+        height_px = 280 if self.is_map else int(np.clip(56 * rows, 120, 480))
         return drawing(name, title, traces, height_px, to_scale=self.is_map)
 
 

@@ -19,7 +19,7 @@ from heatlab.scenarios.report.charts import ON_DARK, plain
 from heatlab.twin.core.files import write_atomically
 
 _FIGURES = re.compile(
-    r"\(?[−+-]?€?\d[\d,.]*(\s(±|of)\s\d[\d,.]*)?\s?(\S{0,4}|minutes?|hours)|–|never|"
+    r"\(?[−+-]?€?\d[\d,.]*(\s(±|of)\s\d[\d,.]*)?\s?(\S{0,4}|minutes?|hours|\(no\. \d+\))|–|never|"
 )
 
 
@@ -52,7 +52,7 @@ def write_page(
 ) -> Path:
     """Write sections as one page, and return its path. `synthetic` names what was generated.
 
-    In a real period, that is only a household's habits.
+    In a real period, that is neither prices nor weather.
     """
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True

@@ -86,7 +86,8 @@ def _headline(run: RunView, name: str) -> str:
             )
         return f"{bill} for {energy}."
     caveats = _caveats_at_home(run, name) if run.scenario.home else _caveats(run, name)
-    return " ".join(filter(None, [f"{span} {_saving(run, name)}.", *caveats]))
+    of_the_fleet = fleet_homes.caveats(run) if fleet else ()
+    return " ".join(filter(None, [f"{span} {_saving(run, name)}.", *caveats, *of_the_fleet]))
 
 
 def _caveats(run: RunView, name: str) -> Iterator[str]:

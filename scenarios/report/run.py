@@ -23,7 +23,7 @@ from heatlab.scenarios.report.steps import (
 )
 from heatlab.scenarios.run.result import RunView
 from heatlab.scenarios.words import (
-    HABITS,
+    MADE_UP,
     capitalised,
     count,
     date_and_time,
@@ -58,7 +58,7 @@ _OF_A_HOME = (
 )
 _OF_THE_WHOLE_FLEET = (home_day.plan, policy_maps, events)
 _OF_A_FLEET = (
-    *(feeder.load_on_the_feeder, feeder.flexibility, grid.strain),
+    *(feeder.load_on_the_feeder, feeder.flexibility, grid.strain, grid.loadings, grid.voltages),
     *(fleet_homes.spread, fleet_homes.one_home, cumulative_cost, learning_curve),
 )
 
@@ -76,7 +76,7 @@ def write_report(folder: RunFolder, home: int | None = None) -> Path:
         period=_period(run),
         notice=_status_notice(run),
         synthetic=_synthetic_inputs(run),
-        is_real_period=bool(generated) and set(generated) <= set(HABITS.values()),
+        is_real_period=bool(generated) and set(generated) <= set(MADE_UP.values()),
         colours=colours_of(run.types),
     )
 

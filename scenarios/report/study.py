@@ -43,7 +43,7 @@ from heatlab.scenarios.study.results import (
     Results,
 )
 from heatlab.scenarios.words import (
-    HABITS,
+    MADE_UP,
     UNDEFINED,
     capitalised,
     count,
@@ -95,7 +95,7 @@ def draw(folder: StudyFolder, manifest: Manifest, table: pd.DataFrame, figures: 
         period=_extent(manifest),
         notice=_notice(results),
         synthetic=synthetic,
-        is_real_period=set(generated) <= HABITS.keys(),
+        is_real_period=set(generated) <= MADE_UP.keys(),
         colours=colours_of(results.types),
     )
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from networks import hamlet
+from report_text import text
 from services import library
 
 import heatlab
@@ -84,10 +85,16 @@ def test_a_network_that_cannot_be_used_is_refused_before_any_folder(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-def test_without_the_extra_a_users_own_grid_names_it(tmp_path, monkeypatch):
+def test_without_the_extra_the_street_runs_and_a_users_own_grid_names_it(tmp_path, monkeypatch):
+    assert "losses_kwh" in run(tmp_path / "with", "street", days=0.01).scores()
     monkeypatch.setitem(sys.modules, "power_grid_model", None)
-    with pytest.raises(heatlab.HeatlabError, match="needs the extra 'grid'"):
-        run(tmp_path / "out", grid=True)
+    monkeypatch.setattr("heatlab.scenarios.schema.files._say_once", (notes := []).append)
+    assert "losses_kwh" not in run(tmp_path / "without", "street", days=0.01).scores()
+    assert 'pip install ".[grid]"' in notes[0]
+    for scenario in ("street", tmp_path / "with"):
+        with pytest.raises(heatlab.HeatlabError, match="needs the extra 'grid'"):
+            run(tmp_path / "out", scenario, **{"grid.power_factor": 1})
+    assert "Where the grid is loaded" in text(heatlab.Run(tmp_path / "with"))
 
 
 @pytest.mark.servers

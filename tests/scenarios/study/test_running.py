@@ -10,13 +10,16 @@ from types import SimpleNamespace
 
 import pandas as pd
 import pytest
+from networks import hamlet
 from running import HEATLAB, command
 from services import free_port, library
 from studies import TAGS, Lab, laid_out_in
 from waiting import eventually, has_ended
 
 import heatlab
+from heatlab.scenarios.report.study import charted
 from heatlab.scenarios.study import worker as study_worker
+from heatlab.scenarios.study.folder import StudyFolder
 
 TABLES = ("results.csv", "days.csv")
 
@@ -130,6 +133,42 @@ def test_a_dask_cluster_gives_the_same_table_though_a_worker_is_killed(alone, la
     assert tables(lab) == tables(alone)
     assert lab.tags() == sorted([1, 2, 3, 4, victim["tag"]])
     assert not any(str(tmp_path) in entry["file"] for entry in lab.log())
+
+
+@pytest.mark.servers
+def test_feeders_run_on_a_cluster_and_a_case_that_hangs_there_is_ended(lab, tmp_path):
+    distributed = library("distributed", extra="dask")
+    library("power_grid_model", extra="grid")
+    (lab.home / "mill.csv").write_text("bus,initial_c\nbarn,19\npond,19.5\n")
+    hamlet(lab.home / "mill.json")
+    lab.write(
+        "[set]\nfleet.limit_w = 500\n"
+        "[[set.fleet.requests]]\nless_w = 2000\n"
+        "start = 2024-12-02T01:00:00Z\nend = 2024-12-02T02:00:00Z"
+        '\n[together.feeder.mill]\nfleet.file = "mill.csv"\ngrid.file = "mill.json"\n'
+        "[together.feeder.road]\nfleet.homes = 3\n"
+    )
+    options = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1"}
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=1, **options, dashboard_address="127.0.0.1:0"
+    ) as cluster:
+        on_it = {"out": lab.out, "scheduler": cluster.scheduler_address, "progress": False}
+        table = heatlab.study(lab.file, **on_it).set_index(["feeder", "controller"])
+        (lab.watch / "hold-1").touch()
+        hung = {"controller.probe.tag": 1, "case_timeout_s": 1}
+        errors = heatlab.study(lab.file, hung, **on_it | {"out": tmp_path / "hung"})["error"]
+    assert set(errors) == {"it was ended after 1 s, which is the study's case_timeout_s"}
+    assert all(has_ended(entry["pid"]) for entry in lab.log())
+
+    scores = heatlab.run(
+        lab.out / "cases" / "1.toml", out=tmp_path / "run", progress=False
+    ).scores()
+    for key in ("over_limit_kwh", "least_saving_eur", "asked_kwh", "delivered_kwh", "losses_kwh"):
+        assert table.loc["mill", key].tolist() == scores[key].tolist(), key
+    assert table["over_limit_kwh"].min() > 0 and table.loc["road", "losses_kwh"].isna().all()
+    sections, _ = charted(StudyFolder(lab.out))
+    feeders = next(section.table for section in sections if section.title == "Feeders")
+    assert feeders["Over the\nlimit, kWh"].tolist() == [f"{e:.1f}" for e in table["over_limit_kwh"]]
 
 
 def test_a_study_goes_on_after_ctrl_c_and_a_kill_and_holds_its_folder_meanwhile(alone, lab):
