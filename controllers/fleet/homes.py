@@ -187,8 +187,6 @@ class HomeBid:
 class Homes:
     """All homes of a fleet, as the coordinator meets them."""
 
-    turns = 1
-
     def __init__(self, briefing: Briefing, settings: HomeMpcSettings) -> None:
         assert briefing.fleet is not None
         self._fleet, self.members = briefing.fleet, list[Member]()

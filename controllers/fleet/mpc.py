@@ -100,7 +100,7 @@ class FleetMpc(Coordinator):
             else Rooms(briefing, settings)
         )
         self._meter, self._sharing = Meter(), Sharing()
-        self._terms = Terms(most_rounds=settings.most_rounds, turns=self._members.turns)
+        self._terms = Terms(most_rounds=settings.most_rounds, switches=self.briefing.home is None)
         self._pledges: list[Pledge] = []
         self._plan: Plan | None = None
         self._time_s = self._rounds = self._replans = 0
@@ -195,7 +195,8 @@ class FleetMpc(Coordinator):
                 self._answer(request, bids)
         for bidder in bids.bidders:
             bidder.accept()
-        self._meter.note_plan(intervals, bids.planned_w)
+        if bids.bidders and self.briefing.home:  # to hold a room's start back costs next to nothing
+            self._meter.note_plan(intervals, bids.planned_w)
         series = {
             "power_w" if self.briefing.home is None else "grid_w": bids.planned_w,
             "feeder_eur_mwh": self._sharing.eur_mwh(intervals),

@@ -54,8 +54,6 @@ class RoomBid:
 class Rooms:
     """All rooms of a fleet, as the coordinator meets them."""
 
-    turns = 8  # rooms that all answered one price at once would all move to the same hour
-
     def __init__(self, briefing: Briefing, settings: PlanningSettings) -> None:
         assert briefing.fleet is not None
         self._rule, self._hours, self.members = briefing.rule, settings.horizon_hours, list[Mpc]()

@@ -19,6 +19,9 @@ from heatlab.twin.core.time import HOUR_S, QUARTER_S
 _TOP_PRICES = 3.0  # in mean prices of electricity
 _STIFFER = 4.0  # a high price takes longer strides, or it would need dozens of rounds
 _SLACK_STIFFNESS = 0.3
+# A switch cannot be held near its last plan, and all would jump to the same hour. So such bidders
+# answer in groups, each to the plans of those before.
+_TURNS = 8
 # Of the planned peak. Later hours may be further off, since later replans come before them.
 _TOLERANCE, _TOLERANCE_PER_H, _SLACK_TOLERANCES = 0.01, 0.005, 4.0
 
@@ -107,12 +110,13 @@ class Sharing:
         def over_w() -> Floats:  # for each home
             return (np.sum([each.planned_w for each in bidders], axis=0) - room_w) / count
 
-        rounds, is_settled = 0, False
+        rounds, turns = (1, _TURNS) if terms.switches else (0, 1)
+        is_settled = terms.switches and not (price.any() or (over_w() > tolerance_w).any())
         while not is_settled and rounds < terms.most_rounds:
             rounds, price = rounds + 1, terms.moved(price, over_w())
-            for turn in range(min(terms.turns, count)):
+            for turn in range(min(turns, count)):
                 told = terms.moved(price, over_w())
-                for bidder in bidders[turn :: terms.turns]:
+                for bidder in bidders[turn::turns]:
                     bidder.answer(terms.nudge(price, told, bidder))
             left_w = over_w()
             is_over = (left_w > tolerance_w) & (told < terms.top_eur_mwh)
@@ -137,7 +141,7 @@ class Terms:
     mean_eur_mwh: float = 100.0  # of electricity, which scales the feeder's price
     share_w: float = 2000.0  # a home's part of the planned peak, which scales its excess
     most_rounds: int
-    turns: int  # the groups that answer one after another, each to the plans of those before
+    switches: bool  # the bidders' heaters are on or off, and their first plans are new
 
     @property
     def top_eur_mwh(self) -> float:
