@@ -104,7 +104,10 @@ FLEET_KINDS = {
     "fleet-mpc": Kind(
         "fleet.mpc:FleetMpc",
         "fleet.mpc:FleetMpcSettings",
-        for_rooms=Kind("fleet.mpc:FleetMpc", "fleet.mpc:RoomFleetMpcSettings"),
+        most_homes=_MOST_PLANNERS,
+        for_rooms=Kind(
+            "fleet.mpc:FleetMpc", "fleet.mpc:RoomFleetMpcSettings", most_homes=_MOST_PLANNERS
+        ),
     ),
 }
 """The types that answer for all homes at once."""
