@@ -1,12 +1,14 @@
 """A home's lab over weeks: `python benchmarks/live_home.py [PART]...`.
 
-The parts are same, switchover, soak and soak-sg-ready. With no argument all run. `same` and the
-soaks need the servers of `.ci/services`.
+The parts are same, switchover, switchover-on-modbus, soak and soak-sg-ready. With no argument all
+run. `same` and the soaks need the servers of `.ci/services`.
 """
 
+import math
 import os
 import sys
 import tempfile
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from datetime import timedelta
@@ -22,10 +24,14 @@ from support.tables import print_table
 import heatlab
 from heatlab.scenarios.api import run_lab
 from heatlab.scenarios.live.loop import Lab
+from heatlab.scenarios.live.savings import estimate_home
 from heatlab.scenarios.run.rollout import Episode, inputs_of, optimum_state
-from heatlab.scenarios.run.scores import compared_scores, savings_share
+from heatlab.scenarios.run.scores import Interval, compared_scores, in_control, savings_share
+from heatlab.scenarios.run.world import simulated_feeds
+from heatlab.scenarios.whatif.home_twin import HomeTwin
 from heatlab.twin.core.time import DAY_S, STEPS_PER_DAY
 from heatlab.twin.live.operator import switch
+from heatlab.twin.live.plant import home_with_faults
 from heatlab.twin.records.checkpoints import Checkpoint
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests" / "support"))
@@ -35,6 +41,7 @@ from lab_soak import HomeSoak, seeded_plan
 from mosquitto_server import Mosquitto
 
 Keys = dict[str, Any]
+RowsOf = Callable[[Keys, int, Path], pd.DataFrame]
 REHEARSAL, WEEK = "home-rehearsal", 7 * STEPS_PER_DAY
 SOAK_FAULTS = {
     "home assistant kill": 5,
@@ -82,7 +89,7 @@ def real_case(winter: str, month: int, days: float) -> Keys:
     }
 
 
-def lab_rows(keys: Keys, shadow_days: float, out: Path) -> pd.DataFrame:
+def lab_rows(keys: Keys, shadow_days: int, out: Path) -> pd.DataFrame:
     """Return the rows of a rehearsal that is switched to control after some days."""
     next_step = Lab.next_step
 
@@ -135,10 +142,24 @@ def same(scratch: Path) -> None:
     print_table("A home's lab against the simulation", header, rows)
 
 
-def switchover(scratch: Path) -> None:
+def supervised_rows(keys: Keys, shadow_days: int, out: Path) -> pd.DataFrame:
+    """Return the same rows many times faster: the lab's safety logic, with no server or mosaik."""
+    s = (inputs := inputs_of(REHEARSAL, keys)).scenario
+    assert s.home and s.safety
+    episode = Episode(replace(inputs, scenario=s.model_copy(update={"safety": None})))
+    tables = simulated_feeds(s), s.safety, s.comfort, s.tariff
+    plant, guard = home_with_faults(s.new_plant(), s.home, *tables, print, {})
+    episode.rollout = replace(episode.rollout, plant=plant, guard=guard)
+    mpc, steps = s.new_controller("mpc"), shadow_days * STEPS_PER_DAY
+    shadow = stepped(episode, mpc, steps, is_followed=False).assign(quality="shadow")
+    rows = pd.concat([shadow, stepped(episode, mpc, s.steps - steps)], ignore_index=True)
+    return rows[["time", *episode.layout.names]].astype({"applied": int})
+
+
+def switchover(rows_of: RowsOf, scratch: Path) -> None:
     """Score the first week in control, after a week in shadow, on ten dates."""
     cases = [real_case(winter, month, 14) for winter in REPORTED_WINTERS for month in (12, 2)]
-    weeks = pd.DataFrame([_second_week(keys, scratch / str(n)) for n, keys in enumerate(cases)])
+    weeks = pd.DataFrame([_second_week(rows_of, c, scratch / str(n)) for n, c in enumerate(cases)])
     names, rows = ("thermostat", "mpc", "optimum"), []
     for title, key in (("savings share", "objective_eur"), ("with stored heat", "settled_eur")):
         eur = weeks[[f"{name} {key}" for name in names]]
@@ -149,12 +170,28 @@ def switchover(scratch: Path) -> None:
         rows.append([key, *(f"{weeks[f'{name} {key}'].mean():.2f}" for name in names)])
     rows.append(["starts_per_day", *(f"{weeks[f'{n} starts_per_day'].mean():.1f}" for n in names)])
     print_table(f"A first week in control, over {len(cases)} dates", ["figure", *names], rows)
+    true_eur = weeks["thermostat cost_eur"] - weeks["mpc cost_eur"]
+    figures = {
+        "labs with an estimate": weeks["middle"].count(),
+        "intervals that hold the true saving": true_eur.between(weeks["low"], weeks["high"]).sum(),
+        "mean true saving, EUR": f"{true_eur[weeks['middle'].notna()].mean():.2f}",
+        "mean estimate, EUR": f"{weeks['middle'].mean():.2f}",
+        "mean error, EUR": f"{(weeks['middle'] - true_eur).abs().mean():.2f}",
+        "mean reach of the interval, EUR": f"{(weeks['high'] - weeks['low']).mean() / 2:.2f}",
+    }
+    print_table(
+        "The lab's own estimate of that week's saving", ["figure", "value"], figures.items()
+    )
 
 
-def _second_week(keys: Keys, out: Path) -> dict[str, float]:
+def _second_week(rows_of: RowsOf, keys: Keys, out: Path) -> dict[str, float]:
     """The first week is the unit's own in all three, so they begin the second in the same home."""
     inputs = inputs_of(REHEARSAL, keys | {"safety": None})
-    s, rows = inputs.scenario, {"mpc": lab_rows(keys, 7, out)[WEEK:].reset_index(drop=True)}
+    s, lab = inputs.scenario, rows_of(keys, 7, out)
+    rows, twin = {"mpc": lab[WEEK:].reset_index(drop=True)}, HomeTwin.of(lab, s)
+    estimate = dict.fromkeys(Interval._fields, math.nan)
+    if twin.fit.verdict.fit_for_whatifs:
+        estimate = estimate_home(lab, in_control(lab), twin).saving_eur._asdict()
     with closing(Episode(inputs)) as episode:
         unit = s.new_controller("thermostat")
         last, loop = stepped(episode, unit, WEEK).iloc[-1], episode.rollout
@@ -174,8 +211,9 @@ def _second_week(keys: Keys, out: Path) -> dict[str, float]:
     scores = compared_scores(rows, {name: name for name in rows}, week)
     for each in scores.values():
         each["settled_eur"] = each["objective_eur"] - each["left_eur"]
-    print(keys["start"], {name: round(each["objective_eur"], 2) for name, each in scores.items()})
-    return {f"{name} {key}": value for name, each in scores.items() for key, value in each.items()}
+    bills_eur = {name: each["cost_eur"] for name, each in scores.items()} | estimate
+    print(keys["start"], {name: round(eur, 2) for name, eur in bills_eur.items()}, flush=True)
+    return estimate | {f"{name} {k}": v for name, each in scores.items() for k, v in each.items()}
 
 
 def soak(changes: Keys, control_links: Keys, scratch: Path) -> None:
@@ -190,7 +228,8 @@ def soak(changes: Keys, control_links: Keys, scratch: Path) -> None:
 
 PARTS = {
     "same": same,
-    "switchover": switchover,
+    "switchover": partial(switchover, supervised_rows),
+    "switchover-on-modbus": partial(switchover, lab_rows),
     "soak": partial(soak, {}, {"setpoint_c": "home", "tank_setpoint_c": "modbus"}),
     "soak-sg-ready": partial(soak, {"home.heat_pump.steering": "sg-ready"}, {"sg_ready": "modbus"}),
 }

@@ -10,6 +10,7 @@ from typing import Any
 
 from heatlab.scenarios.live.scenario import live_of
 from heatlab.scenarios.run.folder import first_summary
+from heatlab.scenarios.run.inputs import habits_provenance
 from heatlab.scenarios.schema.files import as_toml, find, stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import InputError
@@ -167,7 +168,7 @@ def provenance(scenario: Scenario, feeds: Feeds, folder: RunFolder) -> Values:
         elif before.get(table, {}).get("origin") == origin:
             entry |= before[table]
         found[table] = entry | {"synthetic": s.is_synthetic(source)}
-    return found
+    return found | (habits_provenance(s) if live_of(s).emulator else {})
 
 
 def completing(scenario: Scenario, feeds: Feeds, folder: RunFolder) -> Callable[[], None]:

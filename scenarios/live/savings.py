@@ -10,23 +10,30 @@ the day left in the room. That prediction is blind to whose day it was, so a poo
 interval rather than favouring a side.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import accumulate, compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from heatlab.scenarios.run.rollout import Rollout
 from heatlab.scenarios.run.scores import (
     CONFIDENCE,
     Interval,
     amounts,
+    bill_of,
     in_control,
     mean_interval,
     room_c,
+    unheated_grid_w,
 )
 from heatlab.scenarios.schema.live import Trial
+from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.scenarios.whatif.home_twin import HomeTwin
+from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.layout import Signals
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY
 from heatlab.twin.estimation.coordinates import ROOMS, Uncertainty, room_with
@@ -36,15 +43,16 @@ from heatlab.twin.estimation.twin_file import Verdict
 from heatlab.twin.estimation.verdict import checks_of_steps
 from heatlab.twin.home.guard import Comfort, Guard
 from heatlab.twin.home.network import Home, into_room_w, reading_c
-from heatlab.twin.home.tariff import Tariff
+from heatlab.twin.home.tariff import Bill, Tariff
 from heatlab.twin.plants.base import InstrumentedPlant
 from heatlab.twin.plants.room import Room
-from heatlab.twin.records.quality import BASELINE, FALLBACK, MANUAL, has, is_sound
+from heatlab.twin.records.quality import BASELINE, FALLBACK, HEATER, MANUAL, has, is_sound
 from heatlab.twin.records.steps import times_s_of
 
 # A fit is sure of its figures even where its equations are wrong, so each figure gets this relative
 # spread on top. Without it, a third of the intervals miss in such rooms (benchmarks/proving.py).
 MODEL_ERROR = 0.07
+HOMES, HOME_ERROR = 40, 0.01  # likewise, as a share of the unit's electricity
 _MOST_MARKS = 500
 _FINEST_SENSOR_K = 0.02
 _DECIMALS = 6  # of a recorded temperature
@@ -112,15 +120,47 @@ def estimate(
     times_s, times = times_s_of(given), given.pop("time")
     rollout = Rollout(_Departure(rooms, resolution_k), Guard(_Thermostat(comfort)), Tariff())
     replayed = rollout.through(given.assign(time_s=times_s, wall_s=times_s))  # neither has a clock
-    marks = np.linspace(given["free"].argmax(), len(given) - 1, _MOST_MARKS, dtype=int)
-    is_mark = given.index.isin(marks)
-    totals_eur = list(compress(accumulate(step["cost_eur"] for step in replayed), is_mark))
+    so_far = _so_far((step["cost_eur"] for step in replayed), times, int(given["free"].argmax()))
+    return Saving(int(free.sum()), float(steps["cost_eur"][free].sum()), so_far)
+
+
+def estimate_home(steps: pd.DataFrame, control: pd.Series, twin: HomeTwin) -> Saving:
+    """Bill the unit's own control in the sound rows of `control`, with the recorded load and PV."""
+    s, free = twin.scenario, (control & is_sound(steps["quality"])).to_numpy()
+    assert s.home is not None
+    homes = twin.fit.uncertainty.homes(twin.fit.home, HOMES, s.seed)
+    powers_w = twin.unsteered_w(homes)[(times_s_of(steps) - twin.log.start_s) // STEP_S]
+    powers_w *= 1 + HOME_ERROR * ndtri((np.arange(HOMES) + 0.5) / HOMES)
+    own_eur, more_eur = bill_of(steps["grid_w"], steps, s).cost_eur, []
+    for power_w in powers_w.T:
+        grid_w = unheated_grid_w(steps.assign(load_w=steps["load_w"] + power_w), s)
+        more_eur.append(
+            bill_of(np.where(free, grid_w, steps["grid_w"]), steps, s).cost_eur - own_eur
+        )
+    so_far = _so_far(np.transpose(more_eur), steps["time"], int(free.argmax()))
+    return Saving(int(free.sum()), float(own_eur[free].sum()), so_far)
+
+
+def _so_far(savings_eur: Iterable[Floats], times: pd.Series, first: int) -> pd.DataFrame:
+    """Return the interval of the sum of each step's savings, at some of the steps from `first`."""
+    is_mark = np.isin(range(len(times)), np.linspace(first, len(times) - 1, _MOST_MARKS, dtype=int))
+    totals_eur = list(compress(accumulate(savings_eur), is_mark))
     so_far = pd.DataFrame(np.quantile(totals_eur, _QUANTILES, axis=1).T, columns=Interval._fields)
-    return Saving(
-        int(free.sum()),
-        float(steps["cost_eur"][free].sum()),
-        so_far.assign(time=times[is_mark].array + pd.Timedelta(seconds=STEP_S)),
-    )
+    return so_far.assign(time=times[is_mark].array + pd.Timedelta(seconds=STEP_S))
+
+
+def for_a_trial(steps: pd.DataFrame, scenario: Scenario) -> pd.DataFrame:
+    """Return a lab's rows with the bill that a trial compares. In a home that is the heating's.
+
+    It leaves out the peak charge, since both sides share each month's peak.
+    """
+    if scenario.home is None or steps.empty:
+        return steps
+    meters_w = steps["grid_w"].to_numpy(), unheated_grid_w(steps, scenario)
+    prices = steps["price_eur_mwh"].to_numpy(), steps["export_eur_mwh"].to_numpy()
+    heated, unheated = (Bill.of(grid_w, *prices, 0).cost_eur for grid_w in meters_w)
+    # A step without a reading of the heat pump's power has no bill to compare.
+    return steps.assign(cost_eur=np.where(has(steps["quality"], HEATER), np.nan, heated - unheated))
 
 
 class _Departure(InstrumentedPlant):

@@ -8,10 +8,14 @@ import pandas as pd
 from plotly.graph_objects import Figure, Scatter
 
 from heatlab.scenarios.live.savings import (
+    HOMES,
     LEAST_COVERAGE,
     LEAST_PAIRS,
     Proof,
+    Saving,
     estimate,
+    estimate_home,
+    for_a_trial,
     judged_twin,
     plausible_rooms,
     prove,
@@ -25,14 +29,17 @@ from heatlab.scenarios.run.scores import (
     Interval,
     in_control,
     own_scores,
+    paid_kwh,
     saving_percent,
     started,
 )
 from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.scenarios.whatif.home_twin import HomeTwin
 from heatlab.scenarios.words import count, date, duration, euros, listed, number
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import STEP_S, STEPS_PER_DAY
 from heatlab.twin.estimation.coordinates import ROOMS
+from heatlab.twin.estimation.twin_file import Verdict
 from heatlab.twin.home.tariff import energy_kwh
 from heatlab.twin.records import quality
 from heatlab.twin.records.quality import BASELINE, SHADOW, has
@@ -45,6 +52,16 @@ _RULERS = {
     quality.STOP: "Stopped",
 }
 _LEAST_DAYS = 2  # of rows, to calibrate on
+_ROOM_REPLAY = (
+    f"The thermostat, which is the backup rule alone, is replayed under the recorded weather and "
+    f"prices in {ROOMS} rooms drawn from a calibration on this lab's rows. "
+    f"The room's own thermostat may keep another band."
+)
+_HOME_REPLAY = (
+    f"The thermostat is a well-set unit at the setpoints that were found. It is replayed under the "
+    f"recorded weather, prices, load and PV in {HOMES} homes drawn from a calibration on this "
+    f"lab's rows. The percentage is of the whole bill."
+)
 
 
 def lab_answer(run: RunView) -> Section:
@@ -53,7 +70,7 @@ def lab_answer(run: RunView) -> Section:
     scores, table = run.scores[name], _table(name, steps, run.scenario)
     headline = (
         f"Over {duration(len(steps))}, the lab ran up a bill of {euros(scores['cost_eur'])} "
-        f"for {number(scores['energy_kwh'], 1, ' kWh')}."
+        f"for {number(paid_kwh(scores), 1, ' kWh')}."
     )
     notes = [KELVIN_HOURS]
     if len(table) > 1:
@@ -82,7 +99,7 @@ def _table(name: str, steps: pd.DataFrame, scenario: Scenario) -> pd.DataFrame:
     columns: dict[str, tuple[str, Callable[[Any], str]]] = {
         "steps": ("Time", duration),
         "cost_eur": ("Bill", euros),
-        "energy_kwh": ("Energy\nkWh", tenths),
+        "energy_kwh": ("Heat pump\nkWh" if scenario.home else "Energy\nkWh", tenths),
         "mean_indoor_c": ("Mean indoor\n°C", partial(number, decimals=2)),
         "too_cold_kh": ("Too cold\nK·h", tenths),
         "too_warm_kh": ("Too warm\nK·h", tenths),
@@ -117,49 +134,57 @@ def headlines(run: RunView) -> list[str]:
 
 def estimated_saving(run: RunView) -> Section | None:
     """Return the twin's estimate for the steps in control."""
-    title, steps, comfort = (
-        "Estimated saving",
-        _longest_stretch(run.first_steps),
-        run.scenario.comfort,
-    )
+    title, steps, s = "Estimated saving", _longest_stretch(run.first_steps), run.scenario
     control = in_control(steps)
-    if not control.any() or run.scenario.home:
+    if not control.any():
         return None
     if len(steps) < _LEAST_DAYS * STEPS_PER_DAY:
         return Section(title, [f"No estimate yet: the twin needs {_LEAST_DAYS} days of rows."])
     try:
-        twin, verdict = judged_twin(steps, run.scenario.room, comfort.cooling)
+        verdict, estimated = _estimator(steps, control, run)
     except InputError as error:
         return Section(title, [f"No estimate, since no twin can be calibrated: {error}"])
     if not verdict.fit_for_whatifs:
         return Section(
             title, [" ".join(["No estimate, since the twin fails its tests.", *verdict.reasons])]
         )
-    rooms = plausible_rooms(twin, run.scenario.room, run.scenario.seed)
-    found = estimate(steps, control, comfort, rooms)
+    found = estimated()
     if not found.steps:
         return Section(title, ["No estimate: no step in control has sound readings."])
-    saving, scores, felt = found.saving_eur, own_scores(steps[control]), run.words.felt
+    saving, scores, felt = found.saving_eur, own_scores(steps[control], s), run.words.felt
+    place = run.words.place
     turns = ", the thermostat's blocks included" if has(steps["quality"], BASELINE).any() else ""
     return Section(
         title,
         [
             f"An estimate from the twin, not a measurement: over {duration(found.steps)} in "
             f"control{turns}, the lab "
-            f"{_saved(saving, found.bill_eur + saving.middle, scores['energy_kwh'])}. "
-            f"The room was at {_celsius(scores['mean_indoor_c'])} on average, and "
+            f"{_saved(saving, found.bill_eur + saving.middle, paid_kwh(scores))}. "
+            f"The {run.words.place} was at {_celsius(scores['mean_indoor_c'])} on average, and "
             f"{number(scores[f'too_{felt}_kh'], 1)} kelvin-hours too {felt}."
         ],
         [_so_far_figure(found.so_far_eur, run)],
         notes=[
-            f"The thermostat, which is the backup rule alone, is replayed under the recorded "
-            f"weather and prices in {ROOMS} rooms drawn from a calibration on this lab's rows. "
-            f"The room's own thermostat may keep another band.",
-            "The interval is the spread over those rooms. It misses what no such room can do, "
-            "and the heat that is left in the room at the end is not counted. "
-            "For a result that can be defended, run a trial.",
+            _HOME_REPLAY if s.home else _ROOM_REPLAY,
+            f"The interval is the spread over those {place}s. It misses what no such {place} can "
+            f"do, and the heat that is left in the {place} at the end is not counted. "
+            f"For a result that can be defended, run a trial.",
         ],
     )
+
+
+def _estimator(
+    steps: pd.DataFrame, control: pd.Series, run: RunView
+) -> tuple[Verdict, Callable[[], Saving]]:
+    """Calibrate a twin. Return its verdict, and what makes the estimate with it."""
+    s = run.scenario
+    if s.home:  # its twin must see which columns are empty
+        rows = run.folder.steps(next(iter(run.steps)))
+        home = HomeTwin.of(rows[rows["time"].isin(steps["time"])], s)
+        return home.fit.verdict, lambda: estimate_home(steps, control, home)
+    twin, verdict = judged_twin(steps, s.room, s.comfort.cooling)
+    rooms = partial(plausible_rooms, twin, s.room, s.seed)
+    return verdict, lambda: estimate(steps, control, s.comfort, rooms())
 
 
 def _longest_stretch(steps: pd.DataFrame) -> pd.DataFrame:
@@ -175,21 +200,26 @@ def shadow_wishes(run: RunView) -> Section | None:
         return None
     asked, kwh = rows[rows["requested"] == 1], energy_kwh(rows["power_w"]).sum()
     wish = "never asked for it"
-    if len(asked):
+    if run.scenario.home:
+        wish = (
+            f"would have steered it for {duration(len(asked))}" if len(asked) else "left it alone"
+        )
+    elif len(asked):
         wish = (
             f"asked for it for {duration(len(asked))}, at {_price(asked['price_eur_mwh'].mean())}"
         )
     ran = "never ran"
     if rows["applied"].any() and kwh > 0:
-        paid = _price(1e3 * rows["cost_eur"].sum() / kwh)
+        paid = _price(1e3 * for_a_trial(rows, run.scenario)["cost_eur"].sum() / kwh)
         ran = f"ran for {duration(int(rows['applied'].sum()))}, at {paid} on average"
     name = next(iter(run.steps))
     return Section(
         "In shadow",
         [f"Over {duration(len(rows))} in shadow, the {run.words.unit} {ran}; {name} {wish}."],
         notes=[
-            "These wishes give no saving, since the room never showed their effect: once "
-            "followed, they would have been others. heatlab whatif runs the controller on the twin."
+            f"These wishes give no saving, since the {run.words.place} never showed their effect: "
+            "once followed, they would have been others. "
+            "heatlab whatif runs the controller on the twin."
         ],
     )
 
@@ -199,7 +229,7 @@ def trial_result(run: RunView) -> Section | None:
     scenario, steps = run.scenario, run.first_steps
     if scenario.live is None or (trial := scenario.live.trial) is None:
         return None
-    proof = prove(trial, scenario.seed, run.timezone, steps)
+    proof = prove(trial, scenario.seed, run.timezone, for_a_trial(steps, scenario))
     end_s = trial.blocks(scenario.seed, run.timezone)[-1].end_s
     last_day = pd.Timestamp(end_s - 1, unit="s", tz=run.timezone)
     name, under_way = next(iter(run.steps)), proof.pairs_over < trial.pairs
@@ -216,6 +246,11 @@ def trial_result(run: RunView) -> Section | None:
         "prices, had it left the room as warm as it found it. Power is the meter's or, in a lab "
         "without one, the rating times the time on.",
     ]
+    if scenario.home:
+        notes.append(
+            "The bills are the heat pump's part: the home's, less that of its load, PV and battery "
+            "left to themselves. They leave out the peak charge, since both sides share each month."
+        )
     if not proof.pairs:
         return Section("Trial", paragraphs, notes=notes)
     return Section("Trial", paragraphs, [_pairs_figure(proof)], _sides(proof, name), notes)
@@ -258,7 +293,7 @@ def _verdict(proof: Proof, name: str, under_way: bool, felt: str) -> str:
     return verdict
 
 
-def _saved(saving: Interval, thermostat_eur: float, energy_kwh: float) -> str:
+def _saved(saving: Interval, thermostat_eur: float, energy_kwh: float | None) -> str:
     money = partial(euros, decimals=2 if max(map(abs, saving)) >= 1 else 3)
     percent = saving_percent(thermostat_eur, thermostat_eur - abs(saving.middle), energy_kwh)
     amount = money(abs(saving.middle)) + (

@@ -263,7 +263,7 @@ class Inputs:
             | _file_provenance(self.scenario)
             | plant_provenance(self.scenario)
             | simulator_provenance(self.scenario)
-            | _habits_provenance(self.scenario)
+            | habits_provenance(self.scenario)
             | _fleet_provenance(self.scenario)
             | ({"grid": self.grid} if self.grid else {})
         )
@@ -378,7 +378,7 @@ def _with_kept_models(scenario: Scenario, folder: Path) -> Scenario:
     return scenario.model_copy(update={own.table: table})
 
 
-def _habits_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:
+def habits_provenance(scenario: Scenario) -> dict[str, dict[str, Any]]:
     """Return the summary's account of a home's load and draws, where they are generated."""
     load, tank = (scenario.home.load, scenario.home.tank) if scenario.home else (None, None)
     amounts = {

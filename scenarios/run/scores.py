@@ -129,14 +129,16 @@ def common_steps(folder: RunFolder) -> dict[str, pd.DataFrame]:
             for rows in tables
         ]
     else:
-        tables = [_as_billed(rows) if "grid_w" in rows else rows for rows in tables]
+        tables = list(map(billed_rows, tables))
     return dict(zip(summary["controllers"], paired(*tables), strict=True))
 
 
-def _as_billed(rows: pd.DataFrame) -> pd.DataFrame:
-    """Return the rows of a home's lab with the gaps of its meters filled, as its bill has them."""
+def billed_rows(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return a lab's rows with the gaps of a home's meters filled, as its bill has them."""
+    if "grid_w" not in rows or rows.empty:
+        return rows
     charge_kwh = rows["battery_kwh"].ffill().bfill().fillna(0)
-    return rows.assign(battery_kwh=charge_kwh, **as_billed(rows)) if len(rows) else rows
+    return rows.assign(battery_kwh=charge_kwh, **as_billed(rows))
 
 
 def missing_steps(summary: dict[str, Any], times: pd.Series) -> int:

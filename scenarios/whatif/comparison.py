@@ -14,6 +14,7 @@ from heatlab.scenarios.run.plausible import plausible, spread
 from heatlab.scenarios.run.rollout import scores_in
 from heatlab.scenarios.run.scores import (
     LEAST_DAYS,
+    billed_rows,
     common_steps,
     margin_eur,
     own_scores,
@@ -98,7 +99,10 @@ class Branches:
 
     def recorded(self) -> dict[str, pd.DataFrame]:
         """Return those rows, of which a fork in the source's own room has none."""
-        return {path.stem: read_steps(path) for path in sorted(self.recorded_path.glob("*.csv"))}
+        return {
+            path.stem: billed_rows(read_steps(path))
+            for path in sorted(self.recorded_path.glob("*.csv"))
+        }
 
 
 def paired_steps(fork: RunFolder, rows: dict[str, pd.DataFrame]) -> dict[str, Pair]:

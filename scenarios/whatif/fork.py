@@ -86,7 +86,7 @@ def _laid_out(
     at_s = source.moment_s(at)
     base, twin = changes.going_on(source.scenario, at_s), source.stand_in(at_s)
     if twin is not None:  # a twin that follows a twin would learn nothing
-        base = base.model_copy(update={"room": twin.kept(scratch), "twin": Following()})
+        base = base.model_copy(update=twin.kept(scratch) | {"twin": Following()})
     scenario = changes.with_changes(base, overrides, scratch)
     base = base.model_copy(update={"days": scenario.days})
     changed = changes.differences(base, scenario)

@@ -22,6 +22,7 @@ from heatlab.scenarios.run.rollout import Episode, each_step, optimum_state, ste
 from heatlab.scenarios.run.world import step_through
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.whatif.changes import going_on, rooms_taken
+from heatlab.scenarios.whatif.home_twin import HomeTwin
 from heatlab.scenarios.whatif.source import Source, StandIn
 from heatlab.simulators.extra.table import given_by
 from heatlab.simulators.recorder import HEATER_OFF
@@ -43,6 +44,7 @@ from heatlab.twin.plants.own import KEEPS_PAST, is_replayed
 from heatlab.twin.records.checkpoints import Checkpoint, checkpoint_files, unpack
 from heatlab.twin.records.folder import RunFolder
 from heatlab.twin.records.quality import is_sound
+from heatlab.twin.records.steps import as_billed, times_s_of
 
 # What a plan rests on.
 _TOLD = {
@@ -76,7 +78,7 @@ class Moment:
     states: dict[str, Checkpoint]
 
     @classmethod
-    def of(cls, source: Source, twin: StandIn | None, at_s: int, scratch: Path) -> Self:
+    def of(cls, source: Source, twin: StandIn | HomeTwin | None, at_s: int, scratch: Path) -> Self:
         """Restore a step."""
         if twin is not None and source.scenario.simulator:
             raise InputError(
@@ -218,12 +220,20 @@ def _simulated_moment(source: Source, at_s: int, scratch: Path) -> dict[str, Che
     }
 
 
-def _estimated_moment(source: Source, twin: StandIn, at_s: int) -> dict[str, Checkpoint]:
+def _estimated_moment(source: Source, twin: StandIn | HomeTwin, at_s: int) -> dict[str, Checkpoint]:
     """Return the twin's estimate of each room at a step, and what its heater had just done."""
     moment = {}
     for name, rows in source.rows.items():
         before = rows[source.times_s(name) < at_s].tail(1)
-        heater = {"on": bool(before["applied"].sum()), "power_w": float(before["power_w"].sum())}
+        heater: Signals = {
+            "on": bool(before["applied"].sum()),
+            "power_w": float(before["power_w"].sum()),
+        }
+        if source.scenario.home:  # the month's peak so far is part of its bill
+            tariff, past = source.scenario.new_tariff(), rows[source.times_s(name) < at_s]
+            for metered in zip(times_s_of(past).tolist(), as_billed(past)["grid_w"], strict=True):
+                tariff.peak.add(*metered)
+            heater = tariff.state() | heater
         moment[name] = Checkpoint(
             time_s=at_s, room=twin.state(name, at_s), backup={}, heater=heater, controller=None
         )

@@ -14,6 +14,7 @@ from heatlab.scenarios.run.inputs import Inputs
 from heatlab.scenarios.run.scores import started
 from heatlab.scenarios.schema.files import stored_scenario
 from heatlab.scenarios.schema.scenario import Scenario
+from heatlab.scenarios.whatif.home_twin import HomeTwin
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.settings import parse
@@ -64,8 +65,8 @@ class StandIn:
         verdict = Verdict.of(checks_of_steps(found, room, log), assumed)
         return cls(found, room, logs, synthetic, verdict)
 
-    def kept(self, folder: Path) -> Room:
-        """Write the twin file, and return the room that names it."""
+    def kept(self, folder: Path) -> dict[str, Any]:
+        """Write the twin file, and return the scenario's table that names it."""
         path = folder / "twin.toml"
         figures = {
             "verdict": self.verdict.model_dump(),
@@ -74,7 +75,7 @@ class StandIn:
             "uncertainty": self.fit.uncertainty.model_dump(),
         }
         path.write_text(twin_as_toml(self.room.model_dump(exclude_none=True), figures), "utf-8")
-        return self.room.model_copy(update={"file": path})
+        return {"room": self.room.model_copy(update={"file": path})}
 
     def state(self, name: str, at_s: int) -> dict[str, float]:
         """Return the estimate at a step. Where there is none, the nearest one serves."""
@@ -135,15 +136,18 @@ class Source:
         """Return the start of each of a controller's recorded steps."""
         return times_s_of(self.rows[name])
 
-    def stand_in(self, at_s: int) -> StandIn | None:
+    def stand_in(self, at_s: int) -> StandIn | HomeTwin | None:
         """Return a twin calibrated on the rows, unless the room itself can be restored."""
         if (self.scenario.room.plant == "etp" or self.scenario.own_plant) and not self.is_live:
             return None
         try:
+            if self.scenario.home:  # only a lab's comes here, and that has one controller
+                return HomeTwin.of(next(iter(self.rows.values())), self.scenario)
             return StandIn.of(self.rows, self.scenario, at_s)
         except InputError as error:
+            kind = "home" if self.scenario.home else "room"
             raise InputError(
-                f"{self.folder.path}: its fork needs a twin of its room, but {error}"
+                f"{self.folder.path}: its fork needs a twin of its {kind}, but {error}"
             ) from None
 
     def moment_s(self, at: str | date | None) -> int:

@@ -59,6 +59,14 @@ def completed(metered: Mapping[str, float], plate: Nameplate) -> dict[str, float
     return flows
 
 
+def _by_cause(whys: Mapping[str, str]) -> str:
+    """Return what is wrong with each signal, and say what a dead link has in common only once."""
+    return "; ".join(
+        f"{', '.join(name for name in whys if whys[name] == why)} {why}"
+        for why in dict.fromkeys(whys.values())
+    )
+
+
 @dataclass(eq=False)
 class HomeCommander(Commander):
     """Writes a home's settings. A stop hands them all back, as shadow does."""
@@ -176,36 +184,37 @@ class HomeCommander(Commander):
         pump, compressor_w = self.plate.heat_pump, flows["power_w"]
         compressor_w -= 0.0 if math.isnan(flows["backup_w"]) else flows["backup_w"]
         on = compressor_w > max(_STANDBY_W, pump.min_share * pump.heat_w / _BEST_COP)
-        self._note_dead_meters(metered, flows)
-        shown, judged, problems = self._read_backs()
-        is_cut_off = not metered and len(problems) == len(self.controls.states) > 0
-        words = supervisor.end_step(None if is_cut_off else judged, flows, "; ".join(problems))
+        shown, judged, whys = self._read_backs()
+        is_cut_off = not metered and len(whys) == len(self.controls.states) > 0
+        if not is_cut_off:
+            self._note_dead_meters(metered, flows)
+        words = supervisor.end_step(None if is_cut_off else judged, flows, _by_cause(whys))
         return flows | shown | {"on": on, "quality": words}
 
     def _note_dead_meters(self, metered: Mapping[str, float], flows: Signals) -> None:
-        supervisor, whys = self.supervisor, []
+        supervisor, whys = self.supervisor, {}
         for name, bounds in self._bounds.items():
             why = flaw(self.readings.signals[name], bounds, supervisor.safety)
             # A unit that rests need have no supply temperature.
             if why and name in (*self._flows, *self._states) and name not in (*metered, "supply_c"):
-                whys.append(f"{name} ({why})")
+                whys[name] = f"cannot be read ({why})"
                 if name in ("power_w", "grid_w") and math.isnan(flows[name]):
                     supervisor.words.add(quality.HEATER)
-        supervisor.note("meter", f"There is no reading of {'; '.join(whys)}." if whys else "")
+        supervisor.note("meter", f"A meter fails: {_by_cause(whys)}." if whys else "")
 
-    def _read_backs(self) -> tuple[Signals, Signals, list[str]]:
+    def _read_backs(self) -> tuple[Signals, Signals, dict[str, str]]:
         """Return the actions as the record takes them, as the supervisor does, and what fails."""
-        controls, decided, problems = self.controls, self.supervisor.decided, []
+        controls, decided, problems = self.controls, self.supervisor.decided, {}
         shown = dict.fromkeys(self.layout.decided, math.nan)
         judged = {name: decided[name] for name in self.layout.decided}
         for name, state in controls.states.items():
             each, wanted = controls.settings[name], self._wanted.get(name)
             if state.value is None:
                 why = state.problem or "it is offline"
-                problems += [] if state.foreign else [f"{name} cannot be read ({why})"]
+                problems |= {} if state.foreign else {name: f"cannot be read ({why})"}
                 continue
             if name in controls.undelivered:
-                problems.append(f"{name} took no command ({controls.undelivered[name]})")
+                problems[name] = f"took no command ({controls.undelivered[name]})"
             most_w = min(state.most, self.plate.pv.peak_w if self.plate.pv else math.inf)
             is_idle = name == BATTERY or (name == EXPORT_LIMIT and state.value >= most_w)
             is_own = is_idle and wanted is None and each.is_confirmed

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from heatlab.twin.core.time import DAY_S, HOUR_S
+from heatlab.twin.core.time import DAY_S, HOUR_S, STEP_S
 from heatlab.twin.devices.controls import BATTERY, EXPORT_LIMIT, SG_READY, ControlTable
 from heatlab.twin.devices.driver import ControlState
 from heatlab.twin.devices.hardware import Hardware
@@ -70,6 +70,7 @@ class Controls:
         self.undelivered: dict[str, str] = {}
         self.refused: set[str] = set()  # by the last command, for lack of budget
         self._in_touch: set[str] = set()  # so no fail-safe has acted since the last read-back
+        self._read_s = now_s()
         self._written: set[str] = set()  # by this process, which can renew them
 
     def state(self) -> dict[str, Any]:
@@ -114,7 +115,9 @@ class Controls:
 
     def take(self, states: Mapping[str, ControlState]) -> None:
         """Take in read-backs: of what was told, of a fail-safe's work, or of a change by hand."""
-        self.states = dict(states)
+        if self._now_s() - self._read_s > 2 * STEP_S:  # as after a suspend
+            self.lose_touch()
+        self.states, self._read_s = dict(states), self._now_s()
         for name, state in states.items():
             each = self.settings[name]
             if state.interrupted:

@@ -293,7 +293,7 @@ class HomeSupervisor:
         self.by_hand, self.handed_back = self._unit.by_hand - failed, failed | self._unit.by_hand
         names = " and ".join(sorted(self._unit.by_hand)) * (self.mode == "control")
         stands = f"That stands for {self.safety.manual_minutes:g} minutes."
-        self.note("manual", names and f"{names} was changed, and not by heatlab. {stands}")
+        self.note("manual", names and f"Something else than heatlab has changed {names}. {stands}")
         if self.mode != "control" or is_baseline or not self._last_step_is_known:
             self.handed_back = set(self._actions)
         if "to_tank" in self.handed_back and signals.get(REQUESTED + "to_tank") == 1:

@@ -20,7 +20,7 @@ Tell = Callable[[float, str, str], None]
 _ENDED = {
     "sensor": "The indoor sensor is sound again.",
     "thermostat": "The room's own thermostat is trusted again.",
-    "heater": "The heaters answer and obey again.",
+    "heater": "The devices answer and obey again.",
     "meter": "Every meter gives a value again.",
     "legionella": "The legionella cycle has been seen.",
     "manual": "The pause after the change by hand is over.",
