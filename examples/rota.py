@@ -14,17 +14,17 @@ class Rota(heatlab.Coordinator):
     def __init__(self, briefing, margin=0.9):
         super().__init__(briefing)
         self.margin = margin
-        self.memory = {"draw_w": np.zeros(briefing.fleet.homes), "waits": False, "outlook": None}
+        self.memory = {"draw_w": 0, "waits": False, "outlook": None, "offers": {}}
 
     def replan(self, outlook):
-        usual_w = self.memory["usual_w"]
-        self.memory["outlook"] = {"start_s": outlook.time_s[0], "limit_w": outlook.limit_w}
+        memory = self.memory
+        memory["outlook"] = {"start_s": outlook.time_s[0], "limit_w": outlook.limit_w}
         # It expects the load to stay as it is, and offers what the heat pumps take of it.
-        offers = self.memory.setdefault("offers", {})
         for request in outlook.requests:
-            less_w = min(request.less_w, self.memory["draw_w"].sum())
-            offer = [request.start_s, request.end_s, usual_w, less_w]
-            offers.setdefault(str(request.number), offer)
+            if request.announced_s == outlook.time_s[0]:
+                less_w = min(request.less_w, memory["draw_w"].sum())
+                offer = [request.start_s, request.end_s, memory["usual_w"], less_w]
+                memory["offers"][str(request.number)] = offer
 
     def promises(self):
         return {int(number): offer[2:] for number, offer in self.memory["offers"].items()}

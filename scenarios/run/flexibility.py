@@ -26,13 +26,13 @@ _COLUMNS = (
 
 
 def scored_requests(scenario: Scenario) -> dict[FlexRequest, range]:
-    """Return the requests that start within a run, each with the steps that it bears on."""
+    """Return the requests within a run, each with the steps that it bears on."""
     fleet, spans = scenario.fleet, {}
     for request in fleet.requests_in(scenario.timezone) if fleet else ():
-        if fleet and scenario.start_s <= request.start_s < scenario.end_s:
+        if fleet and request.is_within(scenario.start_s, scenario.end_s):
             after_s = whole_steps(60 * fleet.requests[request.number - 1].rebound_hours) * STEP_S
-            first_s = max(request.announced_s, scenario.start_s)
-            spans[request] = range(first_s, min(request.end_s + after_s, scenario.end_s), STEP_S)
+            end_s = min(request.end_s + after_s, scenario.end_s)
+            spans[request] = range(request.announced_s, end_s, STEP_S)
     return spans
 
 
@@ -63,16 +63,9 @@ def requests_of(
 ) -> pd.DataFrame:
     """Return a row for each request. What is not known, such as a promise never made, is NaN."""
     own_w, others = pd.Series(feeder_w(steps).to_numpy(), times_s_of(steps)), without(folder, name)
-    promises: dict[int, dict[str, Any]] = {}
-    for replan in folder.replans(name):
-        for promise in replan.get("promises", ()):
-            promises.setdefault(promise["request"], promise)
-    rows = []
+    replans, rows = folder.replans(name), []
     for request in scored_requests(scenario):
-        other, promise = (
-            others[others["request"] == request.number],
-            promises.get(request.number, {}),
-        )
+        other, promise = others[others["request"] == request.number], _promise(request, replans)
         without_w = pd.Series(other["feeder_w"].to_numpy(), times_s_of(other))
         end_s = min(request.end_s, scenario.end_s)
         told = request.start_s, end_s, (end_s - request.start_s) / HOUR_S, request.less_w
@@ -81,6 +74,13 @@ def requests_of(
     table = pd.DataFrame(rows, columns=list(_COLUMNS))
     times = {key: pd.to_datetime(table[key], unit="s", utc=True) for key in ("start", "end")}
     return table.assign(**times)
+
+
+def _promise(request: FlexRequest, replans: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return the first promise that was made from its announcement to its start."""
+    first, last = iso(request.announced_s), iso(request.start_s)
+    made = (each for r in replans if first <= r["time"] <= last for each in r.get("promises", ()))
+    return next((each for each in made if each["request"] == request.number), {})
 
 
 def _outcome(request: FlexRequest, own_w: pd.Series, without_w: pd.Series) -> tuple[float, ...]:

@@ -222,8 +222,11 @@ class Inputs:
             if not table.world:
                 Member(name, table, scenario, None, False).close()
         for request in self.feeder.requests if self.feeder else ():
-            if not scenario.start_s <= request.start_s < scenario.end_s:
-                say(f"note: fleet.requests[{request.number}] starts outside the run")
+            if not request.is_within(scenario.start_s, scenario.end_s):
+                why = (
+                    "starts after" if request.start_s >= scenario.end_s else "was announced before"
+                )
+                say(f"note: fleet.requests[{request.number}] {why} this run, so it is not scored")
         if scenario.own_plant is None:
             return
         try:

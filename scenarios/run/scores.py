@@ -397,7 +397,8 @@ def compared_scores(
         for name, scores in own.items()
     }
     for name, table in (homes or {}).items():
-        compared[name] |= worst_off(table, (homes or {}).get(thermostat))
+        felt = "warm" if scenario and scenario.comfort.cooling else "cold"
+        compared[name] |= worst_off(table, (homes or {}).get(thermostat), felt)
     simulators = scenario.simulator.values() if scenario and scenario.home else ()
     if thermostat and any(table.changes_the_bill for table in simulators):
         unit = own[thermostat]  # what a car saves is no saving of the heat pump's
@@ -407,9 +408,11 @@ def compared_scores(
     return compared
 
 
-def worst_off(homes: pd.DataFrame, thermostat: pd.DataFrame | None) -> dict[str, Any]:
-    """Return which of a fleet's homes was coldest, and the most that any home lost."""
-    scores: dict[str, Any] = {"worst_home": int(homes["too_cold_kh"].to_numpy().argmax())}
+def worst_off(
+    homes: pd.DataFrame, thermostat: pd.DataFrame | None, felt: str = "cold"
+) -> dict[str, Any]:
+    """Return which of a fleet's homes was coldest, or warmest, and the most that any home lost."""
+    scores: dict[str, Any] = {"worst_home": int(homes[f"too_{felt}_kh"].to_numpy().argmax())}
     if thermostat is None:
         return scores | dict.fromkeys(("most_colder_kh", "least_saving_eur"))
     return scores | {

@@ -85,7 +85,7 @@ def load_scenario(
             keys = _without_a_grid_in_vain(keys)
         scenario = parse(Scenario, keys, folder=folder)
         scenario = scenario.placed_at(**scenario.weather.place())  # stored weather has no place
-        scenario, listed = _with_its_size(scenario), scenario.controllers
+        scenario, listed = _with_its_fleet(scenario, is_stored), scenario.controllers
         if "controllers" not in scenario.model_fields_set:
             listed = list(dict.fromkeys([*listed, *scenario.controller]))
         tables = resolve(listed, scenario.controller, folder, scenario.home, scenario.fleet)
@@ -121,12 +121,13 @@ def _with_twin(
     return changed(with_twin(values, folder), of_home)
 
 
-def _with_its_size(scenario: Scenario) -> Scenario:
+def _with_its_fleet(scenario: Scenario, is_stored: bool) -> Scenario:
     """Return a scenario whose fleet says how many homes it has, be they in a file."""
     if (fleet := scenario.fleet) is None:
         return scenario
     fleet = fleet.model_copy(update={"homes": fleet.homes or rows_in(fleet)})
     fleet.check_series(scenario.days)
+    fleet = fleet if is_stored else fleet.announced_within(scenario)
     return scenario.model_copy(update={"fleet": fleet})
 
 

@@ -13,6 +13,7 @@ from heatlab.scenarios.schema.scenario import LONGEST_TITLE, Report, Scenario
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.time import DAY_S, iso
 from heatlab.twin.core.user_code import is_custom
+from heatlab.twin.feeds.feeder import Feeder
 from heatlab.twin.home.network import ROOM_KEYS
 from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.room import Room
@@ -70,6 +71,9 @@ def with_changes(base: Scenario, changes: Mapping[str, Any], scratch: Path) -> S
             f"days: the run's inputs end at {iso(base.end_s)}, "
             f"so this fork lasts at most {base.days:.4g} days"
         )
+    if base.fleet and scenario.fleet:
+        known = Feeder.of(base.fleet, base.timezone, None).known_before(base.start_s)
+        return scenario.model_copy(update={"fleet": scenario.fleet.announced_within(base, known)})
     return scenario
 
 

@@ -58,7 +58,7 @@ _HOME_KEYS = (
     "peak_eur",
     "cop",
 )
-_FLEET_KEYS = ("quarter_peak_w", "over_limit_kwh", "worst_too_cold_kh")
+_FLEET_KEYS = ("quarter_peak_w", "over_limit_kwh", "worst_too_cold_kh", "worst_too_warm_kh")
 _GRID_KEYS = ("transformer_peak_percent", "lowest_voltage_pu", "losses_kwh")
 _FELT_SHORT_KWH_A_DAY = 0.2  # some six litres at the tap
 Pair = tuple[pd.DataFrame, pd.DataFrame]
@@ -132,7 +132,9 @@ def concluded(fork: RunFolder, rows: dict[str, pd.DataFrame]) -> dict[str, Any]:
     headline = [_headline(name, entry, words, homes) for name, entry in comparison.items()]
     if scenario.fleet:
         headline = [
-            " ".join([sentences, *_feeder(entry), *_requests(fork, name, scenario, rows[name])])
+            " ".join(
+                [sentences, *_feeder(entry, words), *_requests(fork, name, scenario, rows[name])]
+            )
             for sentences, (name, entry) in zip(headline, comparison.items(), strict=True)
         ]
     return {"headline": headline, "conditions": said, "comparison": comparison}
@@ -252,16 +254,17 @@ def _headline(name: str, entry: dict[str, Any], words: Words, homes: int) -> str
     return " ".join([f"{span} {_bill(entry)}. The {room}.", *_sureness(entry)])
 
 
-def _feeder(entry: dict[str, Any]) -> Iterator[str]:
-    """Say what became of a fleet's peak, of the energy over its limit, and of its coldest home."""
-    for key, words, scale, unit in (
+def _feeder(entry: dict[str, Any], words: Words) -> Iterator[str]:
+    """Say what became of a fleet's peak, of the energy over its limit, and of its worst home."""
+    place, felt = words.place, words.felt
+    for key, opening, scale, unit in (
         ("quarter_peak_w", "The feeder's peak is", 1e3, " kW"),
         ("over_limit_kwh", "The energy over the limit is", 1, " kWh"),
-        ("worst_too_cold_kh", "The worst home is too cold by", 1, " kelvin-hours"),
+        (f"worst_too_{felt}_kh", f"The worst {place} is too {felt} by", 1, " kelvin-hours"),
     ):
         old, new = (number(entry[side][key] / scale, 1) for side in ("unchanged", "fork"))
         if old != new:
-            yield f"{words} {new}{unit} instead of {old}."
+            yield f"{opening} {new}{unit} instead of {old}."
 
 
 def _requests(fork: RunFolder, name: str, scenario: Scenario, rows: pd.DataFrame) -> Iterator[str]:

@@ -102,7 +102,7 @@ class Moment:
     def _origin(self, inputs: Inputs, changed: Collection[str], name: str, room_of: str) -> Origin:
         scenario, then = inputs.scenario, self.states[room_of]
         table, old = scenario.controller[name], self.source.scenario.controller[room_of]
-        tables = _tables_of(changed, inputs, name)
+        tables = _tables_of(changed, self.source.inputs, inputs, name)
         was_on, held_steps = self.source.held(room_of, self.time_s)
         rule = scenario.comfort.rule()
         for key in (key for key in changed if ".plant_settings." in key and is_replayed(then.room)):
@@ -147,16 +147,16 @@ class Moment:
         return bool(self.source.origin(name).get("planned"))
 
 
-def _tables_of(changed: Collection[str], inputs: Inputs, name: str) -> set[str]:
+def _tables_of(changed: Collection[str], old: Inputs, inputs: Inputs, name: str) -> set[str]:
     """Return the tables that have changed. `fleet` stands for news that this controller gets."""
     tables = {key.partition(".")[0] for key in changed} - {"fleet"}
     scenario, keys = inputs.scenario, {k.split(".")[1] for k in changed if k.startswith("fleet.")}
     if keys & {"file", "spread"}:
         tables.add("home" if scenario.home else "room")
-    if inputs.feeder is None or not keys:
+    if not (old.feeder and inputs.feeder and keys):
         return tables
-    is_pending = bool(inputs.feeder.outlook(scenario.start_s)["requests"])
-    has_news = keys & {"limit_w", "schedule", "limit"} or ("requests" in keys and is_pending)
+    before, after = (each.known_before(scenario.start_s) for each in (old.feeder, inputs.feeder))
+    has_news = keys & {"limit_w", "schedule", "limit"} or before != after
     is_told = (
         scenario.controller[name].type in FORESEEING or scenario.new_controller(name).coordinator
     )

@@ -100,7 +100,7 @@ class Layout:
     def for_fleet(self, homes: int) -> "Layout":
         """Return it with the further columns that a fleet's record has."""
         names = ["limit_w", "coldest_c", "too_cold_kh", "too_warm_kh", "starts", "overridden"]
-        names += ["worst_too_cold_kh"]
+        names += ["worst_too_cold_kh", "worst_too_warm_kh"]
         if self.actions:
             names += ["import_w", "export_w", "peak_eur", "heating_cost_eur", "battery_gain_eur"]
             names += ["worst_hot_water_short_kwh"]

@@ -1,7 +1,7 @@
 """The feeder of a fleet: the limit on its load, and its operator's requests to use less."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Annotated, Any, Self
@@ -13,16 +13,18 @@ from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.settings import Settings, in_kilo
 from heatlab.twin.core.time import (
     DAY_S,
+    HOUR_S,
     OUTLOOK_STEPS,
     STEP_S,
+    STEPS_PER_HOUR,
     Period,
+    Span,
     as_datetime,
     slot_of,
     step_in_utc,
     step_times,
     wall_times,
     week_of,
-    whole_steps,
 )
 from heatlab.twin.data.inputs import Loaded
 from heatlab.twin.feeds.household import MeterFile
@@ -44,7 +46,7 @@ class RequestTable(Settings):
     less_w: float = Field(gt=0, le=1e10)
     """How much less the feeder is to carry, on average, than it would without the request."""
     notice_hours: float = Field(default=4, ge=0, le=24)
-    """How long before its start it is announced."""
+    """How long before its start it is announced, but not before the run begins."""
     rebound_hours: float = Field(default=6, ge=0.25, le=48)
     """For how long after its end the extra use counts as its rebound."""
 
@@ -61,7 +63,7 @@ class RequestTable(Settings):
             raise ValueError(
                 f"fleet.requests[{number}].end: should be after its start, and within a day of it"
             )
-        notice_s = whole_steps(60 * self.notice_hours) * STEP_S
+        notice_s = round(self.notice_hours * STEPS_PER_HOUR) * STEP_S
         return FlexRequest(number, start_s - notice_s, start_s, end_s, self.less_w)
 
 
@@ -112,6 +114,17 @@ class FeederTable(Settings):
         """Return its requests, or raise a ValueError that names a key."""
         return [table.request(n, timezone) for n, table in enumerate(self.requests, 1)]
 
+    def announced_within(self, span: Span, known: Sequence[FlexRequest] = ()) -> Self:
+        """Return it with none announced before a run, but for those at a `known` one's time."""
+        tables = []
+        for table, own in zip(self.requests, self.requests_in(span.timezone), strict=True):
+            is_known = any(own.start_s < each.end_s and each.start_s < own.end_s for each in known)
+            if own.announced_s < span.start_s <= own.start_s and not is_known:
+                notice_hours = (own.start_s - span.start_s) / HOUR_S
+                table = table.model_copy(update={"notice_hours": notice_hours})
+            tables.append(table)
+        return self.model_copy(update={"requests": tables})
+
 
 @dataclass(frozen=True, eq=False)
 class Feeder:
@@ -140,6 +153,10 @@ class Feeder:
         if self.series is None:
             return limit_w
         return np.minimum(limit_w, window(self.series, "limit_w", start_s, steps))
+
+    def known_before(self, now_s: int) -> list[FlexRequest]:
+        """Return the requests that were announced before a step, and are not yet over."""
+        return [each for each in self.requests if each.announced_s < now_s < each.end_s]
 
     def outlook(self, now_s: int) -> dict[str, Any]:
         """Return the feeder's fields of the outlook at a moment."""

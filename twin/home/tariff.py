@@ -110,6 +110,10 @@ class FlexRequest(NamedTuple):
     end_s: int
     less_w: float
 
+    def is_within(self, start_s: int, end_s: int) -> bool:
+        """Tell whether a run hears of it and sees it start, so that its effect can be measured."""
+        return start_s <= self.announced_s and self.start_s < end_s
+
 
 class TariffTable(Settings):
     """The price paid is (market or fixed price + markup + fee) × (1 + VAT)."""

@@ -117,7 +117,7 @@ class Tally:
         totals["overridden"] = self._total(added["overridden"], True)
         totals["limit_w"] = self._limit_w.item((time_s - self._start_s) // STEP_S)
         totals["coldest_c"] = row["indoor_c"].min().item()
-        totals["worst_too_cold_kh"] = sums["too_cold_kh"].max().item()
+        totals |= {f"worst_{n}": sums[n].max().item() for n in ("too_cold_kh", "too_warm_kh")}
         if self._bills:
             totals |= {
                 n: self._total(added[n], True) for n in ("import_w", "export_w", *_OF_A_METER)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from influx_server import InfluxServer
 
 import heatlab
 from heatlab.scenarios.run.rollout import (
@@ -165,6 +166,20 @@ def test_influxdb_gets_homes_on_request(street):
     series, lines = street.series("thermostat"), points(True)
     assert len(set(lines)) == len(lines) == len(series) and not points(False)
     assert ",home=2," in lines[-1] and f"indoor_c={series['indoor_c'].iloc[-1]:.9g}," in lines[-1]
+
+
+@pytest.mark.servers
+def test_a_real_influxdb_takes_totals_and_homes(tmp_path, monkeypatch):
+    monkeypatch.delenv("INFLUXDB_TOKEN", raising=False)
+    with InfluxServer(tmp_path) as server:
+        server.create_database("heatlab")
+        keys = {"days": 0.1, "fleet.homes": 3, "controllers": ["price-rule"]}
+        keys |= {"influxdb": {"url": server.url, "homes": True}}
+        result = run(tmp_path / "run", "home", keys)
+        (total,) = server.query("SELECT sum(cost_eur) FROM heatlab_step", "heatlab")
+        (own,) = server.query("SELECT sum(cost_eur) FROM heatlab_home WHERE home='1'", "heatlab")
+    bills_eur = result.homes("price-rule")["cost_eur"]
+    assert (total["sum"], own["sum"]) == pytest.approx((bills_eur.sum(), bills_eur[1]), abs=1e-5)
 
 
 def test_a_damaged_series_and_one_that_was_not_kept_are_named(tmp_path):

@@ -91,6 +91,7 @@ def test_a_homes_own_controller_hears_of_no_request(asked):
     assert (scores["promised_kwh"], scores["delivered_kwh"]) == (None, 0)
 
 
+@pytest.mark.servers
 @pytest.mark.parametrize("at", [None, "2024-12-02T14:00"])
 def test_a_request_as_a_whatif_is_the_run_that_had_it(plain, asked, at, tmp_path):
     changes = {"fleet.requests": [REQUEST]}
@@ -103,6 +104,18 @@ def test_a_request_as_a_whatif_is_the_run_that_had_it(plain, asked, at, tmp_path
     assert "Of the 3.0 kWh asked, it promised 2.0 kWh" in fork.summary()["fork"]["headline"][0]
 
 
+def test_a_fork_scores_only_the_requests_that_it_is_the_first_to_hear(plain, asked, tmp_path):
+    def fork(source, changes, name):
+        changes |= {"controllers": ["Obliging"], "days": 0.03}
+        at, out = "2024-12-02T14:50", tmp_path / name
+        return heatlab.whatif(source.path, changes, at=at, out=out, progress=False)
+
+    assert fork(asked, {"fleet.limit_w": 9000}, "heard").requests("Obliging").empty
+    late = fork(plain, {"fleet.requests": [REQUEST]}, "new").requests("Obliging").loc[1]
+    assert late["promised_w"] == 2000 and late["delivered_w"] > 500
+
+
+@pytest.mark.servers
 def test_a_whatif_tells_a_new_limit_at_once_and_teaches_a_new_controller(plain, tmp_path):
     changes = {"fleet.limit_w": 1000, "controller.price-rule.type": "price-rule"}
     fork = heatlab.whatif(
@@ -116,6 +129,7 @@ def test_a_whatif_tells_a_new_limit_at_once_and_teaches_a_new_controller(plain, 
         heatlab.whatif(plain.path, {"fleet.homes": 7}, out=tmp_path / "more")
 
 
+@pytest.mark.servers
 def test_a_fleet_of_homes_is_forked_with_other_devices(tmp_path):
     keys = {"days": 0.1, "fleet.homes": 3, "controllers": ["price-rule"]}
     source = heatlab.run("home", keys, out=tmp_path / "run", progress=False)
@@ -183,6 +197,12 @@ def test_the_environment_is_the_run_of_a_policy(scenario, tmp_path):
     assert -total == pytest.approx(scores["objective_eur"] + 2 * scores["over_limit_kwh"], abs=1e-5)
     assert features[0, env.feature_names.index("limit_w+0h")] == pytest.approx(1000 / 3)
     env_checker.check_env(env, skip_render_check=True)
+
+
+def test_the_registered_environment_is_the_street():
+    gymnasium = pytest.importorskip("gymnasium")
+    env = gymnasium.make("heatlab.envs:heatlab/Fleet-v0", overrides={"days": 0.1, "fleet.homes": 2})
+    assert env.reset(seed=3)[0].shape == (2, len(env.unwrapped.feature_names))
 
 
 @pytest.mark.servers
