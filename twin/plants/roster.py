@@ -11,13 +11,14 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
+from heatlab.twin.core.arrays import Ints
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.layout import MOST_HOMES
 from heatlab.twin.core.settings import Settings, parse, suggestion, table_of
 from heatlab.twin.data.document import Document, read_file
 from heatlab.twin.data.reader import blamed_on
 from heatlab.twin.data.source import Context, Hints, listed, shown
-from heatlab.twin.data.tables.cells import Table, parse_numbers
+from heatlab.twin.data.tables.cells import Grid, Table, is_number, parse_numbers
 from heatlab.twin.feeds.household import MeterFile
 from heatlab.twin.home.guard import Comfort
 from heatlab.twin.home.sizing import Survey, heat_pump_w
@@ -35,6 +36,7 @@ _SHARED = re.compile(
     r"|zones\.\w+\.(low_c|high_c|derived)|tank\.draws\..*|.*sensor_resolution_k|.*schedule"
     r"|pv\.l(at|ong)itude"
 )
+_TOTAL = re.compile(r"(?i)((grand )?(total|totaal|summe|sum|mean|average|gemiddelde?)s?):?")
 _DERIVED = re.compile(r".*(_capacity_j_k|_conductance_w_k)|solar_aperture_m2|internal_gain_w")
 _SIZES = {"tank": "litres", "pv": "peak_w", "battery": "capacity_kwh"}
 _FROM_A_FILE = {"load.": "load", "pv.": "pv", "tank.draw_kwh_day": "tank.draws"}
@@ -112,7 +114,7 @@ def _table(fleet: FleetTable) -> Table:
         headers = (n for n in filled if any(map(_is_heading, grid.row(n))))
         if (top := next(headers, None)) is None:
             raise InputError("no line names its columns; head each with a key, such as heat_w")
-        lines, names = np.array([n for n in filled if n > top], int), grid.row(top)
+        lines, names = _without_totals(grid, [n for n in filled if n > top]), grid.row(top)
         kept = [c for c, cells in enumerate(grid.columns) if names[c] or any(cells[lines])]
         cells = [grid.columns[column][lines] for column in kept]
         names = [names[column] for column in kept]
@@ -123,11 +125,31 @@ def _table(fleet: FleetTable) -> Table:
 
 
 def _holds_cells(row: list[str]) -> bool:
-    return any(row) and not re.match(r"#(?!\d)", row[0])
+    is_comment = row[0].startswith(("# ", "```")) or (row[0].startswith("#") and not any(row[1:]))
+    return any(row) and not is_comment
+
+
+def _without_totals(grid: Grid, lines: list[int]) -> Ints:
+    """Drop the sums and means below a table. A last line of one cell could be a home or a note."""
+    while lines and _TOTAL.fullmatch(next(filter(None, grid.row(lines[-1])))):
+        lines = lines[:-1]
+    counts = [sum(map(bool, grid.row(line))) for line in lines]
+    if (
+        lines
+        and counts[-1] == 1 < max(counts)
+        and not is_number(first := grid.row(lines[-1])[0] or "0")
+    ):
+        raise InputError(
+            f"line {lines[-1] + 1} holds only {shown(first)}; "
+            f"give that home a value, or delete the line if it is a note"
+        )
+    return np.array(lines, int)
 
 
 def _is_heading(cell: str) -> bool:
-    return cell.lower() in _LABELS or bool(re.fullmatch(r"(?i)[a-z]\w*[._][\w.]+|cop|litres", cell))
+    return cell.lower() in _LABELS or bool(
+        re.fullmatch(r"(?i)[a-z]\w*[._][\w.]+|cop|litres|emitter", cell)
+    )
 
 
 def _rows(
@@ -136,7 +158,8 @@ def _rows(
     kinds, columns = _keys_of(base), dict[str, list[Any]]()
     for column, heading in enumerate(table.names):
         if heading.lower() not in _LABELS and (heading or column):  # pandas heads no index
-            key = _key(heading, column, base, kinds)
+            if (key := _key(table, column, base, kinds)) is None:
+                continue
             if key in columns:
                 raise InputError(f"two columns give {key}")
             columns[key] = _values(table, column, key, kinds[key], context)
@@ -164,11 +187,11 @@ def _keys_of(base: HomeTable | Room) -> dict[str, Any]:
     return dict(keys(type(base), ""))
 
 
-def _key(heading: str, column: int, base: HomeTable | Room, kinds: Mapping[str, Any]) -> str:
-    """Return the key that a heading names, in full or by its end, if each home can have its own."""
-    if not heading:
+def _key(table: Table, column: int, base: HomeTable | Room, kinds: Mapping[str, Any]) -> str | None:
+    """Return the key that a heading names, in full or by its end. A column of remarks has none."""
+    if not (heading := table.names[column]):
         raise InputError(f"column {column + 1} has values, but no key above them")
-    said, kind = heading.lower(), "room" if isinstance(base, Room) else "home"
+    said, kind = "_".join(heading.lower().split()), "room" if isinstance(base, Room) else "home"
     said, column_in_words = said.removeprefix(f"{kind}."), f"the column {shown(heading)}"
     found = [said] if said in kinds else [key for key in kinds if key.endswith(f".{said}")]
     own = [key for key in found if not _is_shared(key)]
@@ -179,6 +202,8 @@ def _key(heading: str, column: int, base: HomeTable | Room, kinds: Mapping[str, 
     if not own:
         choices = [key for key in kinds if not _is_shared(key)]
         hint = suggestion(said, [*choices, *(key.rpartition(".")[2] for key in choices)])
+        if not (hint.endswith("?") or table.has_numbers(column)):
+            return None
         hint = hint if hint.endswith("?") else "leave it out, or call a column of labels name"
         raise InputError(f"{column_in_words} is no key of [{kind}]; {hint}")
     key, device = own[0], own[0].partition(".")[0]

@@ -134,6 +134,13 @@ def test_drawn_homes_stay_sensible():
     assert len({home.zones["living"].initial_c for home in homes.tables}) == 300
 
 
+def test_a_stored_fleet_is_drawn_the_same_by_every_release():
+    keys = {"fleet.homes": 2, "days": 1, "controllers": ["thermostat"]}
+    labels = inputs_of("home", keys).scenario.homes().labels()
+    assert labels["heat_loss_w_k"] == pytest.approx([157.606628, 199.098145])
+    assert labels["rated_heat_w"] == pytest.approx([6510.391, 8221.055782])
+
+
 def test_the_limit_follows_a_schedule_and_a_file():
     times = pd.date_range("2025-03-10", periods=72, freq="h", tz="UTC")
     keys = {"fleet.homes": 2, "fleet.limit_w": 9000}
@@ -231,6 +238,7 @@ def homes_in(tmp_path, text, scenario="home"):
         ("name,steering\na,power\n", "all homes share this"),
         ("name,battery.power_w\na,900\n", r"needs a \[home.battery\]"),
         ("heat_w,heat_pump.heat_w\n8000,9000\n", "two columns give"),
+        ("name,heat_w\na,8000\nFrom our survey\n", "line 3 holds only 'From our survey'"),
         ("name,heat_w\n", "it has 0 homes"),
     ],
 )
@@ -240,9 +248,10 @@ def test_a_bad_table_is_refused_with_its_line(text, words, tmp_path):
 
 
 def test_a_table_is_read_as_a_spreadsheet_saves_it(tmp_path):
-    text = "Our street;;\r\n\r\nName;Bus;room.cop\r\nNo. 1;12;2,5\r\n;;\r\nNo. 2;07;\r\n"
+    text = "Our street;;\r\n\r\nName;Bus;room.cop;Remarks\r\nNo. 1;12;2,5;new\r\n;;\r\n"
+    text += "#2;07;\r\nTotal;;2,5\r\n"
     homes = homes_in(tmp_path, text, "demo")
-    assert (homes.names, homes.buses) == (("No. 1", "No. 2"), ("12", "07"))
+    assert (homes.names, homes.buses) == (("No. 1", "#2"), ("12", "07"))
     assert [room.cop for room in homes.tables] == [2.5, 3]
 
 

@@ -104,6 +104,7 @@ def test_a_request_as_a_whatif_is_the_run_that_had_it(plain, asked, at, tmp_path
     assert "Of the 3.0 kWh asked, it promised 2.0 kWh" in fork.summary()["fork"]["headline"][0]
 
 
+@pytest.mark.servers
 def test_a_fork_scores_only_the_requests_that_it_is_the_first_to_hear(plain, asked, tmp_path):
     def fork(source, changes, name):
         changes |= {"controllers": ["Obliging"], "days": 0.03}
