@@ -22,6 +22,7 @@ from shelly import Shelly
 
 import heatlab
 from heatlab.scenarios.cli.main import app
+from heatlab.scenarios.run.rollout import inputs_of, roll_out
 from heatlab.scenarios.schema.files import BUNDLED
 
 ROOT = Path(__file__).parents[1]
@@ -88,6 +89,11 @@ def readers_files(tmp_path_factory):
     log = steps[["indoor_c", "outdoor_c", "ghi_w_m2"]]
     saved(log.assign(heat_w=6000 * steps["applied"]), folder / "log.csv")
     saved(log.assign(heater_on=steps["applied"]), folder / "thermostat.csv")
+    home = roll_out(inputs_of("home", {"days": 4}), "thermostat").set_index("time")
+    saved(
+        home[["measured_c", "outdoor_c", "ghi_w_m2", "power_w", "heat_w"]], folder / "heat-pump.csv"
+    )
+    saved(home[["grid_w", "pv_w"]].resample("15min").mean(), folder / "meter.csv")
     shutil.copytree(folder / "runs" / "lab", folder / "DIR")
     shutil.copytree(ROOT / "examples", folder / "examples")
     shutil.copy(BUNDLED / "rehearsal.toml", folder / "lab.toml")
@@ -152,7 +158,8 @@ def check(words, printed, new):
         case "calibrate":
             (twin,) = (path for path in new if path.suffix == ".toml" and len(path.parts) == 1)
             fit = tomllib.loads(twin.read_text("utf-8"))["fit"]
-            assert fit["heat_loss_w_k"] == pytest.approx(110, rel=0.1), line  # the log's room
+            loss_w_k = 194 if "heat-pump.csv" in words else 110  # of the log's home or room
+            assert fit["heat_loss_w_k"] == pytest.approx(loss_w_k, rel=0.1), line
         case "fetch" | "inspect" if words[0] == "fetch" or "--csv" in words:
             (written,) = (path for path in new if path.suffix == ".csv" and len(path.parts) == 1)
             table = pd.read_csv(written, index_col="time")

@@ -22,6 +22,7 @@ from heatlab.scenarios.live.folder import (
 )
 from heatlab.scenarios.live.hand_back import Heaters, former_in, let_go_of_former
 from heatlab.scenarios.live.home import HomeLab
+from heatlab.scenarios.live.home_status import HomeStatus
 from heatlab.scenarios.live.loop import Lab, RoomLab
 from heatlab.scenarios.live.outside import Outside, call_out
 from heatlab.scenarios.live.scenario import (
@@ -34,7 +35,7 @@ from heatlab.scenarios.live.scenario import (
     starting_now,
 )
 from heatlab.scenarios.live.server import serving
-from heatlab.scenarios.live.status import Savings, Status
+from heatlab.scenarios.live.status import RoomStatus, Savings
 from heatlab.scenarios.live.switch import HOME_DONE, PATIENCE_S, after_a_failed_start
 from heatlab.scenarios.run.folder import Start
 from heatlab.scenarios.run.inputs import saved_state
@@ -291,13 +292,12 @@ def _show(
     """Start the status page and the stream, and say what the operator has to know."""
     live, folder = live_of(scenario), lab.keeper.folder
     say(f"{scenario.title}: {scenario.controllers[0]}, in {folder.path}")
-    if isinstance(lab, RoomLab):
-        status = Status(scenario, lab)
-        lab.show = status.take
-        lab.commander.on_change = lambda: status.renew() if hasattr(lab, "now") else None
-        page = serving(live.status, folder, status, operator.switch, warn, savings)
-        if url := stack.enter_context(page):
-            say(f"Status page: {url}")
+    status = HomeStatus(scenario, lab) if isinstance(lab, HomeLab) else RoomStatus(scenario, lab)
+    lab.show = status.take
+    lab.commander.on_change = lambda: status.renew() if hasattr(lab, "now") else None
+    page = serving(live.status, folder, status, operator.switch, warn, savings)
+    if url := stack.enter_context(page):
+        say(f"Status page: {url}")
     switch = f"heatlab switch {shlex.quote(str(folder.path))}"
     say(f"To change its mode: {switch} stop (or shadow, or control)")
     say("Ctrl-C ends it, and the same command goes on.")

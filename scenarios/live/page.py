@@ -3,6 +3,7 @@
 The condition is made from the answer to `/status`, and goes by what the devices report.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
@@ -41,13 +42,17 @@ _CAUTIONS = {
     "forecast": "There is no fresh weather forecast.",
     "weather": "The present weather is not known.",
 }
+_CAUTIONS_OF_A_HOME = {
+    "manual": "A setting was changed by hand.",
+    "meter": "A meter gives no reading.",
+}
 _EARLY_K = 0.5  # a start nearer to the band's edge is hardly one that the plan has chosen
 _NAMED_SPELLS = 2
 
 
 def condition(now: Now) -> dict[str, str]:
     """Return the headline and its level: `well`, `stopped`, `caution` or `alarm`."""
-    alarms, cautions = _faults(now)
+    alarms, cautions = _faults_of_a_home(now) if "home" in now else _faults(now)
     level, first = "well", []
     if stop := now["stop"]:
         level = "stopped" if stop["confirmed"] else "alarm"
@@ -110,6 +115,23 @@ def _faults(now: Now) -> tuple[list[str], list[str]]:
     return alarms, cautions
 
 
+def _faults_of_a_home(now: Now) -> tuple[list[str], list[str]]:
+    """Return the alarms and the cautions. A device's own error stays in its row."""
+    alarms, cautions = [], []
+    for trouble in now["troubles"]:
+        kind, said = (
+            trouble["kind"],
+            re.split(r"[:(]|\.(?!\d)", trouble["message"])[0].strip() + ".",
+        )
+        if kind in _CAUTIONS or kind in _CAUTIONS_OF_A_HOME:
+            cautions.append((_CAUTIONS | _CAUTIONS_OF_A_HOME)[kind])
+        elif kind != "unconfirmed":
+            alarms.append(said)
+    if not now["stop"] and not alarms and any(each["problem"] for each in now["settings"]):
+        cautions.append("A setting has not followed its last command yet.")
+    return list(dict.fromkeys(alarms)), cautions
+
+
 def _lags(heater: Heater, now: Now) -> bool:
     if now["mode"] == "shadow":
         return bool(heater["held"])
@@ -170,7 +192,7 @@ class _Spell(NamedTuple):
 
 
 def clock_time(time_s: float, now_s: float, timezone: str) -> str:
-    """_Spell a moment by the lab's wall clock, with its day unless it is near."""
+    """Spell a moment by the lab's wall clock, with its day unless it is near."""
     near = abs(time_s - now_s) < DAY_S / 2
     local = datetime.fromtimestamp(time_s, ZoneInfo(timezone))
     return f"{local:%H:%M}" if near else f"{local:%H:%M} on {local.day} {local:%b}"

@@ -39,6 +39,41 @@ const row = (className, ...cells) => element("tr", className, ...cells.map((cell
 
 const aged = (seconds) => (seconds == null ? "of unknown age" : `${span(seconds)} old`);
 
+const kilo = (watts) => number(watts == null ? null : watts / 1000, 1, "kW");
+
+function homeTiles({ tank, battery, peak }) {
+  const share = battery?.battery_kwh == null ? null : (100 * battery.battery_kwh) / battery.capacity_kwh;
+  const charge = peak.billed_w > peak.highest_w ? `billed as ${kilo(peak.billed_w)}, for` : "costs";
+  return [
+    tank && ["Tank", number(tank.tank_c, 1, "°C"), `kept at ${number(tank.low_c, 0)} to ${number(tank.high_c, 0, "°C")}`, tank.tank_c == null],
+    battery && ["Battery", number(share, 0, "%"), `${number(battery.battery_kwh, 1)} of ${number(battery.capacity_kwh, 1, "kWh")}`, share == null],
+    ["Month's peak", kilo(peak.highest_w), peak.cost_eur ? `${charge} €${number(peak.cost_eur, 2)}` : "in a quarter-hour"],
+  ].filter(Boolean);
+}
+
+// Each flow's name, and what it does with a positive and with a negative power.
+const FLOWS = {
+  grid_w: ["Grid", "supplies", "takes"],
+  pv_w: ["PV", "supplies", "takes"],
+  battery_w: ["Battery", "takes", "supplies"],
+  power_w: ["Heat pump", "takes", "supplies"],
+  load_w: ["Household", "takes", "supplies"],
+};
+
+function showFlows(home) {
+  byId("power").hidden = !home;
+  const flows = Object.entries(home?.flows ?? {});
+  const mostW = Math.max(3000, ...flows.map(([, watts]) => Math.abs(watts)));
+  const rows = flows.map(([key, watts]) => {
+    const [name, ...verbs] = FLOWS[key];
+    const verb = verbs[Number(watts < 0)];
+    const bar = element("i", verb);
+    bar.style.width = `${(100 * Math.abs(watts)) / mostW}%`;
+    return row("", name, watts == null ? "not metered" : Math.abs(watts) < 50 ? "idle" : `${verb} ${kilo(Math.abs(watts))}`, bar);
+  });
+  byId("flows").replaceChildren(...rows);
+}
+
 function showNow(lab) {
   const outlook = lab.outlook;
   const isEstimate = outlook?.price_is_estimate[outlook.time_s.indexOf(Date.parse(lab.time) / 1000)];
@@ -46,9 +81,10 @@ function showNow(lab) {
   const runs = states.includes(true) || (states.length && !states.includes(null) ? false : null);
   const band = lab.time ? `band ${number(lab.low_c, 1)} to ${number(lab.high_c, 1, "°C")}` : "";
   const isBlind = lab.time && lab.measured_c == null;
+  const heater = ["Heater", onOrOff(runs), lab.drawn_w == null ? "" : `draws ${number(lab.drawn_w, 0, "W")}`, lab.stop?.confirmed === false];
   const tiles = [
     ["Room", number(lab.measured_c, 1, "°C"), isBlind ? "no sound reading" : band, isBlind],
-    ["Heater", onOrOff(runs), lab.drawn_w == null ? "" : `draws ${number(lab.drawn_w, 0, "W")}`, lab.stop?.confirmed === false],
+    ...(lab.home ? homeTiles(lab.home) : [heater]),
     ["Price", number(lab.price_eur_mwh, 1), isEstimate ? "EUR/MWh, an estimate" : "EUR/MWh"],
     ["Outdoors", number(lab.outdoor_c, 1, "°C"), ""],
   ];
@@ -67,7 +103,7 @@ function showChart(lab) {
 
 function sensorRow({ name, value, unit, age_s, problem }) {
   const detail = value == null ? `no reading: ${problem}` : `${aged(age_s)}${problem && `; not believed: ${problem}`}`;
-  return row(problem ? "bad" : "", name, number(value, unit === "°C" ? 1 : 0, unit), detail);
+  return row(problem ? "bad" : "", name, number(value, ["°C", "kWh"].includes(unit) ? 1 : 0, unit), detail);
 }
 
 function heaterRow(heater) {
@@ -81,12 +117,20 @@ function heaterRow(heater) {
   return row(heater.problem || heater.unconfirmed ? "bad" : "", heater.name, onOrOff(heater.on), parts.filter(Boolean).join("; "));
 }
 
-function showDevices({ sensors, heaters, troubles }, when) {
+function settingRow(setting) {
+  const ruler = setting.by_hand ? "changed by hand" : setting.held ? `heatlab holds ${setting.held}, and found ${setting.found}` : "left to the device";
+  const writes = setting.writes != null && `${setting.writes} of ${setting.most_writes} writes in 24 h`;
+  const name = setting.name.replace(/^the /, "");
+  return row(setting.problem ? "bad" : "", name, setting.shown, [setting.problem || ruler, writes].filter(Boolean).join("; "));
+}
+
+function showDevices({ sensors, heaters, settings, troubles }, when) {
+  say("devices-title", settings ? "Settings and sensors" : "Sensors and heaters");
   const meters = heaters.map((heater) => `${heater.name} power`);
   const rest = sensors.filter((sensor) => sensor.problem || !meters.includes(sensor.name));
-  byId("devices").replaceChildren(...heaters.map(heaterRow), ...rest.map(sensorRow));
+  byId("devices").replaceChildren(...heaters.map(heaterRow), ...(settings ?? []).map(settingRow), ...rest.map(sensorRow));
   // Those of devices are in the rows, which are newer.
-  const others = troubles.filter((trouble) => !["sensor", "heater", "unconfirmed"].includes(trouble.kind));
+  const others = troubles.filter((trouble) => settings || !["sensor", "heater", "unconfirmed"].includes(trouble.kind));
   byId("troubles").replaceChildren(...others.map((t) => element("p", "bad", `Since ${when(t.since)}: ${t.message}`)));
 }
 
@@ -117,10 +161,12 @@ function show(lab) {
   say("reason", lab.reason);
   say("plan", lab.plan.text);
   showNow(lab);
+  showFlows(lab.home);
   showChart(lab);
   showDevices(lab, when);
   byId("savings").replaceChildren(...lab.savings.map((text) => element("p", "", text)));
-  say("twin", twinText(lab.twin));
+  say("twin-title", !lab.home && "Twin");
+  say("twin", !lab.home && twinText(lab.twin));
   byId("switches").disabled = Boolean(lab.lock);
   say("lock", sentence(lab.lock));
   const events = lab.events.map((event) => row("", when(event.time), event.kind, event.message)).reverse();

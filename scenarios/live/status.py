@@ -8,16 +8,18 @@ import json
 import math
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from heatlab.controllers.base import Outlook
-from heatlab.scenarios.live.loop import RoomLab
-from heatlab.scenarios.live.page import Plan, clock_time, reason
+from heatlab.scenarios.live.loop import Lab, RoomLab
+from heatlab.scenarios.live.page import Now, Plan, clock_time, reason
 from heatlab.scenarios.live.scenario import live_of
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError
@@ -30,7 +32,6 @@ from heatlab.twin.live.safety import Safety
 from heatlab.twin.live.supervisor import Supervisor
 from heatlab.twin.records import quality
 from heatlab.twin.records.folder import RunFolder
-from heatlab.twin.records.steps import COLUMNS
 
 _SENSORS = {role: (signal.unit, signal.bounds) for role, signal in SENSORS.items()}
 _CAUSES = {
@@ -48,8 +49,9 @@ _UNKNOWN = (
     *("applied", "power_w", "outlook", "policy_map", "next_step", "cause", "why"),
 )
 _EVENTS_SHOWN = 30
-_TAIL_BYTES = 100_000
+_TAIL_BYTES = 200_000
 _DRAWN = ("measured_c", "low_c", "high_c", "price_eur_mwh", "applied", "requested")
+_DRAWN_OF_A_HOME = ("tank_c", "power_w", "pv_w", "battery_w", "grid_w")
 _LEAST_REST_S = 5.0
 _REST_PER_WORK = 20  # so that an open page costs the lab at most 5% of a core
 
@@ -83,14 +85,13 @@ def _why(supervisor: Supervisor) -> str:
     return _CAUSES.get(cause, f"the controller {'asks' if on else 'does not ask'} for it")
 
 
-class Status:
+class Status(ABC):
     """The lab's thread leaves a snapshot of each step. Any thread may ask how things stand now."""
 
-    def __init__(self, scenario: Scenario, lab: RoomLab) -> None:
+    def __init__(self, scenario: Scenario, lab: Lab) -> None:
         self._scenario, self._lab = scenario, lab
         self._band = scenario.comfort.band()
         self._news: dict[str, Any] = {}
-        self._plan: Plan | None = None
         self._words: frozenset[str] = frozenset()
         self._step = dict.fromkeys(_UNKNOWN) | {
             "title": scenario.title,
@@ -110,7 +111,7 @@ class Status:
         now = self._step | {"asked_mode": asked, "stop": stop} | self._devices()
         if asked != "control":  # these do not wait for a step
             now["mode"] = asked
-        return now | {"reason": reason(now), "plan": self._planned(now)}
+        return now | {"reason": self._reason(now), "plan": self._planned(now)}
 
     def take(self, feeds: Any = None, **news: Any) -> None:
         """Keep what a box has to tell, for the next snapshot."""
@@ -121,55 +122,106 @@ class Status:
 
     def renew(self) -> None:
         """Make a snapshot of the step in hand."""
-        lab, supervisor = self._lab, self._lab.supervisor
-        if "requested" not in self._news:  # a stop may come before the first decision
+        lab = self._lab
+        if (decided := self._decided()) is None:  # a stop may come before the first decision
             return
-        before, time_s, controller = lab.keeper.heater or {}, lab.now.time_s, lab.controller
+        before, time_s = lab.keeper.heater or {}, lab.now.time_s
         if iso(time_s) != self._step["time"]:
             self._news |= {"stepped_at_s": time.time(), "price_eur_mwh": lab.feeds.paid_eur_mwh}
         if "outlook" not in self._news:  # a rehearsal goes on without a replan
             self.take(lab.feeds.forecast(time_s) | lab.feeds.known_prices(time_s))
-        self._plan = Plan(self._scenario, time_s, controller.policy_map, controller.is_planning)
-        self._words = frozenset(supervisor.words)
-        self._step = (
-            self._step
-            | self._news
-            | {
-                "mode": supervisor.mode,
-                "time": iso(time_s),
-                "next_step": clock_time(time_s + STEP_S, time_s, lab.span.timezone),
-                "measured_c": supervisor.indoor.held_c,
-                "low_c": supervisor.low_c,
-                "high_c": supervisor.high_c,
-                "on": supervisor.decision.on,
-                "cause": supervisor.decision.cause,
-                "why": _why(supervisor),
-                "applied": before.get("on"),
-                "power_w": before.get("power_w"),
-                "policy_map": controller.policy_map,
-                "troubles": [
-                    {"kind": kind, **trouble}
-                    for kind, trouble in supervisor.troubles.present.items()
-                ],
-            }
-        )
+        self._words = frozenset(lab.supervisor.words)
+        own = {
+            "mode": lab.supervisor.mode,
+            "time": iso(time_s),
+            "next_step": clock_time(time_s + STEP_S, time_s, lab.span.timezone),
+            "applied": before.get("on"),
+            "power_w": before.get("power_w"),
+        }
+        self._step = self._step | self._news | own | decided
+
+    def _aged(self, age_s: float | None) -> float | None:
+        """A reading's age goes on growing between two reads."""
+        commander = self._lab.commander
+        since_s = max(commander.clock.steady_s() - commander.read_at_s, 0)
+        return None if age_s is None else age_s + since_s
+
+    def _planned(self, now: Now) -> dict[str, Any]:
+        """Return the sentence on the plan, and its end if there is one to draw."""
+        name = now["controller"]
+        if now["asked_mode"] == "stop":
+            text = "Nothing is planned until the mode is switched to shadow or control."
+        elif now["time"] is None:
+            text = f"There is no plan before the first step, which {name} is preparing."
+        elif now["mode"] == "control" and quality.BASELINE in self._words:
+            time_s = self._lab.now.time_s
+            steps_s = count(time_s - time_s % QUARTER_S, QUARTER_S)
+            turn_s = next(each_s for each_s in steps_s if not self._lab.is_baseline(each_s))
+            turn = clock_time(turn_s, time_s, now["timezone"])
+            text = f"No plan is followed in this block of the trial; {name} takes over at {turn}."
+        elif now["mode"] == "control" and self._is_aside(now):
+            text = "No plan is followed until this is over."
+        else:
+            return self._intent(now)
+        return {"text": text, "until_s": None}
+
+    @abstractmethod
+    def _decided(self) -> Now | None:
+        """Return what this step's decision adds to the snapshot, if there is one yet."""
+
+    @abstractmethod
+    def _devices(self) -> Now:
+        """Return the newest readings."""
+
+    @abstractmethod
+    def _reason(self, now: Now) -> str:
+        """Say what the devices do, and who has them do it."""
+
+    @abstractmethod
+    def _is_aside(self, now: Now) -> bool:
+        """Tell whether the controller has nothing to say for now."""
+
+    @abstractmethod
+    def _intent(self, now: Now) -> dict[str, Any]:
+        """Do as `_planned`, for a controller whose plan counts."""
+
+
+class RoomStatus(Status):
+    """Adds the heaters, and the temperatures at which the plan starts them."""
+
+    _lab: RoomLab
+    _plan: Plan
+
+    def _decided(self) -> Now | None:
+        lab, supervisor, controller = self._lab, self._lab.supervisor, self._lab.controller
+        if "requested" not in self._news:
+            return None
+        planned = controller.policy_map, controller.is_planning
+        self._plan = Plan(self._scenario, lab.now.time_s, *planned)
+        return {
+            "measured_c": supervisor.indoor.held_c,
+            "low_c": supervisor.low_c,
+            "high_c": supervisor.high_c,
+            "on": supervisor.decision.on,
+            "cause": supervisor.decision.cause,
+            "why": _why(supervisor),
+            "policy_map": controller.policy_map,
+            "troubles": [
+                {"kind": kind, **trouble} for kind, trouble in supervisor.troubles.present.items()
+            ],
+        }
 
     def _devices(self) -> dict[str, Any]:
-        """Return the newest readings. Their ages go on growing between two reads."""
         commander, supervisor = self._lab.commander, self._lab.supervisor
         if (readings := getattr(commander, "readings", None)) is None:
             return {"sensors": [], "heaters": [], "drawn_w": None}
-        since_s = max(commander.clock.steady_s() - commander.read_at_s, 0)
-
-        def aged(age_s: float | None) -> float | None:
-            return None if age_s is None else age_s + since_s
-
         rows = sensor_rows(readings, supervisor.safety)
         rows[0]["problem"] = rows[0]["problem"] or supervisor.indoor.problem
         if rows[0]["problem"] and supervisor.indoor.is_astray:
             rows[0]["problem"] += "; if it is right after all, change safety.full_output_k"
         rows = [
-            row | {"age_s": aged(row["age_s"]), "problem": scrubbed(row["problem"])} for row in rows
+            row | {"age_s": self._aged(row["age_s"]), "problem": scrubbed(row["problem"])}
+            for row in rows
         ]
         found, heaters = metered(commander.devices, [readings], supervisor.safety), []
         for name, seen in found.seen.items():
@@ -186,9 +238,9 @@ class Status:
                     "switched": seen.switched,
                     "setpoint_c": state.setpoint_c,
                     "defrosting": seen.defrosting,
-                    "age_s": aged(state.age_s),
+                    "age_s": self._aged(state.age_s),
                     "power_w": found.own_w[name],
-                    "power_age_s": aged((state.power or Reading()).age_s),
+                    "power_age_s": self._aged((state.power or Reading()).age_s),
                     "answers": not is_lost,
                     "told": watch.on,
                     "held": commander.holding and not is_released,
@@ -199,28 +251,16 @@ class Status:
             )
         return {"sensors": rows, "heaters": heaters, "drawn_w": found.power_w}
 
-    def _planned(self, now: dict[str, Any]) -> dict[str, Any]:
-        """Return the sentence on the plan, and its end if there is one to draw."""
-        plan, name = self._plan, now["controller"]
-        is_aside = quality.FALLBACK in self._words or now["cause"] == "manual"
-        if now["asked_mode"] == "stop":
-            text = "Nothing is planned until the mode is switched to shadow or control."
-        elif plan is None:
-            text = f"There is no plan before the first step, which {name} is preparing."
-        elif now["mode"] == "control" and quality.BASELINE in self._words:
-            steps_s = count(plan.time_s - plan.time_s % QUARTER_S, QUARTER_S)
-            turn_s = next(each_s for each_s in steps_s if not self._lab.is_baseline(each_s))
-            turn = clock_time(turn_s, plan.time_s, now["timezone"])
-            text = f"No plan is followed in this block of the trial; {name} takes over at {turn}."
-        elif now["mode"] == "control" and (is_aside or not _any_answers(now["heaters"])):
-            text = "No plan is followed until this is over."
-        else:
-            return {"text": plan.sentence(now["asked_mode"] == "shadow"), "until_s": plan.until_s}
-        return {"text": text, "until_s": None}
+    def _reason(self, now: Now) -> str:
+        return reason(now)
 
+    def _is_aside(self, now: Now) -> bool:
+        answers = any(heater["answers"] for heater in now["heaters"])
+        return quality.FALLBACK in self._words or now["cause"] == "manual" or not answers
 
-def _any_answers(heaters: list[dict[str, Any]]) -> bool:
-    return any(heater["answers"] for heater in heaters)
+    def _intent(self, now: Now) -> dict[str, Any]:
+        plan = self._plan
+        return {"text": plan.sentence(now["asked_mode"] == "shadow"), "until_s": plan.until_s}
 
 
 class Recent:
@@ -245,7 +285,7 @@ class Recent:
         summary = self._folder.summary()
         return {
             "synthetic": bool(summary.get("synthetic")),
-            "history": _last(steps, _row, STEPS_PER_DAY),
+            "history": _last(steps, partial(_row, _columns_of(steps)), STEPS_PER_DAY),
             "events": _last(self._folder.events_path(name), _event, _EVENTS_SHOWN),
             "twin": twin and {key: twin[key] for key in ("error_k", "drifting")},
             "savings": self._savings,
@@ -280,9 +320,16 @@ def _last(path: Path, parse: Callable[[str], Any], count: int) -> list[Any]:
     return found
 
 
-def _row(line: str) -> dict[str, float | None]:
-    cells = dict(zip(COLUMNS, line.split(","), strict=True))
-    drawn = {column: float(cells[column]) if cells[column] else None for column in _DRAWN}
+def _columns_of(steps: Path) -> list[str]:
+    with suppress(OSError), steps.open(encoding="utf-8", errors="replace") as file:
+        return file.readline(_TAIL_BYTES).rstrip().split(",")
+    return []
+
+
+def _row(columns: list[str], line: str) -> dict[str, float | None]:
+    cells = dict(zip(columns, line.split(","), strict=True))
+    names = _DRAWN + _DRAWN_OF_A_HOME * ("grid_w" in cells)
+    drawn = {column: float(cells[column]) if cells[column] else None for column in names}
     return {"time_s": datetime.fromisoformat(cells["time"]).timestamp(), **drawn}
 
 

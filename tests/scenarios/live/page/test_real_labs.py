@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 import httpx
 import pytest
 from home_assistant_server import HomeAssistant
-from lab_bench import FAST, Bench, BenchClock
+from lab_bench import FAST, HOME, Bench, BenchClock
 from mosquitto_server import Mosquitto
 from samples import run_lab_and_ask
 from services import free_port
@@ -186,3 +186,46 @@ def test_a_rehearsal_that_goes_on_has_its_plan_before_it_replans(tmp_path, port)
     assert after["policy_map"] == before["policy_map"]
     assert after["plan"]["text"].startswith("price-rule would start")
     assert after["outlook"]["time_s"][0] > before["outlook"]["time_s"][0]
+
+
+PLANNER = """import heatlab
+import numpy as np
+from heatlab.controllers.base import Plan
+
+class Planner(heatlab.Controller):
+    def act(self, seen):
+        self.now_s = seen.time_s
+        return {"setpoint_c": 21.5, "tank_setpoint_c": 55}
+
+    def plan(self):
+        series = {"heat_w": [0, 4000, 0], "tank_heat_w": [3000, 0, 0], "power_w": [900, 1000, 0]}
+        times_s = self.now_s + 3600 * np.arange(3)
+        return Plan(times_s, {name: np.array(each, float) for name, each in series.items()})
+"""
+
+
+@pytest.mark.servers
+def test_a_home_shows_its_flows_its_settings_and_its_plan(tmp_path, page, port):
+    (tmp_path / "planner.py").write_text(PLANNER)
+    keys = {"controllers": [f"{tmp_path / 'planner.py'}:Planner"], "home.battery": True}
+    with (
+        Bench(tmp_path, keys, {"unbound": ["load_w"]}, 1, HOME) as bench,
+        watched(bench, port) as clock,
+    ):
+        clock.go(4 * 300)
+        page.goto("/")
+        shows(page, ".well", "holds the room's setpoint at 21.5 °C and the tank's setpoint at 55.0")
+        shows(page, "#plan", re.compile(r"most heat from \S+ to \S+ and heat the tank from now"))
+        shows(page, "#now", re.compile("Tank.*Battery.*Month's peak"))
+        shows(page, "#flows", re.compile(r"Gridsupplies.*PV.*Heat pump.*Householdtakes"))
+        assert {"heat pump", "grid", "planned"} <= set(legend(page))
+        now = status(port)
+        assert now["home"]["flows"]["load_w"] == pytest.approx(bench.truth()["load_w"].iloc[-1])
+        assert now["history"][-1]["tank_c"] > 40
+        bench.room.inject("dead-sensor", "tank")
+        clock.go(12 * 300)
+        shows(
+            page, ".alarm", "The tank's sensor fails. heatlab holds the room's setpoint at 21.5 °C."
+        )
+        press(page, "Stop")
+        shows(page, ".stopped", "Each setting is back as it was found")
