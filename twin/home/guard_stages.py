@@ -284,14 +284,15 @@ class Budget:
             counts_s, own, most = self._counts_s[name], week[slot], self._most[name]
             asked, before = signals[name], self._in_force.get(name, own)
             oldest_s: Any
-            if isinstance(most, np.ndarray):
+            if self._is_one:
+                oldest_s = counts_s.item(0, -max(most, 1))
+            elif isinstance(most, np.ndarray):
                 oldest_s = counts_s[np.arange(len(most)), -np.maximum(most, 1)]
             else:
-                place = -max(most, 1)
-                oldest_s = counts_s.item(0, place) if self._is_one else counts_s[:, place]
+                oldest_s = counts_s[:, -max(most, 1)]
             may_change = (oldest_s <= time_s) & (most > 0) & (asked == asked)
             self._in_force[name] = value = where(may_change | (asked == before), asked, own)
-            if (changes := value != before) is not False and np.any(changes):
+            if (changes := value != before) is True or (changes is not False and changes.any()):
                 rows = np.flatnonzero(np.broadcast_to(changes, len(counts_s)))
                 counts_s[rows, :-1] = counts_s[rows, 1:]
                 # The day on which the clocks go back has 25 hours.

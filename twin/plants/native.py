@@ -109,6 +109,7 @@ class NativeHome(SimulatedHome):
         parts = [sides[id(own)] for own in self._each]
         self._heating = Heating(parts, legionella_steps(span, self._homes), heating)
         self._with_tank = one_or_each([own.tank is not None for own in self._each])
+        self._lacks_tanks = not np.all(self._with_tank)
         self._flows = RESULTS[:-1]  # the last is the stored heat
 
     def measure(self, time_s: int, wall_s: int, signals: Signals) -> Signals:
@@ -119,7 +120,7 @@ class NativeHome(SimulatedHome):
         if self._draws:
             measured["tank_middle_c"] = self._out(heating.layers_c[:, MIDDLE])
             measured["legionella_due_h"] = at_least(self._out(heating.due_steps), 0.0) * STEP_H
-            if isinstance(self._with_tank, np.ndarray) or not self._with_tank:
+            if self._lacks_tanks:
                 for name in ("tank_c", "tank_middle_c", "legionella_due_h"):
                     measured[name] = np.where(self._with_tank, measured[name], math.nan)
         return measured
