@@ -25,6 +25,9 @@ _LEAST_SPARE_K = 0.03
 _OF_THE_MARGIN_K = 0.1  # what a cut may take from the margin above the band's edge
 _FELT_FROM_S, _FELT_UNTIL_S, _WITHHELD_FADES_S = HOUR_S, 4 * HOUR_S, 2 * HOUR_S
 _STAYS_K = 0.05  # a home that is cut stays so, which spares starts and changes of setpoints
+_USUAL_DAYS = 0.25  # over which a heat pump that follows no plan shows what it will take
+_REFUSED_K = 0.3  # a home whose guard has refused a stop has less to spare than it seemed
+_FOLLOWS_UP, _FOLLOWS_DOWN, _ABOVE_LEAST = 0.4, 0.2, 1.2  # what a unit makes of a new setpoint
 _USUAL_COP, _USUAL_STORE_H = 3.5, 0.5  # without a model: hours of rated heat for a kelvin
 
 
@@ -50,17 +53,24 @@ class Member(HomeMpc):
     def usual_w(self, intervals: Intervals) -> tuple[Floats, Floats]:
         """Return its import and its load less its PV, were the coming day like the last."""
         places = np.arange(intervals.quarters.sum()) % QUARTERS_PER_DAY - QUARTERS_PER_DAY
-        power_w, load_w, pv_w = (
+        power_w = _last_day(self.history.means("power_w", _USUAL_DAYS)).mean()
+        load_w, pv_w = (
             intervals.means(_last_day(self.history.means(name, 1))[places])
-            for name in ("power_w", "load_w", "pv_w")
+            for name in ("load_w", "pv_w")
         )
         return power_w + load_w - pv_w, load_w - pv_w
+
+    def is_left_to_unit(self) -> bool:
+        """Tell whether its compressor cannot keep the band, so that no price should move it."""
+        return self.schedule is not None and self._falls_short(self.schedule)
 
     def offer(self) -> Offer:
         """Return what it would import in this step, under each cut."""
         latest, self._now = self.history.latest, self.moment()
         self._demand = self._now and self.demand(self._now)
         base_w = known(latest["load_w"], 0.0) - known(latest["pv_w"], 0.0)
+        if self._cut == STOP and latest["was_on"] > 0:
+            self._withheld_k += _REFUSED_K * (not self._must_run(steps_ago=1))
         self._powers_w = self._heat_pump_w()
         imports_w = [
             base_w + power_w + self._battery_w(base_w, power_w, cut)
@@ -73,7 +83,10 @@ class Member(HomeMpc):
         now, demand, powers_w = self._now, self._demand, self._powers_w
         withheld_w, self._cut = powers_w[FREE] - powers_w[cut], cut
         self._withheld_k *= math.exp(-STEP_S / _WITHHELD_FADES_S)
-        self._withheld_k += withheld_w * _USUAL_COP * STEP_H / self._store_wh_k()
+        lacking_w = (
+            max(withheld_w, demand.power_w - powers_w[cut]) if demand and withheld_w else withheld_w
+        )
+        self._withheld_k += lacking_w * _USUAL_COP * STEP_H / self._store_wh_k()
         self._free_w = powers_w[FREE] if withheld_w > 0 else 0.0
         if withheld_w > 0 and not self._is_steered():
             return self._steering.pause(self.room_c())
@@ -100,8 +113,7 @@ class Member(HomeMpc):
         """Return the heat pump's power to expect under each cut."""
         latest, now, demand = self.history.latest, self._now, self._demand
         last_w, is_on = known(latest["power_w"], 0.0), latest["was_on"] > 0
-        runs = self.history["was_on"][-max(self.home.heat_pump.min_on_steps, 1) :].tolist()
-        must_run = is_on and not all(runs)
+        must_run = self._must_run()
         if latest["tank_heat_w"] > 0 and self._needs_its_reheat():
             return [last_w] * (STOP + 1)
         if now is None or demand is None or not self._is_steered():
@@ -109,13 +121,21 @@ class Member(HomeMpc):
             return [wanted_w] * STOP + [last_w if must_run else 0.0]
         least_w = float(now.schedule.least_power_w[now.k])
         wanted_w = max(demand.power_w, must_run * least_w)
-        if demand.power_w and self.home.steering != "power":  # the unit may be taking more
-            wanted_w = max(wanted_w, last_w)
+        if demand.power_w and self.home.steering != "power":  # the unit follows in its own time
+            share = 1.0 if demand.to_tank else _FOLLOWS_UP if wanted_w > last_w else _FOLLOWS_DOWN
+            wanted_w = max(last_w + share * (wanted_w - last_w), least_w)
+            least_w *= _ABOVE_LEAST
         if demand.to_tank and self._needs_its_reheat():
             return [wanted_w] * (STOP + 1)
         slows = self.home.steering != "sg-ready"
         slow_w = is_on * (min(wanted_w, least_w) if slows else wanted_w)
         return [wanted_w, wanted_w, slow_w, must_run * slow_w]
+
+    def _must_run(self, steps_ago: int = 0) -> bool:
+        """Tell whether the compressor is within its minimum run time."""
+        runs = self.history["was_on"][: len(self.history) - steps_ago]
+        runs = runs[-max(self.home.heat_pump.min_on_steps, 1) :] > 0
+        return bool(runs[-1:].any() and not runs.all())
 
     def _needs_its_reheat(self) -> bool:
         """Tell whether hot water is low, or the legionella cycle runs. Neither is cut."""
@@ -216,11 +236,11 @@ class Homes:
             member.forecaster.hear(outlook)
 
     def bid(self, number: int, intervals: Intervals) -> HomeBid | None:
-        """Return a home's bid, or None while it cannot plan."""
+        """Return a home's bid, or None while it follows no plan."""
         member = self.members[number]
         member.forecaster.quarters = intervals.quarters
-        if (programme := member.programme()) is None:
-            member.take(None)
+        if (programme := member.programme()) is None or member.is_left_to_unit():
+            member.take(programme)
             return None
         return HomeBid(member, programme)
 

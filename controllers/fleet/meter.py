@@ -14,6 +14,7 @@ from heatlab.controllers.base import Outlook, State
 from heatlab.controllers.fleet.sharing import Intervals
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.time import (
+    HOUR_S,
     QUARTER_S,
     QUARTERS_PER_DAY,
     STEP_S,
@@ -28,6 +29,7 @@ AHEAD_STEPS = 3 * STEPS_PER_HOUR  # of an allowance
 _STEP_SPREADS = (1.5, 2.0, 3.0)  # in each step of a quarter-hour: after the last, nothing makes up
 _PLAN_SPREADS = 0.5  # what a plan misses beyond that is left to the cuts
 _STEP_MEMORY, _PLAN_MEMORY = STEPS_PER_DAY / 2, QUARTERS_PER_DAY / 2
+_OVERSTATED_FOR_S = 2 * HOUR_S
 _MOST_MARGIN = 0.25  # of the limit
 
 
@@ -131,8 +133,14 @@ class Meter:
         """Return what the plans may add up to in each interval."""
         limits_w = np.minimum.reduceat(self.limit_w(intervals.quarters_s), intervals.firsts)
         kept_w = self._step.above_w(_STEP_SPREADS[-1] / STEPS_PER_QUARTER) - self._step.mean_w
-        margin_w = max(kept_w + self._plan.above_w(_PLAN_SPREADS), 0.0)
-        return np.maximum(limits_w - margin_w, (1 - _MOST_MARGIN) * limits_w)
+        # What plans overstate is in their first hours, where they hurry to make up for errors.
+        fading = np.exp((intervals.start_s - intervals.time_s) / _OVERSTATED_FOR_S)
+        margin_w = (
+            kept_w + self._plan.above_w(_PLAN_SPREADS) - min(self._plan.mean_w, 0) * (1 - fading)
+        )
+        return (limits_w - margin_w).clip(
+            (1 - _MOST_MARGIN) * limits_w, (1 + _MOST_MARGIN) * limits_w
+        )
 
     def save_state(self) -> State:
         """Return all that it knows."""

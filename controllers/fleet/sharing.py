@@ -16,7 +16,7 @@ from heatlab.controllers.home.schedule import Nudge
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.time import HOUR_S, QUARTER_S
 
-_TOP_PRICES = 3.0  # in mean prices of electricity
+_TOP_PRICES = 1.0  # in mean prices of electricity: more would buy only the margins of comfort
 _STIFFER = 4.0  # a high price takes longer strides, or it would need dozens of rounds
 _SLACK_STIFFNESS = 0.3
 # A switch cannot be held near its last plan, and all would jump to the same hour. So such bidders

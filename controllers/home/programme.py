@@ -157,7 +157,7 @@ class Programme:
         if (found := self.found) is None:
             return None
         nil = np.zeros(self.count)
-        nudged_eur_mwh = self.nudge.eur_mwh if self.nudge else nil
+        nudged_eur_mwh = self.nudge.at(self._grid_w(found)) if self.nudge else nil
         x = dict.fromkeys(("tank_heat", "taken", "given"), nil)
         x |= dict.fromkeys(("tank", "charge"), nil + np.nan)
         x |= {name: found.values[numbers] for name, numbers in self.read.items()}
@@ -235,7 +235,12 @@ class Programme:
             most_kwh=quick_kwh_k * (np.maximum(self.high_c - x["air"], 0) + 0.1),
         )
         reach_kwh = max(whole_kwh_k * 0.7, pump.min_share * self.rated_kw * 2)
-        return committed_kw(plan, self.start.is_on, start_eur, reach_kwh, self.mean_price)
+        breach_eur_kwh = self.mean_price
+        if nudge := self.nudge:  # else it would leave the home cold to dodge the feeder's price
+            held = nudge.eur_mwh_per_w / 2 * self.slope**2 + nudge.eur_mwh / 1e3 * self.bend
+            plan = plan._replace(bend_eur_kw2=plan.bend_eur_kw2 + held * hours)
+            breach_eur_kwh += nudge.eur_mwh.max() / 1e3
+        return committed_kw(plan, self.start.is_on, start_eur, reach_kwh, breach_eur_kwh)
 
     def _mean(self, values: Floats) -> float:
         return float(values @ self.hours / self.ahead_h[-1])

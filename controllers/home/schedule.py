@@ -60,6 +60,10 @@ class Nudge(NamedTuple):
     eur_mwh_per_w: Floats  # and this for each watt by which the import is above `around_w`
     around_w: Floats
 
+    def at(self, import_w: Floats) -> Floats:
+        """Return what it adds to the price of one more unit, at this import."""
+        return self.eur_mwh + self.eur_mwh_per_w * (import_w - self.around_w)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
