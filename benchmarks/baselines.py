@@ -58,7 +58,7 @@ HOUSES: dict[str, dict[str, list[float]]] = {
 DAYS = dict.fromkeys(HOUSES, (1, 4)) | {
     "swiss-house": (2, 10),
     "bungalow": (1, 2),
-    "tank-house": (1, 5),
+    "tank-house": (3, 9),
 }
 
 
