@@ -19,7 +19,7 @@ from heatlab.scenarios.run.scores import own_scores
 from heatlab.twin.core.time import STEPS_PER_DAY
 
 LEARNING_DAYS, SCORED_DAYS, STARTS = 14, 16, ("01-01", "02-15")
-PARTS = ("habits", "sun", "cop", "stored_heat", "measured_tuples")
+PARTS = ("habits", "sun", "cop")
 WORKDAYS, WEEKEND = ["mon", "tue", "wed", "thu", "fri"], ["sat", "sun"]
 HABITS = {
     "home.zones.living.internal_gain_w": 150,

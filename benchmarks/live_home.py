@@ -25,7 +25,7 @@ import heatlab
 from heatlab.scenarios.api import run_lab
 from heatlab.scenarios.live.loop import Lab
 from heatlab.scenarios.live.savings import estimate_home
-from heatlab.scenarios.run.rollout import Episode, inputs_of, optimum_state
+from heatlab.scenarios.run.rollout import Episode, foreseen_state, inputs_of
 from heatlab.scenarios.run.scores import Interval, compared_scores, in_control, savings_share
 from heatlab.scenarios.run.world import simulated_feeds
 from heatlab.scenarios.whatif.home_twin import HomeTwin
@@ -205,7 +205,7 @@ def _second_week(rows_of: RowsOf, keys: Keys, out: Path) -> dict[str, float]:
         rows["thermostat"] = stepped(episode, unit, WEEK)
     week = s.model_copy(update={"start": s.start + timedelta(7), "days": 7})
     later, optimum = replace(inputs, scenario=week), week.new_controller("optimum")
-    optimum.load_state(optimum_state(later, "optimum", origin))
+    optimum.load_state(foreseen_state(later, "optimum", origin))
     rows["optimum"] = stepped(Episode(later, "optimum", origin), optimum, WEEK)
     assert abs(rows["mpc"]["indoor_c"][0] - rows["thermostat"]["indoor_c"][0]) < 1e-5
     scores = compared_scores(rows, {name: name for name in rows}, week)

@@ -107,7 +107,7 @@ class Member(HomeMpc):
         self._cut, self._withheld_k, self._free_w = state.get("cuts", (FREE, 0.0, 0.0))
 
     def _is_steered(self) -> bool:
-        return bool(self._now and self._demand and not self._stores_little(self._now))
+        return bool(self._now and self._demand and self._now.schedule.holds_band)
 
     def _heat_pump_w(self) -> list[float]:
         """Return the heat pump's power to expect under each cut."""

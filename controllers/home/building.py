@@ -35,6 +35,7 @@ _SUPPLY_NOISE_K = 0.7
 _OUTLIER = 3.0  # standard deviations, beyond which an innovation counts less
 _NUDGE = 1e-4
 _JUDGED_QUARTERS, _MUCH_BETTER = 24, 0.8
+_LIGHT_H = 16.0  # of the heat loss, in the quick store: 14 K below the room it dips by 0.2 K
 _MOST_WATER = 30.0  # heat losses: no real emitter takes heat from its water more readily
 
 
@@ -69,6 +70,11 @@ class Building:
     emitter: str
     parameters: Floats
     reads_supply: bool = True  # as the emitter's temperature plus the water's lead
+
+    @classmethod
+    def usual(cls, emitter: str, rated_heat_w: float, reads_supply: bool = True) -> Self:
+        """Return the prior's building, for a heat pump of this size."""
+        return cls(emitter, _prior(emitter, rated_heat_w), reads_supply)
 
     @cached_property
     def loss_w_k(self) -> Any:
@@ -134,6 +140,11 @@ class Building:
             nodes_k = self.quarter[:, :OFFSET] @ nodes_k
         whole_kwh_k = float(self.network.capacities_j_k.sum()) / HOUR_S / 1e3
         return whole_kwh_k, 1 / float(max(air_k)), float(np.argmax(air_k) + 1) * QUARTER_S / HOUR_S
+
+    @property
+    def is_light(self) -> bool:
+        """Whether a quarter of an hour without heat cools the room by more than a plan's margin."""
+        return bool(1e3 * self.storage[1] < _LIGHT_H * self.loss_w_k)
 
     def response_k(self, quarters: Ints, heat_w: Floats) -> Floats:
         """Return how much warmer this heat leaves each node, at the end of each interval."""
@@ -231,9 +242,7 @@ def identify(log: BuildingLog, rated_heat_w: float, known: Building | None) -> B
     """
 
     def likeliest(reads_supply: bool) -> tuple[Building, float]:
-        starts = {
-            each: Building(each, _prior(each, rated_heat_w), reads_supply) for each in EMITTERS
-        }
+        starts = {each: Building.usual(each, rated_heat_w, reads_supply) for each in EMITTERS}
         if known is not None and known.reads_supply == reads_supply:
             starts[known.emitter] = known
         fits = [start.refitted(log, rated_heat_w, rounds=8) for start in starts.values()]

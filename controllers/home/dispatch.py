@@ -90,7 +90,7 @@ class Dispatch:
         to_tank = self._reheats(now)
         is_reheated = latest["tank_heat_w"] > 0 and (to_tank or history["tank_heat_w"][-2] > 0)
         is_forced = is_reheated and self._is_below_thermostat()
-        if is_reheated and self._is_cool(now, 0.8 if is_forced else 0.2):
+        if is_reheated and schedule.holds_band and self._is_cool(now, 0.8 if is_forced else 0.2):
             # Both are in need, and the unit knows how to take turns.
             progress.shared_until_s = history.time_s + 2 * QUARTER_S
         if history.time_s < progress.shared_until_s and net_w + latest["power_w"] < now.headroom_w:
@@ -114,7 +114,7 @@ class Dispatch:
         """Return the actions of battery and PV, while the heat pump takes this power."""
         schedule, k, used_w = now.schedule, now.k, self._net_w(now) + power_w
         actions = {"export_limit_w": 0.0} if schedule.export_eur_mwh[k] < 0 else {}
-        if math.isnan(schedule.battery_kwh[k]):
+        if math.isnan(schedule.battery_kwh[k] + self._history.latest["load_w"]):
             return actions
         planned_w, grid_w = float(schedule.battery_w[k]), float(schedule.grid_w[k])
         # In all other cases the meter should stand still, which its own control does best.

@@ -165,6 +165,14 @@ class Forecaster:
         quarter = (time_s - self._start_s) // QUARTER_S
         return self._zones_c[quarter].tolist() if 0 <= quarter < len(self._zones_c) else []
 
+    def told(self, time_s: int) -> dict[str, float]:
+        """Return what the outlook says of a moment, by the history's names."""
+        if not (zones_c := self.zones_c(time_s)):
+            return {}
+        values = self._told[: len(_TOLD), (time_s - self._start_s) // QUARTER_S].tolist()
+        told = dict(zip(_TOLD, values, strict=True), own_c=zones_c[0][1])
+        return told if self._home.pv else told | {"pv_w": math.nan}
+
     def forecast(self, history: History) -> Forecast | None:
         """Return the forecast from the present quarter-hour on, or None without a fresh outlook."""
         habits, now_s = self.habits, history.time_s - history.time_s % QUARTER_S
@@ -189,9 +197,8 @@ class Forecaster:
             quarters=quarters,
             wall_s=(of_day[starts] + quarters / 2) * QUARTER_S,
             dimmed_w=np.minimum.reduceat(dimmed_w[:-1], starts),
-            # An interval's end also stands for all of the next, within which the band may narrow.
-            low_c=_around_ends(np.maximum, low_c, starts),
-            high_c=_around_ends(np.minimum, high_c, starts),
+            low_c=around_ends(np.maximum, low_c, starts),
+            high_c=around_ends(np.minimum, high_c, starts),
             spike_from_w=habits.spike_from_w,
             spike_mean_w=habits.spike_mean_w,
             **dict(zip(series, means, strict=True)),
@@ -235,8 +242,11 @@ def graded_quarters(now_s: int, hours: int = _HOURS, double_hours: int = _DOUBLE
     return np.repeat([1, _QUARTERS_PER_HOUR, 2 * _QUARTERS_PER_HOUR], [fine, hours, double_hours])
 
 
-def _around_ends(pick: Any, values: Floats, starts: Ints) -> Floats:
-    """Return the strictest value from each interval's end up to the next one's."""
+def around_ends(pick: Any, values: Floats, starts: Ints) -> Floats:
+    """Return a band's strictest edge from each interval's end up to the next one's.
+
+    `values` has one for each quarter-hour, and one for the last interval's end.
+    """
     return np.append(pick.reduceat(values[:-1], starts)[1:], values[-1])
 
 

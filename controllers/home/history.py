@@ -1,14 +1,14 @@
 """What a home's controller has seen, with the gaps and the missing meters made good."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from heatlab.controllers.base import Observation, State
 from heatlab.controllers.home.building import BuildingLog
-from heatlab.twin.core.arrays import Floats
+from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.time import QUARTER_S, STEP_S, STEPS_PER_DAY, STEPS_PER_QUARTER
 from heatlab.twin.estimation.room_log import Logbook, interpolated
 from heatlab.twin.home import tank
@@ -28,7 +28,8 @@ _READ = (
     "applied_setpoint_c",
     "applied_export_limit_w",
 )
-_COLUMNS = (*_OBSERVED, *_READ, "draw_w")
+_NOTED = ("own_c", "steered", "price_eur_mwh", "export_eur_mwh")  # by the controller
+_COLUMNS = (*_OBSERVED, *_READ, *_NOTED, "draw_w")
 _LONGEST_BRIDGE = 8  # quarter-hours of unknown inputs
 _LEAST_NOISE_K, _LIVELY_K = 0.04, 0.12
 _TANK_NOISE_K = 0.3
@@ -49,8 +50,8 @@ class History(Logbook):
         self.latest: dict[str, float] = {}
         self.felt: Callable[[BuildingLog], BuildingLog] | None = None
 
-    def add(self, seen: Observation, own_c: float) -> None:
-        """Remember a step. `own_c` is the setpoint that the unit has of its own."""
+    def add(self, seen: Observation, told: Mapping[str, float]) -> None:
+        """Remember a step. `told` stands in for what is not read, such as the unit's `own_c`."""
         if len(self):
             # After a long break, or at an earlier date, the rows keep their time of day.
             missed = (seen.time_s - self.time_s) // STEP_S - 1
@@ -63,11 +64,17 @@ class History(Logbook):
             given: dict[str, Any] = {name: getattr(seen, name) for name in _OBSERVED}
             for name, value in (given | dict(seen.readings)).items():
                 row[name] = value if value is not None and math.isfinite(value) else math.nan
+            row |= {name: known(row[name], value) for name, value in told.items()}
             self._complete(row)
             if (state := row.get("applied_sg_ready")) in (SG_NORMAL, SG_ENCOURAGED):
-                row["applied_setpoint_c"] = own_c + ENCOURAGED_K * (state == SG_ENCOURAGED)
+                row["applied_setpoint_c"] = row["own_c"] + ENCOURAGED_K * (state == SG_ENCOURAGED)
         self.time_s, self.latest = seen.time_s, row
         self.append(*[row[name] for name in _COLUMNS])
+
+    @property
+    def is_valid(self) -> bool:
+        """Whether the newest step's readings were."""
+        return not math.isnan(self.latest.get("quarter", math.nan))
 
     def quarters(self, column: str, days: float = math.inf) -> Floats:
         """Return a column's last days, with a row for each whole quarter-hour."""
@@ -104,8 +111,18 @@ class History(Logbook):
         # A sensor's noise is alike in both.
         return bool(np.nansum(far) - np.nansum(near) > _LIVELY_K**2 * len(readings_c))
 
+    def middles_s(self, count: int) -> Ints:
+        """Return the middle of each of the last so many whole quarter-hours."""
+        end_s = self.time_s - self.time_s % QUARTER_S
+        return end_s + QUARTER_S // 2 + QUARTER_S * np.arange(-count, 0)
+
     def building_log(self, noise_k: float, days: float = math.inf) -> BuildingLog:
         """Return the last days as a building's filter takes them."""
+        log = self.plain_log(noise_k, days)
+        return self.felt(log) if self.felt else log
+
+    def plain_log(self, noise_k: float, days: float = math.inf) -> BuildingLog:
+        """Return the same with the weather as it was read."""
         inputs = {"heat_w": _bridged(self.means("heat_w", days))}
         for name in ("outdoor_c", "ghi_w_m2"):  # a row's weather is that of the step after it
             steps = self.quarters(name, days).ravel()
@@ -115,14 +132,13 @@ class History(Logbook):
         quarter = self.quarters("quarter", days)[:, 0]
         heat_w = self.quarters("heat_w", days)
         steady = self.heats_zones(days) & (heat_w.min(axis=1) > 0.8 * inputs["heat_w"])
-        log = BuildingLog(
+        return BuildingLog(
             measured_c=readings_c[:, -1] if self.is_lively() else readings_c.mean(axis=1),
             supply_c=np.where(steady, self.means("supply_c", days), np.nan),
             wall_s=interpolated(quarter) * QUARTER_S,
             noise_k=noise_k,
             **inputs,
         )
-        return self.felt(log) if self.felt else log
 
     def save_state(self) -> State:
         """Return the rows, and what is known of the tank."""
@@ -151,9 +167,10 @@ class History(Logbook):
         if self._home.pv is None:
             row["load_w"] -= known(row["pv_w"], 0.0)  # PV without a label, such as a simulator's
             row["pv_w"] = 0.0
-        if math.isnan(row["load_w"]):
-            rest_w = row.get("grid_w", math.nan) - row["power_w"] + row["pv_w"]
-            row["load_w"] = rest_w - known(row.get("battery_w"), 0.0)
+        used_w = row.get("grid_w", math.nan) + row["pv_w"] - known(row.get("battery_w"), 0.0)
+        if math.isnan(row["power_w"]):  # a heat pump without a meter is part of the load
+            row["load_w"] = known(used_w, row["load_w"])
+        row["load_w"] = known(row["load_w"], used_w - row["power_w"])
         if math.isnan(row["heat_w"] + row["tank_heat_w"]):
             last_c = known(self.latest.get("tank_middle_c"), self.latest.get("tank_c", math.nan))
             rises = known(middle_c, top_c) > last_c + _TANK_NOISE_K

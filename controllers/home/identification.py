@@ -9,6 +9,7 @@ import numpy as np
 from heatlab.controllers.base import State
 from heatlab.controllers.home.building import EMITTER, Building, BuildingLog, identify
 from heatlab.controllers.home.history import History, known
+from heatlab.controllers.home.schedule import PowerShare
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.time import QUARTERS_PER_DAY, STEPS_PER_HOUR, STEPS_PER_QUARTER
 from heatlab.twin.estimation.room_log import interpolated
@@ -26,6 +27,7 @@ _SMOOTHING_STEPS = 6 * STEPS_PER_HOUR, 48 * STEPS_PER_HOUR  # of the outdoor tem
 _CURVE_NOISE_K, _LEAST_FEEDBACK = 1.5, 7.0
 
 _CHECK_DAYS, _CHECK_QUARTERS = 2, 12
+_CHECKS = ("noise_k", "error_k", "lasting_error_k", "drift_k", "power_error")
 _GOOD_ERROR_K, _MOST_ERROR_K, _MOST_POWER_ERROR = 0.2, 0.5, 0.25
 
 
@@ -168,6 +170,7 @@ class Model:
     curve: Curve
     noise_k: float  # of a quarter-hour's mean reading
     error_k: float  # root mean square, three hours ahead, over the last days
+    lasting_error_k: float  # the same over all of the history
     drift_k: float  # the same error, were the room expected to stay as it is
     power_error: float  # relative
 
@@ -199,26 +202,62 @@ class Model:
         performance, supply_c, power_error = Performance.fit(
             history, pump.heat_w, emitter_c, building.water_w_k
         )
-        errors_k = building.errors_k(log, _CHECK_QUARTERS)[-_CHECK_DAYS * QUARTERS_PER_DAY :]
-        errors_k = errors_k[np.isfinite(errors_k)]
+        errors_k = building.errors_k(log, _CHECK_QUARTERS)
         drifts_k = log.measured_c[_CHECK_QUARTERS:] - log.measured_c[:-_CHECK_QUARTERS]
-        checked = len(errors_k) > QUARTERS_PER_DAY / 2
         return cls(
             building=building,
             performance=performance,
             curve=Curve.fit(history, pump, building, emitter_c, supply_c),
             noise_k=log.noise_k,
-            error_k=float(np.sqrt(np.mean(errors_k**2))) if checked else math.inf,
+            error_k=_size_k(errors_k[-_CHECK_DAYS * QUARTERS_PER_DAY :]),
+            lasting_error_k=_size_k(errors_k[_CHECK_QUARTERS:]),
             drift_k=float(np.sqrt(np.nanmean(drifts_k**2))) if np.isfinite(drifts_k).any() else 0.0,
             power_error=power_error,
         )
+
+    @classmethod
+    def unknown(cls, pump: HeatPumpLabel) -> Self:
+        """Return a model that does not fit, for a plan of the battery and PV alone."""
+        return cls(
+            building=Building.usual("floor", pump.heat_w),
+            performance=Performance(pump.heat_w, _COP_PRIOR),
+            curve=Curve(_CURVE_PRIOR),
+            noise_k=0.0,
+            error_k=math.inf,
+            lasting_error_k=math.inf,
+            drift_k=0.0,
+            power_error=math.inf,
+        )
+
+    @property
+    def true_error_k(self) -> float:
+        """`error_k`, without the sensor's share."""
+        return math.sqrt(max(self.error_k**2 - self.noise_k**2, 0))
+
+    @property
+    def doubt_k(self) -> float:
+        """The same, or the lasting one if that is larger: a few dull days prove little."""
+        return math.sqrt(max(max(self.error_k, self.lasting_error_k) ** 2 - self.noise_k**2, 0))
+
+    @property
+    def knows_power(self) -> bool:
+        """Whether it tells the heat pump's heat from its power well enough to plan by."""
+        return self.power_error < _MOST_POWER_ERROR
 
     @property
     def fits(self) -> bool:
         """Whether it predicts well enough to steer by."""
         allowed_k = min(max(self.drift_k / 2, _GOOD_ERROR_K), _MOST_ERROR_K)
         allowed_k = math.hypot(allowed_k, min(self.noise_k, _MOST_ERROR_K))
-        return self.error_k < allowed_k and self.power_error < _MOST_POWER_ERROR
+        return self.error_k < allowed_k and self.knows_power
+
+    def share(
+        self, outdoor_c: Floats, emitter_c: Floats, heat_w: Floats, learned: PowerShare | None
+    ) -> Floats:
+        """Return the electricity for each unit of heat to the zones."""
+        supply_c = emitter_c + heat_w / self.building.water_w_k
+        share = self.performance.of_zones(outdoor_c, supply_c, heat_w)
+        return np.asarray(share * learned(outdoor_c, heat_w) if learned else share)
 
     def save_state(self) -> State:
         """Return its numbers."""
@@ -229,9 +268,7 @@ class Model:
             "rated_w": self.performance.rated_w,
             "performance": self.performance.weights,
             "curve": self.curve.weights,
-            "checks": {
-                key: getattr(self, key) for key in ("noise_k", "error_k", "drift_k", "power_error")
-            },
+            "checks": {key: getattr(self, key) for key in _CHECKS},
         }
 
     @classmethod
@@ -243,6 +280,14 @@ class Model:
             curve=Curve(state["curve"], not state["reads_supply"]),
             **state["checks"],
         )
+
+
+def _size_k(errors_k: Floats) -> float:
+    """Return the root mean square of the known errors, or infinity if they are too few."""
+    errors_k = errors_k[np.isfinite(errors_k)]
+    return (
+        float(np.sqrt(np.mean(errors_k**2))) if len(errors_k) > QUARTERS_PER_DAY / 2 else math.inf
+    )
 
 
 def _cop_terms(outdoor_c: Any, supply_c: Any, rate: Any, to_tank: Any) -> Floats:

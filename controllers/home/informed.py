@@ -8,7 +8,7 @@ reads the run's weather, prices, loads and free heat off the plant's own control
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import closing
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,18 @@ from threadpoolctl import threadpool_limits
 
 from heatlab.controllers.base import Briefing, Hindsight, Observation, State
 from heatlab.controllers.home.building import EMITTER, BuildingLog
-from heatlab.controllers.home.dispatch import Moment
-from heatlab.controllers.home.forecasts import SPIKE_SHARE, Forecast, Forecaster, graded_quarters
+from heatlab.controllers.home.forecasts import (
+    SPIKE_SHARE,
+    Forecast,
+    Forecaster,
+    around_ends,
+    graded_quarters,
+)
 from heatlab.controllers.home.history import History
 from heatlab.controllers.home.identification import Model
 from heatlab.controllers.home.mpc import HomeMpc, HomeMpcSettings
 from heatlab.controllers.home.retrospect import free_heat_k, refined
-from heatlab.controllers.home.schedule import Correction, Start
+from heatlab.controllers.home.schedule import Correction, Start, Zones
 from heatlab.controllers.home.support import Bends, Calendar
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.randomness import generator
@@ -36,7 +41,6 @@ from heatlab.twin.core.time import (
     STEPS_PER_QUARTER,
 )
 from heatlab.twin.home.nameplate import SG_BLOCKED, SG_ENCOURAGED, Nameplate
-from heatlab.twin.home.pv import PvArray
 
 LOG_DAYS = 21
 _SETTLED_FITS = 3  # with fewer, `HomeMpc` trusts no model
@@ -56,10 +60,11 @@ _TRUE = ("outdoor_c", "ghi_w_m2", "price_eur_mwh", "export_eur_mwh", "load_w", "
 class Informed(HomeMpc):
     """Plans on a model that was fitted beforehand, and on the true future."""
 
+    weighs_gain = False  # it needs hardly any margin, so even a small store is worth using
+
     def __init__(self, briefing: Briefing) -> None:
         super().__init__(briefing, HomeMpcSettings(history_days=_KEPT_DAYS))
         self.forecaster = self.future = Future(self.home)
-        self.bends: Bends | None = None
         self.history.felt = self._felt
         self._fits = _SETTLED_FITS
 
@@ -76,17 +81,16 @@ class Informed(HomeMpc):
     def correction(self, model: Model, forecast: Forecast) -> Correction:
         return Correction(
             gains_k=self.future.means("free_k", forecast.time_s[0], forecast.quarters),
-            power_share=self.bends.power_share if self.bends else None,
+            power_share=self.power_share,
         )
 
     def save_state(self) -> State:
         future = self.future.since(self.history.time_s - _KEPT_DAYS * DAY_S)
-        return super().save_state() | future | {"bends": self.bends and asdict(self.bends)}
+        return super().save_state() | future
 
     def load_state(self, state: State) -> None:
         super().load_state(state)
         self.future.first_s, self.future.series = state["first_s"], state["future"]
-        self.bends = state["bends"] and Bends(**state["bends"])
 
     def _felt(self, log: BuildingLog) -> BuildingLog:
         count = len(log.heat_w)
@@ -98,15 +102,11 @@ class Informed(HomeMpc):
         light_kwh_k = _LIGHT_H * self.home.heat_pump.heat_w / 1e3
         return self.model is not None and self.model.building.storage[1] < light_kwh_k
 
-    def _stores_little(self, now: Moment) -> bool:
-        return False  # it needs hardly any margin, so even a small store is worth using
-
     def _steps_between_fits(self) -> int:
         return _CHECK_EVERY_STEPS
 
-    def _start(self, model: Model) -> Start | None:
-        if self.forecaster.habits is None or (start := super()._start(model)) is None:
-            return None
+    def _start(self, model: Model, zones: Zones) -> Start:
+        start = super()._start(model, zones)
         coming_w = self.future.peak_w(self.history.time_s, start.month_left_h)
         start = replace(start, peak_w=max(self._peak.billed_w, coming_w), doubt=_DOUBT)
         if self._is_light():
@@ -148,14 +148,13 @@ class Future(Forecaster):
         return {"first_s": self.first_s + past * QUARTER_S, "future": future}
 
     def forecast(self, history: History) -> Forecast | None:
-        if not self.series:
+        if not self.series or self.habits is None:
             return None
         now_s = history.time_s - history.time_s % QUARTER_S
         quarters = graded_quarters(now_s, _HOURS, _DOUBLE_HOURS)
         starts, count = quarters.cumsum() - quarters, int(quarters.sum())
-        load_w, pv_w, wall_s, dimmed_w, low_c, high_c = (
-            self.at(name, now_s, count)
-            for name in ("load_w", "pv_w", "wall_s", "dimmed_w", "low_c", "high_c")
+        load_w, pv_w, wall_s, dimmed_w = (
+            self.at(name, now_s, count) for name in ("load_w", "pv_w", "wall_s", "dimmed_w")
         )
         means = {name: self.means(name, now_s, quarters) for name in _TRUE}
         # What is left of doubt is how load and sun vary within an interval.
@@ -167,8 +166,8 @@ class Future(Forecaster):
             quarters=quarters,
             wall_s=wall_s[starts] % DAY_S + quarters * QUARTER_S / 2,
             dimmed_w=np.minimum.reduceat(dimmed_w, starts),
-            low_c=np.append(np.maximum.reduceat(low_c, starts)[1:], low_c[-1]),
-            high_c=np.append(np.minimum.reduceat(high_c, starts)[1:], high_c[-1]),
+            low_c=around_ends(np.maximum, self.at("low_c", now_s, count + 1), starts),
+            high_c=around_ends(np.minimum, self.at("high_c", now_s, count + 1), starts),
             spread_w=np.add.reduceat(off_w, starts) / quarters,
             spike_share=np.add.reduceat(is_spike, starts) / quarters * (quarters > 1),
             spike_from_w=from_w,
@@ -190,12 +189,11 @@ def _fitted(hindsight: Hindsight, home: Nameplate) -> tuple[Model | None, Bends 
     history = History(home, LOG_DAYS)
     with closing(hindsight.new_log(LOG_DAYS)) as episode:
         for seen, signals in _steps(episode, _Excitation(home)):
-            history.add(seen, signals["low_c"] + home.setpoint_above_k)
+            history.add(seen, {"own_c": signals["low_c"] + home.setpoint_above_k})
     if (first := Model.fit(history, home.heat_pump, None, rethink=True)) is None:
         return None, None
-    log, place = history.building_log(first.noise_k), home.pv or PvArray()
-    calendar = Calendar(hindsight.briefing.timezone, place.latitude, place.longitude)
-    times_s = history.time_s - QUARTER_S * np.arange(len(log.heat_w), 0, -1) + QUARTER_S // 2
+    log, calendar = history.building_log(first.noise_k), Calendar.of(hindsight.briefing)
+    times_s = history.middles_s(len(log.heat_w))
     terms = calendar.habit_terms(times_s), calendar.sun_terms(times_s, log.ghi_w_m2)
     building = refined(first.building, log, *terms)
     log = _with(log, free_heat_k(building, log))
@@ -248,7 +246,7 @@ def _future(hindsight: Hindsight, fitted: Informed) -> tuple[int, dict[str, Floa
     history = History(fitted.home, math.ceil(len(given["time_s"]) / STEPS_PER_DAY))
     with closing(hindsight.new_episode()) as episode:
         for seen, signals in _steps(episode, lambda last: {}):
-            history.add(seen, math.nan)
+            history.add(seen, {})
             pv_w = signals["pv_w"] + signals.get("curtailed_w", 0.0)
             draw_w = signals.get("draw_w", 0.0) + signals.get("hot_water_short_w", 0.0)
             rows.append((signals["load_w"], pv_w, draw_w, signals["low_c"], signals["high_c"]))

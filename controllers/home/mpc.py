@@ -2,29 +2,43 @@
 
 import math
 from copy import deepcopy
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 from pydantic import Field
 
 from heatlab.controllers.base import Briefing, Controller, Observation, Outlook, Plan, State
+from heatlab.controllers.home.account import Account
 from heatlab.controllers.home.building import AIR
 from heatlab.controllers.home.dispatch import Actions, Demand, Dispatch, Moment, Progress
 from heatlab.controllers.home.forecasts import Forecast, Forecaster
 from heatlab.controllers.home.history import History, known
 from heatlab.controllers.home.identification import Model
 from heatlab.controllers.home.programme import Programme, draft
-from heatlab.controllers.home.schedule import TANK_RATE, Correction, Schedule, Start
+from heatlab.controllers.home.schedule import (
+    TANK_RATE,
+    Correction,
+    PowerShare,
+    Schedule,
+    Start,
+    Zones,
+)
 from heatlab.controllers.home.steering import Memory, Steering
+from heatlab.controllers.home.support import Bends
 from heatlab.twin.core.settings import Settings
 from heatlab.twin.core.time import DAY_S, HOUR_S, QUARTER_S, STEP_S, STEPS_PER_DAY
+from heatlab.twin.home.guard_stages import RUNS_LOW_K
 from heatlab.twin.home.tank import TAP_C
 from heatlab.twin.home.tariff import Peak
 
 _FILTER_DAYS = 3
 _FIRST_FITS, _FIRST_LIVELY_FITS = 3, 7  # a room that jumps is easily taken for a heavy one
-_LEAST_STORE_KH = 28.0  # the band's heat, over the heat loss
-_LIGHT_FOR_S = 7 * DAY_S  # a room that is held still says little of its store, so fits of it swing
+_WATCHED_DAYS, _MONTH_DAYS, _USUAL_C = 2, 30, 20.0
+_UNSURE_K = 0.2  # with a larger error, a model holds the band's edge worse than the unit does
+_SMOOTH_SHARE, _LEAST_DOUBT = 0.1, 0.5
+_ZONES_ACTION = {"setpoint": "setpoint_c", "power": "heat_pump_w", "sg-ready": "sg_ready"}
+_TANK_ACTION = {"setpoint": "tank_setpoint_c", "power": "to_tank", "sg-ready": "sg_ready"}
+_DEFENDED_SHARE = 0.5  # of the heat pump's part of a peak, which steering takes away
 # A cut costs little, so a lower peak is defended than is planned for.
 _PLANNED_TIMES, _DEFENDED_TIMES = 1.5, 5.0
 _SURPRISE_K, _DOUBT_S = 0.8, 3 * HOUR_S
@@ -41,11 +55,14 @@ class HomeMpcSettings(Settings):
 
 
 class HomeMpc(Controller):
-    """Steers a home by a plan while its model predicts well, and else leaves it to the unit.
+    """Steers a home by a plan, and leaves to the unit each device that it cannot steer for gain.
 
-    A learner builds on it through `learn`, `correction` and `History.felt`. A fleet's coordinator
-    calls the parts of `act` in turn, to have its say between them.
+    A learner builds on it through `learn`, `correction`, `bends` and `History.felt`. A fleet's
+    coordinator calls the parts of `act` in turn, to have its say between them.
     """
+
+    weighs_gain = True
+    """Whether the zones are steered only while that pays. Else it is whenever the model fits."""
 
     def __init__(self, briefing: Briefing, settings: HomeMpcSettings) -> None:
         super().__init__(briefing)
@@ -54,12 +71,20 @@ class HomeMpc(Controller):
         self.history = History(self.home, settings.history_days)
         self.forecaster = Forecaster(self.home)
         self.model: Model | None = None
+        self._unknown = Model.unknown(self.home.heat_pump)
         self.schedule: Schedule | None = None
+        self.account = Account()
+        self.bends: Bends | None = None  # a learner's
         self._dispatch = Dispatch(self.home, self.history)
         self._steering = Steering(self.home, self.history)
         self._peak = Peak(briefing.timezone, self.home.peak_floor_w)
-        self._fits = self._steps_since_fit = self._doubted_until_s = self._light_until_s = 0
+        self._fits = self._steps_since_fit = self._doubted_until_s = 0
         self._raised_k = 0.0
+
+    @property
+    def power_share(self) -> PowerShare | None:
+        """How a learner has found the COP to differ from the model's."""
+        return self.bends.power_share if self.bends else None
 
     def act(self, observation: Observation) -> Actions:
         if self.observe(observation):
@@ -73,14 +98,17 @@ class HomeMpc(Controller):
         zones_c = self.forecaster.zones_c(time_s)
         if time_s != history.time_s + STEP_S:
             self._restart(time_s)
-        history.add(observation, zones_c[0][1] if zones_c else math.nan)
+        history.add(observation, self._notes(time_s))
         self._meter()
         self._steps_since_fit += 1
         if time_s % HOUR_S == 0 and self._steps_since_fit >= self._steps_between_fits():
             self.learn()
-        if time_s % QUARTER_S or not zones_c or math.isnan(room_c := self.room_c()):
+            if self.model and self.weighs_gain:
+                self.account.review(history, self.model, self.power_share)
+        if time_s % QUARTER_S or not zones_c:
             return False
-        self._watch(room_c, zones_c)
+        if not math.isnan(room_c := self.room_c()):
+            self._watch(room_c, zones_c)
         return time_s % self._every_s == 0 or self._is_overtaken()
 
     def room_c(self) -> float:
@@ -92,11 +120,14 @@ class HomeMpc(Controller):
 
     def moment(self) -> Moment | None:
         """Return what this step is steered by, or None without a plan that holds."""
-        model, schedule, time_s = self.model, self.schedule, self.history.time_s
-        if model is None or schedule is None or time_s > schedule.time_s[0] + 2 * self._every_s:
+        schedule, time_s, room_c = self.schedule, self.history.time_s, self.room_c()
+        if schedule is None or time_s > schedule.time_s[0] + 2 * self._every_s:
             return None
-        if not (zones_c := self.forecaster.zones_c(time_s)) or math.isnan(room_c := self.room_c()):
+        if not (zones_c := self.forecaster.zones_c(time_s)) or not self.history.is_valid:
             return None
+        if math.isnan(room_c) and (schedule.holds_band or schedule.raise_k.any()):
+            return None
+        model = self.model or self._unknown
         k = int(schedule.index(time_s))
         headroom_w = self._headroom_w(min(1.15 * float(schedule.grid_w[k]), schedule.peak_w))
         return Moment(model, schedule, k, room_c, headroom_w, zones_c)
@@ -116,8 +147,8 @@ class HomeMpc(Controller):
         self.forecaster.learn(self.history)
 
     def correction(self, model: Model, forecast: Forecast) -> Correction:
-        """Return what to add to the model in the coming plan: here, nothing."""
-        return Correction()
+        """Return what to add to the model in the coming plan."""
+        return Correction(power_share=self.power_share)
 
     def plan(self) -> Plan | None:
         if (schedule := self.schedule) is None:
@@ -143,12 +174,13 @@ class HomeMpc(Controller):
             "home_history": self.history.save_state(),
             "forecaster": self.forecaster.save_state(),
             "model": self.model and self.model.save_state(),
+            "bends": self.bends and asdict(self.bends),
             "schedule": self.schedule and self.schedule.save_state(),
             "dispatch": asdict(self._dispatch.progress),
             "steering": asdict(self._steering.memory),
             "peak": self._peak.state(),
             "counts": [self._fits, self._steps_since_fit, self._doubted_until_s],
-            "light_until_s": self._light_until_s,
+            "account": asdict(self.account),
             "raised_k": self._raised_k,
             "home": self.home.model_dump_json(),
         }
@@ -157,14 +189,15 @@ class HomeMpc(Controller):
         self.history.load_state(state["home_history"])
         self.forecaster.load_state(state["forecaster"])
         self.model = state["model"] and Model.from_state(state["model"])
+        self.bends = state["bends"] and Bends(**state["bends"])
         self.schedule = state["schedule"] and Schedule.from_state(state["schedule"])
         self._dispatch.progress = Progress(**state["dispatch"])
         self._steering.memory = Memory(**deepcopy(state["steering"]))
         self._peak = Peak(self.briefing.timezone, self.home.peak_floor_w, **state["peak"])
         self._fits, self._steps_since_fit, self._doubted_until_s = state["counts"]
-        self._raised_k, self._light_until_s = state["raised_k"], state["light_until_s"]
+        self._raised_k, self.account = state["raised_k"], Account(**state["account"])
         if state["home"] != self.home.model_dump_json():  # what it has learned may still serve
-            self.schedule, self._steering.memory = None, Memory()
+            self.schedule, self._steering.memory, self.account = None, Memory(), Account()
             self._steps_since_fit = STEPS_PER_DAY
 
     def step_back(self) -> Actions:
@@ -183,8 +216,8 @@ class HomeMpc(Controller):
         if demand is None:
             self._steering.release()
             actions = dispatch.electric(now, known(self.history.latest["power_w"], 0.0))
-        elif self._stores_little(now):
-            actions = self._steering.tank_alone(now, demand)
+        elif not now.schedule.holds_band:
+            actions = self._steering.beside_unit(now, demand)
             actions |= dispatch.electric(now, known(self.history.latest["power_w"], 0.0))
         else:
             actions = self._steering.actions(now, demand, dispatch.progress.owed_wh)
@@ -199,9 +232,16 @@ class HomeMpc(Controller):
         """Forget what holds only for the moment, after a gap or at another date."""
         self.schedule, self._doubted_until_s = None, 0
         if time_s <= self.history.time_s:
-            self._light_until_s = 0
             self._peak = Peak(self.briefing.timezone, self.home.peak_floor_w)
             self._dispatch.progress, self._steering.memory = Progress(), Memory()
+
+    def _notes(self, time_s: int) -> dict[str, float]:
+        """Return what the history notes of a step, beside its readings."""
+        told = self.forecaster.told(time_s) | {"steered": float(self._steering.memory.steers)}
+        if (schedule := self.schedule) and not math.isnan(schedule.battery_kwh[0]):
+            eur_mwh = float(schedule.marginal_eur_mwh[schedule.index(time_s)])
+            told |= {"price_eur_mwh": eur_mwh, "export_eur_mwh": eur_mwh}
+        return told
 
     def _steps_between_fits(self) -> int:
         is_settled = self._fits > 2 and self.model is not None and self.model.fits
@@ -233,7 +273,7 @@ class HomeMpc(Controller):
         """Widen the margin while a zone is at its edge, and doubt a model that is far off."""
         history, schedule, model = self.history, self.schedule, self.model
         self._raised_k *= math.exp(-QUARTER_S / _RAISE_FADES_S)
-        if schedule is None or model is None:
+        if schedule is None or model is None or not schedule.holds_band:
             return
         spare_k = room_c - zones_c[0][0]
         for prefix, (low_c, _) in zip(self.home.prefixes[1:], zones_c[1:], strict=False):
@@ -257,30 +297,34 @@ class HomeMpc(Controller):
         """Tell whether the compressor cannot keep the band. The unit has its backup for that."""
         rated_w = self.home.heat_pump.heat_w
         heat_w = schedule.heat_w[0] + schedule.tank_heat_w[0] / TANK_RATE
-        return bool(
+        return schedule.holds_band and bool(
             heat_w > 0.8 * rated_w and (schedule.low_c - schedule.indoor_c)[4:12].max() > 0.15
         )
 
-    def _stores_little(self, now: Moment) -> bool:
-        """Tell whether moving the zones' heat would gain less than the plan's margins cost."""
-        building, band_k = now.model.building, now.schedule.band_k
-        if 1e3 * building.storage[1] * band_k < _LEAST_STORE_KH * building.loss_w_k:
-            self._light_until_s = self.history.time_s + _LIGHT_FOR_S
-        return self.history.time_s < self._light_until_s
-
     def programme(self) -> Programme | None:
-        """Return the programme of a new plan, or None while the model is not to be trusted."""
-        model = self.model
-        if model is None or not model.fits or self._fits < _FIRST_FITS:
+        """Return the programme of a new plan, or None while too little is known for any."""
+        history, account = self.history, self.account
+        if self._fits < _FIRST_FITS and len(history) < _WATCHED_DAYS * STEPS_PER_DAY:
             return None
-        if self._fits < _FIRST_LIVELY_FITS and self.history.is_lively():
+        if not history.is_valid or (forecast := self.forecaster.forecast(history)) is None:
             return None
-        if self.history.time_s < self._doubted_until_s:
-            return None
-        forecast, start = self.forecaster.forecast(self.history), self._start(model)
-        if forecast is None or start is None:
-            return None
+        model = self.model or self._unknown
+        start = self._start(model, self._zones(model))
+        if self.model is None:  # all that is known of the heat pump is what it has taken
+            taken_w = float(np.nan_to_num(history["power_w"][-STEPS_PER_DAY:]).mean())
+            forecast = replace(forecast, load_w=forecast.load_w + taken_w)
         correction = self.correction(model, forecast)
+        is_judged = self.weighs_gain and start.zones is not Zones.LEFT
+        if is_judged:
+            account.turn_to(start.zones is Zones.PLANNED)
+        if is_judged and account.is_due(history.time_s):
+            tried = draft(self.home, model, forecast, start, self.schedule, correction)
+            if tried and (gain := tried.gain()):
+                account.expect(history.time_s, gain, model, self._peak_eur_day())
+            if account.pays:
+                return tried
+        if is_judged and not account.pays:
+            start = replace(start, zones=Zones.LEFT, tank_c=self._tank_c(model, Zones.LEFT))
         return draft(self.home, model, forecast, start, self.schedule, correction)
 
     def take(self, programme: Programme | None) -> None:
@@ -289,20 +333,63 @@ class HomeMpc(Controller):
         if self.schedule is not None:
             self._dispatch.take(self.schedule)
 
-    def _start(self, model: Model) -> Start | None:
+    def _peak_eur_day(self) -> float:
+        """Return what it is worth to keep the heat pump out of the month's peak."""
+        home, habits, battery = self.home, self.forecaster.habits, self.home.battery
+        power_w = float(np.nan_to_num(self.history["power_w"][-STEPS_PER_DAY:]).mean())
+        load_w = habits.likely_peak_w(_MONTH_DAYS, _PLANNED_TIMES) if habits else 0.0
+        billed_w = load_w + power_w - (battery.power_w if battery else 0.0) - home.peak_floor_w
+        spared_kw = _DEFENDED_SHARE * min(max(billed_w, 0.0), power_w) / 1e3
+        return spared_kw * home.peak_eur_kw_month / _MONTH_DAYS
+
+    def _zones(self, model: Model) -> Zones:
+        """Return the most that a plan may do with the zones, whether it pays or not."""
+        home, history = self.home, self.history
+        is_lively = history.is_lively()
+        least_fits = _FIRST_LIVELY_FITS if is_lively else _FIRST_FITS
+        is_trusted = model.fits and self._fits >= least_fits and not math.isnan(self.room_c())
+        if not is_trusted or history.time_s < self._doubted_until_s:
+            return Zones.LEFT
+        if _ZONES_ACTION[home.steering] not in home.actions:
+            return Zones.LEFT
+        if not self.weighs_gain:
+            return Zones.PLANNED
+        is_light = is_lively or model.building.is_light
+        if home.steering != "setpoint":
+            return Zones.LEFT if is_light else Zones.PLANNED
+        return Zones.RAISED if is_light or model.doubt_k > _UNSURE_K else Zones.PLANNED
+
+    def _tank_c(self, model: Model, zones: Zones) -> float:
+        """Return the mean of the tank's water, or NaN if it is left to the unit."""
+        home, gauge = self.home, self.history.tank
+        if home.tank is None or gauge is None or _TANK_ACTION[home.steering] not in home.actions:
+            return math.nan
+        # The guard takes a tank back only below `low_c`. By then the taps must not be cold.
+        has_reserve = home.tank.low_c - RUNS_LOW_K >= TAP_C
+        # Power and SG Ready reach the tank only with the zones. In a light building, a reheat at
+        # another time cools the room, unless the plan has warmed it first.
+        is_apart = home.steering == "setpoint" and not model.building.is_light
+        is_reached = is_apart or zones is Zones.PLANNED
+        return gauge.mean_c if has_reserve and is_reached and model.knows_power else math.nan
+
+    def _start(self, model: Model, zones: Zones) -> Start:
         history, home = self.history, self.home
         nodes_c = model.building.states(history.building_log(model.noise_k, _FILTER_DAYS))[-1]
         if math.isnan(nodes_c[AIR]):
-            return None
+            own_c = self.forecaster.told(history.time_s).get("own_c", _USUAL_C)
+            nodes_c, zones = np.array([own_c, own_c, own_c, 0.0]), Zones.LEFT
         left_s, latest = self._peak.month_end_s - history.time_s, history.latest
         charge_kwh = latest.get("battery_kwh", math.nan) if home.battery else math.nan
-        # A tank that may be cooler than the taps want has nothing to spare below its own control.
-        has_reserve = home.tank is not None and home.tank.low_c >= TAP_C
+        # With no rests and no reheats to ride out, the room follows a plan more closely.
+        is_smooth = home.tank is None and home.heat_pump.min_share <= _SMOOTH_SHARE
         return Start(
             nodes_c=nodes_c,
+            zones=zones,
+            level_k=self.account.level_k,
+            doubt=_LEAST_DOUBT if is_smooth else 1.0,
             is_on=latest["was_on"] > 0 or self._dispatch.progress.heats,
             start_cost_eur=self.briefing.objective.start_cost_eur,
-            tank_c=history.tank.mean_c if history.tank and has_reserve else math.nan,
+            tank_c=self._tank_c(model, zones),
             tank_waits=not self._dispatch.can_reheat(),
             legionella_due_h=known(latest.get("legionella_due_h"), math.inf),
             battery_kwh=charge_kwh,

@@ -7,18 +7,20 @@ the cost. So each replan is one step of sequential quadratic programming. Inside
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from heatlab.controllers.home.account import Course, Gain, Stretch, feedback_w_k
 from heatlab.controllers.home.building import AIR, EMITTER, OFFSET, OFFSET_FADES_S
 from heatlab.controllers.home.commitment import Departures, committed_kw
 from heatlab.controllers.home.forecasts import Forecast
 from heatlab.controllers.home.identification import Model
 from heatlab.controllers.home.qp import QuadraticProgramme, Solution, Term, before
-from heatlab.controllers.home.schedule import TANK_RATE, Correction, Nudge, Schedule, Start
+from heatlab.controllers.home.schedule import TANK_RATE, Correction, Nudge, Schedule, Start, Zones
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.layout import J_PER_KWH
-from heatlab.twin.core.time import HOUR_S, QUARTER_S
+from heatlab.twin.core.time import HOUR_S, QUARTER_S, QUARTERS_PER_DAY
 from heatlab.twin.home.battery import Battery
 from heatlab.twin.home.nameplate import Nameplate
 from heatlab.twin.home.tank import AMBIENT_C
@@ -34,6 +36,7 @@ _START = 0.21
 _MARGIN_K, _GROWING_MARGIN_K, _MARGIN_GROWS_H = 0.085, 0.04, 3.0
 _SUN_DOUBT, _DIP_SHARE = 0.1, 0.7
 _TREND_H = 1.0
+_LEAST_RAISE_K = 0.2
 
 # The tank's mean may fall this far below `low_c`, as its cold water lies at the bottom.
 _TANK_BELOW_K, _DRAWS_IN_HAND, _DRAWS_AHEAD_H = 10.0, 0.5, 2.0
@@ -129,6 +132,10 @@ class Programme:
         self.found: Solution | None = None
         self.nudge: Nudge | None = None
         self._add_building()
+        if start.zones is Zones.PLANNED:
+            self._add_band()
+        else:
+            self._add_own_control()
         self._add_heat_pump()
         self._add_heat_left()
         if not math.isnan(self.start.tank_c):
@@ -162,7 +169,9 @@ class Programme:
         x |= dict.fromkeys(("tank", "charge"), nil + np.nan)
         x |= {name: found.values[numbers] for name, numbers in self.read.items()}
         ahead, building, pump = self.ahead, self.model.building, self.home.heat_pump
-        smooth_w, heat_w = 1e3 * np.maximum(x["heat"], 0), 1e3 * self._committed_kw(found, x)
+        smooth_w = heat_w = 1e3 * np.maximum(x["heat"], 0)
+        if self.start.zones is Zones.PLANNED:
+            heat_w = 1e3 * self._committed_kw(found, x)
         moved_k = building.response_k(ahead.quarters, heat_w - smooth_w)
         smooth_emitter_c, emitter_c = (
             (ends_c + np.append(self.start.nodes_c[EMITTER], ends_c[:-1])) / 2
@@ -198,8 +207,52 @@ class Programme:
             marginal_eur_mwh=1e3 * found.marginals[self.balance] / self.hours,
             power_w_per_eur_mwh=self.slope**2 / (2 * self.bend * self.weight),
             heat_eur_kwh=-found.marginals[self.emitter_rows] / emitter_kwh_k,
+            raise_k=self._raise_k(smooth_w, x["air"]),
             peak_w=1e3 * float(x["peak"][0]) if "peak" in x else self.start.peak_w,
         )
+
+    def gain(self) -> Gain | None:
+        """Solve, and return what the zones' plan gains over the unit's own control."""
+        if self.solve() is None or (found := self.found) is None:
+            return None
+        ahead, stretch = self.ahead, self._stretch
+        eur_mwh = np.array([ahead.price_eur_mwh, ahead.export_eur_mwh])
+        if "charge" in self.read:  # a battery blurs import and export into one price
+            eur_mwh[:] = 1e3 * found.marginals[self.balance] / self.hours
+        heat_w = 1e3 * found.values[self.read["heat"]]
+        course = stretch.course(heat_w.repeat(ahead.quarters))
+        eur_mwh = eur_mwh.repeat(ahead.quarters, axis=1)
+        saved_eur, kelvin_eur = stretch.saved_eur(
+            course, self._own, eur_mwh, self.correction.power_share
+        )
+        steered = self._mean(self._raise_k(heat_w, found.values[self.read["air"]]) != 0)
+        eur_day = float(saved_eur.mean()) * QUARTERS_PER_DAY if steered else 0.0
+        return Gain(eur_day, kelvin_eur, steered)
+
+    @cached_property
+    def _stretch(self) -> Stretch:
+        start = self.start
+        return Stretch.ahead(
+            self.home, self.model, self.ahead, self.felt_c, start.nodes_c, start.level_k
+        )
+
+    @cached_property
+    def _own(self) -> Course:
+        return self._stretch.own_course()
+
+    def _by_interval(self, by_quarter: Floats) -> Floats:
+        quarters = self.ahead.quarters
+        return np.add.reduceat(by_quarter, quarters.cumsum() - quarters) / quarters
+
+    def _raise_k(self, heat_w: Floats, air_c: Floats) -> Floats:
+        """Return by how much the unit's own setpoint is raised, where the plan stores heat."""
+        if self.start.zones is not Zones.RAISED:
+            return np.full(self.count, np.nan if self.start.zones is Zones.PLANNED else 0.0)
+        feedback = feedback_w_k(self.model.building)
+        added_k = air_c + (heat_w - self._by_interval(self._stretch.curve_w)) / feedback
+        above_k = air_c - self._by_interval(self._stretch.level_c)
+        stores = (added_k > _LEAST_RAISE_K) & (above_k > _LEAST_RAISE_K)
+        return np.where(stores & (heat_w > 0.05 * self.home.heat_pump.heat_w), above_k, 0.0)
 
     def _grid_w(self, found: Solution) -> Floats:
         return 1e3 * np.sum([sign * found.values[each] for each, sign in self.meter], axis=0)
@@ -247,10 +300,8 @@ class Programme:
 
     def _share(self, emitter_c: Floats, heat_w: Floats) -> Floats:
         """Return the electricity for each unit of heat to the zones."""
-        supply_c = emitter_c + heat_w / self.model.building.water_w_k
-        share = self.model.performance.of_zones(self.ahead.outdoor_c, supply_c, heat_w)
         learned = self.correction.power_share
-        return share * learned(self.ahead.outdoor_c, heat_w) if learned else share
+        return self.model.share(self.ahead.outdoor_c, emitter_c, heat_w, learned)
 
     def _add_building(self) -> None:
         qp, ahead, count, building = self.qp, self.ahead, self.count, self.model.building
@@ -267,26 +318,47 @@ class Programme:
             rows = qp.equal(totals[:, i], (node, 1), (heat, -1e3 * matrices[:, i, 5]), *terms)
         self.emitter_rows = rows
 
+        self.read |= {"heat": heat, "air": nodes[AIR], "emitter": nodes[EMITTER]}
+        self.nodes = nodes
+
+    def _add_own_control(self) -> None:
+        """Let the unit keep the band. A plan may give more heat than it would, or just the same."""
+        qp, heat, air = self.qp, self.read["heat"], self.read["air"]
+        self.low_c, self.high_c = self.ahead.low_c, self.ahead.high_c
+        self.cold = qp.variables(self.count, 0)  # that is the unit's care
+        if self.start.zones is Zones.LEFT:
+            has_model = math.isfinite(self.model.power_error)
+            own_kw = has_model * self._by_interval(self._own.heat_w) / 1e3
+            qp.square(self.penalty / (0.01 * self.rated_kw) ** 2 / 50, own_kw, (heat, 1))
+            return
+        feedback = feedback_w_k(self.model.building)
+        lack, warm = (qp.variables(self.count, 0, cost=k * self.penalty) for k in (1, _WARM_K))
+        curve_c = self._by_interval(self._stretch.curve_w) / feedback
+        qp.at_most(-curve_c, (heat, -1e3 / feedback), (air, -1), (lack, -1))
+        self.high_c = self.high_c - self.model.true_error_k
+        qp.at_most(self.high_c, (air, 1), (warm, -1))
+
+    def _add_band(self) -> None:
+        qp, ahead, count, air = self.qp, self.ahead, self.count, self.read["air"]
         self.low_c, self.high_c = self._band_c()
         # The first hundredths of a kelvin only eat into the margin, and are not worth a sprint.
         cold = qp.variables(count, 0, cost=_COLD_K * self.penalty)
         qp.square(self.start.firmness * _COLD_K2 * self.penalty, 0, (cold, 1))
         warm = qp.variables(count, 0, cost=_WARM_K * self.penalty)
-        self.cold_rows = qp.at_most(-self.low_c, (nodes[AIR], -1), (cold, -1))
+        self.cold_rows = qp.at_most(-self.low_c, (air, -1), (cold, -1))
         # Nor may the room fall fast towards the edge: the guard would take over.
         lead = self.start.firmness * _TREND_H / self.hours
-        trend = (nodes[AIR], -1 - lead), (earlier[AIR], lead), (cold, -1)
+        trend = (air, -1 - lead), (before(air), lead), (cold, -1)
         first = _first(count, lead[0] * self.start.nodes_c[AIR])
         self.trend_rows = qp.at_most(-ahead.low_c - _MARGIN_K / 3 - first, *trend)
-        self.warm_rows = qp.at_most(self.high_c, (nodes[AIR], 1), (warm, -1))
-        self.read |= {"heat": heat, "air": nodes[AIR], "emitter": nodes[EMITTER]}
-        self.nodes, self.cold = nodes, cold
+        self.warm_rows = qp.at_most(self.high_c, (air, 1), (warm, -1))
+        self.cold = cold
 
     def _band_c(self) -> tuple[Floats, Floats]:
         """Return the band to plan in. It is narrower where the model or the sun may fail."""
         ahead, model, network = self.ahead, self.model, self.model.building.network
         blind_h = np.minimum(self.ahead_h, _MARGIN_GROWS_H)  # after that, a replan can make up
-        error_k = math.sqrt(max(model.error_k**2 - model.noise_k**2, 0))
+        error_k = model.true_error_k
         sun_w, doubt = ahead.ghi_w_m2 * network.apertures_m2.sum(), self.start.doubt
         sun_k = doubt * _SUN_DOUBT * sun_w * blind_h * HOUR_S / network.capacities_j_k.sum()
         margin_k = doubt * _MARGIN_K + sun_k
@@ -329,20 +401,12 @@ class Programme:
         self.least_tank_c = np.full(self.count, np.nan)
 
     def _add_heat_left(self) -> None:
-        qp, worth = self.qp, self.correction.worth
+        """Give it a part of what it costs to make, and nothing in summer."""
         kwh_k = self.model.building.network.capacities_j_k / J_PER_KWH
-        last = [(node[-1:], each) for node, each in zip(self.nodes, kwh_k, strict=True)]
-        if worth is None:  # a part of what it costs to make, and nothing in summer
-            needed = min(max(self.need_w / (0.15 * self.home.heat_pump.heat_w), 0), 1)
-            eur_kwh = _LEFT_HEAT * needed * self.least_price * self._mean(self.slope)
-            for node, each in last:
-                qp.cost(node, -eur_kwh * each)
-            return
-        widths_kwh = np.diff(worth.knots_kwh)
-        least, most = np.r_[-np.inf, 0 * widths_kwh, 0], np.r_[0, widths_kwh, np.inf]
-        pieces = qp.variables(len(least), least, most, -worth.eur_kwh)
-        stored = [(piece, -1) for piece in pieces[:, None]]
-        qp.equal(worth.base_c @ kwh_k + worth.knots_kwh[0], *last, *stored)
+        needed = min(max(self.need_w / (0.15 * self.home.heat_pump.heat_w), 0), 1)
+        eur_kwh = _LEFT_HEAT * needed * self.least_price * self._mean(self.slope)
+        for node, each in zip(self.nodes, kwh_k, strict=True):
+            self.qp.cost(node[-1:], -eur_kwh * each)
 
     def _add_tank(self) -> None:
         qp, ahead, hours, count, start = self.qp, self.ahead, self.hours, self.count, self.start
@@ -391,7 +455,9 @@ class Programme:
         worth = _LEFT_CHARGE * max(self.least_price - battery.wear_eur_kwh, 0) * battery.efficiency
         charge_kwh = min(max(self.start.battery_kwh, 0), battery.capacity_kwh)
         taken, given, charge = add_battery(self.qp, battery, self.hours, charge_kwh, worth)
-        if self.home.peak_eur_kw_month:  # it keeps some charge for the load's spikes
+        if "battery_w" not in self.home.actions:  # its own control charges it from spare PV alone
+            self.qp.at_most(np.maximum(self.ahead.pv_w - self.ahead.load_w, 1) / 1e3, (taken, 1))
+        elif self.home.peak_eur_kw_month:  # it keeps some charge for the load's spikes
             spikes = self._peak_risk(self.slope * self.last_w / 1e3, linear=True, covered=False)
             lack = self.qp.variables(self.count, 0, cost=(spikes / 4 + 1e-4) * self.hours)
             reserve_kwh = min(_BATTERY_IN_HAND_KWH, 0.4 * battery.capacity_kwh)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import cached_property
+from enum import Enum, auto
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,11 +17,21 @@ PowerShare = Callable[[Floats, Floats], Floats]
 """True over modelled electricity for the zones, by outdoor temperature and heat."""
 
 
+class Zones(Enum):
+    """What a plan does with the zones' heat."""
+
+    PLANNED = auto()
+    RAISED = auto()  # the unit holds the band's lower edge, and the plan only adds heat
+    LEFT = auto()  # to the unit: the plan only reckons with its power
+
+
 @dataclass(frozen=True, kw_only=True)
 class Start:
     """Where a plan begins. A tank or battery that is NaN is left out of it."""
 
     nodes_c: Floats  # the four states of the building's filter
+    zones: Zones = Zones.PLANNED
+    level_k: float = 0.0  # where the unit holds the room, above its own setpoint
     is_on: bool = False
     start_cost_eur: float = 0.0  # the owner's, beside the plan's own reluctance
     tank_c: float = math.nan  # the mean of all its water
@@ -35,14 +45,6 @@ class Start:
     firmness: float = 1.0  # scales how sharply a plan turns from the band's lower edge
 
 
-class Worth(NamedTuple):
-    """What the heat in the building is worth at a plan's end: a concave broken line."""
-
-    base_c: Floats  # the nodes from which stored heat is counted
-    knots_kwh: Floats  # where its pieces meet
-    eur_kwh: Floats  # the slope of each piece, from the lowest up
-
-
 @dataclass(frozen=True, kw_only=True)
 class Correction:
     """What a learner adds to the model. A number may be an array, with a value an interval."""
@@ -50,7 +52,6 @@ class Correction:
     gains_k: Any = 0.0  # heat that the building's model misses, as kelvins outdoors
     sun_w_m2: Any = 0.0  # the same, as irradiance
     power_share: PowerShare | None = None
-    worth: Worth | None = None
 
 
 class Nudge(NamedTuple):
@@ -96,12 +97,13 @@ class Schedule:
     marginal_eur_mwh: Floats  # of one more unit of electricity
     power_w_per_eur_mwh: Floats  # how much more the zones would take, were that cheaper
     heat_eur_kwh: Floats  # the worth of one more kWh in the emitter
+    raise_k: Floats  # what it adds to the unit's own setpoint; NaN if it takes charge of the zones
     peak_w: float  # the import that is worth defending
 
-    @cached_property
-    def band_k(self) -> float:
-        """The mean width of its band."""
-        return float((self.high_c - self.low_c).mean())
+    @property
+    def holds_band(self) -> bool:
+        """Whether it takes charge of the zones."""
+        return math.isnan(self.raise_k[0])
 
     def index(self, time_s: Any) -> Any:
         """Return the interval of a moment. Outside the plan it is the first or the last."""

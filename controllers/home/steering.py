@@ -1,6 +1,7 @@
 """How the unit is told what to do: by power, by setpoints or by SG Ready."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from heatlab.controllers.home.building import EMITTER
@@ -15,6 +16,7 @@ _SURE_TO_START, _SURE_TO_RUN = 1.2, 1.1  # in units of the least heat, which is 
 _LEAST_CHANGE = 0.04  # of the rated heat: for less, no setpoint is moved
 _SPARE_CHANGES = 10  # kept for peaks, and for the unit's own schedule
 _BIAS_WEIGHT, _MOST_BIAS_K = 0.15, 5.0
+_MOST_LEAD_K = 0.6
 _VALVE_STEP_K, _COOL_BELOW_K = 0.15, 0.22
 
 
@@ -23,6 +25,7 @@ class Memory:
     """What steering carries from step to step. All of it is JSON values."""
 
     bias_k: float = 0.0  # the unit's supply, less that of the fitted curve
+    steers: bool = False  # the zones
     held: Actions = field(default_factory=dict)
     changes_s: dict[str, list[int]] = field(default_factory=dict)
 
@@ -35,19 +38,29 @@ class Steering:
         self._least_w = home.heat_pump.min_share * home.heat_pump.heat_w
         self.memory = Memory()
 
-    def release(self, kept: str = "") -> None:
-        """Leave the heating to the unit, but for one setting that may be `kept`."""
-        for name in [name for name in self.memory.held if name != kept]:
+    def release(self, kept: Collection[str] = ()) -> None:
+        """Leave the heating to the unit, but for the settings that are `kept`."""
+        self.memory.steers = False
+        for name in [name for name in self.memory.held if name not in kept]:
             self.memory.changes_s[name].append(self._history.time_s)
             del self.memory.held[name]
 
-    def tank_alone(self, now: Moment, demand: Demand) -> Actions:
-        """Leave the zones to the unit, and return the tank's setpoint if it takes one."""
-        self.release(kept="tank_setpoint_c")
-        return self._tank_setpoint(now, demand) if self._home.steering == "setpoint" else {}
+    def beside_unit(self, now: Moment, demand: Demand) -> Actions:
+        """Return the setpoints of a plan that leaves the band's lower edge to the unit."""
+        actions = self._tank_setpoint(now, demand)
+        if raise_k := (not demand.is_cut) * float(now.schedule.raise_k[now.k]):
+            # A setpoint far above the room brings full power, or even the backup element.
+            raise_k = min(raise_k, max(now.room_c - now.zones_c[0][1], 0) + _MOST_LEAD_K)
+            for prefix, (_, own_c) in zip(self._home.prefixes, now.zones_c, strict=False):
+                name = f"{prefix}setpoint_c"
+                actions[name] = self._hold(name, own_c + raise_k, _VALVE_STEP_K)
+        self.release(kept=actions)
+        self.memory.steers = bool(raise_k)
+        return actions
 
     def actions(self, now: Moment, demand: Demand, owed_wh: float) -> Actions:
         """Return the heating's actions. `owed_wh` is the heat by which the zones are behind."""
+        self.memory.steers = True
         if self._home.steering == "power":
             return self._by_power(now, demand)
         building = now.model.building

@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from heatlab.controllers.base import Briefing
 from heatlab.controllers.home.building import Building, BuildingLog, trust
 from heatlab.controllers.home.history import History
 from heatlab.controllers.home.identification import Model
@@ -23,7 +24,7 @@ from heatlab.twin.core.time import (
     slot_of,
     wall_times,
 )
-from heatlab.twin.home.pv import Plane
+from heatlab.twin.home.pv import Plane, PvArray
 
 _FOLDS = 5
 _SCALES = (0.0, 0.3, 1.0, 3.0)  # of a group's prior spread; at none the group is left out
@@ -42,6 +43,12 @@ class Calendar:
     timezone: str
     latitude: float
     longitude: float
+
+    @classmethod
+    def of(cls, briefing: Briefing) -> Self:
+        """Return that of a home. Only its PV tells where it is."""
+        place = (briefing.home and briefing.home.pv) or PvArray()
+        return cls(briefing.timezone, place.latitude, place.longitude)
 
     def habit_terms(self, times_s: Ints) -> Floats:
         """Return gains [K] for each hour of any day, and then for each hour of a weekend."""

@@ -265,18 +265,18 @@ def first_states(inputs: Inputs, names: Sequence[str] | None = None) -> dict[str
         if name in inputs.learned:
             states[name] = inputs.learned[name].controller or {}
         elif scenario.controller[name].type in FORESEEING:
-            states[name] = optimum_state(inputs, name)
+            states[name] = foreseen_state(inputs, name)
     return states
 
 
-def optimum_state(inputs: Inputs, name: str, origin: Checkpoint | None = None) -> State:
+def foreseen_state(inputs: Inputs, name: str, origin: Checkpoint | None = None) -> State:
     """Return what `optimum` or `informed` knows beforehand. A fork's starts from its `origin`."""
     scenario, table = inputs.scenario, inputs.scenario.controller[name]
     if scenario.fleet and table.type in FLEET_KINDS:
         return foreseen(table.type, fleet_hindsight(inputs, name, origin), table.settings)
     if scenario.fleet:
         each = (_alone(inputs, number, origin) for number in range(scenario.fleet.size))
-        return each_state([optimum_state(own, name, start) for own, start in each])
+        return each_state([foreseen_state(own, name, start) for own, start in each])
     if scenario.home:
         return foreseen(table.type, hindsight(inputs, name, origin), table.settings)
 

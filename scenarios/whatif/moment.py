@@ -18,7 +18,7 @@ from heatlab.controllers.base import Observation, Past, State
 from heatlab.controllers.registry import FORESEEING
 from heatlab.scenarios.run.folder import Start, origin_by
 from heatlab.scenarios.run.inputs import Inputs, outlook_at
-from heatlab.scenarios.run.rollout import Episode, each_step, optimum_state, steps_again
+from heatlab.scenarios.run.rollout import Episode, each_step, foreseen_state, steps_again
 from heatlab.scenarios.run.world import step_through
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.scenarios.whatif.changes import going_on, rooms_taken
@@ -121,7 +121,7 @@ class Moment:
         is_same = (table.type, table.settings, table.state) == (old.type, old.settings, None)
         state: State | None
         if table.type in FORESEEING and (not is_same or tables & {*_TOLD, "room"}):
-            state = optimum_state(inputs, name, then)
+            state = foreseen_state(inputs, name, then)
         elif is_same and _nameplates(scenario) == _nameplates(self.source.scenario):
             state = then.controller
         else:

@@ -1,7 +1,6 @@
 """`mabrl` in a home: what it learns beyond the grey box, and that it learns nothing untrue."""
 
 from copy import deepcopy
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,7 +8,6 @@ import pytest
 from resuming_controllers import assert_resumes
 
 from heatlab.controllers.home.mabrl import HomeMabrl, HomeMabrlSettings
-from heatlab.controllers.home.stored_heat import Periods, Store, Values
 from heatlab.controllers.home.support import Bends
 from heatlab.scenarios.run.rollout import Episode, inputs_of, roll_out
 from heatlab.scenarios.run.scores import own_scores
@@ -65,13 +63,12 @@ def test_it_adds_no_gains_where_the_grey_box_misses_none():
 
 
 def test_each_part_can_be_turned_off():
-    assert relearned("evenings").values
-    controller = relearned("evenings", habits=False, sun=False, cop=False, stored_heat=False)
+    controller = relearned("evenings", habits=False, sun=False, cop=False)
     correction = controller.correction(
         controller.model, controller.forecaster.forecast(controller.history)
     )
     assert not np.any([correction.gains_k, correction.sun_w_m2])
-    assert (correction.power_share, correction.worth) == (None, None)
+    assert correction.power_share is None
 
 
 def test_it_finds_a_pump_whose_power_goes_with_the_cube_of_the_heat():
@@ -90,50 +87,6 @@ def test_it_finds_a_pump_whose_power_goes_with_the_cube_of_the_heat():
     heats_w = np.array([2500.0, 4000, 5500])
     found = bends.power_share(np.full(3, 3.0), heats_w)
     assert found == pytest.approx(with_pump(heats_w), abs=0.01)
-
-
-@cache
-def steady_days():
-    """Ten days on which nothing changes, and no tuple was measured."""
-    ones = np.ones(80)
-    return Periods(
-        wall_s=np.arange(1, 81) % 8 * 10800.0,
-        outdoor_c=5 * ones,
-        need_w=2600 * ones,
-        low_c=20 * ones,
-        high_c=22 * ones,
-        price_eur_kwh=0.25 * ones,
-        export_eur_kwh=0.05 * ones,
-        spare_w=0 * ones,
-        heat_w=np.nan * ones,
-        power_w=np.nan * ones,
-        nodes_c=np.full((80, 3), np.nan),
-    )
-
-
-def worth_eur_kwh(periods, hour):
-    store, day = Store(ran("plain")[0].model, None), np.array([2600, 0.25, 5])
-    return Values.fit(periods, store).worth(store, hour * 3600, day, 20).eur_kwh
-
-
-def test_stored_heat_is_worth_less_the_more_there_is_and_about_its_cost_at_first():
-    eur_kwh = worth_eur_kwh(steady_days(), 12)
-    assert eur_kwh[0] == pytest.approx(0.25 / 3, rel=0.25)
-    assert (np.diff(eur_kwh) <= 0).all()
-    assert eur_kwh[-1] < 0.7 * eur_kwh[0]
-
-
-def test_stored_heat_is_worth_less_before_spare_sun_than_after_it():
-    sunny = replace(steady_days(), spare_w=2000.0 * (steady_days().wall_s == 15 * 3600))
-    assert worth_eur_kwh(sunny, 12)[1] < 0.9 * worth_eur_kwh(sunny, 15)[1]
-
-
-def test_measured_tuples_in_which_stored_heat_vanishes_lower_its_worth():
-    periods, store = steady_days(), Store(ran("plain")[0].model, None)
-    levels_k = np.arange(80) % 2 * 1.0  # heat is paid for, and is gone a period later
-    nodes_c = 20 + store.holding_k(periods.need_w) + levels_k[:, None]
-    leaky = replace(periods, nodes_c=nodes_c, heat_w=periods.need_w, power_w=periods.need_w / 4)
-    assert worth_eur_kwh(leaky, 12)[1] < 0.7 * worth_eur_kwh(periods, 12)[1]
 
 
 def test_a_resumed_controller_answers_as_one_that_never_stopped():

@@ -33,6 +33,11 @@ HOMES = {
     },
     "sg-ready": {"home.heat_pump.steering": "sg-ready"},
 }
+LIGHT = HOMES["radiators"] | {
+    LIVING + "mass_capacity_j_k": 2e6,
+    LIVING + "air_capacity_j_k": 1.5e6,
+    "home.heat_pump.steering": "setpoint",
+}
 
 
 @cache
@@ -110,26 +115,82 @@ def test_it_steers_without_meters_of_heat_and_without_the_tanks_sensors():
     assert not any("tank_setpoint_c" in request for request in asked)
 
 
-@pytest.mark.parametrize(
-    ("keys", "asked"),
-    [
-        ({"home.tank.low_c": 36}, {"setpoint_c"}),
-        (
-            HOMES["radiators"]
-            | {LIVING + "mass_capacity_j_k": 2e6, LIVING + "air_capacity_j_k": 1.5e6},
-            {"tank_setpoint_c"},
-        ),
-    ],
-)
-def test_it_leaves_a_lukewarm_tank_and_zones_that_store_little_to_the_unit(keys, asked):
-    keys = keys | {
-        "days": 6,
-        "start": "2025-02-10T00:00:00Z",
-        "home.heat_pump.steering": "setpoint",
-    }
+def asked_for(keys):
+    keys = keys | {"days": 6, "start": "2025-02-10T00:00:00Z"}
     rows = roll_out(inputs_of("home", keys), "mpc").iloc[5 * DAY :]
     names = ("setpoint_c", "tank_setpoint_c")
-    assert {name for name in names if rows[f"requested_{name}"].notna().any()} == asked
+    return {name for name in names if rows[f"requested_{name}"].notna().any()}
+
+
+def test_it_leaves_a_tank_to_the_unit_that_has_little_above_the_taps():
+    assert asked_for({"home.tank.low_c": 42}) == {"setpoint_c"}
+
+
+def test_it_leaves_a_light_home_on_a_flat_price_to_the_unit():
+    assert not asked_for(LIGHT | {"home.pv": False, "tariff.fee_eur_mwh": 1000})
+
+
+def test_in_a_light_home_it_only_adds_heat_and_the_unit_keeps_the_band():
+    keys = {"home.tank": False, "tariff.peak_eur_kw_month": 0, "home.pv.peak_w": 12000}
+    given = inputs_of("home", LIGHT | keys | {"days": 8, "start": "2025-02-10T00:00:00Z"})
+    rows, own = roll_out(given, "mpc"), roll_out(given, "thermostat")
+    assert rows["requested_setpoint_c"].min() > own["applied_setpoint_c"].max()
+    assert rows["cost_eur"].sum() < 1.005 * own["cost_eur"].sum()
+    assert rows["indoor_c"].min() > own["indoor_c"].min() - 0.1
+
+
+def test_its_account_claims_a_part_of_what_was_really_saved_and_no_more():
+    controller, rows = ran("floor")
+    saved_eur = roll_out(inputs("floor"), "thermostat")["cost_eur"].sum() - rows["cost_eur"].sum()
+    assert 0.1 * saved_eur < controller.account.saved_eur < saved_eur
+
+
+def test_it_steps_back_from_zones_whose_steering_has_lost_money():
+    controller, episode = new("floor"), Episode(inputs("floor"))
+    list(requests(controller, episode, 3 * DAY))
+    assert controller.account.saved_eur > -0.5
+
+    def wasteful(seen):  # the unit takes each setpoint as a call for 23 °C
+        return {"setpoint_c": 23.0} if "setpoint_c" in seen else {}
+
+    for _ in range(2 * DAY + 48):
+        request = controller.act(episode.observe())
+        if outlook := episode.outlook():
+            controller.replan(outlook)
+        episode.step(request | wasteful(request))
+    assert controller.account.saved_eur < -1
+    assert "setpoint_c" not in request
+
+
+BOUND = {
+    "battery and meter": ({"battery_w"}, {"grid_w", "battery_w", "battery_kwh"}),
+    "tank": ({"tank_setpoint_c"}, {"measured_c", "power_w", "tank_c", "tank_middle_c"}),
+    "first zone": ({"setpoint_c"}, {"measured_c", "power_w", "grid_w", "battery_w", "battery_kwh"}),
+}
+
+
+@pytest.mark.parametrize("bound", BOUND)
+def test_it_plans_just_what_is_bound_from_just_the_sensors_that_are(bound):
+    (actions, sensors), given = BOUND[bound], inputs("everything")
+    briefing = given.scenario.briefing()
+    home = briefing.home.model_copy(
+        update={"actions": {a: briefing.home.actions[a] for a in actions}}
+    )
+    controller = HomeMpc(replace(briefing, home=home), HomeMpcSettings())
+
+    def partly(seen):
+        own = {"measured_c", "power_w", "outdoor_c", "ghi_w_m2"}
+        unread = {name for name in seen.readings if not name.startswith("applied")} - sensors
+        readings = seen.readings | dict.fromkeys(unread, math.nan)
+        return replace(seen, readings=readings, **dict.fromkeys(own - sensors, math.nan))
+
+    asked = list(requests(controller, Episode(given), 4 * DAY, partly))
+    assert set().union(*asked[3 * DAY :]) == actions
+    series = controller.plan().series
+    assert controller.schedule.holds_band == ("setpoint_c" in actions)
+    assert series["tank_heat_w"].any() == ("tank_setpoint_c" in actions)
+    if "battery_w" not in actions:  # by itself it takes only spare PV
+        assert (series["battery_w"] <= np.maximum(series["pv_w"] - series["load_w"], 0) + 5).all()
 
 
 def test_it_steps_back_while_readings_are_not_valid_and_then_goes_on():
@@ -139,12 +200,13 @@ def test_it_steps_back_while_readings_are_not_valid_and_then_goes_on():
     assert any(list(requests(controller, episode, 24)))
 
 
-def test_it_leaves_a_home_alone_whose_room_it_cannot_predict():
+def test_it_steers_only_the_tank_where_it_cannot_predict_the_room():
     def wandering(seen):
         hours = seen.time_s / 3600
         return replace(seen, measured_c=21 + math.sin(hours * 1.1) + math.sin(hours * 0.7))
 
-    assert not any(requests(new("floor"), Episode(inputs("floor")), 4 * DAY, wandering))
+    asked = requests(new("floor"), Episode(inputs("floor")), 4 * DAY, wandering)
+    assert set().union(*asked) - {"export_limit_w"} == {"tank_setpoint_c"}
 
 
 def test_it_cuts_the_heat_pump_while_a_load_would_raise_the_peak():

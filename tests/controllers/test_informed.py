@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import heatlab
-from heatlab.controllers.home import informed, mpc
+from heatlab.controllers.home import informed
 from heatlab.scenarios.run.conditions import what_was_known
 from heatlab.scenarios.run.rollout import first_states, hindsight, inputs_of, roll_out
 from heatlab.scenarios.run.scores import compared_scores
@@ -39,11 +39,6 @@ def test_it_saves_without_a_time_of_learning(inputs, rows):
 def test_forecasts_mean_nothing_to_it(rows):
     other = roll_out(inputs_of("home", KEYS | {"weather.forecast_error": "high"}), "informed")
     assert other["cost_eur"].equals(rows["informed"]["cost_eur"])
-
-
-def test_it_steers_zones_that_store_too_little_for_mpc(inputs, rows, monkeypatch):
-    monkeypatch.setattr(mpc, "_LEAST_STORE_KH", 1e6)
-    assert roll_out(inputs, "informed")["cost_eur"].equals(rows["informed"]["cost_eur"])
 
 
 def test_it_knows_the_true_load_and_can_store_that(inputs, rows):
