@@ -30,8 +30,8 @@ COOLING = Words("air conditioner", "cold", "warm")
 HOME = Words("heat pump", "heat", "cold", "home")
 # What may be generated in a run of real prices and weather.
 MADE_UP = {"home.load": "household load", "home.tank.draws": "hot-water use"}
-MADE_UP |= {"fleet": "homes", "grid": "network"}
-_INPUTS = MADE_UP | {"home.pv": "PV", "fleet.file": "homes", "fleet.limit": "limit"}
+MADE_UP |= {"fleet": "fleet", "grid": "network"}
+_INPUTS = MADE_UP | {"home.pv": "PV", "fleet.file": "fleet", "fleet.limit": "limit"}
 
 
 def input_name(key: str) -> str:

@@ -150,7 +150,7 @@ def one_home(run: RunView) -> Section | None:
     kept, felt = kept_homes(run.folder, run.subject), table[_felt(run)]
     paragraphs, figures, worst = [], [], felt.idxmax()
     if kept:
-        home = int(felt.loc[kept].idxmax())
+        home = kept[felt.loc[kept].to_numpy().argmax()]
         which = listed(list(map(str, kept))) if len(kept) <= _MOST_LISTED else ""
         paragraphs = [
             f"This is {_called(run, table, home)}. The run kept the steps of "
@@ -167,7 +167,7 @@ def one_home(run: RunView) -> Section | None:
 
 
 def _home_figure(run: RunView, home: int) -> Figure:
-    colours, traces = colours_of(run.types), []
+    colours, traces = colours_of(run.types), list[Any]()
     titles = ["Indoors, °C", "Meter, kW" if run.scenario.home else "Electric power, kW"]
     for name in featured(run):
         rows = read_series(run.folder, name, [home])

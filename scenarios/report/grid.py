@@ -232,7 +232,8 @@ class _Plan:
         if len({known[bus] for bus in tree.children if bus in known}) > len(tree.children) / 2:
             return cls(tree.on_a_map(known), True, notes)
         schematic = (
-            "The drawings are schematic: power flows from the left, and nothing is to scale."
+            "This is a schematic, and not to scale. Power flows from the left along each row, "
+            "and a short stub leads to a house."
         )
         return cls(tree.schematic(), False, [*notes, schematic])
 

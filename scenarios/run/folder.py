@@ -36,7 +36,7 @@ from heatlab.twin.records.series import copy_parts
 from heatlab.twin.records.steps import header, is_sound_row
 
 _DEFAULT_PARENT = "runs"
-_HASHED = ("*.csv", "room.*", "plant.*", "fleet.*", "twin.toml", "network.json")
+_HASHED = ("*.csv", "room.*", "plant.*", "fleet.*", "twin.toml", "network.*")
 _LIBRARIES = ("mosaik", "numpy", "scipy", "pandas", "scikit-learn", "numba")
 
 

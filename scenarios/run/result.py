@@ -40,6 +40,7 @@ class RunView:
     conditions: list[str]
     gives_savings: bool
     home: int | None = None  # its number, if these are the results of one of a fleet's homes
+    fleets_ranking: list[str] | None = None  # which such a home's page follows
 
     @classmethod
     def read(cls, folder: RunFolder) -> Self:
@@ -71,7 +72,8 @@ class RunView:
         scenario = self.scenario.alone(home).model_copy(update={"title": title})
         scores = compared_scores(steps, self.types if self.gives_savings else {}, scenario)
         scores = {name: {"type": self.types[name]} | each for name, each in scores.items()}
-        return replace(self, scenario=scenario, steps=steps, scores=scores, home=home)
+        own = replace(self, scenario=scenario, steps=steps, scores=scores)
+        return replace(own, home=home, fleets_ranking=self.ranking)
 
     def keeps_the_limit(self, name: str) -> bool:
         """Tell whether a controller passed a feeder's limit by next to nothing, if at all."""
@@ -133,7 +135,7 @@ class RunView:
                 scores["objective_eur"],
             )
 
-        return sorted(self.contenders, key=place)
+        return self.fleets_ranking or sorted(self.contenders, key=place)
 
     @property
     def subject(self) -> str:

@@ -53,6 +53,18 @@ def test_a_pandapower_network_gives_pandapowers_flow(tmp_path):
         flows([0], folder=tmp_path)
 
 
+def test_an_older_file_has_its_places_in_a_table_and_its_taps_without_a_type(tmp_path):
+    new = hamlet(tmp_path / "new.json", bus={6: {"name": "Café 北"}})
+    old = hamlet(tmp_path / "old.json", bus_geodata={6: {"x": 3.5, "y": 4}})
+    found = json.loads(old.read_text().replace("tap_changer_type", "std_type"))
+    found["_object"]["line_geodata"] = {"_class": "GeoDataFrame", "_object": '{"features": []}'}
+    old.write_text(json.dumps(found))
+    (before,), (after,) = (flows([9e3], file=f, folder=tmp_path / f.stem) for f in (old, new))
+    assert before["losses_w"] == after["losses_w"]
+    assert ",3.5,4.0" in (tmp_path / "old" / "a" / "grid_elements.csv").read_text()
+    assert "Café 北" in (tmp_path / "new" / "a" / "grid_elements.csv").read_text("utf-8")
+
+
 def test_a_network_of_power_grid_model_gives_ohms_law(tmp_path):
     ends = {"from_node": 1, "to_node": 2, "from_status": 1, "to_status": 1}
     data = {

@@ -22,7 +22,7 @@ from heatlab.twin.data.document import MAX_TREE_BYTES, read_file
 from heatlab.twin.grid.pandapower import IDEAL_SOURCE_VA, Rows, is_pandapower, rows_of
 from heatlab.twin.records.grid import label
 
-LIBRARY, KEPT = "power_grid_model", "network.json"
+LIBRARY = "power_grid_model"
 CREDIT = "cable and transformer data: the standard types of pandapower (BSD 3-Clause)"
 BRANCHES = {"line": "line", "asym_line": "line", "link": "switch", "transformer": "transformer"}
 LOADS, GENERATORS = ("sym_load", "asym_load"), ("sym_gen", "asym_gen")
@@ -58,7 +58,8 @@ class GridTable(Settings):
 
     def kept(self, folder: Path, homes: int) -> Self:
         """Store the network in a folder, and return the table that reads it from there."""
-        (copy := folder.absolute() / KEPT).write_bytes(self.document(homes))
+        name = self.file.name.removeprefix("network.") if self.file else "synthetic.json"
+        (copy := folder.absolute() / f"network.{name[-100:]}").write_bytes(self.document(homes))
         return self.model_copy(update={"file": copy, "synthetic": self.synthetic or not self.file})
 
 

@@ -36,7 +36,11 @@ def rows_of(found: dict[str, Any]) -> Rows:
     if not isinstance(net, dict) or "bus" not in net:
         raise InputError("this pandapower network has no table of buses")
     for name in net:
-        if name not in _MODELLED and not name.startswith(("res_", "_")) and _is_frame(net[name]):
+        if (
+            name not in _MODELLED
+            and not name.startswith(("res_", "_"))
+            and _has_elements(net[name])
+        ):
             for row in _table(net, name):
                 if row.cells.get("in_service"):
                     raise row.fault(f"heatlab models no {name}; remove it, or set in_service false")
@@ -48,8 +52,10 @@ def _unpacked(value: Any) -> Any:
         return json.loads(value) if isinstance(value, str) else value
 
 
-def _is_frame(value: Any) -> bool:
-    return isinstance(value, dict) and str(value.get("_class")).endswith("DataFrame")
+def _has_elements(value: Any) -> bool:
+    """Tell a table of elements from one of costs, profiles or places, which may have any form."""
+    is_frame = isinstance(value, dict) and value.get("_class") == "DataFrame"
+    return is_frame and "in_service" in str(value.get("_object"))
 
 
 class _Row:
@@ -97,7 +103,9 @@ class _Translation:
         self.rows: Rows = defaultdict(list)
         self._ids, self._hertz = count(), _Row("the", "network", net).positive("f_hz", 50)
         self._buses: dict[Any, tuple[int, _Row]] = {}
-        places = {row.index: row.cells for row in _table(net, "bus_geodata")}  # before version 3
+        places: dict[Any, dict[str, Any]] = {}
+        with suppress(InputError):  # they have a table before version 3, which may be geopandas's
+            places = {row.index: row.cells for row in _table(net, "bus_geodata")}
         for row in _table(net, "bus"):
             if not isinstance(row.index, int) or row.index in self._buses:
                 raise row.fault("each bus needs a whole number of its own as its index")

@@ -102,6 +102,7 @@ def test_a_kept_room_has_a_report_of_its_own(street):
     bill_eur = street.homes("Eager")["cost_eur"][1]
     words = page.read_text("utf-8").partition("<script>")[0]
     assert page.name == "home-1.html" and "room 1</h1>" in words and "The feeder" not in words
+    assert "Over 6 hours, Pausing" in words
     assert f"€{bill_eur:.3f}" in words or f"€{bill_eur:.2f}" in words
     for home, cause in ((2, r"fleet\.series = \[2\]"), (3, "from 0 to 2")):
         with pytest.raises(heatlab.InputError, match=cause):

@@ -67,7 +67,7 @@ def test_a_run_keeps_its_network_and_resumes_to_the_same_files(tmp_path):
     for name in FILES:
         assert record(again, name).equals(record(whole, name)), name
 
-    network = json.loads((path := stopped.parent / "inputs" / "network.json").read_text())
+    network = json.loads((path := stopped.parent / "inputs" / "network.net.json").read_text())
     path.write_text(json.dumps(network | {"edited": True}))
     with pytest.raises(heatlab.InputError, match="inputs have changed"):
         heatlab.resume(stopped.parent, out=tmp_path / "never")
