@@ -4,12 +4,14 @@ import os
 import shlex
 import shutil
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
 
 from heatlab.scenarios.calibrate.findings import Findings
-from heatlab.scenarios.calibrate.logs import measurements_of
+from heatlab.scenarios.calibrate.home_logs import HomeMeasurements
+from heatlab.scenarios.calibrate.logs import Measurements, measurements_of
 from heatlab.scenarios.calibrate.replay import Replay
 from heatlab.scenarios.calibrate.sources import Options
 from heatlab.twin.core.errors import InputError
@@ -54,7 +56,7 @@ def calibrated(
     twin = _free_name(out)
     measured = measurements_of(logs, options, context, server)
     with blamed_on("InfluxDB" if server else measured.origin if logs[1:] else str(logs[0])):
-        findings = Findings.of(measured, context.notes)
+        findings = _found(measured, context)
     replay = Replay.of(findings)
     report, folder = _companions(twin)
     advice = replay.advice(folder) if replay else _advice_without_dates(twin, findings)
@@ -62,6 +64,17 @@ def calibrated(
         advice = ["A run, a what-if or a study on this twin gives no savings."]
     _write(twin, findings, replay, advice, draw)
     return Written(twin, report, folder if replay else None, findings, advice)
+
+
+def _found(measured: Measurements | HomeMeasurements, context: Context) -> Findings:
+    """Calibrate. Heat that modulates and fits no room may be that of a floor or of radiators."""
+    findings = Findings.of(measured, context.notes)
+    if isinstance(measured, Measurements) and not findings.verdict.fit_for_whatifs:
+        with suppress(InputError):
+            if home := measured.as_home():
+                other = Findings.of(replace(home, sha256=measured.sha256), context.notes)
+                return other if other.verdict.fit_for_whatifs else findings
+    return findings
 
 
 def _companions(twin: Path) -> tuple[Path, Path]:

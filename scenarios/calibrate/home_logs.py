@@ -1,5 +1,6 @@
 """A home's log on one even grid of times: from its owner's files, or from a run's rows."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -32,7 +33,9 @@ from heatlab.twin.data.reader import missing_column
 from heatlab.twin.data.source import Context, Hints, listed, shown
 from heatlab.twin.estimation.home_log import HomeLog
 from heatlab.twin.estimation.hot_water import separated
+from heatlab.twin.estimation.room_log import interpolated
 from heatlab.twin.estimation.twin_file import overlaid
+from heatlab.twin.home.heat_pump import HeatPump, cop
 from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.records.steps import times_s_of
 
@@ -41,7 +44,9 @@ _OF_THE_UNIT = ("power_w", "heat_w", "tank_heat_w", "backup_w", "supply_c", "tan
 _OF_THE_HOUSE = ("load_w", "pv_w", "grid_w", "battery_w")
 _ONLY_A_HOME_HAS = ("supply_c", "tank_c", "tank_power_w", "tank_heat_w", "hot_water", "defrost")
 _FITTED = ("zones", "heat_pump", "tank", "pv", "battery", "load")
-_USUAL_COP, _LEAST_COP = 3.5, 1.3
+# Each column is shown with its unit anyway, and PV or a tank stands still for hours.
+_NEEDLESS = re.compile("states no unit|reports on change")
+_LEAST_COP, _USUAL_SUPPLY_C = 1.3, 38
 _LEAST_W = 100
 _LEAST_LIFT_K = 3  # of a building that is heated, over outdoors
 _MODULATES = 1.8  # more than the weather changes the power of a unit that is on or off
@@ -91,7 +96,7 @@ def _shows_a_home(files: HomeFiles, options: Options) -> bool:
     is_split = bool(found["power_w"]) and {"tank_power_w", "tank_heat_w"} <= set(own)
     if heats_water and (is_a_pump or is_split):
         return True
-    if not (found["power_w"] or heats_water) or (options.cop or _USUAL_COP) < _LEAST_COP:
+    if not (found["power_w"] or heats_water) or _is_resistive(options):
         return False
     series = files.read(["power_w", "heat_w", "indoor_c", "outdoor_c"])
     means = {q: np.average(s.values, weights=s.until_s - s.time_s) for q, s in series.items()}
@@ -99,6 +104,17 @@ def _shows_a_home(files: HomeFiles, options: Options) -> bool:
     is_resistive = means.get("heat_w", np.nan) < _LEAST_COP * means.get("power_w", np.nan)
     flows = [series[quantity] for quantity in ("power_w", "heat_w") if quantity in series]
     return not (is_cooled or is_resistive) and any(map(_modulates, flows))
+
+
+def _is_resistive(options: Options) -> bool:
+    return options.cop is not None and options.cop < _LEAST_COP
+
+
+def may_be_of_a_home(files: HomeFiles, options: Options) -> bool:
+    """Tell whether a log that passes for a room's has heat that modulates."""
+    if options.kind or options.mode == "cooling" or _is_resistive(options):
+        return False
+    return any(map(_modulates, files.read(["heat_w"]).values()))
 
 
 def _modulates(power: Series) -> bool:
@@ -126,8 +142,7 @@ def of_files(
     """Return the log in an owner's files, with its hot water and its household's load."""
     context, known, assumed = files.context, _known({}, options), {}
     series = files.read([name for name in OF_A_HOME if not (weather and name in weather.series)])
-    # Each column is shown with its unit anyway.
-    context.notes[:] = [note for note in context.notes if "states no unit" not in note]
+    context.notes[:] = [note for note in context.notes if not _NEEDLESS.search(note)]
     if unused := files.unused(series):
         context.note(f"not used: {listed(unused, 20)}")
     series |= weather.series if weather else {}
@@ -137,12 +152,11 @@ def of_files(
     spans = {name: _spans(series[name], edges_s) for name in columns if _is_daily(series[name])}
     _settle_the_unit(columns, series, spans, context)
     if "power_w" not in columns:
-        cop = options.cop or _USUAL_COP
-        columns["power_w"] = (columns["heat_w"] + columns.get("tank_heat_w", 0)).clip(0) / cop
+        columns["power_w"], mean_cop = _power_for(columns, options.cop)
         spans |= {"power_w": spans["heat_w"]} if "heat_w" in spans else {}
         assumed["carnot_share"] = (
-            f"The log has no electricity of the heat pump, so its COP is taken as {cop:g} in any "
-            "weather. kWh and euros rest on that; meter it, or calibrate with --cop."
+            f"The log has no electricity of the heat pump, so a mean COP of {mean_cop:.1f} is "
+            "assumed. kWh and euros rest on that; meter it, or calibrate with --cop."
         )
     elif "heat_w" in columns and "heat_w" not in spans and "power_w" not in spans:
         columns["heat_w"] = _shaped(columns["heat_w"], series["heat_w"], columns, edges_s)
@@ -165,7 +179,22 @@ def of_files(
         prices_eur_mwh=columns.get("price_eur_mwh"),
         credits=files.credits + ([weather.credit] if weather and weather.credit else []),
     )
-    return _with_duties(found, columns.get("tank_power_w"), context)
+    found = _with_duties(found, columns.get("tank_power_w"), context)
+    # Rows that are only guessed to be the tank's do not tell whether a meter has its heat.
+    is_zones = "heat_w" in series and has_own_name("heat_w", series["heat_w"].column)
+    if is_zones and "draw_kwh_day" in found.assumed:
+        as_logged = replace(found.log, heat_w=log.heat_w, tank_heat_w=log.tank_heat_w)
+        return replace(found, log=as_logged)
+    return found
+
+
+def _power_for(columns: dict[str, Floats], mean_cop: float | None) -> tuple[Floats, float]:
+    """Return what a usual heat pump takes for the logged heat, and its mean COP."""
+    heat_w, pump = columns["heat_w"] + columns.get("tank_heat_w", 0), HeatPump().ratings()
+    supply_c = interpolated(columns["supply_c"]) if "supply_c" in columns else _USUAL_SUPPLY_C
+    power_w = heat_w.clip(0) / cop(pump, interpolated(columns["outdoor_c"]), supply_c)
+    usual = float(np.nansum(heat_w) / max(np.nansum(power_w), 1e-9))
+    return power_w * usual / (mean_cop or usual or 1), mean_cop or usual
 
 
 def _among(columns: Mapping[str, Floats], *names: str) -> dict[str, Any]:
@@ -197,7 +226,7 @@ def _edges_of(series: dict[str, Series]) -> Floats:
     step_s = STEP_S if step_s % STEP_S else step_s
     if end_s - first_s < 2 * step_s:
         dates = (f"{n} from {iso(s.time_s[0])} to {iso(s.until_s[-1])}" for n, s in needed.items())
-        raise InputError(f"these have no dates in common: {'; '.join(dates)}")
+        raise InputError(f"these have under two rows in common: {'; '.join(dates)}")
     check_span(end_s - first_s)
     on_s = round(pace.time_s[0]) if usual_step_s(pace) > STEP_S else 0
     first_s += (on_s - first_s) % step_s
@@ -305,7 +334,7 @@ def _settle_the_house(
     if is_daily:  # nothing tells when in the day the heat pump ran
         power_w = used_w.clip(0) * (power_w / around_w.clip(1)).clip(0, 1)
     load_w, said = used_w - power_w, f"{shown(series[meter].column)} less the heat pump"
-    if "pv_w" not in columns and (columns[meter] < -_LEAST_W).any():
+    if is_exporting := "pv_w" not in columns and (columns[meter] < -_LEAST_W).any():
         columns["pv_w"] = (-load_w).clip(0)
         said += ". The PV is not logged, so it counts only by what it gave beyond the load"
     elif np.nansum(load_w.clip(max=0)) < -0.15 * np.nansum(power_w):
@@ -315,7 +344,9 @@ def _settle_the_house(
         )
         columns.pop("load_w", None)
         return
-    columns["load_w"] = load_w.clip(0)
+    # Meters that count in coarse steps make it negative at times, and as much too high at others.
+    kept = np.clip(np.nansum(load_w) / max(np.nansum(load_w.clip(0)), 1e-9), 0, 1)
+    columns["load_w"] = load_w.clip(0) * (1 if is_exporting else kept)
     context.note(f"the household's load is {said}")
 
 

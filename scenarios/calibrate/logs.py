@@ -1,7 +1,7 @@
 """Reading a log from files, a query or a run, and a room's on one even grid of times."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -45,6 +45,7 @@ from heatlab.twin.records.influx_settings import InfluxDB
 from heatlab.twin.records.quality import is_sound
 from heatlab.twin.records.steps import HEADER, read_steps
 
+_HOME_HEADER = f"{HEADER.rstrip()},tank_c,"
 _HEATER = ("heat_w", "power_w", "heater_on")  # the most telling first
 
 
@@ -58,6 +59,8 @@ class Measurements(Source):
     guessed: tuple[str, ...] = ()  # of "heat_w" and "cop", those that nobody gave or measured
     is_metered: bool = False  # the log has electric power
     is_rated_by_a_lab: bool = False  # nothing but a real room's scenario gives the heater
+    # Reads the same columns as a home's, if they may be one's. The context then has its notes.
+    as_home: Callable[[], HomeMeasurements | None] = lambda: None
 
 
 def with_cop(heater: Room, heat_w: Floats, power_w: Floats) -> Room:
@@ -210,14 +213,21 @@ def _of_documents(
         return home_logs.of_files(columns, origin, weather, options)
     if len(files) > 1:
         raise InputError("--kind room: a room's log is one file, and --weather may name another")
-    ((name, document),) = documents.items()
+    ((name, document),), notes = documents.items(), list(context.notes)
+
+    def as_home() -> HomeMeasurements | None:
+        context.notes[:] = notes
+        if not home_logs.may_be_of_a_home(columns, options):
+            return None
+        return home_logs.of_files(columns, origin, weather, options)
+
     with blamed_on(name):
-        return _of_file(document, origin, weather, options, context)
+        return replace(_of_file(document, origin, weather, options, context), as_home=as_home)
 
 
 def _has_steps_header(content: bytes) -> bool:
     try:
-        return decoded(content[:1000]).replace("\r\n", "\n").startswith(HEADER)
+        return decoded(content[:1000]).replace("\r\n", "\n").startswith((HEADER, _HOME_HEADER))
     except InputError:  # a workbook or an archive
         return False
 

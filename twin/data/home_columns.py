@@ -24,7 +24,7 @@ _OF_THE_RECORD = re.compile(
 
 # Each is sought in a name's words. Dutch, German and Swedish join theirs.
 _PUMP = re.compile(
-    r"heat ?pump|warmtepomp|warmepumpe|varmepump|pompe a chaleur|\b(a?s?hp|wp|pac)\b|compressor|"
+    r"heat ?pump|warmtepomp|warmepumpe|varmepump|pompe a chaleur|\b(a?s?hp|wp|pac)\b|compr|"
     r"verdichter|altherma|ecodan|aro ?therm|aquarea|heishamon|vitocal|luxtronik|nibe|vaillant|"
     r"daikin|panasonic|whole system"
 )
@@ -50,7 +50,7 @@ _NO_FLOW = re.compile(
 _FLOW = re.compile(
     r"power|energ|vermogen|leistung|puissance|cons[uo]m|verbr|heat (gen|prod|out)|yield|"
     r"\b(elec|heat|use|solar|pv|grid|load|"
-    r"import|export|afname|injectie|charge|discharge)$"
+    r"import|export|afname|injectie|charge|discharge|int add)$"
 )
 _THERMAL = re.compile(
     r"\bheat\b(?! pump)|thermal|thermi|output|produc|generated|yield|deliver|warme(?!pumpe)|"
@@ -181,7 +181,7 @@ def _of_the_unit(text: str, usual: dict[str, int]) -> tuple[str, int] | None:
     if is_heat or ("heat_w" in usual and not _PUMP.search(text) and not _ELECTRIC.search(text)):
         return "heat_w", LIKELY - is_for_zones(text) * bool(_PUMP.search(text))
     if _PUMP.search(text):  # the whole unit before its compressor, or its space heating
-        is_part = re.search(r"compressor|verdichter|^power heat", text) or is_for_zones(text)
+        is_part = re.search(r"compr|verdichter|^power heat", text) or is_for_zones(text)
         return "power_w", LIKELY - bool(is_part)
     if is_for_zones(text):
         return "power_w", POSSIBLE

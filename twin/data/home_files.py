@@ -15,6 +15,7 @@ import numpy as np
 
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.files import InMemory
+from heatlab.twin.core.time import HOUR_S
 from heatlab.twin.data import meters
 from heatlab.twin.data.conversion import converted, stated_unit
 from heatlab.twin.data.document import Document, check_size, read_file, refusing_damage
@@ -31,6 +32,7 @@ from heatlab.twin.data.units import Unit
 MOST_FILES = 200
 _DATA = re.compile(r"(?i)[^.].*\.(csv|tsv|txt|log|json|xlsx|gz)")
 _NAMELESS = re.compile(r"(column|feed|feedid)?\d*(data|values?|state)?\d*")
+_RATE = re.compile(r"(solar|use|import|export|grid|heat|intadd)$")  # of emoncms and NIBE
 _DISPENSABLE = ("setpoint_c", "defrost", "price_eur_mwh")  # no question is asked for these
 _LEAST_PEAK_W = 30  # a heat pump, a house or an array that stays below it is logged in kW
 
@@ -283,12 +285,16 @@ def _read_as(channel: Channel, quantity: str) -> Channel:
     if kind == "share":
         role = next((role for role in roles_of(channel) if role.quantity == quantity), None)
         return flag_in_words(channel, quantity) or (role.channel if role else channel)
-    if kind != "power" or channel.usual_unit or measure_of(channel.name) == "amount":
+    if kind != "power" or channel.usual_unit:
         return channel
-    values = channel.numbers().values
-    is_rate = measure_of(channel.name) == "rate" or channel.on_change
-    is_rate |= squashed(channel.name).endswith(("solar", "use", "import", "export", "grid", "heat"))
-    if not is_rate or meters.is_meter(values) or not np.isfinite(values).any():
+    values = channel.numbers().values / channel.divisor
+    if meters.is_meter(values):
+        hours = np.ptp(channel.times().utc_s) / HOUR_S
+        is_kilo = np.nanmax(values) - np.nanmin(values) < _LEAST_PEAK_W * hours
+        return replace(channel, usual_unit="kWh" if is_kilo else "Wh")
+    measure = measure_of(channel.name)
+    is_rate = measure == "rate" or channel.on_change or _RATE.search(squashed(channel.name))
+    if measure == "amount" or not is_rate or not np.isfinite(values).any():
         return channel
     return replace(channel, usual_unit="W" if np.nanmax(np.abs(values)) > _LEAST_PEAK_W else "kW")
 

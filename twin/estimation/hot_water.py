@@ -46,11 +46,11 @@ def separated(log: HomeLog, tank_power_w: Floats | None, has_tank: bool) -> Duti
     share, how = _as_logged(log, tank_power_w)
     has_tank |= log.tank_c is not None
     guess = None
-    if share is None and (found := _by_the_supply(log, has_tank)) is not None:
-        share, how = (
-            found.astype(float),
-            "the leaps of the supply" if log.supply_c is not None else "COP",
-        )
+    # A sensor behind the valve sees only the zones' water, and the COP then tells more.
+    ways = {"the leaps of the supply": log, "the drops of the COP": replace(log, supply_c=None)}
+    for way, seen in list(ways.items())[log.supply_c is None :]:
+        if share is None and (found := _by_the_supply(seen, has_tank)) is not None:
+            share, how = found.astype(float), way
     if share is None and has_tank:
         share, how = _as_usual(log), "what is usual"
         guess = (

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from room_logs import Room, coarser, thermostat_table
+from running import undrawn
 
 import heatlab
 from heatlab.scenarios.calibrate.home_logs import HomeMeasurements, home_log_of
@@ -206,6 +207,7 @@ def test_what_is_lacking_or_wrong_is_named(rows, columns, options, cause):
     assert [path.name for path in Path().iterdir()] == ["log.csv"]
 
 
+@pytest.mark.servers
 def test_a_log_gives_a_twin_and_a_replay_with_the_logged_load_and_sun(rows):
     unit, meters = [*ROOM, "power_w", "heat_w", "supply_c", "tank_c"], ["pv_w", "grid_w"]
     twin = heatlab.calibrate([rows[unit], rows[meters]], home={"tank": {"litres": 250}})
@@ -220,3 +222,22 @@ def test_a_log_gives_a_twin_and_a_replay_with_the_logged_load_and_sun(rows):
     for name in ("load_w", "pv_w", "outdoor_c"):
         assert again[name].to_numpy() == pytest.approx(rows[name].to_numpy(), abs=0.1)
     assert again["power_w"].sum() == pytest.approx(rows["power_w"].sum(), rel=0.07)
+
+
+@pytest.mark.servers
+def test_heat_alone_that_fits_no_room_is_a_homes(rows):
+    twin = heatlab.calibrate(saved(rows[[*ROOM, "heat_w"]]))
+    assert twin.fit["heat_loss_w_k"] == pytest.approx(193.7, rel=0.1)
+    assert "no electricity of the heat pump" in twin.verdict["assumed"]["carnot_share"]
+
+
+@pytest.mark.parametrize("part", [".", "thermostat/steps.csv"])
+def test_a_run_gives_its_rows_its_labels_and_no_true_parameter(tmp_path, part):
+    with undrawn():
+        run = heatlab.run(
+            "home", {"days": 0.1, "controllers": ["thermostat"]}, out=tmp_path / "run"
+        )
+    found = measurements_of([run.path / part], Options(), Context(Hints()), None)
+    assert found.log.heat_w == pytest.approx(run.steps("thermostat")["heat_w"].to_numpy())
+    assert found.synthetic and found.tariff["fee_eur_mwh"] == 135
+    assert found.known["tank"]["litres"] == 200 and "carnot_share" not in found.known["heat_pump"]
