@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
     from heatlab.scenarios.calibrate.findings import Findings
     from heatlab.scenarios.calibrate.sources import Options
+    from heatlab.scenarios.live.status import Saved
     from heatlab.scenarios.report.page import Section
     from heatlab.scenarios.study.folder import Manifest, StudyFolder
     from heatlab.twin.data.source import Context
@@ -635,7 +636,7 @@ def run_lab(
     return Run(lab.run_lab(scenario, changes, out, clock, exiting, _draw, lab_savings).path)
 
 
-def lab_savings(folder: RunFolder) -> list[str]:
+def lab_savings(folder: RunFolder) -> "Saved":
     """Return the sentences of a lab's report on what it saved, for its status page."""
     from heatlab.scenarios.report.lab import headlines
     from heatlab.scenarios.run.result import RunView

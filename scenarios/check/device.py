@@ -17,7 +17,7 @@ from heatlab.scenarios.schema.files import find, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError, InputError
 from heatlab.twin.core.user_code import is_custom
-from heatlab.twin.devices.driver import SENSORS, SETPOINT_TOLERANCE_K, HeaterState, Reading
+from heatlab.twin.devices.driver import SENSORS, SETPOINT_TOLERANCE_K, HeaterState, Reading, Report
 from heatlab.twin.devices.hardware import Hardware
 from heatlab.twin.devices.own import OwnHeater, OwnLink
 from heatlab.twin.live.claims import claimed, identities
@@ -43,7 +43,9 @@ def check_device(
         refuse(path, ['live.links: none has protocol = "file.py:Class"; use heatlab live --check'])
     live = live_of(scenario)
     heaters = {name: each for name, each in live.heaters.items() if isinstance(each, OwnHeater)}
-    with Hardware(live, scenario.comfort.cooling) as hardware:
+    if try_heaters and scenario.home:
+        refuse(path, ["--try-heaters is for a room; a home's lab reads back each setting itself"])
+    with Hardware(live, scenario.comfort.cooling, home=scenario.briefing().home) as hardware:
         readings = hardware.read()
     findings = [
         finding(
@@ -59,6 +61,13 @@ def check_device(
             check = partial(_plausible, "power", state.power)
             findings.append(finding(f"reads the meter of {name}", check))
         findings.append(Finding(f"{name} has a fail-safe", heater.danger or None))
+    of_rooms = [signal.name for signal in SENSORS.values()]
+    for name, reading in readings.signals.items():
+        if name not in of_rooms:
+            findings.append(finding(f"reads {name}", partial(_known, reading)))
+    for name, control in live.controls.items():
+        findings.append(finding(f"reads {name} back", partial(_known, readings.controls[name])))
+        findings.append(Finding(f"{name} has a fail-safe", control.danger or None))
     yield from findings
     if not try_heaters or any(each.fault for each in findings):
         return
@@ -79,7 +88,7 @@ def _plausible(role: str, reading: Reading) -> None:
         raise HeatlabError(f"it reads {reading.value:.5g} {SENSORS[role].unit}; {hint}")
 
 
-def _known(state: HeaterState) -> None:
+def _known(state: Report) -> None:
     if state.problem:
         raise HeatlabError(state.problem)
 

@@ -1,6 +1,7 @@
 """The commands that make, finish, fork, sweep, draw and send runs."""
 
 import shlex
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -57,12 +58,45 @@ def init(
     home: Annotated[
         bool, typer.Option("--home", help="A whole home with a heat pump, in place of one room.")
     ] = False,
+    url: Annotated[
+        str | None,
+        typer.Option(
+            "--home-assistant",
+            metavar="URL",
+            help="With --home, bind its entities. The token comes from HOME_ASSISTANT_TOKEN.",
+        ),
+    ] = None,
+    bind: Annotated[
+        list[str] | None, option("TABLE=ENTITY", "Choose an entity, or none. May be repeated.")
+    ] = None,
+    only_list: Annotated[
+        bool, typer.Option("--list", help="Only list the entities that fit each table.")
+    ] = False,
 ) -> None:
     """Write a commented scenario to edit."""
     from heatlab.scenarios.schema import files
 
+    if url is not None and home:
+        from heatlab.scenarios.live.starter import Starter
+
+        starter = Starter(url)
+        if not only_list:
+            files.check_new(directory / "scenario.toml")  # before the questions
+            given = dict(each.partition("=")[::2] for each in bind or [])
+            starter.choose(given, _ask if sys.stdin.isatty() else None)
+        print(starter.listing() if only_list else starter.write(directory))
+        return
+    if url is not None or bind or only_list:
+        raise InputError("to bind entities, give both --home and --home-assistant URL")
     path = files.init(directory, home=home)
     print(f"Wrote {path}. Edit it, then: heatlab run {shlex.quote(str(path))}")
+
+
+def _ask(question: str, most: int, default: int) -> int:
+    print(question)
+    while not 0 <= (answer := typer.prompt("Which", default, type=int)) <= most:
+        print(f"Give a number from 0 to {most}.")
+    return answer
 
 
 def _show(work: Callable[[], "Run"]) -> None:

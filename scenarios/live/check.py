@@ -24,7 +24,7 @@ from heatlab.twin.core.files import write_atomically
 from heatlab.twin.core.time import HOUR_S, STEP_S, iso
 from heatlab.twin.devices.driver import ControlState, FailSafeError, HeaterState, Readings
 from heatlab.twin.devices.home_assistant import watchdogs_of
-from heatlab.twin.devices.watchdog import HEADING, package
+from heatlab.twin.devices.watchdog import HEADING, INSTALLING, package
 from heatlab.twin.feeds.arrivals import end_s
 from heatlab.twin.live.claims import identities
 from heatlab.twin.live.clocks import Clock
@@ -41,14 +41,6 @@ _FIRST_REPORT_S = 5  # for devices that only speak when they have something to s
 _LOOK_EVERY_S = 10
 _TIMER_SLACK_S = 60
 _ROOM_FORBIDS = "the room is past a hard limit, or its sensor fails"
-
-_NEXT_STEPS = """\
-Wrote the watchdog of {names} to {path}. To install it:
-1. Copy it to the folder packages, beside Home Assistant's configuration.yaml.
-2. Let configuration.yaml load that folder, if it does not yet:
-     homeassistant:
-       packages: !include_dir_named packages
-3. Restart Home Assistant, and see that heatlab live finds it with --check."""
 
 
 class _Check:
@@ -316,4 +308,4 @@ def write_watchdog(scenario_name: str | Path, changes: Mapping[str, Any], path: 
         write_atomically(path, package(watchdogs.values()))
     except OSError as error:
         raise InputError(f"{path}: cannot write it ({error.strerror})") from None
-    return _NEXT_STEPS.format(names=" and ".join(watchdogs), path=path)
+    return f"Wrote the watchdog of {' and '.join(watchdogs)} to {path}. {INSTALLING}"

@@ -25,6 +25,7 @@ from heatlab.scenarios.live.home import HomeLab
 from heatlab.scenarios.live.home_status import HomeStatus
 from heatlab.scenarios.live.loop import Lab, RoomLab
 from heatlab.scenarios.live.outside import Outside, call_out
+from heatlab.scenarios.live.published import publish
 from heatlab.scenarios.live.scenario import (
     bars_to_control,
     idle_controls,
@@ -298,6 +299,7 @@ def _show(
     page = serving(live.status, folder, status, operator.switch, warn, savings)
     if url := stack.enter_context(page):
         say(f"Status page: {url}")
+    publish(scenario, lab, status, savings, stack)
     switch = f"heatlab switch {shlex.quote(str(folder.path))}"
     say(f"To change its mode: {switch} stop (or shadow, or control)")
     say("Ctrl-C ends it, and the same command goes on.")

@@ -15,12 +15,13 @@ from datetime import datetime
 from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from heatlab.controllers.base import Outlook
 from heatlab.scenarios.live.loop import Lab, RoomLab
 from heatlab.scenarios.live.page import Now, Plan, clock_time, reason
 from heatlab.scenarios.live.scenario import live_of
+from heatlab.scenarios.run.scores import Interval
 from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.errors import HeatlabError
 from heatlab.twin.core.log import scrubbed
@@ -55,8 +56,15 @@ _DRAWN_OF_A_HOME = ("tank_c", "power_w", "pv_w", "battery_w", "grid_w")
 _LEAST_REST_S = 5.0
 _REST_PER_WORK = 20  # so that an open page costs the lab at most 5% of a core
 
-Savings = Callable[[RunFolder], list[str]]
-"""What says in a few sentences what a lab has saved so far. It may take seconds."""
+
+class Saved(NamedTuple):
+    """What a lab has saved so far: in a few sentences, and as its twin estimates it."""
+
+    sentences: list[str]
+    eur: Interval | None = None
+
+
+Savings = Callable[[RunFolder], Saved]  # it may take seconds
 
 
 def sensor_rows(readings: Readings, safety: Safety) -> list[dict[str, Any]]:
@@ -263,6 +271,18 @@ class RoomStatus(Status):
         return {"text": plan.sentence(now["asked_mode"] == "shadow"), "until_s": plan.until_s}
 
 
+def weighed(savings: Savings, folder: RunFolder) -> tuple[Saved, float]:
+    """Return what a lab has saved, and until when on the monotonic clock to rest after that."""
+    worked_s = time.thread_time()
+    try:
+        saved = savings(folder)
+    except Exception as error:
+        cause = str(error) if isinstance(error, HeatlabError) else type(error).__name__
+        saved = Saved([f"The savings could not be worked out: {scrubbed(cause)}"])
+    rest_s = _REST_PER_WORK * (time.thread_time() - worked_s)
+    return saved, time.monotonic() + max(rest_s, _LEAST_REST_S)
+
+
 class Recent:
     """The last day, the last events, and the latest word on savings."""
 
@@ -292,16 +312,12 @@ class Recent:
         }
 
     def _weigh(self, steps: Path) -> None:
-        worked_s = time.thread_time()
         try:
-            if (size := steps.stat().st_size) != self._weighed_bytes:
-                self._savings, self._weighed_bytes = self._savings_of(self._folder), size
-        except Exception as error:
-            cause = str(error) if isinstance(error, HeatlabError) else type(error).__name__
-            self._savings = [f"The savings could not be worked out: {scrubbed(cause)}"]
+            size = steps.stat().st_size if steps.exists() else None
+            if size is None or size != self._weighed_bytes:
+                saved, self._rests_until = weighed(self._savings_of, self._folder)
+                self._savings, self._weighed_bytes = saved.sentences, size
         finally:
-            rest_s = _REST_PER_WORK * (time.thread_time() - worked_s)
-            self._rests_until = time.monotonic() + max(rest_s, _LEAST_REST_S)
             self._working.release()
 
 

@@ -20,6 +20,7 @@ from heatlab.scenarios.live.savings import (
     plausible_rooms,
     prove,
 )
+from heatlab.scenarios.live.status import Saved
 from heatlab.scenarios.report.charts import GREY, INK, panels, wall_clock_texts
 from heatlab.scenarios.report.page import Section
 from heatlab.scenarios.report.result import KELVIN_HOURS, comfort
@@ -124,12 +125,13 @@ def _table(name: str, steps: pd.DataFrame, scenario: Scenario) -> pd.DataFrame:
 # What a live lab saved: as its twin estimates it, and as a trial measures it.
 
 
-def headlines(run: RunView) -> list[str]:
-    """Return the first paragraph of each section here."""
+def headlines(run: RunView) -> Saved:
+    """Return the first paragraph of each section here, and the estimate."""
     if run.times.empty:
-        return ["Nothing yet: no step is complete."]
+        return Saved(["Nothing yet: no step is complete."])
     sections = [part(run) for part in (trial_result, estimated_saving, shadow_wishes)]
-    return [section.paragraphs[0] for section in sections if section] or ["Nothing yet."]
+    sentences = [section.paragraphs[0] for section in sections if section]
+    return Saved(sentences or ["Nothing yet."], sections[1].saving_eur if sections[1] else None)
 
 
 def estimated_saving(run: RunView) -> Section | None:
@@ -164,6 +166,7 @@ def estimated_saving(run: RunView) -> Section | None:
             f"{number(scores[f'too_{felt}_kh'], 1)} kelvin-hours too {felt}."
         ],
         [_so_far_figure(found.so_far_eur, run)],
+        saving_eur=saving,
         notes=[
             _HOME_REPLAY if s.home else _ROOM_REPLAY,
             f"The interval is the spread over those {place}s. It misses what no such {place} can "

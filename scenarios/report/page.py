@@ -16,6 +16,7 @@ from plotly.io.json import to_json_plotly
 from plotly.offline import get_plotlyjs
 
 from heatlab.scenarios.report.charts import ON_DARK, plain
+from heatlab.scenarios.run.scores import Interval
 from heatlab.twin.core.files import write_atomically
 
 _FIGURES = re.compile(
@@ -37,6 +38,7 @@ class Section:
     figures: Sequence[Figure] = ()
     table: pd.DataFrame | None = None
     notes: Sequence[str] = ()
+    saving_eur: Interval | None = None  # that it states, for those who need the number
 
 
 def write_page(

@@ -1,6 +1,7 @@
 """A scenario's file: finding, reading and writing it, and changes that leave it alone."""
 
 import copy
+import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
@@ -392,11 +393,23 @@ def init(directory: str | Path = ".", *, home: bool = False) -> Path:
     'my-room/scenario.toml'
     """
     path = Path(directory) / "scenario.toml"
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("xb") as file:
-            file.write((BUNDLED / f"starter{'-home' * home}.toml").read_bytes())
-    except OSError as error:
-        cause = "it already exists, and is left as it is" if path.exists() else error.strerror
-        raise InputError(f"cannot write {path}: {cause}") from None
+    write_new({path: (BUNDLED / f"starter{'-home' * home}.toml").read_text("utf-8")})
     return path
+
+
+def check_new(*paths: Path) -> None:
+    """Raise an InputError if one of these files exists."""
+    for path in filter(os.path.exists, paths):
+        raise InputError(f"cannot write {path}: it already exists, and is left as it is")
+
+
+def write_new(texts: Mapping[Path, str]) -> None:
+    """Write files and their folders, or none if one of them exists."""
+    check_new(*texts)
+    for path, text in texts.items():
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with path.open("x", encoding="utf-8") as file:
+                file.write(text)
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from None

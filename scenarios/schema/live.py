@@ -9,8 +9,9 @@ from zoneinfo import ZoneInfo
 from pydantic import Field, field_validator, model_validator
 
 from heatlab.twin.core.randomness import generator
-from heatlab.twin.core.settings import Settings, Variable
+from heatlab.twin.core.settings import Settings, Variable, suggestion
 from heatlab.twin.core.time import local_time
+from heatlab.twin.devices.mqtt_tables import Publishing
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.emulator.settings import Emulation
 
@@ -109,7 +110,17 @@ class Live(Devices):
     """The environment variable with an address that is fetched after every step."""
     emulator: Emulation | None = None
     status: StatusPage = Field(default_factory=StatusPage)
+    publish: Publishing | None = None
     trial: Trial | None = None
+
+    @model_validator(mode="after")
+    def _publishes_to_a_broker(self) -> Self:
+        links = (self.emulator or self).links
+        brokers = [name for name, link in links.items() if link.protocol == "mqtt"]
+        if self.publish and self.publish.link not in brokers:
+            hint = suggestion(self.publish.link, brokers)
+            raise ValueError(f"publish.link: there is no such MQTT link; {hint}")
+        return self
 
     @model_validator(mode="after")
     def _is_real_or_emulated(self) -> Self:

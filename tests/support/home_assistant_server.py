@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import httpx
+import paho
 from server_process import ServerProcess
 from services import program
 from waiting import eventually
@@ -21,6 +22,7 @@ class HomeAssistant(ServerProcess):
     def __init__(self, folder, fahrenheit=False):
         self.python = program(str(_PYTHON), install="run .ci/services")
         super().__init__(folder / "home-assistant")
+        (self.folder / "deps").mkdir()
         self.options = ["--fahrenheit"] if fahrenheit else []
         self.url = f"http://127.0.0.1:{self.port}"
         self.link = {"protocol": "home-assistant", "url": self.url, "timeout_s": 60}
@@ -44,6 +46,18 @@ class HomeAssistant(ServerProcess):
     def install(self, package):
         """Load a package of watchdogs, in place of the last one."""
         self.call("emulated_lab.install", package=package)
+
+    def connect(self, broker):
+        """Set up its MQTT integration, with heatlab's own copy of the client library."""
+        (self.folder / "deps" / "paho").symlink_to(Path(paho.__file__).parent)
+        self.call("emulated_lab.connect", port=broker.port)
+
+    def states(self):
+        return {each["entity_id"]: each for each in self._request("states")}
+
+    def pretend(self, entity, state, **attributes):
+        """Show an entity that has no device behind it."""
+        self._request(f"states/{entity}", {"state": state, "attributes": attributes})
 
     def call(self, action, **data):
         return self._request(f"services/{action.replace('.', '/')}", data)

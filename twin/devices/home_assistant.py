@@ -12,6 +12,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from heatlab.twin.core.settings import Settings, matching
+from heatlab.twin.data.units import FAHRENHEIT
 from heatlab.twin.devices.controls import SG_READY, ControlTable
 from heatlab.twin.devices.driver import (
     SETPOINT_TOLERANCE_K,
@@ -33,10 +34,11 @@ from heatlab.twin.devices.meters import unit_of
 from heatlab.twin.devices.settings import Devices
 from heatlab.twin.devices.watchdog import ControlWatchdog, RelayWatchdog, Watchdog
 
-Entity = Annotated[str, matching(r"[a-z_]{1,64}\.[a-z0-9_]{1,190}", "an entity like sensor.room")]
+ENTITY = r"[a-z_]{1,64}\.[a-z0-9_]{1,190}"
+Entity = Annotated[str, matching(ENTITY, "an entity like sensor.room")]
 _DOMAINS = {"relay": ("switch", "input_boolean"), "heat-pump": ("climate",)}
 TAKES_A_TEMPERATURE = 1  # among the features of a climate entity, and of a water heater
-_WHOLE_F = 1.0  # °F are shown whole, while a step stays in the device's own unit
+_WHOLE_F = 1.0  # °F are often shown whole
 _UNSTATED_ROUNDING_K = 0.5  # of a unit that states no step, and may hold whole degrees
 
 # The REST API caches an entity's JSON, so its last_reported stands still until the value changes.
@@ -177,6 +179,7 @@ class HomeAssistant(Driver):
         self._wound: dict[str, str] = {}  # the last change that is known of each watchdog's timer
         self._leaving: set[str] = set()  # thermostats told to go off, and not yet seen to be
         self._stopped: set[str] = set()  # thermostats that have to stay off
+        self._units: dict[str, str | None] = {}  # of the controls' entities
         self._server_s = 0.0
         self._reported_s: dict[str, float] = {}  # on the server's clock
         self._first_seen: dict[str, tuple[float, float]] = {}  # that, and the same on ours
@@ -300,22 +303,16 @@ class HomeAssistant(Driver):
     def read_point(self, control: HomeAssistantControl, point: HomeAssistantPoint) -> Held:
         state = self._api.state(point.entity)
         attributes, age_s = state["attributes"], self._age_s(state)
-        if point.key == "temperature":
-            return replace(self._thermostat(state), age_s=age_s)
-        if point.key != "value":
+        if point.key not in ("temperature", "value"):
             return Held(state["state"], age_s, options=tuple(attributes.get("options", ())))
-        unit = attributes.get("unit_of_measurement")
-        return Held(
-            state["state"],
-            age_s,
-            unit=unit,
-            least=attributes["min"],
-            most=attributes["max"],
-            step=attributes["step"],
-            origin=attributes["min"],
-            rounding=_WHOLE_F if unit == "°F" else 0,
-            is_temperature=attributes.get("device_class") == "temperature",
-        )
+        held = _number(state) if point.key == "value" else _target(state, self._degrees)
+        self._units[point.entity] = held.unit
+        if held.unit == "°F":
+            held = replace(held, rounding=_WHOLE_F)
+            # A step stays in the device's own unit. No device in °F has these.
+            if 0 < held.step < 1 or (control.offset_from_c and held.is_temperature):
+                held = replace(held, step=held.step / FAHRENHEIT.scale, origin=FAHRENHEIT.zero)
+        return replace(held, age_s=age_s)
 
     def write_point(
         self, control: HomeAssistantControl, point: HomeAssistantPoint, raw: Raw, timer_s: int
@@ -329,6 +326,7 @@ class HomeAssistant(Driver):
     def arm(self, control: HomeAssistantControl, rest: Sequence[tuple[str, Raw]]) -> None:
         control.watchdog.check(self._api)
         values = {role: control.points[role].spelt(raw) for role, raw in rest}
+        values["within"] = _WHOLE_F / 2 if self._units.get(control.entity) == "°F" else 1e-4
         control.watchdog.arm(self._api, json.dumps(values, ensure_ascii=False))
         self._wound[control.entity] = control.watchdog.last_changed(self._api)
 
@@ -358,22 +356,6 @@ class HomeAssistant(Driver):
 
     def close(self) -> None:
         self._api.close()
-
-    def _thermostat(self, state: dict[str, Any]) -> Held:
-        """Return the target of a climate entity or a water heater, which shows it rounded."""
-        attributes, is_fahrenheit = state["attributes"], self._degrees == "°F"
-        step = attributes.get("target_temp_step", 0)
-        # Limits are rounded too, and a climate entity refuses what is outside the true ones.
-        margin = _WHOLE_F / 2 * is_fahrenheit
-        return Held(
-            attributes.get("temperature"),
-            unit=self._degrees,
-            mode=state["state"],
-            least=attributes.get("min_temp", -math.inf) + margin,
-            most=attributes.get("max_temp", math.inf) - margin,
-            step=step,
-            rounding=_WHOLE_F if is_fahrenheit else 0 if step else _UNSTATED_ROUNDING_K,
-        )
 
     def _check_heat_pump(
         self, heater: HomeAssistantHeater, state: dict[str, Any], mode: str
@@ -486,3 +468,33 @@ class HomeAssistant(Driver):
     def _turn(self, entity: str, on: bool) -> None:
         self._api.state(entity)  # a call to an unavailable entity succeeds, and does nothing
         self._api.call(entity, "turn_on" if on else "turn_off")
+
+
+def _number(state: dict[str, Any]) -> Held:
+    attributes = state["attributes"]
+    return Held(
+        state["state"],
+        unit=attributes.get("unit_of_measurement"),
+        least=attributes["min"],
+        most=attributes["max"],
+        step=attributes["step"],
+        origin=attributes["min"],
+        is_temperature=attributes.get("device_class") == "temperature",
+    )
+
+
+def _target(state: dict[str, Any], degrees: str) -> Held:
+    """Return that of a climate entity or a water heater, which shows it rounded."""
+    attributes = state["attributes"]
+    step = attributes.get("target_temp_step", 0)
+    # Limits are rounded too, and a climate entity refuses what is outside the true ones.
+    margin = _WHOLE_F / 2 * (degrees == "°F")
+    return Held(
+        attributes.get("temperature"),
+        unit=degrees,
+        mode=state["state"],
+        least=attributes.get("min_temp", -math.inf) + margin,
+        most=attributes.get("max_temp", math.inf) - margin,
+        step=step,
+        rounding=0 if step else _UNSTATED_ROUNDING_K,
+    )

@@ -28,7 +28,7 @@ _PLAIN_UNITS = {
     "battery_kwh": [Unit("kWh"), Unit("Wh", 0.001), PERCENT],
     "legionella_due_h": [Unit("h"), Unit("d", 24), Unit("min", 1 / 60)],
 }
-_SHORTEST_S, _LONGEST_S = 10, 900  # between two counts that give a power
+_SHORTEST_S, _LONGEST_S = 4, 900  # between two counts that give a power
 _MOST_W = 1e6
 
 

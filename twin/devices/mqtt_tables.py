@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from heatlab.twin.core.settings import FilePath, Settings, Variable
+from heatlab.twin.core.settings import FilePath, Settings, Variable, matching
 from heatlab.twin.devices.controls import ControlTable
 from heatlab.twin.devices.driver import HeaterTable, Host, LinkTable, Port, Raw, SensorTable
 
@@ -51,6 +51,19 @@ class MqttLink(LinkTable):
     @property
     def server(self) -> tuple[str, int]:
         return self.host, self.port or (8883 if self.tls else 1883)
+
+
+class Publishing(Settings):
+    """Shows the lab's state, plan and saving in Home Assistant, by MQTT discovery."""
+
+    link: str
+    """The name of the link to the MQTT broker that Home Assistant uses."""
+    id: (
+        Annotated[str, matching(r"[a-z0-9]+(_[a-z0-9]+)*", "small letters, digits and _")] | None
+    ) = Field(default=None, max_length=60)
+    """What tells this lab from others on the broker. The default is the name of its folder."""
+    prefix: Topic = "homeassistant"
+    """The discovery prefix of Home Assistant's MQTT integration."""
 
 
 class Publisher(Settings):

@@ -202,6 +202,7 @@ class Devices(Settings):
     heaters: dict[str, SerializeAsAny[HeaterTable]] = Field(default={}, max_length=MOST_HEATERS)
     sensors: Sensors = Field(default_factory=Sensors)
     controls: dict[str, SerializeAsAny[ControlTable]] = Field(default={})
+    """A home's settings, as a table for each action that is bound."""
 
     # Without valid links nothing can be said of a device, and the links' faults are reported.
 

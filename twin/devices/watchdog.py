@@ -2,7 +2,7 @@
 
 Each has a timer, which every sign of life restarts, and a text, which is "off" unless the watchdog
 is armed. A relay's text is then the mode that the room's thermostat gets back. A control's is JSON,
-with the value that each of its points gets back.
+with the value that each of its points gets back, and `within` how much a number must show that.
 """
 
 import hashlib
@@ -17,6 +17,13 @@ from heatlab.twin.devices.driver import WATCHDOG_S, FailSafeError, SetUpError
 from heatlab.twin.devices.home_assistant_api import SETTERS, Api, domain
 
 HEADING = "# The watchdog of a heatlab lab, as a package for Home Assistant."
+INSTALLING = """\
+To install it:
+1. Copy it to the folder packages, beside Home Assistant's configuration.yaml.
+2. Let configuration.yaml load that folder, if it does not yet:
+     homeassistant:
+       packages: !include_dir_named packages
+3. Restart Home Assistant, and see that heatlab live finds it with --check."""
 _DISARMED, _ANY_MODE = "off", "on"
 _UNARMED = (_DISARMED, "", "unknown", "unavailable")
 _FORMAT = 1  # part of each name, so that an automation of another format is not taken for this one
@@ -225,7 +232,7 @@ class ControlWatchdog(Watchdog):
         )
         is_there = f"{shown} == {wanted}"
         if key in ("temperature", "value"):
-            is_there = f"({shown} | float(1e9) - {wanted}) | abs < 1e-4"
+            is_there = f"({shown} | float(1e9) - {wanted}) | abs <= rest['within']"
         return Template(_PUT_BACK).substitute(
             name=self.name,
             role=role,

@@ -12,6 +12,7 @@ import argparse
 import asyncio
 import logging
 import os
+import sys
 import uuid
 from datetime import timedelta
 from pathlib import Path
@@ -144,7 +145,8 @@ DOMAINS |= {"number": Number, "select": Select, "water_heater": WaterHeater}
 def add_services(hass: Any) -> None:
     """`report` shows entities, creating them if need be. `collect` hands out their commands.
 
-    `install` loads a package with the watchdogs of the emulated relays and controls.
+    `install` loads a package with the watchdogs of the emulated relays and controls. `connect`
+    sets up the MQTT integration with a broker on loopback, and needs paho-mqtt in FOLDER/deps.
     """
     entities: dict[str, Emulated] = {}
     commands: list[list[Any]] = []
@@ -174,8 +176,14 @@ def add_services(hass: Any) -> None:
             for domain in OF_A_WATCHDOG:
                 await hass.services.async_call(domain, "reload", blocking=True)
 
+    async def connect(call: Any) -> None:
+        flows, broker = hass.config_entries.flow, {"broker": HOST, "port": call.data["port"]}
+        form = await flows.async_init("mqtt", context={"source": "user"})
+        await flows.async_configure(form["flow_id"], broker)
+
     register = hass.services.async_register
     register("emulated_lab", "install", install)
+    register("emulated_lab", "connect", connect)
     register("emulated_lab", "report", report)
     register("emulated_lab", "collect", collect, supports_response=core.SupportsResponse.ONLY)
 
@@ -239,4 +247,5 @@ if __name__ == "__main__":
     logging.basicConfig()
     os.umask(0o077)
     arguments.folder.mkdir(parents=True, exist_ok=True)
+    sys.path.append(str(arguments.folder.absolute() / "deps"))
     asyncio.run(serve(arguments.folder.absolute(), arguments.port, arguments.fahrenheit))

@@ -83,8 +83,8 @@ class ModbusFront(Front):
         )
         if "second" in control.points:
             return keys | {"second": {"address": 1, "timer_address": _TIMERS["second"]}}
-        if "states" in keys:
-            return keys | {"states": list(range(len(keys["states"])))}
+        if states := control.points["value"].options:
+            return keys | {"states": list(range(len(states)))}
         if "mode" in control.points:
             keys |= {"mode": {"address": _MODE}, "own_mode": 0, "steered_mode": 1}
         return keys | {"type": "float64"}

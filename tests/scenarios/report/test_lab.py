@@ -13,6 +13,7 @@ from run_files import add_event
 
 import heatlab
 from heatlab import InputError
+from heatlab.scenarios.api import lab_savings
 
 NONSENSE = r"\b(nan|inf|None)\b|planned|No thermostat"
 
@@ -30,6 +31,7 @@ def test_it_says_who_ruled_what_is_missing_and_what_happened(tmp_path):
     assert re.search(r"mabrl 2.9 days .* Fallback 1 hour \S+ \S+ – .* Stopped 6 hours", page)
     assert "An estimate from the twin, not a measurement: over 2.9 days in control" in page
     assert re.search(r"interval of the saving is .{,20} The room was at 2\d\.\d °C on", page)
+    assert f"€{abs(lab_savings(lab).eur.middle):.3f}" in page
     assert "mabrl asked for it for 6 hours" in page
     assert "60 events: sensor (60). Time Kind What happened 1 Dec 2024, 00:59 sensor <b>59" in page
     assert not re.search(f"{NONSENSE}|<b>9<|air_conductance", page)
