@@ -78,7 +78,7 @@ class Findings:
         found, preparation = assessment.fit, assessment.preparation
         # A fit to readings hours apart counts the room's quick moves as the sensor's noise.
         noise_k = (preparation.rough if found.spacing_h else found).sensor_noise_k
-        rounding_k = 0 if preparation.on_change else preparation.resolution_k
+        rounding_k = 0 if preparation.on_change and found.spacing_h else preparation.resolution_k
         is_rated = "heat_w" in measured.heater.model_fields_set and not measured.is_a_run
         others = {
             "heat_w": measured.heater.heat_w if is_rated else log.peak_heat_w,

@@ -29,7 +29,7 @@ from heatlab.twin.estimation.fit import (
     with_covariance,
 )
 from heatlab.twin.estimation.prediction import ORDERS, Arx, from_before, latest_c, predicted_c, rms
-from heatlab.twin.estimation.preparation import Preparation
+from heatlab.twin.estimation.preparation import Preparation, unrounded
 from heatlab.twin.estimation.room_log import RoomLog, interpolated
 from heatlab.twin.estimation.twin_file import HOURS_AHEAD
 from heatlab.twin.estimation.verdict import held_out
@@ -58,7 +58,16 @@ class Candidate:
 @on_one_thread()
 def best_fit(log: RoomLog) -> Fit:
     """Return the chosen kind of fit, with its covariance."""
-    return with_covariance(log, _choose(log)[0].fit)
+    return _with_honest_covariance(*unrounded(log, _choose(log)[0].fit, log))
+
+
+def _with_honest_covariance(log: RoomLog, found: Fit) -> Fit:
+    """What disturbs a room mostly warms it: to take that as 0 would feign a sure heat loss."""
+    step_k, ahead_k = (
+        rms(predicted_c(found, log, steps) - log.measured_c)
+        for steps in (1, log.steps_in(HOURS_AHEAD))
+    )
+    return with_covariance(log, found, may_have_gains=ahead_k > _as_good_k(step_k))
 
 
 def _choose(log: RoomLog) -> tuple[Candidate, list[Candidate]]:
@@ -157,7 +166,7 @@ class Method(NamedTuple):
     finish: Callable[[RoomLog, Fit], Fit]
 
 
-BY_FILTER = Method(_choose, predicted_c, lambda log, like: with_covariance(log, refit(log, like)))
+BY_FILTER = Method(_choose, predicted_c, refit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +197,8 @@ class Assessment:
         tested = held_out(log)
         with blamed_on("in the three quarters of it that choose the structure"):
             preparation = Preparation.of(log.without(tested), cooling, knows_timing)
-            log, prepared = preparation.retimed(log), preparation.applied(log)
+            timed, prepared = preparation.timed(log), preparation.applied(log)
+            log = preparation.retimed(log)
             parts = len(prepared) // len(log)
             chosen, tried = method.choose(
                 prepared.without(slice(tested.start * parts, tested.stop * parts))
@@ -206,7 +216,8 @@ class Assessment:
             predictions_c[hours] = {
                 name: np.where(shared, values, np.nan)[tested] for name, values in models.items()
             }
-        whole = method.finish(prepared, chosen.fit)
+        prepared, whole = unrounded(timed, method.finish(prepared, chosen.fit), prepared)
+        whole = whole if whole.covariance else _with_honest_covariance(prepared, whole)
         return cls(
             whole, log, prepared, preparation, chosen, tried, tested, arx.order, predictions_c
         )

@@ -60,7 +60,6 @@ class Fit:
     misfit: float = np.inf  # the negative log posterior, but for a constant
     spacing_h: float = 0  # between the readings that it was fitted to; 0 for all
     covariance: list[list[float]] | None = None  # over the axes of the room
-    wanders: bool = False  # whether it allows for gains that come and go; a home's always does
 
     @property
     def keys(self) -> dict[str, Any]:
@@ -182,8 +181,11 @@ def refined(log: RoomLog, earlier: Fit) -> Fit:
     return _Search(log, earlier).refined(earlier)
 
 
-def with_covariance(log: RoomLog, found: Fit) -> Fit:
-    """Return a fit to this log with its covariance."""
+def with_covariance(log: RoomLog, found: Fit, may_have_gains: bool = False) -> Fit:
+    """Return a fit to this log with its covariance, which may allow for gains that it lacks."""
+    if may_have_gains and found.gains == "none":
+        free = replace(found, gains="constant", point=found.point | {"gain_w": 0.0})
+        return replace(found, covariance=_Search(log, free).covariance(free)[:-1, :-1].tolist())
     return replace(found, covariance=_Search(log, found).covariance(found).tolist())
 
 
@@ -220,7 +222,6 @@ def priors_of(log: RoomLog, like: Fit) -> dict[str, tuple[float, float]]:
     gains, noises = _GAIN_AXES[like.gains], _DISTURBANCES[:nodes]
     if log.home_priors:
         gains = (*EMITTER_AXES, *_GAIN_AXES["constant"] * bool(gains), *gains)
-    if like.wanders or log.home_priors:
         noises += _WANDERING
     priors = _priors(log.peak_heat_w) | dict(log.home_priors or {})
     if log.home_priors and nodes == 1:
@@ -312,7 +313,7 @@ class _Search:
         point = dict(zip(self._axes, self._priors.values(parameters).tolist(), strict=True))
         # What goes to the disturbances is taken from the sensor.
         noise_k = near.sensor_noise_k * self._all_noise(near.point) / self._all_noise(point)
-        return replace(near, point=point, sensor_noise_k=noise_k, misfit=np.inf, covariance=None)
+        return Fit(near.structure, point, near.gains, noise_k, spacing_h=near.spacing_h)
 
     def _all_noise(self, point: dict[str, float]) -> float:
         """Return the size of all noise together, over the sensor's."""

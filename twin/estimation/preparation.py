@@ -10,11 +10,13 @@ from functools import cache, partial
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import ndtr
 
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.time import STEP_S
 from heatlab.twin.estimation.coordinates import RICHEST
-from heatlab.twin.estimation.fit import CLEARLY_LIKELIER, FEWEST_READINGS, Fit, first_fit
+from heatlab.twin.estimation.fit import CLEARLY_LIKELIER, FEWEST_READINGS, Fit, first_fit, refit
+from heatlab.twin.estimation.prediction import predicted_c
 from heatlab.twin.estimation.room_log import RoomLog
 
 _OFF_SHARE = 0.03
@@ -25,6 +27,9 @@ _IN_OWN_ROWS = {"switched": "held", "ending-switched": "ending"}
 _WINTER_K = 10  # between the room and outdoors, on average
 _FINEST_RESOLUTION_K, COARSE_K = 0.04, 0.2
 _SPIKE_K = 3.0
+_SCORING_ROUNDS = 6
+_SPREADS = np.geomspace(0.03, 3, 25)  # of a prediction, over the sensor's step
+_STRAY = 1e-9  # the chance of a reading that no error explains
 
 
 def _late(share: float, log: RoomLog) -> RoomLog:
@@ -118,9 +123,13 @@ class Preparation:
         """Return the log's own rows with signed heat, in the row in which it acted."""
         return _TIMINGS[_IN_OWN_ROWS.get(self.timing, self.timing)](signed(log, self.cooling))
 
+    def timed(self, log: RoomLog) -> RoomLog:
+        """Return the log with its heat as a fit should see it, which may take several rows each."""
+        return _TIMINGS[self.timing](signed(log, self.cooling))
+
     def applied(self, log: RoomLog) -> RoomLog:
-        """Return the log as a fit should see it, which may have several rows for each."""
-        log = _TIMINGS[self.timing](signed(log, self.cooling))
+        """Likewise, with its readings as a fit should see them."""
+        log = self.timed(log)
         if not self.on_change:
             return log
         # A rounded reading changes as the temperature passes the edge between two values, which
@@ -153,6 +162,40 @@ def resolution_k(readings_c: Floats) -> float:
     if usual_k < _FINEST_RESOLUTION_K or not near.all():
         return 0.0
     return round(float(steps_k.sum() / multiples.round().sum()), 4)
+
+
+def unrounded(log: RoomLog, found: Fit, seen: RoomLog) -> tuple[RoomLog, Fit]:
+    """Return a fit to rounded readings that rounding does not bias, with the log as it sees it.
+
+    A reading only says between which two edges the temperature was. Each is replaced by its
+    prediction plus the scaled slope of that likelihood, so that a refit is a step of Fisher's
+    scoring. `found` is a fit to `seen`, which has the same rows.
+    """
+    step_k = resolution_k(log.measured_c[np.isfinite(log.measured_c)])
+    is_rounded = step_k >= COARSE_K or (step_k and seen.scored.sum() < log.scored.sum())
+    if not is_rounded or found.spacing_h or log.spans is not None:
+        return seen, found
+    for round_ in range(_SCORING_ROUNDS):
+        expected_c = predicted_c(found, seen, 1)
+        off_k = (log.measured_c - expected_c)[rows := log.scored & np.isfinite(expected_c)]
+        misfits = [-np.log(_between(off_k, step_k, k)[0]).sum() for k in step_k * _SPREADS]
+        spread_k = step_k * _SPREADS[np.argmin(misfits)]
+        pulls = _between(off_k, step_k, spread_k)[1]
+        measured_c = log.measured_c.copy()
+        measured_c[rows] = expected_c[rows] + spread_k * pulls / np.mean(pulls**2)
+        # Whole steps would overshoot, as a thermostat switches just where a reading tells most.
+        seen = replace(log, measured_c=(measured_c + seen.measured_c) / 2 if round_ else measured_c)
+        found = refit(seen, found)
+    noise_k2 = spread_k**2 / np.median(found.filter(seen).variances[rows]) + step_k**2 / 12
+    return seen, replace(found, sensor_noise_k=float(noise_k2**0.5))
+
+
+def _between(off_k: Floats, step_k: float, spread_k: float) -> tuple[Floats, Floats]:
+    """Return the chance of each rounded reading, and its mean error in standard deviations."""
+    near, far = ((np.abs(off_k) + side * step_k / 2) / spread_k for side in (-1, 1))
+    chances = ndtr(-near) - ndtr(-far) + _STRAY
+    pulls = (np.exp(-(near**2) / 2) - np.exp(-(far**2) / 2)) / np.sqrt(2 * np.pi) / chances
+    return chances, np.sign(off_k) * pulls
 
 
 def without_spikes(log: RoomLog) -> RoomLog:
