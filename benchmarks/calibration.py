@@ -11,13 +11,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from support.real_data import DATA, REPORTED_WINTERS, require_data, winter_file
+from support.real_data import (
+    DATA,
+    MONTHS,
+    REPORTED_WINTERS,
+    reference_case,
+    require_data,
+    winter_file,
+)
 from support.tables import print_table
 from threadpoolctl import threadpool_limits
 
 import heatlab
 from heatlab.scenarios.calibrate.findings import Findings
 from heatlab.scenarios.calibrate.logs import Options, measurements_of
+from heatlab.scenarios.run.rollout import inputs_of, rolled_scores
 from heatlab.twin.core.time import WEEKDAYS
 from heatlab.twin.data.source import Context, Hints
 from heatlab.twin.estimation.coordinates import heat_loss_w_k, time_constants_h
@@ -52,6 +60,11 @@ CASES: dict[str, tuple[Room, Change]] = {
     "a row every hour": (Room(), lambda table: coarser(table, 60)),
     "every 30 minutes, heat at that instant": (Room(), lambda table: table[::6]),
 }
+WHATIF_CASES = ("reference room", "rounded to 0.5 K", "400 W at other hours each weekday")
+WHATIFS: dict[str, dict[str, Any]] = {
+    "3 K colder weather": {"weather.offset_k": -3},
+    "a band that is 1 K lower": {"comfort.low_c": 19, "comfort.high_c": 22},
+}
 _TWIN_HOUSE = {"timezone": "UTC+1", "columns": {"indoor_c": "living_c"}}
 REAL_LOGS: dict[str, tuple[str, dict[str, Any]]] = {
     "Armadillo": ("armadillo.csv", {}),
@@ -70,7 +83,7 @@ REAL_LOGS: dict[str, tuple[str, dict[str, Any]]] = {
 
 def findings_of(path: Path, **hints: Any) -> Findings:
     """Do all that `heatlab calibrate` does, but write nothing."""
-    return Findings.of(measurements_of(path, Options(), Context(Hints(**hints)), None), [])
+    return Findings.of(measurements_of([path], Options(), Context(Hints(**hints)), None), [])
 
 
 def simulated(room: Room, seed: int, days: int = 14) -> pd.DataFrame:
@@ -158,6 +171,39 @@ def slips(scratch: Path, _: int) -> None:
     print_table("Slips", ["slip", *logs], rows)
 
 
+def whatifs(scratch: Path, seeds: int) -> None:
+    """Print how often a what-if's interval in a twin holds the same what-if in the true room."""
+    rows = []
+    for name in WHATIF_CASES:
+        found = np.array([_whatifs(scratch / f"{name}-{n}", name, n) for n in range(2 * seeds)])
+        for change, (low, high, true) in zip(WHATIFS, found.transpose(1, 2, 0), strict=True):
+            held = f"{np.count_nonzero((low <= true) & (true <= high))} of {len(true)}"
+            rows.append((name, change, held, f"±{np.median((high - low) / 2 / abs(true)):.1%}"))
+    print_table("What-ifs over 4 days", ["log", "change", "held", "median width"], rows)
+
+
+def _whatifs(folder: Path, case: str, seed: int) -> list[tuple[float, float, float]]:
+    """Return each change's interval of the bill's difference, and the true difference."""
+    room, change = ({"reference room": (Room(), pd.DataFrame)} | CASES)[case]
+    folder.mkdir()
+    change(simulated(room, seed)).to_csv(folder / "log.csv", index=False)
+    twin = heatlab.calibrate(folder / "log.csv", out=folder / "twin.toml")
+    keys = reference_case(REPORTED_WINTERS[(seed + 1) % 5], MONTHS[seed % 3])
+    keys |= {"days": 4, "controllers": ["thermostat"], "seed": seed}
+    true = {f"room.{key}": value for key, value in room.model_dump(exclude_unset=True).items()}
+    source = heatlab.run(
+        "demo", keys | {"room.file": twin.path}, out=folder / "run", progress=False
+    )
+    true_eur, found = rolled_scores(inputs_of("demo", keys | true))["thermostat"]["cost_eur"], []
+    for number, changes in enumerate(WHATIFS.values()):
+        fork = heatlab.whatif(source.path, changes, out=folder / str(number), progress=False)
+        interval = fork.summary()["fork"]["comparison"]["thermostat"]["interval"]
+        scores = rolled_scores(inputs_of("demo", keys | true | changes))["thermostat"]
+        low, high = interval["cost_eur"] if interval else (np.nan, np.nan)
+        found.append((low, high, scores["cost_eur"] - true_eur))
+    return found
+
+
 def speed(scratch: Path, _: int) -> None:
     """Print the processor time of whole calibrations, with reading and report."""
     rows = []
@@ -172,7 +218,9 @@ def speed(scratch: Path, _: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (armadillo, real_logs, slips, speed, recovery)}
+    parts = {
+        part.__name__: part for part in (armadillo, real_logs, slips, speed, recovery, whatifs)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=list(parts))
     parser.add_argument("--seeds", type=int, default=5, help="ten times as many for the first case")

@@ -28,7 +28,7 @@ _WINTER_K = 10  # between the room and outdoors, on average
 _FINEST_RESOLUTION_K, COARSE_K = 0.04, 0.2
 _SPIKE_K = 3.0
 _SCORING_ROUNDS = 6
-_SPREADS = np.geomspace(0.03, 3, 25)  # of a prediction, over the sensor's step
+_LEAST_SPREAD, _LEAST_SPREAD_K = 0.05, 0.025  # of a prediction: sharper edges give no slope
 _STRAY = 1e-9  # the chance of a reading that no error explains
 
 
@@ -172,17 +172,17 @@ def unrounded(log: RoomLog, found: Fit, seen: RoomLog) -> tuple[RoomLog, Fit]:
     scoring. `found` is a fit to `seen`, which has the same rows.
     """
     step_k = resolution_k(log.measured_c[np.isfinite(log.measured_c)])
-    is_rounded = step_k >= COARSE_K or (step_k and seen.scored.sum() < log.scored.sum())
-    if not is_rounded or found.spacing_h or log.spans is not None:
+    if not step_k or found.spacing_h or log.spans is not None:
         return seen, found
+    spreads_k = np.geomspace(max(_LEAST_SPREAD * step_k, _LEAST_SPREAD_K), 3 * step_k, 25)
     for round_ in range(_SCORING_ROUNDS):
         expected_c = predicted_c(found, seen, 1)
         off_k = (log.measured_c - expected_c)[rows := log.scored & np.isfinite(expected_c)]
-        misfits = [-np.log(_between(off_k, step_k, k)[0]).sum() for k in step_k * _SPREADS]
-        spread_k = step_k * _SPREADS[np.argmin(misfits)]
-        pulls = _between(off_k, step_k, spread_k)[1]
+        misfits = [-np.log(_between(off_k, step_k, k)[0]).sum() for k in spreads_k]
+        spread_k = spreads_k[np.argmin(misfits)]
+        _, pulls, curvatures = _between(off_k, step_k, spread_k)
         measured_c = log.measured_c.copy()
-        measured_c[rows] = expected_c[rows] + spread_k * pulls / np.mean(pulls**2)
+        measured_c[rows] = expected_c[rows] + spread_k * pulls / curvatures.mean()
         # Whole steps would overshoot, as a thermostat switches just where a reading tells most.
         seen = replace(log, measured_c=(measured_c + seen.measured_c) / 2 if round_ else measured_c)
         found = refit(seen, found)
@@ -190,12 +190,15 @@ def unrounded(log: RoomLog, found: Fit, seen: RoomLog) -> tuple[RoomLog, Fit]:
     return seen, replace(found, sensor_noise_k=float(noise_k2**0.5))
 
 
-def _between(off_k: Floats, step_k: float, spread_k: float) -> tuple[Floats, Floats]:
-    """Return the chance of each rounded reading, and its mean error in standard deviations."""
+def _between(off_k: Floats, step_k: float, spread_k: float) -> tuple[Floats, Floats, Floats]:
+    """Return the chance of each rounded reading, and the slope and curvature of its logarithm."""
     near, far = ((np.abs(off_k) + side * step_k / 2) / spread_k for side in (-1, 1))
     chances = ndtr(-near) - ndtr(-far) + _STRAY
-    pulls = (np.exp(-(near**2) / 2) - np.exp(-(far**2) / 2)) / np.sqrt(2 * np.pi) / chances
-    return chances, np.sign(off_k) * pulls
+    at_near, at_far = (
+        np.exp(-(edge**2) / 2) / np.sqrt(2 * np.pi) / chances for edge in (near, far)
+    )
+    pulls = at_near - at_far
+    return chances, np.sign(off_k) * pulls, (pulls**2 - near * at_near + far * at_far).clip(0, 1)
 
 
 def without_spikes(log: RoomLog) -> RoomLog:
