@@ -175,7 +175,7 @@ def whatifs(scratch: Path, seeds: int) -> None:
     """Print how often a what-if's interval in a twin holds the same what-if in the true room."""
     rows = []
     for name in WHATIF_CASES:
-        found = np.array([_whatifs(scratch / f"{name}-{n}", name, n) for n in range(2 * seeds)])
+        found = np.array([_whatifs(scratch / f"{name}-{n}", name, n) for n in range(seeds)])
         for change, (low, high, true) in zip(WHATIFS, found.transpose(1, 2, 0), strict=True):
             held = f"{np.count_nonzero((low <= true) & (true <= high))} of {len(true)}"
             rows.append((name, change, held, f"±{np.median((high - low) / 2 / abs(true)):.1%}"))

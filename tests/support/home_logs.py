@@ -169,6 +169,5 @@ def as_exported(log):
 
 def seasonal_cop(log):
     """Return the COP of space heating."""
-    return log.heat_w.sum() / (
-        log.power_w @ (1 - (0 * log.power_w if log.hot_water is None else log.hot_water))
-    )
+    to_zones = 1 if log.hot_water is None else 1 - log.hot_water
+    return log.heat_w.sum() / (log.power_w * to_zones).sum()

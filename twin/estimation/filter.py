@@ -124,7 +124,9 @@ def least_errors(
     """
 
     def sizes_at(parameters: Floats) -> list[float]:
-        return [max(each @ each / max(len(each), 1), 1) ** 0.5 for each in errors(parameters)]
+        return [
+            max(float(each @ each) / max(len(each), 1), 1) ** 0.5 for each in errors(parameters)
+        ]
 
     def innovations(parameters: Floats) -> tuple[Floats, Floats]:
         scaled = [each / size for each, size in zip(errors(parameters), sizes, strict=True)]

@@ -108,7 +108,7 @@ def fit_by_spans(log: RoomLog, like: Fit) -> Fit:
 
 def _choose(log: RoomLog) -> tuple[Candidate, list[Candidate]]:
     """Judge by the heat of held-out days. In a tie, keep the structure of a usual house."""
-    tried, used = [], _whole_spans(log)
+    tried, used = list[Candidate](), _whole_spans(log)
     assert log.spans is not None
     fold = folds(log)[np.searchsorted(log.spans, log.spans)]  # each span is in one
     for structure in _STRUCTURES:

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy.optimize import lsq_linear
 from scipy.signal import lfilter
 
 from heatlab.twin.core.arrays import Bools, Floats, Ints
@@ -18,11 +19,13 @@ from heatlab.twin.core.time import HOUR_S, STEP_S
 from heatlab.twin.estimation import filter
 from heatlab.twin.estimation.coordinates import EMITTER_AXES, SUPPLY_AXES
 from heatlab.twin.estimation.grey_box import Priors
+from heatlab.twin.estimation.prediction import rms
 from heatlab.twin.estimation.room_log import interpolated
 from heatlab.twin.home.heat_pump import (
     LEAST_SUPPLY_C,
     RESTING_SHARE,
     HeatPump,
+    PerformanceMap,
     cop,
     frost_share,
     least_heat_w,
@@ -35,6 +38,8 @@ _SUPPLY_BLOCK_S = 2 * HOUR_S
 # No emitter is one node, and no COP is just Carnot's: smaller errors earn no more trust.
 _LEAST_SUPPLY_ERROR_K, _LEAST_HEAT_ERROR = 0.3, 0.02
 _ALIKE = 4  # blocks in a row, whose errors count as one
+_SLOPE_K, _LEAST_SLOPE, _RATED = 10.0, 0.2, (1, -7, 35)
+_CLEAR_ERROR, _FAR_BETTER, _MOST_CARNOT_SHARE = 0.05, 0.6, 0.8
 
 
 def block_means(values: Floats, blocks: Ints) -> Floats:
@@ -140,7 +145,7 @@ class HeatSupply:
             running_c = supply_c + (least_w - gross_w).clip(0) * lead_k_w
         return heat_w + 0 * rows.power_w, supply_c
 
-    def refined(self, rows: SpaceHeating, spreads: Mapping[str, float]) -> Self:
+    def refined(self, rows: SpaceHeating, spreads: Mapping[str, float]) -> "HeatSupply":
         """Return the most probable one, if this is the centre of priors with these spreads."""
         priors = Priors.of((self.point[axis], spreads[axis]) for axis in AXES)
         shows_supply = (rows.supply_c > LEAST_SUPPLY_C + 0.1) & ~rows.hidden
@@ -148,7 +153,7 @@ class HeatSupply:
         supply_blocks = np.flatnonzero(shows_supply) * rows.step_s // _SUPPLY_BLOCK_S
         usual_w = np.abs(rows.heat_w[metered]).mean() if metered.any() else 1.0
 
-        def at(parameters: Floats) -> Self:
+        def at(parameters: Floats) -> HeatSupply:
             return replace(self, point=dict(zip(AXES, priors.values(parameters), strict=True)))
 
         def errors(parameters: Floats) -> list[Floats]:
@@ -161,6 +166,45 @@ class HeatSupply:
         best, covariance, misfit = filter.least_errors(errors, len(AXES), _ALIKE)
         covariance *= np.outer(priors.spreads, priors.spreads)
         return replace(at(best), covariance=covariance, misfit=misfit)
+
+    def with_own_map(self, rows: SpaceHeating) -> "HeatSupply":
+        """Return it with a COP that is a plane, if that suits the meters far better than Carnot's.
+
+        So it is with a ground source, or where pumps take much of the electricity.
+        """
+        used = rows.metered & ~rows.hidden & (rows.compressor_w > 0)
+        if self.pump.map or not used.any():
+            return self
+        heat_w, supply_c = (each[used] for each in self.heat_w(rows))
+        outdoor_c, supply_c = rows.outdoor_c[used], supply_c.clip(LEAST_SUPPLY_C)
+        backup_w = np.nan_to_num(rows.backup_w[used])
+        power_w = (heat_w - backup_w) / self.cop(outdoor_c, supply_c) / self.kept(outdoor_c)
+        usual_c = np.array([outdoor_c, supply_c]) @ power_w / max(power_w.sum(), 1)
+        terms = power_w * np.array([1 + 0 * power_w, outdoor_c - usual_c[0], supply_c - usual_c[1]])
+        *terms_w, metered_w, carnot_w = (
+            block_means(each, rows.blocks[used])
+            for each in (*terms, rows.heat_w[used] - backup_w, heat_w - backup_w)
+        )
+        # Outdoors and supply move together, so the slopes lean on Carnot's.
+        usual = self.cop(*usual_c)
+        slopes = np.array([self.cop(*(usual_c + step)) - usual for step in _SLOPE_K * np.eye(2)])
+        slopes /= _SLOPE_K
+        off_w = max(rms(carnot_w - metered_w), _LEAST_HEAT_ERROR * np.abs(metered_w).mean(), 1e-9)
+        leans = np.diag([0, *(off_w / np.abs(slopes).clip(1e-3))])
+        plane = lsq_linear(
+            np.vstack([np.transpose(terms_w), leans]),
+            np.r_[metered_w, leans @ [0, *slopes]],
+            ([0, 0, -np.inf], [np.inf, np.inf, _LEAST_SLOPE * slopes[1]]),
+        ).x
+        is_better = rms(plane @ terms_w - metered_w) < _FAR_BETTER * off_w
+        is_needed = off_w > _CLEAR_ERROR * np.abs(metered_w).mean() and is_better
+        cops = [float(plane[0] - plane[1:] @ usual_c), *plane[1:].tolist()]
+        is_beyond = self.pump.carnot_share * np.exp(self.point["log_cop"]) > _MOST_CARNOT_SHARE
+        if not (is_needed or is_beyond) or np.dot(cops, _RATED) < 1:
+            return self
+        own = PerformanceMap(cop=cops, power_w=[self.pump.heat_w / float(usual), 0, 0])
+        pump = self.pump.model_copy(update={"map": own})
+        return replace(self, pump=pump, point=dict(self.point) | {"log_cop": 0.0})
 
     @cached_property
     def _ratings(self) -> dict[str, float]:

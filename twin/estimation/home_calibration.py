@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.settings import parse
-from heatlab.twin.core.time import DAY_S, HOUR_S, iso, wall_times
+from heatlab.twin.core.time import DAY_S, HOUR_S, iso
 from heatlab.twin.estimation import household
 from heatlab.twin.estimation.calibration import BY_FILTER, Assessment
 from heatlab.twin.estimation.coordinates import (
@@ -54,7 +54,7 @@ _UNSEEN_LIFT = 0.08  # the relative error of a lift whose supply is not logged
 # A home's control answers gains that nobody logs. Given that heat, even its true twin strays from a
 # room that stays put, by up to this much.
 _CLOSE_K = 0.5
-_MOST_EXPERIMENTS = 2
+_MOST_EXPERIMENTS, _MOST_OF_A_DAY = 2, 0.8
 _SETBACK = "Log a week in which the setpoint is 2 K lower at night, to show how heat is stored."
 _MORE_WEATHER = "Log more weeks of heating, with both mild days and cold ones."
 _LOG_FINER = "Log the heat pump's power and its supply temperature every 15 minutes or more often."
@@ -123,7 +123,7 @@ def fit_home(log: HomeLog, known: Mapping[str, Any] | None = None) -> HomeFit:
     """Calibrate a home.
 
     `known` is what its owner gave, shaped like a `[home]` table. It may also have `cop`, the
-    seasonal COP of space heating, which counts if there is no heat meter.
+    COP of space heating over the log, which counts if there is no heat meter.
     """
     prepared = PreparedHome.of(log, known or {})
     method = BY_SPANS if prepared.is_daily else BY_FILTER
@@ -158,7 +158,7 @@ def _supply_for(found: Fit, prepared: PreparedHome, blind: bool = False) -> Heat
     rows = replace(rows, heat_w=prepared.heat_w)
     point = dict(prepared.supply.point) | {axis: found.point[axis] for axis in EMITTER_AXES}
     spreads = SPREADS | dict.fromkeys(EMITTER_AXES, PINNED)
-    return replace(prepared.supply, point=point).refined(rows, spreads)
+    return replace(prepared.supply, point=point).refined(rows, spreads).with_own_map(rows)
 
 
 def _with_supply(found: Fit, supply: HeatSupply, first: HeatSupply) -> Fit:
@@ -245,7 +245,8 @@ def _rounded(value: Any) -> Any:
 def _daily_kwh(assessment: Assessment, prepared: PreparedHome) -> Daily:
     """Return the held-out days' electricity, as logged and by a twin that has not seen them."""
     blind, log, rows, parts = assessment.chosen.fit, prepared.log, prepared.rows, prepared.parts
-    days = log.spans.get("power_w", wall_times(log.times_s, log.timezone or "UTC") // DAY_S)
+    since_s = (np.arange(len(log)) - assessment.tested.start * parts) * log.step_s
+    days = log.spans.get("power_w", since_s // DAY_S)
     _, first, days = np.unique(days, return_index=True, return_inverse=True)
     heat_w = needed_w(blind, assessment.log).repeat(parts)
     heat_w = np.pad(heat_w, (0, len(log) - len(heat_w)), "edge")
@@ -256,7 +257,7 @@ def _daily_kwh(assessment: Assessment, prepared: PreparedHome) -> Daily:
     usable = np.isfinite(rows.power_w + log.outdoor_c)
     usable[: assessment.tested.start * parts] = usable[assessment.tested.stop * parts :] = False
     # A day counts with the rows that it has, if those are most of it.
-    whole = np.bincount(days, usable) > 0.9 * np.median(np.bincount(days))
+    whole = np.bincount(days, usable) > _MOST_OF_A_DAY * np.median(np.bincount(days))
     logged, twin = (
         np.bincount(days, np.where(usable, watts, 0))[whole] * log.step_s / HOUR_S / 1e3
         for watts in (rows.power_w, twin_w)

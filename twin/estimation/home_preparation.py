@@ -6,7 +6,7 @@ tell a leaky house with a good heat pump from a tight one with a poor heat pump.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -44,7 +44,7 @@ _FLOOR_LAG_S, _AIR_LAG_S = 3 * HOUR_S, 0.25 * HOUR_S
 _FOR_A_FLOOR, _CLEARLY = 1.0, 4.0  # in log-likelihood
 _RUNNING_W, _FEWEST_STARTS, _TANK_SUPPLY_C = 150, 10, 48.0
 # The relative error of the heat: by what tells it. A meter's is that of EN 1434's class 2.
-_BY_METER, _BY_OWNER, _BY_DATA_SHEET, _BY_SUPPLY, _BY_GUESS = 0.02, 0.05, 0.1, 0.14, 0.18
+_BY_METER, _BY_OWNER, _BY_DATA_SHEET, _BY_SUPPLY, _BY_GUESS = 0.02, 0.08, 0.1, 0.14, 0.18
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class PreparedHome:
     is_emitter_clear: bool = True
 
     @classmethod
-    def of(cls, log: HomeLog, known: Mapping[str, Any]) -> Self:
+    def of(cls, log: HomeLog, known: Mapping[str, Any]) -> "PreparedHome":
         """Take the likeliest kind of emitter, unless it is known."""
         read_w = _for_zones(log, log.power_w) + 0 * log.measured_c
         log = log.rows(busiest(read_w, _MOST_DAYS * DAY_S // log.step_s))
@@ -75,7 +75,7 @@ class PreparedHome:
         told, is_daily = _told_emitter(known), _heat_spans(log) is not None
         least_spread = _UNTOLD_SPREAD if is_daily and not told else _LEAST_EMITTER_SPREAD
 
-        def with_emitter(kind: str) -> Self:
+        def with_emitter(kind: str) -> PreparedHome:
             supply = _first_supply(
                 zone.model_copy(update={"emitter": kind}), blind_rows, log, known
             )
@@ -194,20 +194,30 @@ def _defrosts(log: HomeLog) -> bool:
 
 
 def _heat_spans(log: HomeLog) -> Ints | None:
-    return log.spans.get("power_w" if log.heat_w is None else "heat_w")
+    """Return each row's span, if neither heat nor electricity shows when in it the heat came."""
+    return (
+        log.spans.get("heat_w" if _has_heat(log) else "power_w") if "power_w" in log.spans else None
+    )
+
+
+def _has_heat(log: HomeLog) -> bool:
+    return log.heat_w is not None and bool(np.nansum(log.heat_w) > 0)
 
 
 def _space_heating(log: HomeLog) -> SpaceHeating:
     unknown = np.full(len(log), np.nan)
     power_w = _for_zones(log, log.power_w).clip(0)
     backup_w = _for_zones(log, np.nan_to_num(unknown if log.backup_w is None else log.backup_w))
-    heat_w = log.heat_w if log.heat_w is not None and np.nansum(log.heat_w) > 0 else unknown
+    heat_w = log.heat_w if log.heat_w is not None and _has_heat(log) else unknown
     spans = log.spans.get("power_w", log.spans.get("heat_w"))
     air_c, outdoor_c = interpolated(log.measured_c), interpolated(log.outdoor_c)
     if spans is not None:
-        need_k = _need_k(log, air_c, outdoor_c)
+        timed_w = heat_w if "power_w" in log.spans else power_w
+        weights = interpolated(timed_w).clip(1e-3)
+        if _heat_spans(log) is not None:
+            weights = _need_k(log, air_c, outdoor_c)
         power_w, backup_w, heat_w = (
-            _spread(values, need_k, log.spans[name]) if name in log.spans else values
+            _spread(values, weights, log.spans[name]) if name in log.spans else values
             for name, values in (("power_w", power_w), ("power_w", backup_w), ("heat_w", heat_w))
         )
     heats = (power_w > _RUNNING_W) & (power_w > 0.99 * log.power_w)
@@ -266,6 +276,7 @@ def _zone_log(log: HomeLog, heat_w: Floats, priors: Mapping[str, tuple[float, fl
     )
     near_c = near_c[: count * parts : parts]
     readings = np.isfinite(near_c).sum(axis=1)
+    ghi_w_m2 = np.zeros(len(log)) if log.ghi_w_m2 is None else log.ghi_w_m2
     by_spans: dict[str, Any] = {}
     if (spans := _heat_spans(log)) is not None:
         by_spans["spans"] = np.cumsum(np.diff(spans, prepend=spans[0]) != 0)[::parts][:count]
@@ -277,7 +288,7 @@ def _zone_log(log: HomeLog, heat_w: Floats, priors: Mapping[str, tuple[float, fl
         timezone=log.timezone,
         measured_c=np.where(readings, np.nansum(near_c, axis=1) / readings.clip(1), np.nan),
         outdoor_c=means(log.outdoor_c),
-        ghi_w_m2=np.zeros(count) if log.ghi_w_m2 is None else means(log.ghi_w_m2),
+        ghi_w_m2=means(ghi_w_m2) if np.isfinite(ghi_w_m2).any() else np.zeros(count),
         heat_w=means(heat_w),
         home_priors=priors,
         **by_spans,
@@ -287,6 +298,11 @@ def _zone_log(log: HomeLog, heat_w: Floats, priors: Mapping[str, tuple[float, fl
 def _check(log: HomeLog, zone_log: RoomLog) -> None:
     if not np.nansum(_for_zones(log, log.power_w)) > 0:
         raise InputError("the heat pump never heats the home, so nothing tells how much it needs")
+    if (most_w := np.nanmax(log.power_w)) < _RUNNING_W:
+        raise InputError(
+            f"the heat pump never takes over {most_w:,.1f} W; check its unit, as in "
+            "--unit power_w=kW"
+        )
     check_length(zone_log)
     if (spans := _heat_spans(log)) is not None:
         count = len(np.unique(spans[np.isfinite(log.power_w)]))
@@ -341,7 +357,7 @@ def _with_mean_cop(supply: HeatSupply, rows: SpaceHeating, told: float | None) -
     """Return the supply with the seasonal COP that was metered, or else told."""
     wanted_w = rows.heat_w if rows.metered.any() else (told or np.nan) * rows.power_w
     heat_w = supply.heat_w(rows, as_logged=True)[0]
-    both = np.isfinite(heat_w + wanted_w) & ~rows.hidden
+    both = np.isfinite(heat_w + wanted_w) & ~(rows.hidden & rows.metered)
     if not min(wanted_w[both].sum(), heat_w[both].sum()) > 0:
         return supply
     log_cop = supply.point["log_cop"] + np.log(wanted_w[both].sum() / heat_w[both].sum())

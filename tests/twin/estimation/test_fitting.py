@@ -133,3 +133,23 @@ def test_a_fit_keeps_to_one_thread(log, calibrate, monkeypatch):
     monkeypatch.setattr("heatlab.twin.estimation.filter.most_probable", count_threads)
     with threadpool_limits(2), pytest.raises(RuntimeError, match=r"^\{1\}$"):
         calibrate(log)
+
+
+def test_a_sensor_in_whole_kelvins_does_not_bias_the_capacities():
+    room = Room(sensor_resolution_k=1)
+    found = Assessment.of(log_of(thermostat_table(room, days=7)), False, knows_timing=True).fit
+    assert found.keys["air_capacity_j_k"] == pytest.approx(room.air_capacity_j_k, rel=0.04)
+    assert found.keys["mass_conductance_w_k"] == pytest.approx(room.mass_conductance_w_k, rel=0.03)
+
+
+def test_gains_that_come_and_go_leave_the_heat_loss_within_its_interval():
+    hours = dict(zip(("mon", "tue", "wed", "thu", "fri"), (17, 3, 11, 0, 14), strict=True))
+    room = Room(
+        schedule=[
+            {"days": [day], "start": f"{hour}:00", "end": f"{hour + 6}:00", "internal_gain_w": 400}
+            for day, hour in hours.items()
+        ]
+    )
+    found = best_fit(log_of(thermostat_table(room, days=7)))
+    loss = figures_of(found)["heat_loss_w_k"]
+    assert found.gains == "none" and loss.low < room.heat_loss_w_k < loss.high
