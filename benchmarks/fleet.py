@@ -94,7 +94,7 @@ def main() -> None:
     parser.add_argument("--homes", type=int, default=100)
     parser.add_argument("--winter", default="2023-24")
     parser.add_argument("--start", default="01-01", help="month and day")
-    parser.add_argument("--days", type=int, default=12)
+    parser.add_argument("--days", type=int, default=10)
     parser.add_argument("--from-day", type=int, default=3, help="the first day that is scored")
     parser.add_argument("--limits", type=float, nargs="+", default=[1, 0.75])
     parser.add_argument("--peak-charge", action="store_true", help="keep the home's own")

@@ -167,7 +167,7 @@ class Member(HomeMpc):
         spare_k = room_c - zones_c[0][0]
         for prefix, (low_c, _) in zip(self.home.prefixes[1:], zones_c[1:], strict=False):
             spare_k = min(spare_k, known(history.latest.get(f"{prefix}measured_c"), low_c) - low_c)
-        if now:  # heat that is lacking now tells on the room later
+        if now and now.schedule.holds_band:  # heat that is lacking now tells on the room later
             schedule = now.schedule
             first, last = schedule.index(history.time_s + np.array([_FELT_FROM_S, _FELT_UNTIL_S]))
             later_k = (schedule.indoor_c - schedule.low_c)[first : last + 1].tolist()
@@ -177,7 +177,7 @@ class Member(HomeMpc):
         return spare_k - self._withheld_k
 
     def _store_wh_k(self) -> float:
-        if self._now:
+        if self._now and self._now.schedule.holds_band:
             return 1e3 * self._now.model.building.storage[1]
         return _USUAL_STORE_H * self.home.heat_pump.heat_w
 
@@ -235,10 +235,10 @@ class Homes:
         for member in self.members:
             member.forecaster.hear(outlook)
 
-    def bid(self, number: int, intervals: Intervals) -> HomeBid | None:
+    def bid(self, number: int, intervals: Intervals, is_tight: bool) -> HomeBid | None:
         """Return a home's bid, or None while it follows no plan."""
         member = self.members[number]
-        member.forecaster.quarters = intervals.quarters
+        member.forecaster.quarters, member.is_needed = intervals.quarters, is_tight
         if (programme := member.programme()) is None or member.is_left_to_unit():
             member.take(programme)
             return None

@@ -35,7 +35,7 @@ _LEAST_PRICE_EUR_MWH, _LEAST_SHARE_W = 20.0, 500.0
 _NEXT_NEWS_S = 9 * HOUR_S  # at the latest
 _TRIAL_ROUNDS = 12  # to find what can be promised
 # How far the steered power without a request may be off: in all homes alike, and in each by itself.
-_COMMON_DOUBT, _OWN_DOUBT = 0.15, 0.6
+_COMMON_DOUBT, _OWN_DOUBT = 0.15, 0.5
 
 
 class Rounds(Settings):
@@ -74,8 +74,8 @@ class Pledge:
 class Bids:
     """The plans of one replan. Homes that cannot plan are expected to do as they did."""
 
-    def __init__(self, members: Homes | Rooms, intervals: Intervals) -> None:
-        bids = [members.bid(number, intervals) for number in range(len(members.members))]
+    def __init__(self, members: Homes | Rooms, intervals: Intervals, is_tight: bool) -> None:
+        bids = [members.bid(number, intervals, is_tight) for number in range(len(members.members))]
         self.intervals, self.bidders = intervals, list[Bidder](filter(None, bids))
         usual_w = [members.usual_w(number, intervals) for number, b in enumerate(bids) if not b]
         self.others_w, base_w = np.sum([np.zeros((2, len(intervals.quarters))), *usual_w], axis=0)
@@ -113,7 +113,8 @@ class FleetMpc(Coordinator):
             self._coordinate([])
         elif due:
             intervals = self._intervals([])
-            for bidder in filter(None, (self._members.bid(number, intervals) for number in due)):
+            is_tight = bool(self._sharing.eur_mwh(intervals).any())
+            for bidder in filter(None, (self._members.bid(k, intervals, is_tight) for k in due)):
                 bidder.answer(self._sharing.nudge(intervals, bidder, self._terms))
                 bidder.accept()
         steered_w, times_s = np.full(AHEAD_STEPS, np.inf), step_times(time_s, AHEAD_STEPS)
@@ -184,7 +185,8 @@ class FleetMpc(Coordinator):
 
     def _coordinate(self, asked: list[FlexRequest]) -> None:
         """Let all homes plan, and answer the requests that their plans reach."""
-        bids = Bids(self._members, intervals := self._intervals(asked))
+        intervals = self._intervals(asked)
+        bids = Bids(self._members, intervals, bool(self._sharing.eur_mwh(intervals).any()))
         share_w = float(np.abs(bids.planned_w).max()) / len(self._members.members)
         self._terms = replace(self._terms, share_w=max(share_w, _LEAST_SHARE_W))
         self._replans += bool(bids.bidders)
@@ -232,4 +234,7 @@ class FleetMpc(Coordinator):
         self._agree(bids, replace(self._terms, most_rounds=_TRIAL_ROUNDS))
         cut_w = expected_w - float(shares @ bids.planned_w)
         is_met = cut_w >= request.less_w + doubt_w / 2  # the cuts within the window do the rest
-        pledge.less_w = request.less_w if is_met else max(float(cut_w - doubt_w), 0.0)
+        pledge.less_w = request.less_w
+        if not is_met:
+            pledge.less_w = float(np.clip(cut_w - doubt_w, 0, request.less_w))
+            pledge.most_w = expected_w - base_w - cut_w

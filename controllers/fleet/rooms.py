@@ -90,7 +90,7 @@ class Rooms:
         self._band_c = np.array([outlook.low_c, outlook.high_c])
         self._drafts = [room.planner.draft(room.history, outlook) for room in self.members]
 
-    def bid(self, number: int, intervals: Intervals) -> RoomBid | None:
+    def bid(self, number: int, intervals: Intervals, is_tight: bool) -> RoomBid | None:
         """Return a room's bid, or None until its heater has been seen both off and on."""
         if (draft := self._drafts[number]) is None:
             self.members[number].grid_plan = None

@@ -74,6 +74,9 @@ class HomeMpc(Controller):
         self._unknown = Model.unknown(self.home.heat_pump)
         self.schedule: Schedule | None = None
         self.account = Account()
+        self.is_needed = (
+            False  # by a fleet's feeder: it then steers even if its own bill gains nothing
+        )
         self.bends: Bends | None = None  # a learner's
         self._dispatch = Dispatch(self.home, self.history)
         self._steering = Steering(self.home, self.history)
@@ -314,7 +317,7 @@ class HomeMpc(Controller):
             taken_w = float(np.nan_to_num(history["power_w"][-STEPS_PER_DAY:]).mean())
             forecast = replace(forecast, load_w=forecast.load_w + taken_w)
         correction = self.correction(model, forecast)
-        is_judged = self.weighs_gain and start.zones is not Zones.LEFT
+        is_judged = self.weighs_gain and not self.is_needed and start.zones is not Zones.LEFT
         if is_judged:
             account.turn_to(start.zones is Zones.PLANNED)
         if is_judged and account.is_due(history.time_s):

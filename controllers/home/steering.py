@@ -74,6 +74,7 @@ class Steering:
 
     def pause(self, room_c: float) -> Actions:
         """Return the actions that stop the compressor. They need no model."""
+        self.memory.steers = True
         if self._home.steering == "setpoint":
             name = "setpoint_c"
             is_off = self.memory.held.get(name, math.inf) < room_c - 0.7 * _OFF_BELOW_K
