@@ -45,8 +45,8 @@ def hidden(arguments: argparse.Namespace) -> None:
     logs = logs_of(homes, DAYS, [weather(home.seed) for home in homes])
     rows, later = [], []
     for number, (name, change) in enumerate(KINDS.items()):
-        # The two kinds without a meter share the homes, since a guess makes most of their error.
-        part = {1: slice(len(homes) // 2), 2: slice(len(homes) // 2, None)}.get(number, slice(None))
+        # Without a meter a guess makes most of the error, so a fifth of the homes will do.
+        part = slice(number, None, 5) if number in (1, 2) else slice(None)
         started_s = time.process_time()
         fits = [fit_home(change(log)) for log in logs[part]]
         seconds = (time.process_time() - started_s) / len(fits)
