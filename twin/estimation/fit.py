@@ -37,6 +37,7 @@ _GAIN_AXES: dict[Gains, tuple[str, ...]] = {
     "daily": DAILY_GAINS,
 }
 _MOST_GAIN_W = 1e6
+_UNSEEN_GAIN = 0.03  # of the heater's output: the spread of gains that are too small to be fitted
 _UNKNOWN_MASS_K, _UNKNOWN_EMITTER_K = 3.0, 10.0
 _BuildingT = TypeVar("_BuildingT", bound=Building)
 
@@ -185,7 +186,10 @@ def with_covariance(log: RoomLog, found: Fit, may_have_gains: bool = False) -> F
     """Return a fit to this log with its covariance, which may allow for gains that it lacks."""
     if may_have_gains and found.gains == "none":
         free = replace(found, gains="constant", point=found.point | {"gain_w": 0.0})
-        return replace(found, covariance=_Search(log, free).covariance(free)[:-1, :-1].tolist())
+        covariance = _Search(log, free).covariance(free)
+        by_gain, most_w2 = covariance[-1], (_UNSEEN_GAIN * log.peak_heat_w) ** 2
+        covariance = covariance - np.outer(by_gain, by_gain) / (by_gain[-1] + most_w2)
+        return replace(found, covariance=covariance[:-1, :-1].tolist())
     return replace(found, covariance=_Search(log, found).covariance(found).tolist())
 
 
