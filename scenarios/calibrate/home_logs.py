@@ -24,13 +24,13 @@ from heatlab.scenarios.schema.scenario import Scenario
 from heatlab.twin.core.arrays import Floats, Ints
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.settings import parse
-from heatlab.twin.core.time import HOUR_S, STEP_S, iso
+from heatlab.twin.core.time import DAY_S, HOUR_S, STEP_S, iso
 from heatlab.twin.data.document import Document
 from heatlab.twin.data.home_columns import OF_A_HOME, has_own_name, is_for_zones, is_of_a_heat_pump
 from heatlab.twin.data.home_files import HomeFiles, files_in
 from heatlab.twin.data.quantities import QUANTITIES, WEATHER, Dataset, Series
 from heatlab.twin.data.reader import missing_column
-from heatlab.twin.data.source import Context, Hints, listed, shown
+from heatlab.twin.data.source import Context, Hints, counted, listed, shown
 from heatlab.twin.estimation.home_log import HomeLog
 from heatlab.twin.estimation.hot_water import separated
 from heatlab.twin.estimation.room_log import interpolated
@@ -48,6 +48,7 @@ _FITTED = ("zones", "heat_pump", "tank", "pv", "battery", "load")
 _NEEDLESS = re.compile("states no unit|reports on change")
 _LEAST_COP, _USUAL_SUPPLY_C = 1.3, 38
 _LEAST_W = 100
+_WIDEST_DAY_K = 25
 _LEAST_LIFT_K = 3  # of a building that is heated, over outdoors
 _MODULATES = 1.8  # more than the weather changes the power of a unit that is on or off
 
@@ -179,13 +180,19 @@ def of_files(
         prices_eur_mwh=columns.get("price_eur_mwh"),
         credits=files.credits + ([weather.credit] if weather and weather.credit else []),
     )
-    found = _with_duties(found, columns.get("tank_power_w"), context)
-    # Rows that are only guessed to be the tank's do not tell whether a meter has its heat.
-    is_zones = "heat_w" in series and has_own_name("heat_w", series["heat_w"].column)
-    if is_zones and "draw_kwh_day" in found.assumed:
-        as_logged = replace(found.log, heat_w=log.heat_w, tank_heat_w=log.tank_heat_w)
-        return replace(found, log=as_logged)
-    return found
+    meters_all = "heat_w" in series and not has_own_name("heat_w", series["heat_w"].column)
+    _check_shade(log, context)
+    return _with_duties(found, context, columns.get("tank_power_w"), meters_all)
+
+
+def _check_shade(log: HomeLog, context: Context) -> None:
+    """A heat pump's own outdoor sensor often hangs in the sun."""
+    days = pd.Series(log.outdoor_c).groupby(log.times_s // DAY_S)
+    if count := int((days.max() - days.min() > _WIDEST_DAY_K).sum()):
+        context.note(
+            f"outdoor_c swings by over {_WIDEST_DAY_K} K on {counted(count, 'day')}, as a sensor "
+            "in the sun does; --weather FILE replaces it"
+        )
 
 
 def _power_for(columns: dict[str, Floats], mean_cop: float | None) -> tuple[Floats, float]:
@@ -363,9 +370,12 @@ def _turned(columns: dict[str, Floats], series: dict[str, Series]) -> Iterator[s
 
 
 def _with_duties(
-    found: HomeMeasurements, tank_power_w: Floats | None, context: Context
+    found: HomeMeasurements,
+    context: Context,
+    tank_power_w: Floats | None = None,
+    meters_all: bool = False,
 ) -> HomeMeasurements:
-    duties = separated(found.log, tank_power_w, "tank" in found.known)
+    duties = separated(found.log, tank_power_w, "tank" in found.known, meters_all)
     context.note(duties.note)
     guess = {"draw_kwh_day": duties.guess} if duties.guess else {}
     return replace(found, log=duties.log, assumed=found.assumed | guess)
@@ -404,4 +414,4 @@ def of_steps(
         tariff = run.tariff.model_dump(mode="json", exclude_defaults=True)
     found = HomeMeasurements(log, _known(labels, options), tariff=tariff, origin="")
     lacks_a_tank = "tank" not in found.known and log.tank_c is None and log.tank_heat_w is None
-    return found if lacks_a_tank else _with_duties(found, None, context)
+    return found if lacks_a_tank else _with_duties(found, context)

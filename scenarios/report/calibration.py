@@ -1,5 +1,6 @@
 """A calibration, for the terminal and the report."""
 
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -324,7 +325,10 @@ def _doubts(findings: Findings) -> Section:
     title = "What this log cannot tell"
     if not findings.doubts:
         return Section(title, ["It identifies every parameter of this structure."])
-    rows = [(_NAMES[doubt.key][0], doubt.cause, doubt.experiment) for doubt in findings.doubts]
+    alike = defaultdict(list)
+    for doubt in findings.doubts:
+        alike[doubt.cause, doubt.experiment].append(_NAMES[doubt.key][0])
+    rows = [("; ".join(names), *told) for told, names in alike.items()]
     return Section(title, table=pd.DataFrame(rows, columns=["", "why", "what would tell"]))
 
 

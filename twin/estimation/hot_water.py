@@ -37,10 +37,13 @@ class Duties:
     guess: str | None = None  # what to say beside each result, if hot water rests on one
 
 
-def separated(log: HomeLog, tank_power_w: Floats | None, has_tank: bool) -> Duties:
-    """Mark hot water and defrosts, unless the log does. Its `heat_w` may include the tank's.
+def separated(
+    log: HomeLog, tank_power_w: Floats | None, has_tank: bool, meters_all: bool = False
+) -> Duties:
+    """Mark hot water and defrosts, unless the log does.
 
-    `has_tank` says that the owner has told of one.
+    `has_tank` says that the owner has told of one. Whether `heat_w` has the tank's heat too shows
+    in the tank's rows. Where those are a guess, `meters_all` says it.
     """
     log = replace(log, defrosts=_defrosts(log) if log.defrosts is None else log.defrosts)
     share, how = _as_logged(log, tank_power_w)
@@ -63,7 +66,8 @@ def separated(log: HomeLog, tank_power_w: Floats | None, has_tank: bool) -> Duti
             "has a tank, calibrate with --set home.tank.litres=LITRES."
         )
         return Duties(log, f"no hot water is found{_of_defrosts(log)}", guess)
-    log = _with_tank_heat(replace(log, hot_water=np.where(np.isnan(log.power_w), np.nan, share)))
+    log = replace(log, hot_water=np.where(np.isnan(log.power_w), np.nan, share))
+    log = _with_tank_heat(log) if meters_all or not guess else log
     part = np.nansum(share * log.power_w) / max(np.nansum(log.power_w), 1e-9)
     note = f"hot water takes {part:.0%} of the heat pump's electricity, by {how}"
     return Duties(log, note + _of_defrosts(log), guess)
