@@ -332,7 +332,7 @@ class HomeMpc(Controller):
 
     def take(self, programme: Programme | None) -> None:
         """Follow a programme's schedule from now on, or none."""
-        self.schedule = programme and programme.schedule()
+        self.schedule = programme.schedule() if programme else None
         if self.schedule is not None:
             self._dispatch.take(self.schedule)
 
@@ -369,11 +369,10 @@ class HomeMpc(Controller):
             return math.nan
         # The guard takes a tank back only below `low_c`. By then the taps must not be cold.
         has_reserve = home.tank.low_c - RUNS_LOW_K >= TAP_C
-        # Power and SG Ready reach the tank only with the zones. In a light building, a reheat at
-        # another time cools the room, unless the plan has warmed it first.
-        is_apart = home.steering == "setpoint" and not model.building.is_light
-        is_reached = is_apart or zones is Zones.PLANNED
-        return gauge.mean_c if has_reserve and is_reached and model.knows_power else math.nan
+        # A reheat at another time cools a light room, unless the plan has warmed it first.
+        is_heated = bool((self.history["heat_w"][-STEPS_PER_DAY:] > 0).any())
+        is_safe = zones is Zones.PLANNED or not (model.building.is_light and is_heated)
+        return gauge.mean_c if has_reserve and is_safe and model.knows_power else math.nan
 
     def _start(self, model: Model, zones: Zones) -> Start:
         history, home = self.history, self.home

@@ -46,8 +46,8 @@ class Steering:
             del self.memory.held[name]
 
     def beside_unit(self, now: Moment, demand: Demand) -> Actions:
-        """Return the setpoints of a plan that leaves the band's lower edge to the unit."""
-        actions = self._tank_setpoint(now, demand)
+        """Return the actions of a plan that leaves the band's lower edge to the unit."""
+        actions = self._tank_alone(now, demand)
         if raise_k := (not demand.is_cut) * float(now.schedule.raise_k[now.k]):
             # A setpoint far above the room brings full power, or even the backup element.
             raise_k = min(raise_k, max(now.room_c - now.zones_c[0][1], 0) + _MOST_LEAD_K)
@@ -128,6 +128,19 @@ class Steering:
             setpoint_c = self._hold("setpoint_c", wanted_c, step_k, demand.is_cut)
         actions = {"setpoint_c": setpoint_c} | self._tank_setpoint(now, demand)
         return actions | self._valves(now, setpoint_c, 0.02, demand.is_cut)
+
+    def _tank_alone(self, now: Moment, demand: Demand) -> Actions:
+        """Return the actions that begin or hold back a reheat, and say nothing of the zones."""
+        if self._home.steering == "setpoint" or math.isnan(now.schedule.tank_c[now.k]):
+            return self._tank_setpoint(now, demand)
+        reheats = demand.to_tank and not demand.is_cut
+        if self._home.steering == "sg-ready":
+            needs_heat = now.schedule.heat_w[now.k] > self._least_w / 10
+            if not reheats and (needs_heat or not now.room_c > now.zones_c[0][1]):
+                return {}  # a block would hit the zones too
+            return {"sg_ready": self._hold("sg_ready", SG_ENCOURAGED if reheats else SG_BLOCKED, 0)}
+        power_w = demand.power_w * (1 if self._history.latest["was_on"] else _SURE_TO_START)
+        return {"to_tank": True, "heat_pump_w": power_w} if reheats else {"to_tank": False}
 
     def _tank_setpoint(self, now: Moment, demand: Demand) -> Actions:
         if (label := self._home.tank) is None or math.isnan(now.schedule.tank_c[now.k]):

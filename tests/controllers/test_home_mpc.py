@@ -139,6 +139,15 @@ def test_in_a_light_home_it_only_adds_heat_and_the_unit_keeps_the_band():
     assert rows["indoor_c"].min() > own["indoor_c"].min() - 0.1
 
 
+@pytest.mark.parametrize("steering", ["setpoint", "power", "sg-ready"])
+def test_in_summer_it_moves_reheats_into_the_sun_with_any_steering(steering):
+    keys = {"days": 6, "start": "2025-07-01T00:00:00Z", "home.heat_pump.steering": steering}
+    given = inputs_of("home", keys | {"tariff.peak_eur_kw_month": 0})
+    rows, own = roll_out(given, "mpc"), roll_out(given, "thermostat")
+    assert rows["cost_eur"].sum() < own["cost_eur"].sum() - 0.4
+    assert rows["hot_water_short_w"].sum() <= own["hot_water_short_w"].sum()
+
+
 def test_its_account_claims_a_part_of_what_was_really_saved_and_no_more():
     controller, rows = ran("floor")
     saved_eur = roll_out(inputs("floor"), "thermostat")["cost_eur"].sum() - rows["cost_eur"].sum()
