@@ -9,12 +9,14 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from heatlab.twin.core.addresses import is_loopback
 from heatlab.twin.devices.broker import Session
 from heatlab.twin.devices.driver import (
     WATCHDOG_S,
     Answer,
     DeviceError,
     Driver,
+    FailSafeError,
     Held,
     LinkError,
     Raw,
@@ -155,6 +157,14 @@ class Mqtt(Driver):
             self._drop_speaker(control.target_of(point), keep_will=not is_at_rest)
         if is_at_rest and self._watchdog_topics.count(control.watchdog_topic) == 1:
             self._send(self._listener, control.watchdog_topic, "0")
+
+    def check_control(self, control: MqttControl) -> None:
+        is_alone = control.fail_safes == ("last will",) and control.last_will is None
+        if is_alone and is_loopback(self._link.host):
+            raise FailSafeError(
+                "a power cut would end the broker on this machine too, and its last will; "
+                "give it timer_minutes or a watchdog_topic, or accept that with last_will = true"
+            )
 
     def was_interrupted(self, control: MqttControl) -> bool:
         targets = map(control.target_of, control.points.values())

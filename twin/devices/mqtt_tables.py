@@ -236,8 +236,9 @@ class MqttControl(MqttPoint, ControlTable):
     """The topics and payloads of the second relay."""
     mode: MqttPoint | None = None
     """The topics and payload of the mode."""
-    last_will: bool = True
-    """If heatlab vanishes, the broker puts back what was found."""
+    last_will: bool | None = None
+    """If heatlab vanishes, the broker puts back what was found. The default is to use that, but
+    not to trust it alone if the broker is on this machine."""
     watchdog_topic: Topic | None = None
     """Where the device takes a number of seconds, and 0 for never. Once these pass without
     another, it must go back to its own setting."""
@@ -256,13 +257,17 @@ class MqttControl(MqttPoint, ControlTable):
 
     @property
     def keepers(self) -> tuple[str, ...]:
-        return ("watchdog",) * bool(self.watchdog_topic) + ("last will",) * self.last_will
+        return ("watchdog",) * bool(self.watchdog_topic) + ("last will",) * self._uses_wills
 
     @property
     def opens_in_order(self) -> bool:
         """Two last wills come in any order."""
         return self.second is None or self.fail_safes != ("last will",)
 
+    @property
+    def _uses_wills(self) -> bool:
+        return self.last_will is not False
+
     def has_will(self, role: str) -> bool:
         """Whether this point gets a will. The second relay waits for another fail-safe, if any."""
-        return self.last_will and not (role == "second" and self.opens_in_order)
+        return self._uses_wills and not (role == "second" and self.opens_in_order)

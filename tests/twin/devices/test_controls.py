@@ -9,8 +9,10 @@ import pytest
 from homes_plant import COMFORT, home_of
 
 from heatlab import InputError
+from heatlab.scenarios.live.scenario import bars_to_control, lab_scenario
 from heatlab.twin.core.settings import parse
 from heatlab.twin.devices.hardware import Hardware
+from heatlab.twin.devices.home_assistant import watchdogs_of
 from heatlab.twin.devices.settings import Devices
 
 DEVICE = """
@@ -123,6 +125,12 @@ def test_each_example_in_the_docs_is_safe():
     labs = [parse(Devices, each) for each in examples if "controls" in each]
     assert len(labs) >= 3
     assert {each.danger for lab in labs for each in lab.controls.values()} == {""}
+
+
+def test_the_example_is_a_lab_that_needs_only_its_watchdog():
+    scenario = lab_scenario(Path(__file__).parents[3] / "examples" / "home-lab.toml", None)
+    assert bars_to_control(scenario, scenario.live) == []
+    assert list(watchdogs_of(scenario.live)) == ["setpoint_c", "tank_setpoint_c", "battery_w"]
 
 
 def test_a_control_without_a_fail_safe_is_not_written(box):

@@ -6,12 +6,15 @@ import math
 
 import pytest
 from emulated_lab import emulated_home
-from homes_plant import COMFORT
+from homes_plant import COMFORT, home_of
 from waiting import eventually
 
 from heatlab import InputError
+from heatlab.twin.core.settings import parse
 from heatlab.twin.core.time import STEP_S, Span, wall_s
 from heatlab.twin.devices.controls import CONTACTS
+from heatlab.twin.devices.hardware import Hardware
+from heatlab.twin.devices.settings import Devices
 from heatlab.twin.plants.native import NativeHome
 
 SG_READY = {"heat_pump.steering": "sg-ready"}
@@ -198,3 +201,11 @@ def test_what_the_home_lacks_is_refused():
         emulated_home({"unbound": ["tank_w"]}),
     ):
         pass
+
+
+def test_a_will_alone_is_not_enough_with_a_broker_on_this_machine(mqtt):
+    keys = {"link": "broker", "topic": "a", "command_topic": "a/set"}
+    for more, unready in (({}, ["setpoint_c"]), ({"last_will": True}, [])):
+        tables = {"links": {"broker": mqtt.link}, "controls": {"setpoint_c": keys | more}}
+        with Hardware(parse(Devices, tables), home=home_of().nameplate(COMFORT)) as hardware:
+            assert list(hardware.unready()) == unready
