@@ -48,7 +48,7 @@ class Member(HomeMpc):
         self._cut, self._withheld_k, self._free_w = FREE, 0.0, 0.0
         self._now: Moment | None = None
         self._demand: Demand | None = None
-        self._powers_w = [0.0] * (STOP + 1)
+        self._base_w, self._powers_w = 0.0, [0.0] * (STOP + 1)
 
     def usual_w(self, intervals: Intervals) -> tuple[Floats, Floats]:
         """Return its import and its load less its PV, were the coming day like the last."""
@@ -68,7 +68,7 @@ class Member(HomeMpc):
         """Return what it would import in this step, under each cut."""
         latest, self._now = self.history.latest, self.moment()
         self._demand = self._now and self.demand(self._now)
-        base_w = known(latest["load_w"], 0.0) - known(latest["pv_w"], 0.0)
+        self._base_w = base_w = known(latest["load_w"], 0.0) - known(latest["pv_w"], 0.0)
         if self._cut == STOP and latest["was_on"] > 0:
             self._withheld_k += _REFUSED_K * (not self._must_run(steps_ago=1))
         self._powers_w = self._heat_pump_w()
@@ -95,7 +95,7 @@ class Member(HomeMpc):
         if demand and withheld_w > 0:
             demand = demand._replace(power_w=min(demand.power_w, powers_w[cut]), is_cut=True)
         actions = self.follow(now, demand)
-        if cut >= BATTERY and actions.get("battery_w", -math.inf) > -max(powers_w[cut], 0):
+        if cut >= BATTERY and actions.get("battery_w", -math.inf) > -self._base_w - powers_w[cut]:
             del actions["battery_w"]  # its own control covers what the home uses
         return actions
 

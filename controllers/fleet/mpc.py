@@ -81,6 +81,11 @@ class Bids:
         self.others_w, base_w = np.sum([np.zeros((2, len(intervals.quarters))), *usual_w], axis=0)
         self.base_w = base_w + sum(each.base_w for each in self.bidders)
 
+    def accept(self) -> None:
+        """Let each home follow its last answer."""
+        for bidder in self.bidders:
+            bidder.accept()
+
     @property
     def planned_w(self) -> Floats:
         """The feeder's load in each interval."""
@@ -128,6 +133,7 @@ class FleetMpc(Coordinator):
     def replan(self, outlook: Outlook) -> None:
         self._members.hear(outlook.for_a_home())
         self._meter.hear(outlook)
+        self._plan = None
         prices_eur_mwh = np.abs(outlook.price_eur_mwh + outlook.extra_eur_mwh)
         mean_eur_mwh = max(float(prices_eur_mwh.mean()), _LEAST_PRICE_EUR_MWH)
         self._terms = replace(self._terms, mean_eur_mwh=mean_eur_mwh)
@@ -194,9 +200,8 @@ class FleetMpc(Coordinator):
         for request in asked:
             is_soon = request.start_s < min(self._time_s + _NEXT_NEWS_S, intervals.end_s)
             if is_soon or request.end_s <= intervals.end_s:
-                self._answer(request, bids)
-        for bidder in bids.bidders:
-            bidder.accept()
+                bids = self._answer(request, bids)
+        bids.accept()
         if bids.bidders and self.briefing.home:  # to hold a room's start back costs next to nothing
             self._meter.note_plan(intervals, bids.planned_w)
         series = {
@@ -214,8 +219,8 @@ class FleetMpc(Coordinator):
             room_w = aim_w - bids.others_w
             self._rounds += self._sharing.agree(intervals, bids.bidders, room_w, terms)
 
-    def _answer(self, request: FlexRequest, bids: Bids) -> None:
-        """Try a request on the plans, and promise what they give, less what they may be off."""
+    def _answer(self, request: FlexRequest, bids: Bids) -> Bids:
+        """Promise what plans under a request give, less what they may be off. Return those."""
         shares = bids.intervals.shares(request.start_s, request.end_s)
         shares /= shares.sum()
         expected_w, base_w = float(shares @ bids.planned_w), float(shares @ bids.base_w)
@@ -231,6 +236,9 @@ class FleetMpc(Coordinator):
             most_w=expected_w - base_w - request.less_w - doubt_w,
         )
         self._pledges.append(pledge)
+        if self.briefing.home:  # those that left their zones to the unit now steer them
+            bids.accept()
+            bids = Bids(self._members, bids.intervals, is_tight=True)
         self._agree(bids, replace(self._terms, most_rounds=_TRIAL_ROUNDS))
         cut_w = expected_w - float(shares @ bids.planned_w)
         is_met = cut_w >= request.less_w + doubt_w / 2  # the cuts within the window do the rest
@@ -238,3 +246,4 @@ class FleetMpc(Coordinator):
         if not is_met:
             pledge.less_w = float(np.clip(cut_w - doubt_w, 0, request.less_w))
             pledge.most_w = expected_w - base_w - cut_w
+        return bids
