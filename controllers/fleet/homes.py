@@ -134,8 +134,8 @@ class Member(HomeMpc):
     def _must_run(self, steps_ago: int = 0) -> bool:
         """Tell whether the compressor is within its minimum run time."""
         runs = self.history["was_on"][: len(self.history) - steps_ago]
-        runs = runs[-max(self.home.heat_pump.min_on_steps, 1) :] > 0
-        return bool(runs[-1:].any() and not runs.all())
+        runs = runs[-max(self.home.heat_pump.min_on_steps, 1) :]
+        return bool((runs[-1:] > 0).any() and not (runs > 0).all())
 
     def _needs_its_reheat(self) -> bool:
         """Tell whether hot water is low, or the legionella cycle runs. Neither is cut."""

@@ -78,7 +78,7 @@ class Bids:
         bids = [members.bid(number, intervals, is_tight) for number in range(len(members.members))]
         self.intervals, self.bidders = intervals, list[Bidder](filter(None, bids))
         usual_w = [members.usual_w(number, intervals) for number, b in enumerate(bids) if not b]
-        self.others_w, base_w = np.sum([np.zeros((2, len(intervals.quarters))), *usual_w], axis=0)
+        self.others_w, base_w = np.reshape(usual_w, (-1, 2, len(intervals.quarters))).sum(axis=0)
         self.base_w = base_w + sum(each.base_w for each in self.bidders)
 
     def accept(self) -> None:

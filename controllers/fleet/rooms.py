@@ -112,7 +112,7 @@ class Rooms:
         waiting_w, asking_w = self._courses_w(AHEAD_STEPS if is_tight else 1)
         asked = wanted
         if is_tight:  # the warmest are the first to wait, where plans do not tell them apart
-            order = np.lexsort((self._seen.measured_c, -self._advantages))
+            order = np.lexsort((np.asarray(self._seen.measured_c), -self._advantages))
             asked = admitted(waiting_w, asking_w, wanted, order, most_w)
         wanted_w, expected_w = (
             float(np.where(each, asking_w[:, 0], waiting_w[:, 0]).sum()) for each in (wanted, asked)
