@@ -49,8 +49,10 @@ class Point:
 
     def taken(self, raw: Any) -> Raw | None:
         """Return what it holds after a write; None if it refuses that. Anyone may write."""
-        if self.is_relay or self.options:
-            return raw if type(raw) is type(self.own) and raw in (self.options or [raw]) else None
+        if self.is_relay:
+            return raw if isinstance(raw, bool) else None
+        if self.options:
+            return raw if raw in self.options else None
         if type(raw) not in (int, float) or not self.least <= raw <= self.most:
             return None
         return round(round(raw / self.step) * self.step, 9) if self.step else float(raw)
