@@ -85,7 +85,7 @@ def test_a_lab_controls_through_it_and_its_folder_reads_without_it(tmp_path):
 
 
 def test_a_killed_lab_is_handed_back_from_what_it_stored(recording, tmp_path):
-    stored = Heaters.of(recording().live, False, Safety())
+    stored = Heaters.of(recording().live, False, Safety(), None)
     assert stored.let_go(tmp_path / "elsewhere", False, 1) == {}
     assert HARDWARE["told"] == [("switch", "relay", False, 0)]
 
