@@ -70,16 +70,17 @@ class HomeStatus(Status):
 
     def _devices(self) -> Now:
         commander, safety = self._lab.commander, self._lab.supervisor.safety
-        readings, rows = getattr(commander, "readings", None), []
+        readings, rows, sound = getattr(commander, "readings", None), [], dict[str, float]()
         for name, reading in readings.signals.items() if readings else ():
             problem = sensors.flaw(reading, plausible(self._lab.layout, name), safety)
             rows.append(
-                {"name": _SENSOR_NAMES.get(name, name), "signal": name, "value": reading.value}
+                {"name": _SENSOR_NAMES.get(name, name), "value": reading.value}
                 | {"unit": self._lab.layout[name].unit, "age_s": self._aged(reading.age_s)}
                 | {"problem": scrubbed(problem)}
             )
-        sound = {row.pop("signal"): None if row["problem"] else row["value"] for row in rows}
-        home = self._home({name: value for name, value in sound.items() if value is not None})
+            if reading.value is not None and not problem:
+                sound[name] = reading.value
+        home = self._home(sound)
         settings = [self._setting(name) for name in commander.controls.settings] if readings else []
         devices = {"sensors": rows, "heaters": [], "settings": settings}
         return devices | {"drawn_w": home["flows"]["power_w"], "home": home}

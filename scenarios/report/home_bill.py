@@ -172,7 +172,9 @@ def bill(run: RunView) -> Section:
             "Bought\nkWh": number(scores["import_kwh"], 0),
             "Sold\nkWh": exports and number(scores["export_kwh"], 0),
             "Heat pump\nkWh": number(scores["energy_kwh"], 0),
-            "Of it, backup\nkWh": home.heat_pump.backup_w and number(scores["backup_kwh"], 1),
+            "Of it, backup\nkWh": home.heat_pump.backup_w
+            and run.steps[name]["backup_w"].notna().any()
+            and number(scores["backup_kwh"], 1),
             "COP": number(scores["cop"], 2),
         }
         rows.append({heading: cell for heading, cell in cells.items() if cell})

@@ -52,6 +52,7 @@ _RULERS = {
     quality.MANUAL: "Changed by hand",
     quality.STOP: "Stopped",
 }
+_METERS = {"power_w": "heat pump", "load_w": "household", "pv_w": "PV", "battery_w": "battery"}
 _LEAST_DAYS = 2  # of rows, to calibrate on
 _ROOM_REPLAY = (
     f"The thermostat, which is the backup rule alone, is replayed under the recorded weather and "
@@ -78,17 +79,22 @@ def lab_answer(run: RunView) -> Section:
         notes.insert(0, "Each row had its own weather and prices, so the bills prove no saving.")
     if steps["indoor_c"].isna().all():
         notes.append("Temperatures are the sensor's. A step without a reading adds no discomfort.")
-    paragraphs = [headline, comfort(run, name), _lacks(steps), " ".join(run.conditions)]
+    lacks = _lacks(steps, run.folder.steps(name) if run.scenario.home else None)
+    paragraphs = [headline, comfort(run, name), lacks, " ".join(run.conditions)]
     return Section("Result", list(filter(None, paragraphs)), table=table, notes=notes)
 
 
-def _lacks(steps: pd.DataFrame) -> str:
+def _lacks(steps: pd.DataFrame, recorded: pd.DataFrame | None) -> str:
+    """A home's `recorded` rows still have the gaps that its bill counts as 0."""
     spanned = int((steps["time"].iloc[-1] - steps["time"].iloc[0]).total_seconds()) // STEP_S + 1
     counts = {
         "no row, and so no bill, for": spanned - len(steps),
         "no temperature for": steps["measured_c"].isna().sum(),
         "an estimated price for": quality.has(steps["quality"], quality.PRICE).sum(),
     }
+    if recorded is not None:
+        for column, name in _METERS.items():
+            counts[f"no reading of the {name}'s power for"] = recorded[column].isna().sum()
     parts = [f"{what} {duration(int(rows))}" for what, rows in counts.items() if rows > 0]
     return f"The record has {listed(parts)}." if parts else ""
 

@@ -272,7 +272,7 @@ def _comfort_at_home(run: RunView, name: str) -> str:
     ]
     if home.tank and any(run.scores[each]["hot_water_short_kwh"] for each in names):
         sentences.insert(2, f"Hot water fell short by {figure('hot_water_short_kwh', ' kWh')}.")
-    elif home.tank:
+    elif home.tank and run.first_steps["hot_water_short_w"].notna().any():  # no real tank tells
         sentences.insert(2, "Hot water never ran short.")
     return " ".join(filter(None, sentences))
 

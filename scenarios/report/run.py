@@ -164,7 +164,7 @@ def _synthetic_inputs(run: RunView) -> str:
     """Name the inputs that were generated, such as "prices and weather", if any were."""
     names = _generated(run)
     if run.is_live and run.summary["live"].get("emulated"):
-        names.insert(0, "room")
+        names.insert(0, run.words.place)
     return listed(names) or ("data" if run.summary["synthetic"] else "")
 
 

@@ -117,9 +117,12 @@ def _with_twin(
     """Add a twin's keys. A device that was left out must not come back that way."""
     if is_stored and "home" in values and "home.file" not in changes:
         return values
-    left_out = [key for key, value in changes.items() if value is False or value is None]
-    of_home = dict.fromkeys((key for key in left_out if key.startswith("home.")), False)
-    return changed(with_twin(values, folder), of_home)
+    left_out: dict[str, bool] = {}
+    for key, value in changes.items():  # a later key within a table brings it back
+        left_out = {table: False for table in left_out if not key.startswith(f"{table}.")}
+        if key.startswith("home.") and (value is False or value is None):
+            left_out[key] = False
+    return changed(with_twin(values, folder), left_out)
 
 
 def _with_its_fleet(scenario: Scenario, is_stored: bool) -> Scenario:

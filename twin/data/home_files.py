@@ -5,6 +5,7 @@ import re
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from itertools import pairwise
@@ -241,11 +242,12 @@ def _coalesced(channels: list[Channel]) -> list[Channel]:
     for channel in channels:
         alike[re.sub(r" column \d+$", "", channel.name)].append(channel)
     for name, own in alike.items():
-        if own[1:] and all(each.times is own[0].times and not each.is_text for each in own):
-            values = np.array([each.numbers().values for each in own])
-            if np.isfinite(values).sum(axis=0).max() == 1:
-                numbers = partial(Numbers, np.fmax.reduce(values))
-                own = [replace(own[0], name=name, numbers=numbers)]
+        with suppress(InputError):  # which is reported if the column is used
+            if own[1:] and all(each.times is own[0].times for each in own):
+                values = np.array([each.numbers().values for each in own])
+                if np.isfinite(values).sum(axis=0).max() == 1:
+                    numbers = partial(Numbers, np.fmax.reduce(values))
+                    own = [replace(own[0], name=name, numbers=numbers)]
         found += own
     return found
 

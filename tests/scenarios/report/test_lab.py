@@ -5,15 +5,17 @@ import re
 from datetime import date
 
 import numpy as np
+import pandas as pd
 import pytest
 from browser import opened
+from lab_bench import FAST
 from lab_folder import NAME, START_S, days_of, simulated, stored_lab, trial_days
 from report_text import text
 from run_files import add_event
 
 import heatlab
 from heatlab import InputError
-from heatlab.scenarios.api import lab_savings
+from heatlab.scenarios.api import lab_savings, run_lab
 
 NONSENSE = r"\b(nan|inf|None)\b|planned|No thermostat"
 
@@ -102,3 +104,16 @@ def test_a_trial_speaks_of_a_washout_only_if_it_has_one(tmp_path, washout_days):
     page = text(stored_lab(tmp_path, simulated(days_of(ok=0.1)), {"live": {"trial": keys}}))
     assert "A day counts if it has 90% of its steps as scheduled" in page
     assert ("washout" in page) == bool(washout_days)
+
+
+@pytest.mark.servers
+def test_a_home_claims_nothing_that_its_meters_do_not_show(tmp_path):
+    keys = FAST | {"controllers": ["thermostat"], "days": 0.125}
+    lab = run_lab("home-rehearsal", keys, tmp_path / "lab")
+    assert "Hot water never ran short" in text(lab)
+    path = lab.path / "thermostat" / "steps.csv"
+    unmetered = dict.fromkeys(("indoor_c", "hot_water_short_w", "backup_w", "heat_w", "pv_w"), "")
+    pd.read_csv(path, dtype=str).assign(**unmetered).to_csv(path, index=False)
+    said = text(lab)
+    assert "no reading of the PV's power for 3 hours" in said and "Synthetic home" in said
+    assert "never ran short" not in said and "Of it, backup" not in said
