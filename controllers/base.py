@@ -1,7 +1,7 @@
 """What a controller is told, and what it answers. It never learns whether its plant is real."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
@@ -357,16 +357,9 @@ class Hindsight:
 class FleetHindsight:
     """All of a fleet's scenario, which only its `optimum` gets, before the run."""
 
-    span: Span
-    homes: tuple[Any, ...]  # each a HomeTable that is steered by power, or each a Room
-    comfort: Comfort
-    tariff: TariffTable
     briefing: Briefing
     given: Mapping[str, np.ndarray]  # as a home's, and `limit_w`
-    household: Callable[[], dict[str, Floats]]  # `load_w`, `pv_w` and `draw_w`, by step and home
-    new_episode: Callable[[], Any]  # an `Episode` of the whole fleet
-    new_episode_of: Callable[[int], Any]  # an `Episode` of one home or room, with the same rows
-    alone: Callable[[int], Hindsight]  # of one home; rooms have none
+    homes: Sequence[Any]  # each home's `Hindsight`, or each room's `Problem`
 
 
 class Controller:

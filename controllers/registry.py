@@ -109,6 +109,15 @@ FLEET_KINDS = {
             "fleet.mpc:FleetMpc", "fleet.mpc:RoomFleetMpcSettings", most_homes=_MOST_PLANNERS
         ),
     ),
+    "fleet-mabrl": Kind(
+        "fleet.mabrl:FleetMabrl", "fleet.mabrl:FleetMabrlSettings", most_homes=MOST_HOMES
+    ),
+    "optimum": Kind(
+        "fleet.optimum:Timetables",
+        reads_temperatures=False,
+        foresees="fleet.optimum:foresee",
+        most_homes=_MOST_PLANNERS,
+    ),
 }
 """The types that answer for all homes at once."""
 FORESEEING = tuple(name for name, kind in HOME_KINDS.items() if kind.foresees)

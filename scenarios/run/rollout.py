@@ -15,7 +15,7 @@ from datetime import UTC, datetime
 from itertools import islice
 from operator import itemgetter
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,7 @@ from heatlab.scenarios.run.inputs import Inputs, outlook_at
 from heatlab.scenarios.run.scores import SCORED, Rows, compared_scores, span_scores
 from heatlab.scenarios.schema.files import find, load_scenario
 from heatlab.scenarios.schema.scenario import Scenario
-from heatlab.twin.core.arrays import Floats, of_home
+from heatlab.twin.core.arrays import of_home
 from heatlab.twin.core.errors import InputError
 from heatlab.twin.core.layout import REQUESTED, ROOM, Signals
 from heatlab.twin.core.time import (
@@ -55,10 +55,12 @@ from heatlab.twin.home.tariff import Tariff
 from heatlab.twin.plants.base import InstrumentedPlant
 from heatlab.twin.plants.home import HomeTable
 from heatlab.twin.plants.native import EtpRoom, NativeHome
-from heatlab.twin.plants.simulated import SimulatedHome
 from heatlab.twin.records.checkpoints import Checkpoint
 from heatlab.twin.records.quality import OK
 from heatlab.twin.records.totals import Tally
+
+if TYPE_CHECKING:
+    from heatlab.controllers.optimum import Problem
 
 _LOG_START, _LOG_SEED = datetime(2013, 2, 11, tzinfo=UTC), 2013
 
@@ -282,11 +284,8 @@ def foreseen_state(inputs: Inputs, name: str, origin: Checkpoint | None = None) 
 
     from heatlab.controllers.optimum import best_schedule  # numba is slow to import
 
-    if origin is None:
-        return timetable(scenario.start_s, best_schedule(inputs.problem())[0])
-    assert origin.room is not None
-    start = origin.room["air_c"], origin.room["mass_c"], origin.backup["mode"]
-    return timetable(origin.time_s, best_schedule(inputs.problem(start))[0])
+    start_s = origin.time_s if origin else scenario.start_s
+    return timetable(start_s, best_schedule(_problem(inputs, origin))[0])
 
 
 def hindsight(inputs: Inputs, name: str, origin: Checkpoint | None = None) -> Hindsight:
@@ -310,32 +309,18 @@ def hindsight(inputs: Inputs, name: str, origin: Checkpoint | None = None) -> Hi
 def fleet_hindsight(inputs: Inputs, name: str, origin: Checkpoint | None = None) -> FleetHindsight:
     """Return what only a fleet's optimum may know. A fork starts from its `origin`."""
     scenario = inputs.scenario.as_met_by(name)
-    met, given = replace(inputs, scenario=scenario), given_steps(inputs, scenario.steps)
+    met = replace(inputs, scenario=scenario)
+    each = (_alone(met, number, origin) for number in range(len(scenario.homes())))
+    homes = [hindsight(own, name, at) if scenario.home else _problem(own, at) for own, at in each]
+    given = given_steps(inputs, scenario.steps)
+    return FleetHindsight(briefing=scenario.briefing(), given=given, homes=homes)
 
-    def household() -> dict[str, Floats]:
-        plant = scenario.bare_plant()
-        return plant.household(given) if isinstance(plant, SimulatedHome) else {}
 
-    def new_episode_of(number: int) -> Episode:
-        own, start = _alone(met, number, origin)
-        return Episode(own, origin=start)
-
-    def alone(number: int) -> Hindsight:
-        own, start = _alone(met, number, origin)
-        return hindsight(own, name, start)
-
-    return FleetHindsight(
-        span=scenario,
-        homes=scenario.homes().tables,
-        comfort=scenario.comfort,
-        tariff=scenario.tariff,
-        briefing=scenario.briefing(),
-        given=given,
-        household=household,
-        new_episode=lambda: Episode(met, origin=origin),
-        new_episode_of=new_episode_of,
-        alone=alone,
-    )
+def _problem(inputs: Inputs, origin: Checkpoint | None) -> "Problem":
+    if origin is None:
+        return inputs.problem()
+    assert origin.room is not None
+    return inputs.problem((origin.room["air_c"], origin.room["mass_c"], origin.backup["mode"]))
 
 
 def _alone(

@@ -1,6 +1,6 @@
 """What stands around any model of a room or a home: sensors, gains, draws and the meter."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -141,18 +141,6 @@ class SimulatedHome(InstrumentedPlant):
         self._noises_k = [one_or_each([zone.sensor_noise_k for zone in own]) for own in zones]
         self._read: tuple[int | None, Signals] = None, {}
         self._noise: tuple[int | None, list[Floats]] = None, []
-
-    def household(self, given: Mapping[str, Any]) -> dict[str, Floats]:
-        """Return the load, what PV can give and the draws: a row a step, and a column a home."""
-        start_s, shape = int(given["time_s"][0]), (len(given["time_s"]), len(self._homes))
-        has_tank = np.array([own.tank is not None for own in self._each])
-        series = {
-            "load_w": self._electric.load.over(start_s, shape[0]),
-            "pv_w": self._electric.sunshine.over(start_s, given["ghi_w_m2"], given["outdoor_c"]),
-            "draw_w": self._draws.over(start_s, shape[0]) if self._draws else np.zeros(shape[0]),
-        }
-        series = {name: np.full(shape, each.reshape(shape[0], -1)) for name, each in series.items()}
-        return series | {"draw_w": series["draw_w"] * has_tank}
 
     def _indoor_c(self, zone: int) -> Any:
         raise NotImplementedError

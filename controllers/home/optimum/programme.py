@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from heatlab.controllers.home.optimum.truth import HOURS, STEPS, TrueState, Truth
+from heatlab.controllers.home.optimum.truth import HOURS, OVER_EUR_KWH, STEPS, TrueState, Truth
 from heatlab.controllers.home.qp import QuadraticProgramme, Term, before
 from heatlab.twin.core.arrays import Bools, Floats, Ints
 from heatlab.twin.core.layout import J_PER_KWH
@@ -17,7 +17,7 @@ from heatlab.twin.home import guard_stages, tank
 from heatlab.twin.home.zones import AIR, EMITTER, NODES
 
 _COLD_EUR_KH, _GUARD_EUR_KH, _WARM_EUR_KH = 10.0, 10.0, 0.3  # for each 200 W/K that the home loses
-_FAR_K = 3.0
+_FAR_K, _FAR_KW = 3.0, 1e3
 _BREACH_EUR_KWH = 20.0  # of a limit that the plant would enforce itself
 _LEAST_EUR_KWH, _MOST_EUR_KWH = 0.03, 1.0  # at which curvature is priced
 _IDLE_EUR_KWH = 1e-4  # keeps a battery from cycling for nothing
@@ -173,6 +173,8 @@ class Programme:
             qp.at_most(-highest_kw[:, steps - 1], *drawn, (bought, -1))
         if np.isfinite(truth.most_kw[span]).any():
             qp.at_most(truth.most_kw[span].clip(max=1e4), (power, 1), (self._breach, -1))
+        if np.isfinite(share_kw := truth.share_kw[span]).any():
+            self.charge_above(share_kw, eur_kwh=OVER_EUR_KWH)
         if truth.plate.connection_w:
             spilled = self._new(0, cost=truth.export[span].clip(0) * HOURS + 1e-6)
             given = ((variables, -sign) for variables, sign in self._drawn)
@@ -192,6 +194,15 @@ class Programme:
             qp.cost(np.array([node[-1] for node in self._nodes]), -guide.nodes_eur_k[-1])
             if truth.plate.battery:
                 qp.cost(self._charge[-1:], -guide.charge_eur_kwh[-1])
+
+    def charge_above(
+        self, free_kw: Floats, eur_kwh: float = 0.0, rise_eur_kwh_kw: float = 0.0
+    ) -> None:
+        """Put a price on the import above these powers, which may rise with each further kW."""
+        above = self._new(0, cost=eur_kwh * HOURS)
+        self.qp.square(rise_eur_kwh_kw * HOURS / 2, 0, (above, 1))
+        net_kw = self._truth.net_kw[self._span].mean(axis=1)
+        self.qp.at_most((free_kw - net_kw).clip(max=_FAR_KW), *self._drawn, (above, -1))
 
     def solve(self, tolerance: float = 1e-5) -> Course | None:
         """Return the course, or None if the solver finds none. It sets the two costs."""

@@ -19,7 +19,7 @@ from heatlab.controllers.home.optimum.switching import MarginalPrices, best_rehe
 from heatlab.controllers.home.optimum.tracker import Tracker
 from heatlab.controllers.home.optimum.truth import STEPS, TrueState, Truth
 from heatlab.controllers.home.rules import requests
-from heatlab.twin.core.arrays import Bools
+from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.core.errors import HeatlabError
 from heatlab.twin.core.settings import Settings
 from heatlab.twin.core.time import QUARTERS_PER_DAY
@@ -34,8 +34,14 @@ _START_EUR, _START_RANGE = 0.02, (0.25, 8)  # for each 8 kW: it rises while star
 
 def foresee(hindsight: Hindsight, settings: Settings) -> State:
     """Return the best requests that it finds for each step, as the state of `Requests`."""
-    with threadpool_limits(1), closing(hindsight.new_episode()) as episode:
-        truth = Truth(hindsight)
+    with threadpool_limits(1):
+        asked, _ = best_requests(hindsight, Truth(hindsight))
+    return requests(int(hindsight.given["time_s"][0]), asked)
+
+
+def best_requests(hindsight: Hindsight, truth: Truth) -> tuple[dict[str, np.ndarray], Floats]:
+    """Return each action for each step, and the import that they bring in each quarter, in kW."""
+    with closing(hindsight.new_episode()) as episode:
         run = _Run(truth, episode)
         for month in range(len(truth.peak_eur_kw)):
             first, last = np.searchsorted(truth.month, [month, month + 1]).tolist()
@@ -48,16 +54,24 @@ def foresee(hindsight: Hindsight, settings: Settings) -> State:
                         ahead = guide[quarter - first : day - first + _PLANNED]
                         tracker = _Day(truth, quarter, run, ahead).plan()
                         quarter = run.drive(quarter, end, tracker, patience)
-    start_s = int(hindsight.given["time_s"][0])
+    grid_kw, own_kw = truth.by_quarter(run.grid_w).mean(axis=1) / 1e3, truth.mean("grid_w") / 1e3
     # To ask for nothing is a candidate too, so that the result is never worse than the baseline.
-    return requests(start_s, run.asked if run.objective_eur <= truth.own_eur else {})
+    if run.objective_eur + truth.over_eur(grid_kw) <= truth.own_eur + truth.over_eur(own_kw):
+        return run.asked, grid_kw
+    return {}, own_kw
+
+
+def first_state(hindsight: Hindsight, truth: Truth) -> TrueState:
+    """Return the home's state as its first whole quarter begins."""
+    with closing(hindsight.new_episode()) as episode:
+        return _Run(truth, episode).moment(0)
 
 
 def bound_eur(hindsight: Hindsight) -> float:
     """Return the objective of a relaxed home, which docs/home-optimum.md describes."""
-    with threadpool_limits(1), closing(hindsight.new_episode()) as episode:
+    with threadpool_limits(1):
         truth = Truth(hindsight)
-        start, span = _Run(truth, episode).moment(0), slice(0, truth.count)
+        start, span = first_state(hindsight, truth), slice(0, truth.count)
         course = Course.guessed(truth, span)
         for _ in range(_BOUND_ROUNDS):
             programme = relaxed(truth, span, start, course)
@@ -83,6 +97,7 @@ class _Run:
         self._truth, self._episode, self._step = truth, episode, truth.skipped
         steps = episode.steps_left
         self.asked = {name: np.full(steps, np.nan, np.float32) for name in truth.plate.actions}
+        self.grid_w = np.zeros(steps)
         self._starts, self._was_on, self.objective_eur = 0, False, 0.0
         own = truth.steps["applied"].ravel()
         self._own_starts = np.cumsum(np.diff(own, prepend=0) > 0)[STEPS - 1 :: STEPS]
@@ -117,23 +132,29 @@ class _Run:
             signals = episode.step(request)
             tracker.note(quarter, signals)
             self.objective_eur += signals["objective_eur"]
+            self.grid_w[self._step] = signals["grid_w"]
             self._starts += signals["applied"] > self._was_on
             self._was_on, self._step = signals["applied"], self._step + 1
         return end
 
 
 def _guide(truth: Truth, span: slice, start: TrueState) -> Course:
-    course, label = Course.guessed(truth, span), truth.home.tank
-    waters_c = (label.low_c - 20, label.low_c + 8) if label else (0, 0)
+    course = Course.guessed(truth, span)
     for is_later in range(_GUIDE_ROUNDS):
-        programme = Programme(truth, span, start, course)
-        programme.keep_band(truth.low_c)
+        programme = smooth(truth, span, start, course)
         if is_later:
             programme.keep_clear_of_guard(course.heats)
-        programme.with_store(*waters_c)
-        programme.meter()
         course = programme.solve() or course  # a poor guide costs money, but stops no run
     return course
+
+
+def smooth(truth: Truth, span: slice, start: TrueState, around: Course) -> Programme:
+    """Return the programme of a home without starts, whose tank is a store as a run finds it."""
+    programme, label = Programme(truth, span, start, around), truth.home.tank
+    programme.keep_band(truth.low_c)
+    programme.with_store(*((label.low_c - 20, label.low_c + 8) if label else (0, 0)))
+    programme.meter()
+    return programme
 
 
 class _Day:

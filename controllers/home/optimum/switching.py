@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from heatlab.controllers.home.optimum.programme import Course, Reheats, supply_excess_k
-from heatlab.controllers.home.optimum.truth import HOURS, STEPS, TrueState, Truth
+from heatlab.controllers.home.optimum.truth import HOURS, OVER_EUR_KWH, STEPS, TrueState, Truth
 from heatlab.twin.core.arrays import Bools, Floats
 from heatlab.twin.core.layout import J_PER_KWH
 from heatlab.twin.core.time import STEP_S, STEPS_PER_HOUR, STEPS_PER_WEEK
@@ -26,7 +26,7 @@ _MOST_STATES, _MEAN_BINS, _TOP_BINS, _TOP_BIN_K = 1500, 400, 50, 2.0
 # A tank's state, after its layers.
 _DUE, _CLEANSING, _CLEANSED, _LOW, _HEAT, _POWER, _COST, _MERIT = range(LAYERS, LAYERS + 8)
 # The columns of `MarginalPrices.table`, and of what else the search for reheats knows of a quarter.
-_CHEAP, _DEAR, _FREE_KW, _CAP_KW, _PEAK_EUR_KW, _MOST_KW = range(6)
+_CHEAP, _DEAR, _FREE_KW, _CAP_KW, _PEAK_EUR_KW, _MOST_KW, _SHARE_KW = range(7)
 _OUTDOOR_C, _KEPT, _FORGONE_EUR, _START_EUR = range(4)
 _COUNTDOWN = "due_steps", "cleansing"
 _DEBT_BINS, _SWING_EUR_K2H, _MOST_SWING_K = 61, 0.1, 1.2
@@ -42,7 +42,9 @@ class MarginalPrices:
         self.cheap, self.dear, self.free_kw = truth.export[span], truth.price[span], -net_kw
         self.cap_kw = np.minimum(peak_kw, 1e4) - truth.net_kw[span].clip(0).mean(axis=1)
         self.cap_kw += (-truth.net_kw[span]).clip(0).min(axis=1)
+        self.share_kw = truth.share_kw[span] - net_kw
         if battery := truth.plate.battery:
+            self.share_kw -= np.minimum(course.battery_kw, 0)
             self.cheap = self.dear = course.power_eur_kwh
             stock_kw = course.battery_kwh / HOURS / 4 + (-course.battery_kw).clip(0)
             self.cap_kw += np.minimum(stock_kw, battery.power_w / 1e3)
@@ -51,7 +53,7 @@ class MarginalPrices:
     def table(self) -> Floats:
         """Return a row for each quarter, as `_spent_eur` takes it."""
         columns = self.cheap, self.dear, self.free_kw.clip(0), self.cap_kw.clip(0), self.peak_eur_kw
-        return np.column_stack([*columns, self.truth.most_kw[self.span]])
+        return np.column_stack([*columns, self.truth.most_kw[self.span], self.share_kw.clip(0)])
 
     def gain_eur(self, heat_kw: Any) -> Floats:
         """Return what this heat to the zones is worth, less its cost."""
@@ -67,6 +69,7 @@ def _spent_eur(prices: Any, power_kw: Any) -> Any:
     cheap, dear, free_kw, cap_kw = prices[_CHEAP], prices[_DEAR], prices[_FREE_KW], prices[_CAP_KW]
     energy_eur = HOURS * (cheap * power_kw + (dear - cheap) * np.maximum(power_kw - free_kw, 0))
     peak_eur = prices[_PEAK_EUR_KW] * np.maximum(power_kw - cap_kw, 0)
+    energy_eur += OVER_EUR_KWH * HOURS * np.maximum(power_kw - prices[_SHARE_KW], 0)
     return energy_eur + peak_eur + _IMPOSSIBLE_EUR * (power_kw > prices[_MOST_KW])
 
 

@@ -32,7 +32,7 @@ class Tracker:
     ) -> None:
         self._truth, self._first, self._course, self._reheats = truth, first, course, reheats
         self._on, self._heat_kw = on.tolist(), (on * course.heat_kw.sum(axis=1)).tolist()
-        self._owed_kwh = self._bought_kw = 0.0
+        self._owed_kwh = self._bought_kw = self._metered_kw = 0.0
         self._goal_c, self._tank_kw, self._overrun = 0.0, 0.0, 0
         self._valves: dict[str, float] = {}
         span = slice(first, first + len(on))
@@ -50,11 +50,12 @@ class Tracker:
         heating = {name: values[0] for name, values in state["heating"].items()}
         outdoor_c = truth.steps["outdoor_c"].item(at, step)
         if step == 0:
-            self._bought_kw = 0.0
+            self._bought_kw = self._metered_kw = 0.0
             if len(truth.shares) > 1 and (not self._valves or at % self._valve_quarters == 0):
                 self._valves = self._valve_setpoints(quarter)
         nets_kw = truth.net_kw[at, step:].tolist()
         room_kw = (self._course.peak_kw[quarter] * STEPS - self._bought_kw) / len(nets_kw)
+        room_kw = min(room_kw, (truth.share_kw[at] * STEPS - self._metered_kw) / len(nets_kw))
         room_kw -= sum(nets_kw) / len(nets_kw)
 
         if not self._on[quarter] and room_kw < truth.least_kw / 2:
@@ -94,6 +95,7 @@ class Tracker:
     def note(self, quarter: int, signals: Signals) -> None:
         """Take what came of the request."""
         self._bought_kw += max(signals["grid_w"], 0.0) / 1e3
+        self._metered_kw += signals["grid_w"] / 1e3
         given_w = 0.0
         if signals["heat_w"]:  # before defrosts, which the plan spreads evenly
             cop = heat_pump.cop(self._truth.figures, signals["outdoor_c"], signals["supply_c"])

@@ -20,7 +20,11 @@ from heatlab.twin.home.zones import AIR, EMITTER, NODES
 
 STEPS, HOURS = STEPS_PER_QUARTER, QUARTER_S / HOUR_S  # of a quarter
 _CLEAR_K = 0.025  # of the band and of the guard, for what a plan of quarters overlooks
-_SEEN = ("load_w", "pv_w", "curtailed_w", "draw_w", "hot_water_short_w", "applied", "heat_w")
+_SEEN = (
+    *("load_w", "pv_w", "curtailed_w", "draw_w", "hot_water_short_w"),
+    *("applied", "heat_w", "grid_w"),
+)
+OVER_EUR_KWH = 1.5  # of energy over a feeder's limit: more than any price, less than a cold house
 _FROSTY = 0.02
 
 
@@ -58,6 +62,9 @@ class Truth:
     Load, PV, draws and the sensors' noise are read off a run of the unit's own control.
     """
 
+    price: Floats
+    export: Floats
+
     def __init__(self, hindsight: Hindsight) -> None:
         self.home, self.objective = hindsight.home, hindsight.briefing.objective
         self.plate = self.home.nameplate(hindsight.comfort, hindsight.tariff)
@@ -68,7 +75,7 @@ class Truth:
         own = self._own_control(hindsight)
         self.own_eur = float(own["objective_eur"].sum())
         self.steps = {
-            name: self._by_quarter(values) for name, values in {**hindsight.given, **own}.items()
+            name: self.by_quarter(values) for name, values in {**hindsight.given, **own}.items()
         }
         self.time_s, self.count = self.steps["time_s"][:, 0], len(self.steps["time_s"])
         self._meter(hindsight)
@@ -78,6 +85,15 @@ class Truth:
     def mean(self, name: str) -> Floats:
         """Return a signal's mean over each quarter."""
         return self.steps[name].mean(axis=1)
+
+    def share_feeder(self, scarcity_eur_kwh: Floats, share_kw: Floats) -> None:
+        """Take what the feeder's room is worth in each quarter, and how much of it is left."""
+        self.price, self.export = self.price + scarcity_eur_kwh, self.export + scarcity_eur_kwh
+        self.share_kw = share_kw
+
+    def over_eur(self, grid_kw: Floats) -> float:
+        """Return the penalty for these imports of each quarter, where they pass its share."""
+        return float(OVER_EUR_KWH * HOURS * (grid_kw - self.share_kw).clip(0).sum())
 
     def per_heat(self, span: slice, supply_c: Any) -> Floats:
         """Return the electricity for a unit of heat in these quarters."""
@@ -112,7 +128,8 @@ class Truth:
                 row[:] = [signals.get(name, 0.0) for name in names]
         return dict(zip(names, rows.T, strict=True))
 
-    def _by_quarter(self, values: np.ndarray) -> np.ndarray:
+    def by_quarter(self, values: np.ndarray) -> np.ndarray:
+        """Return a series of the run's steps with a row for each quarter."""
         whole = np.pad(values[self.skipped :], (0, -self.step_count % STEPS), "edge")
         return whole.reshape(-1, STEPS)
 
@@ -129,6 +146,7 @@ class Truth:
         self.connection_kw = (plate.connection_w or np.inf) / 1e3
         spare_kw = np.maximum(self.connection_kw - self.net_kw.max(axis=1), 0)
         self.most_kw = np.minimum(self.dimmed_kw, spare_kw)
+        self.share_kw = np.full(self.count, np.inf)  # of a fleet's feeder
 
         self.month = np.zeros(self.count, int)
         self.peak_eur_kw: list[float] = []

@@ -10,7 +10,6 @@ from influx_server import InfluxServer
 
 import heatlab
 from heatlab.scenarios.run.rollout import (
-    fleet_hindsight,
     inputs_of,
     roll_out,
     roll_out_fleet,
@@ -148,18 +147,6 @@ def test_the_limit_follows_a_schedule_and_a_file():
     keys["fleet.limit"] = pd.DataFrame({"Limit (kW)": np.where(times.hour == 13, 5, 20)}, times)
     steps = roll_out(inputs_of("demo", SPAN | keys | {"days": 0.15}), "thermostat")
     assert steps["limit_w"][::12].tolist() == [9000, 7000, 5000, 9000]
-
-
-def test_hindsight_has_each_homes_own_household():
-    inputs = inputs_of("home", SPAN | {"days": 0.1, "fleet.homes": 3, "controllers": ["optimum"]})
-    hindsight = fleet_hindsight(inputs, "optimum")
-    episode, rows = hindsight.alone(2).new_episode(), []
-    while episode.steps_left:
-        episode.observe()
-        rows.append(episode.step({}))
-    for name, series in hindsight.household().items():
-        assert series[:, 2] == pytest.approx([row[name] for row in rows])
-    assert hindsight.homes[2].heat_pump.steering == "power"
 
 
 def test_influxdb_gets_homes_on_request(street):
