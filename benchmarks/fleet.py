@@ -40,8 +40,8 @@ def outcome(name: str, limit_w: float | None, args: argparse.Namespace) -> Outco
     keys |= {"prices.file": file, "weather.file": file, "controllers": [name]}
     keys |= {"fleet.homes": args.homes, "fleet.spread": 0.2}
     keys |= {} if limit_w is None else {"fleet.limit_w": limit_w}
-    keys |= {} if args.peak_charge else {"tariff.peak_eur_kw_month": 0}
-    inputs, began_s = inputs_of("home", keys), time.process_time()
+    keys |= {} if args.peak_charge or args.rooms else {"tariff.peak_eur_kw_month": 0}
+    inputs, began_s = inputs_of("demo" if args.rooms else "home", keys), time.process_time()
     controller: Any = name if name in FORESEEING else inputs.scenario.new_controller(name)
     rows, homes = roll_out_fleet(inputs, controller)
     said = {} if name in FORESEEING else controller.remarks(inputs.scenario.end_s)
@@ -57,7 +57,8 @@ def outcome(name: str, limit_w: float | None, args: argparse.Namespace) -> Outco
 def saving_eur(this: Outcome, thermostat: Outcome) -> float:
     """Return the saving, with the worth of the heat that is left."""
     own, base = this.scores, thermostat.scores
-    return base["cost_eur"] - own["cost_eur"] + left_eur(own, base)
+    left = left_eur(own, base) if "left_heat_kwh" in own else 0.0
+    return base["cost_eur"] - own["cost_eur"] + left
 
 
 def row(
@@ -81,7 +82,7 @@ def row(
         f"{saved_eur:z.0f}",
         *shares,
         f"{colder_kh * MONTH_DAYS / args.days:.2f}",
-        f"{this.scores['hot_water_short_kwh']:.1f}",
+        f"{this.scores.get('hot_water_short_kwh', 0):.1f}",
         f"{this.scores['starts_per_day']:.1f}",
         "–" if this.rounds is None else f"{this.rounds:.2f}",
         f"{this.processor_s:.0f}",
@@ -98,6 +99,9 @@ def main() -> None:
     parser.add_argument("--from-day", type=int, default=3, help="the first day that is scored")
     parser.add_argument("--limits", type=float, nargs="+", default=[1, 0.75])
     parser.add_argument("--peak-charge", action="store_true", help="keep the home's own")
+    parser.add_argument(
+        "--rooms", action="store_true", help="the paper's rooms, at wholesale prices"
+    )
     args = parser.parse_args()
     require_data(winter_file(args.winter))
 
