@@ -36,7 +36,7 @@ BRIEF = "--set days=0.05"
 SHORTENING = {
     "run --out runs/winter": "--set days=5 --set controllers=thermostat",
     "run home --set days=2": "",
-    "run street --out runs/street": "--set days=0.25 --set fleet.homes=2",
+    "run street": "--set days=0.25 --set fleet.homes=2",
     "run": BRIEF,
     "bench": "--quick --plants home --no-yardsticks --workers 1",
     "study paper": f"{BRIEF} --set start=[2024-12-01] --workers 1",
