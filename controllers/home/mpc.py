@@ -101,7 +101,7 @@ class HomeMpc(Controller):
         zones_c = self.forecaster.zones_c(time_s)
         if time_s != history.time_s + STEP_S:
             self._restart(time_s)
-        history.add(observation, self._notes(time_s))
+        history.add(observation, self._notes(observation))
         self._meter()
         self._steps_since_fit += 1
         if time_s % HOUR_S == 0 and self._steps_since_fit >= self._steps_between_fits():
@@ -238,9 +238,11 @@ class HomeMpc(Controller):
             self._peak = Peak(self.briefing.timezone, self.home.peak_floor_w)
             self._dispatch.progress, self._steering.memory = Progress(), Memory()
 
-    def _notes(self, time_s: int) -> dict[str, float]:
+    def _notes(self, seen: Observation) -> dict[str, float]:
         """Return what the history notes of a step, beside its readings."""
-        told = self.forecaster.told(time_s) | {"steered": float(self._steering.memory.steers)}
+        time_s, told = seen.time_s, dict(self.forecaster.told(seen.time_s))
+        shown = known(seen.readings.get(f"applied_{_ZONES_ACTION[self.home.steering]}"), math.nan)
+        told["steered"] = float(self._steering.was_heeded(shown, told.get("own_c", math.nan)))
         if (schedule := self.schedule) and not math.isnan(schedule.battery_kwh[0]):
             eur_mwh = float(schedule.marginal_eur_mwh[schedule.index(time_s)])
             told |= {"price_eur_mwh": eur_mwh, "export_eur_mwh": eur_mwh}

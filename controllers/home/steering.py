@@ -14,6 +14,7 @@ from heatlab.twin.home.nameplate import SG_BLOCKED, SG_ENCOURAGED, SG_NORMAL, Na
 _OFF_BELOW_K = 2.5  # a setpoint this far below the room stops the unit
 _SURE_TO_START, _SURE_TO_RUN = 1.2, 1.1  # in units of the least heat, which is not known exactly
 _LEAST_CHANGE = 0.04  # of the rated heat: for less, no setpoint is moved
+_UNHEEDED_STEPS = 48  # longer than the guard keeps a zone from a controller
 _SPARE_CHANGES = 10  # kept for peaks, and for the unit's own schedule
 _BIAS_WEIGHT, _MOST_BIAS_K = 0.15, 5.0
 _MOST_LEAD_K = 0.6
@@ -26,6 +27,8 @@ class Memory:
 
     bias_k: float = 0.0  # the unit's supply, less that of the fitted curve
     steers: bool = False  # the zones
+    own: float | None = None  # their action, as it read back while none was asked for
+    unheeded_steps: int = 0  # for which it has gone on reading so, as in a lab in shadow
     held: Actions = field(default_factory=dict)
     changes_s: dict[str, list[int]] = field(default_factory=dict)
 
@@ -37,6 +40,17 @@ class Steering:
         self._home, self._history = home, history
         self._least_w = home.heat_pump.min_share * home.heat_pump.heat_w
         self.memory = Memory()
+
+    def was_heeded(self, shown: float, own_c: float) -> bool:
+        """Take the read-back of the zones' action. Tell whether they were really steered."""
+        memory = self.memory
+        if not memory.steers:
+            memory.own = None if math.isnan(shown) else shown
+        elif not (math.isnan(shown) or shown in (memory.own, own_c)):
+            memory.unheeded_steps = 0
+        elif shown not in (memory.held.get("setpoint_c"), memory.held.get("sg_ready")):
+            memory.unheeded_steps += 1
+        return memory.steers and memory.unheeded_steps <= _UNHEEDED_STEPS
 
     def release(self, kept: Collection[str] = ()) -> None:
         """Leave the heating to the unit, but for the settings that are `kept`."""
