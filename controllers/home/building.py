@@ -35,7 +35,7 @@ _SUPPLY_NOISE_K = 0.7
 _OUTLIER = 3.0  # standard deviations, beyond which an innovation counts less
 _NUDGE = 1e-4
 _JUDGED_QUARTERS, _MUCH_BETTER = 24, 0.8
-_LIGHT_H = 16.0  # of the heat loss, in the quick store: 14 K below the room it dips by 0.2 K
+_LIGHT_H = 16.0  # with this store, and 14 K below the room, it dips by 0.2 K
 _MOST_WATER = 30.0  # heat losses: no real emitter takes heat from its water more readily
 
 
@@ -142,9 +142,14 @@ class Building:
         return whole_kwh_k, 1 / float(max(air_k)), float(np.argmax(air_k) + 1) * QUARTER_S / HOUR_S
 
     @property
+    def store_h(self) -> float:
+        """The heat that a pulse stores for each kelvin, in hours of the heat loss."""
+        return float(1e3 * self.storage[1] / self.loss_w_k)
+
+    @property
     def is_light(self) -> bool:
         """Whether a quarter of an hour without heat cools the room by more than a plan's margin."""
-        return bool(1e3 * self.storage[1] < _LIGHT_H * self.loss_w_k)
+        return self.store_h < _LIGHT_H
 
     def response_k(self, quarters: Ints, heat_w: Floats) -> Floats:
         """Return how much warmer this heat leaves each node, at the end of each interval."""

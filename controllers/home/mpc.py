@@ -35,6 +35,9 @@ _FILTER_DAYS = 3
 _FIRST_FITS, _FIRST_LIVELY_FITS = 3, 7  # a room that jumps is easily taken for a heavy one
 _WATCHED_DAYS, _MONTH_DAYS, _USUAL_C = 2, 30, 20.0
 _UNSURE_K = 0.2  # with a larger error, a model holds the band's edge worse than the unit does
+# A room that its thermostat holds still fits an endless store as well as the true one. So a fit is
+# not believed if its store is many times that of an earlier fit. That bound grows with each fit.
+_MOST_STORE_H, _STORE_SWING, _STORE_GROWTH = 800.0, 10.0, 1.03
 _SMOOTH_SHARE, _LEAST_DOUBT = 0.1, 0.5
 _ZONES_ACTION = {"setpoint": "setpoint_c", "power": "heat_pump_w", "sg-ready": "sg_ready"}
 _TANK_ACTION = {"setpoint": "tank_setpoint_c", "power": "to_tank", "sg-ready": "sg_ready"}
@@ -82,7 +85,7 @@ class HomeMpc(Controller):
         self._steering = Steering(self.home, self.history)
         self._peak = Peak(briefing.timezone, self.home.peak_floor_w)
         self._fits = self._steps_since_fit = self._doubted_until_s = 0
-        self._raised_k = 0.0
+        self._raised_k, self._believed_store_h = 0.0, _MOST_STORE_H
 
     @property
     def power_share(self) -> PowerShare | None:
@@ -147,6 +150,11 @@ class HomeMpc(Controller):
         model = Model.fit(self.history, self.home.heat_pump, self.model, rethink)
         self.model, self._steps_since_fit = model, 0
         self._fits += model is not None
+        self._believed_store_h = min(_STORE_GROWTH * self._believed_store_h, _MOST_STORE_H)
+        mean_w = np.nan_to_num(self.history["heat_w"]).mean()
+        if model and self._fits > _FIRST_FITS and mean_w > 0.1 * self.home.heat_pump.heat_w:
+            most_h = _STORE_SWING * model.building.store_h
+            self._believed_store_h = min(self._believed_store_h, most_h)
         self.forecaster.learn(self.history)
 
     def correction(self, model: Model, forecast: Forecast) -> Correction:
@@ -185,6 +193,7 @@ class HomeMpc(Controller):
             "counts": [self._fits, self._steps_since_fit, self._doubted_until_s],
             "account": asdict(self.account),
             "raised_k": self._raised_k,
+            "believed_store_h": self._believed_store_h,
             "home": self.home.model_dump_json(),
         }
 
@@ -199,6 +208,7 @@ class HomeMpc(Controller):
         self._peak = Peak(self.briefing.timezone, self.home.peak_floor_w, **state["peak"])
         self._fits, self._steps_since_fit, self._doubted_until_s = state["counts"]
         self._raised_k, self.account = state["raised_k"], Account(**state["account"])
+        self._believed_store_h = state["believed_store_h"]
         if state["home"] != self.home.model_dump_json():  # what it has learned may still serve
             self.schedule, self._steering.memory, self.account = None, Memory(), Account()
             self._steps_since_fit = STEPS_PER_DAY
@@ -359,6 +369,8 @@ class HomeMpc(Controller):
             return Zones.LEFT
         if not self.weighs_gain:
             return Zones.PLANNED
+        if model.building.store_h > self._believed_store_h:
+            return Zones.LEFT
         is_light = is_lively or model.building.is_light
         if home.steering != "setpoint":
             return Zones.LEFT if is_light else Zones.PLANNED

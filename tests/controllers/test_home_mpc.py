@@ -148,6 +148,18 @@ def test_in_summer_it_moves_reheats_into_the_sun_with_any_steering(steering):
     assert rows["hot_water_short_w"].sum() <= own["hot_water_short_w"].sum()
 
 
+def test_it_does_not_believe_a_fit_whose_store_has_grown_tenfold():
+    state = unpack(pack(ran("floor")[0].save_state()))
+    holds_band = []
+    for growth in (1, 20):
+        state["model"]["building"] = state["model"]["building"].copy()
+        state["model"]["building"][[2, 3, 7]] += math.log(growth)  # the capacities
+        controller = new("floor")
+        controller.load_state(state | {"account": state["account"] | {"expected_eur_day": 99.0}})
+        holds_band.append(controller.programme().schedule().holds_band)
+    assert holds_band == [True, False]
+
+
 def test_its_account_claims_a_part_of_what_was_really_saved_and_no_more():
     controller, rows = ran("floor")
     saved_eur = roll_out(inputs("floor"), "thermostat")["cost_eur"].sum() - rows["cost_eur"].sum()
