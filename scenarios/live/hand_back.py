@@ -46,7 +46,7 @@ class Heaters:
 
     @classmethod
     def stored(cls, folder: Path, saved: Mapping[str, Any]) -> Self | None:
-        """Describe those of a lab's last start; None if they were emulated."""
+        """Describe those of a lab's last start; None if they were emulated, or a home's are lost."""
         if "heaters" in saved:
             latest = {"hardware": saved["hardware"], "settings": saved.get("settings", {})}
             return saved["heaters"] and cls(**saved["heaters"] | latest)
@@ -57,9 +57,9 @@ class Heaters:
             tables = {key: live.get(key, {}) for key in Devices.model_fields}
         except (LookupError, TypeError, AttributeError):
             raise InputError(f"{path}: not the scenario as the lab wrote it") from None
-        if "home" in values and "emulator" not in live:
-            raise InputError(f"{folder / PRIVATE}: the lab's state is lost, with what it had found")
-        return None if "emulator" in live else cls(tables, cooling, values.get("safety", {}))
+        if "emulator" in live or _is_a_real_home(folder):
+            return None
+        return cls(tables, cooling, values.get("safety", {}))
 
     def devices(self, folder: Path) -> Devices:
         """Return their tables, checked."""
@@ -126,6 +126,11 @@ class Heaters:
                 self.hardware = found.save_state()
 
 
+def _is_a_real_home(folder: Path) -> bool:
+    values = read_values(folder / "scenario.toml")
+    return "home" in values and "emulator" not in values["live"]
+
+
 def let_go_of_former(
     folder: Path, former: list[Heaters], is_stopped: bool, patience_s: float
 ) -> tuple[list[Heaters], dict[str, str]]:
@@ -153,6 +158,10 @@ def let_go_of_lab(folder: Path, patience_s: float) -> dict[str, str] | None:
     saved, mode = file.found, last_mode(folder, file.found)
     heaters, is_stopped, changes = Heaters.stored(folder, saved), mode == "stop", dict[str, Any]()
     problems = None
+    if "heaters" not in saved and _is_a_real_home(folder):
+        problems = {
+            "what was found": "is lost with the lab's state, so only a fail-safe restores it"
+        }
     if heaters and heaters.home and saved.get("holding", True):
         problems = heaters.let_go(folder, is_stopped, patience_s)
         changes = {"holding": bool(problems), "hardware": heaters.hardware}

@@ -306,7 +306,9 @@ def _heat_scores(steps: pd.DataFrame, scenario: Scenario, sums: dict[str, Any]) 
     # A user's plant need not meter its heat, or tell what it stores.
     is_metered = steps[["heat_w", "tank_heat_w"]].notna().any().all() or steps.empty
     heat_kwh = sums["heat_kwh"] if is_metered else math.nan
+    is_real = len(steps) and "hot_water_short_w" in steps and steps["indoor_c"].isna().all()
     return {
+        **({"hot_water_short_kwh": math.nan} if is_real else {}),  # no lab meters the taps
         "heat_kwh": heat_kwh,
         "cop": heat_kwh / sums["energy_kwh"] if sums["energy_kwh"] > 0 else math.nan,
         "mean_price_eur_mwh": steps["price_eur_mwh"].mean(),

@@ -1,13 +1,17 @@
 """A home's lab, on devices that go on while it is down."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from lab_bench import FAST, HOME, Bench
 
 import heatlab
 from heatlab.scenarios.api import run_lab
 from heatlab.scenarios.live.check import check_lab
+from heatlab.scenarios.live.savings import for_a_trial
 from heatlab.scenarios.live.switch import switch_lab
+from heatlab.scenarios.schema.files import find, load_scenario
+from heatlab.scenarios.schema.live import Trial
 from heatlab.twin.live import state
 from heatlab.twin.live.home_supervisor import Legionella
 
@@ -21,6 +25,7 @@ class Steerer(heatlab.Controller):
     def act(self, seen):
         asks = {"setpoint_c": 21 + self.moves * (seen.time_s // 300 % 2) / 2, "sg_ready": 1}
         asks |= {"tank_setpoint_c": 55, "battery_w": 300, "export_limit_w": 1000}
+        asks |= {"heat_pump_w": 900, "to_tank": 0}
         return {name: asks[name] for name in self.briefing.home.actions}
 """
 SETTINGS = ["applied_setpoint_c", "applied_tank_setpoint_c"]
@@ -167,6 +172,15 @@ def test_a_switch_reaches_the_devices_of_a_killed_lab(home, monkeypatch):
         assert bench.most_writes_in_a_day() == {"setpoint_c": 2, "tank_setpoint_c": 2}
 
 
+def test_a_switch_claims_no_hand_back_once_the_state_is_lost(home):
+    with home() as bench:
+        run_until_killed(bench, 2)
+        for file in (bench.out / "live").glob("state-*.json"):
+            file.write_bytes(b"")
+        with pytest.raises(heatlab.HeatlabError, match="NOT CONFIRMED: what was found is lost"):
+            switch_lab(bench.out, "stop")
+
+
 @pytest.mark.parametrize(
     ("fault", "place", "applied"),
     [
@@ -203,7 +217,7 @@ def test_without_the_grids_meter_the_bill_is_of_what_is_metered(home):
         assert bench.rows()["grid_w"].isna().all()
         scores = run.summary()["controllers"]["Steerer"]
         assert scores["import_kwh"] == pytest.approx(scores["energy_kwh"]) != 0
-        assert scores["cost_eur"] > 0
+        assert scores["cost_eur"] > 0 and scores["hot_water_short_kwh"] is None
 
 
 def test_a_unit_that_does_not_tell_its_legionella_time_is_not_blocked_before_one_is_seen(home):
@@ -225,6 +239,33 @@ def test_the_tank_is_the_units_from_before_the_next_cycle_until_that_is_seen(hom
         missing += [hour] * cycle.is_missing
     assert free == [*range(10, 173), *range(178, 341)]
     assert missing[0] == 178 + 8 * 24 + 1
+
+
+def test_a_trials_block_of_the_thermostat_is_the_units_own(home):
+    trial = {"start": "2025-01-02", "block_days": 1, "washout_days": 0}
+    schedules = {seed: Trial(**trial).blocks(seed, "UTC") for seed in range(9)}
+    seed = next(seed for seed, blocks in schedules.items() if not blocks[0].learner)
+    keys = {"live.trial": trial, "seed": seed, "start": "2025-01-01T23:45Z", "timezone": "UTC"}
+    with home(keys) as bench:
+        bench.run(6)
+        rows = bench.rows()
+    assert rows["quality"][1:].tolist() == ["ok"] * 2 + ["baseline"] * 3
+    assert rows["applied_setpoint_c"][1:].tolist() == [21] * 2 + [20.3] * 3
+
+
+def test_a_trial_compares_what_the_heat_pump_adds_to_the_bill_without_the_peak():
+    flows = {"grid_w": [7200.0, -1200], "load_w": 1200.0, "pv_w": [0.0, 3600], "quality": "ok"}
+    steps = pd.DataFrame(flows).assign(price_eur_mwh=300.0, export_eur_mwh=50.0)
+    costs_eur = for_a_trial(steps, load_scenario(find("home")))["cost_eur"]
+    assert costs_eur.tolist() == pytest.approx([0.5 * 0.3, 0.1 * 0.05])
+
+
+def test_a_unit_that_takes_power_gets_its_own_control_back(home):
+    with home({"home.heat_pump.steering": "power"}) as bench:
+        bench.run(3)
+        bench.tick()
+        asked_w = bench.truth()["applied_heat_pump_w"].tolist()
+    np.testing.assert_equal(asked_w, [np.nan, 900, 900, np.nan])
 
 
 def test_the_check_shows_a_home_and_control_needs_a_fail_safe(home):

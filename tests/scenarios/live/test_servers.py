@@ -10,8 +10,13 @@ from mosquitto_server import Mosquitto
 import heatlab
 from heatlab.scenarios.api import run_lab
 from heatlab.scenarios.live.loop import Lab
+from heatlab.scenarios.live.savings import estimate_home
 from heatlab.scenarios.run.rollout import inputs_of, roll_out
+from heatlab.scenarios.run.scores import in_control
+from heatlab.scenarios.schema.files import stored_scenario
+from heatlab.scenarios.whatif.home_twin import HomeTwin
 from heatlab.twin.live.operator import switch
+from heatlab.twin.records.folder import RunFolder
 
 pytestmark = pytest.mark.servers
 
@@ -85,17 +90,25 @@ def test_mpc_learns_a_home_in_shadow_and_then_saves(tmp_path, monkeypatch):
 
     def switching(lab):
         if lab.keeper.next_s == lab.span.start_s + 2 * 86400:
-            switch(tmp_path, "control")
+            switch(tmp_path / "lab", "control")
         next_step(lab)
 
     monkeypatch.setattr(Lab, "next_step", switching)
-    lab = run_lab("home-rehearsal", keys | FAST, tmp_path).steps("mpc")
+    lab = run_lab("home-rehearsal", keys | FAST, tmp_path / "lab").steps("mpc")
     unit = roll_out(inputs_of("home-rehearsal", keys | {"safety": None}), "thermostat")
     assert lab["cost_eur"][:576].tolist() == pytest.approx(
         unit["cost_eur"][:576].tolist(), abs=1e-7
     )
     assert set(lab["quality"][576:]) == {"ok"} and lab["indoor_c"][576:].min() > 19.8
-    assert lab["cost_eur"][576:].sum() < unit["cost_eur"][576:].sum()
+    assert (saving_eur := unit["cost_eur"][576:].sum() - lab["cost_eur"][576:].sum()) > 0
+
+    rows = (folder := RunFolder(tmp_path / "lab")).steps("mpc")
+    twin = HomeTwin.of(rows, stored_scenario(folder))
+    found = estimate_home(rows, in_control(rows), twin).saving_eur
+    assert found.low < saving_eur < found.high < found.low + 2
+    fork = heatlab.whatif(folder.path, at="2025-01-03", out=tmp_path / "fork", progress=False)
+    scores = fork.summary()["fork"]["comparison"]["mpc"]
+    assert scores["in_twin"]["cost_eur"] == pytest.approx(scores["recorded"]["cost_eur"], rel=0.15)
 
 
 def test_a_homes_soak_with_each_kind_of_fault(tmp_path):
