@@ -6,6 +6,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +26,14 @@ from threadpoolctl import threadpool_limits
 import heatlab
 from heatlab.scenarios.calibrate.findings import Findings
 from heatlab.scenarios.calibrate.logs import Options, measurements_of
-from heatlab.scenarios.run.rollout import inputs_of, rolled_scores
+from heatlab.scenarios.run.plausible import plausible, spread
+from heatlab.scenarios.run.rollout import inputs_of, roll_out, scores_in
 from heatlab.twin.core.time import WEEKDAYS
 from heatlab.twin.data.source import Context, Hints
+from heatlab.twin.estimation.calibration import HORIZONS_H, best_arx, best_fit
 from heatlab.twin.estimation.coordinates import heat_loss_w_k, time_constants_h
+from heatlab.twin.estimation.prediction import predicted_c, rms
+from heatlab.twin.estimation.twin_file import twin_as_toml
 from heatlab.twin.plants.room import Room
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
@@ -55,6 +60,10 @@ CASES: dict[str, tuple[Room, Change]] = {
     "rounded to 0.1 K": (Room(sensor_resolution_k=0.1), pd.DataFrame),
     "rounded to 0.5 K": (Room(sensor_resolution_k=0.5), pd.DataFrame),
     "rounded to 1 K": (Room(sensor_resolution_k=1), pd.DataFrame),
+    "rounded to 0.5 K, without noise": (
+        Room(sensor_resolution_k=0.5, sensor_noise_k=0),
+        pd.DataFrame,
+    ),
     "a row every 10 minutes": (Room(), lambda table: coarser(table, 10)),
     "a row every 30 minutes": (Room(), lambda table: coarser(table, 30)),
     "a row every hour": (Room(), lambda table: coarser(table, 60)),
@@ -106,7 +115,7 @@ def _recovered(scratch: Path, seeds: int) -> Iterator[tuple[str, ...]]:
     for name, (room, change) in cases.items():
         truth = dict(room) | {"heat_loss_w_k": heat_loss_w_k(dict(room))}
         truth |= time_constants_h(truth)
-        count = seeds if name in CASES else 10 * seeds
+        count = seeds * (10 if name not in CASES else 2 if name.startswith("rounded") else 1)
         worst, losses, covered, structures, fit = [], [], [], Counter(), 0
         for seed in range(count):
             change(simulated(room, seed)).to_csv(scratch / "log.csv", index=False)
@@ -125,13 +134,28 @@ def armadillo(scratch: Path, _: int) -> None:
     """Print the heat-loss coefficient beside pySIP's."""
     unedited, edited = DATA / "rooms" / "armadillo.csv", scratch / "armadillo.csv"
     pd.read_csv(unedited)[:-1].drop(columns="I_sol").to_csv(edited, index=False)
-    rows = []
+    rows: list[tuple[str, ...]] = []
     for name, path in {"pySIP's inputs": edited, "the unedited file": unedited}.items():
         found = findings_of(path)
         value, low, high = found.figures["heat_loss_w_k"]
         figures = f"{value:.1f}", f"{low:.1f} to {high:.1f}", f"{value / PYSIP_W_K - 1:+.1%}"
         rows.append((name, found.assessment.fit.structure, *figures))
     print_table("Armadillo", ["log", "structure", "W/K", "90% interval", "against pySIP"], rows)
+    log = findings_of(unedited).assessment.log
+    first = len(log) * 3 // 4
+    rest = log.rows(slice(first))
+    models = {"twin": partial(predicted_c, best_fit(rest)), "ARX": best_arx(rest).predicted_c}
+    rows = [
+        (
+            name,
+            *(
+                f"{rms((model(log, log.steps_in(h)) - log.measured_c)[first:]):.2f}"
+                for h in HORIZONS_H
+            ),
+        )
+        for name, model in models.items()
+    ]
+    print_table("Its last quarter, which has no heating", ["model", "1 h", "8 h", "24 h"], rows)
 
 
 def real_logs(_: Path, __: int) -> None:
@@ -175,33 +199,37 @@ def whatifs(scratch: Path, seeds: int) -> None:
     """Print how often a what-if's interval in a twin holds the same what-if in the true room."""
     rows = []
     for name in WHATIF_CASES:
-        found = np.array([_whatifs(scratch / f"{name}-{n}", name, n) for n in range(seeds)])
+        found = np.array([_whatifs(scratch, name, seed) for seed in range(2 * seeds)])
         for change, (low, high, true) in zip(WHATIFS, found.transpose(1, 2, 0), strict=True):
             held = f"{np.count_nonzero((low <= true) & (true <= high))} of {len(true)}"
             rows.append((name, change, held, f"±{np.median((high - low) / 2 / abs(true)):.1%}"))
     print_table("What-ifs over 4 days", ["log", "change", "held", "median width"], rows)
 
 
-def _whatifs(folder: Path, case: str, seed: int) -> list[tuple[float, float, float]]:
-    """Return each change's interval of the bill's difference, and the true difference."""
+def _whatifs(scratch: Path, case: str, seed: int) -> list[tuple[float, float, float]]:
+    """Return each change's interval of the bill's difference, and the true difference.
+
+    The interval is a fork's, but without its run folders and report, which take most of the time.
+    """
     room, change = ({"reference room": (Room(), pd.DataFrame)} | CASES)[case]
-    folder.mkdir()
-    change(simulated(room, seed)).to_csv(folder / "log.csv", index=False)
-    twin = heatlab.calibrate(folder / "log.csv", out=folder / "twin.toml")
+    change(simulated(room, seed)).to_csv(scratch / "log.csv", index=False)
+    twin = findings_of(scratch / "log.csv")
+    (scratch / "twin.toml").write_text(twin_as_toml(twin.table, twin.fit_table()), "utf-8")
     keys = reference_case(REPORTED_WINTERS[(seed + 1) % 5], MONTHS[seed % 3])
     keys |= {"days": 4, "controllers": ["thermostat"], "seed": seed}
     true = {f"room.{key}": value for key, value in room.model_dump(exclude_unset=True).items()}
-    source = heatlab.run(
-        "demo", keys | {"room.file": twin.path}, out=folder / "run", progress=False
-    )
-    true_eur, found = rolled_scores(inputs_of("demo", keys | true))["thermostat"]["cost_eur"], []
-    for number, changes in enumerate(WHATIFS.values()):
-        fork = heatlab.whatif(source.path, changes, out=folder / str(number), progress=False)
-        interval = fork.summary()["fork"]["comparison"]["thermostat"]["interval"]
-        scores = rolled_scores(inputs_of("demo", keys | true | changes))["thermostat"]
-        low, high = interval["cost_eur"] if interval else (np.nan, np.nan)
-        found.append((low, high, scores["cost_eur"] - true_eur))
-    return found
+
+    def bills_eur(changes: dict[str, Any]) -> np.ndarray:
+        """Return the true room's, the twin's, and those of the rooms drawn from it."""
+        true_rows = roll_out(inputs_of("demo", keys | true | changes), "thermostat")
+        inputs = inputs_of("demo", keys | {"room.file": scratch / "twin.toml"} | changes)
+        rows = roll_out(inputs, "thermostat")
+        drawn = scores_in(plausible(inputs.scenario), inputs.scenario, None, rows)
+        return np.r_[true_rows["cost_eur"].sum(), rows["cost_eur"].sum(), drawn["cost_eur"]]
+
+    unchanged_eur = bills_eur({})
+    differences = [bills_eur(changes) - unchanged_eur for changes in WHATIFS.values()]
+    return [(*(eur[1] + spread(eur[2:])), eur[0]) for eur in differences]
 
 
 def speed(scratch: Path, _: int) -> None:
@@ -223,7 +251,9 @@ def main() -> None:
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=list(parts))
-    parser.add_argument("--seeds", type=int, default=5, help="ten times as many for the first case")
+    parser.add_argument(
+        "--seeds", type=int, default=5, help="more for the reference and coarse sensors"
+    )
     arguments = parser.parse_args()
     require_data()
     require_data(*{DATA / "rooms" / file for file, _ in REAL_LOGS.values()})

@@ -203,7 +203,7 @@ class Assessment:
             chosen, tried = method.choose(
                 prepared.without(slice(tested.start * parts, tested.stop * parts))
             )
-        arx = _best_arx(log.without(tested))
+        arx = best_arx(log.without(tested))
         predictions_c = {}
         for hours in HORIZONS_H:
             steps = log.steps_in(hours)
@@ -237,7 +237,7 @@ def check_length(log: RoomLog) -> None:
     check_fits(log)
 
 
-def _best_arx(log: RoomLog) -> Arx:
+def best_arx(log: RoomLog) -> Arx:
     """Choose the order as the twin's structure is chosen."""
 
     def predict(order: int, rest: RoomLog) -> Floats:
