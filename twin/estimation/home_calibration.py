@@ -49,7 +49,7 @@ from heatlab.twin.plants.room import Room
 
 _Z_90 = 1.645
 _STORAGE_AXES = ("log_air_capacity", "log_mass_capacity", "log_exchange", *EMITTER_AXES)
-_OTHER_ROOMS = 0.1
+_OTHER_ROOMS, _UNSEEN_EMITTER = 0.1, 0.8
 _UNSEEN_LIFT = 0.08  # the relative error of a lift whose supply is not logged
 # A home's control answers gains that nobody logs. Given that heat, even its true twin strays from a
 # room that stays put, by up to this much.
@@ -128,7 +128,7 @@ def fit_home(log: HomeLog, known: Mapping[str, Any] | None = None) -> HomeFit:
     prepared = PreparedHome.of(log, known or {})
     method = BY_SPANS if prepared.is_daily else BY_FILTER
     assessment = Assessment.of(prepared.zone_log, cooling=False, knows_timing=True, method=method)
-    found = _with_other_rooms(assessment.fit)
+    found = _with_model_error(assessment.fit, prepared)
     supply = _supply_for(found, prepared)
     whole = _with_supply(found, supply, prepared.supply)
     table = _table(whole, supply, prepared, assessment)
@@ -146,10 +146,13 @@ def fit_home(log: HomeLog, known: Mapping[str, Any] | None = None) -> HomeFit:
     return HomeFit(table, figures, scaled.uncertainty, doubts, notes, verdict, assessment, daily)
 
 
-def _with_other_rooms(found: Fit) -> Fit:
-    """Add the doubt about how heat is stored in the rooms that the sensor is not in."""
-    spreads = [_OTHER_ROOMS * (axis in _STORAGE_AXES) for axis in found.uncertainty.axes]
-    return replace(found, covariance=(np.array(found.covariance) + np.diag(spreads) ** 2).tolist())
+def _with_model_error(found: Fit, prepared: PreparedHome) -> Fit:
+    """Add the doubt about the rooms without a sensor, and about an emitter that nothing shows."""
+    spreads = dict.fromkeys(_STORAGE_AXES, _OTHER_ROOMS)
+    if not (prepared.has_supply or prepared.is_daily):
+        spreads |= dict.fromkeys(EMITTER_AXES, _UNSEEN_EMITTER)
+    more = np.diag([spreads.get(axis, 0) for axis in found.uncertainty.axes]) ** 2
+    return replace(found, covariance=(np.array(found.covariance) + more).tolist())
 
 
 def _supply_for(found: Fit, prepared: PreparedHome, blind: bool = False) -> HeatSupply:
@@ -199,7 +202,7 @@ def _cop_figures(found: Fit, supply: HeatSupply, prepared: PreparedHome) -> dict
     if supply.pump.map is None:
         share = supply.pump.carnot_share * np.exp(supply.point["log_cop"])
         variance = found.uncertainty.covariance[-1][-1]
-        variance += _UNSEEN_LIFT**2 * np.isnan(rows.supply_c).all()
+        variance += _UNSEEN_LIFT**2 * (not prepared.has_supply)
         figures["carnot_share"] = estimated(share, variance**0.5)
     return figures
 
@@ -272,7 +275,7 @@ def _for_an_owner(doubt: Doubt, prepared: PreparedHome) -> Doubt:
     elif doubt.key in ("heat_loss_w_k", "internal_gain_w"):
         remedy = _MORE_WEATHER
     elif prepared.is_daily or doubt.key.startswith(("emitter", "water")):
-        remedy = _SETBACK if np.isfinite(prepared.rows.supply_c).any() else _LOG_FINER
+        remedy = _SETBACK if prepared.has_supply else _LOG_FINER
     else:
         remedy = _SETBACK
     return doubt._replace(experiment=remedy)

@@ -44,7 +44,8 @@ _FLOOR_LAG_S, _AIR_LAG_S = 3 * HOUR_S, 0.25 * HOUR_S
 _FOR_A_FLOOR, _CLEARLY = 1.0, 4.0  # in log-likelihood
 _RUNNING_W, _FEWEST_STARTS, _TANK_SUPPLY_C = 150, 10, 48.0
 # The relative error of the heat: by what tells it. A meter's is that of EN 1434's class 2.
-_BY_METER, _BY_OWNER, _BY_DATA_SHEET, _BY_SUPPLY, _BY_GUESS = 0.02, 0.08, 0.1, 0.14, 0.18
+_BY_METER, _BY_OWNER, _BY_DATA_SHEET = 0.02, 0.08, 0.1
+_BY_SUPPLY, _BY_EMITTER, _BY_GUESS = 0.14, 0.18, 0.3  # the last spans floors and radiators
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,6 @@ class PreparedHome:
     supply: HeatSupply  # from those
     heat_w: Floats  # metered, or else from the electricity
     zone_log: RoomLog
-    is_emitter_clear: bool = True
 
     @classmethod
     def of(cls, log: HomeLog, known: Mapping[str, Any]) -> "PreparedHome":
@@ -88,21 +88,19 @@ class PreparedHome:
             return with_emitter(told)
         floor, radiators = kinds = with_emitter("floor"), with_emitter("radiators")
         misfits = np.array([each.supply.misfit for each in kinds])
-        has_supply = np.isfinite(rows.supply_c).any()
-        if not has_supply:
+        if not floor.has_supply:
             blind, like = (
                 [each.zone_log.without(tested) for each in kinds],
                 Fit(RICHEST, {}, "constant"),
             )
             misfits += [(fit_by_spans if is_daily else refit)(each, like).misfit for each in blind]
         # In doubt, take the emitter that stores less, and so promises less.
-        best = (
-            floor
-            if misfits[0] + (_CLEARLY if is_daily else _FOR_A_FLOOR) < misfits[1]
-            else radiators
-        )
-        is_clear = has_supply or (np.ptp(misfits) > _CLEARLY and not is_daily)
-        return replace(best, is_emitter_clear=bool(is_clear))
+        margin = _CLEARLY if is_daily else _FOR_A_FLOOR
+        return floor if misfits[0] + margin < misfits[1] else radiators
+
+    @property
+    def has_supply(self) -> bool:
+        return bool(np.isfinite(self.rows.supply_c).any())
 
     @property
     def is_metered(self) -> bool:
@@ -133,7 +131,9 @@ class PreparedHome:
             return _BY_OWNER
         if self.known.get("heat_pump", {}).keys() & {"carnot_share", "product", "map"}:
             return _BY_DATA_SHEET
-        return _BY_GUESS if np.isnan(self.rows.supply_c).all() else _BY_SUPPLY
+        if self.has_supply:
+            return _BY_SUPPLY
+        return _BY_EMITTER if _told_emitter(self.known) else _BY_GUESS
 
     def sensor(self, found: Fit) -> dict[str, float]:
         """Return the keys of the sensor, whose readings a fit saw as means of several."""
@@ -160,9 +160,9 @@ class PreparedHome:
                 f"{cop.value:.1f} ({cop.low:.1f} to {cop.high:.1f}). It scales the heat loss, but "
                 "hardly the euros; calibrate with --cop."
             )
-        if not self.is_emitter_clear:
+        if not (self.has_supply or _told_emitter(known)):
             assumed["emitter"] = (
-                "The log cannot tell floor heating from radiators; calibrate with "
+                "Without a supply temperature, the kind of emitter is a guess; calibrate with "
                 "--set home.zones.living.emitter=floor, or =radiators."
             )
         if self.is_daily:

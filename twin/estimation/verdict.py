@@ -36,6 +36,7 @@ _TURN_H = 0.25
 _FARTHEST_H = 14  # between two time zones
 # A radiator may take half an hour to be felt, but no room answers before its heater.
 _USUAL_LATENESS_H = (-0.7, 0.3)
+_FEEDBACK_H = 1.75  # within which a home's heat follows its temperature, as much as it leads it
 _WEEK_H = 7 * 24
 _CLEAR_RESPONSE = 0.2
 _ROOM_C = (12, 32)
@@ -146,7 +147,8 @@ def _other_heat(log: RoomLog, when: str) -> Iterator[tuple[Floats, Check]]:
     late_h, suits = _responses(log.measured_c, log)
     # With its heat out of step, a cooler may have been taken for a heater, or the reverse.
     for sign in (1, -1) if -suits.min() > suits.max() else (1,):
-        if not _is_usual(hours := late_h[(sign * suits).argmax()]):
+        hours = late_h[(sign * suits).argmax()]
+        if not (_is_usual(hours) or (log.home_priors and abs(hours) < _FEEDBACK_H)):
             finding = f"The heater's column looks {_off_by(hours)}{when}, as in another time zone."
             check = Check(False, finding, f"{_SAME_CLOCK}, and calibrate again.")
             yield sign * _earlier(log, "heat_w", hours), check
