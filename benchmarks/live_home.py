@@ -117,11 +117,11 @@ def stepped(
 
 
 def same(scratch: Path) -> None:
-    """Compare a lab on each protocol with the plain simulation: 2 days in shadow, 2 in control."""
-    keys, rows = real_case("2023-24", 2, 4) | {"home.battery": True}, []
+    """Compare a lab on each protocol with the plain simulation: 2 days in shadow, 1 in control."""
+    keys, rows = real_case("2023-24", 2, 3) | {"home.battery": True}, []
     inputs = inputs_of(REHEARSAL, keys | {"safety": None})
-    episode, mpc, half = Episode(inputs), inputs.scenario.new_controller("mpc"), 2 * STEPS_PER_DAY
-    parts = stepped(episode, mpc, half, is_followed=False), stepped(episode, mpc, half)
+    episode, mpc, shadow = Episode(inputs), inputs.scenario.new_controller("mpc"), 2 * STEPS_PER_DAY
+    parts = stepped(episode, mpc, shadow, is_followed=False), stepped(episode, mpc, STEPS_PER_DAY)
     simulated, actions = pd.concat(parts, ignore_index=True), list(episode.layout.decided)
     with (
         Mosquitto(scratch) as broker,

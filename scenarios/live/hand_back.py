@@ -46,7 +46,7 @@ class Heaters:
 
     @classmethod
     def stored(cls, folder: Path, saved: Mapping[str, Any]) -> Self | None:
-        """Describe those of a lab's last start; None if they were emulated, or a home's are lost."""
+        """Describe those of a lab's last start; None if they were emulated, or are lost."""
         if "heaters" in saved:
             latest = {"hardware": saved["hardware"], "settings": saved.get("settings", {})}
             return saved["heaters"] and cls(**saved["heaters"] | latest)
