@@ -120,7 +120,7 @@ def _recovered(scratch: Path, seeds: int) -> Iterator[tuple[str, ...]]:
         for seed in range(count):
             change(simulated(room, seed)).to_csv(scratch / "log.csv", index=False)
             found = findings_of(scratch / "log.csv")
-            worst.append(max(errors(dict(found.room), room).values()))
+            worst.append(max(errors(found.table, room).values()))
             losses.append(abs(found.assessment.fit.heat_loss_w_k / truth["heat_loss_w_k"] - 1))
             covered += [f.low <= truth.get(key, 0) <= f.high for key, f in found.figures.items()]
             structures[found.assessment.fit.structure] += 1
