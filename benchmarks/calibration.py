@@ -60,10 +60,6 @@ CASES: dict[str, tuple[Room, Change]] = {
     "rounded to 0.1 K": (Room(sensor_resolution_k=0.1), pd.DataFrame),
     "rounded to 0.5 K": (Room(sensor_resolution_k=0.5), pd.DataFrame),
     "rounded to 1 K": (Room(sensor_resolution_k=1), pd.DataFrame),
-    "rounded to 0.5 K, without noise": (
-        Room(sensor_resolution_k=0.5, sensor_noise_k=0),
-        pd.DataFrame,
-    ),
     "a row every 10 minutes": (Room(), lambda table: coarser(table, 10)),
     "a row every 30 minutes": (Room(), lambda table: coarser(table, 30)),
     "a row every hour": (Room(), lambda table: coarser(table, 60)),
