@@ -236,7 +236,8 @@ def _let_go_of_other_heaters(devices: Devices, keeper: Keeper, clock: Clock) -> 
     """If the scenario names other heaters than were last held, hand those back or stop them."""
 
     def wiring(devices: Devices) -> object:
-        return devices.heater_addresses(), [each.thermostat for each in devices.heaters.values()]
+        thermostats = [each.thermostat for each in devices.heaters.values()]
+        return devices.heater_addresses(), thermostats, _meanings(devices)
 
     folder, saved = keeper.folder.path, keeper.found
     before, former = Heaters.stored(folder, saved), former_in(saved)
@@ -267,10 +268,21 @@ def _let_go_of_other_heaters(devices: Devices, keeper: Keeper, clock: Clock) -> 
         keeper.tell(clock.wall_s(), "settings", f"The {what} of the last scenario are {done}.")
 
 
+def _meanings(devices: Devices) -> Values:
+    """Return each control's keys. With another scale or mode, what was found means nothing."""
+    return {name: each.model_dump(exclude={"link"}) for name, each in devices.controls.items()}
+
+
 def _still_bound(before: Heaters, devices: Devices, folder: Path) -> Values:
-    """Return what was found in those of a home's controls that are still the same device."""
-    then, now = before.devices(folder).heater_addresses(), devices.heater_addresses()
-    return {n: each for n, each in before.settings.items() if n in now and then.get(n) == now[n]}
+    """Return what still holds of a home's settings. The same device keeps at least its writes."""
+    former = before.devices(folder)
+    then, now = former.heater_addresses(), devices.heater_addresses()
+    meant, means = _meanings(former), _meanings(devices)
+    return {
+        name: each if meant[name] == means[name] else {"writes_s": each["writes_s"]}
+        for name, each in before.settings.items()
+        if name in now and then.get(name) == now[name]
+    }
 
 
 def _kept_feeds(feeds: Feeds, keeper: Keeper) -> Callable[[], None]:

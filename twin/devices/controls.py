@@ -13,6 +13,7 @@ from typing import Annotated, Any, ClassVar, Self
 from pydantic import Field, model_validator
 
 from heatlab.twin.core.settings import Settings
+from heatlab.twin.core.time import STEP_S
 from heatlab.twin.data.units import FAHRENHEIT, Unit
 from heatlab.twin.devices.driver import (
     WATCHDOG_S,
@@ -221,6 +222,8 @@ class Control:
         self._holding: tuple[list[Write], list[Write]] | None = None  # the writes, and the rest
         self._renewed_s = math.inf
         self._has_lapsed = False
+        # By then a fail-safe that was left armed has acted, whatever it shows.
+        self._inherits_until_s = now_s() + WATCHDOG_S + STEP_S
 
     @property
     def is_held(self) -> bool:
@@ -228,6 +231,10 @@ class Control:
 
     def read(self) -> ControlState:
         state = self._state(self._shown())
+        if self._now_s() < self._inherits_until_s and self._driver.is_armed(self.table):
+            state = replace(state, inherited=True)
+        else:
+            self._inherits_until_s = -math.inf
         has_lapsed, self._has_lapsed = self._has_lapsed or self._is_overdue(), False
         return replace(state, interrupted=self._driver.was_interrupted(self.table) or has_lapsed)
 
@@ -288,6 +295,7 @@ class Control:
 
     def _arm(self, rest: list[Write]) -> None:
         self._has_lapsed |= self._is_overdue()
+        self._inherits_until_s = -math.inf
         try:
             self._driver.arm(self.table, rest)
         except FailSafeError:

@@ -324,6 +324,10 @@ class Driver(ABC):
     def check_control(self, control: Any) -> None:  # noqa: B027
         """Raise SetUpError if its fail-safe is not in place. This only reads."""
 
+    def is_armed(self, control: Any) -> bool:
+        """Tell whether its fail-safe is known to be waiting to restore something."""
+        return False
+
     def was_interrupted(self, control: Any) -> bool:
         """Tell whether a fail-safe may have acted since the last call."""
         return False
@@ -439,6 +443,8 @@ class ControlState(Report):
     """It is in a mode or state that its table does not name."""
     interrupted: bool = False
     """A fail-safe may have acted since the last reading."""
+    inherited: bool = False
+    """An earlier process has left its fail-safe armed, so the value may be heatlab's."""
     least: float = -math.inf
     most: float = math.inf
     step: float = 0

@@ -345,6 +345,9 @@ class HomeAssistant(Driver):
                 raise SetUpError(f"{point.entity} takes no single target temperature")
         control.watchdog.check(self._api)
 
+    def is_armed(self, control: HomeAssistantControl) -> bool:
+        return control.watchdog.is_armed(self._api)
+
     def was_interrupted(self, control: HomeAssistantControl) -> bool:
         return self._has_stirred(control)
 

@@ -5,7 +5,7 @@ import math
 import socket
 import struct
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
@@ -391,6 +391,12 @@ class Modbus(Driver):
     def arm(self, control: ModbusHeater | ModbusControl, rest: Sequence[tuple[str, Raw]]) -> None:
         with _as_fail_safe():
             self._set_watchdog(control, WATCHDOG_S)
+
+    def is_armed(self, control: ModbusControl) -> bool:
+        if (address := control.watchdog_address) is not None:
+            with suppress(_RefusalError):
+                return self._ask(control, "read_holding_registers", address).registers != [0]
+        return False
 
     def let_go(self, control: ModbusControl, is_at_rest: bool) -> None:
         if is_at_rest and self._watchdogs.count(control.watchdog) == 1:  # others may need it

@@ -22,6 +22,7 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from heatlab.twin.core.errors import HeatlabError
+from heatlab.twin.devices.driver import WATCHDOG_S
 from heatlab.twin.emulator.home import Setting
 from heatlab.twin.emulator.lab import Front
 from heatlab.twin.emulator.room import MODES, Model, Relay
@@ -212,7 +213,7 @@ def _settings(control: Setting, function: int) -> list[int]:
     shown: dict[str, Any] = {role: control.shown(role) for role in control.points}
     if function in _COIL_FUNCTIONS:
         return [sum((on is True) << bit for bit, on in enumerate(shown.values()))]
-    words = [0] * (_WATCHDOG + 1)
+    words = [0] * _WATCHDOG + [WATCHDOG_S * bool(control.watchdog)]
     for role, point in control.points.items():
         if point.options:
             words[_MODE * (role == "mode")] = point.options.index(shown[role])

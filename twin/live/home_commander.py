@@ -139,7 +139,9 @@ class HomeCommander(Commander):
         self._enter(supervisor.mode)
         self._let_go()
         for name, each in controls.settings.items() if self._mode == "control" else ():
-            value = supervisor.decided[APPLIED + name]
+            # A setpoint that was found in its own mode has no number to go back to.
+            is_own = supervisor.is_installers(name)
+            value = math.nan if is_own else supervisor.decided[APPLIED + name]
             is_hands = name in supervisor.by_hand
             if is_hands and name in (SG_READY, BATTERY) and each.held is not None:
                 value = each.held  # its fail-safe would undo the change

@@ -18,6 +18,9 @@ from heatlab.twin.home.nameplate import SG_NORMAL
 _FIRST_WAIT_S, _LONGEST_WAIT_S = 120, 1800
 _COARSEST_K = 1.0  # a unit that takes a setpoint may round it by this much
 _MOST_SENT = 8
+# A cloud's integration shows a write at once, and goes back at its next poll if that was lost.
+_FALLS_BACK_S = 900
+_INHERITED = "an earlier lab has left its fail-safe armed, which has to put it back first"
 
 
 @dataclass
@@ -32,6 +35,7 @@ class Setting:
     is_confirmed: bool = True  # the last read-back showed what it should
     is_awaited: bool = False  # the read-back has not moved since the last write
     sent: list[float] = field(default_factory=list)  # values of heatlab's that may yet show
+    replaced: float | None = None  # heatlab's value before the last write, while it may come back
     tries: int = 0  # to write what it should show
     tried_s: float = 0
     writes_s: list[float] = field(default_factory=list)  # to flash, in the last day
@@ -119,7 +123,9 @@ class Controls:
             self.lose_touch()
         self.states, self._read_s = dict(states), self._now_s()
         for name, state in states.items():
-            each = self.settings[name]
+            each, rest = self.settings[name], _rest_of(name, self._tables[name])
+            if state.inherited and each.found is None and rest is None:
+                state = self.states[name] = replace(state, value=None, problem=_INHERITED)
             if state.interrupted:
                 self._in_touch.discard(name)
             if state.value is None:
@@ -128,7 +134,6 @@ class Controls:
                     each.is_armed = False
                 continue
             if each.found is None:
-                rest = _rest_of(name, self._tables[name])
                 each.found = each.shown = state.value
                 each.found = each.found if rest is None else rest
             self._judge(name, each, state)
@@ -203,8 +208,11 @@ class Controls:
 
     def _note_a_write(self, name: str, value: float, is_new: bool) -> None:
         each = self.settings[name]
+        assert each.found is not None
         each.tries, each.tried_s = 1 if is_new else min(each.tries + 1, 10), self._now_s()
         each.is_confirmed, each.is_awaited = False, True
+        if not any(map(self.states[name].holds, (value, each.found))):
+            each.replaced = each.shown
         each.sent = [*each.sent[1 - _MOST_SENT :], value]
         self._count_a_write(name)
 
@@ -225,6 +233,10 @@ class Controls:
         has_moved, was_confirmed = not state.holds(each.shown), each.is_confirmed
         was_awaited, each.is_awaited = each.is_awaited, each.is_awaited and not has_moved
         each.is_confirmed = state.holds(each.found if each.held is None else each.held)
+        is_recent = self._now_s() - each.tried_s < _FALLS_BACK_S
+        if not is_recent and (each.is_confirmed or not each.is_armed):
+            each.replaced = None
+        may_undo = sum(not self._now_s() - s >= DAY_S for s in each.writes_s) < self._writes_day
         if each.is_confirmed:
             each.tries, each.is_awaited = 0, False
             each.is_armed &= not each.is_released
@@ -238,6 +250,9 @@ class Controls:
         elif any(map(state.holds, each.sent)) or (was_awaited and self._is_rounded(each, state)):
             each.is_armed = True
             each.sent = [*each.sent[1 - _MOST_SENT :], state.value]
+        elif each.replaced is not None and state.holds(each.replaced) and may_undo:
+            # It may be a hand's too, so heatlab pauses. But it is not taken for the unit's own.
+            each.by_hand_s, each.is_armed, each.is_released = self._now_s(), True, False
         else:
             self._yield_to_a_hand(name, each, state.value)
 
@@ -249,7 +264,7 @@ class Controls:
         return min(ends) - _COARSEST_K <= state.value <= max(ends) + _COARSEST_K
 
     def _yield_to_a_hand(self, name: str, each: Setting, value: float) -> None:
-        each.by_hand_s, each.sent, each.tries = self._now_s(), [], 0
+        each.by_hand_s, each.sent, each.tries, each.replaced = self._now_s(), [], 0, None
         if _rest_of(name, self._tables[name]) is None:
             each.found = value
         if each.held is not None:

@@ -39,6 +39,7 @@ _SAFETY_KEYS: tuple[str, ...] = (
 _SAFETY_KEYS += ("manual_minutes", "legionella_days")
 _HANDED_BACK = "The unit's own control takes over."
 _CYCLE_LEAD_H, _CYCLE_LASTS_S = 1, 6 * HOUR_S
+_CYCLE_GOES_ON_S = 2 * HOUR_S  # once it is seen, a unit has its last kelvins to go, and holds them
 _CLEANSED_WITHIN_K = 1.0
 
 
@@ -110,7 +111,8 @@ class Legionella:
         last_s = self.watched_since_s if self.seen_s is None else self.seen_s
         late_s = now_s - last_s - days * DAY_S
         is_due = self.seen_s is None or late_s > -_CYCLE_LASTS_S
-        self.is_near = self.has_the_tank = days > 0 and is_due and not self.is_hot
+        goes_on = self.seen_s is not None and now_s - self.seen_s < _CYCLE_GOES_ON_S
+        self.is_near = self.has_the_tank = days > 0 and (goes_on or (is_due and not self.is_hot))
         self.is_missing = self.has_the_tank and late_s > DAY_S and not math.isnan(tank_c)
 
 
@@ -179,7 +181,7 @@ class HomeSupervisor:
             if name in self._actions
         }
         self._last_step_is_known: bool = kept.get("last_step_is_known", True)
-        self.time_s, self._weather, self._unit = 0, (0.0, 0.0), Unit(0)
+        self.time_s, self._slot, self._weather, self._unit = 0, 0, (0.0, 0.0), Unit(0)
         self.words: set[str] = set()  # the quality of the step in hand
         self.mode: Mode = "control"
         self.handed_back = set[str]()  # the actions that the controller may not take in this step
@@ -241,11 +243,12 @@ class HomeSupervisor:
         """
         self.time_s, self.words, self._weather = time_s, set(words), weather
         self._unit, self.handed_back = unit or Unit(time_s), set()
-        slot, whys, shown, own_c = slot_of(wall_s), dict[str, str](), {}, dict(self._unit.found_c)
+        self._slot = slot = int(slot_of(wall_s))
+        whys, shown, own_c = dict[str, str](), {}, dict(self._unit.found_c)
         for name, watch in self._watches.items():
             device = self._sensors[name]
             if isinstance(watch, ZoneWatch):
-                why = self._take_zone(name, watch, readings[name], int(slot), own_c)
+                why = self._take_zone(name, watch, readings[name], slot, own_c)
             else:
                 assert isinstance(watch, TankWatch)
                 told = self._plate, self.safety, own_c.get("tank_setpoint_c")
@@ -302,6 +305,13 @@ class HomeSupervisor:
         self._asked = {name: left.get(REQUESTED + name, math.nan) for name in self._actions}
         self.decided = self._guard.step(round(self._unit.now_s), wall_s, left)
         return self.decided
+
+    def is_installers(self, action: str) -> bool:
+        """Tell whether the guard has put in the setpoint that stands for a unit's unknown own."""
+        slot, tank = self._slot, self._plate.tank
+        own_c = {_setpoint_of(name): week[1][slot] for name, week in self._weeks_c.items()}
+        own_c |= {"tank_setpoint_c": tank.own_setpoint_c} if tank else {}
+        return action not in self._own_c and self.decided[APPLIED + action] == own_c.get(action)
 
     def interrupt(self, mode: Mode) -> None:
         """Let the operator end control within a step."""

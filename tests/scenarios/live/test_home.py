@@ -237,7 +237,7 @@ def test_the_tank_is_the_units_from_before_the_next_cycle_until_that_is_seen(hom
         cycle.take(3600 * hour, np.nan, 60.0 if hour in (10, 178) else 57.0, plate, 7)
         free += [hour] * (not cycle.has_the_tank)
         missing += [hour] * cycle.is_missing
-    assert free == [*range(10, 173), *range(178, 341)]
+    assert free == [*range(12, 173), *range(180, 341)]  # a cycle goes on after it is seen
     assert missing[0] == 178 + 8 * 24 + 1
 
 
@@ -280,3 +280,47 @@ def test_the_check_shows_a_home_and_control_needs_a_fail_safe(home):
         with pytest.raises(heatlab.InputError, match="setpoint_c: if heatlab dies, nothing undoes"):
             bench.run(3, unsafe)
         assert not bench.room.commands
+
+
+def test_a_new_lab_does_not_take_a_killed_ones_value_for_the_units(home, tmp_path):
+    with home() as bench:
+        run_until_killed(bench, 2)
+        bench.out = tmp_path / "another"
+        bench.run(8)
+        assert bench.rows()[SETTINGS].iloc[-1].tolist() == [21, 55]
+        assert now_held(bench) == [20.3, 53]
+
+
+def test_a_control_is_handed_back_by_its_old_table_before_a_new_one_holds(home):
+    with home(curve_offset=True) as bench:
+        run_until_killed(bench, 2)
+        bench.run(6, {"live.controls.setpoint_c.offset_from_c": 19})
+        assert now_held(bench) == [20.3, 53]
+        assert "manual" not in bench.kinds()
+
+
+def test_a_fallback_gives_a_setpoint_its_own_mode_back(home):
+    with home() as bench:
+        lent = bench.room.devices().controls["battery_w"]  # the only emulated mode
+        table = "live.controls.tank_setpoint_c"
+        keys = {f"{table}.own_mode": lent.own_mode, f"{table}.steered_mode": lent.steered_mode}
+        keys[f"{table}.mode"] = lent.mode.model_dump(exclude_none=True)
+        bench.script[2] = lambda: bench.room.inject("dead-sensor", "tank")
+        bench.run(7, keys | {"live.controls.battery_w": None})
+        applied_c = bench.rows()["applied_tank_setpoint_c"]
+    assert applied_c[1] == 55 and np.isnan(applied_c.iloc[-1])
+
+
+@pytest.mark.parametrize(
+    ("steering", "action", "held", "own"),
+    [("setpoint", "tank_setpoint_c", 55, 53), ("sg-ready", "sg_ready", 1, 2)],
+)
+def test_a_hand_back_that_only_seemed_to_arrive_is_repeated(home, steering, action, held, own):
+    with home({"home.heat_pump.steering": steering, "home.zones.living.initial_c": 21.5}) as bench:
+        bench.script[3] = lambda: bench.switch("stop")
+        bench.script[4] = lambda: bench.room.set_by_hand(action, held)  # as a cloud's next poll
+        bench.run(8)
+        assert bench.rows()[f"applied_{action}"].iloc[-1] == own
+        bench.script[10] = lambda: bench.room.set_by_hand(action, held)  # now it is the owner
+        bench.run(13)
+        assert bench.rows()[f"applied_{action}"].iloc[-1] == held
