@@ -36,6 +36,7 @@ _FOR_ZONES = re.compile(r"\b(heating|space|ch|cv)\b|heizen|heizung|verwarm|chauf
 _SUPPLY = re.compile(
     r"flow|supply|vorlauf|aanvoer|leaving water|\b(lwt|bt2)\b|outlet|water out|depart|framledning"
 )
+_BARE = re.compile(r"supply( water)?|leaving water|vorlauf|aanvoer|framledning|tank")
 _SETPOINT = re.compile(r"set ?point|\bset\b|target|desired|soll|gewenst|consigne")
 _NO_SENSOR = re.compile(
     r"\b(calc\w*|max\w*|min|minimum|average|avg|delta|offset|limit|forecast|brine|source|exhaust|"
@@ -129,7 +130,7 @@ def _temperature(channel: Channel, text: str) -> tuple[str, int] | None:
     if unit_in(heading, "power") or _NO_SENSOR.search(text):
         return None
     rank = POSSIBLE if _LOWER_DOWN.search(text) else LIKELY
-    if is_named or unit_in(heading, "temperature"):
+    if is_named or unit_in(heading, "temperature") or (_BARE.fullmatch(text) and not channel.unit):
         is_tank, is_supply = _TANK.search(text), _SUPPLY.search(text) and " air" not in text
         if _SETPOINT.search(text):
             return None if is_tank or is_supply else ("setpoint_c", rank)

@@ -205,11 +205,13 @@ def _by_the_supply(log: HomeLog, has_tank: bool) -> Bools | None:
     # A radiator's supply is also highest as the unit stops, but not far above its usual level.
     is_hot = supply_c > max(np.percentile(supply_c[runs], 30) + _HOTTER_K, _LEAST_END_C)
     stops = ~np.roll(_running(log), -1) | (np.roll(supply_c, -1) < supply_c - 2 * _FALL_K)
+    stops |= np.roll(supply_c, -2) < supply_c - 3 * _FALL_K  # the next row may be a mean of both
     ends = falls | (runs & stops & is_hot)
     if log.tank_c is not None:
         rises = _tank_rises(log) & runs
         ends = (ends & _before(rises, _TURNS_S, log)) | (rises & (supply_c > log.tank_c - _FALL_K))
     tank = emitter.leaps(runs, _before(ends, _TURNS_S, log)) | _climbs(supply_c, ends, runs, log)
+    tank |= np.roll(ends, 1) & runs & (np.roll(supply_c, -1) < supply_c - 2 * _FALL_K)
     tank |= binary_closing(tank, np.ones(2, bool)) & _running(log) & ~runs
     days = np.isfinite(log.power_w).mean() * log.days
     reheats = label(_before(ends, _TURNS_S, log))[1]

@@ -70,6 +70,25 @@ def true_share(rows):
     return rows["power_w"][rows["to_tank"]].sum() / rows["power_w"].sum()
 
 
+@pytest.mark.parametrize("supply", ["supply", "Vorlauf"])
+def test_a_plain_table_may_name_each_column_in_one_word(rows, supply):
+    names = {"measured_c": "indoor", "outdoor_c": "outdoor", "power_w": "power", "heat_w": "heat"}
+    names |= {"supply_c": supply, "tank_c": "tank"}
+    log = home_log_of([saved(rows[list(names)].rename(columns=names))])
+    assert_like(log, rows, " ".join(names))
+
+
+def test_a_reheat_is_found_that_ends_within_a_row(rows):
+    log = rows[ROOM].iloc[::3].assign(power_w=500.0, supply_c=24.0)
+    log["power_w"] += 100 * np.sin(np.arange(len(log)) / 9)
+    log["supply_c"] += (log["power_w"] - 500) / 100
+    for n, reheat in enumerate([(1500, 37), (1670, 42), (1830, 47), (1350, 40)]):
+        log.iloc[52 + n :: 96, -2:] = reheat
+    to_tank = log["supply_c"] > 30
+    share = log["power_w"][to_tank].sum() / log["power_w"].sum()
+    assert tank_share(home_log_of([saved(log)])) == pytest.approx(share, abs=0.01)
+
+
 def test_a_history_and_a_smart_meter_give_the_household_load(rows):
     modes = np.where(rows["to_tank"], "Hot water", np.where(rows["heat_w"] < 0, "Defrost", "Heat"))
     entities = {
