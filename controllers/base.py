@@ -333,10 +333,25 @@ class PolicyMap:
 
 @dataclass(frozen=True)
 class Plan:
-    """What a home's controller expects over intervals that start at `time_s`."""
+    """What a home's controller expects, for the report and the status page.
+
+    Attributes
+    ----------
+    time_s : array of int
+        When each of its intervals starts, in seconds since 1970 (UTC).
+    series : mapping of str to array of float
+        A value for each interval, by the names of the record's columns, such as `heat_w` in W.
+
+    Examples
+    --------
+    >>> import heatlab, numpy as np
+    >>> plan = heatlab.Plan(np.array([0, 3600]), {"heat_w": np.array([2000.0, 0.0])})
+    >>> plan.series["heat_w"].tolist()
+    [2000.0, 0.0]
+    """
 
     time_s: Ints
-    series: Mapping[str, Floats]  # by the names of the record's columns
+    series: Mapping[str, Floats]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -35,6 +35,7 @@ _HOMES = {
     "Briefing": "controllers.base",
     "Observation": "controllers.base",
     "Outlook": "controllers.base",
+    "Plan": "controllers.base",
     "WeatherSimulator": "simulators.feeds",
     "ForecastSimulator": "simulators.feeds",
     "PriceSimulator": "simulators.feeds",

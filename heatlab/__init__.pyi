@@ -1,4 +1,4 @@
-from heatlab.controllers.base import Briefing, Controller, Coordinator, Observation, Outlook
+from heatlab.controllers.base import Briefing, Controller, Coordinator, Observation, Outlook, Plan
 from heatlab.scenarios.api import Run, bench, calibrate, figures, resume, run, study, whatif, wire
 from heatlab.scenarios.gym.environments import make_env
 from heatlab.scenarios.gym.fleet import FleetPolicy
@@ -31,6 +31,7 @@ __all__ = [
     "InputError",
     "Observation",
     "Outlook",
+    "Plan",
     "Plant",
     "Policy",
     "PriceSimulator",

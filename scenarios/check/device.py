@@ -44,7 +44,7 @@ def check_device(
     live = live_of(scenario)
     heaters = {name: each for name, each in live.heaters.items() if isinstance(each, OwnHeater)}
     if try_heaters and scenario.home:
-        refuse(path, ["--try-heaters is for a room; a home's lab reads back each setting itself"])
+        refuse(path, ["to try a home's controls, run heatlab live with --check --try-heaters"])
     with Hardware(live, scenario.comfort.cooling, home=scenario.briefing().home) as hardware:
         readings = hardware.read()
     findings = [

@@ -28,7 +28,8 @@ def live(
         bool, typer.Option("--check", help="Only read every device and source, and show them.")
     ] = False,
     try_heaters: Annotated[
-        bool, typer.Option("--try-heaters", help="With --check, also run each heater once.")
+        bool,
+        typer.Option("--try-heaters", help="With --check, also try each heater, or each control."),
     ] = False,
     watchdog: Annotated[
         Path | None,

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from heatlab.scenarios.live.control_trial import ControlTrial, in_words
 from heatlab.scenarios.live.outside import Outside, posted
 from heatlab.scenarios.live.scenario import (
     bars_to_control,
@@ -183,7 +184,7 @@ class _Check:
                 sent_s = waited_s
                 if problem := outside.hardware.command(name, on):
                     return "", problem
-            self._wait(self._look_s)
+            self.pause()
             readings = outside.hardware.read()
             step = metered(outside.devices, [readings], self._safety)
             if not found and step.seen[name].switched == step.seen[name].ran == on:
@@ -229,6 +230,10 @@ class _Check:
         cools = self._scenario.comfort.cooling
         return indoor_c > safety.hard_low_c if cools else indoor_c < safety.hard_high_c
 
+    def pause(self) -> None:
+        """Wait until it is time to read again."""
+        self._wait(self._look_s)
+
     def _wait(self, seconds: float) -> None:
         clock = self._outside.clock
         until_s = clock.steady_s() + seconds
@@ -245,12 +250,9 @@ def check_lab(
     """Show what every device and source gives. Raise a HeatlabError if one of them fails."""
     path, clock = find(scenario_name), Clock()
     scenario = starting_now(lab_scenario(path, changes), clock)
-    if try_heaters and scenario.home:
-        refuse(path, ["--try-heaters is for a room; a home's lab reads back each setting itself"])
     if try_heaters and (lab := _stopped_in(scenario)):
-        refuse(
-            path, [f"a heater was stopped in {lab}; switch that lab to shadow before you try it"]
-        )
+        what = "a control" if scenario.home else "a heater"
+        refuse(path, [f"{what} was stopped in {lab}; switch that lab to shadow before you try it"])
     with ExitStack() as stack:
         outside = Outside.reach(scenario, stack, clock, scenario.start_s, claim=try_heaters)
         bars = bars_to_control(scenario, outside.devices, outside.hardware)
@@ -259,7 +261,9 @@ def check_lab(
         check.devices()
         check.sources()
         check.outlets()
-        if try_heaters:
+        if try_heaters and (plate := scenario.briefing().home):
+            ControlTrial(outside, plate, check.line, check.pause).run(show)
+        elif try_heaters:
             check.heaters()
         for bar in dict.fromkeys([*bars, *check.notes()]):
             show(f"note: {bar}")
@@ -286,10 +290,7 @@ def _position(state: HeaterState) -> str:
 
 
 def _setting(action: str, state: ControlState) -> str:
-    if state.value is None:
-        return state.problem * state.foreign
-    unit = {"_c": " °C", "_w": " W"}.get(action[-2:], "")
-    return "on its own control" if math.isnan(state.value) else f"set to {state.value:g}{unit}"
+    return state.problem * state.foreign if state.value is None else in_words(action, state.value)
 
 
 def write_watchdog(scenario_name: str | Path, changes: Mapping[str, Any], path: Path) -> str:

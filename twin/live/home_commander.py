@@ -206,7 +206,7 @@ class HomeCommander(Commander):
 
     def _read_backs(self) -> tuple[Signals, Signals, dict[str, str]]:
         """Return the actions as the record takes them, as the supervisor does, and what fails."""
-        controls, decided, problems = self.controls, self.supervisor.decided, {}
+        controls, decided, problems = self.controls, self.supervisor.decided, dict[str, str]()
         shown = dict.fromkeys(self.layout.decided, math.nan)
         judged = {name: decided[name] for name in self.layout.decided}
         for name, state in controls.states.items():

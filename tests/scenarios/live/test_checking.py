@@ -11,6 +11,7 @@ from lab_faults import miscount_timers
 from running import HEATLAB, command_here, flags
 
 from heatlab import InputError
+from heatlab.twin.emulator.home import Setting
 
 QUICK = FAST | {"controllers": ["thermostat"], "twin.follow": False}
 
@@ -92,3 +93,20 @@ def test_closing_the_terminal_ends_the_trial_of_a_heater_in_order(tmp_path):
         assert any(line.startswith(b"Trying") for line in check.stdout)
         check.send_signal(signal.SIGHUP)
         assert check.wait() == 1
+
+
+@pytest.mark.parametrize("steering", ["setpoint", "sg-ready", "power"])
+def test_trying_a_home_moves_each_control_and_times_its_fail_safe(steering):
+    keys = FAST | {"home.battery": True, "home.heat_pump.steering": steering}
+    status, said = checked("home-rehearsal", keys, "--try-heaters")
+    assert status == 0, said
+    moved = re.findall(r"ok (\w+) moves:", said)
+    assert len(moved) >= 3
+    assert re.findall(r"ok (\w+) went back by itself after (?:15|20) minutes", said) == moved
+
+
+def test_a_homes_watchdog_that_does_nothing_fails_and_the_setting_is_put_back(monkeypatch):
+    monkeypatch.setattr(Setting, "set_watchdog", lambda *_: None)
+    status, said = checked("home-rehearsal", FAST, "--try-heaters")
+    assert status == 1 and "LOOK AT" not in said
+    assert "FAILED tank_setpoint_c heatlab fell silent, and no fail-safe had put it back" in said

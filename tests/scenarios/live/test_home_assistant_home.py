@@ -38,7 +38,6 @@ DEVICES = {
     "sensor.outdoor_north": {"value": 5, "unit": "°C"},
 }
 STEADY = """import numpy as np, heatlab
-from heatlab.controllers.base import Plan
 
 class Steady(heatlab.Controller):
     def replan(self, outlook):
@@ -49,7 +48,7 @@ class Steady(heatlab.Controller):
 
     def plan(self):
         heat_w = np.array([0.0, 2000, 1000])
-        return Plan(self.start_s + 86400 * np.arange(3), {"heat_w": heat_w})
+        return heatlab.Plan(self.start_s + 86400 * np.arange(3), {"heat_w": heat_w})
 """
 CLIMATE = "controls.setpoint_c=climate.heat_pump"
 
