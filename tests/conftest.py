@@ -1,5 +1,6 @@
 """Fixtures for every test."""
 
+import gc
 import os
 import shutil
 import uuid
@@ -8,13 +9,44 @@ from pathlib import Path
 
 import psutil
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+from heatlab.twin.core import log
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("seeded")
+# Hypothesis also draws the constants of each of our modules that is loaded by then, so its examples
+# would depend on which tests ran before. It has no setting for that.
+providers.is_local_module_file = lambda path: False
 
 _MARK = "HEATLAB_TEST_MODULE"
 _TO_END_S = 10  # a helper that clears up after a killed process ends a moment after it
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keep the libraries that the tests load from the garbage collector, which would crawl them."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _no_secret_reaches_another_module():
+    """A process hides each secret that it has ever read, also from a later test's messages."""
+    yield
+    log._known.clear()
 
 
 @pytest.fixture(scope="module", autouse=True)

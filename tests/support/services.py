@@ -4,8 +4,11 @@ import importlib.util
 import os
 import shutil
 import socket
+import sys
 
 import pytest
+
+_held = []
 
 
 def program(*names, install):
@@ -30,7 +33,14 @@ def _missing(message):
 
 
 def free_port():
-    """Return a loopback port that nothing listens on."""
+    """Return a loopback port that nothing listens on.
+
+    On Linux it stays bound. So no other test is given it, even while its server is down, and yet a
+    server that reuses addresses, as all do, can listen on it.
+    """
     with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         probe.bind(("127.0.0.1", 0))
+        if sys.platform == "linux":
+            _held.append(probe.dup())
         return probe.getsockname()[1]

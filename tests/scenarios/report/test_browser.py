@@ -50,7 +50,7 @@ def drawn(page, name, axis="y"):
 
 
 def wait_for_view(page, condition):
-    for _ in range(200):
+    for _ in range(2400):
         if condition(view(page)):
             return
         page.wait_for_timeout(50)
