@@ -6,12 +6,14 @@ this is such a process: `lab_bench.py SCENARIO FOLDER`.
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from itertools import count
 from pathlib import Path
 from unittest import mock
 
@@ -215,6 +217,13 @@ class Bench(ExitStack):
             self._child.communicate()
             self._child = None
 
+    def kill_after(self, files):
+        """End the step in hand, and kill the lab once it has opened so many files in its work."""
+        print("dies after", files, file=self._child.stdin)
+        self.release()
+        self._child.stdout.readline()  # it is dead, or its work needed no more files
+        self.kill()
+
     def terminate(self):
         """Send SIGTERM, and return the exit status."""
         self._child.terminate()
@@ -288,6 +297,16 @@ def shortest_spells(on):
     return lengths[was_on].min(initial=10**9), lengths[~was_on].min(initial=10**9)
 
 
+def _die_after(files):
+    thread, opened = threading.get_ident(), count()
+
+    def hook(event, _):
+        if event == "open" and threading.get_ident() == thread and next(opened) == files:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    sys.addaudithook(hook)
+
+
 def _serve(file, out):
     exiting = threading.Event()
 
@@ -296,6 +315,9 @@ def _serve(file, out):
         line = sys.stdin.readline()
         if line == "signalled\n":  # this clock would outrun the signal's way to its handler
             assert exiting.wait(120)
+            line = sys.stdin.readline()
+        elif line.startswith("dies after"):
+            _die_after(int(line.split()[-1]))
             line = sys.stdin.readline()
         return json.loads(line) if line else os._exit(1)
 

@@ -27,6 +27,7 @@ _SKEWS_S = {"clock ahead": HOUR_S, "clock back": -HOUR_S, "clock years ahead": 4
 # These leave the room with a sound sensor, working heaters and a running lab.
 HARMLESS = ("database kill", "controller kill", "late prices", *_SKEWS_S)
 _IN_THE_WAY_OF_A_STOP = {"broker", "home", "modbus", "ignored-commands", "process", "suspend"}
+_FILES_IN_A_STEP = 12  # roughly, that a lab opens
 # With the sensors on MQTT in both
 TIMED_RELAYS = {"first": {"link": "home"}, "second": {"link": "modbus"}}
 RELAYS_WITHOUT_TIMERS = {
@@ -89,9 +90,12 @@ class Soak(ExitStack):
     def _defies_a_stop(self):
         return any(self.bench.room.history[-1].on.values())
 
-    def run(self, steps, plan):
-        """Run with faults, each (step, kind, steps). One that is not possible yet waits."""
-        bench, waiting = self.bench, sorted(plan)
+    def run(self, steps, plan, is_repeatable=False):
+        """Run with faults, each (step, kind, steps). One that is not possible yet waits.
+
+        A kill comes after a seeded time, or in a repeatable run after a seeded number of files.
+        """
+        bench, waiting, self._is_repeatable = self.bench, sorted(plan), is_repeatable
         bench.start()
         while bench.step < steps or self._until or waiting:
             for kind in [kind for kind, step in self._until.items() if step <= bench.step]:
@@ -177,6 +181,8 @@ class Soak(ExitStack):
         self._out_of_control.update((bench.step, bench.step + 1))
         if "SIGTERM" in how:
             bench.terminate()
+        elif self._is_repeatable:
+            bench.kill_after(self._random.randrange(_FILES_IN_A_STEP))
         else:
             bench.release()
             time.sleep(self._random.uniform(0, 0.03))  # anywhere in its work on the step

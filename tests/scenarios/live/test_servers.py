@@ -57,7 +57,7 @@ def test_a_soak_with_each_kind_of_fault(tmp_path):
     plan += [(200, "stop, then kill, damaged mode", 4), (215, "process kill, damaged row", 2)]
     plan += [(220, "zero-sensor", 12)]
     with Soak(tmp_path, days=1.5, controller="thermostat", seed=1) as soak:
-        found = soak.run(240, plan)
+        found = soak.run(240, plan, is_repeatable=True)
     assert found.faults.total() == len(plan)
     assert found.rows > 200
     assert (found.lost_rows, found.doubled_rows, found.changed_rows) == (0, 0, 0)
@@ -119,11 +119,13 @@ def test_a_homes_soak_with_each_kind_of_fault(tmp_path):
     changes = {"home.battery": True, "home.heat_pump.setpoint_changes_day": 36}
     links = {"control_links": {"setpoint_c": "home", "tank_setpoint_c": "modbus"}}
     with HomeSoak(tmp_path, 1, f"{tmp_path}/restless.py:Restless", 1, changes, links) as soak:
-        found = soak.run(100, plan)
+        found = soak.run(100, plan, is_repeatable=True)
     assert found.faults.total() == len(plan) and found.rows > 70 and found.steered_steps > 50
     assert (found.lost_rows, found.doubled_rows, found.changed_rows) == (0, 0, 0)
     assert found.rows_not_in_influxdb == found.steps_steered_in_a_stop == 0
     assert 25 < max(found.most_writes_in_a_day.values()) <= 36
     assert found.longest_held_unattended_steps <= 4 and found.is_as_found_at_the_end
     assert {"sensor", "heater", "gap", "jump", "clock", "rewound"} <= set(found.events)
-    assert not found.events["manual"]
+    # Only the power cut looks like a change by hand: the battery loses its setting at 07:05.
+    (manual,) = (event for event in soak.bench.events() if event["kind"] == "manual")
+    assert manual["time"] == "2025-01-01T07:10:00Z" and "battery_w" in manual["message"]
