@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.settings import Settings, in_kilo
@@ -78,12 +78,7 @@ class LimitFile(MeterFile):
     """A file of the feeder's limit over time. Where `limit_w` or a period is lower, that holds."""
 
     table, quantity = "fleet.limit", "limit_w"
-
-    @model_validator(mode="after")
-    def _has_a_file(self) -> Self:
-        if self.file is None:
-            raise ValueError("needs a file")
-        return self
+    needs_a_file = True
 
 
 class FeederTable(Settings):

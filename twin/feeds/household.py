@@ -28,6 +28,7 @@ class MeterFile(DataSource):
 
     table: ClassVar[str]
     quantity: ClassVar[str]
+    needs_a_file: ClassVar[bool] = False
 
     source: None = None
     shift_weeks: int = Field(default=0, ge=-5200, le=5200)
@@ -36,9 +37,11 @@ class MeterFile(DataSource):
     """Multiplies the file's values."""
 
     @model_validator(mode="after")
-    def _has_a_file_to_change(self) -> Self:
+    def _has_a_file_if_needed(self) -> Self:
         if self.file is None and (self.shift_weeks or self.scale != 1):
             raise ValueError("shift_weeks and scale change a file's data, so they need a file")
+        if self.file is None and self.needs_a_file:
+            raise ValueError("needs a file")
         return self
 
     def load(self, span: Span) -> Loaded:
@@ -89,12 +92,7 @@ class Draws(MeterFile):
     """A file of the heat that is drawn as hot water, in place of `draw_kwh_day`."""
 
     table, quantity = "home.tank.draws", "draw_w"
-
-    @model_validator(mode="after")
-    def _has_a_file(self) -> Self:
-        if self.file is None:
-            raise ValueError("needs a file")
-        return self
+    needs_a_file = True
 
 
 class Pv(MeterFile, PvArray):
