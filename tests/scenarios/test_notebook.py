@@ -167,6 +167,7 @@ def test_a_fault_names_its_line_in_the_cell(tmp_path):
         run(tmp_path / "run", BRIEF | {"controllers": [broken]})
 
 
+@pytest.mark.servers
 def test_classes_and_frames_reach_other_processes(tmp_path):
     names = cell()
     keys = BRIEF | {"controllers": [names["Cheap"]], "room.plant": names["Box"]}

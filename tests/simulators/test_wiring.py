@@ -30,6 +30,7 @@ def test_a_heater_is_switched_in_the_step_of_the_reading_that_led_to_it(tmp_path
     assert 20 < sum(switched) < 250
 
 
+@pytest.mark.servers
 def test_a_controller_gives_the_same_rows_in_its_own_process(tmp_path):
     tables = {"near": {"type": "mabrl"}, "far": {"type": "mabrl", "process": True}}
     tables |= {"oracle": {"type": "optimum", "process": True}}

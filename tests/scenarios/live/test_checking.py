@@ -84,6 +84,7 @@ def test_a_timer_of_another_length_fails(monkeypatch, factor, flaw):
     assert re.search(f"FAILED heater timer .*{flaw}", said)
 
 
+@pytest.mark.servers
 def test_closing_the_terminal_ends_the_trial_of_a_heater_in_order(tmp_path):
     arguments = ["live", "rehearsal", "--check", "--try-heaters", "--set=live.speed=1"]
     before = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # nohup would be inherited

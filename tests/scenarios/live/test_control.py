@@ -205,6 +205,7 @@ def test_two_processes_cannot_drive_one_lab_and_a_dead_link_is_told_on_exit(tmp_
     assert bench.ran()[-3:].tolist() == [True, False, False]
 
 
+@pytest.mark.servers
 def test_a_minimum_time_outlasts_kill_9_and_sigterm_hands_the_heater_back(tmp_path):
     keys = {"room.initial_c": 19.9, "room.heat_w": 8000, "comfort.min_on_minutes": 90}
     with Bench(tmp_path, keys) as bench:

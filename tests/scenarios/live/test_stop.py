@@ -205,6 +205,7 @@ def test_a_flag_that_is_refused_lets_go_of_the_heater_of_an_older_release(tmp_pa
         assert relay(bench) == {"closed": False, "thermostat": True}
 
 
+@pytest.mark.servers
 def test_sigterm_while_the_command_is_still_loading_hands_the_heater_back(tmp_path, monkeypatch):
     with Bench(tmp_path, COLD) as bench:
         as_if_killed(bench, monkeypatch)
@@ -238,6 +239,7 @@ def test_a_heater_that_the_scenario_no_longer_names_is_handed_back_or_reported(
     assert ("The heaters are handed back" in capsys.readouterr().err) == is_in_reach
 
 
+@pytest.mark.servers
 def test_no_last_will_undoes_a_stop_of_the_command(tmp_path):
     with Mosquitto(tmp_path) as broker:
         heaters = {"heater": {"link": "broker", "timer_minutes": 0}}

@@ -106,6 +106,7 @@ def unbroken(tmp_path_factory):
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.servers
 def test_a_signal_leaves_a_readable_run_that_can_be_finished(unbroken, tmp_path, how):
     # The gate holds the run near its 300th step, so that it cannot end before the signal comes.
     (tmp_path / "gate.py").write_text(

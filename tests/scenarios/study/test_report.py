@@ -374,6 +374,7 @@ def test_the_page_draws_and_a_users_text_stays_text(tmp_path, browser):  # noqa:
     assert set(pd.read_csv(folder.results_path)["kind"]) == {"'=1+<i>", "$a$"}
 
 
+@pytest.mark.servers
 def test_figures_are_written_as_vector_files_with_their_label(results):
     library("matplotlib", extra="figures")
     folder = results.folder

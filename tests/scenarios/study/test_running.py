@@ -86,6 +86,7 @@ def test_a_case_opens_as_a_full_run_with_the_same_figures(alone, tmp_path):
     assert "case 3" in (run.path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.servers
 def test_a_script_without_a_main_guard_gets_the_same_table_from_two_processes(alone, lab):
     (lab.home / "sweep.py").write_text(
         "import asyncio, heatlab\n"
@@ -171,6 +172,7 @@ def test_feeders_run_on_a_cluster_and_a_case_that_hangs_there_is_ended(lab, tmp_
     assert feeders["Over the\nlimit, kWh"].tolist() == [f"{e:.1f}" for e in table["over_limit_kwh"]]
 
 
+@pytest.mark.servers
 def test_a_study_goes_on_after_ctrl_c_and_a_kill_and_holds_its_folder_meanwhile(alone, lab):
     study = [*HEATLAB, "study", lab.file, "--workers", 1, "--out", lab.out]
     (lab.watch / "hold-2").touch()
@@ -198,6 +200,7 @@ def test_a_study_goes_on_after_ctrl_c_and_a_kill_and_holds_its_folder_meanwhile(
     assert lab.tags() == [1, 2, 2, 3, 4, 4] and tables(lab) == tables(alone)
 
 
+@pytest.mark.servers
 def test_failed_cases_are_named_stop_no_other_and_are_tried_again(alone, lab):
     # The first two cases are those that were to run the thermostat for all.
     orders = [lab.watch / "raise-1", lab.watch / "die-2"]
