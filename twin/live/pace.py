@@ -11,6 +11,7 @@ from heatlab.twin.live.record import Keeper
 _SHORTEST_STEP_S = 30
 _SAME_S = 1.5 * STEP_S  # two settings of the clock that differ by less count as one
 _DOUBT_S = 3 * DAY_S  # after which a new setting is trusted
+_OVERSHOOT = 0.01  # of a jump: a clock that comes back from years ahead may still be hours behind
 _MOST_SETTINGS = 20
 _EARLY_STEPS = 3  # before a young lab's start, after which it is the start that was wrong
 
@@ -108,13 +109,13 @@ class Pace:
         if self._early_steps > _EARLY_STEPS and next_s - start_s < _DOUBT_S:
             self._earlier = []
             return time_s
-        has_news = self.time_s is None or self._lead_s < lead_s - _SAME_S
+        has_news = self.time_s is None or since_s is not None or self._lead_s < lead_s - _SAME_S
         if not (has_news and start_s <= time_s < next_s - STEP_S):
             return None
         # The rows tell of a jump that is forgotten, or that passed for time in which it was down.
         if gap := self._keeper.gap_around(time_s):
             may_be_one = since_s or self.time_s is None or len(gap) > _DOUBT_S
-            if may_be_one and next_s - time_s <= len(gap) + _SAME_S:
+            if may_be_one and next_s - time_s <= len(gap) + max(_SAME_S, _OVERSHOOT * len(gap)):
                 return min(gap.start, since_s or gap.start)
         return since_s and min(since_s, time_s)
 

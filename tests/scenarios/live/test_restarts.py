@@ -182,3 +182,16 @@ def test_a_gap_in_the_prices_is_marked_as_estimates(tmp_path, monkeypatch, is_a_
     assert bench.kinds().count("prices") == bench.kinds().count("prices-ended") == 1
     replan = json.loads((bench.out / "live" / "calls.jsonl").read_text().splitlines()[1])
     assert replan["feeds"]["price_is_estimate"][:16] == [False] * 2 + [True] * 12 + [False] * 2
+
+
+@pytest.mark.parametrize("behind_s", [600, 3600])
+def test_a_clock_that_comes_back_from_years_ahead_too_far_loses_no_later_row(tmp_path, behind_s):
+    with Bench(tmp_path) as bench:
+        for step, skew_s in ((4, 4000 * 86400), (8, -behind_s), (12, 0)):
+            bench.script[step] = lambda skew_s=skew_s: setattr(bench, "skew_s", skew_s)
+        bench.run(16)
+        times = bench.rows()["time"]
+        assert bench.kinds().count("rewound") == 1
+    assert times.dt.strftime("%Y %H:%M")[-4:].tolist() == [
+        f"2024 01:{m:02}" for m in (0, 5, 10, 15)
+    ]
