@@ -154,6 +154,10 @@ def test_settings_keep_their_limits_and_the_watchdog_restores_them(server, tmp_p
         for action, value in asked.items():
             assert hardware.write(action, value, read.controls[action].value) == ""
         assert all(state.holds(asked[name]) for name, state in hardware.read().controls.items())
+    assert not any(state.inherited for state in read.controls.values())
+    scenario = load_scenario(tmp_path / "scenario.toml")
+    with Hardware(scenario.live, home=scenario.briefing().home) as later:
+        assert all(state.inherited for state in later.read().controls.values())
     sent = told(server)
     assert sent.pop("climate.heat_pump") == pytest.approx(18.5)  # its 18 °C is shown as 64 °F
     assert 40 <= sent.pop("water_heater.tank") < 40.5
