@@ -4,6 +4,7 @@ A key that has no column, and a cell that is empty, are as in the scenario.
 """
 
 import copy
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
@@ -36,7 +37,8 @@ _SHARED = re.compile(
     r"|zones\.\w+\.(low_c|high_c|derived)|tank\.draws\..*|.*sensor_resolution_k|.*schedule"
     r"|pv\.l(at|ong)itude"
 )
-_TOTAL = re.compile(r"(?i)((grand )?(total|totaal|summe|sum|mean|average|gemiddelde?)s?):?")
+_TOTAL = re.compile(r"(?i)(grand |sub[- ]?)?(total|totaal|summe|sum)s?( ?\(.*\))?:?")
+_MEAN = re.compile(r"(?i)(mean|average|gemiddelde?)s?:?")  # above the last home, it is a name
 _DERIVED = re.compile(r".*(_capacity_j_k|_conductance_w_k)|solar_aperture_m2|internal_gain_w")
 _SIZES = {"tank": "litres", "pv": "peak_w", "battery": "capacity_kwh"}
 _FROM_A_FILE = {"load.": "load", "pv.": "pv", "tank.draw_kwh_day": "tank.draws"}
@@ -130,8 +132,9 @@ def _holds_cells(row: list[str]) -> bool:
 
 
 def _without_totals(grid: Grid, lines: list[int]) -> Ints:
-    """Drop the sums and means below a table. A last line of one cell could be a home or a note."""
-    while lines and _TOTAL.fullmatch(next(filter(None, grid.row(lines[-1])))):
+    """Drop the sums and means of a table. A last line of one cell could be a home or a note."""
+    lines = [line for line in lines if not _TOTAL.fullmatch(next(filter(None, grid.row(line))))]
+    while lines and _MEAN.fullmatch(next(filter(None, grid.row(lines[-1])))):
         lines = lines[:-1]
     counts = [sum(map(bool, grid.row(line))) for line in lines]
     if (
@@ -163,9 +166,24 @@ def _rows(
             if key in columns:
                 raise InputError(f"two columns give {key}")
             columns[key] = _values(table, column, key, kinds[key], context)
+    if (
+        len(names) > 2
+        and not names[-1]
+        and all(names[:-1])
+        and any(map(_ends_in_its_sum, columns.values()))
+    ):
+        raise InputError(
+            f"{table.place(len(names) - 1)} holds the sum of the rows above it; "
+            f"delete it, or give it a name if it is a home"
+        )
     for row, name in enumerate(names):
         values = {key: cells[row] for key, cells in columns.items() if cells[row] is not None}
         yield _Row(table.place(row) + (f" ({shown(name)})" if name else ""), values)
+
+
+def _ends_in_its_sum(cells: Sequence[Any]) -> bool:
+    parts = [cell for cell in cells[:-1] if isinstance(cell, float) and cell]
+    return len(parts) > 1 and isinstance(cells[-1], float) and math.isclose(sum(parts), cells[-1])
 
 
 def _keys_of(base: HomeTable | Room) -> dict[str, Any]:

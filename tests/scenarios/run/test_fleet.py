@@ -226,6 +226,7 @@ def homes_in(tmp_path, text, scenario="home"):
         ("name,battery.power_w\na,900\n", r"needs a \[home.battery\]"),
         ("heat_w,heat_pump.heat_w\n8000,9000\n", "two columns give"),
         ("name,heat_w\na,8000\nFrom our survey\n", "line 3 holds only 'From our survey'"),
+        ("name,heat_w\na,8000\nb,9000\n,17000\n", "line 4 holds the sum of the rows above"),
         ("name,heat_w\n", "it has 0 homes"),
     ],
 )
@@ -236,7 +237,7 @@ def test_a_bad_table_is_refused_with_its_line(text, words, tmp_path):
 
 def test_a_table_is_read_as_a_spreadsheet_saves_it(tmp_path):
     text = "Our street;;\r\n\r\nName;Bus;room.cop;Remarks\r\nNo. 1;12;2,5;new\r\n;;\r\n"
-    text += "#2;07;\r\nTotal;;2,5\r\n"
+    text += "Subtotal;;2,5\r\n#2;07;\r\nTotal (2 homes);;2,5\r\n"
     homes = homes_in(tmp_path, text, "demo")
     assert (homes.names, homes.buses) == (("No. 1", "#2"), ("12", "07"))
     assert [room.cop for room in homes.tables] == [2.5, 3]
