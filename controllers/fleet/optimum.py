@@ -22,7 +22,7 @@ from heatlab.controllers.optimum import Problem, best_schedule
 from heatlab.controllers.rules import Timetable, timetable
 from heatlab.twin.core.arrays import Floats
 from heatlab.twin.core.settings import Settings
-from heatlab.twin.core.time import QUARTER_S
+from heatlab.twin.core.time import QUARTER_S, STEP_S, STEPS_PER_QUARTER
 
 _SWEEPS = 3
 _RISE_EUR_KWH_KW = 0.1  # of the price, for each kW a home by which the fleet is over its limit
@@ -99,8 +99,9 @@ def foresee(hindsight: FleetHindsight, settings: Settings) -> State:
             _Room(each, times_s) if isinstance(each, Problem) else _Home(each)
             for each in hindsight.homes
         ]
-        steps = times_s.searchsorted(members[0].quarters_s).clip(max=len(times_s) - 1)
-        limit_kw = hindsight.given["limit_w"][steps] / 1e3
+        starts_s = members[0].quarters_s[:, None] + STEP_S * np.arange(STEPS_PER_QUARTER)
+        steps = times_s.searchsorted(starts_s).clip(max=len(times_s) - 1)
+        limit_kw = hindsight.given["limit_w"][steps].mean(axis=1) / 1e3
         loads_kw, scarcity = _smooth_plan(members, limit_kw * (1 - _SPARE))
         timetables = []
         for number, member in enumerate(members):

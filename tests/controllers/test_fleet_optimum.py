@@ -27,3 +27,15 @@ def test_it_keeps_a_limit_and_comfort_at_a_cost(base):
 def test_it_passes_a_limit_sooner_than_let_a_home_get_cold():
     held = scores("home", "optimum", limit_w=1000, homes=2)
     assert held["over_limit_kwh"] > 1 and held["worst_too_cold_kh"] < 0.2
+
+
+def test_a_limit_that_falls_within_a_quarter_hour_counts_by_its_mean():
+    # Each quarter-hour opens with a step of ample room.
+    at = [f"{hour:02}:{minute:02}" for hour in range(13, 22) for minute in range(0, 60, 5)]
+    schedule = [
+        {"start": a, "end": b, "limit_w": 6000} for a, b in zip(at[::3], at[1::3], strict=True)
+    ]
+    keys = {"limit_w": 600, "homes": 2}
+    uneven = scores("demo", "optimum", **keys, schedule=schedule)
+    even = [{"start": "13:00", "end": "22:00", "limit_w": 2400}]
+    assert uneven["cost_eur"] == scores("demo", "optimum", **keys, schedule=even)["cost_eur"]
