@@ -56,7 +56,9 @@ class ClusterLog:
         if time_s % HOUR_S:
             return
         is_whole = self._steps == STEPS_PER_HOUR and self._open[0] == time_s - HOUR_S
-        self._rows = self._rows[self["time_s"] < time_s - HOUR_S]  # a run may begin at any date
+        if len(self) and (early_s := self["time_s"][-1] + 2 * HOUR_S - time_s) > 0:
+            self._rows = self._rows.copy()  # they are of a run at later dates, and move back
+            self["time_s"][:] -= early_s + DAY_S
         if is_whole and np.isfinite(self._open).all():
             self._rows = np.vstack([self._rows[1 - self._most :], self._open])
         self._open, self._steps = np.zeros(len(_COLUMNS)), 0

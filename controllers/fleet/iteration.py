@@ -42,15 +42,24 @@ class Values:
     """The cost to go from the end of each hour, and the best heat that follows from it."""
 
     def __init__(
-        self, model: SupportModel, log: ClusterLog, hours: Hours, most_kw: float, measured: bool
+        self,
+        model: SupportModel,
+        log: ClusterLog,
+        hours: Hours,
+        most_kw: float,
+        measured: bool,
+        firmness: float = 1.0,
     ) -> None:
+        """`firmness` multiplies the charge for leaving the band."""
         self._model, self._hours = model, hours
         lifts_k = np.quantile(model.stores_c(log)[:-1] - log["room_c"], [0.02, 0.98])
         edges_c = np.array([hours.low_c.min() - _BEYOND_K, hours.high_c.max() + _BEYOND_K])
         self._axes_c = [np.linspace(a, b, _NODES) for a, b in (edges_c, edges_c + lifts_k)]
         self._heats_kw = most_kw * np.linspace(0, 1, _FINE_ACTIONS) ** 1.5
         self._usual_eur_kwh = max(float(np.abs(hours.import_eur_kwh).mean()), 0.02)
-        self._usual_eur_h = self._usual_eur_kwh * max(float(log["zones_kw"].mean()), 0.1)
+        self._outside_eur_h = (
+            firmness * self._usual_eur_kwh * max(float(log["zones_kw"].mean()), 0.1)
+        )
         logged, *missed = model.misses(log)
         heats_kw, count = log["heat_kw"][logged], len(hours.hour)
         self._usual_kw, self._spread_kw = heats_kw.mean(), heats_kw.std() + 1e-3
@@ -101,7 +110,7 @@ class Values:
         cost_eur += _OVER_KWH_KWH * self._usual_eur_kwh * (meter_kw - hours.limit_kw[k]).clip(0)
         # The sun may take it past the top, so that edge is soft.
         out_k = np.maximum(hours.low_c[k] - room_c, (room_c - hours.high_c[k]) / 2).clip(0)
-        outside_eur = self._usual_eur_h * out_k * (_OUTSIDE_KWH_K + _OUTSIDE_KWH_K2 * out_k)
+        outside_eur = self._outside_eur_h * out_k * (_OUTSIDE_KWH_K + _OUTSIDE_KWH_K2 * out_k)
         places = [
             (value_c - axis_c[0]) / (axis_c[1] - axis_c[0])
             for value_c, axis_c in zip((room_c, store_c), self._axes_c, strict=True)

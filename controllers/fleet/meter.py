@@ -47,6 +47,24 @@ class Expected(NamedTuple):
     withheld_w: float  # by its cuts
 
 
+@dataclass(kw_only=True)
+class Pledge:
+    """A request that has been answered. Powers are means over its window."""
+
+    number: int
+    start_s: int
+    end_s: int
+    expected_w: float  # the feeder's load without the request
+    less_w: float  # what was promised
+    most_w: float  # the steered power that keeps the promise
+    used_w_s: float = 0.0  # of that, so far
+
+    def left_w(self, time_s: int) -> float:
+        """Return the steered power that the rest of the window may take."""
+        left_w_s = self.most_w * (self.end_s - self.start_s) - self.used_w_s
+        return left_w_s / max(self.end_s - max(time_s, self.start_s), STEP_S)
+
+
 @dataclass
 class Error:
     """The running mean and spread of what a forecast misses."""

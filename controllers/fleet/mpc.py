@@ -5,7 +5,7 @@ it is kept whatever the households' own load does.
 """
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 
 import numpy as np
 from pydantic import Field
@@ -21,7 +21,7 @@ from heatlab.controllers.base import (
     State,
 )
 from heatlab.controllers.fleet.homes import Homes
-from heatlab.controllers.fleet.meter import AHEAD_STEPS, Allowance, Meter
+from heatlab.controllers.fleet.meter import AHEAD_STEPS, Allowance, Meter, Pledge
 from heatlab.controllers.fleet.rooms import Rooms
 from heatlab.controllers.fleet.sharing import Bidder, Intervals, Sharing, Terms
 from heatlab.controllers.home.mpc import HomeMpcSettings
@@ -51,24 +51,6 @@ class FleetMpcSettings(Rounds, HomeMpcSettings):
 
 class RoomFleetMpcSettings(Rounds, PlanningSettings):
     """Each room plans as under `mpc`, and a coordinator's price keeps the feeder's limit."""
-
-
-@dataclass(kw_only=True)
-class Pledge:
-    """A request that has been answered. Powers are means over its window."""
-
-    number: int
-    start_s: int
-    end_s: int
-    expected_w: float  # the feeder's load without the request
-    less_w: float  # what was promised
-    most_w: float  # the steered power that keeps the promise
-    used_w_s: float = 0.0  # of that, so far
-
-    def left_w(self, time_s: int) -> float:
-        """Return the steered power that the rest of the window may take."""
-        left_w_s = self.most_w * (self.end_s - self.start_s) - self.used_w_s
-        return left_w_s / max(self.end_s - max(time_s, self.start_s), STEP_S)
 
 
 class Bids:

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from heatlab.controllers.base import Briefing, Observation, State
+from heatlab.controllers.base import Briefing, Observation, Outlook, State
 from heatlab.twin.core.arrays import Bools, Floats
-from heatlab.twin.core.time import QUARTER_S, STEP_S, STEPS_PER_DAY
+from heatlab.twin.core.errors import InputError
+from heatlab.twin.core.time import QUARTER_S, STEP_S, STEPS_PER_DAY, STEPS_PER_HOUR
 from heatlab.twin.home.nameplate import SG_BLOCKED
 from heatlab.twin.home.tariff import Peak
 
@@ -22,6 +24,7 @@ _HOLD_S, _OFF_BELOW_K = 2 * QUARTER_S, 2.5
 _REHEAT_SHARE, _LEAST_COP, _USUAL_COP = 0.5, 2.6, 3.8  # for a guess at a unit's power
 _FEEDBACK_PER_K = 0.6  # of a home's usual heat, for each kelvin that it is cooler than the others
 _KEPT_PEAK = 0.85
+_RECOVERY_K = 1.2  # what a zone may still lack when its unit begins to preheat
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +59,9 @@ class _Remembering:
 
     def load_state(self, state: State) -> None:
         """Go on from what `save_state` gave, if that is of as many homes."""
-        if np.shape(state["run_w"]) == np.shape(self.memory["run_w"]):
+        if state.keys() != self.memory.keys():
+            raise InputError("what it learned in rooms does not hold in homes, nor the reverse")
+        if all(np.shape(state[key]) == np.shape(own) for key, own in self.memory.items()):
             self.memory = dict(state)
 
 
@@ -67,16 +72,20 @@ class RoomNeeds(_Remembering):
         self._latches = briefing.rule.latch
         self.memory = {"run_w": np.zeros(homes), "owed_w": 0.0}
 
+    def edges_c(self, outlook: Outlook) -> Floats:
+        """Return the band's lower edge in each step, as the one row of a room's one zone."""
+        return outlook.low_c[None]
+
     def request(
-        self, seen: Observation, order: Order, band_c: tuple[float, float], headroom_w: float
+        self, seen: Observation, order: Order, lows_c: Floats, high_c: float, headroom_w: float
     ) -> tuple[Any, float]:
         """Return which heaters to ask for within the feeder's headroom, and their power."""
         memory, room_c, was_on = self.memory, np.asarray(seen.measured_c), np.asarray(seen.was_on)
         memory["run_w"] = run_w = np.where(was_on, seen.power_w, memory["run_w"])
-        if math.isnan(order.zones_w):
+        if math.isnan(order.zones_w) or not run_w.any():
             return False, float(run_w @ was_on)
-        run_w = np.where(run_w > 0, run_w, run_w.max()) * (room_c <= band_c[1])
-        must = (room_c <= band_c[0]) | (was_on & self._latches)
+        run_w = np.where(run_w > 0, run_w, run_w.max()) * (room_c <= high_c)
+        must = (room_c <= lows_c[0]) | (was_on & self._latches)
         wanted_w = order.zones_w * len(run_w)
         # A small fleet takes its power in lumps, so what it lacks is made up later.
         on = admitted(
@@ -86,7 +95,7 @@ class RoomNeeds(_Remembering):
             min(wanted_w + memory["owed_w"], headroom_w),
         )
         memory["owed_w"] = min(max(memory["owed_w"] + wanted_w - run_w @ on, 0), run_w.max())
-        return on, float(run_w @ on)
+        return on & (run_w > 0), float(run_w @ on)
 
 
 class HomeNeeds(_Remembering):
@@ -99,6 +108,7 @@ class HomeNeeds(_Remembering):
         assert briefing.fleet and briefing.home
         plates, self._home = briefing.fleet.nameplates, briefing.home
         self._timezone, self._ranges = briefing.timezone, briefing.fleet.actions
+        self._preheat_h = np.max([plate.preheat_h for plate in plates], axis=0).tolist()
         rated_w = np.array([plate.heat_pump.heat_w for plate in plates])
         self._least_w = rated_w * [plate.heat_pump.min_share / _USUAL_COP for plate in plates]
         self._reheat_w = rated_w * _REHEAT_SHARE / _LEAST_COP
@@ -111,28 +121,41 @@ class HomeNeeds(_Remembering):
         ).T
         self.memory = {
             "run_w": rated_w / 10,  # each home's mean power for its zones
-            "room_c": np.full(homes, math.nan),
+            "zones_c": np.full((len(self._home.zones), homes), math.nan),
             "reheats": np.zeros(homes, bool),
             "held_until_s": np.zeros(homes, np.int64),
             "kept_peak_w": np.zeros(homes),
             "peak": {},
         }
 
+    def edges_c(self, outlook: Outlook) -> Floats:
+        """Return each zone's lower edge in each step. It rises as early as the units preheat."""
+        lows_c = [low_c for low_c, _ in outlook.bands.values()]
+        edges_c = []
+        for low_c, hours in zip(lows_c, self._preheat_h, strict=True):
+            steps = hours * STEPS_PER_HOUR
+            coming_c = sliding_window_view(np.pad(low_c, (0, steps), "edge"), steps + 1)
+            edges_c.append((coming_c - np.linspace(0, _RECOVERY_K, steps + 1)).max(axis=1))
+        return np.array(edges_c)
+
     def request(
-        self, seen: Observation, order: Order, band_c: tuple[float, float], headroom_w: float
+        self, seen: Observation, order: Order, lows_c: Floats, high_c: float, headroom_w: float
     ) -> tuple[Any, float]:
         """Return the homes' actions within the feeder's headroom, and the heat pumps' power."""
         memory, time_s, power_w = self.memory, seen.time_s, np.asarray(seen.power_w)
-        room_c = memory["room_c"] + _SMOOTHING * (seen.measured_c - memory["room_c"])
-        memory["room_c"] = room_c = np.where(np.isnan(room_c), seen.measured_c, room_c)
+        further_c = (seen.readings[f"{prefix}measured_c"] for prefix in self._home.prefixes[1:])
+        read_c = np.array([seen.measured_c, *further_c])
+        zones_c = memory["zones_c"] + _SMOOTHING * (read_c - memory["zones_c"])
+        memory["zones_c"] = zones_c = np.where(np.isnan(zones_c), read_c, zones_c)
+        lack_k = (lows_c[:, None] - zones_c).max(axis=0)
         to_tank = seen.readings["tank_heat_w"] > 0
         memory["run_w"] = memory["run_w"] + _HABIT_WEIGHT * (power_w * ~to_tank - memory["run_w"])
         tank_c = np.minimum(self._tank_own_c + order.tank_k, self._tank_high_c)
         reheats, tank_need, tank_must = self._tanks(seen, tank_c)
-        need = np.maximum(band_c[0] - room_c, np.where(reheats, tank_need, -np.inf))
-        must = (room_c < band_c[0] + _COLD_WITHIN_K) | tank_must
+        need = np.maximum(lack_k, np.where(reheats, tank_need, -np.inf))
+        must = (lack_k > -_COLD_WITHIN_K) | tank_must
 
-        zones_w = self._zones_w(order, room_c)
+        zones_w = self._zones_w(order, zones_c[0])
         was_held = memory["held_until_s"] >= time_s
         if self._home.steering == "power" and not math.isnan(order.zones_w):
             running = np.asarray(seen.was_on) | was_held
@@ -147,7 +170,7 @@ class HomeNeeds(_Remembering):
         until_s = np.where(was_held, time_s + STEP_S, time_s - time_s % QUARTER_S + _HOLD_S)
         until_s = np.where(stays_held, memory["held_until_s"], until_s * is_held)
         memory["held_until_s"] = until_s
-        actions = self._actions(order, band_c[0], zones_w, tank_c, until_s > 0, must)
+        actions = self._actions(order, lows_c[0], zones_w, tank_c, until_s > 0, must)
         return actions, float(taken_w @ (until_s == 0))
 
     def _zones_w(self, order: Order, room_c: Floats) -> Floats:

@@ -1,14 +1,17 @@
 """The cluster's learner: its support model, its Q-iteration, and fleets under it."""
 
 from collections import defaultdict
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
 import pytest
 
+import heatlab
 from heatlab.controllers.fleet.cluster import ClusterLog, SupportModel
 from heatlab.controllers.fleet.iteration import Hours, Values
 from heatlab.controllers.fleet.mabrl import FleetMabrl, FleetMabrlSettings
+from heatlab.controllers.fleet.needs import HomeNeeds, Order
 from heatlab.scenarios.run.rollout import Episode, inputs_of, roll_out
 from heatlab.scenarios.run.scores import own_scores
 from heatlab.twin.records.checkpoints import pack, unpack
@@ -123,3 +126,87 @@ def test_a_resumed_learner_answers_as_one_that_never_stopped(base):
         episode.step(request)
     assert controller.save_state()["plan"]
     assert pack(resumed.save_state()) == pack(controller.save_state())
+
+
+def asking(*windows, less_w=1e6, notice_hours=1):
+    """Return requests between these hours of 3 January."""
+    at = "2025-01-03T{}:00:00Z".format
+    keys = {"less_w": less_w, "notice_hours": notice_hours}
+    return [{"start": at(start), "end": at(end), **keys} for start, end in windows]
+
+
+def learner(inputs, state=None):
+    controller = FleetMabrl(inputs.scenario.briefing(), FleetMabrlSettings())
+    if state:
+        controller.load_state(unpack(state))
+    return controller
+
+
+@cache
+def learned():
+    """Return a state with a first plan, as of 13:00 on 3 January."""
+    inputs = fleet("home", 2 + 157 / DAY)
+    roll_out(inputs, controller := learner(inputs))
+    return pack(controller.save_state())
+
+
+def told(controller, **keys):
+    """Return the promises after an outlook at the moment of `learned`."""
+    episode = Episode(fleet("home", 0.5, start="2025-01-03T13:00:00Z", **keys))
+    episode.observe()
+    controller.replan(episode.outlook())
+    return controller.promises()
+
+
+def test_requests_that_overlap_do_not_sell_the_same_power_twice():
+    controller = learner(fleet("home", 1), learned())
+    first, second = told(controller, fleet__requests=asking((14, 16), (14, 16))).values()
+    assert first.less_w > 1000 and second.less_w < first.less_w / 2
+    assert second.expected_w < first.expected_w - 0.8 * first.less_w
+
+
+def test_a_promise_ends_with_its_request():
+    controller = learner(fleet("home", 1), learned())
+    first = told(controller, fleet__requests=asking((14, 16), less_w=900))[1]
+    moved = told(controller, fleet__requests=asking((14, 15), less_w=700))[1]
+    assert (first.less_w, moved.less_w) == (900, 700) and not told(controller)
+
+
+def test_what_it_learned_at_later_dates_is_kept_and_holds_no_home():
+    inputs, state = fleet("home", 0.1), unpack(learned())
+    state["needs"]["held_until_s"] = np.full(12, state["time_s"] + 900)
+    rows = roll_out(inputs, controller := learner(inputs, pack(state)))
+    assert len(controller.log) == 63 and controller.plan()
+    assert rows["applied_setpoint_c"].min() > 19
+    with pytest.raises(heatlab.InputError, match="does not hold in homes"):
+        learner(fleet("demo", 1), learned())
+
+
+def test_a_setback_does_not_leave_floor_heated_homes_cold():
+    night = [{"start": "22:00", "end": "06:00", "low_c": 17}]
+    inputs = fleet("home", 1.5, fleet__homes=4, comfort__schedule=night)
+    assert own_scores(roll_out(inputs, "fleet-mabrl"), inputs.scenario)["too_cold_kh"] < 0.1
+
+
+def test_a_home_with_a_cold_further_zone_is_not_held():
+    inputs = fleet("home", 1, fleet__homes=2, home__zones__bed={"floor_m2": 30, "year_built": 1990})
+    episode = Episode(inputs)
+    episode.observe(), episode.step({})
+    seen, warm_c = episode.observe(), np.full(2, 21.0)
+    readings = dict(seen.readings, bed_measured_c=np.array([21.0, 19.9]))
+    seen = replace(seen, measured_c=warm_c, power_w=np.full(2, 900.0), readings=readings)
+    needs = HomeNeeds(inputs.scenario.briefing(), 2)
+    actions, _ = needs.request(seen, Order(), np.full(2, 20.0), 22.0, headroom_w=0.0)
+    assert np.isnan(actions["setpoint_c"]).tolist() == [False, True]
+
+
+def test_export_at_a_negative_price_is_curtailed_though_the_first_home_has_no_pv(tmp_path):
+    (table := tmp_path / "homes.csv").write_text("name,pv.peak_w\na,0\nb,8000\n")
+    keys = {"start": "2025-06-01T10:00:00Z", "tariff__export_offset_eur_mwh": -900}
+    rows = roll_out(fleet("home", 0.05, fleet__homes=2, fleet__file=table, **keys), "fleet-mabrl")
+    assert rows["export_w"][0] > 100 and rows["export_w"][1:].max() < 1
+
+
+def test_rooms_that_never_needed_heat_get_none():
+    band = {"comfort__low_c": 5, "comfort__high_c": 30}
+    assert not roll_out(fleet("demo", 0.6, **band), "fleet-mabrl")["power_w"].any()
