@@ -26,7 +26,7 @@ from threadpoolctl import threadpool_limits
 import heatlab
 from heatlab.scenarios.calibrate.findings import Findings
 from heatlab.scenarios.calibrate.logs import Options, measurements_of
-from heatlab.scenarios.run.plausible import plausible, spread
+from heatlab.scenarios.run.plausible import interval_of, plausible
 from heatlab.scenarios.run.rollout import inputs_of, roll_out, scores_in
 from heatlab.twin.core.time import WEEKDAYS
 from heatlab.twin.data.source import Context, Hints
@@ -225,7 +225,7 @@ def _whatifs(scratch: Path, case: str, seed: int) -> list[tuple[float, float, fl
 
     unchanged_eur = bills_eur({})
     differences = [bills_eur(changes) - unchanged_eur for changes in WHATIFS.values()]
-    return [(*(eur[1] + spread(eur[2:])), eur[0]) for eur in differences]
+    return [(*interval_of(eur[1], eur[2:]), eur[0]) for eur in differences]
 
 
 def speed(scratch: Path, _: int) -> None:

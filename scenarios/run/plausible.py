@@ -35,12 +35,17 @@ def plausible(scenario: Scenario) -> Sequence[Room] | Sequence[HomeTable] | None
     return None if home.plant or scenario.simulator else uncertainty.homes(home, _HOMES, _SEED)
 
 
-def spread(drawn: Floats) -> Floats:
-    """Return the 5th and 95th percentile of a figure's draws, less their median.
+def interval_of(own: float, drawn: Floats) -> list[float]:
+    """Return a figure's 90% interval: that of its draws, and the same spread around the figure.
 
-    The median is left out, since requests that were planned for one building suit others less.
+    Either centre can be off. A figure holds the luck of where its last cycle of heating ends, and
+    requests that were planned for one building suit the drawn ones less.
+
+    >>> interval_of(60, np.arange(101.0))
+    [5.0, 105.0]
     """
-    return np.percentile(drawn - np.median(drawn), [5, 95])
+    low, median, high = np.percentile(drawn, [5, 50, 95])
+    return [float(low + min(own - median, 0)), float(high + max(own - median, 0))]
 
 
 def add_twin_intervals(folder: RunFolder) -> None:
@@ -61,8 +66,8 @@ def add_twin_intervals(folder: RunFolder) -> None:
     }
     unit, intervals = baseline(summary, "thermostat"), {}
     for name, (own_eur, drawn_eur) in bills_eur.items():
-        intervals[name] = {"cost_eur": (own_eur + spread(drawn_eur)).tolist()}
+        intervals[name] = {"cost_eur": interval_of(own_eur, drawn_eur)}
         if unit not in (None, name):
-            saving_eur = bills_eur[unit][0] - own_eur + spread(bills_eur[unit][1] - drawn_eur)
-            intervals[name]["saving_eur"] = saving_eur.tolist()
+            savings_eur = bills_eur[unit][0] - own_eur, bills_eur[unit][1] - drawn_eur
+            intervals[name]["saving_eur"] = interval_of(*savings_eur)
     folder.write_summary(summary | {"twin_intervals": intervals})

@@ -10,7 +10,7 @@ import pandas as pd
 from heatlab.scenarios.run.conditions import conditions
 from heatlab.scenarios.run.flexibility import request_scores
 from heatlab.scenarios.run.inputs import twin_verdict
-from heatlab.scenarios.run.plausible import plausible, spread
+from heatlab.scenarios.run.plausible import interval_of, plausible
 from heatlab.scenarios.run.rollout import scores_in
 from heatlab.scenarios.run.scores import (
     LEAST_DAYS,
@@ -149,7 +149,7 @@ def _compared(fork: RunFolder, pairs: dict[str, Pair], is_trusted: bool) -> dict
     `was_in_charge` tells whether the controller really ruled in all of them.
     """
     entries, recorded = fork.summary()["fork"]["controllers"], Branches(fork).recorded()
-    spreads = _spreads(fork, pairs) if is_trusted else {}
+    drawn = _drawn_differences(fork, pairs) if is_trusted else {}
     comparison, (old, new) = {}, map(stored_scenario, (Branches(fork).unchanged, fork))
     for name, (unchanged, changed) in pairs.items():
         before, after = _scores(unchanged, old), _scores(changed, new)
@@ -163,7 +163,7 @@ def _compared(fork: RunFolder, pairs: dict[str, Pair], is_trusted: bool) -> dict
             key: None if None in (after[key], before[key]) else after[key] - before[key]
             for key in after
         }
-        interval = {k: (difference[k] + ends).tolist() for k, ends in spreads.get(name, {}).items()}
+        interval = {k: interval_of(difference[k], each) for k, each in drawn.get(name, {}).items()}
         more_eur = changed["cost_eur"] - unchanged["cost_eur"]
         comparison[name] = {
             "against": room_of,
@@ -203,14 +203,14 @@ def _with_the_grid(
     ]
 
 
-def _spreads(fork: RunFolder, pairs: dict[str, Pair]) -> dict[str, dict[str, Floats]]:
-    """Return how far each difference may be off, for the uncertainty of a twin."""
+def _drawn_differences(fork: RunFolder, pairs: dict[str, Pair]) -> dict[str, dict[str, Floats]]:
+    """Return each difference in the buildings that are drawn from a twin's uncertainty."""
     folders = Branches(fork).unchanged, fork
     scenarios = [stored_scenario(folder) for folder in folders]
     draws = list(map(plausible, scenarios))
     if not any(draws):
         return {}
-    entries, spreads = fork.summary()["fork"]["controllers"], {}
+    entries, drawn = fork.summary()["fork"]["controllers"], {}
     for name, pair in pairs.items():
         before, after = (
             scores_in(
@@ -223,8 +223,8 @@ def _spreads(fork: RunFolder, pairs: dict[str, Pair]) -> dict[str, dict[str, Flo
                 folders, scenarios, draws, (entries[name]["room_of"], name), pair, strict=True
             )
         )
-        spreads[name] = {k: spread(after[k].to_numpy() - before[k].to_numpy()) for k in _KEYS}
-    return spreads
+        drawn[name] = {k: after[k].to_numpy() - before[k].to_numpy() for k in _KEYS}
+    return drawn
 
 
 def _headline(name: str, entry: dict[str, Any], words: Words, homes: int) -> str:
