@@ -27,6 +27,7 @@ from heatlab.twin.core.time import QUARTER_S, STEP_S, STEPS_PER_QUARTER
 _SWEEPS = 3
 _RISE_EUR_KWH_KW = 0.1  # of the price, for each kW a home by which the fleet is over its limit
 _SPARE = 0.03  # of the limit: whole runs do not fill it as a smooth plan does
+_CLEAR_KW = 0.1  # by which a home may miss its plan
 _ROUGH = 0.5  # the refinement of a room's search, until the last
 
 
@@ -63,7 +64,7 @@ class _Home:
         return self._course.grid_kw
 
     def settle(self, scarcity_eur_kwh: Floats, share_kw: Floats) -> tuple[Floats, State]:
-        self._truth.share_feeder(scarcity_eur_kwh, share_kw)
+        self._truth.share_feeder(scarcity_eur_kwh, share_kw - _CLEAR_KW)
         asked, grid_kw = search.best_requests(self._hindsight, self._truth)
         return grid_kw, requests(int(self._hindsight.given["time_s"][0]), asked)
 
