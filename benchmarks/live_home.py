@@ -1,7 +1,7 @@
 """A home's lab over weeks: `python benchmarks/live_home.py [PART]...`.
 
-The parts are same, switchover, switchover-on-modbus, soak and soak-sg-ready. With no argument all
-run. `same` and the soaks need the servers of `.ci/services`.
+The parts are same, switchover, switchover-on-modbus, soak, soak-restless and soak-sg-ready. With no
+argument all run. `same` and the soaks need the servers of `.ci/services`.
 """
 
 import math
@@ -37,7 +37,7 @@ from heatlab.twin.records.checkpoints import Checkpoint
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests" / "support"))
 from home_assistant_server import HomeAssistant
 from lab_bench import FAST
-from lab_soak import HomeSoak, seeded_plan
+from lab_soak import RESTLESS, HomeSoak, seeded_plan
 from mosquitto_server import Mosquitto
 
 Keys = dict[str, Any]
@@ -78,6 +78,7 @@ SOAK_FAULTS = {
 }
 # The unit does not tell when its legionella cycle is due, and the load has no meter.
 SOAKED = {"unbound": ["legionella_due_h", "load_w"]}
+SETPOINT_LINKS = {"setpoint_c": "home", "tank_setpoint_c": "modbus"}
 
 
 def real_case(winter: str, month: int, days: float) -> Keys:
@@ -216,21 +217,28 @@ def _second_week(rows_of: RowsOf, keys: Keys, out: Path) -> dict[str, float]:
     return estimate | {f"{name} {k}": v for name, each in scores.items() for k, v in each.items()}
 
 
-def soak(changes: Keys, control_links: Keys, scratch: Path) -> None:
+def soak(changes: Keys, control_links: Keys, scratch: Path, controller: str = "mpc") -> None:
     """Run 30 days with seeded faults, on all four servers."""
     steps, seed = 30 * STEPS_PER_DAY, 1
     changes, emulation = changes | {"home.battery": True}, SOAKED | {"control_links": control_links}
-    with HomeSoak(scratch, 31, "mpc", seed, changes, emulation) as soaking:
+    with HomeSoak(scratch, 31, controller, seed, changes, emulation) as soaking:
         found = soaking.run(steps, seeded_plan(SOAK_FAULTS, steps, seed))
     title = f"A home's soak of 30 days with {found.faults.total()} faults"
     print_table(title, ["finding", "value"], found._asdict().items())
+
+
+def restless_soak(scratch: Path) -> None:
+    """Run the soak under a controller that moves every setting at every step."""
+    (scratch / "restless.py").write_text(RESTLESS)
+    soak({}, SETPOINT_LINKS, scratch, f"{scratch}/restless.py:Restless")
 
 
 PARTS = {
     "same": same,
     "switchover": partial(switchover, supervised_rows),
     "switchover-on-modbus": partial(switchover, lab_rows),
-    "soak": partial(soak, {}, {"setpoint_c": "home", "tank_setpoint_c": "modbus"}),
+    "soak": partial(soak, {}, SETPOINT_LINKS),
+    "soak-restless": restless_soak,
     "soak-sg-ready": partial(soak, {"home.heat_pump.steering": "sg-ready"}, {"sg_ready": "modbus"}),
 }
 

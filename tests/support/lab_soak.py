@@ -308,6 +308,15 @@ class HomeFindings(NamedTuple):
     events: Counter
 
 
+RESTLESS = """import heatlab
+
+class Restless(heatlab.Controller):
+    def act(self, seen):
+        turn = seen.time_s // 600 % 2
+        return {"setpoint_c": 20.5 + turn, "tank_setpoint_c": 55, "battery_w": 200 + turn * 50}
+"""
+
+
 class HomeSoak(Soak):
     """A home whose sensors are on MQTT, and whose controls are where `control_links` has them.
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from home_assistant_server import HomeAssistant
 from lab_bench import FAST, rehearse
-from lab_soak import LONG_OUTAGES, HomeSoak, Soak
+from lab_soak import LONG_OUTAGES, RESTLESS, HomeSoak, Soak
 from mosquitto_server import Mosquitto
 
 import heatlab
@@ -21,13 +21,6 @@ from heatlab.twin.records.folder import RunFolder
 pytestmark = pytest.mark.servers
 
 COLUMNS = ["requested", "applied", "quality"]
-RESTLESS = """import heatlab
-
-class Restless(heatlab.Controller):
-    def act(self, seen):
-        turn = seen.time_s // 600 % 2
-        return {"setpoint_c": 20.5 + turn, "tank_setpoint_c": 55, "battery_w": 200 + turn * 50}
-"""
 
 
 def test_the_emulated_lab_acts_as_the_simulation_does_also_over_a_restart(tmp_path, monkeypatch):
