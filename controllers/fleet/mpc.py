@@ -33,6 +33,8 @@ from heatlab.twin.home.tariff import FlexRequest
 
 _LEAST_PRICE_EUR_MWH, _LEAST_SHARE_W = 20.0, 500.0
 _NEXT_NEWS_S = 9 * HOUR_S  # at the latest
+# Far prices mostly vanish as their hour nears, and those who steer anyway settle the low ones.
+_TIGHT_WITHIN_S, _TIGHT_PRICES = 12 * HOUR_S, 0.25  # the latter in mean prices of electricity
 _TRIAL_ROUNDS = 12  # to find what can be promised
 # How far the steered power without a request may be off: in all homes alike, and in each by itself.
 _COMMON_DOUBT, _OWN_DOUBT = 0.15, 0.5
@@ -100,7 +102,7 @@ class FleetMpc(Coordinator):
             self._coordinate([])
         elif due:
             intervals = self._intervals([])
-            is_tight = bool(self._sharing.eur_mwh(intervals).any())
+            is_tight = self._is_tight(intervals)
             for bidder in filter(None, (self._members.bid(k, intervals, is_tight) for k in due)):
                 bidder.answer(self._sharing.nudge(intervals, bidder, self._terms))
                 bidder.accept()
@@ -171,10 +173,18 @@ class FleetMpc(Coordinator):
         edges_s = [edge_s for each in windows for edge_s in (each.start_s, each.end_s)]
         return Intervals(start_s, self._members.quarters(start_s)).split_at(edges_s)
 
+    def _is_tight(self, intervals: Intervals) -> bool:
+        """Tell whether the feeder needs even those homes to steer whose own bill gains nothing."""
+        eur_mwh = self._sharing.eur_mwh(intervals)
+        if any(pledge.end_s > self._time_s for pledge in self._pledges):
+            return bool(eur_mwh.any())  # a promise has counted on them
+        is_near = intervals.time_s < intervals.start_s + _TIGHT_WITHIN_S
+        return bool(eur_mwh[is_near].max() > _TIGHT_PRICES * self._terms.mean_eur_mwh)
+
     def _coordinate(self, asked: list[FlexRequest]) -> None:
         """Let all homes plan, and answer the requests that their plans reach."""
         intervals = self._intervals(asked)
-        bids = Bids(self._members, intervals, bool(self._sharing.eur_mwh(intervals).any()))
+        bids = Bids(self._members, intervals, self._is_tight(intervals))
         share_w = float(np.abs(bids.planned_w).max()) / len(self._members.members)
         self._terms = replace(self._terms, share_w=max(share_w, _LEAST_SHARE_W))
         self._replans += bool(bids.bidders)

@@ -101,6 +101,18 @@ def test_it_keeps_a_limit_that_homes_pass_by_themselves_in_few_rounds():
     assert 1 < controller.remarks(0)["notes"]["rounds_per_replan"] <= 3
 
 
+@pytest.mark.parametrize(
+    ("ahead_h", "eur_mwh", "is_needed"), [(3, 1000, True), (3, 1, False), (20, 1000, False)]
+)
+def test_only_a_near_and_high_price_overrules_the_accounts_of_homes(ahead_h, eur_mwh, is_needed):
+    controller, episode = going_on("fleet-mpc", street())
+    seen, coordinator = episode.observe(), controller.coordinator
+    price = {"start_s": seen.time_s + 3600 * ahead_h, "eur_mwh": np.full(4, float(eur_mwh))}
+    coordinator.load_state(coordinator.save_state() | {"sharing": price})
+    controller.act(seen)
+    assert [home.is_needed for home in coordinator._members.members] == [is_needed] * HOMES
+
+
 def test_a_limit_that_cannot_be_kept_is_passed_and_leaves_no_home_cold():
     rows = ran("fleet-mpc", 1000, hours=12)[1]
     assert over_kwh(rows, 1000) > 20
