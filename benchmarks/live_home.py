@@ -228,7 +228,7 @@ def soak(changes: Keys, control_links: Keys, scratch: Path, controller: str = "m
 
 
 def restless_soak(scratch: Path) -> None:
-    """Run the soak under a controller that moves every setting at every step."""
+    """Run the soak under a controller that moves room setpoint and battery every 10 minutes."""
     (scratch / "restless.py").write_text(RESTLESS)
     soak({}, SETPOINT_LINKS, scratch, f"{scratch}/restless.py:Restless")
 

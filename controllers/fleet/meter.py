@@ -143,7 +143,8 @@ class Meter:
         left = STEPS_PER_QUARTER - done
         limits_w = self.limit_w(step_times(self._time_s, AHEAD_STEPS))
         allowed_w = limits_w - self._step.above_w(_STEP_SPREADS[-1] / STEPS_PER_QUARTER)
-        spare_w = STEPS_PER_QUARTER * limits_w[0] - self._used_w
+        quarter_s = step_times(self._time_s - done * STEP_S, STEPS_PER_QUARTER)
+        spare_w = self.limit_w(quarter_s).sum() - self._used_w
         allowed_w[:left] = spare_w / left - self._step.above_w(_STEP_SPREADS[done] / left)
         return allowed_w
 
