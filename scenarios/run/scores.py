@@ -506,7 +506,8 @@ def worse_comfort(this: Mapping[str, Any], baseline: Mapping[str, Any]) -> list[
     return [
         key
         for key, unnoticed in _UNNOTICED.items()
-        if this.get(key, 0) > _COMFORT_SHARE * baseline.get(key, 0) + unnoticed * homes.get(key, 1)
+        if None not in (this.get(key), baseline.get(key))  # a real home does not meter them all
+        and this[key] > _COMFORT_SHARE * baseline[key] + unnoticed * homes.get(key, 1)
     ]
 
 
