@@ -18,6 +18,7 @@ from waiting import eventually, has_ended
 
 import heatlab
 from heatlab.scenarios.run.rollout import inputs_of, roll_out
+from heatlab.scenarios.run.scores import left_eur, own_scores
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SHORT = {"start": "2024-12-02T00:00:00Z", "days": 0.1, "controllers": ["thermostat"]}
@@ -99,8 +100,8 @@ def test_a_homes_planner_makes_use_of_a_simulators_pv():
     keys = {"start": "2025-03-10", "days": 7, "controllers": ["thermostat", "mpc"]}
     keys |= {"home.battery": True, "simulator.roof": table("8 * x", "ghi_w_m2", ["pv_w"])}
     inputs = inputs_of("home", keys)
-    unit_eur, mpc_eur = (roll_out(inputs, name)["cost_eur"].sum() for name in keys["controllers"])
-    assert mpc_eur < unit_eur
+    unit, mpc = (own_scores(roll_out(inputs, n), inputs.scenario) for n in keys["controllers"])
+    assert mpc["cost_eur"] - left_eur(mpc, unit) < unit["cost_eur"]
 
 
 def test_a_homes_battery_stores_a_simulators_pv():

@@ -113,6 +113,7 @@ def test_a_kept_room_has_a_report_of_its_own(street):
 def test_a_what_if_shows_both_feeders_and_each_chart_is_a_figure(street, tmp_path, browser):
     library("matplotlib", extra="figures")
     keys, at = {"fleet.limit_w": 1e5, "grid.file": False}, "2024-12-02T01:00Z"
+    keys["fleet.requests"] = [REQUEST | {"notice_hours": 1}]  # news to the fork, so it is scored
     fork = heatlab.whatif(street.path, keys, at=at, out=tmp_path / "fork", progress=False)
     before = fork.summary()["fork"]["comparison"]["Eager"]["unchanged"]
     words = text(fork)

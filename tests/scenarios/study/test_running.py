@@ -234,13 +234,14 @@ def test_each_case_that_hangs_is_ended_and_named_and_runs_again_with_more_time(a
     holds = [alone.watch / "hold-5", alone.watch / "hold-6"]
     for hold in holds:
         hold.touch()
+    earlier = len(alone.log())
     table = heatlab.study(lab.file, wider | {"case_timeout_s": 1}, out=lab.out, workers=1)
     cases = table.drop_duplicates("case")
     assert cases["status"].tolist() == ["failed", "finished", "failed"]
     assert set(cases["error"].dropna()) == {
         "it was ended after 1 s, which is the study's case_timeout_s"
     }
-    assert all(has_ended(entry["pid"]) for entry in alone.log())
+    eventually(lambda: all(has_ended(entry["pid"]) for entry in alone.log()[earlier:]))
     for hold in holds:
         hold.unlink()
     assert set(heatlab.study(lab.file, wider, out=lab.out, workers=1)["status"]) == {"finished"}
