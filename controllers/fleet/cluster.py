@@ -37,11 +37,8 @@ class ClusterLog:
 
     def __init__(self, days: int) -> None:
         self._most = days * HOURS_PER_DAY
-        self._rows, self._open, self._steps = (
-            np.zeros((0, len(_COLUMNS))),
-            np.zeros(len(_COLUMNS)),
-            -1,
-        )
+        self._rows = np.zeros((0, len(_COLUMNS)))
+        self._open, self._steps = np.zeros(len(_COLUMNS)), -1
 
     def __getitem__(self, name: str) -> Floats:
         return self._rows[:, _COLUMNS.index(name)]
@@ -174,8 +171,8 @@ class SupportModel:
         missed_k = self.misses(log)[1][-_BIAS_H:].mean()
         return replace(self, to_air=self.to_air + np.array([0, 0, 0, 0, missed_k / 2]))
 
-    def setpoint_c(self, log: ClusterLog, room_c: float, heat_kw: float) -> tuple[float, float]:
-        """Return the setpoint at which the units give this heat, and their heat for each kelvin."""
+    def setpoint_c(self, log: ClusterLog, room_c: float, heat_kw: float) -> float:
+        """Return the setpoint at which the units give this heat."""
         logged_kw, store_c = log["heat_kw"], self.stores_c(log)
         curve_c = _lagged(log["outdoor_c"], 3.0)
         rooms_c = np.append(log["room_c"], room_c)
@@ -187,7 +184,7 @@ class SupportModel:
         found = _fitted(known, logged_kw[heats], [0.1, *[-np.inf] * 4])
         missed_kw = (logged_kw[heats] - found @ known)[-2:].mean()
         usual_kw = found[1:] @ parts[:, -1] + missed_kw / 2
-        return room_c + (heat_kw - usual_kw) / found[0], found[0]
+        return room_c + (heat_kw - usual_kw) / found[0]
 
 
 def _drives(log: ClusterLog) -> Floats:

@@ -205,7 +205,7 @@ class FleetMabrl(Coordinator):
         order = Order(zones_w=1e3 * float(course["zones_kw"][0]))
         if self._home is None:
             return order
-        setpoint_c = model.setpoint_c(log, room_c, course["heat_kw"][0])[0]
+        setpoint_c = model.setpoint_c(log, room_c, course["heat_kw"][0])
         setpoint_c = min(max(setpoint_c, room_c - 1 - (order.zones_w == 0)), room_c + 1.5)
         if abs(setpoint_c - self._order.setpoint_c) < _SETPOINT_STEP_K:
             setpoint_c = self._order.setpoint_c
